@@ -1,0 +1,109 @@
+"""Put together all that the catalog knows about a study, a series or an instance."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import orjson
+from sqlalchemy import FromClause, Select, and_, bindparam, func, select
+
+from app.catalog import summaries
+from app.catalog.database import Connection
+from app.catalog.tables import TABLE_AT, header, instance, series, study
+from app.dicom import attributes, charsets, tags
+from app.dicom.attributes import Level
+from app.dicom.json_model import Attributes, by_keyword
+
+_IDS: Any = bindparam("ids", expanding=True)
+_HEADERS = (
+    select(instance.c.id, header.c.packed_json)
+    .join(
+        header, and_(header.c.instance_id == instance.c.id, header.c.version == instance.c.version)
+    )
+    .where(instance.c.id.in_(_IDS))
+)
+_PATIENT_COUNTS = (
+    select(
+        study.c.patient_key,
+        func.count(),
+        func.sum(study.c.series_count),
+        func.sum(study.c.instance_count),
+    )
+    .where(study.c.patient_key.in_(_IDS))
+    .group_by(study.c.patient_key)
+)
+_CONSTANT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
+_INDEXED_KEYS = {f"{row.path[0]:08X}" for row in attributes.INDEXED}
+_COMPUTED_KEYS = {*_CONSTANT, *map(tags.key, attributes.PATIENT_COUNTS)}
+
+
+class Hit(NamedTuple):
+    id: int
+    witness: int | None = None
+    """The instance whose header made this a match."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    header: bool = False
+    patient_counts: bool = False
+
+
+def load(
+    connection: Connection, level: Level, hits: Sequence[Hit], needs: Needs
+) -> Iterator[Attributes]:
+    """Each hit's attributes with those of its parents. Consume this while connected."""
+    ids = [hit.id for hit in hits]
+    rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids})}
+    counts = _patient_counts(connection, {row[1] for row in rows.values()}, needs)
+    headers = _headers(connection, level, hits) if needs.header else {}
+    parse = cache(orjson.loads)  # the hits mostly share their parents
+    for row_id in ids:
+        _, patient_key, *shares = rows[row_id]
+        described: Attributes = {}
+        for share in shares:
+            described |= parse(share) if share else {}
+        if row_id in headers:
+            own = summaries.without_bulk(orjson.loads(summaries.unpack(headers[row_id])))
+            described |= {key: a for key, a in own.items() if _header_decides(key, level)}
+            if patient_key is None:  # with no study or series, the header is all there is
+                described = own | described
+        yield described | _CONSTANT | counts.get(patient_key, {})
+
+
+def _header_decides(key: str, level: Level) -> bool:
+    if level < Level.INSTANCE:
+        return not attributes.is_kept(int(key, 16))
+    return key not in _INDEXED_KEYS and key not in _COMPUTED_KEYS
+
+
+@cache
+def _rows_at(level: Level) -> Select[*tuple[Any, ...]]:
+    tables = [TABLE_AT[each] for each in Level if Level.STUDY <= each <= max(level, Level.STUDY)]
+    joined: FromClause = tables[-1]
+    for parent in reversed(tables[:-1]):
+        joined = joined.outerjoin(parent)
+    row_id = tables[-1].c.id
+    columns = [row_id, study.c.patient_key, *(table.c.attributes for table in tables)]
+    return select(*columns).select_from(joined).where(row_id.in_(_IDS))
+
+
+def _patient_counts(connection: Connection, keys: set[str], needs: Needs) -> dict[str, Attributes]:
+    if not needs.patient_counts:
+        return {}
+    return {
+        key: by_keyword(**dict(zip(attributes.PATIENT_COUNTS, map(int, counts), strict=True)))
+        for key, *counts in connection.execute(_PATIENT_COUNTS, {"ids": list(keys)})
+    }
+
+
+def _headers(connection: Connection, level: Level, hits: Sequence[Hit]) -> dict[int, bytes]:
+    """For a study or a series, the header of the instance that matched, or else of its first."""
+    chosen = {hit.id: hit.id if level == Level.INSTANCE else hit.witness for hit in hits}
+    if open_ids := [row_id for row_id, instance_id in chosen.items() if instance_id is None]:
+        owner = series.c.id if level == Level.SERIES else series.c.study_id
+        firsts = select(owner, func.min(instance.c.id)).join_from(instance, series).group_by(owner)
+        chosen.update(connection.execute(firsts.where(owner.in_(open_ids))).all())
+    packed = dict(connection.execute(_HEADERS, {"ids": list(chosen.values())}).all())
+    return {row_id: packed[instance_id] for row_id, instance_id in chosen.items()}

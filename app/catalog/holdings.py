@@ -1,0 +1,90 @@
+"""Locate stored instances, and load what was parsed from them."""
+
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import Any
+
+from sqlalchemy import Row, Select, and_, bindparam, select
+
+from app.catalog import summaries
+from app.catalog.database import Connection
+from app.catalog.records import StoredFile, StoredInstance, Target
+from app.catalog.tables import file, header, instance, series, study
+from app.dicom import classes, syntaxes
+from app.dicom.layout import Layout
+
+_EVERY_VERSION = select(
+    instance.c.id,
+    file.c.version,
+    study.c.uid,
+    series.c.uid,
+    instance.c.uid,
+    instance.c.sop_class,
+    file.c.key,
+    file.c.sha256,
+    file.c.size,
+    file.c.transfer_syntax,
+    file.c.data_start,
+    file.c.has_meta,
+).select_from(instance.join(file).outerjoin(series).outerjoin(study))
+_IS_SERVED = file.c.version == instance.c.version
+_VERSIONS = _EVERY_VERSION.where(instance.c.uid.in_(bindparam("uids", expanding=True))).order_by(
+    _IS_SERVED.desc()
+)
+_HEADERS = select(header.c.instance_id, header.c.version, header.c.packed_json).where(
+    header.c.instance_id.in_(bindparam("ids", expanding=True))
+)
+_LAYOUT = select(header.c.layout).where(
+    and_(header.c.instance_id == bindparam("id"), header.c.version == bindparam("version"))
+)
+
+
+def within(connection: Connection, target: Target) -> list[StoredInstance]:
+    """The served version of each instance, by series number and instance number."""
+    uids = {"study": target.study, "series": target.series, "instance": target.instance}
+    given = {name: uid for name, uid in uids.items() if uid is not None}
+    found = map(_stored, connection.execute(_within(*given), given))
+    return [each for each in found if each.target.category == target.category]
+
+
+def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
+    """Every version of the instances that are known, the served one first."""
+    found: dict[str, list[StoredInstance]] = {}
+    for stored in map(_stored, connection.execute(_VERSIONS, {"uids": list(uids)})):
+        found.setdefault(stored.uid, []).append(stored)
+    return found
+
+
+def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[bytes]:
+    """DICOM JSON, in the order asked for."""
+    rows = connection.execute(_HEADERS, {"ids": [each.id for each in wanted]})
+    packed = {(instance_id, version): blob for instance_id, version, blob in rows}
+    return [summaries.unpack(packed[each.id, each.version]) for each in wanted]
+
+
+def layout(connection: Connection, stored: StoredInstance) -> Layout:
+    found = connection.execute(_LAYOUT, {"id": stored.id, "version": stored.version})
+    return Layout.load(found.scalar_one())
+
+
+@cache
+def _within(*names: str) -> Select[*tuple[Any, ...]]:
+    tables = {"study": study, "series": series, "instance": instance}
+    assert names, "a target names at least one UID"
+    return _EVERY_VERSION.where(
+        _IS_SERVED, *(tables[name].c.uid == bindparam(name) for name in names)
+    ).order_by(
+        series.c.number.nulls_last(), series.c.id, instance.c.number.nulls_last(), instance.c.id
+    )
+
+
+def _stored(row: Row[*tuple[Any, ...]]) -> StoredInstance:
+    instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
+    key, sha256, size, syntax, data_start, has_meta = rest
+    return StoredInstance(
+        instance_id,
+        version,
+        Target(study_uid, series_uid, uid, None if study_uid else classes.category_of(sop_class)),
+        sop_class,
+        StoredFile(key, sha256, size, syntaxes.by_uid(syntax), data_start, has_meta),
+    )

@@ -1,0 +1,77 @@
+"""What goes into the catalog and what comes out of it."""
+
+from dataclasses import dataclass
+
+from app.dicom.attributes import Level
+from app.dicom.classes import Category
+from app.dicom.json_model import Attributes
+from app.dicom.keys import Key
+from app.dicom.syntaxes import Syntax
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    """A study, a series or an instance; or, with a category, objects that have no patient."""
+
+    study: str | None = None
+    series: str | None = None
+    instance: str | None = None
+    category: Category | None = None
+
+    def __str__(self) -> str:
+        named = {"instance": self.instance, "series": self.series, "study": self.study}
+        return " in ".join(f"{level} {uid}" for level, uid in named.items() if uid)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredFile:
+    key: str
+    sha256: str
+    size: int
+    syntax: Syntax
+    data_start: int
+    has_meta: bool
+    """It begins with the preamble and file meta information of Part 10."""
+
+
+@dataclass(frozen=True, slots=True)
+class StoredInstance:
+    """One version of an instance."""
+
+    id: int
+    version: int
+    target: Target
+    sop_class: str
+    file: StoredFile
+
+    @property
+    def uid(self) -> str:
+        return self.target.instance or ""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Everything that the catalog records about a received file, but for where it is kept."""
+
+    target: Target
+    sop_class: str
+    study: Attributes
+    """The patient's attributes too."""
+    series: Attributes
+    instance: Attributes
+    packed_json: bytes
+    layout: bytes
+
+
+@dataclass(frozen=True)
+class Order:
+    tag: int
+    descending: bool = False
+
+
+@dataclass(frozen=True)
+class Query:
+    level: Level
+    keys: tuple[Key, ...] = ()
+    order: tuple[Order, ...] = ()
+    category: Category | None = None

@@ -1,0 +1,132 @@
+"""From a data set to the attributes, columns and terms that the catalog keeps for each level."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import orjson
+from isal import isal_zlib
+
+from app.catalog.records import Entry, Target
+from app.catalog.tables import TABLE_AT, WORDS
+from app.dicom import attributes, json_model, normal, tags
+from app.dicom.attributes import INDEXED, Indexed, Level
+from app.dicom.charsets import Charset
+from app.dicom.dataset import DataSet, Element, text, text_element
+from app.dicom.json_model import Attributes, values_of
+from app.dicom.layout import Layout
+from app.dicom.normal import Term
+from app.dicom.syntaxes import Syntax
+
+_LONGEST_TERM = 512  # four bytes a character still fit a PostgreSQL index entry
+
+# The archive works these out itself, whatever a file says.
+_COMPUTED = frozenset(
+    tags.tag(name)
+    for name in (
+        *(row.name for row in INDEXED if row.gathers or row.name.endswith(("Series", "Instances"))),
+        *attributes.PATIENT_COUNTS,
+        "InstanceAvailability",
+    )
+)
+
+
+def entry(
+    target: Target, data_set: DataSet, syntax: Syntax, layout: Layout, charset: Charset
+) -> Entry:
+    extra = {tags.tag(name) for name in target.category.returned.split()} if target.category else ()
+    kept: DataSet = {}
+    for tag, element in data_set.items():
+        if tag == tags.CHARACTER_SET or tag in extra:
+            kept[tag] = element
+        elif attributes.is_kept(tag) and tag not in _COMPUTED:
+            # A search compares by the dictionary's VR, so a sender's own choice must give way.
+            vr = tags.dictionary_vr(tag)
+            if element.vr == vr or {element.vr, vr} <= tags.TEXT_VRS:
+                kept[tag] = Element(vr, element.value)
+    kept[tags.tag("AvailableTransferSyntaxUID")] = text_element("UI", syntax.uid)
+    shares: dict[Level, Attributes] = {level: {} for level in Level}
+    for key, attribute in without_bulk(orjson.loads(json_model.encode(kept, charset))).items():
+        tag = int(key, 16)
+        if key == attributes.TIMEZONE:
+            shares[Level.SERIES][key] = shares[Level.INSTANCE][key] = attribute
+        if "Value" in attribute and tag != tags.CHARACTER_SET:
+            level = Level.INSTANCE if target.category else attributes.level_of(tag)
+            shares[level][key] = normal.tidied(attribute)
+    return Entry(
+        target,
+        sop_class=text(data_set, tags.SOP_CLASS),
+        study=shares[Level.PATIENT] | shares[Level.STUDY],
+        series=shares[Level.SERIES],
+        instance=shares[Level.INSTANCE],
+        packed_json=isal_zlib.compress(json_model.encode(data_set, charset)),
+        layout=layout.dump(),
+    )
+
+
+def unpack(packed_json: bytes) -> bytes:
+    return isal_zlib.decompress(packed_json)
+
+
+def without_bulk(header: Attributes) -> Attributes:
+    """Search results name no bulk values; the metadata does."""
+    for attribute in header.values():
+        if attribute["vr"] == "SQ" and "Value" in attribute:
+            attribute["Value"] = [without_bulk(item) for item in attribute["Value"]]
+    return {key: attribute for key, attribute in header.items() if "BulkDataURI" not in attribute}
+
+
+def patient_of(study: Attributes) -> tuple[str, str]:
+    """The Patient ID and its issuer."""
+    patient_id, issuer = (
+        "\\".join(map(str, normal.terms(study.get(tags.key(name)))))
+        for name in ("PatientID", "IssuerOfPatientID")
+    )
+    return patient_id, issuer
+
+
+def columns(level: Level, kept: Attributes) -> dict[str, Term | bytes | None]:
+    values: dict[str, Term | bytes | None] = {"attributes": orjson.dumps(kept)}
+    for column, key, missing in _columns_at(level):
+        first = next(iter(normal.terms(kept.get(key))), missing)
+        values[column] = first[:_LONGEST_TERM] if isinstance(first, str) else first
+    if level == Level.STUDY:
+        patient_id, issuer = patient_of(kept)
+        # Studies with no Patient ID never merge, so each is a patient of its own.
+        key = f"{patient_id}\0{issuer}" if patient_id else f"\0\0{values['uid']!s}"
+        values["patient_key"] = key.replace("\0", "\x1f")[:_LONGEST_TERM]
+    return values
+
+
+def terms(level: Level, kept: Attributes) -> set[tuple[str, str]]:
+    """The field and the value of each term row."""
+    return {
+        (field, value[:_LONGEST_TERM])
+        for row in term_rows(level)
+        for field, value in _terms_of(row, kept)
+    }
+
+
+@cache
+def term_rows(level: Level) -> list[Indexed]:
+    return [row for row in INDEXED if row.has_terms and TABLE_AT[row.level] is TABLE_AT[level]]
+
+
+def _terms_of(row: Indexed, kept: Attributes) -> Iterator[tuple[str, str]]:
+    *sequences, last = (f"{tag:08X}" for tag in row.path)
+    items = [kept]
+    for sequence in sequences:
+        items = [inner for item in items for inner in values_of(item, sequence)]
+    for term in (str(term) for item in items for term in normal.terms(item.get(last))):
+        yield row.name, term
+        if row.vr == "PN":
+            yield from ((row.name + WORDS, word) for word in normal.words(term))
+
+
+@cache
+def _columns_at(level: Level) -> list[tuple[str, str, str | None]]:
+    """Each column, its attribute's key, and what it holds when that has no value."""
+    return [
+        (row.column, tags.key(row.name), None if row.vr in normal.NUMERIC_VRS else "")
+        for row in INDEXED
+        if row.column and TABLE_AT[row.level] is TABLE_AT[level]
+    ]

@@ -1,0 +1,143 @@
+"""The schema. The searchable columns hold the normal forms that `app.dicom.attributes` lists.
+
+A missing text value is an empty string, so that both databases order it alike. `attributes` is
+the row's share of the header in DICOM JSON, from which search results are put together.
+"""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import BigInteger, DateTime, Index, Integer, Text
+from sqlmodel import Field, SQLModel
+
+from app.dicom.attributes import Level
+
+# Code point order on both databases, which also lets an index serve a prefix.
+_TEXT: Any = Text().with_variant(Text(collation="C"), "postgresql")
+_BIG: Any = BigInteger().with_variant(Integer(), "sqlite")
+_MOMENT: Any = DateTime(timezone=True)
+
+
+def _text(**options: Any) -> Any:
+    return Field(sa_type=_TEXT, **options)
+
+
+def _big(**options: Any) -> Any:
+    return Field(sa_type=_BIG, **options)
+
+
+class Study(SQLModel, table=True):
+    __table_args__ = (Index("ix_study_moment", "date", "time", "id"),)
+
+    id: int = _big(primary_key=True)
+    uid: str = _text(unique=True)
+    patient_key: str = _text(index=True)
+    """The same for all the studies of one patient."""
+    patient_name: str = _text()
+    patient_id: str = _text(index=True)
+    issuer: str = _text()
+    birth_date: str = _text(index=True)
+    sex: str = _text()
+    date: str = _text()
+    time: str = _text()
+    accession_number: str = _text(index=True)
+    label: str = _text(index=True)
+    description: str = _text(index=True)
+    referring_physician: str = _text()
+    requesting_physician: str = _text()
+    series_count: int = _big()
+    instance_count: int = _big()
+    attributes: bytes
+
+
+class Series(SQLModel, table=True):
+    __table_args__ = (Index("ix_series_study", "study_id", "modality"),)
+
+    id: int = _big(primary_key=True)
+    study_id: int = _big(foreign_key="study.id")
+    uid: str = _text(unique=True)
+    modality: str = _text()
+    number: int | None = _big()
+    description: str = _text(index=True)
+    date: str = _text(index=True)
+    time: str = _text()
+    body_part: str = _text()
+    laterality: str = _text()
+    institution: str = _text()
+    department: str = _text()
+    station: str = _text()
+    step_date: str = _text(index=True)
+    step_time: str = _text()
+    instance_count: int = _big()
+    attributes: bytes
+
+
+class Instance(SQLModel, table=True):
+    __table_args__ = (Index("ix_instance_series", "series_id", "number"),)
+
+    id: int = _big(primary_key=True)
+    series_id: int | None = _big(foreign_key="series.id")
+    """None for an object that belongs to no patient."""
+    uid: str = _text(unique=True)
+    version: int
+    """Which of its files is served."""
+    sop_class: str = _text()
+    transfer_syntax: str = _text()
+    number: int | None = _big()
+    content_date: str = _text(index=True)
+    content_time: str = _text()
+    row_count: int | None = _big()
+    column_count: int | None = _big()
+    bits_allocated: int | None = _big()
+    frame_count: int | None = _big()
+    attributes: bytes
+
+
+class File(SQLModel, table=True):
+    """One received version of an instance."""
+
+    instance_id: int = _big(primary_key=True, foreign_key="instance.id")
+    version: int = Field(primary_key=True)
+    key: str = _text()
+    sha256: str = _text()
+    size: int = _big()
+    transfer_syntax: str = _text()
+    data_start: int = _big()
+    has_meta: bool
+    received_at: datetime = Field(sa_type=_MOMENT)
+    sender: str = _text()
+
+
+class Header(SQLModel, table=True):
+    """What was parsed from a file, apart from its row so that listing files stays light."""
+
+    instance_id: int = _big(primary_key=True, foreign_key="instance.id")
+    version: int = Field(primary_key=True)
+    layout: bytes
+    packed_json: bytes
+    """DICOM JSON, compressed with zlib."""
+
+
+class Term(SQLModel, table=True):
+    """One name group, name word or value inside a sequence, of a study or a series."""
+
+    __table_args__ = (Index("ix_term_owner", "owner_id"), {"sqlite_with_rowid": False})
+
+    field: str = _text(primary_key=True)
+    value: str = _text(primary_key=True)
+    owner_id: int = _big(primary_key=True)
+
+
+METADATA = SQLModel.metadata
+study, series, instance, file, header, term = (
+    METADATA.tables[name] for name in ("study", "series", "instance", "file", "header", "term")
+)
+TABLE_AT = {
+    Level.PATIENT: study,
+    Level.STUDY: study,
+    Level.SERIES: series,
+    Level.INSTANCE: instance,
+}
+
+WORDS = " words"
+"""Added to an attribute's name to give the field of its words."""

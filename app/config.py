@@ -1,0 +1,237 @@
+"""Typed settings: flags over FILMROOM_* variables over filmroom.toml. Call `load`."""
+
+import codecs
+import ipaddress
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
+
+from app.errors import CannotStart
+
+MIB, GIB = 1 << 20, 1 << 30
+DEFAULT_FILE = Path("filmroom.toml")
+
+# Not settings: the test suite's variables, and those that Kubernetes sets for our service.
+_OTHERS_VARIABLES = re.compile(r"FILMROOM_(TEST_|SERVICE_|PORT_\d|PORT=tcp:)")
+
+
+def _ae_title(title: str) -> str:
+    if not re.fullmatch(r"[ -\[\]-~]{1,16}", title.strip()):
+        raise ValueError("an AE title is 1 to 16 ASCII characters, with no backslash")
+    return title.strip()
+
+
+def _web_address(url: str) -> str:
+    parts = urlsplit(url)
+    plain = re.fullmatch(r"[\w.~:/%\[\]-]+", url, re.ASCII)
+    if parts.scheme not in ("http", "https") or not parts.hostname or not plain:
+        raise ValueError("expected an address such as https://pacs.example.org")
+    return url.rstrip("/")
+
+
+def _origin(origin: str) -> str:
+    return origin if origin == "*" else _web_address(origin).lower()
+
+
+def _comma_list(value: object) -> object:
+    if isinstance(value, str):
+        return re.findall(r"[^\s,\"']+", value.strip().removeprefix("[").removesuffix("]"))
+    return value
+
+
+AeTitle = Annotated[str, AfterValidator(_ae_title)]
+Port = Annotated[int, Field(ge=0, le=65535)]
+Origins = Annotated[
+    tuple[Annotated[str, AfterValidator(_origin)], ...], BeforeValidator(_comma_list)
+]
+Service = Literal["echo", "store", "find", "move", "get", "commit"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+class Http(Section):
+    port: Port = 8080
+    """The HTTP port; 0 picks a free one."""
+    workers: PositiveInt = min(os.cpu_count() or 1, 8)
+    """Web processes."""
+    public_url: Annotated[str, AfterValidator(_web_address)] | None = None
+    """The address at which clients reach the archive's root through a proxy."""
+    cors_origins: Origins = ()
+    """Origins whose pages may call the archive."""
+    empty_search_status: Annotated[Literal[200, 204], BeforeValidator(int)] = 204
+    """The answer to a search with no match: 204, or 200 with an empty list."""
+    upload_timeout: PositiveFloat = 120
+    """Seconds that an upload may stay silent."""
+
+
+class Dicom(Section):
+    port: Port = 11112
+    """The DIMSE port; 0 picks a free one."""
+    workers: PositiveInt = min(os.cpu_count() or 1, 8)
+    """DIMSE processes."""
+    ae_title: AeTitle = "FILMROOM"
+    """The archive's AE title."""
+    admit: Literal["auto", "listed", "anyone"] = "auto"
+    """Who may associate. `auto` is `anyone` on loopback with no public URL, otherwise `listed`."""
+
+
+class Peer(Section):
+    host: str
+    """The peer's address or host name."""
+    port: Port = 104
+    """The port on which it listens."""
+    allow: frozenset[Service] = frozenset(get_args(Service))
+    """The services that it may use."""
+
+
+class Catalog(Section):
+    url: str | None = None
+    """A PostgreSQL URL. Without one, the catalog is SQLite in the data folder."""
+
+
+class Limits(Section):
+    instance_size: ByteSize = ByteSize(32 * GIB)
+    """The largest instance."""
+    header_size: ByteSize = ByteSize(256 * MIB)
+    """The largest header, bulk values aside."""
+    inflated_size: ByteSize = ByteSize(32 * GIB)
+    """The most that one deflated data set, gzip stream or ZIP may inflate to."""
+    sequence_depth: Annotated[int, Field(ge=1, le=80)] = 64
+    """How deep sequences may nest."""
+    free_disk: ByteSize = ByteSize(GIB)
+    """Storing stops when less than this is free."""
+    matches: PositiveInt = 20_000
+    """The most matches in one answer to a search that spans patients."""
+    scanned: PositiveInt = 20_000
+    """The most records that one search reads to match attributes that are not indexed."""
+    associations: PositiveInt = 100
+    """The most DIMSE associations at once."""
+
+
+class Settings(Section):
+    data: Path = Path("data")
+    """The folder for the files and the catalog."""
+    host: str = "127.0.0.1"
+    """The address on which both ports listen."""
+    insecure: bool = False
+    """Serve beyond loopback without credentials."""
+    duplicates: Literal["version", "keep-first", "reject"] = "version"
+    """What to do with other content under a known SOP Instance UID."""
+    fallback_charset: str = "ISO_IR 100"
+    """The character set of text that has no usable label and is not UTF-8."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least level that is logged."""
+    http: Http = Http()
+    dicom: Dicom = Dicom()
+    catalog: Catalog = Catalog()
+    limits: Limits = Limits()
+    peers: dict[AeTitle, Peer] = {}
+
+    @property
+    def exposed(self) -> bool:
+        """Whether other machines can reach the archive."""
+        return self.http.public_url is not None or not is_loopback(self.host)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def load(file: Path | None = None, flags: Mapping[str, object] | None = None) -> Settings:
+    """Read the settings. `flags` maps dotted names to values; None means not given."""
+    if file is None and (named := os.environ.get("FILMROOM_CONFIG")):
+        file = Path(named)
+    if file is None and DEFAULT_FILE.exists():
+        file = DEFAULT_FILE
+    values = _read_file(file) if file else {}
+    for name, value in [*_variables(), *(flags or {}).items()]:
+        section, _, key = name.rpartition(".")
+        table = values.setdefault(section, {}) if section else values
+        if value is not None and isinstance(table, dict):
+            table[key] = value
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        faults = (_explain(fault["loc"], fault["type"], fault["msg"]) for fault in error.errors())
+        raise CannotStart("\n".join(faults)) from error
+
+
+def names(model: type[BaseModel] = Settings, prefix: str = "", key: str = "NAME") -> Iterator[str]:
+    """Every setting's dotted name, with `key` standing for a peer's."""
+    for name, field in model.model_fields.items():
+        kind = field.annotation
+        if get_origin(kind) is dict:
+            yield from names(get_args(kind)[1], f"{prefix}{name}.{key}.")
+        elif isinstance(kind, type) and issubclass(kind, Section):
+            yield from names(kind, f"{prefix}{name}.")
+        else:
+            yield prefix + name
+
+
+def _read_file(file: Path) -> dict[str, Any]:
+    try:
+        raw = file.read_bytes()
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+        values = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except OSError as error:
+        raise CannotStart(f"Cannot read the settings file {file}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise CannotStart(f"{file} is not UTF-8 text; save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise CannotStart(f"{file} is not valid TOML: {error}") from error
+    if isinstance(values.get("data"), str):
+        values["data"] = file.parent / Path(values["data"]).expanduser()
+    return values
+
+
+def _variables() -> Iterator[tuple[str, str]]:
+    known = {
+        "FILMROOM_" + name.upper().replace(".", "_"): name for name in names() if "NAME" not in name
+    }
+    for variable, value in os.environ.items():
+        if not variable.startswith("FILMROOM_") or variable == "FILMROOM_CONFIG":
+            continue
+        if name := known.get(variable.replace("__", "_")):
+            if value:
+                yield name, value
+        elif not _OTHERS_VARIABLES.match(f"{variable}={value}"):
+            raise CannotStart(_unknown(variable, known))
+
+
+def _explain(location: Sequence[str | int], kind: str, message: str) -> str:
+    name = ".".join(str(part) for part in location if part != "[key]")
+    if kind != "extra_forbidden":
+        return f"The setting {name} is not valid: {message.removeprefix('Value error, ')}"
+    key = str(location[1]) if len(location) > 2 else "NAME"
+    return _unknown(name, [*names(key=key), *Settings.model_fields])
+
+
+def _unknown(name: str, known: Iterable[str]) -> str:
+    known = list(known)
+    # The right word under the wrong heading is a likelier slip than a similar word.
+    misplaced = [each for each in known if each.split(".")[-1] == name.split(".")[-1]]
+    nearest = get_close_matches(name, misplaced or known, n=1, cutoff=0)[0]
+    return f"Unknown setting {name}; the nearest valid one is {nearest}"

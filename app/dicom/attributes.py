@@ -1,0 +1,166 @@
+"""The table of attributes: the level that each belongs to, and which the catalog indexes.
+
+To index another, add a row here, its column in `app.catalog.tables`, and a migration.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from app.dicom import tags
+from app.dicom.keys import Path
+
+
+class Level(IntEnum):
+    PATIENT = 0
+    STUDY = 1
+    SERIES = 2
+    INSTANCE = 3
+
+
+@dataclass(frozen=True)
+class Indexed:
+    name: str
+    level: Level
+    column: str | None = None
+    """Where its first value's normal form is kept, for matching and ordering."""
+    always: bool = False
+    """A search returns it even when it is empty (PS3.18 10.6.3.3)."""
+    gathers: str | None = None
+    """It lists the values that this other attribute takes further down."""
+
+    @property
+    def path(self) -> Path:
+        return tuple(tags.tag(keyword) for keyword in self.name.split("."))
+
+    @property
+    def vr(self) -> str:
+        return tags.dictionary_vr(self.path[-1])
+
+    @property
+    def has_terms(self) -> bool:
+        """Names and attributes inside sequences have several values to index, as term rows."""
+        return self.vr == "PN" or "." in self.name
+
+
+PATIENT, STUDY, SERIES, INSTANCE = Level
+_REQUEST = "RequestAttributesSequence"
+
+INDEXED = (
+    Indexed("PatientName", PATIENT, "patient_name", always=True),
+    Indexed("PatientID", PATIENT, "patient_id", always=True),
+    Indexed("IssuerOfPatientID", PATIENT, "issuer"),
+    Indexed("PatientBirthDate", PATIENT, "birth_date", always=True),
+    Indexed("PatientSex", PATIENT, "sex", always=True),
+    Indexed("StudyInstanceUID", STUDY, "uid", always=True),
+    Indexed("StudyDate", STUDY, "date", always=True),
+    Indexed("StudyTime", STUDY, "time", always=True),
+    Indexed("AccessionNumber", STUDY, "accession_number", always=True),
+    Indexed("StudyID", STUDY, "label", always=True),
+    Indexed("StudyDescription", STUDY, "description"),
+    Indexed("ReferringPhysicianName", STUDY, "referring_physician", always=True),
+    Indexed("RequestingPhysician", STUDY, "requesting_physician"),
+    Indexed("ModalitiesInStudy", STUDY, always=True, gathers="Modality"),
+    Indexed("SOPClassesInStudy", STUDY, gathers="SOPClassUID"),
+    Indexed("NumberOfStudyRelatedSeries", STUDY, "series_count", always=True),
+    Indexed("NumberOfStudyRelatedInstances", STUDY, "instance_count", always=True),
+    Indexed("SeriesInstanceUID", SERIES, "uid", always=True),
+    Indexed("Modality", SERIES, "modality", always=True),
+    Indexed("SeriesNumber", SERIES, "number", always=True),
+    Indexed("SeriesDescription", SERIES, "description"),
+    Indexed("SeriesDate", SERIES, "date"),
+    Indexed("SeriesTime", SERIES, "time"),
+    Indexed("BodyPartExamined", SERIES, "body_part"),
+    Indexed("Laterality", SERIES, "laterality"),
+    Indexed("InstitutionName", SERIES, "institution"),
+    Indexed("InstitutionalDepartmentName", SERIES, "department"),
+    Indexed("StationName", SERIES, "station"),
+    Indexed("PerformedProcedureStepStartDate", SERIES, "step_date"),
+    Indexed("PerformedProcedureStepStartTime", SERIES, "step_time"),
+    Indexed(f"{_REQUEST}.AccessionNumber", SERIES),
+    Indexed(f"{_REQUEST}.RequestedProcedureID", SERIES),
+    Indexed(f"{_REQUEST}.ScheduledProcedureStepID", SERIES),
+    Indexed(f"{_REQUEST}.StudyInstanceUID", SERIES),
+    Indexed(f"{_REQUEST}.RequestingPhysician", SERIES),
+    Indexed(f"{_REQUEST}.RequestingService", SERIES),
+    Indexed("NumberOfSeriesRelatedInstances", SERIES, "instance_count", always=True),
+    Indexed("SOPInstanceUID", INSTANCE, "uid", always=True),
+    Indexed("SOPClassUID", INSTANCE, "sop_class", always=True),
+    Indexed("InstanceNumber", INSTANCE, "number", always=True),
+    Indexed("ContentDate", INSTANCE, "content_date"),
+    Indexed("ContentTime", INSTANCE, "content_time"),
+    Indexed("Rows", INSTANCE, "row_count"),
+    Indexed("Columns", INSTANCE, "column_count"),
+    Indexed("BitsAllocated", INSTANCE, "bits_allocated"),
+    Indexed("NumberOfFrames", INSTANCE, "frame_count"),
+    Indexed("AvailableTransferSyntaxUID", INSTANCE, "transfer_syntax", always=True),
+)
+BY_PATH = {row.path: row for row in INDEXED}
+
+PATIENT_COUNTS = (
+    "NumberOfPatientRelatedStudies",
+    "NumberOfPatientRelatedSeries",
+    "NumberOfPatientRelatedInstances",
+)
+
+# The other attributes of the patient, study, series and equipment modules (PS3.3 C.7). They are
+# kept with their study or series. Any attribute not named on this page belongs to the instance.
+_UNINDEXED = {
+    PATIENT: """
+        BreedRegistrationSequence ClinicalTrialProtocolID ClinicalTrialProtocolName
+        ClinicalTrialSiteID ClinicalTrialSiteName ClinicalTrialSponsorName ClinicalTrialSubjectID
+        ClinicalTrialSubjectReadingID CountryOfResidence DeidentificationMethod
+        DeidentificationMethodCodeSequence EthnicGroup GeneticModificationsSequence
+        GroupOfPatientsIdentificationSequence IssuerOfPatientIDQualifiersSequence MilitaryRank
+        OtherPatientIDs OtherPatientIDsSequence OtherPatientNames PatientAddress PatientBirthName
+        PatientBirthTime PatientBreedCodeSequence PatientBreedDescription PatientComments
+        PatientIdentityRemoved PatientMotherBirthName PatientSpeciesCodeSequence
+        PatientSpeciesDescription PatientTelephoneNumbers QualityControlSubject
+        ReferencedPatientSequence ResponsibleOrganization ResponsiblePerson ResponsiblePersonRole
+        SourcePatientGroupIdentificationSequence StrainCodeSequence StrainDescription
+        TypeOfPatientID""",
+    STUDY: """
+        AdditionalPatientHistory AdmissionID AdmittingDiagnosesCodeSequence
+        AdmittingDiagnosesDescription Allergies AnatomicRegionsInStudyCodeSequence
+        ClinicalTrialTimePointDescription ClinicalTrialTimePointID ConsultingPhysicianName
+        CurrentPatientLocation IssuerOfAccessionNumberSequence IssuerOfAdmissionIDSequence
+        LastMenstrualDate MedicalAlerts NameOfPhysiciansReadingStudy Occupation OtherStudyNumbers
+        PatientAge PatientBodyMassIndex PatientSexNeutered PatientSize PatientSizeCodeSequence
+        PatientState PatientWeight PhysiciansOfRecord PhysiciansOfRecordIdentificationSequence
+        PhysiciansReadingStudyIdentificationSequence PregnancyStatus ProcedureCodeSequence
+        ReasonForPerformedProcedureCodeSequence ReasonForStudy ReasonForVisit
+        ReasonForVisitCodeSequence ReferencedStudySequence ReferringPhysicianIdentificationSequence
+        RequestedProcedureCodeSequence RequestedProcedureDescription RequestingService
+        RequestingServiceCodeSequence ServiceEpisodeDescription ServiceEpisodeID SmokingStatus
+        StudyComments""",
+    SERIES: """
+        AnatomicalOrientationType ClinicalTrialCoordinatingCenterName ClinicalTrialSeriesID
+        ClinicalTrialSeriesDescription CommentsOnThePerformedProcedureStep DeviceSerialNumber
+        DeviceUID FrameOfReferenceUID GantryID InstitutionAddress
+        InstitutionalDepartmentTypeCodeSequence Manufacturer ManufacturerModelName
+        OperatorIdentificationSequence OperatorsName PatientPosition
+        PerformedProcedureStepDescription PerformedProcedureStepEndDate
+        PerformedProcedureStepEndTime PerformedProcedureStepID PerformedProtocolCodeSequence
+        PerformingPhysicianIdentificationSequence PerformingPhysicianName ProtocolName
+        ReferencedPerformedProcedureStepSequence RelatedSeriesSequence
+        SeriesDescriptionCodeSequence SoftwareVersions""",
+}
+
+TIMEZONE = tags.key("TimezoneOffsetFromUTC")
+"""Kept at every level, since it qualifies that level's dates and times."""
+_AT_EVERY_LEVEL = ("TimezoneOffsetFromUTC", "InstanceAvailability")
+
+_LEVELS = {
+    **{tags.tag(keyword): level for level, text in _UNINDEXED.items() for keyword in text.split()},
+    **{tags.tag(keyword): PATIENT for keyword in PATIENT_COUNTS},
+    **{tags.tag(keyword): PATIENT for keyword in _AT_EVERY_LEVEL},
+    **{row.path[0]: row.level for row in INDEXED},
+}
+
+
+def level_of(tag: int) -> Level:
+    return _LEVELS.get(tag, INSTANCE)
+
+
+def is_kept(tag: int) -> bool:
+    """Whether the catalog holds the attribute outside the instances' headers."""
+    return tag in _LEVELS

@@ -1,0 +1,58 @@
+"""SOP classes that the archive treats specially."""
+
+from dataclasses import dataclass
+
+DIRECTORY = "1.2.840.10008.1.3.10"
+
+
+@dataclass(frozen=True)
+class Category:
+    """A kind of object that belongs to no patient, and its resource (PS3.18 12.1.1)."""
+
+    name: str
+    sop_classes: tuple[str, ...]
+    returned: str
+    """The keywords that a search returns besides the UIDs."""
+
+
+CATEGORIES = (
+    Category(
+        "hanging-protocols",
+        ("1.2.840.10008.5.1.4.38.1",),
+        """HangingProtocolName HangingProtocolDescription HangingProtocolLevel
+        HangingProtocolCreator HangingProtocolCreationDateTime HangingProtocolDefinitionSequence
+        NumberOfPriorsReferenced HangingProtocolUserIdentificationCodeSequence
+        HangingProtocolUserGroupName NumberOfScreens NominalScreenDefinitionSequence""",
+    ),
+    Category(
+        "color-palettes",
+        ("1.2.840.10008.5.1.4.39.1",),
+        "ContentLabel ContentDescription ContentCreatorName AlternateContentDescriptionSequence",
+    ),
+    Category(
+        "implant-templates",
+        ("1.2.840.10008.5.1.4.43.1", "1.2.840.10008.5.1.4.44.1", "1.2.840.10008.5.1.4.45.1"),
+        """Manufacturer ImplantName ImplantSize ImplantPartNumber EffectiveDateTime
+        ImplantAssemblyTemplateName ImplantTemplateGroupName""",
+    ),
+    Category(
+        "defined-procedure-protocols",
+        ("1.2.840.10008.5.1.4.1.1.200.1", "1.2.840.10008.5.1.4.1.1.200.7"),
+        "ProtocolName ContentCreatorName EquipmentModality InstanceCreationDate",
+    ),
+    Category(
+        "protocol-approvals",
+        ("1.2.840.10008.5.1.4.1.1.200.3",),
+        "InstanceCreationDate InstanceCreationTime ApprovalSubjectSequence",
+    ),
+    Category(
+        "inventories",
+        ("1.2.840.10008.5.1.4.1.1.201.1",),
+        "InventoryPurpose InventoryLevel InventoryCompletionStatus TotalNumberOfStudyRecords",
+    ),
+)
+_BY_CLASS = {uid: category for category in CATEGORIES for uid in category.sop_classes}
+
+
+def category_of(sop_class: str) -> Category | None:
+    return _BY_CLASS.get(sop_class)

@@ -1,0 +1,96 @@
+"""Tags, keywords and value representations, from pydicom's dictionary."""
+
+import re
+from difflib import get_close_matches
+from functools import lru_cache
+
+from pydicom import datadict
+
+ITEM = 0xFFFEE000
+ITEM_END = 0xFFFEE00D
+SEQUENCE_END = 0xFFFEE0DD
+TRAILING_PADDING = 0xFFFCFFFC
+UNDEFINED_LENGTH = 0xFFFFFFFF
+
+CHARACTER_SET = 0x00080005
+SOP_CLASS = 0x00080016
+SOP_INSTANCE = 0x00080018
+STUDY = 0x0020000D
+SERIES = 0x0020000E
+BITS_ALLOCATED = 0x00280100
+PIXEL_DATA = 0x7FE00010
+ANY_PIXEL_DATA = (PIXEL_DATA, 0x7FE00008, 0x7FE00009)
+
+# PS3.5 6.2
+BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})
+NUMBER_FORMATS = {
+    "US": "H", "SS": "h", "UL": "I", "SL": "i", "UV": "Q", "SV": "q", "FL": "f", "FD": "d",
+}  # fmt: skip
+SINGLE_TEXT_VRS = frozenset({"LT", "ST", "UT", "UR"})  # a backslash in these is no separator
+TEXT_VRS = SINGLE_TEXT_VRS | {
+    "AE", "AS", "CS", "DA", "DS", "DT", "IS", "LO", "PN", "SH", "TM", "UC", "UI",
+}  # fmt: skip
+VRS = BINARY_VRS | TEXT_VRS | {*NUMBER_FORMATS, "AT", "SQ"}
+LONG_VRS = BINARY_VRS | {"SQ", "SV", "UV", "UC", "UR", "UT"}  # have a 4-byte length, PS3.5 7.1.2
+WORD_SIZES = {
+    "US": 2, "SS": 2, "OW": 2, "AT": 2,
+    "UL": 4, "SL": 4, "FL": 4, "OF": 4, "OL": 4,
+    "UV": 8, "SV": 8, "FD": 8, "OD": 8, "OV": 8,
+}  # fmt: skip
+
+
+def tag(keyword: str) -> int:
+    return datadict.keyword_dict[keyword]
+
+
+@lru_cache(maxsize=4096)
+def key(keyword: str) -> str:
+    """The name of an attribute in DICOM JSON."""
+    return f"{tag(keyword):08X}"
+
+
+def parse(text: str) -> int | None:
+    """The tag that a keyword or eight hex digits name."""
+    if re.fullmatch(r"[0-9A-Fa-f]{8}", text):
+        return int(text, 16)
+    return datadict.keyword_dict.get(text) if text else None
+
+
+def nearest_keyword(text: str) -> str | None:
+    by_lower_case = {keyword.lower(): keyword for keyword in datadict.keyword_dict}
+    close = get_close_matches(text[:64].lower(), by_lower_case, n=1, cutoff=0.8)
+    return by_lower_case[close[0]] if close else None
+
+
+def keyword(number: int) -> str:
+    """The keyword, or an empty string for a private or unknown tag."""
+    return "" if is_private(number) else datadict.keyword_for_tag(number)
+
+
+def describe(number: int) -> str:
+    return f"({number >> 16:04X},{number & 0xFFFF:04X}) {keyword(number)}".rstrip()
+
+
+def is_private(number: int) -> bool:
+    return bool(number & 0x10000)
+
+
+def creator_of(number: int) -> int:
+    """The tag of the element that reserves a private element's block (PS3.5 7.8.1)."""
+    return number & 0xFFFF0000 | (number & 0xFF00) >> 8
+
+
+@lru_cache(maxsize=16384)
+def dictionary_vr(number: int, creator: bytes = b"") -> str:
+    """The dictionary's VR, which may be a choice such as `US or SS`; UN if it has none."""
+    if number & 0xFFFF == 0:
+        return "UL"
+    try:
+        if not is_private(number):
+            return datadict.dictionary_VR(number)
+        if 0x10 <= number & 0xFFFF <= 0xFF:
+            return "LO"
+        name = creator.decode("latin-1").strip(" \0")
+        return datadict.private_dictionary_VR(number, name) if name else "UN"
+    except KeyError:
+        return "UN"

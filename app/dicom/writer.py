@@ -1,0 +1,84 @@
+"""Encode a data set as a stream of chunks, in any syntax (PS3.5 7)."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+
+from app.dicom import tags
+from app.dicom.dataset import Bulk, DataSet, Stream, swapped, word_size
+from app.dicom.syntaxes import Syntax
+from app.dicom.tags import ITEM, ITEM_END, SEQUENCE_END, UNDEFINED_LENGTH
+
+BulkReader = Callable[[Bulk], Iterable[bytes]]
+
+
+def _no_file(bulk: Bulk) -> Iterable[bytes]:
+    raise ValueError("A data set with bulk values needs a reader for them")
+
+
+def encode(data_set: DataSet, syntax: Syntax, read_bulk: BulkReader = _no_file) -> Iterator[bytes]:
+    """The data set without file meta information. Group lengths are dropped, as they would lie."""
+    chunks = _Writer(syntax, read_bulk).data_set(data_set)
+    return _deflate(chunks) if syntax.deflated else chunks
+
+
+def fragment_head(length: int) -> bytes:
+    return struct.pack("<HHI", ITEM >> 16, ITEM & 0xFFFF, length)
+
+
+class _Writer:
+    def __init__(self, syntax: Syntax, read_bulk: BulkReader) -> None:
+        self.syntax = syntax
+        self.read_bulk = read_bulk
+        self.order = ">" if syntax.big_endian else "<"
+
+    def data_set(self, data_set: DataSet) -> Iterator[bytes]:
+        for tag, (vr, value) in sorted(data_set.items()):
+            if tag & 0xFFFF == 0:
+                continue
+            if isinstance(value, list):
+                yield self._head(tag, "SQ", UNDEFINED_LENGTH)
+                for item in value:
+                    yield self._head(ITEM, None, UNDEFINED_LENGTH)
+                    yield from self.data_set(item)
+                    yield self._head(ITEM_END, None, 0)
+                yield self._head(SEQUENCE_END, None, 0)
+                continue
+            length, chunks = self._content(value)
+            if length is None:
+                yield self._head(tag, vr, UNDEFINED_LENGTH)
+                yield from chunks
+                yield self._head(SEQUENCE_END, None, 0)
+                continue
+            if length > 0xFFFE and vr not in tags.LONG_VRS:
+                vr = "UN"  # PS3.5 6.2.2
+            swap = word_size(tag, vr, data_set) if self.syntax.big_endian else 0
+            yield self._head(tag, vr, length + length % 2)
+            yield from (swapped(chunk, swap) for chunk in chunks)
+            if length % 2:
+                yield b" " if vr in tags.TEXT_VRS and vr != "UI" else b"\0"
+
+    def _content(self, value: bytes | Bulk | Stream) -> tuple[int | None, Iterable[bytes]]:
+        if isinstance(value, Stream):
+            return value.length, value.chunks()
+        if isinstance(value, Bulk):
+            return value.length if value.fragments is None else None, self.read_bulk(value)
+        return len(value), [value]
+
+    def _head(self, tag: int, vr: str | None, length: int) -> bytes:
+        group, number = divmod(tag, 0x10000)
+        if vr is None or self.syntax.implicit:
+            return struct.pack(f"{self.order}HHI", group, number, length)
+        layout = "HH2s2xI" if vr in tags.LONG_VRS else "HH2sH"
+        return struct.pack(self.order + layout, group, number, vr.encode(), length)
+
+
+def _deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    deflater = zlib.compressobj(wbits=-zlib.MAX_WBITS)
+    total = 0
+    for chunk in chunks:
+        if packed := deflater.compress(chunk):
+            total += len(packed)
+            yield packed
+    last = deflater.flush()
+    yield last + b"\0" * ((total + len(last)) % 2)  # PS3.5 A.5

@@ -1,0 +1,89 @@
+"""The exception tree.
+
+A message names the cause and, where there is one, the remedy. Messages about stored objects reach
+the logs, so they hold UIDs and never a name or a patient ID. `app.web.problems` maps these errors
+to HTTP and `app.dicom.statuses` maps them to DICOM status codes.
+"""
+
+
+class FilmroomError(Exception):
+    """Anything that the archive can explain to its user."""
+
+
+class CannotStart(FilmroomError):
+    """The settings, the ports or the catalog do not let the archive run."""
+
+
+class BadRequest(FilmroomError):
+    """A query, a parameter or a request body is malformed."""
+
+
+class Forbidden(FilmroomError):
+    """The caller may not do this."""
+
+
+class NotFound(FilmroomError):
+    """The archive holds no such thing."""
+
+
+class NotAcceptable(FilmroomError):
+    """The thing exists, but not in any form that the caller accepts."""
+
+
+class UnsupportedMedia(FilmroomError):
+    """The request body has a type that the archive does not take."""
+
+
+class RangeNotSatisfiable(FilmroomError):
+    """A byte range starts past the end of the value."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(f"The range starts past the end of the value, which has {size} bytes")
+        self.size = size
+
+
+class LimitExceeded(FilmroomError):
+    """The input passes a limit that a setting can raise."""
+
+    def __init__(self, what: str, setting: str, value: int) -> None:
+        super().__init__(f"{what} passes the limit limits.{setting} = {value}")
+
+
+class Refused(FilmroomError):
+    """One object cannot be stored. Its sender keeps it, and others sent with it are unaffected."""
+
+
+class Unreadable(Refused):
+    """The object is cut short or malformed."""
+
+
+class NotDicom(Unreadable):
+    """The bytes are not a DICOM object at all."""
+
+
+class Unidentified(Refused):
+    """The object lacks a UID that the archive needs, or was sent to the wrong place."""
+
+
+class WrongClass(Refused):
+    """The object's SOP class does not belong where it was sent."""
+
+
+class Conflict(Refused):
+    """The object contradicts what the archive knows about its study or series."""
+
+
+class Duplicate(Refused):
+    """Other content is held under the object's SOP Instance UID."""
+
+
+class Unavailable(FilmroomError):
+    """The disk or the catalog cannot serve just now. The same request may work later."""
+
+
+class OutOfSpace(Unavailable):
+    """The disk is full, or down to its floor."""
+
+
+class Damaged(FilmroomError):
+    """A stored file is missing or is not what the catalog recorded."""

@@ -1,0 +1,1 @@
+"""The archive's verbs. Each takes the `Archive` and the `Caller`, and knows no protocol."""

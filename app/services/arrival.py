@@ -1,0 +1,130 @@
+"""Examine one received file: is it whole, what is it, and does the archive already hold it."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+from app.catalog import summaries
+from app.catalog.records import Entry, StoredFile, Target
+from app.config import MIB
+from app.dicom import classes, layout, part10, tags
+from app.dicom.dataset import Bulk, DataSet, text
+from app.dicom.scan import scan
+from app.errors import Damaged, Unidentified, Unreadable, WrongClass
+from app.services.archive import Archive
+from app.storage.spool import Spool, disk_errors
+
+# Wider than PS3.5 9.1, as devices and anonymizers stray from it, but safe in a URL or a file name.
+UID = re.compile(r"[0-9A-Za-z][0-9A-Za-z._-]{0,127}")
+
+
+@dataclass
+class Arrival:
+    """A sound file that is not yet in the catalog."""
+
+    source: str
+    spool: Spool
+    preface: part10.Preface
+    entry: Entry
+    key: str | None = None
+    """Where it is kept, once it is."""
+    _compared: dict[str, bool] = field(default_factory=dict)
+
+    @property
+    def uid(self) -> str:
+        return self.entry.target.instance or ""
+
+    @property
+    def file(self) -> StoredFile:
+        assert self.key
+        spool, preface = self.spool, self.preface
+        return StoredFile(
+            self.key, spool.sha256, spool.size, preface.syntax, preface.start, preface.complete
+        )
+
+    def is_held_as(self, archive: Archive, held: StoredFile) -> bool:
+        """Whether an intact stored file has this data set, in this syntax.
+
+        Senders rewrite meta information, group lengths, padding and the way sequences are
+        delimited, and none of that makes another data set.
+        """
+        if held.key not in self._compared:
+            try:
+                self._compared[held.key] = self._compare(archive, held)
+            except (Damaged, Unreadable):
+                self._compared[held.key] = False
+        return self._compared[held.key]
+
+    def _compare(self, archive: Archive, held: StoredFile) -> bool:
+        if held.syntax != self.preface.syntax:
+            return False
+        with disk_errors(), archive.files.open(held.key) as theirs:
+            if _sha256(theirs) != held.sha256:
+                return False
+            if held.sha256 == self.spool.sha256:
+                return True
+            with archive.files.open(self.key) if self.key else self.spool.open() as ours:
+                return _content(archive, ours) == _content(archive, theirs)
+
+
+def examine(archive: Archive, spool: Spool, source: str) -> Arrival:
+    with disk_errors(), spool.open() as file, parsed(archive, file) as (preface, data_set, plain):
+        target = _identify(data_set, preface)
+        located = layout.locate(data_set, preface.syntax, plain)
+    entry = summaries.entry(target, data_set, preface.syntax, located, archive.charset)
+    return Arrival(source, spool, preface, entry)
+
+
+@contextmanager
+def parsed(archive: Archive, file: BinaryIO) -> Iterator[tuple[part10.Preface, DataSet, BinaryIO]]:
+    """A file's preface and data set, and the file in which its bulk values lie."""
+    preface = part10.read_preface(file)
+    limits, scratch = archive.limits, archive.incoming.scratch
+    with part10.plain(file, preface.syntax, preface.start, limits, scratch) as (plain, start):
+        yield preface, scan(plain, start, part10.encoding_at(plain, start), limits), plain
+
+
+def _identify(data_set: DataSet, preface: part10.Preface) -> Target:
+    if text(preface.meta, part10.MEDIA_CLASS) == classes.DIRECTORY:
+        raise WrongClass("A DICOMDIR lists files and is not an object to store")
+    category = classes.category_of(text(data_set, tags.SOP_CLASS))
+    needed = [tags.SOP_CLASS, tags.SOP_INSTANCE, *(() if category else (tags.STUDY, tags.SERIES))]
+    uids = {tag: text(data_set, tag) for tag in needed}
+    if missing := [tags.keyword(tag) for tag, uid in uids.items() if not uid]:
+        raise Unidentified(f"The data set has no {', '.join(missing)}")
+    for tag, uid in uids.items():
+        if not UID.fullmatch(uid) or data_set[tag].vr not in tags.TEXT_VRS:
+            raise Unidentified(f"{tags.describe(tag)} is not one UID")
+    return Target(uids.get(tags.STUDY), uids.get(tags.SERIES), uids[tags.SOP_INSTANCE], category)
+
+
+def _sha256(file: BinaryIO) -> str:
+    digest = hashlib.sha256()
+    while chunk := file.read(MIB):
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _content(archive: Archive, file: BinaryIO) -> object:
+    """A file's data set in a form that is equal for equal content."""
+
+    def reduced(data_set: DataSet) -> object:
+        return {
+            tag: (vr, [reduced(item) for item in value] if isinstance(value, list) else leaf(value))
+            for tag, (vr, value) in data_set.items()
+            if tag & 0xFFFF and tag != tags.TRAILING_PADDING
+        }
+
+    def leaf(value: object) -> object:
+        if not isinstance(value, Bulk):
+            return value
+        digest = hashlib.sha256()
+        for chunk in part10.read_bulk(plain, value):
+            digest.update(chunk)
+        return digest.digest()
+
+    with parsed(archive, file) as (_, data_set, plain):
+        return reduced(data_set)

@@ -1,0 +1,171 @@
+"""Search the catalog. Every protocol's query becomes a `Search`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+from app.catalog import descriptions, finder
+from app.catalog.records import Order, Query, Target
+from app.dicom import attributes, keys, tags
+from app.dicom.attributes import INDEXED, Level
+from app.dicom.classes import Category
+from app.dicom.json_model import Attributes, attribute, values_of
+from app.dicom.keys import Path
+from app.services.archive import Archive, Caller, Right
+
+_PAGE = 500
+_PAGE_WITH_HEADERS = 50
+_UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
+_PATIENT_COUNTS = frozenset(tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS)
+_ONE_PATIENT = frozenset({tags.tag("PatientID"), *_UIDS})
+
+# These say how to read a query, or where to fetch its results. They select nothing.
+_NOT_KEYS = frozenset(
+    tags.tag(keyword)
+    for keyword in (
+        "SpecificCharacterSet",
+        "QueryRetrieveLevel",
+        "RetrieveAETitle",
+        "RetrieveURL",
+        "TimezoneOffsetFromUTC",
+    )
+)
+
+
+@dataclass(frozen=True)
+class Search:
+    level: Level
+    within: Target = field(default_factory=Target)
+    terms: Mapping[Path, Sequence[str]] = field(default_factory=dict)
+    """What to match. Each of these attributes is returned too."""
+    fuzzy: bool = False
+    include: frozenset[int] = frozenset()
+    include_all: bool = False
+    order: tuple[Order, ...] = ()
+    offset: int = 0
+    limit: int | None = None
+
+
+@dataclass(frozen=True)
+class Match:
+    target: Target
+    attributes: Attributes
+
+
+@dataclass(frozen=True)
+class Results:
+    matches: Iterator[Match]
+    """Loaded as they are read."""
+    size: int
+    more: bool
+    """There are matches past this page."""
+    capped: bool
+    """It was `limits.matches`, not the caller's limit, that ended the page."""
+    cut_short: bool
+    """`limits.scanned` was reached, so matches may be missing."""
+
+
+def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
+    caller.require(Right.SEARCH)
+    query, limits = _query(wanted), archive.limits
+    is_capped = not _is_within_one_patient(query) and (
+        wanted.limit is None or wanted.limit > limits.matches
+    )
+    limit = limits.matches if is_capped else wanted.limit
+    with archive.catalog.read() as connection:
+        one_more = None if limit is None else limit + 1
+        found = finder.find(connection, query, wanted.offset, one_more, limits.scanned)
+    hits = found.hits[:limit]
+    more = len(found.hits) > len(hits)
+    return Results(
+        _matches(archive, wanted, hits), len(hits), more, more and is_capped, found.cut_short
+    )
+
+
+def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
+    """The number of matches, and whether `limits.scanned` may have hidden some."""
+    caller.require(Right.SEARCH)
+    with archive.catalog.read() as connection:
+        return finder.count(connection, _query(wanted), archive.limits.scanned)
+
+
+def _query(wanted: Search) -> Query:
+    terms = {path: texts for path, texts in wanted.terms.items() if path[0] not in _NOT_KEYS}
+    parents = {tags.STUDY: wanted.within.study, tags.SERIES: wanted.within.series}
+    scope = [keys.ValueKey(tag, ((keys.Equal(uid),),)) for tag, uid in parents.items() if uid]
+    parsed = keys.parse(terms, wanted.fuzzy)
+    return Query(wanted.level, (*scope, *parsed), wanted.order, wanted.within.category)
+
+
+def _is_within_one_patient(query: Query) -> bool:
+    for key in query.keys:
+        match key:
+            case keys.ValueKey(tag, ((keys.Equal(),),)) if tag in _ONE_PATIENT:
+                return True
+    return False
+
+
+def _matches(archive: Archive, wanted: Search, hits: list[descriptions.Hit]) -> Iterator[Match]:
+    level, within = wanted.level, wanted.within
+    asked = {
+        tag
+        for tag in (*wanted.include, *(path[0] for path in wanted.terms))
+        if attributes.level_of(tag) <= level or tags.is_private(tag)
+    }
+    if level == Level.INSTANCE:
+        reads_header = wanted.include_all or any((tag,) not in attributes.BY_PATH for tag in asked)
+    else:
+        reads_header = any(map(tags.is_private, asked))
+    needs = descriptions.Needs(
+        header=reads_header or within.category is not None,
+        patient_counts=level == Level.PATIENT
+        or wanted.include_all
+        or bool(asked & _PATIENT_COUNTS),
+    )
+    top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
+    returned = dict(_returned_by_default(top, level, within.category))
+    for tag in asked:
+        is_known = tags.keyword(tag) and tag not in tags.ANY_PIXEL_DATA
+        returned[f"{tag:08X}"] = attribute(tags.dictionary_vr(tag)[:2]) if is_known else None
+        if tags.is_private(tag):
+            returned[f"{tags.creator_of(tag):08X}"] = None
+    in_order = sorted(returned.items())
+    size = _PAGE_WITH_HEADERS if needs.header else _PAGE
+    for start in range(0, len(hits), size):
+        with archive.catalog.read() as connection:
+            page = list(descriptions.load(connection, level, hits[start : start + size], needs))
+        for known in page:
+            chosen = {key: a for key, empty in in_order if (a := known.get(key, empty))}
+            if wanted.include_all:
+                chosen = dict(sorted((_down_to(level, known) | chosen).items()))
+            yield Match(_target(level, known, within.category), chosen)
+
+
+@cache
+def _returned_by_default(
+    top: Level, level: Level, category: Category | None
+) -> Mapping[str, dict[str, object] | None]:
+    """Each attribute's key, and what stands in for it when it has no value."""
+    names = ["SpecificCharacterSet"]
+    if category:
+        top = Level.INSTANCE
+        names += category.returned.split()
+    if level == Level.PATIENT:
+        names += attributes.PATIENT_COUNTS
+    else:
+        names += ["InstanceAvailability", "TimezoneOffsetFromUTC"]
+        names += ["StudyInstanceUID", "SeriesInstanceUID"][: 0 if category else level]
+    return dict.fromkeys(map(tags.key, names)) | {
+        f"{row.path[0]:08X}": attribute(row.vr) if row.always else None
+        for row in INDEXED
+        if top <= row.level <= level
+    }
+
+
+def _down_to(level: Level, known: Attributes) -> Attributes:
+    return {key: a for key, a in known.items() if attributes.level_of(int(key, 16)) <= level}
+
+
+def _target(level: Level, known: Attributes, category: Category | None) -> Target:
+    uids = [next(iter(values_of(known, f"{tag:08X}")), None) for tag in _UIDS[:level]]
+    return Target(instance=uids[-1], category=category) if category else Target(*uids)

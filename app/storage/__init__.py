@@ -1,0 +1,1 @@
+"""Immutable files under keys that the archive makes. Start at `disk.Disk`."""

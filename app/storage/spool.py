@@ -1,0 +1,136 @@
+"""Files on their way in: written and hashed in a folder that a crash leaves safe to empty."""
+
+import errno
+import fcntl
+import hashlib
+import os
+import shutil
+import tempfile
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from app.config import MIB, Limits
+from app.errors import LimitExceeded, OutOfSpace, Unavailable
+
+_SPACE_CHECK_INTERVAL = 64 * MIB
+
+SizeLimit = Literal["instance_size", "inflated_size"]
+
+
+@contextmanager
+def disk_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OutOfSpace(f"The archive's disk is full: {error.strerror}") from error
+        raise Unavailable(f"The archive's disk failed: {error.strerror}") from error
+
+
+class Spool:
+    """One incoming file. Write it, `close` it, and then have it kept or `discard` it."""
+
+    def __init__(self, path: Path, limits: Limits, limit: SizeLimit) -> None:
+        self.path = path
+        self.size = 0
+        self._limits = limits
+        self._limit = limit
+        self._hash = hashlib.sha256()
+        self._next_space_check = 0
+        with disk_errors():
+            self._file = path.open("xb")
+
+    @property
+    def sha256(self) -> str:
+        return self._hash.hexdigest()
+
+    def write(self, chunk: bytes | memoryview) -> None:
+        self.size += len(chunk)
+        if self.size > (largest := getattr(self._limits, self._limit)):
+            raise LimitExceeded("Its size", self._limit, largest)
+        with disk_errors():
+            if self.size > self._next_space_check:
+                self._check_space()
+            self._file.write(chunk)
+        self._hash.update(chunk)
+
+    def close(self) -> None:
+        with disk_errors():
+            self._file.close()
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb")
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+        with suppress(OSError):
+            self.path.unlink()
+
+    def _check_space(self) -> None:
+        self._next_space_check = self.size + _SPACE_CHECK_INTERVAL
+        floor = self._limits.free_disk
+        if shutil.disk_usage(self.path).free < floor:
+            raise OutOfSpace(f"The disk has less free than limits.free_disk = {floor}")
+
+
+class Incoming:
+    """Each process spools in a folder of its own, which it keeps locked for as long as it lives."""
+
+    def __init__(self, root: Path, limits: Limits) -> None:
+        self._root = root
+        self._limits = limits
+        self._own: tuple[Path, int] | None = None
+        self._creating = threading.Lock()
+
+    def spool(self, limit: SizeLimit = "instance_size") -> Spool:
+        return Spool(self._folder() / uuid.uuid4().hex, self._limits, limit)
+
+    def scratch(self) -> BinaryIO:
+        with disk_errors():
+            return tempfile.TemporaryFile(dir=self._folder())
+
+    def close(self) -> None:
+        if self._own:
+            folder, lock = self._own
+            shutil.rmtree(folder, ignore_errors=True)
+            os.close(lock)
+            self._own = None
+
+    def _folder(self) -> Path:
+        with self._creating, disk_errors():
+            if self._own is not None and not self._own[0].is_dir():
+                self.close()
+            if self._own is None:
+                self._root.mkdir(exist_ok=True)
+                with _locked(self._root):
+                    self._sweep()
+                    folder = Path(tempfile.mkdtemp(dir=self._root))
+                    self._own = folder, os.open(folder, os.O_RDONLY)
+                    fcntl.flock(self._own[1], fcntl.LOCK_EX)
+            return self._own[0]
+
+    def sweep(self) -> None:
+        """Remove what dead processes left. None of it was ever acknowledged."""
+        if self._root.is_dir():
+            with _locked(self._root):
+                self._sweep()
+
+    def _sweep(self) -> None:
+        for folder in self._root.iterdir():
+            with suppress(OSError), _locked(folder, fcntl.LOCK_NB):
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
+        yield
+    finally:
+        os.close(descriptor)
