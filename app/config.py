@@ -92,6 +92,12 @@ class Dicom(Section):
     """The archive's AE title."""
     admit: Literal["auto", "listed", "anyone"] = "auto"
     """Who may associate. `auto` is `anyone` on loopback with no public URL, otherwise `listed`."""
+    pdu_size: Annotated[ByteSize, Field(ge=4096, le=16 * MIB)] = ByteSize(MIB)
+    """The largest PDU that peers are told to send."""
+    connect_timeout: PositiveFloat = 30
+    """Seconds in which a connection has to be made, and then an association."""
+    idle_timeout: PositiveFloat = 600
+    """Seconds that a peer may stay silent, or take nothing, within an association."""
 
 
 class Peer(Section):

@@ -85,5 +85,9 @@ class OutOfSpace(Unavailable):
     """The disk is full, or down to its floor."""
 
 
+class PeerFailed(FilmroomError):
+    """Another DICOM node cannot be reached, turned the archive away, or broke off."""
+
+
 class Damaged(FilmroomError):
     """A stored file is missing or is not what the catalog recorded."""

@@ -1,7 +1,11 @@
 """SOP classes that the archive treats specially."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
+from pydicom.uid import UID
+
+VERIFICATION = "1.2.840.10008.1.1"
 DIRECTORY = "1.2.840.10008.1.3.10"
 
 
@@ -56,3 +60,11 @@ _BY_CLASS = {uid: category for category in CATEGORIES for uid in category.sop_cl
 
 def category_of(sop_class: str) -> Category | None:
     return _BY_CLASS.get(sop_class)
+
+
+@lru_cache(maxsize=1024)
+def is_storable(sop_class: str) -> bool:
+    """Any class but those known to be something else, so private and future ones too."""
+    name = UID(sop_class, validation_mode=0).name
+    is_storage = "Storage" in name and "Commitment" not in name and sop_class != DIRECTORY
+    return bool(sop_class) and (is_storage or name == sop_class)

@@ -4,6 +4,7 @@ from app import errors
 
 SUCCESS = 0x0000
 PROCESSING_FAILURE = 0x0110
+UNRECOGNIZED_OPERATION = 0x0211
 
 FAILURES: dict[type[Exception], int] = {
     errors.Conflict: 0x0106,

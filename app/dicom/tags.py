@@ -39,6 +39,9 @@ WORD_SIZES = {
 }  # fmt: skip
 
 
+_BY_LOWER_CASE = {keyword.lower(): keyword for keyword in datadict.keyword_dict if keyword}
+
+
 def tag(keyword: str) -> int:
     return datadict.keyword_dict[keyword]
 
@@ -56,10 +59,14 @@ def parse(text: str) -> int | None:
     return datadict.keyword_dict.get(text) if text else None
 
 
+def resembles_one(text: str) -> bool:
+    """Whether the text is a tag, or a keyword in any case."""
+    return parse(text) is not None or text.lower() in _BY_LOWER_CASE
+
+
 def nearest_keyword(text: str) -> str | None:
-    by_lower_case = {keyword.lower(): keyword for keyword in datadict.keyword_dict}
-    close = get_close_matches(text[:64].lower(), by_lower_case, n=1, cutoff=0.8)
-    return by_lower_case[close[0]] if close else None
+    close = get_close_matches(text[:64].lower(), _BY_LOWER_CASE, n=1, cutoff=0.8)
+    return _BY_LOWER_CASE[close[0]] if close else None
 
 
 def keyword(number: int) -> str:

@@ -69,6 +69,11 @@ class Archive:
             raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
         return self
 
+    def check(self) -> None:
+        """Raise `Unavailable` unless the catalog answers."""
+        with self.catalog.read() as connection:
+            holdings.versions(connection, [""])
+
     def __enter__(self) -> Self:
         return self
 

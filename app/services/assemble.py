@@ -42,6 +42,10 @@ class Assembly:
         self._bulk: dict[str, list[Piece]] = {}
         self._used: set[str] = set()
 
+    @property
+    def has_metadata(self) -> bool:
+        return bool(self._metadata)
+
     def add_metadata(self, piece: Piece) -> None:
         self._metadata.append(piece)
 

@@ -1,0 +1,1 @@
+"""The `filmroom` commands. `app.main` puts them together."""

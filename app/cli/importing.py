@@ -1,0 +1,58 @@
+"""`filmroom import`."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from app import config
+from app.cli.options import ConfigFile, DataFolder
+from app.dicom import classes
+from app.errors import NotDicom
+from app.services import folders, unpack
+from app.services.archive import Archive, Caller
+from app.services.ingest import Intake, Outcome, Result
+
+Paths = Annotated[list[Path], typer.Argument(exists=True, metavar="PATH...", show_default=False)]
+
+
+def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder = None) -> None:
+    """Store files, folders, DICOMDIR media and ZIPs. Safe to run again, and beside a server.
+
+    Files that are not DICOM objects are skipped. The exit status is 1 if an object was refused.
+    """
+    settings = config.load(config_file, {"data": data})
+    logging.getLogger("app").setLevel(logging.CRITICAL)  # each reason is printed below, by file
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    counts: Counter[str] = Counter()
+
+    def report(outcome: Outcome) -> None:
+        is_no_object = isinstance(outcome.error, NotDicom) or outcome.sop_class == classes.DIRECTORY
+        fate = "skipped" if is_no_object else outcome.result.value
+        counts[fate] += 1
+        if outcome.result not in (Result.STORED, Result.UNCHANGED):
+            reason = f". {outcome.error}" if outcome.error else ""
+            console.print(_printable(f"{outcome.source}: {fate}{reason}"))
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with (
+        Archive(settings).prepare() as archive,
+        Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
+        Intake(archive, Caller("import"), report) as intake,
+    ):
+        files = folders.expand(archive, paths, lambda path, error: intake.refuse(str(path), error))
+        for file in bar.track(files, description="Importing"):
+            unpack.add_path(intake, file)
+    always = (Result.STORED.value, Result.UNCHANGED.value, Result.REFUSED.value)
+    console.print(", ".join(f"{counts[fate]} {fate}" for fate in dict.fromkeys([*always, *counts])))
+    if counts[Result.REFUSED.value]:
+        raise typer.Exit(1)
+
+
+def _printable(text: str) -> str:
+    """A file's name may hold what a terminal would obey."""
+    return "".join(each if each.isprintable() else "?" for each in text)

@@ -1,0 +1,1 @@
+"""HTTP. `application.create` builds the FastAPI application from each module's `ROUTES`."""

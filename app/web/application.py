@@ -1,0 +1,107 @@
+"""Build the FastAPI application, and run it on a socket."""
+
+import socket
+from collections.abc import Awaitable, Callable
+
+import anyio
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from starlette.convertors import StringConvertor, register_url_convertor
+from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+
+from app.dicom import classes
+from app.errors import FilmroomError
+from app.services.archive import Archive
+from app.web import operations, problems
+from app.web.call import DICOMWEB, Call
+from app.web.dicomweb import bulk, capabilities, metadata, objects, search, store
+from app.web.guard import Guard
+from app.web.routes import Route
+
+DICOMWEB_ROUTES = (*search.ROUTES, *store.ROUTES, *objects.ROUTES, *metadata.ROUTES, *bulk.ROUTES)
+
+_UPLOADS_AT_ONCE = 64
+_EXPOSED_HEADERS = ("Warning", "ETag", "Content-Range", "Content-Location", "Content-Disposition")
+_ON_EVERY_ANSWER = [(b"vary", b"Accept, Accept-Encoding"), (b"x-content-type-options", b"nosniff")]
+
+
+class _CategoryConvertor(StringConvertor):
+    regex = "|".join(category.name for category in classes.CATEGORIES)
+
+
+register_url_convertor("category", _CategoryConvertor())
+
+
+def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
+    return [
+        *DICOMWEB_ROUTES,
+        capabilities.route(DICOMWEB_ROUTES),
+        operations.health_route(is_ready),
+    ]
+
+
+def create(archive: Archive, is_ready: Callable[[], bool]) -> FastAPI:
+    app = FastAPI(
+        openapi_url=None,
+        redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        exception_handlers=dict.fromkeys(
+            (FilmroomError, HTTPException, Exception), problems.handle
+        ),
+    )
+    # A slow upload holds its thread, so uploads get threads of their own and never starve reads.
+    uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
+
+    def add(method: str, path: str, handler: Callable[[Call], Response]) -> None:
+        endpoint = _endpoint(archive, handler, uploads if method == "POST" else None)
+        app.router.add_route(path, endpoint, [method])
+
+    table = routes(is_ready)
+    for route in table:
+        add(route.method, route.path, route.handler)
+        if route.method == "OPTIONS":
+            add(route.method, DICOMWEB + "/{below:path}", route.handler)
+    for path, handler in operations.documentation(table).items():
+        add("GET", path, handler)
+    app.add_middleware(
+        CORSMiddleware,
+        allow_origins=archive.settings.http.cors_origins,
+        allow_methods=["*"],
+        allow_headers=["*"],
+        allow_private_network=True,
+        expose_headers=_EXPOSED_HEADERS,
+    )
+    roots = {getattr(route, "path", "/").split("/")[1] for route in app.routes}
+    app.add_middleware(Guard, archive.settings, roots)
+    return app
+
+
+def server(app: FastAPI, grace: int) -> uvicorn.Server:
+    """A server that gives requests `grace` seconds to finish once it is told to stop."""
+    config = uvicorn.Config(
+        app,
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,  # a query string holds names and patient IDs
+        proxy_headers=False,
+        server_header=False,
+        backlog=socket.SOMAXCONN,
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=grace,
+    )
+    return uvicorn.Server(config)
+
+
+def _endpoint(
+    archive: Archive, handler: Callable[[Call], Response], threads: anyio.CapacityLimiter | None
+) -> Callable[[Request], Awaitable[Response]]:
+    async def endpoint(request: Request) -> Response:
+        call = Call(archive, request)
+        response = await anyio.to_thread.run_sync(handler, call, limiter=threads)
+        response.raw_headers += _ON_EVERY_ANSWER
+        response.raw_headers += [(b"warning", text.encode()) for text in call.warnings[:20]]
+        return response
+
+    return endpoint

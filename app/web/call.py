@@ -1,0 +1,112 @@
+"""One request, as a route sees it. Routes run in worker threads, so everything here may block."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from urllib.parse import parse_qsl, quote
+
+import anyio
+from starlette.requests import Request
+
+from app.catalog.records import Target
+from app.config import MIB
+from app.dicom import classes
+from app.errors import BadRequest
+from app.services.archive import Archive, Caller
+from app.web import guard, media
+
+DICOMWEB = "/dicomweb"
+
+_CATEGORIES = {category.name: category for category in classes.CATEGORIES}
+_LARGEST_INTEGER = 2**31 - 1
+
+
+class Call:
+    def __init__(self, archive: Archive, request: Request) -> None:
+        self.archive = archive
+        self.request = request
+        self.headers = request.headers
+        self.path: dict[str, str] = request.path_params
+        self.root_url: str = request.scope[guard.ROOT_URL]
+        self.caller = Caller("http", request.client.host if request.client else "")
+        self.warnings: list[str] = []
+        """Sent as Warning headers with a successful response."""
+
+    @property
+    def target(self) -> Target:
+        path = self.path
+        category = _CATEGORIES.get(path.get("category", ""))
+        return Target(path.get("study"), path.get("series"), path.get("instance"), category)
+
+    @cached_property
+    def query(self) -> dict[str, list[str]]:
+        """Each parameter's values. Text that is not UTF-8 is read in the fallback character set."""
+        found: dict[str, list[str]] = {}
+        written = self.request.scope["query_string"].decode("latin-1")
+        decode = self.archive.charset.decode
+        for pair in parse_qsl(written, keep_blank_values=True, encoding="latin-1"):
+            name, value = (decode(each.encode("latin-1")) for each in pair)
+            found.setdefault(name, []).append(value)
+        return found
+
+    @cached_property
+    def wishes(self) -> tuple[media.Wish, ...]:
+        if asked := ",".join(self.query.get("accept", ())):
+            # A `+` that was not escaped, as in dicom+json, has become a space by now.
+            return media.wishes(re.sub(r"(?<=\w) (?=\w)", "+", asked))
+        return media.wishes(",".join(self.headers.getlist("accept")))
+
+    def text(self, name: str) -> str | None:
+        values = set(self.query.get(name, ()))
+        if len(values) > 1:
+            raise BadRequest(f"{name} is given twice, with different values")
+        return values.pop() if values else None
+
+    def flag(self, name: str) -> bool:
+        value = (self.text(name) or "false").lower()
+        if value not in ("true", "false", "yes", "no", "1", "0"):
+            raise BadRequest(f"{name}={value} is not valid: expected true or false")
+        return value in ("true", "yes", "1")
+
+    def integer(self, name: str, least: int = 0, most: int | None = None) -> int | None:
+        value = (self.text(name) or "").strip()
+        if not value:
+            return None
+        is_number = re.fullmatch(r"\d{1,30}", value, re.ASCII)
+        if not is_number or not least <= int(value) <= (most or int(value)):
+            span = f"from {least}" + (f" to {most}" if most else "")
+            raise BadRequest(f"{name}={value} is not valid: expected a whole number {span}")
+        return min(int(value), _LARGEST_INTEGER)
+
+    def url(self, target: Target) -> str:
+        """Where a stored thing is retrieved. Stored UIDs need no escaping."""
+        base = self.root_url + DICOMWEB
+        if target.category:
+            return f"{base}/{target.category.name}/{target.instance}"
+        levels = {"studies": target.study, "series": target.series, "instances": target.instance}
+        return base + "".join(f"/{level}/{uid}" for level, uid in levels.items() if uid)
+
+    def warn(self, text: str) -> None:
+        plain = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")
+        self.warnings.append(f'299 filmroom "{plain}"')
+
+    def body(self) -> Iterator[bytes]:
+        has_more = True
+        while has_more:
+            chunks, has_more = anyio.from_thread.run(self._receive)
+            yield from chunks
+
+    async def _receive(self) -> tuple[list[bytes], bool]:
+        """About a megabyte, since each crossing to the event loop has a cost."""
+        chunks, size, has_more = [], 0, True
+        timeout = self.archive.settings.http.upload_timeout
+        while has_more and size < MIB:
+            with anyio.move_on_after(timeout) as wait:
+                message = await self.request.receive()
+            if wait.cancelled_caught:
+                raise BadRequest(f"The upload was silent for http.upload_timeout = {timeout:g} s")
+            if message["type"] != "http.request":
+                raise BadRequest("The connection closed before the body ended")
+            chunks.append(message.get("body", b""))
+            size, has_more = size + len(chunks[-1]), message.get("more_body", False)
+        return chunks, has_more

@@ -1,0 +1,1 @@
+"""The DICOMweb transactions (PS3.18), a module for each."""

@@ -1,0 +1,50 @@
+"""Answer with a list of data sets, as DICOM JSON or as multipart XML."""
+
+from collections.abc import Iterable, Iterator
+
+import orjson
+from starlette.responses import Response
+
+from app.dicom import xml_model
+from app.dicom.json_model import Attributes
+from app.web import media, responses
+from app.web.call import Call
+from app.web.media import DICOM_JSON, DICOM_XML, Offer
+from app.web.multipart import Part
+from app.web.routes import Spec, answer, schema
+
+AS_JSON = Offer(DICOM_JSON)
+AS_XML_PARTS = Offer(DICOM_XML, multipart=True)
+AS_ONE_XML = Offer(DICOM_XML)
+
+
+def negotiate(call: Call) -> Offer:
+    is_one = call.target.instance is not None
+    chosen = media.best(call.wishes, [AS_JSON, Offer(media.JSON), AS_XML_PARTS, AS_ONE_XML])
+    if chosen.media_type != DICOM_XML:
+        return AS_JSON
+    return chosen if is_one else AS_XML_PARTS  # one XML document holds only one data set
+
+
+def respond(call: Call, form: Offer, encoded: Iterable[bytes]) -> Response:
+    """`encoded` is each data set's JSON text."""
+    if form == AS_JSON:
+        return responses.document(call, _array(encoded), DICOM_JSON)
+    documents = (xml_model.encode(orjson.loads(each)) for each in encoded)
+    if form == AS_ONE_XML:
+        return responses.document(call, documents, DICOM_XML)
+    parts = (Part({"Content-Type": DICOM_XML}, [document]) for document in documents)
+    return responses.document(call, *responses.related(parts, DICOM_XML))
+
+
+def described(description: str, example: Attributes, **more: object) -> Spec:
+    listed = {"schema": {"type": "array", "items": schema("DataSet")}, "example": [example]}
+    return answer(description, AS_XML_PARTS, content={DICOM_JSON: listed}, **more)
+
+
+def _array(encoded: Iterable[bytes]) -> Iterator[bytes]:
+    yield b"["
+    for number, each in enumerate(encoded):
+        yield b"," if number else b""
+        yield each
+    yield b"]"

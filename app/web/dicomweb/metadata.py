@@ -1,0 +1,38 @@
+"""WADO-RS metadata (PS3.18 10.4)."""
+
+from starlette.responses import Response
+
+from app.dicom import json_model
+from app.services import retrieve
+from app.web import responses
+from app.web.call import Call
+from app.web.dicomweb import data_sets, paths
+from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, Route
+
+
+def metadata(call: Call) -> Response:
+    """Each instance's whole header. Pixel data, and binary values over 1 KB, have a BulkDataURI."""
+    form = data_sets.negotiate(call)
+    instances = retrieve.locate(call.archive, call.caller, call.target)
+    headers = (
+        json_model.with_bulk_base(header, f"{call.url(stored.target)}/bulkdata/")
+        for stored, header in zip(
+            instances, retrieve.metadata(call.archive, instances), strict=True
+        )
+    )
+    fingerprint = retrieve.fingerprint(instances, str(form), call.root_url)
+    return responses.validated(call, fingerprint, lambda: data_sets.respond(call, form, headers))
+
+
+_EXAMPLE = json_model.by_keyword(SOPInstanceUID="1.2.840.99999.1.1.1", Rows=512) | {
+    "7FE00010": {"vr": "OW", "BulkDataURI": "http://127.0.0.1:8080/dicomweb/.../bulkdata/7FE00010"}
+}
+_RESPONSES = {200: data_sets.described("The headers.", _EXAMPLE), 304: NOT_MODIFIED}
+
+ROUTES = tuple(
+    Route(
+        "GET", f"{path}/metadata", metadata, f"Retrieve the metadata of {what}", "Metadata",
+        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH),
+    )
+    for path, what in paths.NAMES.items()
+)  # fmt: skip

@@ -1,0 +1,14 @@
+"""The resources that transactions are about (PS3.18 10.1.1, 12.1.1)."""
+
+from app.web.call import DICOMWEB
+
+STUDIES = f"{DICOMWEB}/studies"
+STUDY = STUDIES + "/{study}"
+SERIES = STUDY + "/series/{series}"
+INSTANCE = SERIES + "/instances/{instance}"
+FRAMES = INSTANCE + "/frames/{frames}"
+CATEGORY = DICOMWEB + "/{category:category}"
+NON_PATIENT = CATEGORY + "/{instance}"
+
+OF_PATIENTS = {STUDY: "a study", SERIES: "a series", INSTANCE: "an instance"}
+NAMES = OF_PATIENTS | {NON_PATIENT: "a non-patient instance"}

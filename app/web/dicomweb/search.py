@@ -1,0 +1,183 @@
+"""QIDO-RS (PS3.18 10.6)."""
+
+from collections.abc import Iterator
+from functools import partial, update_wrapper
+
+import orjson
+from starlette.responses import JSONResponse, Response
+
+from app.catalog.records import Order
+from app.dicom import keys, tags
+from app.dicom.attributes import INDEXED, Level
+from app.dicom.json_model import attribute, by_keyword
+from app.errors import BadRequest
+from app.services import search
+from app.services.search import Match, Search
+from app.web import media
+from app.web.call import DICOMWEB, Call
+from app.web.dicomweb import data_sets, paths
+from app.web.routes import ACCEPT, WARNING, Route, Spec, answer, parameter
+
+_RETRIEVE_URL = tags.key("RetrieveURL")
+_MOST_KEYS = 200
+
+_FUZZY = parameter(
+    "fuzzymatching", "Also match names by word prefixes, in any order, accents aside.", "boolean"
+)
+_PARAMETERS = (
+    parameter("limit", "The most matches to return.", "integer", minimum=0),
+    parameter("offset", "How many matches to skip.", "integer", minimum=0),
+    parameter(
+        "includefield",
+        "More attributes to return, by keyword or tag and with commas between; or `all`.",
+        examples=["Manufacturer,00101010"],
+    ),
+    parameter(
+        "orderby",
+        "Indexed attributes to order by, with `-` for descending. Otherwise newest study first.",
+        examples=["PatientName,-StudyDate"],
+    ),
+    _FUZZY,
+    ACCEPT,
+)
+# The last three are the standard's, and ask for what the archive always does.
+_KNOWN = {
+    *(each["name"] for each in _PARAMETERS),
+    *("charset", "emptyvaluematching", "multiplevaluematching"),
+}
+
+
+def find(level: Level, call: Call) -> Response:
+    """Any attribute is a key, by keyword or by tag, and `Sequence.Keyword` looks inside a sequence.
+
+    The keys listed here are indexed. Others are matched against the stored headers, up to
+    `limits.scanned` of them. `*` and `?` are wildcards; dates and times take `FROM-TO`; a list
+    (with `\\`, or `,` where a comma cannot be text) matches any of its values.
+    """
+    form = data_sets.negotiate(call)
+    results = search.search(call.archive, call.caller, _decode(level, call))
+    if results.capped:
+        call.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")
+    if results.more:
+        call.warn("There are additional results that can be requested")
+    _warn_if_cut_short(call, results.cut_short)
+    if not results.size:
+        can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
+        if call.archive.settings.http.empty_search_status == 204 or not can_be_empty:
+            return Response(status_code=204)
+    return data_sets.respond(call, form, (_encode(call, match) for match in results.matches))
+
+
+def count(level: Level, call: Call) -> Response:
+    """How many matches the same keys have at the resource above."""
+    total, cut_short = search.count(call.archive, call.caller, _decode(level, call))
+    _warn_if_cut_short(call, cut_short)
+    return JSONResponse({"count": total})
+
+
+def _warn_if_cut_short(call: Call, cut_short: bool) -> None:
+    if cut_short:
+        call.warn(
+            f"The scan was cut short at limits.scanned = {call.archive.limits.scanned}, "
+            "so matches may be missing; add an indexed key"
+        )
+
+
+def _encode(call: Call, match: Match) -> bytes:
+    if match.target.study or match.target.instance:
+        match.attributes[_RETRIEVE_URL] = attribute("UR", call.url(match.target))
+    return orjson.dumps(dict(sorted(match.attributes.items())))
+
+
+def _decode(level: Level, call: Call) -> Search:
+    if len(call.query) > _MOST_KEYS:
+        raise BadRequest(f"A search takes up to {_MOST_KEYS} parameters")
+    terms: dict[keys.Path, list[str]] = {}
+    for name, values in call.query.items():
+        if name in _KNOWN:
+            continue
+        # `patientid=1` is a slip, and ignoring it would answer with every patient.
+        if name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0]):
+            terms.setdefault(keys.parse_path(name), []).extend(values)
+        else:
+            call.warn(f"The parameter {name} is not known and was ignored")
+    if any(terms.get((tags.tag("TimezoneOffsetFromUTC"),), ())):
+        call.warn("TimezoneOffsetFromUTC was ignored; dates and times are matched as stored")
+    included = _listed(call, "includefield")
+    return Search(
+        level,
+        call.target,
+        terms,
+        fuzzy=call.flag("fuzzymatching"),
+        include=frozenset(keys.parse_path(name)[0] for name in included if name != "all"),
+        include_all="all" in included,
+        order=tuple(
+            Order(keys.parse_path(name.lstrip("+-"))[0], descending=name.startswith("-"))
+            for name in _listed(call, "orderby")
+        ),
+        offset=call.integer("offset") or 0,
+        limit=call.integer("limit"),
+    )
+
+
+def _listed(call: Call, name: str) -> list[str]:
+    entries = ",".join(call.query.get(name, ())).split(",")
+    return list(dict.fromkeys(entry.strip() for entry in entries if entry.strip()))
+
+
+def _key_parameters(top: Level, level: Level) -> Iterator[Spec]:
+    hints = {"DA": "a date or a range", "TM": "a time or a range", "UI": "a UID or a list"}
+    for row in INDEXED:
+        if top <= row.level <= level and not row.name.startswith("NumberOf"):
+            hint = hints.get(row.vr, "a number" if row.vr in ("IS", "US") else "text or a pattern")
+            tag = ".".join(f"{tag:08X}" for tag in row.path)
+            yield parameter(row.name, f"Or `{tag}`: {hint}.")
+
+
+_EXAMPLE = by_keyword(
+    StudyDate="20240119",
+    ModalitiesInStudy=["CT", "SR"],
+    RetrieveURL="http://127.0.0.1:8080/dicomweb/studies/1.2.840.99999.1",
+    PatientName={"Alphabetic": "Example^Patient"},
+    PatientID="1CT1",
+    StudyInstanceUID="1.2.840.99999.1",
+    NumberOfStudyRelatedInstances=120,
+)
+_FOUND = {
+    200: data_sets.described("The matches. A Warning tells of more.", _EXAMPLE, headers=WARNING),
+    204: answer("Nothing matches. `http.empty_search_status` can make this 200 with `[]`."),
+}
+_COUNT = {
+    "schema": {"type": "object", "properties": {"count": {"type": "integer"}}},
+    "example": {"count": 42},
+}
+_COUNTED = {200: answer("The number of matches.", content={media.JSON: _COUNT}, headers=WARNING)}
+
+# A path, what it lists, the level of that, and the highest level that the path leaves open.
+_RESOURCES = (
+    (f"{DICOMWEB}/patients", "patients", Level.PATIENT, Level.PATIENT),
+    (paths.STUDIES, "studies", Level.STUDY, Level.PATIENT),
+    (f"{DICOMWEB}/series", "series", Level.SERIES, Level.PATIENT),
+    (f"{DICOMWEB}/instances", "instances", Level.INSTANCE, Level.PATIENT),
+    (f"{paths.STUDY}/series", "a study's series", Level.SERIES, Level.SERIES),
+    (f"{paths.STUDY}/instances", "a study's instances", Level.INSTANCE, Level.SERIES),
+    (f"{paths.SERIES}/instances", "a series' instances", Level.INSTANCE, Level.INSTANCE),
+    (paths.CATEGORY, "non-patient instances", Level.INSTANCE, Level.INSTANCE),
+)
+
+
+def _routes() -> Iterator[Route]:
+    for path, what, level, top in _RESOURCES:
+        indexed = tuple(_key_parameters(top, level))
+        finder, counter = (update_wrapper(partial(each, level), each) for each in (find, count))
+        yield Route(
+            "GET", path, finder, f"Search for {what}", "Search",
+            _FOUND, [400, 406], (*_PARAMETERS, *indexed),
+        )  # fmt: skip
+        yield Route(
+            "GET", f"{path}/count", counter, f"Count {what}", "Search",
+            _COUNTED, [400], (_FUZZY, *indexed),
+        )  # fmt: skip
+
+
+ROUTES = tuple(_routes())

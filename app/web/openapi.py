@@ -1,0 +1,140 @@
+"""The OpenAPI document, from the routes."""
+
+import re
+from collections.abc import Iterable
+
+from app import __version__
+from app.dicom import classes, tags
+from app.web.problems import PROBLEM
+from app.web.routes import Route, Spec, parameter, schema
+
+_DESCRIPTION = """\
+A medical image archive. Its DICOMweb service (DICOM PS3.18) is rooted at `/dicomweb`.
+
+An error is an RFC 9457 problem whose `detail` names the cause. `HEAD` works wherever `GET` does,
+and `OPTIONS` on a DICOMweb resource gives its capabilities."""
+
+_ERRORS = {
+    400: "The request is malformed; `detail` names the parameter or the fault.",
+    403: "The request comes from a page whose origin is not in `http.cors_origins`.",
+    404: "The archive holds no such thing.",
+    406: "Nothing that `Accept` allows is available; `detail` lists what is.",
+    413: "A limit was passed; `detail` names its setting.",
+    415: "The body's type or encoding is not one that this route takes.",
+    416: "The range starts past the end of the value.",
+    503: "The catalog or the disk cannot serve just now. Try again.",
+}
+
+_PATH_PARAMETERS = {
+    "study": parameter("study", "Study Instance UID", examples=["1.2.840.99999.1"]),
+    "series": parameter("series", "Series Instance UID", examples=["1.2.840.99999.1.1"]),
+    "instance": parameter("instance", "SOP Instance UID", examples=["1.2.840.99999.1.1.1"]),
+    "frames": parameter("frames", "Frame numbers from 1, with commas.", examples=["1", "3,1"]),
+    "element": parameter(
+        "element",
+        "The end of a BulkDataURI: a tag, after each enclosing sequence's tag and item number.",
+        examples=["7FE00010", "54000100/1/54001010"],
+    ),
+    "category": parameter(
+        "category",
+        "A kind of object that belongs to no patient.",
+        enum=[category.name for category in classes.CATEGORIES],
+    ),
+}
+
+_SCHEMAS: Spec = {
+    "Problem": {
+        "type": "object",
+        "required": ["title", "status", "detail"],
+        "properties": {
+            "type": {"type": "string"},
+            "title": {"type": "string"},
+            "status": {"type": "integer"},
+            "detail": {"type": "string"},
+        },
+        "examples": [
+            {
+                "type": "about:blank",
+                "title": "Bad Request",
+                "status": 400,
+                "detail": "PatinetID is not a DICOM keyword or tag; did you mean PatientID?",
+            }
+        ],
+    },
+    "DataSet": {
+        "description": "The DICOM JSON model (PS3.18 F.2), keyed by tag. Text is always UTF-8.",
+        "type": "object",
+        "propertyNames": {"pattern": "^[0-9A-F]{8}$"},
+        "additionalProperties": schema("Attribute"),
+    },
+    "Attribute": {
+        "description": "An attribute with no value has `vr` alone.",
+        "type": "object",
+        "required": ["vr"],
+        "properties": {
+            "vr": {"type": "string", "enum": sorted(tags.VRS)},
+            "Value": {
+                "type": "array",
+                "items": {
+                    "anyOf": [
+                        {"type": ["string", "number", "null"]},
+                        schema("PersonName"),
+                        schema("DataSet"),
+                    ]
+                },
+            },
+            "InlineBinary": {"type": "string", "contentEncoding": "base64"},
+            "BulkDataURI": {"type": "string", "format": "uri"},
+        },
+    },
+    "PersonName": {
+        "type": "object",
+        "properties": {
+            group: {"type": "string"} for group in ("Alphabetic", "Ideographic", "Phonetic")
+        },
+    },
+}
+
+
+def document(routes: Iterable[Route]) -> Spec:
+    paths: Spec = {}
+    for route in routes:
+        paths.setdefault(template(route.path), {})[route.method.lower()] = operation(route)
+    problem = {PROBLEM: {"schema": schema("Problem")}}
+    errors = {
+        str(code): {"description": text, "content": problem} for code, text in _ERRORS.items()
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Filmroom",
+            "version": __version__,
+            "description": _DESCRIPTION,
+            "license": {"name": "MIT", "identifier": "MIT"},
+        },
+        "paths": paths,
+        "components": {"schemas": _SCHEMAS, "responses": errors},
+    }
+
+
+def template(path: str) -> str:
+    """The path without the router's converters."""
+    return re.sub(r":\w+}", "}", path)
+
+
+def operation(route: Route) -> Spec:
+    names = re.findall(r"{(\w+)", route.path)
+    in_path = [_PATH_PARAMETERS[name] | {"in": "path", "required": True} for name in names]
+    errors = {code: {"$ref": f"#/components/responses/{code}"} for code in route.errors}
+    responses = {**errors, **route.responses}
+    first, *others = re.findall(r"\w+", route.summary.replace("'s", "").lower())
+    described = {
+        "operationId": first + "".join(w.title() for w in others if w not in ("a", "an", "the")),
+        "summary": route.summary,
+        "description": route.description,
+        "tags": [route.tag],
+        "parameters": [*in_path, *route.parameters],
+        "responses": {str(code): responses[code] for code in sorted(responses)},
+    }
+    body = {"requestBody": {"required": True, "content": dict(route.body)}} if route.body else {}
+    return described | body

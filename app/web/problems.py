@@ -1,0 +1,61 @@
+"""The HTTP status for each error, and the RFC 9457 problem that explains it."""
+
+import logging
+from collections.abc import Mapping
+from http import HTTPStatus
+
+import orjson
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app import errors
+
+log = logging.getLogger(__name__)
+
+PROBLEM = "application/problem+json"
+
+STATUSES: dict[type[Exception], int] = {
+    errors.BadRequest: 400,
+    errors.NotDicom: 400,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.NotAcceptable: 406,
+    errors.Refused: 409,
+    errors.LimitExceeded: 413,
+    errors.UnsupportedMedia: 415,
+    errors.RangeNotSatisfiable: 416,
+    errors.Unavailable: 503,
+    errors.OutOfSpace: 507,
+}
+
+
+def status_of(error: Exception) -> int:
+    return next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
+
+
+def explain(error: errors.FilmroomError) -> Response:
+    status, headers = status_of(error), {}
+    if isinstance(error, errors.RangeNotSatisfiable):
+        headers["Content-Range"] = f"bytes */{error.size}"
+    if status == 503:
+        headers["Retry-After"] = "5"
+    if status >= 500:
+        log.error("%s", error)
+    return _problem(status, str(error), headers)
+
+
+async def handle(request: Request, error: Exception) -> Response:
+    if isinstance(error, errors.FilmroomError):
+        return explain(error)
+    if isinstance(error, HTTPException):
+        detail = f"No route answers {request.method} at this path; /docs lists them all"
+        return _problem(error.status_code, detail, error.headers)
+    return _problem(500, "The archive failed unexpectedly; its log has the cause")
+
+
+def _problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    title = HTTPStatus(status).phrase
+    detail = detail.encode(errors="replace").decode()
+    body = {"type": "about:blank", "title": title, "status": status, "detail": detail}
+    return Response(orjson.dumps(body, option=orjson.OPT_APPEND_NEWLINE), status, headers, PROBLEM)
