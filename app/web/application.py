@@ -6,9 +6,11 @@ from collections.abc import Awaitable, Callable
 import anyio
 import uvicorn
 from fastapi import FastAPI, Request, Response
+from starlette import routing
 from starlette.convertors import StringConvertor, register_url_convertor
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
+from starlette.types import Scope
 
 from app.dicom import classes
 from app.errors import FilmroomError
@@ -31,6 +33,14 @@ class _CategoryConvertor(StringConvertor):
 
 
 register_url_convertor("category", _CategoryConvertor())
+
+
+class _CatchAll(routing.Route):
+    """Does not turn the 404 of an unknown path into a 405."""
+
+    def matches(self, scope: Scope) -> tuple[routing.Match, Scope]:
+        match, found = super().matches(scope)
+        return (match, found) if match == routing.Match.FULL else (routing.Match.NONE, {})
 
 
 def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
@@ -61,7 +71,8 @@ def create(archive: Archive, is_ready: Callable[[], bool]) -> FastAPI:
     for route in table:
         add(route.method, route.path, route.handler)
         if route.method == "OPTIONS":
-            add(route.method, DICOMWEB + "/{below:path}", route.handler)
+            endpoint = _endpoint(archive, route.handler, None)
+            app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))
     for path, handler in operations.documentation(table).items():
         add("GET", path, handler)
     app.add_middleware(

@@ -14,7 +14,7 @@ from app.web import problems
 ROOT_URL, IS_HEAD = "filmroom.root_url", "filmroom.is_head"
 """Keys that the guard adds to the scope."""
 
-_HOST = re.compile(r"(?:([\w.-]+)|\[([0-9a-f:.]+)\])(?::\d{1,5})?", re.ASCII)
+_HOST = re.compile(r"(?:([\w.-]+)|\[([0-9a-f:.]+)\])(:\d{1,5})?", re.ASCII)
 _READS = ("GET", "HEAD", "OPTIONS")
 
 
@@ -48,17 +48,17 @@ class Guard:
         return await self._app({**scope, **changes}, receive, send)
 
     def _host(self, headers: Headers, scope: Scope) -> str:
-        host = headers.get("host", "").lower()
-        if not host:  # HTTP/1.0
-            address, port = scope["server"]
-            host = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+        address, port = scope["server"]
+        host = headers.get("host", "").lower() or (f"[{address}]" if ":" in address else address)
         parts = _HOST.fullmatch(host)
         if parts is None:
             raise BadRequest("The Host header is malformed")
         # A page can point its own name at 127.0.0.1, and would then be the same origin as we are.
         if not self._settings.exposed and not is_loopback(parts[1] or parts[2]):
             raise BadRequest(f"The archive serves loopback only, not {host}; see http.public_url")
-        return host
+        # dicomweb-client leaves the port out when it stores.
+        is_direct = not self._settings.exposed or address in parts.group(1, 2)
+        return f"{host}:{port}" if is_direct and not parts[3] and port != 80 else host
 
     def _check_origin(self, origin: str, *own: str) -> None:
         allowed = {*self._settings.http.cors_origins, *map(str.lower, own)}

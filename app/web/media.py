@@ -46,8 +46,9 @@ class Wish:
     quality: float
 
     def covers(self, offer: Offer) -> bool:
-        wanted = self.media_type
-        fits = wanted in (ANY, offer.media_type, offer.media_type.partition("/")[0] + "/*")
+        name = offer.media_type
+        general = JSON if name == DICOM_JSON else name
+        fits = self.media_type in (ANY, name, general, name.partition("/")[0] + "/*")
         return fits and self.multipart in (None, offer.multipart)
 
     @property

@@ -20,10 +20,9 @@ AS_ONE_XML = Offer(DICOM_XML)
 
 def negotiate(call: Call) -> Offer:
     is_one = call.target.instance is not None
-    chosen = media.best(call.wishes, [AS_JSON, Offer(media.JSON), AS_XML_PARTS, AS_ONE_XML])
-    if chosen.media_type != DICOM_XML:
-        return AS_JSON
-    return chosen if is_one else AS_XML_PARTS  # one XML document holds only one data set
+    chosen = media.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML])
+    # One XML document holds only one data set.
+    return AS_XML_PARTS if chosen == AS_ONE_XML and not is_one else chosen
 
 
 def respond(call: Call, form: Offer, encoded: Iterable[bytes]) -> Response:

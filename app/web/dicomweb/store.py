@@ -27,7 +27,7 @@ _OBJECT_TYPES = (
     *("application/x-zip-compressed", "application/x-gzip"),
     *("application/x-www-form-urlencoded", ""),  # what curl says when it is told nothing
 )
-_RESULT_FORMS = (Offer(DICOM_JSON), Offer(media.JSON), Offer(DICOM_XML), Offer(DICOM_XML, True))
+_RESULT_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, True))
 
 
 def store(call: Call) -> Response:

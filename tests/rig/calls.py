@@ -1,0 +1,40 @@
+"""Short ways to call the services."""
+
+from pydicom import Dataset
+
+from app.catalog.records import Target
+from app.dicom import keys
+from app.dicom.attributes import Level
+from app.services import retrieve, search, unpack
+from app.services.archive import Caller
+from app.services.ingest import Intake
+from tests.rig import samples
+
+CALLER = Caller("test")
+
+
+def store(archive, *objects):
+    outcomes = []
+    with Intake(archive, CALLER, outcomes.append) as intake:
+        for each in objects:
+            file = samples.encoded(each) if isinstance(each, Dataset) else each
+            unpack.add_stream(intake, [file], "test")
+    return outcomes
+
+
+def results(archive, level=Level.STUDY, terms=None, **options):
+    paths = {keys.parse_path(name): [text] for name, text in (terms or {}).items()}
+    return search.search(archive, CALLER, search.Search(level, terms=paths, **options))
+
+
+def find(archive, level=Level.STUDY, **terms):
+    return [Dataset.from_json(each.attributes) for each in results(archive, level, terms).matches]
+
+
+def locate(archive, data_set):
+    target = Target(data_set.StudyInstanceUID, data_set.SeriesInstanceUID, data_set.SOPInstanceUID)
+    return retrieve.locate(archive, CALLER, target)[0]
+
+
+def fetch(archive, data_set):
+    return b"".join(retrieve.original(archive, locate(archive, data_set)).read())

@@ -1,0 +1,93 @@
+"""Objects for tests, built and read with pydicom."""
+
+import io
+import os
+from pathlib import Path
+
+import pydicom
+from pydicom import Dataset, config
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import ExplicitVRLittleEndian, SecondaryCaptureImageStorage, generate_uid
+
+config.settings.reading_validation_mode = config.IGNORE
+config.settings.writing_validation_mode = config.IGNORE
+
+# By path, since pydicom's own look-up downloads the files that it lacks.
+DATA = Path(pydicom.__file__).parent / "data"
+
+
+def bundled(name):
+    return DATA / name if "/" in name else DATA / "test_files" / name
+
+
+def corpus():
+    """pydicom's files, and those under FILMROOM_TEST_CORPUS."""
+    folders = [DATA / "test_files", DATA / "charset_files", DATA / "palettes"]
+    if extra := os.environ.get("FILMROOM_TEST_CORPUS"):
+        folders.append(Path(extra))
+    return sorted(path for folder in folders for path in folder.rglob("*.dcm"))
+
+
+def uid():
+    return generate_uid(prefix=None)
+
+
+def item(**attributes):
+    data_set = Dataset()
+    for keyword, value in attributes.items():
+        assert pydicom.datadict.tag_for_keyword(keyword), keyword
+        if value is not None:
+            setattr(data_set, keyword, value)
+    return data_set
+
+
+def instance(like=None, syntax=ExplicitVRLittleEndian, **attributes):
+    """A small image in a study of its own, or in the series of `like`. None leaves a value out."""
+    values = {
+        "SpecificCharacterSet": "ISO_IR 192",
+        "SOPClassUID": SecondaryCaptureImageStorage,
+        "SOPInstanceUID": uid(),
+        "StudyInstanceUID": like.StudyInstanceUID if like else uid(),
+        "SeriesInstanceUID": like.SeriesInstanceUID if like else uid(),
+        "PatientID": like.get("PatientID") if like else uid()[-16:],
+        "PatientName": like.get("PatientName") if like else "Test^Patient",
+        "Modality": "OT",
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "Rows": 2,
+        "Columns": 2,
+        "BitsAllocated": 16,
+        "BitsStored": 16,
+        "HighBit": 15,
+        "PixelRepresentation": 0,
+        "PixelData": bytes(range(8)),
+    }
+    data_set = item(**values | attributes)
+    data_set.file_meta = FileMetaDataset()
+    data_set.file_meta.TransferSyntaxUID = syntax
+    return data_set
+
+
+def encoded(data_set):
+    file = io.BytesIO()
+    is_known = data_set.file_meta.TransferSyntaxUID.is_transfer_syntax
+    how = {} if is_known else {"implicit_vr": False, "little_endian": True}
+    data_set.file_meta.MediaStorageSOPClassUID = data_set.get("SOPClassUID", "1.2")
+    data_set.file_meta.MediaStorageSOPInstanceUID = data_set.get("SOPInstanceUID", "1.2")
+    pydicom.dcmwrite(file, data_set, enforce_file_format=True, **how)
+    return file.getvalue()
+
+
+def saved(data_set, folder):
+    path = folder / f"{data_set.SOPInstanceUID}.dcm"
+    path.write_bytes(encoded(data_set))
+    return path
+
+
+def read(data):
+    return pydicom.dcmread(io.BytesIO(data), force=True)
+
+
+def data_set_bytes(file):
+    """A Part 10 file without its preamble and meta information."""
+    return file[144 + int.from_bytes(file[140:144], "little") :]

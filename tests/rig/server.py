@@ -1,0 +1,126 @@
+"""`filmroom serve` as a real process on free loopback ports."""
+
+import email.policy
+import os
+import re
+import subprocess
+import sys
+import time
+from email.parser import BytesParser
+from pathlib import Path
+
+import httpx
+from pydicom import Dataset
+
+from tests.rig import samples
+
+FILMROOM = str(Path(sys.executable).with_name("filmroom"))
+CLEAN_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("FILMROOM_")}
+RELATED = 'multipart/related; type="application/dicom"; boundary=b0undary'
+
+
+def wait_for(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def filmroom(*arguments, **options):
+    """Run a command, away from any filmroom.toml in the checkout."""
+    options = {"env": CLEAN_ENVIRONMENT, "timeout": 100, "cwd": Path(__file__).parent} | options
+    return subprocess.run(
+        [FILMROOM, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+
+
+def related(*parts):
+    """A multipart body. A part is a file, or its header lines and its content."""
+    pairs = (p if isinstance(p, tuple) else ("Content-Type: application/dicom", p) for p in parts)
+    pieces = (b"--b0undary\r\n%b\r\n\r\n%b\r\n" % (lines.encode(), body) for lines, body in pairs)
+    return b"".join(pieces) + b"--b0undary--\r\n"
+
+
+def parts(response):
+    """Each part's headers and content, as the standard library reads them."""
+    assert response.is_success, response.text
+    head = f"Content-Type: {response.headers['content-type']}\r\n\r\n".encode()
+    message = BytesParser(policy=email.policy.compat32).parsebytes(head + response.content)
+    assert message.is_multipart() and not message.defects
+    return [(dict(each.items()), each.get_payload(decode=True)) for each in message.get_payload()]
+
+
+def path_of(data_set, level="instance"):
+    steps = [
+        f"/studies/{data_set.StudyInstanceUID}",
+        f"/series/{data_set.SeriesInstanceUID}",
+        f"/instances/{data_set.SOPInstanceUID}",
+    ]
+    return "".join(steps[: ["study", "series", "instance"].index(level) + 1])
+
+
+class Server:
+    def __init__(self, folder, settings="", *flags, command=FILMROOM, workers=1):
+        self.folder, self.data = folder, folder / "data"
+        self.config = folder / "filmroom.toml"
+        self.config.write_text(settings)
+        self._log = folder / "log"
+        counts = {"FILMROOM_HTTP_WORKERS": str(workers), "FILMROOM_DICOM_WORKERS": str(workers)}
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(
+                [command, "serve", "--http-port", "0", "--dicom-port", "0", *flags],
+                cwd=folder,
+                env=CLEAN_ENVIRONMENT | counts,
+                stdout=log,
+                stderr=log,
+            )
+        wait_for(lambda: "  Data " in self.log or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log
+        self.root = re.search(r"(http://\S+)/dicomweb", self.log)[1]
+        self.url = f"{self.root}/dicomweb"
+        self.port = int(re.search(r"DIMSE .*:(\d+)", self.log)[1])
+        self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    @property
+    def workers(self):
+        pid = self.process.pid
+        return [int(each) for each in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+    def stop(self):
+        self.http.close()
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def get(self, path, accept="*/*", headers=None, **params):
+        return self.http.get(
+            path, params=params or None, headers={"Accept": accept, **(headers or {})}
+        )
+
+    def post(self, body, content_type=RELATED, path="/studies", **headers):
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+        return self.http.post(path, content=body, headers={"Content-Type": content_type, **headers})
+
+    def store(self, *objects):
+        files = [samples.encoded(each) if isinstance(each, Dataset) else each for each in objects]
+        response = self.post(related(*files))
+        assert response.status_code == 200, response.text
+        return objects[0]
+
+    def find(self, path="/studies", **params):
+        response = self.get(path, **params)
+        assert response.status_code in (200, 204), response.text
+        return [Dataset.from_json(each) for each in response.json()] if response.content else []
+
+    def fetch(self, data_set, syntax="*", **params):
+        accept = f"application/dicom; transfer-syntax={syntax}"
+        response = self.get(path_of(data_set), accept, **params)
+        assert response.status_code == 200, response.text
+        return response.content
+
+    def has_no_spools(self):
+        return not any(path.is_file() for path in (self.data / "incoming").rglob("*"))

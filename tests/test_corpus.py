@@ -1,0 +1,40 @@
+"""Every sample file, through the running archive."""
+
+import pydicom
+from pydicom import Dataset
+
+from tests.rig import samples
+from tests.rig.server import path_of
+
+UIDS = ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")
+
+
+def content(file):
+    return [each for each in samples.read(file) if each.tag.element and each.tag.group != 0xFFFC]
+
+
+def test_each_sound_file_is_found_and_comes_back_and_each_other_gets_a_reason(start):
+    server, lineage, returned = start(), {}, 0
+    for path in samples.corpus():
+        file, sent = path.read_bytes(), pydicom.dcmread(path, force=True, stop_before_pixels=True)
+        response = server.post(file, "application/dicom")
+        is_sound = "truncated" not in path.name and all(sent.get(name) for name in UIDS)
+        if is_sound:
+            # Samples of different origin reuse UIDs, and the first to come fixes the parent.
+            chain = [str(sent.get("PatientID", "")), *(sent.get(n) for n in (*UIDS[2:], UIDS[1]))]
+            links = {(level, chain[level + 1]): chain[level] for level in range(3)}
+            is_sound = all(lineage.get(child, parent) == parent for child, parent in links.items())
+        if not is_sound:
+            result = Dataset.from_json(response.json())
+            (failure,) = result.get("FailedSOPSequence") or result.OtherFailuresSequence
+            assert response.status_code in (400, 409) and failure.TextValue, path
+            continue
+        lineage |= links
+        assert response.status_code == 200, (path, response.text)
+        assert len(server.find("/instances", SOPInstanceUID=sent.SOPInstanceUID)) == 1, path
+        assert server.get(f"{path_of(sent)}/metadata").json(), path
+        held = server.fetch(sent, original="true")
+        if held != file:  # the same data set had come before, under other meta information
+            assert content(held) == content(file), path
+        returned += held == file
+    assert returned > 70
