@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-install lint openapi constraints
+.PHONY: run test test-install lint generated constraints
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
@@ -18,10 +18,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
-	$(BIN)/filmroom openapi | diff -u openapi/openapi.json - || (echo "Run: make openapi"; false)
+	$(BIN)/filmroom openapi | diff -u openapi/openapi.json -
+	$(BIN)/python docs/settings.py | diff -u docs/settings.md -
 
-openapi: .venv/.run
+generated: .venv/.run  ## Rewrite the files that lint compares with the code.
 	$(BIN)/filmroom openapi > openapi/openapi.json
+	$(BIN)/python docs/settings.py > docs/settings.md
 
 constraints: .venv/.dev  ## Pin the versions that .venv holds.
 	$(BIN)/pip freeze --exclude-editable > constraints.txt

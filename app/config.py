@@ -32,6 +32,10 @@ DEFAULT_FILE = Path("filmroom.toml")
 _OTHERS_VARIABLES = re.compile(r"FILMROOM_(TEST_|SERVICE_|PORT_\d|PORT=tcp:)")
 
 
+def _cores() -> int:
+    return min(os.cpu_count() or 1, 8)
+
+
 def _ae_title(title: str) -> str:
     if not re.fullmatch(r"[ -\[\]-~]{1,16}", title.strip()):
         raise ValueError("an AE title is 1 to 16 ASCII characters, with no backslash")
@@ -71,8 +75,8 @@ class Section(BaseModel):
 class Http(Section):
     port: Port = 8080
     """The HTTP port; 0 picks a free one."""
-    workers: PositiveInt = min(os.cpu_count() or 1, 8)
-    """Web processes."""
+    workers: PositiveInt = Field(default_factory=_cores)
+    """Web processes. The default is one for each core, up to 8."""
     public_url: Annotated[str, AfterValidator(_web_address)] | None = None
     """The address at which clients reach the archive's root through a proxy."""
     cors_origins: Origins = ()
@@ -86,12 +90,13 @@ class Http(Section):
 class Dicom(Section):
     port: Port = 11112
     """The DIMSE port; 0 picks a free one."""
-    workers: PositiveInt = min(os.cpu_count() or 1, 8)
-    """DIMSE processes."""
+    workers: PositiveInt = Field(default_factory=_cores)
+    """DIMSE processes. The default is one for each core, up to 8."""
     ae_title: AeTitle = "FILMROOM"
     """The archive's AE title."""
     admit: Literal["auto", "listed", "anyone"] = "auto"
-    """Who may associate. `auto` is `anyone` on loopback with no public URL, otherwise `listed`."""
+    """Who may associate: `listed` peers or `anyone`. `auto` is `anyone` on loopback with no public
+    URL, and otherwise `listed`."""
     pdu_size: Annotated[ByteSize, Field(ge=4096, le=16 * MIB)] = ByteSize(MIB)
     """The largest PDU that peers are told to send."""
     connect_timeout: PositiveFloat = 30
@@ -141,11 +146,12 @@ class Settings(Section):
     insecure: bool = False
     """Serve beyond loopback without credentials."""
     duplicates: Literal["version", "keep-first", "reject"] = "version"
-    """What to do with other content under a known SOP Instance UID."""
+    """What to do with other content under a known SOP Instance UID: `version` serves the newest
+    and keeps the earlier, `keep-first` drops the newcomer, and `reject` refuses it with 0111."""
     fallback_charset: str = "ISO_IR 100"
     """The character set of text that has no usable label and is not UTF-8."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least level that is logged."""
+    """`debug`, `info`, `warning` or `error`."""
     http: Http = Http()
     dicom: Dicom = Dicom()
     catalog: Catalog = Catalog()
