@@ -119,6 +119,12 @@ class Catalog(Section):
     """A PostgreSQL URL. Without one, the catalog is SQLite in the data folder."""
 
 
+class Storage(Section):
+    syntax: str | None = None
+    """The UID of a lossless transfer syntax in which to keep images that come uncompressed. The
+    file then differs from the one that was received; see [Pixels](pixels.md#a-storage-syntax)."""
+
+
 class Limits(Section):
     instance_size: ByteSize = ByteSize(32 * GIB)
     """The largest instance."""
@@ -126,6 +132,8 @@ class Limits(Section):
     """The largest header, bulk values aside."""
     inflated_size: ByteSize = ByteSize(32 * GIB)
     """The most that one deflated data set, gzip stream or ZIP may inflate to."""
+    frame_size: ByteSize = ByteSize(GIB)
+    """The largest frame that is decoded."""
     sequence_depth: Annotated[int, Field(ge=1, le=80)] = 64
     """How deep sequences may nest."""
     free_disk: ByteSize = ByteSize(GIB)
@@ -155,6 +163,7 @@ class Settings(Section):
     http: Http = Http()
     dicom: Dicom = Dicom()
     catalog: Catalog = Catalog()
+    storage: Storage = Storage()
     limits: Limits = Limits()
     peers: dict[AeTitle, Peer] = {}
 

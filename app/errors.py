@@ -30,6 +30,10 @@ class NotAcceptable(FilmroomError):
     """The thing exists, but not in any form that the caller accepts."""
 
 
+class Unconvertible(NotAcceptable):
+    """An object cannot be decoded, or cannot take the form asked for. It still comes as stored."""
+
+
 class UnsupportedMedia(FilmroomError):
     """The request body has a type that the archive does not take."""
 

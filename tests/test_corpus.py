@@ -1,9 +1,12 @@
 """Every sample file, through the running archive."""
 
+import numpy as np
 import pydicom
 from pydicom import Dataset
+from pydicom.uid import ExplicitVRLittleEndian
 
 from tests.rig import samples
+from tests.rig.decoding import decoded
 from tests.rig.server import path_of
 
 UIDS = ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")
@@ -38,3 +41,21 @@ def test_each_sound_file_is_found_and_comes_back_and_each_other_gets_a_reason(st
             assert content(held) == content(file), path
         returned += held == file
     assert returned > 70
+
+
+def test_each_image_that_others_decode_gives_the_same_pixels_and_a_picture(server, tmp_path):
+    compared = 0
+    for path in samples.corpus():
+        try:
+            sent = samples.renamed(path)
+            expected, file = decoded(path.read_bytes(), tmp_path), samples.encoded(sent)
+        except Exception:  # no image, or not one that DCMTK or pydicom can read
+            continue
+        if "SOPClassUID" in sent:
+            server.store(file)
+            found = samples.read(server.fetch(sent, ExplicitVRLittleEndian))
+            allowed = 3 if found.get("LossyImageCompression") == "01" else 0
+            assert np.abs(found.pixel_array.astype(float) - expected).max() <= allowed, path
+            assert server.get(f"{path_of(sent)}/rendered").status_code == 200, path
+            compared += 1
+    assert compared > 60

@@ -9,7 +9,7 @@ from sqlalchemy import Row, Select, and_, bindparam, select
 from app.catalog import summaries
 from app.catalog.database import Connection
 from app.catalog.records import StoredFile, StoredInstance, Target
-from app.catalog.tables import file, header, instance, series, study
+from app.catalog.tables import file, header, instance, secret, series, study
 from app.dicom import classes, syntaxes
 from app.dicom.layout import Layout
 
@@ -26,6 +26,7 @@ _EVERY_VERSION = select(
     file.c.transfer_syntax,
     file.c.data_start,
     file.c.has_meta,
+    file.c.origin,
 ).select_from(instance.join(file).outerjoin(series).outerjoin(study))
 _IS_SERVED = file.c.version == instance.c.version
 _VERSIONS = _EVERY_VERSION.where(instance.c.uid.in_(bindparam("uids", expanding=True))).order_by(
@@ -67,6 +68,11 @@ def layout(connection: Connection, stored: StoredInstance) -> Layout:
     return Layout.load(found.scalar_one())
 
 
+def uid_secret(connection: Connection) -> bytes:
+    """The key from which the UIDs of anonymized and derived copies are made."""
+    return bytes(connection.scalar(select(secret.c.value).where(secret.c.name == "uids")) or b"")
+
+
 @cache
 def _within(*names: str) -> Select[*tuple[Any, ...]]:
     tables = {"study": study, "series": series, "instance": instance}
@@ -80,11 +86,11 @@ def _within(*names: str) -> Select[*tuple[Any, ...]]:
 
 def _stored(row: Row[*tuple[Any, ...]]) -> StoredInstance:
     instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
-    key, sha256, size, syntax, data_start, has_meta = rest
+    key, sha256, size, syntax, data_start, has_meta, origin = rest
     return StoredInstance(
         instance_id,
         version,
         Target(study_uid, series_uid, uid, None if study_uid else classes.category_of(sop_class)),
         sop_class,
-        StoredFile(key, sha256, size, syntaxes.by_uid(syntax), data_start, has_meta),
+        StoredFile(key, sha256, size, syntaxes.by_uid(syntax), data_start, has_meta, origin),
     )

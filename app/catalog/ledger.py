@@ -172,6 +172,7 @@ class Ledger:
                 "transfer_syntax": stored.syntax.uid,
                 "data_start": stored.data_start,
                 "has_meta": stored.has_meta,
+                "origin": stored.origin,
                 "received_at": datetime.now(UTC),
                 "sender": self._sender,
             }

@@ -32,6 +32,8 @@ class StoredFile:
     data_start: int
     has_meta: bool
     """It begins with the preamble and file meta information of Part 10."""
+    origin: str | None = None
+    """If it was compressed as it came in, a digest of the data set that was received."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -104,6 +104,7 @@ class File(SQLModel, table=True):
     transfer_syntax: str = _text()
     data_start: int = _big()
     has_meta: bool
+    origin: str | None = _text()
     received_at: datetime = Field(sa_type=_MOMENT)
     sender: str = _text()
 
@@ -128,7 +129,15 @@ class Term(SQLModel, table=True):
     owner_id: int = _big(primary_key=True)
 
 
+class Secret(SQLModel, table=True):
+    """Random bytes that are made with the archive and never change."""
+
+    name: str = _text(primary_key=True)
+    value: bytes
+
+
 METADATA = SQLModel.metadata
+secret = METADATA.tables["secret"]
 study, series, instance, file, header, term = (
     METADATA.tables[name] for name in ("study", "series", "instance", "file", "header", "term")
 )

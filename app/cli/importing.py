@@ -12,6 +12,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from app import config
 from app.cli.options import ConfigFile, DataFolder
 from app.dicom import classes
+from app.dicom.dump import printable
 from app.errors import NotDicom
 from app.services import folders, unpack
 from app.services.archive import Archive, Caller
@@ -36,7 +37,7 @@ def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder 
         counts[fate] += 1
         if outcome.result not in (Result.STORED, Result.UNCHANGED):
             reason = f". {outcome.error}" if outcome.error else ""
-            console.print(_printable(f"{outcome.source}: {fate}{reason}"))
+            console.print(printable(f"{outcome.source}: {fate}{reason}"))
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with (
@@ -51,8 +52,3 @@ def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder 
     console.print(", ".join(f"{counts[fate]} {fate}" for fate in dict.fromkeys([*always, *counts])))
     if counts[Result.REFUSED.value]:
         raise typer.Exit(1)
-
-
-def _printable(text: str) -> str:
-    """A file's name may hold what a terminal would obey."""
-    return "".join(each if each.isprintable() else "?" for each in text)

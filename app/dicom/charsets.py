@@ -1,12 +1,14 @@
-"""Decode text in every character set of PS3.3 C.12.1.1.2. Decoding never fails.
+"""Text in every character set of PS3.3 C.12.1.1.2. Decoding never fails.
 
 pydicom's decoder is not used because it lacks Latin-9, leaves the escape in ISO 2022 IR 58 text,
 and reports trouble by warnings that quote the text, which may be a name.
 """
 
+import codecs
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import groupby
 
 UTF_8 = "ISO_IR 192"
 _KATAKANA = "katakana"
@@ -43,6 +45,22 @@ _BY_LABEL = {
     "GB18030": "gb18030",
     "GBK": "gb18030",
     "GB2312": "gb18030",
+}
+
+
+# Reading takes in vendors' extensions. Writing keeps to the sets themselves.
+_STRICT = {"cp1252": "latin_1", "cp949": "euc_kr", _KATAKANA: "shift_jis"}
+_ESCAPES = {codec: b"\x1b" + escape for _, escape, codec in _UPPER_SETS}
+_JAPANESE_SETS = {"IR 87": "iso2022_jp", "IR 159": "iso2022_jp_1"}
+_BY_CODEC = {
+    **{codec: f"ISO_IR {number}" for number, _, codec in _UPPER_SETS},
+    "iso8859_1": "ISO_IR 100",
+    "utf_8": UTF_8,
+    "gb18030": "GB18030",
+    "euc_kr": "\\ISO 2022 IR 149",
+    "cp949": "\\ISO 2022 IR 149",
+    "iso2022_jp": "\\ISO 2022 IR 87",
+    "ascii": "",
 }
 
 
@@ -84,6 +102,56 @@ class Charset:
             if codec is None:
                 return self._run(data, self.fallback)
             return data.decode("latin_1" if codec == "cp1252" else codec, "replace")
+
+
+def encode(text: str, label: str, errors: str = "strict") -> bytes:
+    """Text in the character set that a value of Specific Character Set names."""
+    if text.isascii():
+        return text.encode()
+    terms = label.split("\\")
+    if len(terms) == 1 and (codec := codec_for(label)) != _KATAKANA:
+        return text.encode(_STRICT.get(codec or "", codec or "ascii"), errors)
+    encoded = b""
+    first = codec_for(terms[0])
+    for codec, letters in groupby(text, lambda letter: _set_for(letter, label)):
+        run = "".join(letters)
+        if codec is None or codec == "ascii":
+            encoded += run.encode("ascii", errors)
+            continue
+        data = run.encode(_STRICT.get(codec, codec))
+        if codec in _ESCAPES and codec != first:
+            # The first set has to be back in force by the next delimiter (PS3.5 6.1.2.5.3).
+            data = _ESCAPES[codec] + data + _ESCAPES.get(first or "", b"")
+        encoded += data
+    return encoded
+
+
+@lru_cache(maxsize=4096)
+def _set_for(letter: str, label: str) -> str | None:
+    japanese = [codec for number, codec in _JAPANESE_SETS.items() if number in label]
+    for codec in filter(None, ("ascii", *map(codec_for, label.split("\\")), *japanese)):
+        data = letter.encode(_STRICT.get(codec, codec), "ignore")
+        if data and (codec != _KATAKANA or len(data) == 1):
+            return codec
+    return None
+
+
+def is_known(label: str) -> bool:
+    return all(
+        codec_for(term) or re.fullmatch(r"(ISO(_| 2022 )IR (6|87|159))?", term)
+        for term in label.split("\\")
+    )
+
+
+def label_for(name: str) -> str | None:
+    """The value of Specific Character Set for an internet name such as `utf-8`, or for itself."""
+    if name.upper().startswith(("ISO_IR", "ISO 2022", "\\")):
+        return name.upper() if is_known(name.upper()) else None
+    try:
+        codec = codecs.lookup(name).name.replace("-", "_")
+    except (LookupError, ValueError):
+        return None
+    return _BY_CODEC.get(codec)
 
 
 def unlabelled(fallback_label: str) -> Charset:

@@ -54,8 +54,10 @@ def _jpeg(data: bytes) -> Codestream | None:
         position += 2 + length
         if marker == 0xDA:
             break
-        if marker == 0xEE and segment.startswith(b"Adobe"):
+        if marker == 0xEE and segment.startswith(b"Adobe") and len(segment) > 11:
             colour = "YBR_FULL_422" if segment[11] else "RGB"
+        elif marker == 0xE0 and segment.startswith(b"JFIF"):
+            colour = colour or "YBR_FULL_422"
         elif marker in _FRAME_MARKERS:
             frame = (_FRAME_MARKERS[marker], segment)
     if frame is None:
@@ -66,6 +68,8 @@ def _jpeg(data: bytes) -> Codestream | None:
         colour = "RGB"
     elif samples == 3 and syntax.lossy and header[7] != header[10]:
         colour = "YBR_FULL_422"  # nobody subsamples RGB
+    elif not syntax.lossy and colour != "RGB":
+        colour = None  # some write JFIF's marker out of habit
     if syntax == syntaxes.JPEG_LS and segment[-3]:
         syntax = syntaxes.JPEG_LS_NEAR
     if syntax == syntaxes.JPEG_LOSSLESS and segment[-3] == 1:

@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from app.dicom import tags
+from app.dicom import charsets, tags
+from app.dicom.charsets import Charset
 
 Extent: TypeAlias = tuple[int, int]
 """An offset and a length."""
@@ -75,6 +76,26 @@ def text_element(vr: str, value: str) -> Element:
     return Element(vr, encoded + (b"\0" if vr == "UI" else b" ") * (len(encoded) % 2))
 
 
+def recoded(data_set: DataSet, charset: Charset, label: str, errors: str = "strict") -> DataSet:
+    """The data set with its text in another character set."""
+
+    def recode(item: DataSet, charset: Charset) -> DataSet:
+        if tags.CHARACTER_SET in item:
+            charset = charset.named(text(item, tags.CHARACTER_SET)[:128])
+        converted: DataSet = {}
+        for tag, (vr, value) in item.items():
+            if isinstance(value, list):
+                value = [recode(each, charset) for each in value]
+            elif vr in tags.TEXT_VRS and isinstance(value, bytes):
+                value = charsets.encode(charset.decode(value), label, errors)
+            if tag != tags.CHARACTER_SET:
+                converted[tag] = Element(vr, value)
+        return converted
+
+    named = {tags.CHARACTER_SET: text_element("CS", label)} if label else {}
+    return recode(data_set, charset) | named
+
+
 def bulk_values(data_set: DataSet, prefix: str = "") -> Iterator[tuple[str, Bulk]]:
     """Each bulk value with its path, such as `7FE00010` or `54000100/1/54001010`."""
     for tag, (_, value) in data_set.items():
@@ -88,7 +109,7 @@ def bulk_values(data_set: DataSet, prefix: str = "") -> Iterator[tuple[str, Bulk
 def word_size(tag: int, vr: str, siblings: DataSet) -> int:
     """The unit in which a value's byte order changes; 0 if it has none."""
     if tag == tags.PIXEL_DATA and vr == "OW":
-        # DCMTK and pydicom both order a wide sample as a whole, not as 16-bit words.
+        # As pydicom does, and the files that it is tested on. DCMTK swaps each 16-bit half.
         return {32: 4, 64: 8}.get(integer(siblings, tags.BITS_ALLOCATED) or 0, 2)
     return tags.WORD_SIZES.get(vr, 0)
 

@@ -12,6 +12,9 @@ from app.dicom import part10, tags
 from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, integer, text
 from app.dicom.syntaxes import Syntax
 
+OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
+"""Each as the high half of a tag."""
+
 # The first bytes of a JPEG or JPEG-LS, JPEG 2000, JP2 and JPEG XL codestream.
 _CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP", b"\0\0\0\x0cJXL")
 
@@ -33,14 +36,25 @@ class Pixels:
     planar: bool
     lossy: bool
     """Lossy Image Compression (0028,2110) is 01."""
+    embedded_overlay: bool
+
+    @property
+    def is_subsampled(self) -> bool:
+        return self.photometric.endswith("_422") and self.samples == 3
+
+    @property
+    def shares_words(self) -> bool:
+        """Whether a word has to be kept whole, not only its lowest `bits_stored` bits."""
+        return self.embedded_overlay or self.bits_stored <= self.high_bit < self.bits_allocated
+
+    def is_spare(self, bit: int) -> bool:
+        return 0 <= bit < self.bits_allocated and not 0 <= self.high_bit - bit < self.bits_stored
 
     @property
     def frame_bits(self) -> int:
         """The size of one uncompressed frame."""
-        is_subsampled = self.photometric.endswith("_422") and self.samples == 3
-        return (
-            self.rows * self.columns * (2 if is_subsampled else self.samples) * self.bits_allocated
-        )
+        samples = 2 if self.is_subsampled else self.samples
+        return self.rows * self.columns * samples * self.bits_allocated
 
 
 @dataclass(frozen=True)
@@ -137,6 +151,11 @@ def describe_pixels(data_set: DataSet) -> Pixels | None:
         photometric=text(data_set, tags.tag("PhotometricInterpretation"))[:16].upper(),
         planar=bool(number("PlanarConfiguration")),
         lossy=text(data_set, tags.tag("LossyImageCompression")) == "01",
+        embedded_overlay=stored < allocated
+        and any(
+            (integer(data_set, group | 0x0100) or 0) > 1 and group | 0x3000 not in data_set
+            for group in OVERLAY_GROUPS
+        ),
     )
 
 

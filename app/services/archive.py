@@ -1,20 +1,30 @@
 """The open archive that every service works on, and the caller that it works for."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import Flag, auto
-from functools import lru_cache
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import Any, Self, TypeVar, cast
+
+from cachetools import LRUCache
 
 from app.catalog import holdings
 from app.catalog.database import Catalog
 from app.catalog.records import StoredInstance
-from app.config import Settings
+from app.config import MIB, Settings
 from app.dicom import charsets
+from app.dicom.deidentify import Deidentifier
 from app.dicom.layout import Layout
 from app.errors import CannotStart, Forbidden, Unavailable
+from app.imaging import codecs
 from app.storage.disk import Disk
 from app.storage.spool import Incoming
+
+T = TypeVar("T")
+
+MEMORY = 64 * MIB
+"""How much each process keeps of decoded frames, parsed headers and thumbnails."""
 
 
 class Right(Flag):
@@ -52,12 +62,37 @@ class Archive:
         # A file never changes, so neither does its layout.
         self.layout_of: Callable[[StoredInstance], Layout] = lru_cache(64)(self._load_layout)
 
+        self._memory: LRUCache[Hashable, tuple[Any, int]] = LRUCache(MEMORY, lambda kept: kept[1])
+        self._remembering = threading.Lock()
+
+    @cached_property
+    def deidentifier(self) -> Deidentifier:
+        with self.catalog.read() as connection:
+            return Deidentifier(holdings.uid_secret(connection))
+
+    def recall(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
+        """Something costly that is made from a stored file, whose key has to be part of `key`."""
+        with self._remembering:
+            kept = self._memory.get(key)
+        if kept is None:
+            made = make()
+            kept = made, size(made) + 1024
+            if kept[1] <= MEMORY:
+                with self._remembering:
+                    self._memory[key] = kept
+        return cast(T, kept[0])
+
     def prepare(self) -> Self:
         """Create or upgrade the archive. Once is enough, before any worker starts."""
         if charsets.codec_for(self.settings.fallback_charset) is None:
             raise CannotStart(
                 "The setting fallback_charset is not valid: expected a term such as ISO_IR 100"
             )
+        if (named := self.settings.storage.syntax) is not None:
+            lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
+            if named not in lossless:
+                listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
+                raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")
         data = self.settings.data
         try:
             data.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import BinaryIO
 
 from app.catalog import summaries
 from app.catalog.records import Entry, StoredFile, Target
 from app.config import MIB
-from app.dicom import classes, layout, part10, tags
-from app.dicom.dataset import Bulk, DataSet, text
+from app.dicom import classes, layout, part10, syntaxes, tags, writer
+from app.dicom.dataset import DataSet, text
 from app.dicom.scan import scan
 from app.errors import Damaged, Unidentified, Unreadable, WrongClass
 from app.services.archive import Archive
@@ -31,6 +32,8 @@ class Arrival:
     entry: Entry
     key: str | None = None
     """Where it is kept, once it is."""
+    origin: str | None = None
+    """If the spool is a compressed copy, the digest of what was received."""
     _compared: dict[str, bool] = field(default_factory=dict)
 
     @property
@@ -42,7 +45,13 @@ class Arrival:
         assert self.key
         spool, preface = self.spool, self.preface
         return StoredFile(
-            self.key, spool.sha256, spool.size, preface.syntax, preface.start, preface.complete
+            self.key,
+            spool.sha256,
+            spool.size,
+            preface.syntax,
+            preface.start,
+            preface.complete,
+            self.origin,
         )
 
     def is_held_as(self, archive: Archive, held: StoredFile) -> bool:
@@ -59,15 +68,16 @@ class Arrival:
         return self._compared[held.key]
 
     def _compare(self, archive: Archive, held: StoredFile) -> bool:
-        if held.syntax != self.preface.syntax:
+        if held.syntax != self.preface.syntax and not held.origin:
             return False
         with disk_errors(), archive.files.open(held.key) as theirs:
             if _sha256(theirs) != held.sha256:
                 return False
-            if held.sha256 == self.spool.sha256:
+            if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):
                 return True
             with archive.files.open(self.key) if self.key else self.spool.open() as ours:
-                return _content(archive, ours) == _content(archive, theirs)
+                digest = content_digest(archive, ours)
+            return digest == held.origin or digest == content_digest(archive, theirs)
 
 
 def examine(archive: Archive, spool: Spool, source: str) -> Arrival:
@@ -108,23 +118,11 @@ def _sha256(file: BinaryIO) -> str:
     return digest.hexdigest()
 
 
-def _content(archive: Archive, file: BinaryIO) -> object:
-    """A file's data set in a form that is equal for equal content."""
-
-    def reduced(data_set: DataSet) -> object:
-        return {
-            tag: (vr, [reduced(item) for item in value] if isinstance(value, list) else leaf(value))
-            for tag, (vr, value) in data_set.items()
-            if tag & 0xFFFF and tag != tags.TRAILING_PADDING
-        }
-
-    def leaf(value: object) -> object:
-        if not isinstance(value, Bulk):
-            return value
-        digest = hashlib.sha256()
-        for chunk in part10.read_bulk(plain, value):
+def content_digest(archive: Archive, file: BinaryIO) -> str:
+    """Equal for files with the same data set in the same syntax, however they were written."""
+    with parsed(archive, file) as (preface, data_set, plain):
+        data_set.pop(tags.TRAILING_PADDING, None)
+        digest = hashlib.sha256(preface.syntax.uid.encode())
+        for chunk in writer.encode(data_set, syntaxes.EXPLICIT, partial(part10.read_bulk, plain)):
             digest.update(chunk)
-        return digest.digest()
-
-    with parsed(archive, file) as (_, data_set, plain):
-        return reduced(data_set)
+    return digest.hexdigest()

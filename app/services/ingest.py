@@ -27,6 +27,7 @@ from app.errors import (
     Unidentified,
     WrongClass,
 )
+from app.services import compaction
 from app.services.archive import Archive, Caller, Right
 from app.services.arrival import UID, Arrival, examine
 from app.storage.spool import SizeLimit, Spool
@@ -177,6 +178,8 @@ class _Batch:
         with self.archive.catalog.read() as connection:
             known = holdings.versions(connection, {each.uid for each in self.arrivals})
         novel = [each for each in self.arrivals if not self._twin(each, known.get(each.uid, []))]
+        for arrival in novel:
+            compaction.compact(self.archive, arrival)
         keys = self.archive.files.keep([each.spool for each in novel])
         for arrival, key in zip(novel, keys, strict=True):
             arrival.key = key

@@ -1,37 +1,29 @@
-"""Give out what is stored: objects, metadata, frames and bulk values."""
+"""Give out stored objects and their metadata. Every protocol uses `locate` and `Retrieval`."""
 
 import hashlib
-import io
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 from app import __version__
 from app.catalog import holdings
 from app.catalog.records import StoredInstance, Target
-from app.dicom import part10, syntaxes, writer
-from app.dicom.dataset import Bulk
+from app.dicom import dataset, part10, syntaxes, writer
+from app.dicom.dataset import Bulk, DataSet
 from app.dicom.syntaxes import Syntax
-from app.errors import Damaged, NotFound
+from app.errors import NotFound, Unconvertible
+from app.imaging import transcode
+from app.imaging.stack import Stack
+from app.services import reading
 from app.services.archive import Archive, Caller, Right
 from app.services.arrival import UID, parsed
+from app.services.reading import Content, Trial
 
 _HEADERS_AT_ONCE = 50
 
 
-@dataclass(frozen=True)
-class Content:
-    """Bytes that are read only when asked for."""
-
-    syntax: Syntax
-    read: Callable[[], Iterator[bytes]]
-    size: int | None = None
-    read_range: Callable[[int, int], Iterator[bytes]] | None = None
-
-
 def locate(archive: Archive, caller: Caller, target: Target) -> list[StoredInstance]:
-    """The instances at a target; at least one. Everything else here starts from these."""
+    """The instances at a target; at least one. Everything that is given out starts from these."""
     caller.require(Right.RETRIEVE)
     uids = [uid for uid in (target.study, target.series, target.instance) if uid is not None]
     found = []
@@ -57,130 +49,147 @@ def metadata(archive: Archive, instances: Sequence[StoredInstance]) -> Iterator[
         yield from headers
 
 
-def can_encode(stored: StoredInstance, syntax: Syntax) -> bool:
+def default_syntaxes(stored: StoredInstance) -> list[Syntax]:
+    """What a caller gets who names no syntax, the first that can be had (PS3.18 8.7.3.4)."""
     held = stored.file.syntax
-    return syntax == held or (held.native and syntax in syntaxes.NATIVE)
+    return [held] if held.lossy else [syntaxes.EXPLICIT, held]
 
 
-def default_syntax(stored: StoredInstance) -> Syntax:
-    """What a caller gets who names no syntax (PS3.18 8.7.3.4)."""
-    return syntaxes.EXPLICIT if can_encode(stored, syntaxes.EXPLICIT) else stored.file.syntax
+@dataclass(frozen=True)
+class Copy:
+    """An instance as it goes out."""
+
+    target: Target
+    """Its own UIDs, which are new if it is anonymized or lossy."""
+    sop_class: str
+    data_set: Content
+    file: Content
+    """The same with a Part 10 header."""
 
 
-def original(archive: Archive, stored: StoredInstance) -> Content:
-    """The very bytes that were received."""
-    return _from_file(archive, stored, b"", 0)
+@dataclass(frozen=True)
+class Changes:
+    anonymize: bool = False
+    charset: str | None = None
+    """A value of Specific Character Set."""
+    quality: int = transcode.DEFAULT_QUALITY
 
 
-def encoded(archive: Archive, stored: StoredInstance, syntax: Syntax) -> Content:
-    """A Part 10 file in a syntax that `can_encode` allows."""
-    is_as_stored = syntax == stored.file.syntax
-    if is_as_stored and stored.file.has_meta:
-        return original(archive, stored)
-    header = part10.header(stored.sop_class, stored.uid, syntax.uid)
-    if is_as_stored:
-        return _from_file(archive, stored, header, stored.file.data_start)
-
-    def convert() -> Iterator[bytes]:
-        with _open(archive, stored) as file, parsed(archive, file) as (_, data_set, plain):
-            yield header
-            yield from writer.encode(data_set, syntax, lambda bulk: part10.read_bulk(plain, bulk))
-
-    return Content(syntax, convert)
+def original(archive: Archive, stored: StoredInstance) -> Copy:
+    """The very bytes that are kept, which need not begin with a Part 10 header."""
+    data_set = _from_file(archive, stored, b"", stored.file.data_start)
+    return Copy(stored.target, stored.sop_class, data_set, _from_file(archive, stored, b"", 0))
 
 
-def frames(
-    archive: Archive, stored: StoredInstance, numbers: Sequence[int] | None
-) -> list[Content]:
-    """Frames as they are stored, counted from 1, or all of them. A video is one stream."""
-    layout = archive.layout_of(stored)
-    value, count = layout.pixel_data, layout.frame_count
-    if value is None or layout.pixels is None:
-        raise NotFound(f"Instance {stored.uid} has no pixel data")
-    if not count:
-        raise NotFound(f"The pixel data of instance {stored.uid} does not divide into its frames")
-    is_video = stored.file.syntax.video
-    last = layout.pixels.frames if is_video else count
-    if beyond := [number for number in numbers or () if number > last]:
-        raise NotFound(f"Instance {stored.uid} has no frame {beyond[0]}; its last is {last}")
-    syntax = syntaxes.EXPLICIT if value.fragments is None else stored.file.syntax
-    size = (layout.pixels.frame_bits + 7) // 8
+class Retrieval:
+    """The copies for one request."""
 
-    def frame(index: int) -> Content:
-        if value.fragments is not None:
-            pieces = [Bulk(*extent) for extent in layout.fragments_of(index)]
-            return _from_values(archive, stored, syntax, pieces)
+    def __init__(self, archive: Archive, changes: Changes | None = None) -> None:
+        self._archive = archive
+        self._changes = changes or Changes()
+        self._trial = Trial()
+
+    def copy(self, stored: StoredInstance, wanted: Iterable[Syntax]) -> Copy:
+        """In the first of the syntaxes that can be had. If none can, the first one's reason."""
+        if self._changes.anonymize:
+            self._check_anonymous(stored)
+        refusals = []
+        for syntax in wanted:
+            try:
+                return self._in_syntax(stored, syntax)
+            except Unconvertible as refusal:
+                refusals.append(refusal)
+        raise refusals[0] if refusals else Unconvertible("No transfer syntax is acceptable")
+
+    def _in_syntax(self, stored: StoredInstance, syntax: Syntax) -> Copy:
+        archive, changes, held = self._archive, self._changes, stored.file
+        if syntax == held.syntax and not changes.anonymize and changes.charset is None:
+            kept = original(archive, stored)
+            if held.has_meta:
+                return kept
+            header = part10.header(stored.sop_class, stored.uid, syntax.uid)
+            return replace(kept, file=_from_file(archive, stored, header, held.data_start))
+        stack = self._to_convert(stored, syntax)
+        target, derived_uid = stored.target, None
+        if stack and syntax.lossy:
+            derived_uid = archive.deidentifier.uid(f"{held.sha256} {syntax.uid} {changes.quality}")
+            target = replace(target, instance=derived_uid)
+        if changes.anonymize:
+            uids = (target.study, target.series, target.instance)
+            study, series, instance = (uid and archive.deidentifier.uid(uid) for uid in uids)
+            target = Target(study, series, instance, target.category)
 
         def read() -> Iterator[bytes]:
-            with _open_plain(archive, stored) as file:
-                yield from layout.read_frame(file, index)
+            with (
+                reading.open_file(archive, stored) as file,
+                parsed(archive, file) as (_, data_set, plain),
+                archive.incoming.scratch() as scratch,
+            ):
+                if stack:
+                    data_set = transcode.convert(data_set, stack, syntax, changes.quality, scratch)
+                    data_set = transcode.with_native_icons(data_set, stack, plain)
+                if derived_uid:
+                    data_set = transcode.as_derived(data_set, derived_uid)
+                edited = self._edited(data_set)
+                yield from writer.encode(edited, syntax, partial(part10.read_bulk, plain))
 
-        return Content(syntax, read, size)
+        return _written(target, stored.sop_class, syntax, read)
 
-    return [frame(n - 1) for n in (range(1, count + 1) if is_video or numbers is None else numbers)]
+    def _to_convert(self, stored: StoredInstance, syntax: Syntax) -> Stack | None:
+        """The frames, if they have to be decoded to reach the syntax and can be."""
+        held = stored.file.syntax
+        if syntax == held:
+            return None
+        if syntax not in transcode.TARGETS:
+            raise Unconvertible(f"There is no encoder for the transfer syntax {syntax.name}")
+        stack = reading.stack(self._archive, stored)
+        if stack is None and (not syntaxes.is_known(held.uid) or "JPIP" in held.name):
+            raise Unconvertible(f"There is no decoder for the transfer syntax {held.name}")
+        if stack is None or not transcode.is_needed(stack, syntax):
+            return None
+        transcode.check(stack, syntax, as_one_value=True)
+        transcode.check_loss(self._trial.run(stack, range(stack.pixels.frames)), syntax)
+        return stack
+
+    def _edited(self, data_set: DataSet) -> DataSet:
+        if self._changes.anonymize:
+            data_set = self._archive.deidentifier.apply(data_set)
+        if (label := self._changes.charset) is None:
+            return data_set
+        try:
+            return dataset.recoded(data_set, self._archive.charset, label)
+        except UnicodeEncodeError as error:
+            raise Unconvertible(f"Its text cannot be written in {label or 'ASCII'}") from error
+
+    def _check_anonymous(self, stored: StoredInstance) -> None:
+        header = reading.header(self._archive, stored)
+        pixels = self._archive.layout_of(stored).pixels
+        faults = {
+            "is marked as having burned-in annotation": header.text("BurnedInAnnotation").upper()
+            == "YES",
+            "has an overlay embedded in its pixels": pixels and pixels.embedded_overlay,
+            "is an encapsulated document": "EncapsulatedDocument" in header,
+        }
+        if fault := next((what for what, applies in faults.items() if applies), None):
+            raise Unconvertible(f"Cannot anonymize an instance that {fault}")
 
 
-def bulk_paths(archive: Archive, stored: StoredInstance, only_pixels: bool = False) -> list[str]:
-    layout = archive.layout_of(stored)
-    return [
-        path for path, value in layout.bulk.items() if not only_pixels or value is layout.pixel_data
-    ]
+def _written(
+    target: Target, sop_class: str, syntax: Syntax, read: Callable[[], Iterator[bytes]]
+) -> Copy:
+    def read_file() -> Iterator[bytes]:
+        yield part10.header(sop_class, target.instance or "", syntax.uid)
+        yield from read()
 
-
-def bulk(archive: Archive, stored: StoredInstance, path: str) -> list[Content]:
-    """A bulk value: little-endian bytes, or for compressed pixels one codestream for each frame."""
-    layout = archive.layout_of(stored)
-    value = layout.bulk.get(path.upper())
-    if value is None:
-        raise NotFound(f"Instance {stored.uid} has no bulk value at {path}")
-    if value.fragments is None:
-        return [_from_values(archive, stored, syntaxes.EXPLICIT, [value])]
-    if value is layout.pixel_data and layout.frame_count:
-        return frames(archive, stored, None)
-    pieces = [Bulk(*extent) for extent in value.fragments[1:]]
-    return [_from_values(archive, stored, stored.file.syntax, pieces)]
+    return Copy(target, sop_class, Content(syntax, read), Content(syntax, read_file))
 
 
 def _from_file(archive: Archive, stored: StoredInstance, header: bytes, start: int) -> Content:
     body = Bulk(start, stored.file.size - start)
 
     def read_range(first: int, stop: int) -> Iterator[bytes]:
-        with _open(archive, stored) as file:
+        with reading.open_file(archive, stored) as file:
             yield header[first:stop]
             yield from part10.read_bulk(file, body, max(first - len(header), 0), stop - len(header))
 
-    size = len(header) + body.length
-    return Content(stored.file.syntax, lambda: read_range(0, size), size, read_range)
-
-
-def _from_values(
-    archive: Archive, stored: StoredInstance, syntax: Syntax, pieces: list[Bulk]
-) -> Content:
-    def read_range(first: int, stop: int) -> Iterator[bytes]:
-        with _open_plain(archive, stored) as file:
-            for piece in pieces:
-                if first < piece.length and stop > 0:
-                    yield from part10.read_bulk(file, piece, max(first, 0), min(stop, piece.length))
-                first, stop = first - piece.length, stop - piece.length
-
-    size = sum(piece.length for piece in pieces)
-    return Content(syntax, lambda: read_range(0, size), size, read_range)
-
-
-@contextmanager
-def _open(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
-    with archive.files.open(stored.file.key) as file:
-        if file.seek(0, io.SEEK_END) != stored.file.size:
-            raise Damaged(f"The stored file of instance {stored.uid} has changed in size")
-        yield file
-
-
-@contextmanager
-def _open_plain(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
-    """The file to which the layout's offsets refer."""
-    held, scratch = stored.file, archive.incoming.scratch
-    with (
-        _open(archive, stored) as file,
-        part10.plain(file, held.syntax, held.data_start, archive.limits, scratch) as (plain, _),
-    ):
-        yield plain
+    return Content.ranged(stored.file.syntax, len(header) + body.length, read_range)

@@ -17,11 +17,18 @@ from app.errors import FilmroomError
 from app.services.archive import Archive
 from app.web import operations, problems
 from app.web.call import DICOMWEB, Call
-from app.web.dicomweb import bulk, capabilities, metadata, objects, search, store
+from app.web.dicomweb import bulk, capabilities, metadata, objects, rendered, search, store, uri
 from app.web.guard import Guard
 from app.web.routes import Route
 
-DICOMWEB_ROUTES = (*search.ROUTES, *store.ROUTES, *objects.ROUTES, *metadata.ROUTES, *bulk.ROUTES)
+DICOMWEB_ROUTES = (
+    *search.ROUTES,
+    *store.ROUTES,
+    *objects.ROUTES,
+    *metadata.ROUTES,
+    *bulk.ROUTES,
+    *rendered.ROUTES,
+)
 
 _UPLOADS_AT_ONCE = 64
 _EXPOSED_HEADERS = ("Warning", "ETag", "Content-Range", "Content-Location", "Content-Disposition")
@@ -46,6 +53,7 @@ class _CatchAll(routing.Route):
 def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
     return [
         *DICOMWEB_ROUTES,
+        uri.ROUTE,
         capabilities.route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
     ]
@@ -69,7 +77,7 @@ def create(archive: Archive, is_ready: Callable[[], bool]) -> FastAPI:
 
     table = routes(is_ready)
     for route in table:
-        add(route.method, route.path, route.handler)
+        add(route.method, route.path, route.answer)
         if route.method == "OPTIONS":
             endpoint = _endpoint(archive, route.handler, None)
             app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))

@@ -1,7 +1,7 @@
 """One request, as a route sees it. Routes run in worker threads, so everything here may block."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from urllib.parse import parse_qsl, quote
 
@@ -89,6 +89,10 @@ class Call:
     def warn(self, text: str) -> None:
         plain = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")
         self.warnings.append(f'299 filmroom "{plain}"')
+
+    def ignore_others(self, known: Iterable[str]) -> None:
+        for name in sorted(self.query.keys() - {*known}):
+            self.warn(f"The parameter {name} is not supported and was ignored")
 
     def body(self) -> Iterator[bytes]:
         has_more = True

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import anyio
 from isal import isal_zlib
@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 
 from app.config import MIB
 from app.errors import FilmroomError, RangeNotSatisfiable
-from app.services.retrieve import Content
+from app.services.reading import Content
 from app.web import guard, media, multipart
 from app.web.call import Call
 
@@ -106,6 +106,15 @@ def related(parts: Iterable[multipart.Part], part_type: str) -> tuple[Iterator[b
     boundary = multipart.new_boundary()
     content_type = f"{media.Offer(part_type, multipart=True)}; boundary={boundary}"
     return multipart.join(parts, boundary), content_type
+
+
+def status_leaving_out(call: Call, refusals: Sequence[FilmroomError], total: int, what: str) -> int:
+    """200, or 206 with a Warning if some were refused. If all were, the first refusal is raised."""
+    if len(refusals) == total:
+        raise refusals[0]
+    if refusals:
+        call.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
+    return 206 if refusals else 200
 
 
 def validated(call: Call, fingerprint: str, respond: Callable[[], Response]) -> Response:

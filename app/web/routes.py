@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from starlette.responses import Response
 
+from app.errors import BadRequest
 from app.web.call import Call
 
 Spec: TypeAlias = dict[str, Any]
@@ -25,6 +26,12 @@ class Route:
     errors: Sequence[int] = ()
     parameters: Sequence[Spec] = ()
     body: Mapping[str, Spec] = field(default_factory=dict)
+
+    def answer(self, call: Call) -> Response:
+        # Ignoring this one parameter would hand out names to someone who believes there are none.
+        if call.flag("anonymize") and all(each["name"] != "anonymize" for each in self.parameters):
+            raise BadRequest("anonymize works only where whole DICOM objects are retrieved")
+        return self.handler(call)
 
     @property
     def description(self) -> str:

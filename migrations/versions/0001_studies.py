@@ -1,5 +1,6 @@
 """Studies, series, instances, their files and their search terms."""
 
+import secrets
 from typing import Any
 
 import sqlalchemy as sa
@@ -78,6 +79,7 @@ def upgrade() -> None:
         *required(TEXT, "key sha256 transfer_syntax sender"),
         *required(BIG, "size data_start"),
         *required(sa.Boolean, "has_meta"),
+        sa.Column("origin", TEXT),
         *required(sa.DateTime(timezone=True), "received_at"),
     )
     op.create_table("header", *version_key(), *required(sa.LargeBinary, "layout packed_json"))
@@ -90,3 +92,8 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     op.create_index("ix_term_owner", "term", ["owner_id"])
+
+    secret = op.create_table(
+        "secret", sa.Column("name", TEXT, primary_key=True), *required(sa.LargeBinary, "value")
+    )
+    op.bulk_insert(secret, [{"name": "uids", "value": secrets.token_bytes(32)}])

@@ -18,7 +18,7 @@ def test_folders_and_zips_go_in_beside_a_server_and_again_changes_nothing(server
     (tmp_path / "in/deep/loop").symlink_to(tmp_path / "in")
     first, again = (filmroom("import", "--data", server.data, tmp_path / "in") for _ in range(2))
     assert (first.returncode, again.returncode) == (0, 0)
-    assert "[bold]read?me.txt: skipped. Not DICOM" in first.stdout
+    assert "[bold]read me.txt: skipped. Not DICOM" in first.stdout
     assert first.stdout.endswith("2 stored, 0 already held, 0 refused, 1 skipped\n")
     assert again.stdout.endswith("0 stored, 2 already held, 0 refused, 1 skipped\n")
     assert [server.fetch(each) for each in (loose, packed)] == [encoded(loose), encoded(packed)]

@@ -37,4 +37,4 @@ def locate(archive, data_set):
 
 
 def fetch(archive, data_set):
-    return b"".join(retrieve.original(archive, locate(archive, data_set)).read())
+    return b"".join(retrieve.original(archive, locate(archive, data_set)).file.read())

@@ -69,13 +69,21 @@ def instance(like=None, syntax=ExplicitVRLittleEndian, **attributes):
 
 
 def encoded(data_set):
-    file = io.BytesIO()
-    is_known = data_set.file_meta.TransferSyntaxUID.is_transfer_syntax
-    how = {} if is_known else {"implicit_vr": False, "little_endian": True}
-    data_set.file_meta.MediaStorageSOPClassUID = data_set.get("SOPClassUID", "1.2")
-    data_set.file_meta.MediaStorageSOPInstanceUID = data_set.get("SOPInstanceUID", "1.2")
-    pydicom.dcmwrite(file, data_set, enforce_file_format=True, **how)
-    return file.getvalue()
+    file, meta = io.BytesIO(), data_set.file_meta
+    meta.MediaStorageSOPClassUID = data_set.get("SOPClassUID", "1.2")
+    meta.MediaStorageSOPInstanceUID = data_set.get("SOPInstanceUID", "1.2")
+    syntax = meta.TransferSyntaxUID
+    if syntax.is_transfer_syntax:
+        pydicom.dcmwrite(file, data_set, enforce_file_format=True)
+        return file.getvalue()
+    # pydicom writes a syntax that it does not know only if it is a private one.
+    private = meta.TransferSyntaxUID = f"2{syntax[1:]}"
+    data_set["PixelData"].is_undefined_length, data_set["PixelData"].VR = True, "OB"
+    pydicom.dcmwrite(
+        file, data_set, enforce_file_format=True, implicit_vr=False, little_endian=True
+    )
+    meta.TransferSyntaxUID = syntax
+    return file.getvalue().replace(private.encode(), syntax.encode(), 1)
 
 
 def saved(data_set, folder):
@@ -91,3 +99,33 @@ def read(data):
 def data_set_bytes(file):
     """A Part 10 file without its preamble and meta information."""
     return file[144 + int.from_bytes(file[140:144], "little") :]
+
+
+def renamed(path):
+    """A file, or one of pydicom's by name, in a study of its own."""
+    data_set = read((path if isinstance(path, Path) else bundled(path)).read_bytes())
+    data_set.walk(lambda *_: None)  # settles each VR, so that it can be written in any syntax
+    for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"):
+        data_set.add_new(keyword, "UI", uid())
+    return data_set
+
+
+def image(array, like=None, bits=None, **attributes):
+    """An instance with these pixels. A fourth axis, or a third that is not 3 long, is frames."""
+    is_colour = array.ndim > 2 and array.shape[-1] == 3
+    *frames, rows, columns = array.shape[:-1] if is_colour else array.shape
+    bits = bits or array.itemsize * 8
+    described = {
+        "Rows": rows,
+        "Columns": columns,
+        "NumberOfFrames": frames[0] if frames else None,
+        "SamplesPerPixel": 3 if is_colour else 1,
+        "PhotometricInterpretation": "RGB" if is_colour else "MONOCHROME2",
+        "PlanarConfiguration": 0 if is_colour else None,
+        "BitsAllocated": array.itemsize * 8,
+        "BitsStored": bits,
+        "HighBit": bits - 1,
+        "PixelRepresentation": int(array.dtype.kind == "i"),
+        "PixelData": array.tobytes(),
+    }
+    return instance(like, **described | attributes)

@@ -8,7 +8,7 @@ from pydicom import uid as uids
 from pydicom.encaps import encapsulate, encapsulate_extended
 
 from tests.rig import samples, tools
-from tests.rig.samples import encoded, instance, item, read, uid
+from tests.rig.samples import encoded, instance, item, read, renamed, uid
 from tests.rig.server import parts, path_of
 
 OBJECTS = 'multipart/related; type="application/dicom"'
@@ -16,17 +16,6 @@ STORED_FRAMES = "multipart/related; type=application/octet-stream; transfer-synt
 EXPLICIT, IMPLICIT = uids.ExplicitVRLittleEndian, uids.ImplicitVRLittleEndian
 PLAIN = [EXPLICIT, IMPLICIT, uids.DeflatedExplicitVRLittleEndian, uids.ExplicitVRBigEndian]
 FRAMES = [b"\xff\xd8\xff" + bytes([n]) * 21 for n in range(3)]
-
-
-def renamed(name):
-    """One of pydicom's files, in a study of its own."""
-    data_set = read(samples.bundled(name).read_bytes())
-    data_set.StudyInstanceUID, data_set.SeriesInstanceUID, data_set.SOPInstanceUID = (
-        uid(),
-        uid(),
-        uid(),
-    )
-    return data_set
 
 
 def compressed(pixel_data, like=None, syntax=uids.JPEGBaseline8Bit, **more):

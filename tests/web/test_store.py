@@ -148,7 +148,6 @@ def test_limits_give_413_and_a_silent_upload_is_dropped(start):
 )
 def test_any_class_in_any_syntax_is_kept(server, sop_class, syntax):
     sent = instance(SOPClassUID=sop_class, syntax=UID(syntax), PixelData=encapsulate([b"opaque"]))
-    sent["PixelData"].is_undefined_length, sent["PixelData"].VR = True, "OB"
     server.store(sent)
     ((headers, content),) = parts(
         server.get(path_of(sent), 'multipart/related; type="application/dicom"')

@@ -1,23 +1,28 @@
 """WADO-RS frames, pixel data and bulk data (PS3.18 10.4)."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 from starlette.responses import Response
 
 from app.catalog.records import StoredInstance
 from app.dicom import syntaxes
 from app.dicom.syntaxes import OCTET_STREAM, Syntax
-from app.errors import BadRequest, NotAcceptable, NotFound
-from app.services import retrieve
-from app.services.retrieve import Content
-from app.web import responses
+from app.errors import BadRequest, NotAcceptable, NotFound, Unconvertible
+from app.imaging import transcode
+from app.services import render, retrieve
+from app.services.reading import Content, Trial
+from app.services.values import Values
+from app.web import responses, viewing
 from app.web.call import Call
 from app.web.dicomweb import paths
 from app.web.media import AS_STORED, Offer, Wish
 from app.web.multipart import Part
 from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, RANGE, WARNING, Route, answer
+
+_LOSSLESS = [s for s in transcode.TARGETS if s == syntaxes.EXPLICIT or not (s.native or s.lossy)]
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,21 @@ class _Value:
 
 
 def frames(call: Call) -> Response:
-    """One part for each frame, in the order asked for. `transfer-syntax=*` gives them as stored.
+    """One part for each frame, in the order asked for. `transfer-syntax=*` gives them as stored;
+    otherwise they are converted, with loss only if a lossy syntax is named.
     Uncompressed frames are little endian and start at bit 0. A lone frame can be single-part.
     """
     numbers = frame_numbers(call)
     (stored,) = retrieve.locate(call.archive, call.caller, call.target)
-    contents = retrieve.frames(call.archive, stored, numbers)
-    form = _choose(call.wishes, contents[0].syntax, len(contents))
-    url = call.url(stored.target)
-    values = [_Value(c, f"{url}/frames/{n}", form) for c, n in zip(contents, numbers, strict=False)]
-    return _respond(call, [stored], values)
+
+    def choose() -> tuple[list[_Value], int]:
+        source, url = Values(call.archive, stored, Trial()), call.url(stored.target)
+        held = source.held_syntax(source.pixel_path)
+        form, contents = _first_possible(call, held, partial(source.frames, numbers), alone=True)
+        pairs = zip(contents, numbers, strict=False)
+        return [_Value(content, f"{url}/frames/{number}", form) for content, number in pairs], 200
+
+    return _respond(call, [stored], choose)
 
 
 def frame_numbers(call: Call) -> list[int]:
@@ -54,9 +64,19 @@ def frame_numbers(call: Call) -> list[int]:
 
 
 def one_value(call: Call) -> Response:
-    """What a BulkDataURI names, little endian; compressed pixel data has a part for each frame."""
+    """What a BulkDataURI names, little endian; compressed pixel data has a part for each frame.
+    An encapsulated document also comes in its own media type.
+    """
     (stored,) = retrieve.locate(call.archive, call.caller, call.target)
-    return _respond(call, [stored], _values(call, stored, call.path["element"], alone=True))
+    path = call.path["element"].upper()
+    own = render.DOCUMENT_TYPES.get(stored.sop_class, ()) if path == render.DOCUMENT else ()
+    asked = call.wishes[0]
+    if asked.media_type in own and asked.quality and not asked.multipart:
+        return viewing.alone(
+            call, render.Subject(call.archive, stored), asked.media_type, render.Options()
+        )
+    source = Values(call.archive, stored, Trial())
+    return _respond(call, [stored], lambda: (_values(call, source, path, alone=True), 200))
 
 
 def all_values(call: Call) -> Response:
@@ -71,69 +91,93 @@ def pixel_data(call: Call) -> Response:
 
 def _gather(call: Call, only_pixels: bool) -> Response:
     instances = retrieve.locate(call.archive, call.caller, call.target)
-    wanted = [
-        (stored, path)
-        for stored in instances
-        for path in retrieve.bulk_paths(call.archive, stored, only_pixels)
-    ]
-    if not wanted:
-        raise NotFound(f"There is no {'pixel' if only_pixels else 'bulk'} data in {call.target}")
-    values: list[_Value] = []
-    refusals = []
-    for stored, path in wanted:
-        try:
-            values += _values(call, stored, path, alone=len(wanted) == 1)
-        except NotAcceptable as refusal:
-            refusals.append(refusal)
-    if not values:
-        raise refusals[0]
-    if refusals:
-        call.warn(f"{len(refusals)} of {len(wanted)} values cannot be converted and are left out")
-    return _respond(call, instances, values, 206 if refusals else 200)
+
+    def choose() -> tuple[list[_Value], int]:
+        trial = Trial()
+        sources = [Values(call.archive, stored, trial) for stored in instances]
+        wanted = [
+            (s, path)
+            for s in sources
+            for path in s.paths
+            if path == s.pixel_path or not only_pixels
+        ]
+        if not wanted:
+            raise NotFound(
+                f"There is no {'pixel' if only_pixels else 'bulk'} data in {call.target}"
+            )
+        values: list[_Value] = []
+        refusals = []
+        for source, path in wanted:
+            try:
+                values += _values(call, source, path, alone=len(wanted) == 1)
+            except NotAcceptable as refusal:
+                refusals.append(refusal)
+        return values, responses.status_leaving_out(call, refusals, len(wanted), "values")
+
+    return _respond(call, instances, choose)
 
 
-def _values(call: Call, stored: StoredInstance, path: str, alone: bool) -> list[_Value]:
-    contents = retrieve.bulk(call.archive, stored, path)
-    form = _choose(call.wishes, contents[0].syntax, len(contents) if alone else 2)
-    location = f"{call.url(stored.target)}/bulkdata/{path.upper()}"
+def _values(call: Call, source: Values, path: str, alone: bool) -> list[_Value]:
+    form, contents = _first_possible(
+        call, source.held_syntax(path), partial(source.bulk, path), alone
+    )
+    location = f"{call.url(source.stored.target)}/bulkdata/{path}"
     return [_Value(content, location, form) for content in contents]
 
 
-def _choose(wishes: Sequence[Wish], held: Syntax, count: int) -> Offer:
-    for wish in wishes:
-        form = Offer(held.media_type, wish.multipart is not False)
-        if wish.media_type == OCTET_STREAM and wish.syntax in (AS_STORED, held.uid):
-            form = form._replace(media_type=OCTET_STREAM)
-        elif wish.media_type == OCTET_STREAM and not held.native:
+def _first_possible(
+    call: Call, held: Syntax, make: Callable[[Syntax], list[Content]], alone: bool
+) -> tuple[Offer, list[Content]]:
+    refusals: list[NotAcceptable] = []
+    for form, syntax in _choices(call.wishes, held):
+        try:
+            contents = make(syntax)
+        except Unconvertible as refusal:
+            refusals.append(refusal)
             continue
-        fits = wish.covers(form) and wish.syntax in (None, AS_STORED, held.uid)
-        if wish.quality and fits and (form.multipart or count == 1):
-            return form
-    raise NotAcceptable(
-        f"This comes as {Offer(held.media_type, multipart=True)}; transfer-syntax={held.uid}"
-    )
+        if form.multipart or (alone and len(contents) == 1):
+            return form, contents
+    as_stored = f"{Offer(held.media_type, multipart=True)}; transfer-syntax={held.uid}"
+    raise refusals[0] if refusals else NotAcceptable(f"As stored, this comes as {as_stored}")
+
+
+@lru_cache(maxsize=256)
+def _choices(wishes: tuple[Wish, ...], held: Syntax) -> list[tuple[Offer, Syntax]]:
+    """The most wanted first. Among equals: the stored syntax, and then those that lose nothing."""
+    rated = []
+    for wish in wishes:
+        is_raw = wish.media_type == OCTET_STREAM  # under which viewers ask for any syntax
+        if wish.syntax not in (None, AS_STORED):
+            meant = [syntaxes.by_uid(wish.syntax)]
+        elif is_raw:
+            meant = [held if wish.syntax else syntaxes.EXPLICIT]
+        else:
+            meant = [held, *_LOSSLESS]
+        for syntax in meant:
+            form = Offer(OCTET_STREAM if is_raw else syntax.media_type, wish.multipart is not False)
+            if wish.quality and wish.covers(form) and not (syntax.big_endian or syntax.deflated):
+                rated.append(((-wish.quality, syntax != held, syntax.lossy), form, syntax))
+    return [(form, syntax) for _, form, syntax in sorted(rated, key=lambda each: each[0])]
 
 
 def _respond(
-    call: Call, instances: Sequence[StoredInstance], values: Sequence[_Value], status: int = 200
+    call: Call, instances: Sequence[StoredInstance], choose: Callable[[], tuple[list[_Value], int]]
 ) -> Response:
-    first = values[0]
-
     def respond() -> Response:
+        values, status = choose()
+        first = values[0]
         if not first.form.multipart:
             return responses.single(call, first.content, first.content_type)
         if len(values) > 1:
-            return responses.Streamed(
-                *responses.related(_parts(values), first.form.media_type), status
-            )
+            parts = _parts(values)
+            return responses.Streamed(*responses.related(parts, first.form.media_type), status)
         chunks, size, headers = responses.ranged(call, first.content)
         span = {name: text for name, text in headers.items() if name == "Content-Range"}
         part = Part(_headers(first, size) | span, chunks)
         body, content_type = responses.related([part], first.form.media_type)
         return responses.Streamed(body, content_type, 206 if span else status)
 
-    variant = dict.fromkeys(f"{each.form} {each.content.syntax.uid}" for each in values)
-    return responses.validated(call, retrieve.fingerprint(instances, *variant), respond)
+    return responses.validated(call, retrieve.fingerprint(instances, str(call.wishes)), respond)
 
 
 def _parts(values: Sequence[_Value]) -> Iterator[Part]:

@@ -18,9 +18,9 @@ AS_XML_PARTS = Offer(DICOM_XML, multipart=True)
 AS_ONE_XML = Offer(DICOM_XML)
 
 
-def negotiate(call: Call) -> Offer:
+def negotiate(call: Call, *others: Offer) -> Offer:
     is_one = call.target.instance is not None
-    chosen = media.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML])
+    chosen = media.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML, *others])
     # One XML document holds only one data set.
     return AS_XML_PARTS if chosen == AS_ONE_XML and not is_one else chosen
 

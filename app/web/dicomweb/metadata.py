@@ -1,18 +1,24 @@
 """WADO-RS metadata (PS3.18 10.4)."""
 
+import orjson
 from starlette.responses import Response
 
-from app.dicom import json_model
+from app.dicom import dump, json_model
 from app.services import retrieve
 from app.web import responses
 from app.web.call import Call
 from app.web.dicomweb import data_sets, paths
+from app.web.media import Offer
 from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, Route
+
+_AS_TEXT = Offer("text/plain")
 
 
 def metadata(call: Call) -> Response:
-    """Each instance's whole header. Pixel data, and binary values over 1 KB, have a BulkDataURI."""
-    form = data_sets.negotiate(call)
+    """Each instance's whole header. Pixel data, and binary values over 1 KB, have a BulkDataURI.
+    `text/plain` gives the same for people to read.
+    """
+    form = data_sets.negotiate(call, _AS_TEXT)
     instances = retrieve.locate(call.archive, call.caller, call.target)
     headers = (
         json_model.with_bulk_base(header, f"{call.url(stored.target)}/bulkdata/")
@@ -21,7 +27,14 @@ def metadata(call: Call) -> Response:
         )
     )
     fingerprint = retrieve.fingerprint(instances, str(form), call.root_url)
-    return responses.validated(call, fingerprint, lambda: data_sets.respond(call, form, headers))
+
+    def respond() -> Response:
+        if form != _AS_TEXT:
+            return data_sets.respond(call, form, headers)
+        dumps = (f"{dump.dump(orjson.loads(header))}\n".encode() for header in headers)
+        return responses.document(call, dumps, f"{form}; charset=utf-8")
+
+    return responses.validated(call, fingerprint, respond)
 
 
 _EXAMPLE = json_model.by_keyword(SOPInstanceUID="1.2.840.99999.1.1.1", Rows=512) | {

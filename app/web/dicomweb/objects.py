@@ -1,7 +1,6 @@
 """WADO-RS studies, series and instances (PS3.18 10.4)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from starlette.responses import Response
 from zipstream import ZipStream
@@ -9,9 +8,9 @@ from zipstream import ZipStream
 from app.catalog.records import StoredInstance
 from app.dicom import syntaxes
 from app.dicom.syntaxes import Syntax
-from app.errors import NotAcceptable
+from app.errors import BadRequest, Unconvertible
 from app.services import retrieve
-from app.services.retrieve import Content
+from app.services.retrieve import Changes, Copy, Retrieval
 from app.web import media, responses
 from app.web.call import Call
 from app.web.dicomweb import paths
@@ -31,94 +30,96 @@ from app.web.routes import (
 _PARTS, _ONE_FILE, _ZIP = Offer(DICOM, multipart=True), Offer(DICOM), Offer(media.ZIP)
 
 
-@dataclass(frozen=True)
-class _Item:
-    stored: StoredInstance
-    content: Content
-
-    @property
-    def content_type(self) -> str:
-        return f"{DICOM}; transfer-syntax={self.content.syntax.uid}"
-
-
 def objects(call: Call) -> Response:
     """Part 10 files. `transfer-syntax=*`, or a wildcard type, gives them as stored; a UID converts
-    them. A DICOM type with no syntax means Explicit VR Little Endian, where an instance allows it.
+    them. A DICOM type with no syntax means Explicit VR Little Endian, unless an instance is held
+    in a lossy syntax or cannot be decoded.
     """
     instances = retrieve.locate(call.archive, call.caller, call.target)
     offers = [_PARTS, _ONE_FILE, _ZIP] if call.target.instance else [_PARTS, _ZIP]
     form = media.best(call.wishes, offers)
     wanted = [wish for wish in call.wishes if wish.covers(form)]
-    is_original = call.flag("original")
-    if is_original:
-        items = [_Item(stored, retrieve.original(call.archive, stored)) for stored in instances]
-    else:
-        items = [item for stored in instances if (item := _choose(call, stored, form, wanted))]
-    held = ", ".join(sorted({stored.file.syntax.uid for stored in instances}))
-    if not items:
-        raise NotAcceptable(f"Cannot convert from {held} as asked; transfer-syntax=* always works")
-    status = 200
-    if left_out := len(instances) - len(items):
-        status = 206
-        call.warn(f"{left_out} of {len(instances)} instances cannot be converted and are left out")
-    variant = [str(form), str(is_original), *(item.content.syntax.uid for item in items)]
-    fingerprint = retrieve.fingerprint(instances, *variant)
-    return responses.validated(call, fingerprint, lambda: _respond(call, form, items, status))
+    is_original, is_anonymous = call.flag("original"), call.flag("anonymize")
+    if is_original and is_anonymous:
+        raise BadRequest("original and anonymize exclude each other")
+
+    def respond() -> Response:
+        retrieval = Retrieval(call.archive, Changes(anonymize=is_anonymous))
+        copies, refusals = [], []
+        for stored in instances:
+            try:
+                if is_original:
+                    copies.append(retrieve.original(call.archive, stored))
+                else:
+                    copies.append(retrieval.copy(stored, _syntaxes(stored, form, wanted)))
+            except Unconvertible as refusal:
+                refusals.append(refusal)
+        status = responses.status_leaving_out(call, refusals, len(instances), "instances")
+        if form == _ONE_FILE:
+            return one_file(call, copies[0], _content_type(copies[0]))
+        if form == _ZIP:
+            return _zip(call, copies, status)
+        return responses.Streamed(
+            *responses.related(_parts(call, instances, copies), DICOM), status
+        )
+
+    variant = map(str, (form, wanted, is_original, is_anonymous))
+    return responses.validated(call, retrieve.fingerprint(instances, *variant), respond)
 
 
-def _choose(call: Call, stored: StoredInstance, form: Offer, wanted: list[Wish]) -> _Item | None:
-    """The most wanted syntax that the instance can have; among equals, the one it has."""
-
-    def syntax_of(wish: Wish) -> Syntax:
-        if wish.syntax == AS_STORED or (wish.syntax is None and form == _ZIP):
-            return stored.file.syntax
-        return syntaxes.by_uid(wish.syntax) if wish.syntax else retrieve.default_syntax(stored)
-
-    rated = [(wish.quality, syntax_of(wish)) for wish in wanted]
-    barred = {wish.syntax for wish in wanted if not wish.quality}
-    for quality, syntax in sorted(
-        rated, key=lambda each: (-each[0], each[1] != stored.file.syntax)
-    ):
-        if quality and syntax.uid not in barred and retrieve.can_encode(stored, syntax):
-            return _Item(stored, retrieve.encoded(call.archive, stored, syntax))
-    return None
-
-
-def _respond(call: Call, form: Offer, items: Sequence[_Item], status: int) -> Response:
-    if form == _PARTS:
-        return responses.Streamed(*responses.related(_parts(call, items), DICOM), status)
-    if form == _ONE_FILE:
-        response = responses.single(call, items[0].content, items[0].content_type)
-    else:
-        bundle = _zip(items)
-        size = len(bundle) if bundle.sized else None
-        response = responses.Streamed(bundle, media.ZIP, status, size=size)
-    target = call.target
-    name = f"{target.instance or target.series or target.study}.{'zip' if form == _ZIP else 'dcm'}"
-    response.headers["Content-Disposition"] = f'attachment; filename="{name}"'
+def one_file(call: Call, copy: Copy, content_type: str) -> Response:
+    response = responses.single(call, copy.file, content_type)
+    response.headers["Content-Disposition"] = f'attachment; filename="{copy.target.instance}.dcm"'
     return response
 
 
-def _parts(call: Call, items: Sequence[_Item]) -> Iterator[Part]:
-    for item in items:
-        headers = {
-            "Content-Type": item.content_type,
-            "Content-Location": call.url(item.stored.target),
-        }
-        if item.content.size is not None:
-            headers["Content-Length"] = str(item.content.size)
-        yield Part(headers, item.content.read())
+def _syntaxes(stored: StoredInstance, form: Offer, wanted: list[Wish]) -> list[Syntax]:
+    """The most wanted first. Among equals: the stored one, and then those that lose nothing."""
+    held = stored.file.syntax
+
+    def meant_by(wish: Wish) -> list[Syntax]:
+        if wish.syntax == AS_STORED or (wish.syntax is None and form == _ZIP):
+            return [held]
+        return [syntaxes.by_uid(wish.syntax)] if wish.syntax else retrieve.default_syntaxes(stored)
+
+    barred = {wish.syntax for wish in wanted if not wish.quality}
+    rated = [(wish.quality, meant_by(wish)) for wish in wanted if wish.quality]
+    rated.sort(key=lambda each: (-each[0], each[1][0] != held, each[1][0].lossy))
+    return [syntax for _, meant in rated for syntax in meant if syntax.uid not in barred]
 
 
-def _zip(items: Sequence[_Item]) -> ZipStream:
-    bundle = ZipStream(sized=all(item.content.size is not None for item in items))
-    for item in items:
-        target = item.stored.target
-        name = "/".join(filter(None, (target.study, target.series, target.instance)))
-        bundle.add(item.content.read(), f"{name}.dcm", size=item.content.size)
-    return bundle
+def _content_type(copy: Copy) -> str:
+    return f"{DICOM}; transfer-syntax={copy.file.syntax.uid}"
 
 
+def _parts(
+    call: Call, instances: Sequence[StoredInstance], copies: Sequence[Copy]
+) -> Iterator[Part]:
+    held = {stored.uid for stored in instances}
+    for copy in copies:
+        headers = {"Content-Type": _content_type(copy)}
+        if copy.target.instance in held:
+            headers["Content-Location"] = call.url(copy.target)
+        if copy.file.size is not None:
+            headers["Content-Length"] = str(copy.file.size)
+        yield Part(headers, copy.file.read())
+
+
+def _zip(call: Call, copies: Sequence[Copy], status: int) -> Response:
+    bundle = ZipStream(sized=all(copy.file.size is not None for copy in copies))
+    for copy in copies:
+        uids = [uid for uid in (copy.target.study, copy.target.series, copy.target.instance) if uid]
+        bundle.add(copy.file.read(), "/".join(uids) + ".dcm", size=copy.file.size)
+    name = uids[len(call.path.keys() - {"category"}) - 1]
+    headers = {"Content-Disposition": f'attachment; filename="{name}.zip"'}
+    return responses.Streamed(
+        bundle, media.ZIP, status, headers, len(bundle) if bundle.sized else None
+    )
+
+
+ANONYMIZE = parameter(
+    "anonymize", "`yes` applies the basic confidentiality profile of PS3.15.", enum=["yes", "no"]
+)
 _ORIGINAL = parameter(
     "original", "The very bytes that were received, even if they are not Part 10.", "boolean"
 )
@@ -133,8 +134,8 @@ def _route(path: str, what: str) -> Route:
         206: answer(partial, *forms, headers=WARNING),
         304: NOT_MODIFIED,
     }
-    parameters = (ACCEPT, _ORIGINAL, IF_NONE_MATCH, *[RANGE] * is_one)
-    errors = [404, 406, *[416] * is_one]
+    parameters = (ACCEPT, ANONYMIZE, _ORIGINAL, IF_NONE_MATCH, *[RANGE] * is_one)
+    errors = [400, 404, 406, *[416] * is_one]
     return Route("GET", path, objects, f"Retrieve {what}", "Retrieve", answers, errors, parameters)
 
 

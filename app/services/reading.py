@@ -1,0 +1,134 @@
+"""Ways into one stored instance: its file, its header, its bulk values and its frames."""
+
+import io
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import orjson
+
+from app.catalog import holdings
+from app.catalog.records import StoredInstance
+from app.dicom import part10, syntaxes
+from app.dicom.dataset import Bulk
+from app.dicom.header import Header
+from app.dicom.syntaxes import Syntax
+from app.errors import Damaged, Unconvertible
+from app.imaging.frames import Frame
+from app.imaging.stack import Stack
+from app.services.archive import MEMORY, Archive
+
+_PARSED_GROWTH = 10
+
+
+@dataclass(frozen=True)
+class Content:
+    """Bytes that are read only when asked for."""
+
+    syntax: Syntax
+    read: Callable[[], Iterator[bytes]]
+    size: int | None = None
+    read_range: Callable[[int, int], Iterator[bytes]] | None = None
+
+    @classmethod
+    def ranged(
+        cls, syntax: Syntax, size: int, read: Callable[[int, int], Iterator[bytes]]
+    ) -> "Content":
+        return cls(syntax, lambda: read(0, size), size, read)
+
+    @classmethod
+    def of(cls, data: bytes) -> "Content":
+        return cls.ranged(
+            syntaxes.EXPLICIT, len(data), lambda first, stop: iter([data[first:stop]])
+        )
+
+
+@contextmanager
+def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
+    with archive.files.open(stored.file.key) as file:
+        if file.seek(0, io.SEEK_END) != stored.file.size:
+            raise Damaged(f"The stored file of instance {stored.uid} has changed in size")
+        yield file
+
+
+@contextmanager
+def open_plain(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
+    """The file to which the layout's offsets refer."""
+    held, scratch = stored.file, archive.incoming.scratch
+    with (
+        open_file(archive, stored) as file,
+        part10.plain(file, held.syntax, held.data_start, archive.limits, scratch) as (plain, _),
+    ):
+        yield plain
+
+
+def joined(
+    archive: Archive, stored: StoredInstance, syntax: Syntax, pieces: Sequence[Bulk]
+) -> Content:
+    def read_range(first: int, stop: int) -> Iterator[bytes]:
+        with open_plain(archive, stored) as file:
+            for piece in pieces:
+                if first < piece.length and stop > 0:
+                    yield from part10.read_bulk(file, piece, max(first, 0), min(stop, piece.length))
+                first, stop = first - piece.length, stop - piece.length
+
+    return Content.ranged(syntax, sum(piece.length for piece in pieces), read_range)
+
+
+def header(archive: Archive, stored: StoredInstance) -> Header:
+    def read_bulk(path: str) -> bytes:
+        value = archive.layout_of(stored).bulk[path]
+        if value.length > (limit := archive.limits.frame_size):
+            raise Unconvertible(f"A table or an overlay passes limits.frame_size = {limit}")
+        with open_plain(archive, stored) as file:
+            return b"".join(part10.read_bulk(file, value))
+
+    def load() -> tuple[Header, int]:
+        with archive.catalog.read() as connection:
+            (text,) = holdings.headers(connection, [stored])
+        return Header(orjson.loads(text), read_bulk), len(text) * _PARSED_GROWTH
+
+    return archive.recall((stored.file.key, "header"), load, lambda loaded: loaded[1])[0]
+
+
+def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
+    """None if the instance has no pixel data."""
+
+    def remember(index: int, decode: Callable[[], Frame]) -> Frame:
+        return archive.recall((stored.file.key, index), decode, lambda frame: frame.words.nbytes)
+
+    layout = archive.layout_of(stored)
+    if layout.pixels is None:
+        return None
+    return Stack(
+        layout,
+        layout.pixels,
+        stored.file.syntax,
+        lambda: open_plain(archive, stored),
+        archive.limits,
+        archive.incoming.scratch,
+        remember,
+    )
+
+
+class Trial:
+    """Finds out, before a response starts, which of its images cannot be decoded.
+
+    The first frames are really decoded, and remembered for when they are sent. Doing that for a
+    whole study would delay its first byte by minutes, so the rest only have their headers checked.
+    """
+
+    def __init__(self) -> None:
+        self._allowance = MEMORY // 2
+
+    def run(self, stack: Stack, indices: Sequence[int]) -> Frame | None:
+        """The last frame that was decoded."""
+        stack.check(indices[0])
+        if stack.is_native or self._allowance <= 0:
+            return None
+        count = 1 if stack.is_video else max(self._allowance // stack.frame_size, 1)
+        tried = indices[:count]
+        self._allowance -= len(tried) * stack.frame_size
+        return deque(stack.frames(tried), maxlen=1)[0]
