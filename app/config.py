@@ -61,10 +61,10 @@ def _comma_list(value: object) -> object:
 
 
 AeTitle = Annotated[str, AfterValidator(_ae_title)]
+Uid = Annotated[str, Field(pattern=r"^[0-9]+(\.[0-9]+)+$", max_length=64)]
+_COMMAS = BeforeValidator(_comma_list)
 Port = Annotated[int, Field(ge=0, le=65535)]
-Origins = Annotated[
-    tuple[Annotated[str, AfterValidator(_origin)], ...], BeforeValidator(_comma_list)
-]
+Origins = Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], _COMMAS]
 Service = Literal["echo", "store", "find", "move", "get", "commit"]
 
 
@@ -94,6 +94,8 @@ class Dicom(Section):
     """DIMSE processes. The default is one for each core, up to 8."""
     ae_title: AeTitle = "FILMROOM"
     """The archive's AE title."""
+    aliases: Annotated[tuple[AeTitle, ...], _COMMAS] = ()
+    """Other titles that it answers to; `*` stands for any."""
     admit: Literal["auto", "listed", "anyone"] = "auto"
     """Who may associate: `listed` peers or `anyone`. `auto` is `anyone` on loopback with no public
     URL, and otherwise `listed`."""
@@ -103,15 +105,51 @@ class Dicom(Section):
     """Seconds in which a connection has to be made, and then an association."""
     idle_timeout: PositiveFloat = 600
     """Seconds that a peer may stay silent, or take nothing, within an association."""
+    classes: Annotated[tuple[Uid, ...], _COMMAS] = ()
+    """The only SOP classes that C-STORE takes. With none listed, it takes any."""
+    syntaxes: Annotated[tuple[Uid, ...], _COMMAS] = ()
+    """Transfer syntaxes to prefer, in order. A lossy one never beats a lossless one on offer."""
+    tls: Literal["off", "optional", "required"] = "off"
+    """TLS on the DIMSE port: `off`, `optional` beside plain connections, or `required`."""
+    client_certificates: bool = False
+    """Over TLS, admit only peers with a certificate from `tls.authority`."""
+
+
+class Tls(Section):
+    certificate: Path | None = None
+    """The archive's certificate and its chain, in PEM."""
+    key: Path | None = None
+    """Its private key, unless that is in the same file."""
+    authority: Path | None = None
+    """The certificates that peers' are checked against. Outgoing, the default is the system's."""
+
+
+class Jobs(Section):
+    threads: PositiveInt = 8
+    """How many jobs run at once. One peer gets two of them at most."""
+    attempts: PositiveInt = 300
+    """How often a job is tried. The pause doubles from 1 s to 10 minutes, so 300 span two days."""
+    keep_days: PositiveFloat = 30
+    """How long a job stays listed once it is done. One that failed stays."""
 
 
 class Peer(Section):
-    host: str
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)]
     """The peer's address or host name."""
     port: Port = 104
     """The port on which it listens."""
-    allow: frozenset[Service] = frozenset(get_args(Service))
+    allow: tuple[Service, ...] = get_args(Service)
     """The services that it may use."""
+    charset: str | None = None
+    """The Specific Character Set that its C-FIND answers are in, and its unlabelled queries."""
+    warnings: bool = True
+    """Whether C-STORE may answer it with B000, which some devices take for a failure."""
+    commitment: Literal["new", "same"] = "new"
+    """Where a commitment report goes: on a `new` association, or on the `same` one if it can."""
+    tls: bool = False
+    """Call it over TLS, and admit it only over TLS."""
+    check_name: bool = True
+    """When calling it over TLS, require its certificate to name its host."""
 
 
 class Catalog(Section):
@@ -164,6 +202,8 @@ class Settings(Section):
     dicom: Dicom = Dicom()
     catalog: Catalog = Catalog()
     storage: Storage = Storage()
+    tls: Tls = Tls()
+    jobs: Jobs = Jobs()
     limits: Limits = Limits()
     peers: dict[AeTitle, Peer] = {}
 
@@ -223,8 +263,10 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise CannotStart(f"{file} is not UTF-8 text; save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
         raise CannotStart(f"{file} is not valid TOML: {error}") from error
-    if isinstance(values.get("data"), str):
-        values["data"] = file.parent / Path(values["data"]).expanduser()
+    for table, keys in ((values, ["data"]), (values.get("tls"), Tls.model_fields)):
+        for key in keys:
+            if isinstance(table, dict) and isinstance(table.get(key), str):
+                table[key] = file.parent / Path(table[key]).expanduser()
     return values
 
 

@@ -34,6 +34,18 @@ class Unconvertible(NotAcceptable):
     """An object cannot be decoded, or cannot take the form asked for. It still comes as stored."""
 
 
+class NoSuchFrames(Unconvertible):
+    """A frame-level retrieval that cannot be met, with its status from PS3.4 table Y.4-1."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class InUse(FilmroomError):
+    """The name is taken, or the thing is not in a state that allows this."""
+
+
 class UnsupportedMedia(FilmroomError):
     """The request body has a type that the archive does not take."""
 
@@ -63,6 +75,10 @@ class Unreadable(Refused):
 
 class NotDicom(Unreadable):
     """The bytes are not a DICOM object at all."""
+
+
+class NoDataSet(Unreadable):
+    """A request to store came with nothing to store."""
 
 
 class Unidentified(Refused):

@@ -3,19 +3,23 @@
 import gc
 import socket
 import sys
+from functools import partial
 from typing import Annotated
 
 import orjson
 import typer
 
 from app import __version__, config
-from app.cli import importing, options, supervisor
+from app.cli import importing, options, sending, supervisor
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE, Started, Supervisor
 from app.config import Settings
 from app.errors import CannotStart, FilmroomError
+from app.services import commitment, peers
 from app.services.archive import Archive
+from app.services.jobs import Runner
 from app.web import application, openapi
+from bridge import outgoing, tls
 from bridge.listener import Listener, Tally
 
 cli = typer.Typer(
@@ -61,6 +65,7 @@ def serve(
             "Other machines could reach the archive, and it asks for no credentials. Put it behind "
             "a proxy that does, or on a network that you trust, and then pass --insecure."
         )
+    tls.for_accepting(settings)  # a fault in these settings should stop the start, not a worker
     http = supervisor.listen(settings.host, settings.http.port, "--http-port")
     dimse = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
     with Archive(settings).prepare():
@@ -69,7 +74,7 @@ def serve(
 
     def web_worker(_: int, started: Started) -> None:
         with Archive(settings) as archive:
-            app = application.create(archive, lambda: workers.is_serving("DIMSE"))
+            app = application.create(archive, outgoing, lambda: workers.is_serving("DIMSE"))
             server = application.server(app, GRACE)
             started(lambda: setattr(server, "should_exit", True))
             server.run([http])
@@ -80,6 +85,16 @@ def serve(
             started(listener.stop)
             listener.run(GRACE)
 
+    def job_worker(_: int, started: Started) -> None:
+        with Archive(settings) as archive:
+            kinds = {peers.SEND: peers.run_send, commitment.COMMIT: commitment.run}
+            runner = Runner(
+                archive, {kind: partial(run, archive, outgoing) for kind, run in kinds.items()}
+            )
+            started(runner.stop)
+            runner.run(GRACE)
+
+    workers.add("job", 1, job_worker)
     workers.add("web", settings.http.workers, web_worker)
     workers.add("DIMSE", settings.dicom.workers, dimse_worker)
     gc.freeze()  # what is loaded by now stays shared with the workers, and is never scanned again
@@ -87,6 +102,8 @@ def serve(
 
 
 cli.command("import")(importing.import_files)
+cli.command()(sending.echo)
+cli.command()(sending.send)
 
 
 @cli.command("openapi")
@@ -98,7 +115,7 @@ def print_openapi() -> None:
 
 def main() -> None:
     try:
-        cli(prog_name="filmroom")
+        cli(prog_name="filmroom", obj=outgoing)
     except FilmroomError as error:
         sys.exit(f"filmroom: {error}")
 

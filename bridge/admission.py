@@ -1,34 +1,27 @@
-"""Who may associate, and which of the presentation contexts that they propose are accepted."""
+"""Who may associate."""
 
 import ipaddress
 import socket
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import get_args
 
-from pydicom.uid import UID
-from pynetdicom import build_context
 from pynetdicom.pdu_primitives import A_ASSOCIATE
-from pynetdicom.presentation import PresentationContext
 
-from app.config import Service, Settings
-from app.dicom import classes, syntaxes
-from app.dicom.syntaxes import Syntax
+from app.config import Peer
+from app.errors import Unavailable
+from app.services import peers
+from app.services.archive import Archive
 from bridge.link import APPLICATION_CONTEXT
-
-_SERVICES: dict[str, Service] = {classes.VERIFICATION: "echo"}
-
-# A context's result, PS3.8 9.3.3.2
-ACCEPTED, _NOT_ALLOWED, _UNKNOWN_CLASS, _NO_SYNTAX = 0, 1, 3, 4
 
 
 class Reason(Enum):
     """The result, the source and the reason of a rejection (PS3.8 9.3.4)."""
 
+    NONE_GIVEN = (1, 1, 1)
     APPLICATION_CONTEXT = (1, 1, 2)
     CALLING_TITLE = (1, 1, 3)
     CALLED_TITLE = (1, 1, 7)
+    CONGESTION = (2, 3, 1)
     LIMIT = (2, 3, 2)
 
 
@@ -38,48 +31,31 @@ class Rejected(Exception):
     remedy: str
 
 
-def admit(settings: Settings, request: A_ASSOCIATE, address: str) -> frozenset[Service]:
-    """The services that the requestor may use."""
-    title = request.calling_ae_title
+def admit(
+    archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool
+) -> tuple[Peer, bool]:
+    """The requestor's settings, and whether it is listed."""
+    dicom, title, called = archive.settings.dicom, request.calling_ae_title, request.called_ae_title
     if request.application_context_name != APPLICATION_CONTEXT:
         raise Rejected(Reason.APPLICATION_CONTEXT, "its application context is not DICOM's")
-    peer = settings.peers.get(title)
-    if peer and _is_at(peer.host, address):
-        return peer.allow
-    admit = settings.dicom.admit
-    if admit == "anyone" or (admit == "auto" and not settings.exposed):
-        return peer.allow if peer else frozenset(get_args(Service))
-    remedy = f'to admit it, set [peers."{title}"] host = "{address}"'
-    raise Rejected(Reason.CALLING_TITLE, remedy)
-
-
-def service_of(sop_class: str) -> Service | None:
-    return _SERVICES.get(sop_class) or ("store" if classes.is_storable(sop_class) else None)
-
-
-def answer(proposed: PresentationContext, allowed: frozenset[Service]) -> PresentationContext:
-    service = service_of(proposed.abstract_syntax or "")
-    offered = [syntaxes.by_uid(uid) for uid in proposed.transfer_syntax]
-    usable = (
-        offered if service == "store" else [each for each in offered if each in syntaxes.NATIVE]
-    )
-    chosen = _preferred(usable) if usable else syntaxes.IMPLICIT
-    context = build_context(proposed.abstract_syntax or "", UID(chosen.uid))
-    context.context_id = proposed.context_id
-    if service is None:
-        context.result = _UNKNOWN_CLASS
-    else:
-        context.result = (
-            _NOT_ALLOWED if service not in allowed else ACCEPTED if usable else _NO_SYNTAX
+    if not {called, "*"} & {dicom.ae_title, *dicom.aliases}:
+        remedy = (
+            f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
         )
-    return context
-
-
-def _preferred(offered: Sequence[Syntax]) -> Syntax:
-    """The sender's first that loses nothing. Of the plain three, explicit keeps the most."""
-    first = min(offered, key=lambda syntax: (syntax.lossy, not syntaxes.is_known(syntax.uid)))
-    plain = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.BIG_ENDIAN)
-    return next(each for each in plain if each in offered) if first in plain else first
+        raise Rejected(Reason.CALLED_TITLE, remedy)
+    try:
+        peer = peers.find(archive, title)
+    except Unavailable as error:
+        raise Rejected(Reason.CONGESTION, str(error)) from error
+    is_open = dicom.admit == "anyone" or (dicom.admit == "auto" and not archive.settings.exposed)
+    if not (_is_at(peer.host, address) if peer else is_open):
+        raise Rejected(
+            Reason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'
+        )
+    if not is_secure and (dicom.tls == "required" or (peer and peer.tls)):
+        setting = 'dicom.tls = "required"' if dicom.tls == "required" else f'peers."{title}".tls'
+        raise Rejected(Reason.NONE_GIVEN, f"it did not use TLS, which {setting} demands")
+    return peer or Peer(host=address), peer is not None
 
 
 def _is_at(host: str, address: str) -> bool:

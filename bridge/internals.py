@@ -115,6 +115,8 @@ class _Socket(AssociationSocket):
         """A TLS socket cannot be used from two threads at once."""
         self.bell = socket.socketpair()
         self._connection = connection
+        self._is_secure = isinstance(connection, ssl.SSLSocket)
+        self._ahead = b""
         self._poll = select.poll()
         self._poll.register(connection, select.POLLIN)
         self._poll.register(self.bell[0], select.POLLIN)
@@ -141,17 +143,35 @@ class _Socket(AssociationSocket):
     def ready(self) -> bool:
         if self.socket is None or not self.event_queue.empty():
             return False
-        if isinstance(self.socket, ssl.SSLSocket) and self.socket.pending():
+        if self._has_decrypted():
             return True
         events = dict(self._poll.poll(_TICK * 1000))
         if events.pop(self.bell[0].fileno(), None):
             self.bell[0].recv(64)
-        return bool(events)
+        return bool(events) and (not self._is_secure or self._has_decrypted())
+
+    def _has_decrypted(self) -> bool:
+        """Under TLS, a readable socket need not mean data, nor data a readable socket."""
+        if not self._is_secure or self._ahead:
+            return self._is_secure
+        with self.lock:
+            timeout = self._connection.gettimeout()
+            self._connection.settimeout(0)
+            try:
+                self._ahead = self._connection.recv(1)
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                return False
+            except OSError:
+                pass  # which `recv` meets again
+            finally:
+                self._connection.settimeout(timeout)
+        return True
 
     def recv(self, nr_bytes: int) -> bytearray:
         if nr_bytes > LARGEST_PDU:
             raise OSError("The PDU is too long")
-        data, filled = bytearray(nr_bytes), 0
+        data, filled = bytearray(nr_bytes), len(self._ahead)
+        data[:filled], self._ahead = self._ahead, b""
         with self.lock, memoryview(data) as view:
             while filled < nr_bytes and (count := self._connection.recv_into(view[filled:])):
                 filled += count

@@ -2,8 +2,12 @@
 
 import io
 import socket
+import ssl
 import struct
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import Any, Self
 
@@ -52,7 +56,10 @@ class Link:
         self.patience = settings.idle_timeout
         """How long the peer may stay silent when it is its turn."""
         self._settings = settings
+        self.is_secure = isinstance(connection, ssl.SSLSocket)
         self._is_over = False
+        self._sending = threading.Lock()
+        self._deferred: deque[Message] = deque()
         self._fragment_size = MIB
         self._message_id = 0
         self._cancelled: int | None = None
@@ -72,7 +79,7 @@ class Link:
             self._layer.send(abort)
         self._layer.close()
         unread = [self._layer.next(lambda: 0) for _ in range(self._layer.backlog)]
-        for message in (*unread, self._incomplete):
+        for message in (*unread, *self._deferred, self._incomplete):
             if isinstance(message, Message) and message.data:
                 message.data.discard()
 
@@ -99,7 +106,14 @@ class Link:
 
     def receive(self) -> Message | None:
         """The next message; None if the peer has released the association instead."""
+        return self._deferred.popleft() if self._deferred else self._receive()
+
+    def _receive(self) -> Message | None:
+        if self._is_over:
+            return None
         received = self._next(lambda: self.patience)
+        if isinstance(received, A_ASSOCIATE):
+            raise PeerFailed("The peer negotiates again")
         if isinstance(received, Message):
             return received
         self._is_over = True
@@ -109,9 +123,13 @@ class Link:
         return None
 
     def release(self) -> None:
-        self._layer.send(A_RELEASE())
-        while self.receive():
-            pass
+        """Everything has had its answer by now, so a peer that just hangs up has cost nothing."""
+        if not self._is_over:
+            self.patience = self._settings.connect_timeout
+            self._layer.send(A_RELEASE())
+            with suppress(PeerFailed):
+                while self.receive():
+                    pass
 
     def is_cancelled(self, request: Message) -> bool:
         return self._cancelled == request.number("MessageID")
@@ -132,8 +150,13 @@ class Link:
         """Send a request and wait for its response."""
         self._message_id = self._message_id % 0xFFFF + 1
         fields = {"CommandField": command, "MessageID": self._message_id, **more}
+        fields["AffectedSOPClassUID"] = context.sop_class
         self.send(context, messages.command_set(fields, data is not None), data)
-        response = self.receive()
+        # The peer may have a request of its own under way, which gets its turn afterwards.
+        while (response := self._receive()) and not response.field & messages.RESPONSE:
+            self._deferred.append(response)
+            if len(self._deferred) > _LONGEST_BACKLOG:
+                raise PeerFailed("The peer sends requests instead of the response that is due")
         if response is None:
             raise PeerFailed("The peer released the association without answering")
         answered = response.number("MessageIDBeingRespondedTo")
@@ -147,11 +170,12 @@ class Link:
             () if data is None else self._pdus(context, data, 0),
         )
         batch = bytearray()
-        for piece in pieces:
-            batch += piece
-            if len(batch) >= MIB // 4:
-                self._write(batch)
-        self._write(batch)
+        with self._sending:
+            for piece in pieces:
+                batch += piece
+                if len(batch) >= MIB // 4:
+                    self._write(batch)
+            self._write(batch)
 
     def _write(self, batch: bytearray) -> None:
         try:
@@ -215,6 +239,6 @@ class Link:
         if message.field == Command.C_CANCEL:
             self._cancelled = message.number("MessageIDBeingRespondedTo")
             return None
-        if not message.field & messages.RESPONSE:
+        if message.field in (Command.C_FIND, Command.C_MOVE, Command.C_GET):
             self._cancelled = None
         return message

@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from app.services.archive import Archive
-from bridge import session
+from bridge import acceptor, tls
 from bridge.link import Link
 
 log = logging.getLogger(__name__)
@@ -31,6 +31,7 @@ class Listener:
     def __init__(self, archive: Archive, port: socket.socket, tally: Tally, index: int) -> None:
         self._archive = archive
         self._port = port
+        self._tls = tls.for_accepting(archive.settings)
         self._tally = tally
         self._index = index
         self._counting = threading.Lock()
@@ -80,16 +81,29 @@ class Listener:
             with connection, suppress(OSError):
                 # A load balancer connects and says nothing, which is no association and no error.
                 connection.settimeout(settings.connect_timeout)
-                if connection.recv(1, socket.MSG_PEEK):
-                    self._serve(Link(connection, settings, accepting=True), address)
+                first = connection.recv(1, socket.MSG_PEEK)
+                ready = self._secured(connection, address) if first == tls.HANDSHAKE else connection
+                if first and ready:
+                    self._serve(Link(ready, settings, accepting=True), address)
         finally:
             self._count(-1)
+
+    def _secured(self, connection: socket.socket, address: str) -> socket.socket | None:
+        if self._tls is None:
+            log.warning("Rejected %s: it speaks TLS; to admit it, set dicom.tls", address)
+            return None
+        try:
+            return self._tls.wrap_socket(connection, server_side=True)
+        except OSError as error:
+            remedy = "see tls.authority and dicom.client_certificates"
+            log.warning("Rejected %s: the TLS handshake failed (%s); %s", address, error, remedy)
+            return None
 
     def _serve(self, link: Link, address: str) -> None:
         self._links.add(link)
         with link:
             try:
-                session.serve(self._archive, link, address, lambda: self._take_slot(link))
+                acceptor.serve(self._archive, link, address, lambda: self._take_slot(link))
             except Exception:
                 log.exception("An association from %s failed unexpectedly", address)
             finally:

@@ -4,7 +4,7 @@ import io
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from app.config import Limits
 from app.dicom import dataset, syntaxes, tags, writer
@@ -14,6 +14,9 @@ from app.dicom.syntaxes import Syntax
 
 RESPONSE = 0x8000
 """Set in a Command Field to make it the response's."""
+
+Fields: TypeAlias = dict[str, int | str | None]
+"""A command set's elements by keyword. One that is None is left out."""
 
 _NO_DATA_SET = 0x0101
 _COMMAND_LIMITS = Limits()
@@ -80,7 +83,7 @@ class Message:
     def number(self, keyword: str) -> int:
         return dataset.integer(self.command, tags.tag(keyword)) or 0
 
-    def response(self, status: int, **more: int | str | None) -> dict[str, int | str | None]:
+    def response(self, status: int, **more: int | str | None) -> Fields:
         """The fields of a response to this request."""
         return {
             "CommandField": self.field | RESPONSE,
@@ -92,8 +95,7 @@ class Message:
         }
 
 
-def command_set(fields: dict[str, int | str | None], has_data_set: bool) -> bytes:
-    """Encode fields that are named by keyword, leaving out those that are None."""
+def command_set(fields: Fields, has_data_set: bool) -> bytes:
     command: DataSet = {}
     for keyword, value in (fields | {"CommandDataSetType": has_data_set or _NO_DATA_SET}).items():
         tag = tags.tag(keyword)

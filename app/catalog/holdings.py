@@ -8,7 +8,7 @@ from sqlalchemy import Row, Select, and_, bindparam, select
 
 from app.catalog import summaries
 from app.catalog.database import Connection
-from app.catalog.records import StoredFile, StoredInstance, Target
+from app.catalog.records import Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
 from app.dicom import classes, syntaxes
 from app.dicom.layout import Layout
@@ -29,6 +29,12 @@ _EVERY_VERSION = select(
     file.c.origin,
 ).select_from(instance.join(file).outerjoin(series).outerjoin(study))
 _IS_SERVED = file.c.version == instance.c.version
+_IN_ORDER = (
+    series.c.number.nulls_last(),
+    series.c.id,
+    instance.c.number.nulls_last(),
+    instance.c.id,
+)
 _VERSIONS = _EVERY_VERSION.where(instance.c.uid.in_(bindparam("uids", expanding=True))).order_by(
     _IS_SERVED.desc()
 )
@@ -46,6 +52,25 @@ def within(connection: Connection, target: Target) -> list[StoredInstance]:
     given = {name: uid for name, uid in uids.items() if uid is not None}
     found = map(_stored, connection.execute(_within(*given), given))
     return [each for each in found if each.target.category == target.category]
+
+
+def selected(connection: Connection, selection: Selection) -> list[StoredInstance]:
+    wanted = {
+        study.c.patient_id: [selection.patient_id] * bool(selection.patient_id),
+        study.c.issuer: [selection.issuer] * bool(selection.issuer),
+        study.c.uid: selection.studies,
+        series.c.uid: selection.series,
+        instance.c.uid: selection.instances,
+    }
+    clauses = [column.in_(values) for column, values in wanted.items() if values]
+    assert clauses, "a selection is never the whole archive"
+    statement = _EVERY_VERSION.where(_IS_SERVED, *clauses).order_by(study.c.id, *_IN_ORDER)
+    return list(map(_stored, connection.execute(statement)))
+
+
+def issuers(connection: Connection, patient_id: str) -> set[str]:
+    found = select(study.c.issuer).where(study.c.patient_id == patient_id, study.c.issuer != "")
+    return set(connection.scalars(found))
 
 
 def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
@@ -79,9 +104,7 @@ def _within(*names: str) -> Select[*tuple[Any, ...]]:
     assert names, "a target names at least one UID"
     return _EVERY_VERSION.where(
         _IS_SERVED, *(tables[name].c.uid == bindparam(name) for name in names)
-    ).order_by(
-        series.c.number.nulls_last(), series.c.id, instance.c.number.nulls_last(), instance.c.id
-    )
+    ).order_by(*_IN_ORDER)
 
 
 def _stored(row: Row[*tuple[Any, ...]]) -> StoredInstance:

@@ -23,6 +23,17 @@ class Target:
         return " in ".join(f"{level} {uid}" for level, uid in named.items() if uid)
 
 
+@dataclass(frozen=True)
+class Selection:
+    """The instances that meet all of these. An empty one does not constrain."""
+
+    patient_id: str = ""
+    issuer: str = ""
+    studies: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    instances: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, slots=True)
 class StoredFile:
     key: str

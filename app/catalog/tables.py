@@ -7,7 +7,7 @@ the row's share of the header in DICOM JSON, from which search results are put t
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, DateTime, Index, Integer, Text
+from sqlalchemy import BigInteger, DateTime, Double, Index, Integer, Text
 from sqlmodel import Field, SQLModel
 
 from app.dicom.attributes import Level
@@ -129,6 +129,35 @@ class Term(SQLModel, table=True):
     owner_id: int = _big(primary_key=True)
 
 
+class Job(SQLModel, table=True):
+    """Work that has to happen later. Times are seconds since the epoch."""
+
+    __table_args__ = (Index("ix_job_due", "state", "due_at"), {"sqlite_autoincrement": True})
+
+    id: int = _big(primary_key=True)
+    kind: str = _text()
+    key: str | None = _text(unique=True)
+    """Set where the same work must not be asked for twice."""
+    peer: str = _text()
+    state: str = _text()
+    attempts: int
+    lease: int
+    """Counts the claims, so that a runner whose lease ran out can no longer write."""
+    due_at: float = Field(sa_type=Double)
+    """When it may next be claimed: for a running job, the end of its lease."""
+    created_at: float = Field(sa_type=Double)
+    order: bytes
+    result: bytes
+    error: str | None = _text()
+
+
+class Peer(SQLModel, table=True):
+    """A peer that was added at run time."""
+
+    title: str = _text(primary_key=True)
+    settings: bytes
+
+
 class Secret(SQLModel, table=True):
     """Random bytes that are made with the archive and never change."""
 
@@ -137,7 +166,7 @@ class Secret(SQLModel, table=True):
 
 
 METADATA = SQLModel.metadata
-secret = METADATA.tables["secret"]
+job, peer, secret = (METADATA.tables[name] for name in ("job", "peer", "secret"))
 study, series, instance, file, header, term = (
     METADATA.tables[name] for name in ("study", "series", "instance", "file", "header", "term")
 )

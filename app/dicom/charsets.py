@@ -11,6 +11,7 @@ from functools import lru_cache
 from itertools import groupby
 
 UTF_8 = "ISO_IR 192"
+EXPECTED = "is not valid: expected a term such as ISO_IR 100"
 _KATAKANA = "katakana"
 
 # ISO-IR number, the escape that puts the set in the upper half (G1), and Python's codec.

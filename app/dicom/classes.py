@@ -6,6 +6,7 @@ from functools import lru_cache
 from pydicom.uid import UID
 
 VERIFICATION = "1.2.840.10008.1.1"
+COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 DIRECTORY = "1.2.840.10008.1.3.10"
 
 

@@ -35,7 +35,7 @@ _NAMES_A_KIND = re.compile("Class|Syntax|CodingScheme|Context(Group)?UID|Mapping
 _STANDARD_ROOT = "1.2.840.10008."
 _CONTENT, _PATIENT_ID = tags.tag("ContentSequence"), tags.tag("PatientID")
 
-_MARKS = json_model.by_keyword(
+_MARKS = json_model.elements(
     PatientIdentityRemoved="YES",
     DeidentificationMethod=f"PS3.15 {EDITION} Basic Profile",
     DeidentificationMethodCodeSequence=json_model.by_keyword(
@@ -61,10 +61,7 @@ class Deidentifier:
         patient = text(data_set, _PATIENT_ID)
         whose = f"{patient}\\{issuer}" if patient else f"\\\\{text(data_set, tags.STUDY)}"
         pseudonym = f"ANON{self._digest(whose).hex()[:16].upper()}"
-        marks = json_model.decode(
-            _MARKS | json_model.by_keyword(PatientID=pseudonym, PatientName=pseudonym)
-        )
-        del marks[tags.CHARACTER_SET]
+        marks = _MARKS | json_model.elements(PatientID=pseudonym, PatientName=pseudonym)
         identity = {
             tag: text_element("UI", self.uid(text(data_set, tag)))
             for tag in (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)

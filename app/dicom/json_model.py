@@ -177,6 +177,13 @@ def decode(
     return data_set(attributes, 0)
 
 
+def elements(**values: Any) -> DataSet:
+    """Like `by_keyword`, as elements. They are to be ASCII, which fits any character set."""
+    data_set = decode(by_keyword(**values))
+    del data_set[tags.CHARACTER_SET]
+    return data_set
+
+
 def _only(value: Any) -> str:
     """Early editions of the standard wrapped these strings in a list."""
     (only,) = value if isinstance(value, list) else [value]

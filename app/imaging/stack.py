@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 from app.config import Limits
@@ -29,6 +29,16 @@ class Stack:
     limits: Limits
     scratch: Scratch
     remember: Callable[[int, Callable[[], Frame]], Frame] = _forget
+    chosen: Sequence[int] | None = None
+    """If the stack stands for only some of the file's frames, which."""
+
+    def only(self, indices: Sequence[int]) -> "Stack":
+        self.require(indices)
+        return replace(self, pixels=replace(self.pixels, frames=len(indices)), chosen=indices)
+
+    def as_stored(self) -> Iterator[bytes]:
+        with self.open() as file:
+            yield from (self._read(file, index) for index in range(self.pixels.frames))
 
     @property
     def is_native(self) -> bool:
@@ -42,7 +52,7 @@ class Stack:
     @property
     def count(self) -> int:
         """How many frames there are to ask for."""
-        found = self.layout.frame_count
+        found = len(self.chosen) if self.chosen else self.layout.frame_count
         return self.pixels.frames if self.is_video and found else found
 
     @property
@@ -92,10 +102,15 @@ class Stack:
         if self.is_native:
             return frames.from_native(self._read(file, index), self.pixels)
         return self.remember(
-            index, lambda: codecs.decode(self._read(file, index), self.syntax, self.pixels)
+            self._in_file(index),
+            lambda: codecs.decode(self._read(file, index), self.syntax, self.pixels),
         )
 
+    def _in_file(self, index: int) -> int:
+        return self.chosen[index] if self.chosen else index
+
     def _read(self, file: BinaryIO, index: int) -> bytes:
+        index = self._in_file(index)
         if not self.is_native:
             self._check_size(sum(length for _, length in self.layout.fragments_of(index)))
         return b"".join(self.layout.read_frame(file, index))

@@ -106,6 +106,20 @@ def convert(
     return converted
 
 
+def repack(data_set: DataSet, stack: Stack) -> DataSet:
+    """The data set with the stack's frames as they are stored."""
+    pixels = stack.pixels
+    size = (pixels.frame_bits * pixels.frames + 7) // 8
+    if not stack.is_native:
+        value = Stream(None, lambda: _encapsulated(stack.as_stored()))
+    elif pixels.frame_bits % 8:
+        value = Stream(size, lambda: frames.to_native(stack.frames(), pixels))
+    else:
+        value = Stream(size, stack.as_stored)
+    kept = {tag: element for tag, element in data_set.items() if tag not in _OF_FRAGMENTS}
+    return kept | {pixels.tag: Element(data_set[pixels.tag].vr, value)}
+
+
 def with_native_icons(data_set: DataSet, whole: Stack, file: BinaryIO) -> DataSet:
     """An icon may be compressed in its instance's syntax, and would mean nothing in another."""
     converted = {}
@@ -173,8 +187,8 @@ def _description(before: Pixels, after: Pixels) -> DataSet:
 def _encapsulated(fragments: Iterable[bytes]) -> Iterator[bytes]:
     yield writer.fragment_head(0)
     for fragment in fragments:
-        yield writer.fragment_head(len(fragment))
-        yield fragment
+        yield writer.fragment_head(len(fragment) + len(fragment) % 2)
+        yield fragment + b"\0" * (len(fragment) % 2)
 
 
 def _from_scratch(scratch: BinaryIO, as_fragment: bool = False) -> Stream:

@@ -31,7 +31,10 @@ class Right(Flag):
     SEARCH = auto()
     RETRIEVE = auto()
     STORE = auto()
-    ALL = SEARCH | RETRIEVE | STORE
+    COMMIT = auto()
+    SEND = auto()
+    ADMINISTER = auto()
+    ALL = SEARCH | RETRIEVE | STORE | COMMIT | SEND | ADMINISTER
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,10 @@ class Archive:
     def prepare(self) -> Self:
         """Create or upgrade the archive. Once is enough, before any worker starts."""
         if charsets.codec_for(self.settings.fallback_charset) is None:
-            raise CannotStart(
-                "The setting fallback_charset is not valid: expected a term such as ISO_IR 100"
-            )
+            raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
+        for title, peer in self.settings.peers.items():
+            if not charsets.is_known(peer.charset or ""):
+                raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
         if (named := self.settings.storage.syntax) is not None:
             lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
             if named not in lossless:

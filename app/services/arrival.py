@@ -71,7 +71,7 @@ class Arrival:
         if held.syntax != self.preface.syntax and not held.origin:
             return False
         with disk_errors(), archive.files.open(held.key) as theirs:
-            if _sha256(theirs) != held.sha256:
+            if sha256_of(theirs) != held.sha256:
                 return False
             if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):
                 return True
@@ -111,7 +111,7 @@ def _identify(data_set: DataSet, preface: part10.Preface) -> Target:
     return Target(uids.get(tags.STUDY), uids.get(tags.SERIES), uids[tags.SOP_INSTANCE], category)
 
 
-def _sha256(file: BinaryIO) -> str:
+def sha256_of(file: BinaryIO) -> str:
     digest = hashlib.sha256()
     while chunk := file.read(MIB):
         digest.update(chunk)

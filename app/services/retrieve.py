@@ -7,11 +7,12 @@ from functools import partial
 
 from app import __version__
 from app.catalog import holdings
-from app.catalog.records import StoredInstance, Target
-from app.dicom import dataset, part10, syntaxes, writer
+from app.catalog.records import Selection, StoredInstance, Target
+from app.dicom import dataset, extraction, normal, part10, syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet
+from app.dicom.extraction import Extract
 from app.dicom.syntaxes import Syntax
-from app.errors import NotFound, Unconvertible
+from app.errors import BadRequest, NotFound, Unconvertible
 from app.imaging import transcode
 from app.imaging.stack import Stack
 from app.services import reading
@@ -33,6 +34,21 @@ def locate(archive: Archive, caller: Caller, target: Target) -> list[StoredInsta
     if not found:
         raise NotFound(f"The archive has no {target}")
     return found
+
+
+def select(archive: Archive, caller: Caller, selection: Selection) -> list[StoredInstance]:
+    """Like `locate`, for lists of UIDs or a patient; there may be none."""
+    caller.require(Right.RETRIEVE)
+    patient_id, issuer = (
+        str(normal.term("LO", text)) for text in (selection.patient_id, selection.issuer)
+    )
+    has_uids = selection.studies or selection.series or selection.instances
+    with archive.catalog.read() as connection:
+        if not (has_uids or issuer) and len(holdings.issuers(connection, patient_id)) > 1:
+            raise BadRequest("Several patients have this ID; give IssuerOfPatientID")
+        return holdings.selected(
+            connection, replace(selection, patient_id=patient_id, issuer=issuer)
+        )
 
 
 def fingerprint(instances: Sequence[StoredInstance], *variant: str) -> str:
@@ -73,6 +89,10 @@ class Changes:
     charset: str | None = None
     """A value of Specific Character Set."""
     quality: int = transcode.DEFAULT_QUALITY
+    frames: Extract | None = None
+    without_bulk: bool = False
+    even_length: bool = False
+    """DIMSE needs this, and a file with an odd value in it has to be rewritten for it."""
 
 
 def original(archive: Archive, stored: StoredInstance) -> Copy:
@@ -103,15 +123,23 @@ class Retrieval:
 
     def _in_syntax(self, stored: StoredInstance, syntax: Syntax) -> Copy:
         archive, changes, held = self._archive, self._changes, stored.file
-        if syntax == held.syntax and not changes.anonymize and changes.charset is None:
+        is_edited = changes.anonymize or changes.frames or changes.without_bulk
+        is_odd = changes.even_length and (held.size - held.data_start) % 2
+        if syntax == held.syntax and not (is_edited or is_odd) and changes.charset is None:
             kept = original(archive, stored)
             if held.has_meta:
                 return kept
             header = part10.header(stored.sop_class, stored.uid, syntax.uid)
             return replace(kept, file=_from_file(archive, stored, header, held.data_start))
-        stack = self._to_convert(stored, syntax)
-        target, derived_uid = stored.target, None
-        if stack and syntax.lossy:
+        stack = reading.stack(archive, stored)
+        if stack and changes.frames:
+            stack = stack.only(changes.frames.indices)
+        converts = self._converts(stored, stack, syntax)
+        target, derived_uid, extract_uid = stored.target, None, ""
+        if changes.frames:
+            extract_uid = archive.deidentifier.uid(f"{held.sha256} {changes.frames}")
+            target = replace(target, instance=extract_uid)
+        if converts and syntax.lossy:
             derived_uid = archive.deidentifier.uid(f"{held.sha256} {syntax.uid} {changes.quality}")
             target = replace(target, instance=derived_uid)
         if changes.anonymize:
@@ -125,9 +153,16 @@ class Retrieval:
                 parsed(archive, file) as (_, data_set, plain),
                 archive.incoming.scratch() as scratch,
             ):
-                if stack:
+                if stack and converts:
                     data_set = transcode.convert(data_set, stack, syntax, changes.quality, scratch)
+                elif stack and (
+                    changes.frames or (is_odd and not stack.is_native and not stack.is_video)
+                ):
+                    data_set = transcode.repack(data_set, stack)
+                if stack and syntax != held.syntax:
                     data_set = transcode.with_native_icons(data_set, stack, plain)
+                if changes.frames:
+                    data_set = extraction.apply(data_set, changes.frames, extract_uid)
                 if derived_uid:
                     data_set = transcode.as_derived(data_set, derived_uid)
                 edited = self._edited(data_set)
@@ -135,23 +170,26 @@ class Retrieval:
 
         return _written(target, stored.sop_class, syntax, read)
 
-    def _to_convert(self, stored: StoredInstance, syntax: Syntax) -> Stack | None:
-        """The frames, if they have to be decoded to reach the syntax and can be."""
+    def _converts(self, stored: StoredInstance, stack: Stack | None, syntax: Syntax) -> bool:
+        """Whether the frames have to be decoded to reach the syntax. Raises if they cannot be."""
         held = stored.file.syntax
         if syntax == held:
-            return None
+            return False
         if syntax not in transcode.TARGETS:
             raise Unconvertible(f"There is no encoder for the transfer syntax {syntax.name}")
-        stack = reading.stack(self._archive, stored)
+        if self._changes.without_bulk:
+            return False
         if stack is None and (not syntaxes.is_known(held.uid) or "JPIP" in held.name):
             raise Unconvertible(f"There is no decoder for the transfer syntax {held.name}")
         if stack is None or not transcode.is_needed(stack, syntax):
-            return None
+            return False
         transcode.check(stack, syntax, as_one_value=True)
         transcode.check_loss(self._trial.run(stack, range(stack.pixels.frames)), syntax)
-        return stack
+        return True
 
     def _edited(self, data_set: DataSet) -> DataSet:
+        if self._changes.without_bulk:
+            data_set = extraction.without_bulk(data_set)
         if self._changes.anonymize:
             data_set = self._archive.deidentifier.apply(data_set)
         if (label := self._changes.charset) is None:

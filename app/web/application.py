@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import anyio
 import uvicorn
@@ -15,9 +16,21 @@ from starlette.types import Scope
 from app.dicom import classes
 from app.errors import FilmroomError
 from app.services.archive import Archive
+from app.services.network import Network
 from app.web import operations, problems
+from app.web.api import jobs, peers
 from app.web.call import DICOMWEB, Call
-from app.web.dicomweb import bulk, capabilities, metadata, objects, rendered, search, store, uri
+from app.web.dicomweb import (
+    bulk,
+    capabilities,
+    commitment,
+    metadata,
+    objects,
+    rendered,
+    search,
+    store,
+    uri,
+)
 from app.web.guard import Guard
 from app.web.routes import Route
 
@@ -28,6 +41,7 @@ DICOMWEB_ROUTES = (
     *metadata.ROUTES,
     *bulk.ROUTES,
     *rendered.ROUTES,
+    *commitment.ROUTES,
 )
 
 _UPLOADS_AT_ONCE = 64
@@ -54,12 +68,14 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
     return [
         *DICOMWEB_ROUTES,
         uri.ROUTE,
+        *peers.ROUTES,
+        *jobs.ROUTES,
         capabilities.route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
     ]
 
 
-def create(archive: Archive, is_ready: Callable[[], bool]) -> FastAPI:
+def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> FastAPI:
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -70,16 +86,17 @@ def create(archive: Archive, is_ready: Callable[[], bool]) -> FastAPI:
     )
     # A slow upload holds its thread, so uploads get threads of their own and never starve reads.
     uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
+    new_call = partial(Call, archive, network)
 
     def add(method: str, path: str, handler: Callable[[Call], Response]) -> None:
-        endpoint = _endpoint(archive, handler, uploads if method == "POST" else None)
+        endpoint = _endpoint(new_call, handler, None if method == "GET" else uploads)
         app.router.add_route(path, endpoint, [method])
 
     table = routes(is_ready)
     for route in table:
         add(route.method, route.path, route.answer)
         if route.method == "OPTIONS":
-            endpoint = _endpoint(archive, route.handler, None)
+            endpoint = _endpoint(new_call, route.handler, None)
             app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))
     for path, handler in operations.documentation(table).items():
         add("GET", path, handler)
@@ -114,10 +131,12 @@ def server(app: FastAPI, grace: int) -> uvicorn.Server:
 
 
 def _endpoint(
-    archive: Archive, handler: Callable[[Call], Response], threads: anyio.CapacityLimiter | None
+    new_call: Callable[[Request], Call],
+    handler: Callable[[Call], Response],
+    threads: anyio.CapacityLimiter | None,
 ) -> Callable[[Request], Awaitable[Response]]:
     async def endpoint(request: Request) -> Response:
-        call = Call(archive, request)
+        call = new_call(request)
         response = await anyio.to_thread.run_sync(handler, call, limiter=threads)
         response.raw_headers += _ON_EVERY_ANSWER
         response.raw_headers += [(b"warning", text.encode()) for text in call.warnings[:20]]

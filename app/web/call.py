@@ -11,8 +11,9 @@ from starlette.requests import Request
 from app.catalog.records import Target
 from app.config import MIB
 from app.dicom import classes
-from app.errors import BadRequest
+from app.errors import BadRequest, LimitExceeded
 from app.services.archive import Archive, Caller
+from app.services.network import Network
 from app.web import guard, media
 
 DICOMWEB = "/dicomweb"
@@ -22,8 +23,9 @@ _LARGEST_INTEGER = 2**31 - 1
 
 
 class Call:
-    def __init__(self, archive: Archive, request: Request) -> None:
+    def __init__(self, archive: Archive, network: Network, request: Request) -> None:
         self.archive = archive
+        self.network = network
         self.request = request
         self.headers = request.headers
         self.path: dict[str, str] = request.path_params
@@ -99,6 +101,14 @@ class Call:
         while has_more:
             chunks, has_more = anyio.from_thread.run(self._receive)
             yield from chunks
+
+    def whole_body(self) -> bytes:
+        data, limit = bytearray(), self.archive.limits.header_size
+        for chunk in self.body():
+            data += chunk
+            if len(data) > limit:
+                raise LimitExceeded("The body", "header_size", limit)
+        return bytes(data)
 
     async def _receive(self) -> tuple[list[bytes], bool]:
         """About a megabyte, since each crossing to the event loop has a cost."""

@@ -19,6 +19,8 @@ _ERRORS = {
     403: "The request comes from a page whose origin is not in `http.cors_origins`.",
     404: "The archive holds no such thing.",
     406: "Nothing that `Accept` allows is available; `detail` lists what is.",
+    409: "The name is taken, or the thing's state does not allow this.",
+    502: "The peer cannot be reached, or turned the archive away.",
     413: "A limit was passed; `detail` names its setting.",
     415: "The body's type or encoding is not one that this route takes.",
     416: "The range starts past the end of the value.",
@@ -35,6 +37,9 @@ _PATH_PARAMETERS = {
         "The end of a BulkDataURI: a tag, after each enclosing sequence's tag and item number.",
         examples=["7FE00010", "54000100/1/54001010"],
     ),
+    "title": parameter("title", "The peer's AE title.", examples=["CT1"]),
+    "job": parameter("job", "The job's ID.", "integer"),
+    "transaction": parameter("transaction", "A new UID that the client makes for the request."),
     "category": parameter(
         "category",
         "A kind of object that belongs to no patient.",

@@ -22,9 +22,11 @@ STATUSES: dict[type[Exception], int] = {
     errors.NotFound: 404,
     errors.NotAcceptable: 406,
     errors.Refused: 409,
+    errors.InUse: 409,
     errors.LimitExceeded: 413,
     errors.UnsupportedMedia: 415,
     errors.RangeNotSatisfiable: 416,
+    errors.PeerFailed: 502,
     errors.Unavailable: 503,
     errors.OutOfSpace: 507,
 }

@@ -1,3 +1,4 @@
+import io
 import socket
 import struct
 from concurrent.futures import ThreadPoolExecutor
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 from pydicom import uid as uids
 from pynetdicom import evt
+from pynetdicom.dimse_primitives import C_STORE
 from pynetdicom.pdu import P_DATA_TF
 from pynetdicom.sop_class import ModalityPerformedProcedureStep, Verification
 
@@ -156,4 +158,65 @@ def test_an_exposed_archive_admits_listed_peers_only(start):
             assert rejection(association) == (1, 1, 3)
     assert '[peers."UNKNOWN"] host = "127.0.0.1"' in server.log
     with associated(server, Verification, CAPTURE, title="CT1") as association:
-        assert [c.abstract_syntax for c in association.accepted_contexts] == [Verification]
+        assert association.send_c_echo().Status == 0
+        refusal = association.send_c_store(instance())
+    assert (refusal.Status, refusal.ErrorComment) == (0xC002, "CT1 is not authorized to store")
+    assert server.find() == [] and server.has_no_spools()
+
+
+def send_raw(server, sent, data, title="SCU", **command):
+    """A C-STORE whose command need not agree with its data."""
+    request = C_STORE()
+    request.MessageID, request.Priority = 1, 0
+    request.AffectedSOPClassUID, request.AffectedSOPInstanceUID = CAPTURE, sent.SOPInstanceUID
+    request.DataSet = None if data is None else io.BytesIO(data)
+    for keyword, value in command.items():
+        setattr(request, keyword, value)
+    answers = []
+    handlers = [(evt.EVT_DIMSE_RECV, lambda event: answers.append(event.message.command_set))]
+    with associated(server, (CAPTURE, EXPLICIT), title=title, evt_handlers=handlers) as association:
+        association.dimse.send_msg(request, 1)
+        return wait_for(lambda: answers)[0]
+
+
+def test_a_request_that_disagrees_with_its_data(server):
+    sent = instance()
+    data = data_set_bytes(encoded(sent))
+    other_class = data_set_bytes(encoded(instance(SOPClassUID=uids.CTImageStorage)))
+    answers = {
+        0xC000: send_raw(server, sent, data[:-2]),
+        0xC001: send_raw(server, sent, None),
+        0xA900: send_raw(server, sent, other_class),
+        0x0122: send_raw(server, sent, data, AffectedSOPClassUID=uids.CTImageStorage),
+        0xB000: send_raw(server, sent, data, AffectedSOPInstanceUID="1.2.3"),
+    }
+    assert [(each.Status, bool(each.ErrorComment)) for each in answers.values()] == [
+        (s, True) for s in answers
+    ]
+    assert (
+        samples.read(server.fetch(sent)).file_meta.MediaStorageSOPInstanceUID == sent.SOPInstanceUID
+    )
+    title = server.add_peer(104, warnings=False)
+    assert send_raw(server, sent, data, title, AffectedSOPInstanceUID="1.2.3").Status == 0
+
+
+def test_titles_classes_syntaxes_and_sizes_are_settings(start):
+    server = start(
+        f"""
+        [dicom]
+        ae_title = "PACS"
+        aliases = ["OLD"]
+        pdu_size = 8192
+        idle_timeout = 1
+        classes = ["{CAPTURE}"]
+        syntaxes = ["{uids.JPEGBaseline8Bit}", "{IMPLICIT}"]
+        """
+    )
+    with associated(server, Verification) as association:
+        assert rejection(association) == (1, 1, 7)
+    assert "dicom.aliases" in server.log
+    offered = [uids.JPEGBaseline8Bit, EXPLICIT, IMPLICIT]
+    with associated(server, (CAPTURE, offered), uids.CTImageStorage, called="OLD") as association:
+        assert [each.transfer_syntax for each in association.accepted_contexts] == [[IMPLICIT]]
+        assert association.acceptor.maximum_length == 8192
+        wait_for(lambda: association.is_aborted)

@@ -122,5 +122,21 @@ class Server:
         assert response.status_code == 200, response.text
         return response.content
 
+    def add_peer(self, port, title=None, **more):
+        title = title or f"P{samples.uid()[-12:]}"
+        peer = {"host": "127.0.0.1", "port": port, **more}
+        assert self.http.put(f"{self.root}/api/v1/peers/{title}", json=peer).is_success
+        return title
+
+    def jobs(self, **params):
+        return self.get(f"{self.root}/api/v1/jobs", **params).json()["items"]
+
+    def file_of(self, data_set):
+        wanted = data_set.SOPInstanceUID.encode()
+        files = sorted(
+            (self.data / "objects").rglob("*.dcm"), key=lambda path: -path.stat().st_mtime_ns
+        )
+        return next(path for path in files if wanted in path.read_bytes()[:400])
+
     def has_no_spools(self):
         return not any(path.is_file() for path in (self.data / "incoming").rglob("*"))

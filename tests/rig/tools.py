@@ -1,12 +1,18 @@
 """Outside programs. Where one is missing its tests are skipped, which CI does not allow."""
 
+import atexit
 import os
 import shutil
 import socket
 import subprocess
+import tempfile
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytest
+
+from tests.rig.server import wait_for
 
 
 def find(name):
@@ -26,7 +32,7 @@ def run(name, *arguments, check=True, **options):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         errors="replace",
-        env=os.environ | {"TCP_NODELAY": "1", "no_proxy": "*"},
+        env=os.environ | {"TCP_NODELAY": "1", "no_proxy": "*"} | options.pop("env", {}),
         timeout=100,
         **options,
     )
@@ -34,9 +40,37 @@ def run(name, *arguments, check=True, **options):
     return done
 
 
-def scu(name, server, *arguments, check=True):
+@cache
+def on_loopback():
+    """Variables that confine a program's listening. DCMTK and Orthanc have no setting for that."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    source = Path(__file__).with_name("loopback.c")
+    run("gcc", "-shared", "-fPIC", "-o", f"{folder}/loopback.so", source, "-ldl")
+    return {"LD_PRELOAD": f"{folder}/loopback.so", "TCP_NODELAY": "1"}
+
+
+def is_listening(port):
+    return f"0100007F:{port:04X} 00000000:0000 0A" in Path("/proc/net/tcp").read_text()
+
+
+@contextmanager
+def listening(name, port, *arguments):
+    """Run a server for as long as the block lasts."""
+    command, quiet = [find(name), *map(str, arguments)], subprocess.DEVNULL
+    with subprocess.Popen(
+        command, env=os.environ | on_loopback(), stdout=quiet, stderr=quiet
+    ) as process:
+        try:
+            wait_for(lambda: is_listening(port))
+            yield
+        finally:
+            process.kill()
+
+
+def scu(name, server, *arguments, **options):
     """Run one of DCMTK's clients against the archive."""
-    return run(name, "-aec", "FILMROOM", "127.0.0.1", server.port, *arguments, check=check)
+    return run(name, "-aec", "FILMROOM", "127.0.0.1", server.port, *arguments, **options)
 
 
 def free_port():

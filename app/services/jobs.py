@@ -1,0 +1,161 @@
+"""Work that has to happen later: run it, retry it, list it. A job may run more than once."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeAlias
+
+from app.catalog import queue
+from app.catalog.queue import Job, State
+from app.errors import FilmroomError, InUse, NotFound, Unavailable
+from app.services.archive import Archive, Caller, Right
+
+log = logging.getLogger(__name__)
+
+Work: TypeAlias = Callable[[Job], dict[str, Any]]
+"""Does a job and gives its result, or raises."""
+
+_TICK = 0.25
+_LONGEST_PAUSE = 600
+_AT_ONCE_FOR_A_PEER = 2
+_HOUR = 3600
+
+
+class Unfinished(FilmroomError):
+    """A job was done only in part."""
+
+    def __init__(self, message: str, result: dict[str, Any], may_pass: bool) -> None:
+        super().__init__(message)
+        self.result = result
+        self.may_pass = may_pass
+
+
+def attempt(archive: Archive, job: Job, work: Work) -> None:
+    """Do a claimed job in this thread, keeping its lease alive, and record how it went."""
+    is_over = threading.Event()
+
+    def keep_lease() -> None:
+        while not is_over.wait(queue.LEASE / 3):
+            with suppress(Unavailable):
+                archive.catalog.write(partial(queue.renew, held=job))
+
+    threading.Thread(target=keep_lease, daemon=True).start()
+    try:
+        _settle(archive, job, State.DONE, 0, work(job), None)
+    except FilmroomError as error:
+        _fail(archive, job, error)
+    except Exception:
+        log.exception("Job %s failed unexpectedly", job.id)
+        _fail(archive, job, FilmroomError("It failed unexpectedly; the log has the cause"))
+    finally:
+        is_over.set()
+
+
+def _fail(archive: Archive, job: Job, error: FilmroomError) -> None:
+    result, may_pass = (
+        (error.result, error.may_pass) if isinstance(error, Unfinished) else (job.result, True)
+    )
+    if may_pass and job.attempts < archive.settings.jobs.attempts:
+        pause = min(2 ** min(job.attempts - 1, 10), _LONGEST_PAUSE)
+        log.warning("Job %s (%s) will be tried again in %s s: %s", job.id, job.kind, pause, error)
+        _settle(archive, job, State.WAITING, pause, result, str(error))
+    else:
+        log.error("Job %s (%s) has failed: %s", job.id, job.kind, error)
+        _settle(archive, job, State.FAILED, 0, result, str(error))
+
+
+def _settle(
+    archive: Archive,
+    job: Job,
+    state: State,
+    pause: float,
+    result: dict[str, Any],
+    error: str | None,
+) -> None:
+    with suppress(Unavailable):  # then the lease runs out, and the job is claimed again
+        archive.catalog.write(lambda c: queue.settle(c, job, state, pause, result, error))
+
+
+class Runner:
+    """Claims the jobs that are due. Any number of runners may share a catalog."""
+
+    def __init__(self, archive: Archive, kinds: Mapping[str, Work]) -> None:
+        self._archive = archive
+        self._kinds = kinds
+        self._running: dict[threading.Thread, Job] = {}
+        self._is_stopping = False
+
+    def stop(self) -> None:
+        """Safe to call from a signal handler."""
+        self._is_stopping = True
+
+    def run(self, grace: float) -> None:
+        tidy_at = 0.0
+        while not self._is_stopping:
+            try:
+                if time.monotonic() >= tidy_at:
+                    age = self._archive.settings.jobs.keep_days * 24 * _HOUR
+                    self._archive.catalog.write(partial(queue.forget_done, age=age))
+                    tidy_at = time.monotonic() + _HOUR
+                if not self._start_one():
+                    time.sleep(_TICK)
+            except Unavailable as error:
+                log.error("Jobs are held up: %s", error)
+                time.sleep(10 * _TICK)
+        deadline = time.monotonic() + grace
+        for thread, job in self._running.items():
+            thread.join(max(deadline - time.monotonic(), 0))
+            if thread.is_alive():
+                _settle(self._archive, job, State.WAITING, 0, job.result, "The archive was stopped")
+
+    def _start_one(self) -> bool:
+        self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
+        if len(self._running) >= self._archive.settings.jobs.threads:
+            return False
+        load = Counter(job.peer for job in self._running.values() if job.peer)
+        busy = [peer for peer, count in load.items() if count >= _AT_ONCE_FOR_A_PEER]
+        with self._archive.catalog.read() as connection:
+            due = queue.next_due(connection, busy)
+        if due and (job := self._archive.catalog.write(partial(queue.claim, job_id=due))):
+            thread = threading.Thread(
+                target=attempt, args=(self._archive, job, self._do), daemon=True
+            )
+            self._running[thread] = job
+            thread.start()
+        return due is not None
+
+    def _do(self, job: Job) -> dict[str, Any]:
+        # The count also grows when a job takes its runner down with it.
+        if job.attempts > self._archive.settings.jobs.attempts + 1:
+            raise FilmroomError("Its runner kept dying")
+        return self._kinds[job.kind](job)
+
+
+def listed(
+    archive: Archive, caller: Caller, before: int | None, limit: int, **equal: str | None
+) -> list[Job]:
+    caller.require(Right.SEND)
+    with archive.catalog.read() as connection:
+        return queue.listed(connection, before, limit, **equal)
+
+
+def get(archive: Archive, caller: Caller, job_id: int) -> Job:
+    caller.require(Right.SEND)
+    with archive.catalog.read() as connection:
+        if job := queue.by_id(connection, job_id):
+            return job
+    raise NotFound(f"There is no job {job_id}")
+
+
+def retry(archive: Archive, caller: Caller, job_id: int) -> Job:
+    """Make a job that waits or has failed due now, with all its attempts ahead of it."""
+    caller.require(Right.ADMINISTER)
+    is_retried = archive.catalog.write(partial(queue.retry, job_id=job_id))
+    job = get(archive, caller, job_id)
+    if not is_retried:
+        raise InUse(f"Job {job_id} is {job.state}; only one that waits or has failed is retried")
+    return job

@@ -1,0 +1,104 @@
+"""/api/v1/jobs."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from starlette.responses import Response
+
+from app.catalog import queue
+from app.catalog.queue import State
+from app.errors import BadRequest, NotFound
+from app.services import jobs
+from app.web.api import shapes
+from app.web.api.shapes import API, PAGING, Page, Shape, described
+from app.web.call import Call
+from app.web.routes import Route, parameter
+
+
+class Job(Shape):
+    id: int
+    kind: str
+    """`send`, or `commit` for a storage commitment."""
+    peer: str | None
+    state: State
+    attempts: int
+    created_at: datetime
+    next_attempt_at: datetime | None
+    subject: dict[str, Any]
+    """The UIDs that say what it is about."""
+    result: dict[str, Any]
+    error: str | None
+    """Why the last attempt failed."""
+
+
+def shown(job: queue.Job) -> Job:
+    return Job(
+        id=job.id,
+        kind=job.kind,
+        peer=job.peer or None,
+        state=job.state,
+        attempts=job.attempts,
+        created_at=datetime.fromtimestamp(job.created_at, UTC),
+        next_attempt_at=datetime.fromtimestamp(job.due_at, UTC)
+        if job.state == State.WAITING
+        else None,
+        subject={name: value for name, value in job.order.items() if isinstance(value, str)},
+        result=job.result,
+        error=job.error,
+    )
+
+
+def list_jobs(call: Call) -> Response:
+    """The newest first."""
+    size, wanted = (
+        shapes.page_size(call),
+        {name: call.text(name) for name in ("state", "kind", "peer")},
+    )
+    if wanted["state"] not in (None, "", *State) or not all(
+        (v or "").isprintable() for v in wanted.values()
+    ):
+        raise BadRequest(f"The filter is not valid; a state is one of {', '.join(State)}")
+    found = jobs.listed(call.archive, call.caller, call.integer("cursor", 1), size + 1, **wanted)
+    cursor = str(found[size - 1].id) if len(found) > size else None
+    return shapes.reply(Page[Job](items=[shown(job) for job in found[:size]], next=cursor))
+
+
+def get_job(call: Call) -> Response:
+    """A job that is done stays for `jobs.keep_days`."""
+    return shapes.reply(shown(jobs.get(call.archive, call.caller, _id(call))))
+
+
+def retry_job(call: Call) -> Response:
+    """Runs a job now that is waiting for its next attempt, or has failed."""
+    return shapes.reply(shown(jobs.retry(call.archive, call.caller, _id(call))))
+
+
+def _id(call: Call) -> int:
+    written = call.path["job"]
+    if not (written.isascii() and written.isdigit() and len(written) < 19):
+        raise NotFound(f"There is no job {written}")
+    return int(written)
+
+
+_FILTERS = (
+    parameter("state", "Only jobs in this state.", enum=list(State)),
+    parameter("kind", "Only jobs of this kind."),
+    parameter("peer", "Only jobs for this peer."),
+)
+_ALL, _ONE = f"{API}/jobs", API + "/jobs/{job}"
+_JOB = {200: described("The job.", Job)}
+
+ROUTES = (
+    Route(
+        "GET",
+        _ALL,
+        list_jobs,
+        "List jobs",
+        "Jobs",
+        {200: described("A page.", Page[Job])},
+        [400],
+        (*_FILTERS, *PAGING),
+    ),
+    Route("GET", _ONE, get_job, "Get a job", "Jobs", _JOB, [404]),
+    Route("POST", f"{_ONE}/retry", retry_job, "Retry a job", "Jobs", _JOB, [403, 404, 409]),
+)

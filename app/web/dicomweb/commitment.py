@@ -1,0 +1,88 @@
+"""Storage commitment over HTTP (PS3.18 13)."""
+
+import orjson
+from starlette.responses import Response
+
+from app.dicom import json_model, xml_model
+from app.dicom.header import Header
+from app.dicom.json_model import by_keyword
+from app.errors import BadRequest, Unreadable
+from app.services import commitment
+from app.web import media, multipart, responses
+from app.web.call import DICOMWEB, Call
+from app.web.media import DICOM_JSON, DICOM_XML, Offer
+from app.web.routes import BINARY, Route, answer, schema
+
+_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, True), Offer(DICOM_JSON, True))
+
+
+def request(call: Call) -> Response:
+    """Reads each instance's stored bytes and checks their hash. Name the instances in Referenced
+    SOP Sequence, or by study in Referenced Study Sequence; the result has the same shape.
+
+    Failure reasons are 0110 (damaged), 0112 (not held), 0119 (held as another class) and 0122
+    (not a storage class).
+    """
+    media.best(call.wishes, _FORMS)
+    wanted = commitment.references(_body(call))
+    commitment.request(call.archive, call.caller, call.path["transaction"], wanted)
+    return result(call)
+
+
+def result(call: Call) -> Response:
+    """What was true when the request was worked out. It is kept for `jobs.keep_days`."""
+    form = media.best(call.wishes, _FORMS)
+    found = commitment.result(call.archive, call.caller, call.path["transaction"])
+    if found is None:
+        return Response(status_code=202, headers={"Retry-After": "2"})
+    body = xml_model.encode(found) if form.media_type == DICOM_XML else orjson.dumps(found)
+    if not form.multipart:
+        return responses.document(call, [body], form.media_type)
+    part = multipart.Part({"Content-Type": form.media_type}, [body])
+    return responses.document(call, *responses.related([part], form.media_type))
+
+
+def _body(call: Call) -> Header:
+    name, parameters = media.parse(call.headers.get("content-type", ""))
+    body, depth = call.whole_body(), call.archive.limits.sequence_depth
+    try:
+        if name == media.MULTIPART:
+            (body,) = (
+                b"".join(p.body) for p in multipart.split([body], parameters.get("boundary"))
+            )
+        body = body.removeprefix(b"\xef\xbb\xbf").lstrip()
+        parsed = xml_model.decode(body, depth) if body.startswith(b"<") else orjson.loads(body)
+        (only,) = parsed if isinstance(parsed, list) else [parsed]
+        # By way of a data set, which checks its form.
+        data_set = json_model.decode(only, max_depth=depth)
+    except (Unreadable, ValueError) as error:
+        raise BadRequest(f"The body is not one data set in DICOM JSON or XML: {error}") from error
+    return Header(orjson.loads(json_model.encode(data_set, call.archive.charset)))
+
+
+_EXAMPLE = by_keyword(
+    ReferencedSOPSequence=by_keyword(
+        ReferencedSOPClassUID="1.2.840.10008.5.1.4.1.1.2",
+        ReferencedSOPInstanceUID="1.2.840.99999.1.1.1",
+    )
+)
+_CONTENT = {DICOM_JSON: {"schema": schema("DataSet"), "example": _EXAMPLE}, DICOM_XML: BINARY}
+_RESPONSES = {
+    200: answer("The committed instances, and the failed ones with reasons.", content=_CONTENT),
+    202: answer("It is being worked out; GET this URL after `Retry-After` seconds."),
+}
+_PATH, _TAG = DICOMWEB + "/commitment-requests/{transaction}", "Storage commitment"
+
+ROUTES = (
+    Route(
+        "POST",
+        _PATH,
+        request,
+        "Request commitment",
+        _TAG,
+        _RESPONSES,
+        [400, 403, 409],
+        body=_CONTENT,
+    ),
+    Route("GET", _PATH, result, "Check a commitment result", _TAG, _RESPONSES, [404]),
+)

@@ -1,0 +1,105 @@
+"""One incoming association: negotiate it, then hand each request to its service's module."""
+
+import logging
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import or_
+
+from pynetdicom.pdu_primitives import A_ASSOCIATE
+
+from app.config import Service
+from app.dicom import statuses
+from app.errors import FilmroomError, Forbidden, PeerFailed
+from app.services.archive import Archive, Caller, Right
+from bridge import admission, commitment, models, negotiation, query, retrieval, storage
+from bridge.admission import Reason, Rejected
+from bridge.link import InMemory, Link
+from bridge.messages import RESPONSE, Command, Message, Sink
+from bridge.session import Session
+
+log = logging.getLogger(__name__)
+
+
+def _echo(session: Session, request: Message) -> None:
+    session.link.respond(request, statuses.SUCCESS)
+
+
+# Each service's command, its handler, and the rights that it needs of the archive.
+_SERVICES: dict[Service | None, tuple[Command, Callable[[Session, Message], None], Right]] = {
+    "echo": (Command.C_ECHO, _echo, Right(0)),
+    "store": (Command.C_STORE, storage.store, Right.STORE),
+    "find": (Command.C_FIND, query.find, Right.SEARCH),
+    "move": (Command.C_MOVE, retrieval.move, Right.RETRIEVE),
+    "get": (Command.C_GET, retrieval.get, Right.RETRIEVE),
+    "commit": (Command.N_ACTION, commitment.request, Right.COMMIT),
+}
+
+
+def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bool]) -> None:
+    who = address
+    try:
+        request = link.receive_association()
+        who = f"{request.calling_ae_title}@{address}"
+        reply = A_ASSOCIATE()
+        reply.calling_ae_title = request.calling_ae_title
+        reply.called_ae_title = request.called_ae_title
+        try:
+            session = _admit(archive, link, request, address, take_slot)
+        except Rejected as rejection:
+            log.warning("Rejected %s: %s", who, rejection.remedy)
+            reply.result, reply.result_source, reply.diagnostic = rejection.reason.value
+            link.send_association(reply)
+            return
+        link.open_sink = partial(_sink, session)
+        link.contexts = negotiation.accept(archive.settings.dicom, request, reply, who)
+        link.send_association(reply)
+        while message := link.receive():
+            _dispatch(session, message)
+    except PeerFailed as error:
+        log.warning("Lost %s: %s", who, error)
+
+
+def _admit(
+    archive: Archive, link: Link, request: A_ASSOCIATE, address: str, take_slot: Callable[[], bool]
+) -> Session:
+    peer, is_listed = admission.admit(archive, request, address, link.is_secure)
+    if not take_slot():
+        raise Rejected(
+            Reason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
+        )
+    rights = reduce(or_, (_SERVICES[service][2] for service in peer.allow), Right(0))
+    caller = Caller(request.calling_ae_title, address, rights)
+    fuzzy = negotiation.fuzzy_classes(request)
+    return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy)
+
+
+def _sink(session: Session, message: Message) -> Sink:
+    return storage.Reception(session, message) if message.field == Command.C_STORE else InMemory()
+
+
+def _dispatch(session: Session, message: Message) -> None:
+    def fail(status: int, cause: Exception | str) -> None:
+        session.link.respond(message, status, ErrorComment=statuses.comment_on(cause))
+
+    service = models.service_of(message.context.sop_class)
+    command, handler, _ = _SERVICES[service]
+    try:
+        if message.field & RESPONSE:
+            raise PeerFailed("The peer sent a response to no request")
+        if message.field != command:
+            fail(statuses.UNRECOGNIZED_OPERATION, "This presentation context has no such operation")
+        elif service not in session.peer.allow:
+            remedy = f'add "{service}" to peers."{session.caller.name}".allow'
+            log.warning("Refused %s: to let it, %s", session.caller, remedy)
+            refusal = Forbidden(f"{session.caller.name} is not authorized to {service}")
+            has_no_own = service in ("echo", "commit")
+            fail(statuses.NOT_AUTHORIZED if has_no_own else statuses.status_of(refusal), refusal)
+        else:
+            handler(session, message)
+    except PeerFailed:
+        raise
+    except FilmroomError as error:
+        fail(statuses.status_of(error), error)
+    finally:
+        if message.data:
+            message.data.discard()
