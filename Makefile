@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-install lint generated constraints
+.PHONY: run test test-slow soak lint generated constraints
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
-test-install: .venv/.dev  ## Install a wheel and a git URL into fresh environments, and serve.
-	$(BIN)/pytest -m install
+test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start many processes.
+	$(PYTEST) -m 'slow and not long' $(ARGS)
+
+soak: .venv/.dev  ## A hundred crashes, and long runs of the fuzzers.
+	$(PYTEST) -m long --timeout 0 $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

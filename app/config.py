@@ -18,6 +18,7 @@ from pydantic import (
     ByteSize,
     ConfigDict,
     Field,
+    NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
     ValidationError,
@@ -50,6 +51,17 @@ def _web_address(url: str) -> str:
     return url.rstrip("/")
 
 
+def is_confidential(url: str) -> bool:
+    parts = urlsplit(url)
+    return parts.scheme == "https" or (parts.scheme == "http" and is_loopback(parts.hostname or ""))
+
+
+def _issuer_address(url: str) -> str:
+    if not is_confidential(url):
+        raise ValueError("expected an https address, or an http one on loopback")
+    return url
+
+
 def _origin(origin: str) -> str:
     return origin if origin == "*" else _web_address(origin).lower()
 
@@ -77,6 +89,8 @@ class Http(Section):
     """The HTTP port; 0 picks a free one."""
     workers: PositiveInt = Field(default_factory=_cores)
     """Web processes. The default is one for each core, up to 8."""
+    tls: bool = False
+    """Serve HTTPS, with `tls.certificate`."""
     public_url: Annotated[str, AfterValidator(_web_address)] | None = None
     """The address at which clients reach the archive's root through a proxy."""
     cors_origins: Origins = ()
@@ -96,6 +110,8 @@ class Dicom(Section):
     """The archive's AE title."""
     aliases: Annotated[tuple[AeTitle, ...], _COMMAS] = ()
     """Other titles that it answers to; `*` stands for any."""
+    original_ae_title: AeTitle | None = None
+    """A title under which C-MOVE and C-GET give objects as received, without corrections."""
     admit: Literal["auto", "listed", "anyone"] = "auto"
     """Who may associate: `listed` peers or `anyone`. `auto` is `anyone` on loopback with no public
     URL, and otherwise `listed`."""
@@ -122,6 +138,28 @@ class Tls(Section):
     """Its private key, unless that is in the same file."""
     authority: Path | None = None
     """The certificates that peers' are checked against. Outgoing, the default is the system's."""
+
+
+class Oidc(Section):
+    issuer: Annotated[str, AfterValidator(_issuer_address)] | None = None
+    """The OpenID Connect issuer whose JWTs are accepted, exactly as their `iss` has it."""
+    audience: str = "filmroom"
+    """What a JWT's `aud` has to include."""
+    jwks_url: Annotated[str, AfterValidator(_issuer_address)] | None = None
+    """Where its keys are. The default is to ask the issuer."""
+    role_claim: str = "roles"
+    """The claim that lists a user's roles. Dots lead into objects: `realm_access.roles`."""
+    reader: str = "reader"
+    """The name in that claim that makes a reader."""
+    writer: str = "writer"
+    """The same for a writer."""
+    admin: str = "admin"
+    """The same for an admin."""
+
+
+class Audit(Section):
+    syslog: Annotated[str, Field(pattern=r"^(udp|tcp|tls)://[^/\s]+$")] | None = None
+    """Also send the audit trail here: `udp://host:514`, `tcp://host:601` or `tls://host:6514`."""
 
 
 class Jobs(Section):
@@ -167,7 +205,7 @@ class Limits(Section):
     instance_size: ByteSize = ByteSize(32 * GIB)
     """The largest instance."""
     header_size: ByteSize = ByteSize(256 * MIB)
-    """The largest header, bulk values aside."""
+    """The largest header, bulk values aside. Each element and item counts 32 bytes more."""
     inflated_size: ByteSize = ByteSize(32 * GIB)
     """The most that one deflated data set, gzip stream or ZIP may inflate to."""
     frame_size: ByteSize = ByteSize(GIB)
@@ -194,15 +232,24 @@ class Settings(Section):
     duplicates: Literal["version", "keep-first", "reject"] = "version"
     """What to do with other content under a known SOP Instance UID: `version` serves the newest
     and keeps the earlier, `keep-first` drops the newcomer, and `reject` refuses it with 0111."""
+    patient_conflicts: Literal["flag", "hold", "off"] = "flag"
+    """When a known Patient ID comes with another name, birth date or sex: `flag` opens a QA item,
+    `hold` also hides the study until that is resolved, and `off` does neither."""
+    verify_days: NonNegativeFloat = 30
+    """How often a running archive rehashes all its files; 0 is never."""
     fallback_charset: str = "ISO_IR 100"
     """The character set of text that has no usable label and is not UTF-8."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """`debug`, `info`, `warning` or `error`."""
+    log_format: Literal["auto", "text", "json"] = "auto"
+    """`text` or `json`. `auto` is text on a terminal."""
     http: Http = Http()
     dicom: Dicom = Dicom()
     catalog: Catalog = Catalog()
     storage: Storage = Storage()
     tls: Tls = Tls()
+    oidc: Oidc = Oidc()
+    audit: Audit = Audit()
     jobs: Jobs = Jobs()
     limits: Limits = Limits()
     peers: dict[AeTitle, Peer] = {}

@@ -18,6 +18,10 @@ class BadRequest(FilmroomError):
     """A query, a parameter or a request body is malformed."""
 
 
+class Unauthenticated(FilmroomError):
+    """A credential is needed, and there is none or it is no good."""
+
+
 class Forbidden(FilmroomError):
     """The caller may not do this."""
 

@@ -3,22 +3,25 @@
 import gc
 import socket
 import sys
+import threading
+from contextlib import suppress
 from functools import partial
 from typing import Annotated
 
 import orjson
 import typer
 
-from app import __version__, config
-from app.cli import importing, options, sending, supervisor
+from app import __version__, config, logs
+from app.cli import care, importing, sending, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE, Started, Supervisor
 from app.config import Settings
-from app.errors import CannotStart, FilmroomError
-from app.services import commitment, peers
+from app.errors import CannotStart, FilmroomError, Unavailable
+from app.metrics import Meter
+from app.services import access, audit, commitment, custody, peers, syslog
 from app.services.archive import Archive
-from app.services.jobs import Runner
-from app.web import application, openapi
+from app.services.callers import operator
+from app.services.jobs import DAY, Runner, Work
 from bridge import outgoing, tls
 from bridge.listener import Listener, Tally
 
@@ -59,38 +62,62 @@ def serve(
     """Run the archive until it is interrupted."""
     flags = {"data": data, "host": host, "http.port": http_port, "dicom.port": dicom_port}
     settings = config.load(config_file, flags | {"insecure": insecure or None})
-    options.start_logging(settings.log_level)
-    if settings.exposed and not settings.insecure:
-        raise CannotStart(
-            "Other machines could reach the archive, and it asks for no credentials. Put it behind "
-            "a proxy that does, or on a network that you trust, and then pass --insecure."
-        )
-    tls.for_accepting(settings)  # a fault in these settings should stop the start, not a worker
-    http = supervisor.listen(settings.host, settings.http.port, "--http-port")
-    dimse = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
-    with Archive(settings).prepare():
-        pass
-    workers, tally = Supervisor(), Tally(settings.dicom.workers)
+    logs.start(settings.log_level, settings.log_format)
+    tls.check(settings)  # a fault in these settings should stop the start, not a worker
+    with Archive(settings).prepare() as archive:
+        if settings.exposed and not settings.insecure and not access.has_credentials(archive):
+            raise CannotStart(
+                "Other machines could reach the archive, and it has no credentials. Run "
+                "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
+            )
+        http = supervisor.listen(settings.host, settings.http.port, "--http-port")
+        dimse = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
+        _audit(archive, audit.STARTED)
+        _workers(settings, http, dimse).run(lambda: _announce(settings, http, dimse))
+        _audit(archive, audit.STOPPED)
+        with suppress(FilmroomError):
+            syslog.forward(archive)
 
-    def web_worker(_: int, started: Started) -> None:
-        with Archive(settings) as archive:
+
+def _audit(archive: Archive, kind: audit.Kind) -> None:
+    with suppress(Unavailable):  # a full disk must not keep the archive from serving what it has
+        archive.catalog.write(lambda connection: audit.write(connection, operator(), kind))
+    archive.catalog.close()  # a connection must not cross a fork
+
+
+def _workers(settings: Settings, http: socket.socket, dimse: socket.socket) -> Supervisor:
+    from app.web import application  # which the other commands start quicker without
+
+    workers, tally = Supervisor(), Tally(settings.dicom.workers)
+    meter = Meter(settings.http.workers + settings.dicom.workers + 1)
+
+    def opened(row: int) -> Archive:
+        meter.use_row(row)
+        return Archive(settings, meter)
+
+    def web_worker(index: int, started: Started) -> None:
+        with opened(index) as archive:
             app = application.create(archive, outgoing, lambda: workers.is_serving("DIMSE"))
-            server = application.server(app, GRACE)
+            server = application.server(app, settings, GRACE)
             started(lambda: setattr(server, "should_exit", True))
             server.run([http])
 
     def dimse_worker(index: int, started: Started) -> None:
-        with Archive(settings) as archive:
+        with opened(settings.http.workers + index) as archive:
             listener = Listener(archive, dimse, tally, index)
             started(listener.stop)
             listener.run(GRACE)
 
     def job_worker(_: int, started: Started) -> None:
-        with Archive(settings) as archive:
-            kinds = {peers.SEND: peers.run_send, commitment.COMMIT: commitment.run}
-            runner = Runner(
-                archive, {kind: partial(run, archive, outgoing) for kind, run in kinds.items()}
-            )
+        with opened(-1) as archive:
+            kinds: dict[str, Work] = {
+                peers.SEND: partial(peers.run_send, archive, outgoing),
+                commitment.COMMIT: partial(commitment.run, archive, outgoing),
+                custody.VERIFY: partial(custody.run_verify, archive),
+            }
+            runner = Runner(archive, kinds, {custody.VERIFY: settings.verify_days * DAY})
+            if settings.audit.syslog:
+                threading.Thread(target=syslog.keep_forwarding, args=[archive], daemon=True).start()
             started(runner.stop)
             runner.run(GRACE)
 
@@ -98,17 +125,20 @@ def serve(
     workers.add("web", settings.http.workers, web_worker)
     workers.add("DIMSE", settings.dicom.workers, dimse_worker)
     gc.freeze()  # what is loaded by now stays shared with the workers, and is never scanned again
-    workers.run(lambda: _announce(settings, http, dimse))
+    return workers
 
 
 cli.command("import")(importing.import_files)
-cli.command()(sending.echo)
-cli.command()(sending.send)
+for command in (sending.echo, sending.send, care.verify, care.reindex, care.backup, care.restore):
+    cli.command()(command)
+cli.add_typer(tokens.cli, name="token")
 
 
 @cli.command("openapi")
 def print_openapi() -> None:
     """Print the OpenAPI document."""
+    from app.web import application, openapi
+
     layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
     sys.stdout.buffer.write(orjson.dumps(openapi.document(application.routes()), option=layout))
 
@@ -122,7 +152,7 @@ def main() -> None:
 
 def _announce(settings: Settings, http: socket.socket, dimse: socket.socket) -> None:
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
-    url = f"http://{host}:{http.getsockname()[1]}"
+    url = f"{'https' if settings.http.tls else 'http'}://{host}:{http.getsockname()[1]}"
     lines = [
         f"Filmroom {__version__} is ready",
         f"  DICOMweb  {url}/dicomweb",

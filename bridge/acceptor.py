@@ -7,10 +7,13 @@ from operator import or_
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
+from app import logs
 from app.config import Service
 from app.dicom import statuses
 from app.errors import FilmroomError, Forbidden, PeerFailed
-from app.services.archive import Archive, Caller, Right
+from app.services import audit
+from app.services.archive import Archive
+from app.services.callers import Caller, Right
 from bridge import admission, commitment, models, negotiation, query, retrieval, storage
 from bridge.admission import Reason, Rejected
 from bridge.link import InMemory, Link
@@ -37,6 +40,7 @@ _SERVICES: dict[Service | None, tuple[Command, Callable[[Session, Message], None
 
 def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bool]) -> None:
     who = address
+    logs.request_id.set(logs.new_id())
     try:
         request = link.receive_association()
         who = f"{request.calling_ae_title}@{address}"
@@ -47,9 +51,15 @@ def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bo
             session = _admit(archive, link, request, address, take_slot)
         except Rejected as rejection:
             log.warning("Rejected %s: %s", who, rejection.remedy)
+            archive.meter.add("associations", "rejected")
+            refused = Caller(request.calling_ae_title, address, protocol="dimse")
+            archive.trail.record(
+                refused, audit.REFUSED, detail=rejection.reason.name.lower(), failed=True
+            )
             reply.result, reply.result_source, reply.diagnostic = rejection.reason.value
             link.send_association(reply)
             return
+        archive.meter.add("associations", "accepted")
         link.open_sink = partial(_sink, session)
         link.contexts = negotiation.accept(archive.settings.dicom, request, reply, who)
         link.send_association(reply)
@@ -68,7 +78,7 @@ def _admit(
             Reason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
         )
     rights = reduce(or_, (_SERVICES[service][2] for service in peer.allow), Right(0))
-    caller = Caller(request.calling_ae_title, address, rights)
+    caller = Caller(request.calling_ae_title, address, rights, "dimse")
     fuzzy = negotiation.fuzzy_classes(request)
     return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy)
 
@@ -83,6 +93,7 @@ def _dispatch(session: Session, message: Message) -> None:
 
     service = models.service_of(message.context.sop_class)
     command, handler, _ = _SERVICES[service]
+    session.archive.meter.add("dimse", service or "")
     try:
         if message.field & RESPONSE:
             raise PeerFailed("The peer sent a response to no request")
@@ -92,6 +103,9 @@ def _dispatch(session: Session, message: Message) -> None:
             remedy = f'add "{service}" to peers."{session.caller.name}".allow'
             log.warning("Refused %s: to let it, %s", session.caller, remedy)
             refusal = Forbidden(f"{session.caller.name} is not authorized to {service}")
+            session.archive.trail.record(
+                session.caller, audit.REFUSED, detail=str(refusal), failed=True
+            )
             has_no_own = service in ("echo", "commit")
             fail(statuses.NOT_AUTHORIZED if has_no_own else statuses.status_of(refusal), refusal)
         else:

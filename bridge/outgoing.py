@@ -27,7 +27,7 @@ from bridge.messages import Command, Context, Fields, Message
 Proposal: TypeAlias = tuple[str, tuple[Syntax, ...]]
 """A SOP class, and the syntaxes of one presentation context for it."""
 
-_MOST_CONTEXTS = 128
+_MOST_CONTEXTS, _LONGEST_UID = 128, 64
 _PLAIN = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.BIG_ENDIAN)
 _LOSSLESS = [each for each in transcode.TARGETS if not each.lossy]
 # The peer picks within a context, so the two that are preferred have one each.
@@ -156,7 +156,9 @@ def _batches(
     for (sop_class, syntax), alike in kinds.items():
         needed = dict.fromkeys((sop_class, offered) for offered in ((syntax,), *_FALLBACKS))
         # A UID that is too long for a PDU is left out, and its instances fail by themselves.
-        needed = {each: None for each in needed if max(len(each[0]), len(each[1][0].uid)) <= 64}
+        needed = {
+            each: None for each in needed if max(len(each[0]), len(each[1][0].uid)) <= _LONGEST_UID
+        }
         if len(proposals | needed) > _MOST_CONTEXTS:
             yield list(proposals), members
             proposals, members = {}, deque()
@@ -173,6 +175,8 @@ def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fiel
     possible = [
         each for each in dict.fromkeys([stored.file.syntax, *_LOSSLESS]) if each in contexts
     ]
+    if len(stored.uid) > _LONGEST_UID:
+        return Delivery(stored.uid, "Its UID is too long for DIMSE")
     if not possible:
         return Delivery(stored.uid, f"The peer accepts no usable context for {stored.sop_class}")
     try:

@@ -62,7 +62,9 @@ def _wanted(session: Session, request: Message) -> tuple[Sequence[StoredInstance
     identifier, archive = session.header(request), session.archive
     level = query.level_of(request, identifier.text("QueryRetrieveLevel"))
     try:
-        instances = retrieve.select(archive, session.caller, _selection(identifier, level))
+        instances = retrieve.select(
+            archive, session.caller, _selection(identifier, level), request.text("MoveDestination")
+        )
     except Unavailable as error:
         _refuse(session, request, statuses.CANNOT_COUNT, error)
         return None
@@ -72,7 +74,10 @@ def _wanted(session: Session, request: Message) -> tuple[Sequence[StoredInstance
         count = stack.count if stack and not stack.is_video else 0
         extract = extraction.choose(identifier, reading.header(archive, instances[0]), count)
     without_bulk = MODELS[request.context.sop_class].without_bulk
-    return instances, Changes(frames=extract, without_bulk=without_bulk, even_length=True)
+    as_received = session.called == archive.settings.dicom.original_ae_title
+    return instances, Changes(
+        frames=extract, as_received=as_received, without_bulk=without_bulk, even_length=True
+    )
 
 
 def _selection(identifier: Header, level: str) -> Selection:
@@ -95,7 +100,7 @@ def _selection(identifier: Header, level: str) -> Selection:
             raise BadRequest("PatientID has to be one ID, without wildcards")
         patient_id = ""
     issuer = identifier.text("IssuerOfPatientID").strip("*") if patient_id else ""
-    return Selection(patient_id, issuer, *lists.values())
+    return Selection(patient_id, issuer or None, *lists.values())
 
 
 class _Progress:

@@ -12,7 +12,8 @@ from app.dicom.dataset import DataSet
 from app.dicom.header import Header
 from app.dicom.scan import Encoding, scan
 from app.errors import BadRequest, Unreadable
-from app.services.archive import Archive, Caller
+from app.services.archive import Archive
+from app.services.callers import Caller
 from bridge.link import InMemory, Link
 from bridge.messages import Message
 

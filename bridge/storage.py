@@ -7,7 +7,7 @@ from itertools import chain
 from app.dicom import part10, statuses
 from app.dicom.dataset import Bulk
 from app.errors import FilmroomError, NoDataSet, Unidentified, WrongClass
-from app.services.archive import Right
+from app.services.callers import Right
 from app.services.ingest import REFUSALS, Intake, Outcome
 from app.storage.spool import Spool
 from bridge import models, negotiation
@@ -89,8 +89,14 @@ def store(session: Session, request: Message) -> None:
             intake.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
     if error := outcomes[0].error:
         raise error
-    if reception and reception.is_renamed and session.peer.warnings:
-        comment = "Stored under the data set's SOP Instance UID, not the request's"
-        session.link.respond(request, statuses.WARNING, ErrorComment=comment)
-    else:
-        session.link.respond(request, statuses.SUCCESS)
+    warnings = {
+        "Stored under the data set's SOP Instance UID, not the request's": reception
+        and reception.is_renamed,
+        "Its study has been corrected, so it goes out with other values": outcomes[0].is_corrected,
+    }
+    comment = next(
+        (text for text, applies in warnings.items() if applies and session.peer.warnings), None
+    )
+    session.link.respond(
+        request, statuses.WARNING if comment else statuses.SUCCESS, ErrorComment=comment
+    )

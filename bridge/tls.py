@@ -11,6 +11,13 @@ HANDSHAKE = b"\x16"
 """A TLS connection's first byte, which no PDU has."""
 
 
+def check(settings: Settings) -> None:
+    if settings.http.tls and not settings.tls.certificate:
+        raise CannotStart("http.tls needs tls.certificate")
+    _loaded(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), settings)
+    for_accepting(settings)
+
+
 def for_accepting(settings: Settings) -> ssl.SSLContext | None:
     dicom, files = settings.dicom, settings.tls
     if dicom.client_certificates and (dicom.tls == "off" or not files.authority):

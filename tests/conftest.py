@@ -1,4 +1,6 @@
+import compileall
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -10,6 +12,12 @@ from tests.rig.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Each of the many servers would otherwise compile the source, if Python may not cache it."""
+    for package in ("app", "bridge", "migrations"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
 
 
 @pytest.fixture(scope="session")

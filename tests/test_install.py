@@ -1,4 +1,4 @@
-"""The package works away from the checkout. Only `make test-install` runs this."""
+"""The package works away from the checkout."""
 
 import subprocess
 import sys
@@ -11,7 +11,7 @@ from tests.rig.samples import encoded, instance
 CHECKOUT = Path(__file__).parents[1]
 
 
-@pytest.mark.install
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_archive_serves(tmp_path, start, source):

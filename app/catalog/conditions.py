@@ -44,6 +44,8 @@ def compile_keys(query: Query, dialect: str) -> Conditions:
     if query.category:
         is_member = instance.c.sop_class.in_(query.category.sop_classes)
         conditions.clauses.append((Level.INSTANCE, and_(instance.c.series_id.is_(None), is_member)))
+    else:
+        conditions.clauses.append((Level.STUDY, ~study.c.held))
     for key in query.keys:
         level = attributes.level_of(key.tag)
         clause = None if query.category and level < Level.INSTANCE else compiler.key(key)

@@ -3,14 +3,11 @@
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import sqlalchemy
-from alembic import command
-from alembic.config import Config
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from sqlalchemy import event, exc
 
 from app.errors import CannotStart, OutOfSpace, Unavailable
@@ -18,7 +15,9 @@ from app.errors import CannotStart, OutOfSpace, Unavailable
 Connection: TypeAlias = sqlalchemy.Connection
 T = TypeVar("T")
 
-_LOCK_TIMEOUT = 20
+FILE_NAME = "catalog.sqlite"
+
+_LOCK_TIMEOUT = 10
 _ATTEMPTS = 5
 _DEADLOCK = "40P01"
 _MIGRATION_LOCK = int.from_bytes(b"filmroom")
@@ -26,12 +25,26 @@ _MIGRATION_LOCK = int.from_bytes(b"filmroom")
 
 class Catalog:
     def __init__(self, url: str | None, folder: Path) -> None:
-        self._engine = _postgresql(url) if url else _sqlite(folder / "catalog.sqlite")
+        self._engine = _postgresql(url) if url else _sqlite(folder / FILE_NAME)
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         with _database_errors(), self._engine.connect() as connection:
             yield connection
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """A connection on which nothing changes, whatever others commit."""
+        with self.read() as connection:
+            if connection.dialect.name == "sqlite":
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    def is_blank(self) -> bool:
+        with self.read() as connection:
+            return _revision(connection) is None
 
     def write(self, work: Callable[[Connection], T]) -> T:
         """Run `work` in a durable transaction, and again if it loses a race with another."""
@@ -47,12 +60,12 @@ class Catalog:
 
     def migrate(self) -> None:
         """Bring the schema up to date. Several processes may try at once."""
-        config = Config()
-        config.set_main_option("script_location", "migrations:")
-        known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
+
+        scripts = (each.name for each in (resources.files("migrations") / "versions").iterdir())
+        known = sorted((name[:4] for name in scripts if name.endswith(".py")), reverse=True)
 
         def is_current(connection: Connection) -> bool:
-            revision = MigrationContext.configure(connection).get_current_revision()
+            revision = _revision(connection)
             if revision is not None and revision not in known:
                 raise CannotStart(
                     f"The catalog (revision {revision}) is newer than this program (revision "
@@ -64,8 +77,7 @@ class Catalog:
             if connection.dialect.name == "postgresql":
                 connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})")
             if not is_current(connection):
-                config.attributes["connection"] = connection
-                command.upgrade(config, "head")
+                _upgrade(connection)
 
         with self.read() as connection:
             if is_current(connection):
@@ -81,6 +93,21 @@ class Catalog:
                 # A reader that turns writer later would fail at once instead of waiting its turn.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             return work(connection)
+
+
+def _revision(connection: Connection) -> str | None:
+    """Read without Alembic, which is slow to import and seldom needed."""
+    if not sqlalchemy.inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+
+
+def _upgrade(connection: Connection) -> None:
+    from alembic import command, config
+
+    settings = config.Config(attributes={"connection": connection})
+    settings.set_main_option("script_location", "migrations:")
+    command.upgrade(settings, "head")
 
 
 @contextmanager
@@ -133,7 +160,11 @@ def _postgresql(url: str) -> sqlalchemy.Engine:
     try:
         return sqlalchemy.create_engine(
             "postgresql+psycopg://" + url.partition("://")[2],
-            connect_args={"client_encoding": "utf8", "connect_timeout": 10},
+            connect_args={
+                "client_encoding": "utf8",
+                "connect_timeout": 10,
+                "options": f"-c lock_timeout={_LOCK_TIMEOUT}s",
+            },
             pool_pre_ping=True,
             hide_parameters=True,
         )

@@ -11,7 +11,7 @@ from sqlalchemy import FromClause, Select, and_, bindparam, func, select
 from app.catalog import summaries
 from app.catalog.database import Connection
 from app.catalog.tables import TABLE_AT, header, instance, series, study
-from app.dicom import attributes, charsets, tags
+from app.dicom import amendments, attributes, charsets, tags
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes, by_keyword
 
@@ -30,7 +30,7 @@ _PATIENT_COUNTS = (
         func.sum(study.c.series_count),
         func.sum(study.c.instance_count),
     )
-    .where(study.c.patient_key.in_(_IDS))
+    .where(study.c.patient_key.in_(_IDS), ~study.c.held)
     .group_by(study.c.patient_key)
 )
 _CONSTANT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
@@ -53,19 +53,27 @@ class Needs:
 def load(
     connection: Connection, level: Level, hits: Sequence[Hit], needs: Needs
 ) -> Iterator[Attributes]:
-    """Each hit's attributes with those of its parents. Consume this while connected."""
+    """Each hit's attributes with those of its parents; none if it has just been deleted or held.
+
+    Consume this while connected.
+    """
     ids = [hit.id for hit in hits]
     rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids})}
     counts = _patient_counts(connection, {row[1] for row in rows.values()}, needs)
     headers = _headers(connection, level, hits) if needs.header else {}
     parse = cache(orjson.loads)  # the hits mostly share their parents
     for row_id in ids:
-        _, patient_key, *shares = rows[row_id]
+        if row_id not in rows:
+            yield {}
+            continue
+        _, patient_key, amended, *shares = rows[row_id]
         described: Attributes = {}
         for share in shares:
             described |= parse(share) if share else {}
         if row_id in headers:
-            own = summaries.without_bulk(orjson.loads(summaries.unpack(headers[row_id])))
+            own = summaries.without_bulk(
+                orjson.loads(amendments.in_json(summaries.unpack(headers[row_id]), amended))
+            )
             described |= {key: a for key, a in own.items() if _header_decides(key, level)}
             if patient_key is None:  # with no study or series, the header is all there is
                 described = own | described
@@ -85,8 +93,13 @@ def _rows_at(level: Level) -> Select[*tuple[Any, ...]]:
     for parent in reversed(tables[:-1]):
         joined = joined.outerjoin(parent)
     row_id = tables[-1].c.id
-    columns = [row_id, study.c.patient_key, *(table.c.attributes for table in tables)]
-    return select(*columns).select_from(joined).where(row_id.in_(_IDS))
+    columns = [
+        row_id,
+        study.c.patient_key,
+        study.c.amendments,
+        *(table.c.attributes for table in tables),
+    ]
+    return select(*columns).select_from(joined).where(row_id.in_(_IDS), study.c.held.is_not(True))
 
 
 def _patient_counts(connection: Connection, keys: set[str], needs: Needs) -> dict[str, Attributes]:
@@ -106,4 +119,4 @@ def _headers(connection: Connection, level: Level, hits: Sequence[Hit]) -> dict[
         firsts = select(owner, func.min(instance.c.id)).join_from(instance, series).group_by(owner)
         chosen.update(connection.execute(firsts.where(owner.in_(open_ids))).all())
     packed = dict(connection.execute(_HEADERS, {"ids": list(chosen.values())}).all())
-    return {row_id: packed[instance_id] for row_id, instance_id in chosen.items()}
+    return {row_id: packed[found] for row_id, found in chosen.items() if found in packed}

@@ -10,8 +10,9 @@ from app.catalog import summaries
 from app.catalog.database import Connection
 from app.catalog.records import Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
-from app.dicom import classes, syntaxes
+from app.dicom import amendments, classes, syntaxes
 from app.dicom.layout import Layout
+from app.errors import NotFound
 
 _EVERY_VERSION = select(
     instance.c.id,
@@ -27,6 +28,9 @@ _EVERY_VERSION = select(
     file.c.data_start,
     file.c.has_meta,
     file.c.origin,
+    file.c.damaged,
+    study.c.amendments,
+    study.c.held,
 ).select_from(instance.join(file).outerjoin(series).outerjoin(study))
 _IS_SERVED = file.c.version == instance.c.version
 _IN_ORDER = (
@@ -51,25 +55,40 @@ def within(connection: Connection, target: Target) -> list[StoredInstance]:
     uids = {"study": target.study, "series": target.series, "instance": target.instance}
     given = {name: uid for name, uid in uids.items() if uid is not None}
     found = map(_stored, connection.execute(_within(*given), given))
-    return [each for each in found if each.target.category == target.category]
+    return [e for e in found if e.target.category == target.category and not e.is_on_hold]
+
+
+def of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
+    """On hold or not. With no UID, the objects that belong to no patient."""
+    is_its = instance.c.series_id.is_(None) if uid is None else study.c.uid == uid
+    return list(map(_stored, connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_its))))
+
+
+def page(connection: Connection, after: int, limit: int) -> list[list[StoredInstance]]:
+    """The versions of the instances that follow an ID."""
+    following = select(instance.c.uid).where(instance.c.id > after).order_by(instance.c.id)
+    found = versions(connection, connection.scalars(following.limit(limit)).all())
+    return sorted(found.values(), key=lambda each: each[0].id)
 
 
 def selected(connection: Connection, selection: Selection) -> list[StoredInstance]:
     wanted = {
         study.c.patient_id: [selection.patient_id] * bool(selection.patient_id),
-        study.c.issuer: [selection.issuer] * bool(selection.issuer),
+        study.c.issuer: [] if selection.issuer is None else [selection.issuer],
         study.c.uid: selection.studies,
         series.c.uid: selection.series,
         instance.c.uid: selection.instances,
     }
     clauses = [column.in_(values) for column, values in wanted.items() if values]
     assert clauses, "a selection is never the whole archive"
-    statement = _EVERY_VERSION.where(_IS_SERVED, *clauses).order_by(study.c.id, *_IN_ORDER)
+    statement = _EVERY_VERSION.where(_IS_SERVED, study.c.held.is_not(True), *clauses).order_by(
+        study.c.id, *_IN_ORDER
+    )
     return list(map(_stored, connection.execute(statement)))
 
 
 def issuers(connection: Connection, patient_id: str) -> set[str]:
-    found = select(study.c.issuer).where(study.c.patient_id == patient_id, study.c.issuer != "")
+    found = select(study.c.issuer).where(study.c.patient_id == patient_id)
     return set(connection.scalars(found))
 
 
@@ -82,15 +101,21 @@ def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[St
 
 
 def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[bytes]:
-    """DICOM JSON, in the order asked for."""
+    """DICOM JSON with its corrections, in the order asked for."""
     rows = connection.execute(_HEADERS, {"ids": [each.id for each in wanted]})
     packed = {(instance_id, version): blob for instance_id, version, blob in rows}
-    return [summaries.unpack(packed[each.id, each.version]) for each in wanted]
+    if gone := [each for each in wanted if (each.id, each.version) not in packed]:
+        raise NotFound(f"Instance {gone[0].uid} has just been deleted")
+    return [
+        amendments.in_json(summaries.unpack(packed[e.id, e.version]), e.amendments) for e in wanted
+    ]
 
 
 def layout(connection: Connection, stored: StoredInstance) -> Layout:
-    found = connection.execute(_LAYOUT, {"id": stored.id, "version": stored.version})
-    return Layout.load(found.scalar_one())
+    found = connection.scalar(_LAYOUT, {"id": stored.id, "version": stored.version})
+    if found is None:
+        raise NotFound(f"Instance {stored.uid} has just been deleted")
+    return Layout.load(found)
 
 
 def uid_secret(connection: Connection) -> bytes:
@@ -109,11 +134,15 @@ def _within(*names: str) -> Select[*tuple[Any, ...]]:
 
 def _stored(row: Row[*tuple[Any, ...]]) -> StoredInstance:
     instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
-    key, sha256, size, syntax, data_start, has_meta, origin = rest
+    key, sha256, size, syntax, data_start, has_meta, origin, damaged, amended, held = rest
     return StoredInstance(
         instance_id,
         version,
         Target(study_uid, series_uid, uid, None if study_uid else classes.category_of(sop_class)),
         sop_class,
-        StoredFile(key, sha256, size, syntaxes.by_uid(syntax), data_start, has_meta, origin),
+        StoredFile(
+            key, sha256, size, syntaxes.by_uid(syntax), data_start, has_meta, origin, damaged
+        ),
+        amended,
+        bool(held),
     )

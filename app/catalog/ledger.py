@@ -1,132 +1,189 @@
 """Record instances, and keep their series and studies in step, within one transaction."""
 
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+import secrets
+from dataclasses import asdict, replace
+from datetime import datetime
 from typing import Any
 
 import orjson
-from sqlalchemy import bindparam, func, select
+from sqlalchemy import bindparam, exists, func, select
 
-from app.catalog import summaries
+from app.catalog import holdings, summaries, upkeep
 from app.catalog.database import Connection
-from app.catalog.records import Entry, StoredFile, StoredInstance
+from app.catalog.parents import Parent
+from app.catalog.records import Entry, StoredFile, StoredInstance, Target
+from app.catalog.registers import CHANGES, CORRECTIONS, REVIEWS, ChangeKind, now
 from app.catalog.tables import TABLE_AT, file, header, instance, series, study, term
 from app.dicom import normal, tags
+from app.dicom.amendments import Step
 from app.dicom.attributes import Level
-from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
+from app.dicom.json_model import Attributes
 
-_LOOKUPS = {
-    Level.STUDY: select(study.c.id, study.c.attributes, study.c.uid)
+_RECEIVED = func.coalesce(study.c.received, study.c.attributes)
+_STUDY = (
+    select(study.c.id, study.c.uid, _RECEIVED, study.c.life, study.c.amendments)
     .where(study.c.uid == bindparam("uid"))
-    .with_for_update(),
-    Level.SERIES: select(series.c.id, series.c.attributes, study.c.uid)
+    .with_for_update()
+)
+_SERIES = (
+    select(series.c.id, study.c.uid, series.c.attributes)
     .join_from(series, study)
-    .where(series.c.uid == bindparam("uid")),
-}
+    .where(series.c.uid == bindparam("uid"))
+)
 _INSERTS = {table: table.insert() for table in (study, series, instance, file, header, term)}
 _UPDATES = {
     table: table.update().where(table.c.id == bindparam("row_id"))
     for table in (study, series, instance)
 }
-_IDENTITY = (tags.key("PatientID"), tags.key("IssuerOfPatientID"))
-
-
-@dataclass
-class Parent:
-    """A study or a series."""
-
-    level: Level
-    id: int
-    study_uid: str
-    attributes: Attributes
-    saved: Attributes = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.saved = dict(self.attributes)
-
-    def absorb(self, attributes: Attributes, overwrite: bool) -> None:
-        for key, value in attributes.items():
-            if (overwrite or key not in self.attributes) and key not in _IDENTITY:
-                self.attributes[key] = value
-
-    def count(self, keyword: str) -> None:
-        (before,) = values_of(self.attributes, tags.key(keyword))
-        self.attributes[tags.key(keyword)] = attribute("IS", before + 1)
-
-    def gather(self, keyword: str, values: list[Any]) -> None:
-        key = tags.key(keyword)
-        merged = {*values_of(self.attributes, key), *values} - {""}
-        self.attributes[key] = attribute(tags.dictionary_vr(tags.tag(keyword)), *sorted(merged))
 
 
 class Ledger:
     """Call `finish` before the transaction commits."""
 
     def __init__(self, connection: Connection, sender: str) -> None:
-        self._connection = connection
+        self.connection = connection
         self._sender = sender
         self._parents: dict[tuple[Level, str], Parent] = {}
-        self._files: list[dict[str, Any]] = []
-        self._headers: list[dict[str, Any]] = []
+        self._files: dict[tuple[int, int], dict[str, Any]] = {}
+        self._headers: dict[tuple[int, int], dict[str, Any]] = {}
+        self._changes: list[dict[str, Any]] = []
 
     def parent(self, level: Level, uid: str | None) -> Parent | None:
         """A known study or series. The study is locked until the transaction ends."""
         if uid is None:
             return None
         if (level, uid) not in self._parents:
-            row = self._connection.execute(_LOOKUPS[level], {"uid": uid}).first()
+            row = self.connection.execute(
+                _STUDY if level == Level.STUDY else _SERIES, {"uid": uid}
+            ).first()
             if row is None:
                 return None
-            self._parents[level, uid] = Parent(level, row[0], row[2], orjson.loads(row[1]))
+            self._parents[level, uid] = Parent(
+                level, row[0], row[1], orjson.loads(row[2]), *row[3:]
+            )
         return self._parents[level, uid]
 
-    def add(self, entry: Entry, stored: StoredFile) -> StoredInstance:
+    def study_for(self, entry: Entry, life: str | None = None) -> Parent:
+        """The entry's study, made if need be. With the life that it had, it is as it was then."""
+        if known := self.parent(Level.STUDY, entry.target.study):
+            return known
+        made = self._create(
+            Level.STUDY, entry, entry.study, life=life or secrets.token_hex(8), held=False
+        )
+        if life:
+            self.amend(made)
+            self.settle_hold(made)
+        return made
+
+    def add(self, entry: Entry, stored: StoredFile, **history: Any) -> StoredInstance:
         """Record a new instance. It only fills in what its study and series lack."""
-        series_id = None
-        if entry.target.study:
-            in_study, in_series = self._parents_of(entry, overwrite=False)
-            in_study.count("NumberOfStudyRelatedInstances")
-            in_series.count("NumberOfSeriesRelatedInstances")
-            series_id = in_series.id
+        series_id = self._count_in(entry, overwrite=False) if entry.target.study else None
         instance_id = self._insert(Level.INSTANCE, entry.instance, series_id=series_id, version=1)
-        return self._add_file(instance_id, 1, entry, stored)
+        return self._add_file(instance_id, 1, entry, stored, **history)
 
     def add_version(
-        self, entry: Entry, stored: StoredFile, known: list[StoredInstance]
+        self, entry: Entry, stored: StoredFile, known: list[StoredInstance], **history: Any
     ) -> StoredInstance:
+        """Record another version, without serving it."""
         version = max(each.version for each in known) + 1
-        added = self._add_file(known[0].id, version, entry, stored)
-        self.serve(entry, added)
-        return added
+        return self._add_file(known[0].id, version, entry, stored, **history)
 
-    def serve(self, entry: Entry, version: StoredInstance) -> None:
+    def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
+        """Put a file in the place of a version's own."""
+        for table in (header, file):
+            is_it = table.c.instance_id == damaged.id, table.c.version == damaged.version
+            self.connection.execute(table.delete().where(*is_it))
+        return self._add_file(damaged.id, damaged.version, entry, stored)
+
+    def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
         """Serve another version. Its sender meant to correct something, so its values win."""
-        columns = summaries.columns(Level.INSTANCE, entry.instance)
-        changes = {"row_id": version.id, "version": version.version, **columns}
-        self._connection.execute(_UPDATES[instance], changes)
+        self.flush()
+        self._set_instance(entry, version)
         if entry.target.study:
             in_study, in_series = self._parents_of(entry, overwrite=True)
+            (before,) = holdings.headers(self.connection, [replace(former, amendments=None)])
+            had = summaries.from_header(orjson.loads(before))
+            in_study.forget(had.study.keys() - entry.study.keys())
+            in_series.forget(had.series.keys() - entry.series.keys())
             self._save(in_series)
             self._regather(in_study)
 
-    def finish(self) -> None:
+    def reread(self, entry: Entry, served: StoredInstance) -> None:
+        """Replace what was parsed from a file. Its study has to be rebuilt afterwards."""
+        is_it = header.c.instance_id == served.id, header.c.version == served.version
+        self.connection.execute(header.delete().where(*is_it))
+        self.connection.execute(_INSERTS[header], _header_row(served.id, served.version, entry))
+        self._set_instance(entry, served)
+
+    def rebuild(self, uid: str) -> None:
+        """Work a study and its series out anew from the headers that remain, if any do."""
+        in_study = self.parent(Level.STUDY, uid)
+        assert in_study
+        in_study.reset()
+        is_empty = ~exists().where(instance.c.series_id == series.c.id)
+        members = select(series.c.uid, is_empty).where(series.c.study_id == in_study.id)
+        for series_uid, is_gone in self.connection.execute(members).all():
+            in_series = self.parent(Level.SERIES, series_uid)
+            assert in_series
+            if is_gone:
+                self._remove(in_series, series_uid)
+            else:
+                in_series.reset()
+                in_study.count("NumberOfStudyRelatedSeries")
+        is_gone = True
+        for version, kept in upkeep.served_headers(self.connection, in_study.id):
+            self._count_in(summaries.from_header(kept), overwrite=version > 1)
+            is_gone = False
+        if is_gone:
+            self._remove(in_study, uid)
+
+    def amend(self, in_study: Parent) -> None:
+        """Bring a study into line with its corrections."""
+        made = CORRECTIONS.find(self.connection, study=in_study.study_uid, life=in_study.life)
+        steps = [
+            *(Step(_written(c.undone_at), c.before, c.after) for c in made if c.undone_at),
+            *(Step(_written(c.at), c.after) for c in made if not c.undone_at),
+        ]
+        in_study.amendments = orjson.dumps([asdict(step) for step in steps]) if steps else None
+        self._save(in_study, in_full=True)
+
+    def settle_hold(self, in_study: Parent) -> None:
+        """Hide a study for as long as a review holds it."""
+        is_held = bool(
+            REVIEWS.count(self.connection, study=in_study.study_uid, state="open", holds=True)
+        )
+        differs = study.c.id == in_study.id, study.c.held != is_held
+        if self.connection.execute(study.update().where(*differs).values(held=is_held)).rowcount:
+            self.announce("held" if is_held else "released", Target(in_study.study_uid))
+
+    def announce(self, kind: ChangeKind, target: Target) -> None:
+        uids = {"study": target.study, "series": target.series, "instance": target.instance}
+        self._changes.append({"kind": kind, **uids})
+
+    def flush(self) -> None:
+        """Write the files that have been added, so that queries see them."""
         if self._files:
-            self._connection.execute(_INSERTS[file], self._files)
-            self._connection.execute(_INSERTS[header], self._headers)
+            self.connection.execute(_INSERTS[file], list(self._files.values()))
+            self.connection.execute(_INSERTS[header], list(self._headers.values()))
+            self._files, self._headers = {}, {}
+
+    def finish(self, in_full: bool = False) -> None:
+        self.flush()
         for parent in self._parents.values():
-            self._save(parent)
+            self._save(parent, in_full)
+        CHANGES.extend(self.connection, self._changes)
+
+    def _count_in(self, entry: Entry, overwrite: bool) -> int:
+        in_study, in_series = self._parents_of(entry, overwrite)
+        in_study.count("NumberOfStudyRelatedInstances")
+        in_series.count("NumberOfSeriesRelatedInstances")
+        return in_series.id
 
     def _parents_of(self, entry: Entry, overwrite: bool) -> tuple[Parent, Parent]:
-        in_study = self.parent(Level.STUDY, entry.target.study)
-        if in_study is None:
-            counts = by_keyword(NumberOfStudyRelatedSeries=0, NumberOfStudyRelatedInstances=0)
-            in_study = self._create(Level.STUDY, entry, entry.study | counts)
+        in_study = self.study_for(entry)
         in_series = self.parent(Level.SERIES, entry.target.series)
         if in_series is None:
-            counts = by_keyword(NumberOfSeriesRelatedInstances=0)
-            in_series = self._create(
-                Level.SERIES, entry, entry.series | counts, study_id=in_study.id
-            )
+            in_series = self._create(Level.SERIES, entry, entry.series, study_id=in_study.id)
             in_study.count("NumberOfStudyRelatedSeries")
         in_study.absorb(entry.study, overwrite)
         in_series.absorb(entry.series, overwrite)
@@ -140,60 +197,90 @@ class Ledger:
         lists = {"ModalitiesInStudy": series.c.modality, "SOPClassesInStudy": instance.c.sop_class}
         for keyword, column in lists.items():
             found = select(func.distinct(column)).select_from(instance.join(series))
-            values = self._connection.scalars(found.where(series.c.study_id == in_study.id))
+            values = self.connection.scalars(found.where(series.c.study_id == in_study.id))
             del in_study.attributes[tags.key(keyword)]
             in_study.gather(keyword, list(values))
 
-    def _create(self, level: Level, entry: Entry, attributes: Attributes, **links: int) -> Parent:
-        row_id = self._insert(level, attributes, **links)
-        parent = Parent(level, row_id, entry.target.study or "", attributes)
+    def _create(self, level: Level, entry: Entry, attributes: Attributes, **others: Any) -> Parent:
+        attributes = attributes | Parent.no_counts(level)
+        row_id = self._insert(level, attributes, **others)
+        parent = Parent(level, row_id, entry.target.study or "", attributes, others.get("life", ""))
         self._insert_terms(parent, summaries.terms(level, attributes))
         uid = entry.target.study if level == Level.STUDY else entry.target.series
         self._parents[level, uid or ""] = parent
         return parent
 
-    def _insert(self, level: Level, attributes: Attributes, **others: int | None) -> int:
+    def _remove(self, parent: Parent, uid: str) -> None:
+        self._delete_terms(parent)
+        table = TABLE_AT[parent.level]
+        self.connection.execute(table.delete().where(table.c.id == parent.id))
+        del self._parents[parent.level, uid]
+
+    def _insert(self, level: Level, attributes: Attributes, **others: Any) -> int:
         values = summaries.columns(level, attributes) | others
-        key = self._connection.execute(_INSERTS[TABLE_AT[level]], values).inserted_primary_key
+        key = self.connection.execute(_INSERTS[TABLE_AT[level]], values).inserted_primary_key
         assert key is not None
         return int(key[0])
 
-    def _add_file(
-        self, instance_id: int, version: int, entry: Entry, stored: StoredFile
-    ) -> StoredInstance:
-        identity = {"instance_id": instance_id, "version": version}
-        self._headers.append(identity | {"layout": entry.layout, "packed_json": entry.packed_json})
-        self._files.append(
-            identity
-            | {
-                "key": stored.key,
-                "sha256": stored.sha256,
-                "size": stored.size,
-                "transfer_syntax": stored.syntax.uid,
-                "data_start": stored.data_start,
-                "has_meta": stored.has_meta,
-                "origin": stored.origin,
-                "received_at": datetime.now(UTC),
-                "sender": self._sender,
-            }
+    def _set_instance(self, entry: Entry, served: StoredInstance) -> None:
+        columns = summaries.columns(Level.INSTANCE, entry.instance)
+        self.connection.execute(
+            _UPDATES[instance], {"row_id": served.id, "version": served.version, **columns}
         )
+
+    def _add_file(
+        self, instance_id: int, version: int, entry: Entry, stored: StoredFile, **history: Any
+    ) -> StoredInstance:
+        """`history` is when and from whom it came, if that was not just now."""
+        self._headers[instance_id, version] = _header_row(instance_id, version, entry)
+        self._files[instance_id, version] = {
+            "instance_id": instance_id,
+            "version": version,
+            "key": stored.key,
+            "sha256": stored.sha256,
+            "size": stored.size,
+            "transfer_syntax": stored.syntax.uid,
+            "data_start": stored.data_start,
+            "has_meta": stored.has_meta,
+            "origin": stored.origin,
+            "damaged": False,
+            "received_at": now(),
+            "sender": self._sender,
+        } | history
         return StoredInstance(instance_id, version, entry.target, entry.sop_class, stored)
 
-    def _save(self, parent: Parent) -> None:
+    def _save(self, parent: Parent, in_full: bool = False) -> None:
         """Write only what changed, which is mostly a count, to spare the other indexes."""
-        if parent.attributes == parent.saved:
+        level, shown = parent.level, parent.shown
+        if shown == parent.saved and not in_full:
             return
-        level = parent.level
-        before, after = (summaries.columns(level, a) for a in (parent.saved, parent.attributes))
-        changes = {column: value for column, value in after.items() if value != before[column]}
-        self._connection.execute(_UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
-        terms = summaries.terms(level, parent.attributes)
-        if terms != (stale := summaries.terms(level, parent.saved)):
-            is_stale = term.c.field.in_({name for name, _ in stale})
-            self._connection.execute(term.delete().where(term.c.owner_id == parent.id, is_stale))
+        before, after = (summaries.columns(level, each) for each in (parent.saved, shown))
+        changes = {name: value for name, value in after.items() if in_full or value != before[name]}
+        if parent.amendments:
+            changes |= {
+                "amendments": parent.amendments,
+                "received": orjson.dumps(parent.attributes),
+            }
+        self.connection.execute(_UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
+        terms = summaries.terms(level, shown)
+        if in_full or terms != summaries.terms(level, parent.saved):
+            self._delete_terms(parent)
             self._insert_terms(parent, terms)
-        parent.saved = dict(parent.attributes)
+        parent.saved = dict(shown)
+
+    def _delete_terms(self, parent: Parent) -> None:
+        is_own = term.c.field.in_(summaries.term_fields(parent.level))
+        self.connection.execute(term.delete().where(term.c.owner_id == parent.id, is_own))
 
     def _insert_terms(self, parent: Parent, terms: set[tuple[str, str]]) -> None:
         if rows := [{"field": f, "value": value, "owner_id": parent.id} for f, value in terms]:
-            self._connection.execute(_INSERTS[term], rows)
+            self.connection.execute(_INSERTS[term], rows)
+
+
+def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:
+    parsed = {"layout": entry.layout, "packed_json": entry.packed_json}
+    return {"instance_id": instance_id, "version": version, **parsed}
+
+
+def _written(moment: datetime) -> str:
+    return moment.strftime("%Y%m%d%H%M%S.%f%z")

@@ -18,6 +18,10 @@ class Target:
     instance: str | None = None
     category: Category | None = None
 
+    @property
+    def uids(self) -> list[str]:
+        return [uid for uid in (self.study, self.series, self.instance) if uid is not None]
+
     def __str__(self) -> str:
         named = {"instance": self.instance, "series": self.series, "study": self.study}
         return " in ".join(f"{level} {uid}" for level, uid in named.items() if uid)
@@ -28,7 +32,7 @@ class Selection:
     """The instances that meet all of these. An empty one does not constrain."""
 
     patient_id: str = ""
-    issuer: str = ""
+    issuer: str | None = None
     studies: tuple[str, ...] = ()
     series: tuple[str, ...] = ()
     instances: tuple[str, ...] = ()
@@ -45,6 +49,8 @@ class StoredFile:
     """It begins with the preamble and file meta information of Part 10."""
     origin: str | None = None
     """If it was compressed as it came in, a digest of the data set that was received."""
+    is_damaged: bool = False
+    """It lacked its hash when it was last checked."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +62,9 @@ class StoredInstance:
     target: Target
     sop_class: str
     file: StoredFile
+    amendments: bytes | None = None
+    """Its study's corrections, for `app.dicom.amendments`."""
+    is_on_hold: bool = False
 
     @property
     def uid(self) -> str:

@@ -1,6 +1,6 @@
 """From a data set to the attributes, columns and terms that the catalog keeps for each level."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 
 import orjson
@@ -8,7 +8,7 @@ from isal import isal_zlib
 
 from app.catalog.records import Entry, Target
 from app.catalog.tables import TABLE_AT, WORDS
-from app.dicom import attributes, json_model, normal, tags
+from app.dicom import attributes, json_model, normal, syntaxes, tags
 from app.dicom.attributes import INDEXED, Indexed, Level
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element, text, text_element
@@ -17,6 +17,7 @@ from app.dicom.layout import Layout
 from app.dicom.normal import Term
 from app.dicom.syntaxes import Syntax
 
+_UTF_8 = Charset("utf_8", "utf_8")
 _LONGEST_TERM = 512  # four bytes a character still fit a PostgreSQL index entry
 
 # The archive works these out itself, whatever a file says.
@@ -63,6 +64,31 @@ def entry(
     )
 
 
+def from_header(header: Attributes) -> Entry:
+    """A patient's instance, as far as its study and series are concerned."""
+    kept = {key: each for key, each in header.items() if attributes.is_kept(int(key, 16))}
+    data_set = json_model.decode(without_bulk(kept), max_depth=100)
+    target = Target(text(data_set, tags.STUDY), text(data_set, tags.SERIES))
+    return entry(target, data_set, syntaxes.EXPLICIT, Layout({}, None), _UTF_8)
+
+
+def as_attributes(texts: Mapping[str, str | None]) -> Attributes:
+    """From keywords, and values as DICOM writes them."""
+    by_tag = {tags.parse(keyword) or 0: value or "" for keyword, value in texts.items()}
+    data_set = {
+        tag: Element(vr, []) if (vr := tags.dictionary_vr(tag)) == "SQ" else text_element(vr, value)
+        for tag, value in by_tag.items()
+    }
+    return orjson.loads(json_model.encode(data_set, _UTF_8))  # type: ignore[no-any-return]
+
+
+@cache
+def correctable() -> list[int]:
+    """The attributes of a patient or a study that come from its instances."""
+    fixed = _COMPUTED | {tags.STUDY, int(attributes.TIMEZONE, 16)}
+    return sorted(set(attributes.kept_down_to(Level.STUDY)) - fixed)
+
+
 def unpack(packed_json: bytes) -> bytes:
     return isal_zlib.decompress(packed_json)
 
@@ -90,11 +116,19 @@ def columns(level: Level, kept: Attributes) -> dict[str, Term | bytes | None]:
         first = next(iter(normal.terms(kept.get(key))), missing)
         values[column] = first[:_LONGEST_TERM] if isinstance(first, str) else first
     if level == Level.STUDY:
-        patient_id, issuer = patient_of(kept)
-        # Studies with no Patient ID never merge, so each is a patient of its own.
-        key = f"{patient_id}\0{issuer}" if patient_id else f"\0\0{values['uid']!s}"
-        values["patient_key"] = key.replace("\0", "\x1f")[:_LONGEST_TERM]
+        values["patient_key"] = patient_key(kept)
     return values
+
+
+def patient_key(study: Attributes) -> str:
+    """Studies with no Patient ID never merge, so each is a patient of its own."""
+    patient_id, issuer = patient_of(study)
+    uid = "".join(values_of(study, f"{tags.STUDY:08X}"))
+    return (f"{patient_id}\x1f{issuer}" if patient_id else f"\x1f\x1f{uid}")[:_LONGEST_TERM]
+
+
+def term_fields(level: Level) -> list[str]:
+    return [row.name + suffix for row in term_rows(level) for suffix in ("", WORDS)]
 
 
 def terms(level: Level, kept: Attributes) -> set[tuple[str, str]]:

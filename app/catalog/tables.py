@@ -4,10 +4,10 @@ A missing text value is an empty string, so that both databases order it alike. 
 the row's share of the header in DICOM JSON, from which search results are put together.
 """
 
-from datetime import datetime
-from typing import Any
+from datetime import UTC, datetime
+from typing import Any, cast
 
-from sqlalchemy import BigInteger, DateTime, Double, Index, Integer, Text
+from sqlalchemy import JSON, BigInteger, DateTime, Double, Index, Integer, Text, TypeDecorator
 from sqlmodel import Field, SQLModel
 
 from app.dicom.attributes import Level
@@ -15,7 +15,29 @@ from app.dicom.attributes import Level
 # Code point order on both databases, which also lets an index serve a prefix.
 _TEXT: Any = Text().with_variant(Text(collation="C"), "postgresql")
 _BIG: Any = BigInteger().with_variant(Integer(), "sqlite")
-_MOMENT: Any = DateTime(timezone=True)
+# A reader that still holds a deleted row's ID must never be given another patient's row.
+_NEVER_REUSED = {"sqlite_autoincrement": True}
+
+
+class _Moment(TypeDecorator[datetime]):
+    """Comes back in UTC from both databases."""
+
+    impl = DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Any) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: Any) -> datetime | None:
+        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+
+
+def _moment(**options: Any) -> Any:
+    return Field(sa_type=_Moment, **options)
+
+
+def _json() -> Any:
+    return Field(sa_type=cast(Any, JSON(none_as_null=True)))
 
 
 def _text(**options: Any) -> Any:
@@ -27,7 +49,7 @@ def _big(**options: Any) -> Any:
 
 
 class Study(SQLModel, table=True):
-    __table_args__ = (Index("ix_study_moment", "date", "time", "id"),)
+    __table_args__ = (Index("ix_study_moment", "date", "time", "id"), _NEVER_REUSED)
 
     id: int = _big(primary_key=True)
     uid: str = _text(unique=True)
@@ -48,10 +70,17 @@ class Study(SQLModel, table=True):
     series_count: int = _big()
     instance_count: int = _big()
     attributes: bytes
+    life: str = _text()
+    """Tells this study from one of the same UID that was deleted, whose corrections are not its."""
+    held: bool
+    amendments: bytes | None
+    """The steps that its corrections come to."""
+    received: bytes | None
+    """With amendments, its attributes without them."""
 
 
 class Series(SQLModel, table=True):
-    __table_args__ = (Index("ix_series_study", "study_id", "modality"),)
+    __table_args__ = (Index("ix_series_study", "study_id", "modality"), _NEVER_REUSED)
 
     id: int = _big(primary_key=True)
     study_id: int = _big(foreign_key="study.id")
@@ -73,7 +102,7 @@ class Series(SQLModel, table=True):
 
 
 class Instance(SQLModel, table=True):
-    __table_args__ = (Index("ix_instance_series", "series_id", "number"),)
+    __table_args__ = (Index("ix_instance_series", "series_id", "number"), _NEVER_REUSED)
 
     id: int = _big(primary_key=True)
     series_id: int | None = _big(foreign_key="series.id")
@@ -98,14 +127,15 @@ class File(SQLModel, table=True):
 
     instance_id: int = _big(primary_key=True, foreign_key="instance.id")
     version: int = Field(primary_key=True)
-    key: str = _text()
+    key: str = _text(index=True)
     sha256: str = _text()
     size: int = _big()
     transfer_syntax: str = _text()
     data_start: int = _big()
     has_meta: bool
+    damaged: bool
     origin: str | None = _text()
-    received_at: datetime = Field(sa_type=_MOMENT)
+    received_at: datetime = _moment()
     sender: str = _text()
 
 
@@ -132,7 +162,7 @@ class Term(SQLModel, table=True):
 class Job(SQLModel, table=True):
     """Work that has to happen later. Times are seconds since the epoch."""
 
-    __table_args__ = (Index("ix_job_due", "state", "due_at"), {"sqlite_autoincrement": True})
+    __table_args__ = (Index("ix_job_due", "state", "due_at"), _NEVER_REUSED)
 
     id: int = _big(primary_key=True)
     kind: str = _text()
@@ -156,6 +186,91 @@ class Peer(SQLModel, table=True):
 
     title: str = _text(primary_key=True)
     settings: bytes
+
+
+class Mark(SQLModel, table=True):
+    name: str = _text(primary_key=True)
+    value: float = Field(sa_type=Double)
+
+
+class Listed(SQLModel):
+    """`app.catalog.registers` describes the tables that are made from this."""
+
+    __table_args__ = _NEVER_REUSED
+
+    id: int = _big(primary_key=True)
+    at: datetime = _moment()
+
+
+class Token(Listed, table=True):
+    digest: str = _text(unique=True)
+    name: str = _text()
+    role: str = _text()
+    studies: list[str] | None = _json()
+    expires_at: datetime | None = _moment()
+    revoked_at: datetime | None = _moment()
+
+
+class Audit(Listed, table=True):
+    fold: str = _text(index=True)
+    """The same for events that are counted as one."""
+    code: str = _text()
+    name: str = _text()
+    action: str = _text()
+    failed: bool
+    user: str = _text()
+    address: str = _text()
+    protocol: str = _text()
+    study: str | None = _text(index=True)
+    patient_id: str | None = _text(index=True)
+    detail: str = _text()
+    count: int = _big()
+
+
+class Change(Listed, table=True):
+    kind: str = _text()
+    study: str | None = _text()
+    series: str | None = _text()
+    instance: str | None = _text()
+
+
+class Trash(Listed, table=True):
+    user: str = _text()
+    study: str | None = _text(index=True)
+    life: str = _text()
+    series: str | None = _text()
+    instance: str | None = _text()
+    patient_id: str = _text()
+    patient_name: str = _text()
+    instance_count: int = _big()
+    files: list[dict[str, Any]] = _json()
+    """The rows that its files had."""
+
+
+class Correction(Listed, table=True):
+    batch: str = _text(index=True)
+    kind: str = _text()
+    study: str = _text(index=True)
+    life: str = _text()
+    user: str = _text()
+    reason: str = _text()
+    before: dict[str, Any] = _json()
+    after: dict[str, Any] = _json()
+    undone_at: datetime | None = _moment()
+
+
+class Review(Listed, table=True):
+    state: str = _text(index=True)
+    study: str = _text(index=True)
+    life: str = _text()
+    patient_id: str = _text()
+    arrived: dict[str, str] = _json()
+    known: dict[str, str] = _json()
+    known_study: str = _text()
+    differences: list[str] = _json()
+    holds: bool
+    resolved_by: str | None = _text()
+    resolved_at: datetime | None = _moment()
 
 
 class Secret(SQLModel, table=True):

@@ -9,13 +9,12 @@ import typer
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from app import config
-from app.cli.options import ConfigFile, DataFolder
+from app.cli.options import ConfigFile, DataFolder, opened
 from app.dicom import classes
 from app.dicom.dump import printable
 from app.errors import NotDicom
 from app.services import folders, unpack
-from app.services.archive import Archive, Caller
+from app.services.callers import operator
 from app.services.ingest import Intake, Outcome, Result
 
 Paths = Annotated[list[Path], typer.Argument(exists=True, metavar="PATH...", show_default=False)]
@@ -26,7 +25,6 @@ def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder 
 
     Files that are not DICOM objects are skipped. The exit status is 1 if an object was refused.
     """
-    settings = config.load(config_file, {"data": data})
     logging.getLogger("app").setLevel(logging.CRITICAL)  # each reason is printed below, by file
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
     counts: Counter[str] = Counter()
@@ -41,9 +39,9 @@ def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder 
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with (
-        Archive(settings).prepare() as archive,
+        opened(config_file, data) as archive,
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
-        Intake(archive, Caller("import"), report) as intake,
+        Intake(archive, operator(), report) as intake,
     ):
         files = folders.expand(archive, paths, lambda path, error: intake.refuse(str(path), error))
         for file in bar.track(files, description="Importing"):

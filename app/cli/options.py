@@ -1,10 +1,12 @@
-"""What all commands share: their options, and where they log."""
+"""What all commands share."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from app import config
+from app.services.archive import Archive, Use
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", help="The settings file.", show_default="filmroom.toml")
@@ -14,8 +16,5 @@ DataFolder = Annotated[
 ]
 
 
-def start_logging(level: str) -> None:
-    """Libraries stay at warnings, as their debug output may quote patients' data."""
-    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", level=logging.WARNING)
-    for name in ("app", "bridge"):
-        logging.getLogger(name).setLevel(level.upper())
+def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
+    return Archive(config.load(config_file, {"data": data})).prepare(use)

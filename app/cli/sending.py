@@ -7,11 +7,10 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from app import config
 from app.catalog.records import Target
-from app.cli.options import ConfigFile, DataFolder
+from app.cli.options import ConfigFile, DataFolder, opened
 from app.services import peers
-from app.services.archive import Archive, Caller
+from app.services.callers import operator
 
 PeerTitle = Annotated[str, typer.Argument(metavar="PEER", help="The peer's AE title.")]
 
@@ -20,8 +19,8 @@ def echo(
     context: typer.Context, peer: PeerTitle, config_file: ConfigFile = None, data: DataFolder = None
 ) -> None:
     """Check that a peer answers C-ECHO."""
-    with Archive(config.load(config_file, {"data": data})).prepare() as archive:
-        seconds = peers.echo(archive, context.obj, Caller("echo"), peer)
+    with opened(config_file, data) as archive:
+        seconds = peers.echo(archive, context.obj, operator(), peer)
     print(f"{peer} answered in {seconds * 1000:.0f} ms")
 
 
@@ -34,14 +33,14 @@ def send(
 ) -> None:
     """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
     with (
-        Archive(config.load(config_file, {"data": data})).prepare() as archive,
+        opened(config_file, data) as archive,
         Progress(transient=True, disable=not Console().is_terminal) as bar,
     ):
         task = bar.add_task("Sending", total=None)
         deliveries = peers.send(
             archive,
             context.obj,
-            Caller("send"),
+            operator(),
             peer,
             Target(study),
             lambda tried, total: bar.update(task, completed=tried, total=total),

@@ -161,6 +161,10 @@ def level_of(tag: int) -> Level:
     return _LEVELS.get(tag, INSTANCE)
 
 
+def kept_down_to(level: Level) -> list[int]:
+    return [tag for tag, own in _LEVELS.items() if own <= level]
+
+
 def is_kept(tag: int) -> bool:
     """Whether the catalog holds the attribute outside the instances' headers."""
     return tag in _LEVELS

@@ -3,6 +3,7 @@
 `app.dicom.matching` applies keys to attributes and `app.catalog.conditions` compiles them to SQL.
 """
 
+import calendar
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,13 @@ from app.errors import BadRequest
 MAX_VALUES = 2000
 MAX_LENGTH = 256
 MAX_WORDS = 16
+
+# How some devices write the ends of an open range.
+_OPEN_ENDS = {
+    ("DA", "00000000"): "00000101",
+    ("DA", "99999999"): "99991231",
+    **{("TM", midnight): "23" for midnight in ("24", "2400", "240000")},
+}
 
 Path: TypeAlias = tuple[int, ...]
 """The tags of the enclosing sequences, then of the attribute."""
@@ -153,7 +161,7 @@ def _options(vr: str, value: str, fuzzy: bool) -> list[Option]:
     if value == '""':
         return [(Empty(),)]
     if vr in normal.TEMPORAL_VRS:
-        return [(_moment(vr, value),)]
+        return [() if value == "-" else (_moment(vr, value),)]
     if vr == "PN":
         return _name_options(value, fuzzy)
     term = normal.term(vr, value)
@@ -188,16 +196,21 @@ def _name_options(value: str, fuzzy: bool) -> list[Option]:
 
 def _moment(vr: str, value: str) -> Test:
     first, last = normal.term(vr, value), normal.term(vr, value, latest=True)
-    if first is not None:
+    if first is not None and (vr != "DA" or _is_a_day(str(first))):
         return Equal(first) if first == last else Between(first, last)
     # A hyphen may also belong to a date or a UTC offset, so try each one as the divider.
     for divider in re.finditer("-", value):
         start, end = value[: divider.start()].strip(), value[divider.end() :].strip()
+        start, end = (_OPEN_ENDS.get((vr, each), each) for each in (start, end))
         low, high = normal.term(vr, start), normal.term(vr, end, latest=True)
         if (low or not start) and (high or not end) and (low or high):
             return _Range(low, high)
     form = {"DA": "YYYYMMDD", "TM": "HHMMSS", "DT": "YYYYMMDDHHMMSS"}[vr]
     raise ValueError(f"{form}, or a range FROM-TO with either end optional")
+
+
+def _is_a_day(date: str) -> bool:
+    return int(date[6:]) <= calendar.monthrange(int(date[:4]), int(date[4:6]))[1]
 
 
 class _Range(Between):

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from app.dicom import part10, tags
+from app.dicom import part10, syntaxes, tags
 from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, integer, text
 from app.dicom.syntaxes import Syntax
 
@@ -17,6 +17,8 @@ OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
 
 # The first bytes of a JPEG or JPEG-LS, JPEG 2000, JP2 and JPEG XL codestream.
 _CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP", b"\0\0\0\x0cJXL")
+
+_ONE_FRAGMENT_EACH = (syntaxes.RLE, syntaxes.DEFLATED_FRAMES, syntaxes.ENCAPSULATED_UNCOMPRESSED)
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,18 @@ class Layout:
 
     @property
     def frame_count(self) -> int:
-        """How many frames can be told apart, which a faulty header may overstate."""
+        """How many frames can be told apart, which a faulty header may overstate or understate."""
         value = self.pixel_data
         if value is None or self.pixels is None:
             return 0
         if value.fragments is not None:
             return len(self.first_fragments)
         bits = self.pixels.frame_bits
-        return min(self.pixels.frames, value.length * 8 // bits) if bits else 0
+        if not bits:
+            return 0
+        fitting = value.length * 8 // bits
+        # The padding to an even length is not a frame, however small frames are.
+        return fitting if bits >= 16 else min(self.pixels.frames, fitting)
 
     def fragments_of(self, index: int) -> Sequence[Extent]:
         value = self.pixel_data
@@ -123,7 +129,7 @@ def locate(data_set: DataSet, syntax: Syntax, file: BinaryIO) -> Layout:
     if not pixels or not fragments or len(fragments) < 2:
         return Layout(bulk, pixels)
     frames = 1 if syntax.video else pixels.frames
-    return Layout(bulk, pixels, _first_fragments(fragments, frames, file))
+    return Layout(bulk, pixels, _first_fragments(fragments, frames, syntax, file))
 
 
 def describe_pixels(data_set: DataSet) -> Pixels | None:
@@ -159,7 +165,9 @@ def describe_pixels(data_set: DataSet) -> Pixels | None:
     )
 
 
-def _first_fragments(items: Sequence[Extent], frames: int, file: BinaryIO) -> list[int]:
+def _first_fragments(
+    items: Sequence[Extent], frames: int, syntax: Syntax, file: BinaryIO
+) -> list[int]:
     """Which item starts each frame (PS3.5 A.4); nothing if that cannot be known for sure.
 
     An Extended Offset Table needs no reading: it is allowed only with one fragment to a frame.
@@ -178,13 +186,14 @@ def _first_fragments(items: Sequence[Extent], frames: int, file: BinaryIO) -> li
         firsts = [index_at.get(offset, 0) for offset in table]
         if firsts[0] == 1 and all(a < b for a, b in pairwise(firsts)):
             return firsts
+    if syntax.video:
+        return [1]
+    if syntax in _ONE_FRAGMENT_EACH:
+        return list(range(1, len(items)))
     firsts = [
         index
         for index, (offset, length) in enumerate(items)
-        if index == 1 or (index and read(offset, min(length, 8)).startswith(_CODESTREAM_STARTS))
+        if index and read(offset, min(length, 8)).startswith(_CODESTREAM_STARTS)
     ]
-    if frames == 1:
-        return [1]
-    # Fewer whole codestreams than the header claims are still the first frames, in order.
-    are_codestreams = read(items[1][0], 8).startswith(_CODESTREAM_STARTS)
-    return firsts if are_codestreams and len(firsts) <= frames else []
+    # Whole codestreams are the frames, in order, even if the header counts them otherwise.
+    return firsts if firsts[:1] == [1] else [1] * (frames == 1)

@@ -18,6 +18,7 @@ BULK_THRESHOLD = 1024
 """Binary values longer than this stay in the file, as pixel data always does."""
 
 VR_CODES = {vr.encode(): vr for vr in tags.VRS}
+_OVERHEAD = 32  # an element or an item takes more in memory than its 8 bytes in the file
 _ITEM_BYTES = b"\xfe\xff\x00\xe0"
 _PIXEL_REPRESENTATION = 0x00280103
 _LUT_DESCRIPTOR, _LUT_DATA = 0x00283002, 0x00283006
@@ -99,7 +100,7 @@ class _Scanner:
             if position + (0 if length == UNDEFINED_LENGTH else length) > end:
                 raise self._overrun(tags.describe(tag), position + length, end)
             if vr in tags.TEXT_VRS and length != UNDEFINED_LENGTH:
-                self._spend(length + 8)
+                self._spend(length + _OVERHEAD)
                 found[tag] = Element(vr, read(length))
                 position += length
             else:
@@ -113,6 +114,8 @@ class _Scanner:
         """Whether this is the zero fill or the junk that some media leave after a data set."""
         if tags.PIXEL_DATA in found:
             is_element = bool(tag and tags.keyword(tag)) if implicit else head[4:6] in VR_CODES
+            if not is_element and self._peek(124)[120:] == b"DICM":
+                raise Unreadable("Another file follows this one; send each as a part of its own")
             return not is_element and not tags.PIXEL_DATA <= tag < 0xFFFF0000
         if tag or any(head):
             return False
@@ -132,7 +135,7 @@ class _Scanner:
         encoding: Encoding,
         depth: int,
     ) -> Element:
-        self._spend(8)
+        self._spend(_OVERHEAD)
         start = self.file.tell()
         guessed = vr is None or vr == "UN"
         if vr == "UN":  # holds little-endian bytes whatever the syntax, PS3.5 6.2.2
@@ -212,7 +215,7 @@ class _Scanner:
 
     def _next_item(self, owner: int, end: int, encoding: Encoding) -> int | None:
         """The length of the next item, or None at the sequence delimiter."""
-        self._spend(8)
+        self._spend(_OVERHEAD)
         start = self.file.tell() + 8
         if start > end:
             raise self._overrun(tags.describe(owner), start, end)

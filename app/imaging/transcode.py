@@ -39,6 +39,10 @@ def check(stack: Stack, target: Syntax, as_one_value: bool) -> None:
         )
     if as_one_value:
         stack.require([pixels.frames - 1])
+        if stack.count > pixels.frames:
+            raise Unconvertible(
+                f"The pixel data has {stack.count} frames, and the header {pixels.frames}"
+            )
     if target in (MPEG_2, MPEG_2_HIGH):
         _check_mpeg(pixels, target, as_one_value)
     elif target not in syntaxes.NATIVE:

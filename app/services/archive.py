@@ -1,67 +1,50 @@
-"""The open archive that every service works on, and the caller that it works for."""
+"""The open archive that every service works on."""
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from enum import Flag, auto
+from contextlib import ExitStack
 from functools import cached_property, lru_cache
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Literal, Self, TypeVar, cast
 
 from cachetools import LRUCache
 
-from app.catalog import holdings
+from app.catalog import holdings, upkeep
 from app.catalog.database import Catalog
 from app.catalog.records import StoredInstance
 from app.config import MIB, Settings
 from app.dicom import charsets
 from app.dicom.deidentify import Deidentifier
 from app.dicom.layout import Layout
-from app.errors import CannotStart, Forbidden, Unavailable
+from app.errors import CannotStart, Unavailable
 from app.imaging import codecs
+from app.metrics import Meter
+from app.services.audit import Trail
 from app.storage.disk import Disk
+from app.storage.locks import locked
 from app.storage.spool import Incoming
 
 T = TypeVar("T")
+
+Use = Literal["any", "existing", "alone"]
+"""`existing` does not create an archive, and `alone` lets no other process have it open."""
 
 MEMORY = 64 * MIB
 """How much each process keeps of decoded frames, parsed headers and thumbnails."""
 
 
-class Right(Flag):
-    SEARCH = auto()
-    RETRIEVE = auto()
-    STORE = auto()
-    COMMIT = auto()
-    SEND = auto()
-    ADMINISTER = auto()
-    ALL = SEARCH | RETRIEVE | STORE | COMMIT | SEND | ADMINISTER
-
-
-@dataclass(frozen=True)
-class Caller:
-    name: str
-    """An AE title or a user; for a caller with neither, the way in."""
-    address: str = ""
-    rights: Right = Right.ALL
-
-    def require(self, right: Right) -> None:
-        if right not in self.rights:
-            raise Forbidden(f"{self.name} may not {(right.name or '').lower()}")
-
-    def __str__(self) -> str:
-        return f"{self.name}@{self.address}" if self.address else self.name
-
-
 class Archive:
     """One to a process, shared by its threads."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, meter: Meter | None = None) -> None:
         self.settings = settings
         self.limits = settings.limits
+        self.meter = meter or Meter()
         self.charset = charsets.unlabelled(settings.fallback_charset)
         self.catalog = Catalog(settings.catalog.url, settings.data)
-        self.incoming = Incoming(settings.data / "incoming", settings.limits)
+        self.trail = Trail(self.catalog)
+        self.incoming = Incoming(settings.data / "incoming", settings.limits, self._settle)
         self.files = Disk(settings.data / "objects")
+        self._locks = ExitStack()
         # A file never changes, so neither does its layout.
         self.layout_of: Callable[[StoredInstance], Layout] = lru_cache(64)(self._load_layout)
 
@@ -85,8 +68,32 @@ class Archive:
                     self._memory[key] = kept
         return cast(T, kept[0])
 
-    def prepare(self) -> Self:
+    def prepare(self, use: Use = "any") -> Self:
         """Create or upgrade the archive. Once is enough, before any worker starts."""
+        self._check_settings()
+        data = self.settings.data
+        try:
+            if use == "existing" and not (data / "lock").exists():
+                raise CannotStart(f"There is no archive in {data}")
+            data.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._locks.enter_context(locked(data / "lock", alone=use == "alone"))
+            if use != "alone" and self.catalog.is_blank() and next(self.files.keys(), None):
+                raise CannotStart(
+                    f"{data} has stored files but no catalog. Check catalog.url; or restore a "
+                    "backup; or run filmroom reindex."
+                )
+            self.catalog.migrate()
+            self.incoming.sweep()
+        except BlockingIOError as error:
+            other = "another command or a server" if use == "alone" else "reindex or restore"
+            raise CannotStart(f"The archive in {data} is in use by {other}") from error
+        except OSError as error:
+            raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
+        except Unavailable as error:
+            raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
+        return self
+
+    def _check_settings(self) -> None:
         if charsets.codec_for(self.settings.fallback_charset) is None:
             raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
         for title, peer in self.settings.peers.items():
@@ -97,16 +104,6 @@ class Archive:
             if named not in lossless:
                 listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
                 raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")
-        data = self.settings.data
-        try:
-            data.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self.incoming.sweep()
-            self.catalog.migrate()
-        except OSError as error:
-            raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
-        except Unavailable as error:
-            raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
-        return self
 
     def check(self) -> None:
         """Raise `Unavailable` unless the catalog answers."""
@@ -117,8 +114,17 @@ class Archive:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.catalog.close()
+        self.trail.close()
         self.incoming.close()
+        self.catalog.close()
+        self._locks.close()
+
+    def _settle(self, keys: list[str]) -> None:
+        """After a commit was cut off, the files that it did not reach were never acknowledged."""
+        with self.catalog.read() as connection:
+            known = upkeep.known_keys(connection, keys)
+            trashed = (each["key"] for each in upkeep.trashed_files(connection))
+            self.files.set_aside(set(keys).difference(known, trashed))
 
     def _load_layout(self, stored: StoredInstance) -> Layout:
         with self.catalog.read() as connection:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 from app.catalog import summaries
 from app.catalog.records import Entry, StoredFile, Target
@@ -14,12 +14,15 @@ from app.config import MIB
 from app.dicom import classes, layout, part10, syntaxes, tags, writer
 from app.dicom.dataset import DataSet, text
 from app.dicom.scan import scan
-from app.errors import Damaged, Unidentified, Unreadable, WrongClass
+from app.errors import Damaged, Unidentified, WrongClass
 from app.services.archive import Archive
 from app.storage.spool import Spool, disk_errors
 
 # Wider than PS3.5 9.1, as devices and anonymizers stray from it, but safe in a URL or a file name.
 UID = re.compile(r"[0-9A-Za-z][0-9A-Za-z._-]{0,127}")
+
+
+Likeness = Literal["same", "other", "damaged"]
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Arrival:
     """Where it is kept, once it is."""
     origin: str | None = None
     """If the spool is a compressed copy, the digest of what was received."""
-    _compared: dict[str, bool] = field(default_factory=dict)
+    _compared: dict[str, Likeness] = field(default_factory=dict)
 
     @property
     def uid(self) -> str:
@@ -54,38 +57,52 @@ class Arrival:
             self.origin,
         )
 
-    def is_held_as(self, archive: Archive, held: StoredFile) -> bool:
-        """Whether an intact stored file has this data set, in this syntax.
+    def compare(self, archive: Archive, held: StoredFile) -> Likeness:
+        """Whether a stored file has this data set, in this syntax.
 
         Senders rewrite meta information, group lengths, padding and the way sequences are
         delimited, and none of that makes another data set.
         """
         if held.key not in self._compared:
             try:
-                self._compared[held.key] = self._compare(archive, held)
-            except (Damaged, Unreadable):
-                self._compared[held.key] = False
+                self._compared[held.key] = "same" if self._is_same(archive, held) else "other"
+            except Damaged:
+                self._compared[held.key] = "damaged"
         return self._compared[held.key]
 
-    def _compare(self, archive: Archive, held: StoredFile) -> bool:
+    def _is_same(self, archive: Archive, held: StoredFile) -> bool:
+        check_intact(archive, held.key, held.sha256)
+        if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):
+            return True
         if held.syntax != self.preface.syntax and not held.origin:
             return False
         with disk_errors(), archive.files.open(held.key) as theirs:
-            if sha256_of(theirs) != held.sha256:
-                return False
-            if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):
-                return True
             with archive.files.open(self.key) if self.key else self.spool.open() as ours:
                 digest = content_digest(archive, ours)
             return digest == held.origin or digest == content_digest(archive, theirs)
 
 
 def examine(archive: Archive, spool: Spool, source: str) -> Arrival:
-    with disk_errors(), spool.open() as file, parsed(archive, file) as (preface, data_set, plain):
+    with disk_errors(), spool.open() as file:
+        return Arrival(source, spool, *describe(archive, file))
+
+
+def describe(archive: Archive, file: BinaryIO) -> tuple[part10.Preface, Entry]:
+    with parsed(archive, file) as (preface, data_set, plain):
         target = _identify(data_set, preface)
         located = layout.locate(data_set, preface.syntax, plain)
-    entry = summaries.entry(target, data_set, preface.syntax, located, archive.charset)
-    return Arrival(source, spool, preface, entry)
+    return preface, summaries.entry(target, data_set, preface.syntax, located, archive.charset)
+
+
+def check_intact(archive: Archive, key: str, sha256: str) -> None:
+    """Raise `Damaged` unless the stored file can be read to its end and has this hash."""
+    with archive.files.open(key) as file:
+        try:
+            is_intact = sha256_of(file) == sha256
+        except OSError as error:
+            raise Damaged(f"The stored file {key} cannot be read: {error.strerror}") from error
+    if not is_intact:
+        raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
 
 
 @contextmanager

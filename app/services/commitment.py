@@ -17,12 +17,12 @@ from app.config import MIB
 from app.dicom import classes, statuses
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
-from app.errors import BadRequest, Damaged, InUse, NotFound, Unavailable
-from app.services import jobs, peers
-from app.services.archive import Archive, Caller, Right
-from app.services.arrival import UID, sha256_of
+from app.errors import BadRequest, InUse, NotFound, Unavailable
+from app.services import custody, jobs, peers
+from app.services.archive import Archive
+from app.services.arrival import UID
+from app.services.callers import Caller, Right
 from app.services.network import Network
-from app.storage.spool import disk_errors
 
 log = logging.getLogger(__name__)
 
@@ -168,14 +168,10 @@ def _failure(archive: Archive, wanted: Reference, held: StoredInstance | None) -
         return statuses.NO_SUCH_INSTANCE
     if held.sop_class != wanted.sop_class:
         return statuses.CLASS_CONFLICT
-    try:
-        with disk_errors(), archive.files.open(held.file.key) as file:
-            if sha256_of(file) == held.file.sha256:
-                return statuses.SUCCESS
-        log.error("The stored file of instance %s no longer has its hash", held.uid)
-    except (Damaged, Unavailable) as error:
-        log.error("Cannot commit to instance %s: %s", held.uid, error)
-    return statuses.PROCESSING_FAILURE
+    if not custody.verdict(archive, held.file.key, held.file.sha256, held.file.is_damaged):
+        log.error("Cannot commit to instance %s: its file is damaged or missing", held.uid)
+        return statuses.PROCESSING_FAILURE
+    return statuses.PROCESSING_FAILURE if held.is_on_hold else statuses.SUCCESS
 
 
 def _report(job: Job, failed: dict[str, int]) -> Attributes:

@@ -6,30 +6,25 @@ then report. A batch shares the last three steps.
 
 import logging
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from enum import Enum
 from typing import Self
 
-from app.catalog import holdings, summaries
-from app.catalog.database import Connection
-from app.catalog.ledger import Ledger
-from app.catalog.records import Entry, StoredInstance, Target
+from app.catalog.records import Target
 from app.config import MIB
 from app.dicom import part10
-from app.dicom.attributes import Level
 from app.errors import (
-    Conflict,
-    Duplicate,
     FilmroomError,
     LimitExceeded,
+    NotDicom,
     Refused,
     Unavailable,
     Unidentified,
     WrongClass,
 )
-from app.services import compaction
-from app.services.archive import Archive, Caller, Right
+from app.services import audit
+from app.services.archive import Archive
 from app.services.arrival import UID, Arrival, examine
+from app.services.batch import Batch, Outcome, Result, outcome_of
+from app.services.callers import Caller, Right
 from app.storage.spool import SizeLimit, Spool
 
 log = logging.getLogger(__name__)
@@ -41,22 +36,7 @@ REFUSALS = (Refused, LimitExceeded, Unavailable)
 """The errors that cost one object and let the next be tried."""
 
 
-class Result(Enum):
-    STORED = "stored"
-    REPLACED = "stored as the newest version"
-    UNCHANGED = "already held"
-    IGNORED = "not stored, as other content under its UID came first"
-    REFUSED = "refused"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    source: str
-    """The file or the part that the object came as."""
-    result: Result
-    sop_class: str = ""
-    target: Target = field(default_factory=Target)
-    error: FilmroomError | None = None
+__all__ = ["REFUSALS", "Intake", "Outcome", "Result"]
 
 
 class Intake:
@@ -127,6 +107,8 @@ class Intake:
 
     def _check_destination(self, target: Target) -> None:
         wanted = self._destination
+        if not self._caller.may_see(target.study):
+            raise Unidentified("It is of a study that this credential does not cover")
         if wanted is None:
             return
         if target.category != wanted.category:
@@ -142,9 +124,9 @@ class Intake:
         if not batch:
             return
         try:
-            outcomes = _Batch(self.archive, self._caller, batch).commit()
+            outcomes = Batch(self.archive, self._caller, batch).commit()
         except Unavailable as error:
-            outcomes = [_outcome(arrival, Result.REFUSED, error) for arrival in batch]
+            outcomes = [outcome_of(arrival, Result.REFUSED, error) for arrival in batch]
         finally:
             for arrival in batch:
                 arrival.spool.discard()
@@ -163,93 +145,10 @@ class Intake:
                 else logging.INFO
             )
             log.log(level, "%s from %s: %s", what, self._caller, outcome.result.value)
+        self.archive.meter.add("received", outcome.result.name.lower())
+        if not isinstance(outcome.error, NotDicom):
+            event = audit.IMPORTED if self._caller.protocol == "cli" else audit.RECEIVED
+            self.archive.trail.record(
+                self._caller, event, outcome.target.study, failed=bool(outcome.error)
+            )
         self._report(outcome)
-
-
-class _Batch:
-    def __init__(self, archive: Archive, caller: Caller, arrivals: list[Arrival]) -> None:
-        self.archive = archive
-        self.caller = caller
-        self.arrivals = arrivals
-        self.recorded_keys: set[str] = set()
-
-    def commit(self) -> list[Outcome]:
-        # Comparing files is slow, so it is done, and remembered, before the catalog is locked.
-        with self.archive.catalog.read() as connection:
-            known = holdings.versions(connection, {each.uid for each in self.arrivals})
-        novel = [each for each in self.arrivals if not self._twin(each, known.get(each.uid, []))]
-        for arrival in novel:
-            compaction.compact(self.archive, arrival)
-        keys = self.archive.files.keep([each.spool for each in novel])
-        for arrival, key in zip(novel, keys, strict=True):
-            arrival.key = key
-        try:
-            return self.archive.catalog.write(self._record)
-        finally:
-            # A commit that reports failure may still have happened, so its files have to stay.
-            self.archive.files.remove([key for key in keys if key not in self.recorded_keys])
-
-    def _record(self, connection: Connection) -> list[Outcome]:
-        ledger = Ledger(connection, str(self.caller))
-        for uid in sorted({each.entry.target.study or "" for each in self.arrivals}):
-            ledger.parent(Level.STUDY, uid)
-        known = holdings.versions(connection, {each.uid for each in self.arrivals})
-        outcomes = []
-        for arrival in self.arrivals:
-            try:
-                result = self._place(ledger, arrival, known.setdefault(arrival.uid, []))
-                outcomes.append(_outcome(arrival, result))
-            except Refused as error:
-                outcomes.append(_outcome(arrival, Result.REFUSED, error))
-        ledger.finish()
-        self.recorded_keys = {each.file.key for versions in known.values() for each in versions}
-        return outcomes
-
-    def _place(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Result:
-        """Decide one object's fate, and keep `versions` true: all of them, the served one first."""
-        entry = arrival.entry
-        _check_lineage(ledger, entry, versions)
-        if not versions:
-            versions.append(ledger.add(entry, arrival.file))
-            return Result.STORED
-        twin = self._twin(arrival, versions)
-        if twin is versions[0]:
-            return Result.UNCHANGED
-        policy = self.archive.settings.duplicates
-        # The very bytes again, yet no twin: the stored file is damaged, and this one mends it.
-        if arrival.spool.sha256 != versions[0].file.sha256:
-            if policy == "reject":
-                raise Duplicate("Other content is already held under this SOP Instance UID")
-            if policy == "keep-first":
-                return Result.IGNORED
-        if twin is None:
-            twin = ledger.add_version(entry, arrival.file, versions)
-        else:
-            ledger.serve(entry, twin)
-            versions.remove(twin)
-        versions.insert(0, twin)
-        return Result.REPLACED
-
-    def _twin(self, arrival: Arrival, versions: list[StoredInstance]) -> StoredInstance | None:
-        return next((v for v in versions if arrival.is_held_as(self.archive, v.file)), None)
-
-
-def _check_lineage(ledger: Ledger, entry: Entry, versions: list[StoredInstance]) -> None:
-    """Refuse whatever would file an image under the wrong patient."""
-    target = entry.target
-    if study := ledger.parent(Level.STUDY, target.study):
-        held_id, held_issuer = summaries.patient_of(study.attributes)
-        sent_id, sent_issuer = summaries.patient_of(entry.study)
-        if held_id != sent_id:
-            raise Conflict(f"Its study is held under another Patient ID: {target.study}")
-        if held_issuer and sent_issuer and held_issuer != sent_issuer:
-            raise Conflict(f"Its study is held under another Issuer of Patient ID: {target.study}")
-    series = ledger.parent(Level.SERIES, target.series)
-    if series and series.study_uid != target.study:
-        raise Conflict(f"Its series is held in another study: {series.study_uid}")
-    if versions and versions[0].target != target:
-        raise Conflict(f"Its SOP Instance UID is held under another parent: {versions[0].target}")
-
-
-def _outcome(arrival: Arrival, result: Result, error: FilmroomError | None = None) -> Outcome:
-    return Outcome(arrival.source, result, arrival.entry.sop_class, arrival.entry.target, error)

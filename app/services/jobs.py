@@ -9,10 +9,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
-from app.catalog import queue
+from app import logs
+from app.catalog import queue, registers
+from app.catalog.database import Connection
 from app.catalog.queue import Job, State
 from app.errors import FilmroomError, InUse, NotFound, Unavailable
-from app.services.archive import Archive, Caller, Right
+from app.services.archive import Archive
+from app.services.callers import Caller, Right
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +25,7 @@ Work: TypeAlias = Callable[[Job], dict[str, Any]]
 _TICK = 0.25
 _LONGEST_PAUSE = 600
 _AT_ONCE_FOR_A_PEER = 2
-_HOUR = 3600
+DAY = 86400
 
 
 class Unfinished(FilmroomError):
@@ -83,8 +86,15 @@ def _settle(
 class Runner:
     """Claims the jobs that are due. Any number of runners may share a catalog."""
 
-    def __init__(self, archive: Archive, kinds: Mapping[str, Work]) -> None:
+    def __init__(
+        self,
+        archive: Archive,
+        kinds: Mapping[str, Work],
+        recurring: Mapping[str, float] | None = None,
+    ) -> None:
+        """`recurring` has the seconds between jobs, for the kinds that nobody has to ask for."""
         self._archive = archive
+        self._recurring = {kind: pause for kind, pause in (recurring or {}).items() if pause}
         self._kinds = kinds
         self._running: dict[threading.Thread, Job] = {}
         self._is_stopping = False
@@ -98,9 +108,8 @@ class Runner:
         while not self._is_stopping:
             try:
                 if time.monotonic() >= tidy_at:
-                    age = self._archive.settings.jobs.keep_days * 24 * _HOUR
-                    self._archive.catalog.write(partial(queue.forget_done, age=age))
-                    tidy_at = time.monotonic() + _HOUR
+                    self._archive.catalog.write(self._tidy)
+                    tidy_at = time.monotonic() + min([_LONGEST_PAUSE, *self._recurring.values()])
                 if not self._start_one():
                     time.sleep(_TICK)
             except Unavailable as error:
@@ -111,6 +120,15 @@ class Runner:
             thread.join(max(deadline - time.monotonic(), 0))
             if thread.is_alive():
                 _settle(self._archive, job, State.WAITING, 0, job.result, "The archive was stopped")
+
+    def _tidy(self, connection: Connection) -> None:
+        queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
+        for kind, pause in self._recurring.items():
+            last, now = registers.mark(connection, kind), time.time()
+            if last is None or now - last >= pause:
+                registers.set_mark(connection, kind, now)
+                if last and not queue.listed(connection, None, 1, kind=kind, state=State.RUNNING):
+                    queue.add(connection, kind, {}, "", None)
 
     def _start_one(self) -> bool:
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
@@ -129,6 +147,7 @@ class Runner:
         return due is not None
 
     def _do(self, job: Job) -> dict[str, Any]:
+        logs.request_id.set(f"job-{job.id}")
         # The count also grows when a job takes its runner down with it.
         if job.attempts > self._archive.settings.jobs.attempts + 1:
             raise FilmroomError("Its runner kept dying")

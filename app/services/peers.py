@@ -11,8 +11,9 @@ from app.catalog.records import Target
 from app.config import Peer
 from app.dicom import charsets
 from app.errors import BadRequest, InUse, NotFound
-from app.services import retrieve
-from app.services.archive import Archive, Caller, Right
+from app.services import audit, retrieve
+from app.services.archive import Archive
+from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
 from app.services.network import Delivery, Destination, Network
 
@@ -53,12 +54,14 @@ def save(archive: Archive, caller: Caller, title: str, peer: Peer) -> bool:
     _check_editable(archive, caller, title)
     if not charsets.is_known(peer.charset or ""):
         raise BadRequest(f"charset {charsets.EXPECTED}")
+    archive.trail.record(caller, audit.RECONFIGURED, detail=f"set the peer {title} at {peer.host}")
     return archive.catalog.write(lambda connection: address_book.save(connection, title, peer))
 
 
 def remove(archive: Archive, caller: Caller, title: str) -> None:
     _check_editable(archive, caller, title)
     destination(archive, title)
+    archive.trail.record(caller, audit.RECONFIGURED, detail=f"removed the peer {title}")
     archive.catalog.write(lambda connection: address_book.remove(connection, title))
 
 
@@ -86,7 +89,7 @@ def send(
 ) -> list[Delivery]:
     """Send now. `progress` is told how many of how many have been tried."""
     caller.require(Right.SEND)
-    to, instances = destination(archive, title), retrieve.locate(archive, caller, target)
+    to, instances = destination(archive, title), retrieve.locate(archive, caller, target, title)
     deliveries = []
     for delivery in network.send(archive, to, instances):
         deliveries.append(delivery)
@@ -97,14 +100,16 @@ def send(
 def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> Job:
     caller.require(Right.SEND)
     destination(archive, title)
-    retrieve.locate(archive, caller, target)
+    retrieve.locate(archive, caller, target, title)
     order = {"study": target.study, "series": target.series, "instance": target.instance}
     return archive.catalog.write(lambda connection: queue.add(connection, SEND, order, title, None))
 
 
 def run_send(archive: Archive, network: Network, job: Job) -> dict[str, Any]:
     """A later attempt sends only what an earlier one could not."""
-    instances = retrieve.locate(archive, Caller(f"job {job.id}"), Target(**job.order))
+    instances = retrieve.locate(
+        archive, Caller(f"job {job.id}", protocol="job"), Target(**job.order), job.peer
+    )
     if job.result:
         instances = [each for each in instances if each.uid in job.result["failed"]]
     deliveries = list(network.send(archive, destination(archive, job.peer), instances))

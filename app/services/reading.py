@@ -47,6 +47,8 @@ class Content:
 
 @contextmanager
 def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
+    if stored.file.is_damaged:
+        raise Damaged(f"The stored file of instance {stored.uid} is damaged; send it again")
     with archive.files.open(stored.file.key) as file:
         if file.seek(0, io.SEEK_END) != stored.file.size:
             raise Damaged(f"The stored file of instance {stored.uid} has changed in size")
@@ -90,7 +92,9 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
             (text,) = holdings.headers(connection, [stored])
         return Header(orjson.loads(text), read_bulk), len(text) * _PARSED_GROWTH
 
-    return archive.recall((stored.file.key, "header"), load, lambda loaded: loaded[1])[0]
+    return archive.recall(
+        (stored.file.key, "header", stored.amendments), load, lambda loaded: loaded[1]
+    )[0]
 
 
 def stack(archive: Archive, stored: StoredInstance) -> Stack | None:

@@ -8,52 +8,73 @@ from functools import partial
 from app import __version__
 from app.catalog import holdings
 from app.catalog.records import Selection, StoredInstance, Target
-from app.dicom import dataset, extraction, normal, part10, syntaxes, writer
+from app.dicom import amendments, dataset, extraction, normal, part10, syntaxes, writer
+from app.dicom.amendments import Step
 from app.dicom.dataset import Bulk, DataSet
 from app.dicom.extraction import Extract
+from app.dicom.json_model import Attributes
 from app.dicom.syntaxes import Syntax
-from app.errors import BadRequest, NotFound, Unconvertible
+from app.errors import BadRequest, Forbidden, NotFound, Unconvertible
 from app.imaging import transcode
 from app.imaging.stack import Stack
-from app.services import reading
-from app.services.archive import Archive, Caller, Right
+from app.services import audit, reading
+from app.services.archive import Archive
 from app.services.arrival import UID, parsed
+from app.services.callers import Caller, Right
 from app.services.reading import Content, Trial
 
 _HEADERS_AT_ONCE = 50
 
 
-def locate(archive: Archive, caller: Caller, target: Target) -> list[StoredInstance]:
+def locate(archive: Archive, caller: Caller, target: Target, to: str = "") -> list[StoredInstance]:
     """The instances at a target; at least one. Everything that is given out starts from these."""
     caller.require(Right.RETRIEVE)
-    uids = [uid for uid in (target.study, target.series, target.instance) if uid is not None]
+    if not caller.may_see(target.study):
+        raise Forbidden(f"{caller.name} is limited to other studies")
     found = []
-    if all(map(UID.fullmatch, uids)):
+    if all(map(UID.fullmatch, target.uids)):
         with archive.catalog.read() as connection:
             found = holdings.within(connection, target)
     if not found:
         raise NotFound(f"The archive has no {target}")
+    archive.trail.record(caller, audit.SENT, target.study, to and f"to {to}")
     return found
 
 
-def select(archive: Archive, caller: Caller, selection: Selection) -> list[StoredInstance]:
+def version_of(archive: Archive, served: StoredInstance, number: int) -> StoredInstance:
+    with archive.catalog.read() as connection:
+        versions = holdings.versions(connection, [served.uid]).get(served.uid, [])
+    if found := next((each for each in versions if each.version == number), None):
+        return found
+    raise NotFound(f"Instance {served.uid} has versions 1 to {len(versions)}")
+
+
+def select(
+    archive: Archive, caller: Caller, selection: Selection, to: str = ""
+) -> list[StoredInstance]:
     """Like `locate`, for lists of UIDs or a patient; there may be none."""
     caller.require(Right.RETRIEVE)
-    patient_id, issuer = (
-        str(normal.term("LO", text)) for text in (selection.patient_id, selection.issuer)
-    )
-    has_uids = selection.studies or selection.series or selection.instances
+    patient_id = str(normal.term("LO", selection.patient_id))
+    issuer = selection.issuer and str(normal.term("LO", selection.issuer))
     with archive.catalog.read() as connection:
-        if not (has_uids or issuer) and len(holdings.issuers(connection, patient_id)) > 1:
-            raise BadRequest("Several patients have this ID; give IssuerOfPatientID")
-        return holdings.selected(
+        if issuer is None and not (selection.studies or selection.series or selection.instances):
+            issuers = holdings.issuers(connection, patient_id)
+            if len(issuers) > 1 and "" not in issuers:
+                raise BadRequest("Several patients have this ID; give IssuerOfPatientID")
+            issuer = min(issuers, default="")
+        found = holdings.selected(
             connection, replace(selection, patient_id=patient_id, issuer=issuer)
         )
+    found = [each for each in found if caller.may_see(each.target.study)]
+    for study in {each.target.study for each in found}:
+        archive.trail.record(caller, audit.SENT, study, to and f"to {to}")
+    return found
 
 
 def fingerprint(instances: Sequence[StoredInstance], *variant: str) -> str:
     """A value that changes whenever what is served for the instances does."""
     parts = [__version__, *variant, *(each.file.key for each in instances)]
+    parts += sorted({each.amendments.decode() for each in instances if each.amendments})
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
 
 
@@ -91,6 +112,8 @@ class Changes:
     quality: int = transcode.DEFAULT_QUALITY
     frames: Extract | None = None
     without_bulk: bool = False
+    as_received: bool = False
+    """Leave out the study's corrections."""
     even_length: bool = False
     """DIMSE needs this, and a file with an odd value in it has to be rewritten for it."""
 
@@ -123,7 +146,8 @@ class Retrieval:
 
     def _in_syntax(self, stored: StoredInstance, syntax: Syntax) -> Copy:
         archive, changes, held = self._archive, self._changes, stored.file
-        is_edited = changes.anonymize or changes.frames or changes.without_bulk
+        corrections = self._corrections(stored)
+        is_edited = corrections or changes.anonymize or changes.frames or changes.without_bulk
         is_odd = changes.even_length and (held.size - held.data_start) % 2
         if syntax == held.syntax and not (is_edited or is_odd) and changes.charset is None:
             kept = original(archive, stored)
@@ -165,10 +189,18 @@ class Retrieval:
                     data_set = extraction.apply(data_set, changes.frames, extract_uid)
                 if derived_uid:
                     data_set = transcode.as_derived(data_set, derived_uid)
-                edited = self._edited(data_set)
+                edited = self._edited(
+                    amendments.in_data_set(data_set, corrections, archive.charset)
+                )
                 yield from writer.encode(edited, syntax, partial(part10.read_bulk, plain))
 
         return _written(target, stored.sop_class, syntax, read)
+
+    def _corrections(self, stored: StoredInstance) -> list[tuple[Step, Attributes]]:
+        if stored.amendments is None or self._changes.as_received:
+            return []
+        received = reading.header(self._archive, replace(stored, amendments=None))
+        return list(amendments.changes(received.attributes, amendments.load(stored.amendments)))
 
     def _converts(self, stored: StoredInstance, stack: Stack | None, syntax: Syntax) -> bool:
         """Whether the frames have to be decoded to reach the syntax. Raises if they cannot be."""

@@ -11,7 +11,11 @@ from app.dicom.attributes import INDEXED, Level
 from app.dicom.classes import Category
 from app.dicom.json_model import Attributes, attribute, values_of
 from app.dicom.keys import Path
-from app.services.archive import Archive, Caller, Right
+from app.errors import BadRequest, Forbidden
+from app.services import audit
+from app.services.archive import Archive
+from app.services.arrival import UID
+from app.services.callers import Caller, Right
 
 _PAGE = 500
 _PAGE_WITH_HEADERS = 50
@@ -66,8 +70,7 @@ class Results:
 
 
 def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
-    caller.require(Right.SEARCH)
-    query, limits = _query(wanted), archive.limits
+    query, limits = _query(archive, caller, wanted), archive.limits
     is_capped = not _is_within_one_patient(query) and (
         wanted.limit is None or wanted.limit > limits.matches
     )
@@ -78,22 +81,40 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
     hits = found.hits[:limit]
     more = len(found.hits) > len(hits)
     return Results(
-        _matches(archive, wanted, hits), len(hits), more, more and is_capped, found.cut_short
+        _matches(archive, caller, wanted, hits),
+        len(hits),
+        more,
+        more and is_capped,
+        found.cut_short,
     )
 
 
 def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
     """The number of matches, and whether `limits.scanned` may have hidden some."""
-    caller.require(Right.SEARCH)
+    query = _query(archive, caller, wanted)
     with archive.catalog.read() as connection:
-        return finder.count(connection, _query(wanted), archive.limits.scanned)
+        return finder.count(connection, query, archive.limits.scanned)
 
 
-def _query(wanted: Search) -> Query:
+def _query(archive: Archive, caller: Caller, wanted: Search) -> Query:
+    """Every search passes here, to be checked, confined and audited."""
+    caller.require(Right.SEARCH)
+    if not all(map(UID.fullmatch, wanted.within.uids)):
+        raise BadRequest("The path has something in it that is not a UID")
     terms = {path: texts for path, texts in wanted.terms.items() if path[0] not in _NOT_KEYS}
     parents = {tags.STUDY: wanted.within.study, tags.SERIES: wanted.within.series}
     scope = [keys.ValueKey(tag, ((keys.Equal(uid),),)) for tag, uid in parents.items() if uid]
     parsed = keys.parse(terms, wanted.fuzzy)
+    if caller.studies is not None:
+        if wanted.within.category or any(key.tag in _PATIENT_COUNTS for key in parsed):
+            raise Forbidden(f"{caller.name} is limited to certain studies")
+        scope.append(keys.ValueKey(tags.STUDY, tuple((keys.Equal(uid),) for uid in caller.studies)))
+    asked = (
+        f"{tags.keyword(p[-1]) or f'{p[-1]:08X}'}={'|'.join(t)}" for p, t in terms.items() if any(t)
+    )
+    archive.trail.record(
+        caller, audit.QUERIED, wanted.within.study, " ".join([wanted.level.name.lower(), *asked])
+    )
     return Query(wanted.level, (*scope, *parsed), wanted.order, wanted.within.category)
 
 
@@ -105,7 +126,9 @@ def _is_within_one_patient(query: Query) -> bool:
     return False
 
 
-def _matches(archive: Archive, wanted: Search, hits: list[descriptions.Hit]) -> Iterator[Match]:
+def _matches(
+    archive: Archive, caller: Caller, wanted: Search, hits: list[descriptions.Hit]
+) -> Iterator[Match]:
     level, within = wanted.level, wanted.within
     asked = {
         tag
@@ -118,9 +141,8 @@ def _matches(archive: Archive, wanted: Search, hits: list[descriptions.Hit]) -> 
         reads_header = any(map(tags.is_private, asked))
     needs = descriptions.Needs(
         header=reads_header or within.category is not None,
-        patient_counts=level == Level.PATIENT
-        or wanted.include_all
-        or bool(asked & _PATIENT_COUNTS),
+        patient_counts=caller.studies is None
+        and (level == Level.PATIENT or wanted.include_all or bool(asked & _PATIENT_COUNTS)),
     )
     top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
     returned = dict(_returned_by_default(top, level, within.category))
@@ -134,7 +156,7 @@ def _matches(archive: Archive, wanted: Search, hits: list[descriptions.Hit]) -> 
     for start in range(0, len(hits), size):
         with archive.catalog.read() as connection:
             page = list(descriptions.load(connection, level, hits[start : start + size], needs))
-        for known in page:
+        for known in filter(None, page):
             chosen = {key: a for key, empty in in_order if (a := known.get(key, empty))}
             if wanted.include_all:
                 chosen = dict(sorted((_down_to(level, known) | chosen).items()))

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -16,25 +16,43 @@ class Disk:
         self._root = root
         self._durable_folder = ""
 
-    def keep(self, spools: Sequence[Spool]) -> list[str]:
-        """Move the files into the archive so that they survive a power cut, and give their keys."""
-        if not spools:
-            return []
+    def new_keys(self, spools: Sequence[Spool]) -> list[str]:
         # One folder for the hour means one folder to sync for the batch.
         folder = time.strftime("%Y/%m/%d/%H", time.gmtime())
-        keys = [f"{folder}/{spool.path.name}.dcm" for spool in spools]
+        return [f"{folder}/{spool.path.name}.dcm" for spool in spools]
+
+    def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
+        """Move the files to keys of one folder, so that they survive a power cut."""
+        folder = keys[0].rpartition("/")[0]
         with disk_errors():
             self._make(folder)
             for spool in spools:
-                _sync(spool.path)
-            try:
-                for spool, key in zip(spools, keys, strict=True):
-                    spool.path.rename(self._root / key)
-                _sync(self._root / folder)
-            except OSError:
-                self.remove(keys)
-                raise
-        return keys
+                sync(spool.path)
+            for spool, key in zip(spools, keys, strict=True):
+                spool.path.rename(self._root / key)
+            sync(self._root / folder)
+
+    def keys(self) -> Iterator[str]:
+        """Of every file, whether or not the archive put it there."""
+        for folder, subfolders, names in os.walk(self._root, followlinks=True):
+            subfolders.sort()
+            yield from (
+                Path(folder, name).relative_to(self._root).as_posix() for name in sorted(names)
+            )
+
+    def stat(self, key: str) -> os.stat_result | None:
+        with disk_errors(), suppress(FileNotFoundError):
+            return (self._root / key).stat()
+        return None
+
+    def set_aside(self, keys: Iterable[str]) -> None:
+        """Move files that the catalog no longer needs to where a person can judge them."""
+        aside = self._root.with_name("set-aside")
+        for key in keys:
+            with suppress(OSError):
+                if (self._root / key).exists():
+                    aside.mkdir(exist_ok=True)
+                    (self._root / key).rename(aside / key.replace("/", "-"))
 
     def open(self, key: str) -> BinaryIO:
         with disk_errors():
@@ -44,10 +62,9 @@ class Disk:
                 raise Damaged(f"The stored file {key} is missing") from error
 
     def remove(self, keys: Sequence[str]) -> None:
-        """Remove files that the catalog does not name. One that stays is only wasted space."""
-        for key in keys:
-            with suppress(OSError):
-                (self._root / key).unlink()
+        with disk_errors():
+            for key in keys:
+                (self._root / key).unlink(missing_ok=True)
 
     def _make(self, folder: str) -> None:
         path = self._root / folder
@@ -55,11 +72,11 @@ class Disk:
             path.mkdir(parents=True, exist_ok=True)
             # Whichever process made them, the new folders' own entries have to be durable too.
             for parent in path.parents[: folder.count("/") + 2]:
-                _sync(parent)
+                sync(parent)
             self._durable_folder = folder
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -8,13 +8,14 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Literal
 
 from app.config import MIB, Limits
 from app.errors import LimitExceeded, OutOfSpace, Unavailable
+from app.storage.locks import locked
 
 _SPACE_CHECK_INTERVAL = 64 * MIB
 
@@ -81,8 +82,9 @@ class Spool:
 class Incoming:
     """Each process spools in a folder of its own, which it keeps locked for as long as it lives."""
 
-    def __init__(self, root: Path, limits: Limits) -> None:
+    def __init__(self, root: Path, limits: Limits, settle: Callable[[list[str]], None]) -> None:
         self._root = root
+        self._settle = settle
         self._limits = limits
         self._own: tuple[Path, int] | None = None
         self._creating = threading.Lock()
@@ -94,12 +96,29 @@ class Incoming:
         with disk_errors():
             return tempfile.TemporaryFile(dir=self._folder())
 
+    def intend(self, keys: list[str]) -> Path:
+        """Note files that are about to be kept.
+
+        If the note outlives its process, they are settled.
+        """
+        intent = self._folder() / f"{uuid.uuid4().hex}.intent"
+        with disk_errors():
+            intent.write_text("\n".join(keys))
+        return intent
+
+    def intended(self) -> set[str]:
+        """The keys that any process is about to commit."""
+        keys: set[str] = set()
+        for intent in self._root.glob("*/*.intent"):
+            with suppress(OSError):
+                keys.update(intent.read_text().split())
+        return keys
+
     def close(self) -> None:
         if self._own:
-            folder, lock = self._own
-            shutil.rmtree(folder, ignore_errors=True)
-            os.close(lock)
+            os.close(self._own[1])
             self._own = None
+            self.sweep()
 
     def _folder(self) -> Path:
         with self._creating, disk_errors():
@@ -107,7 +126,7 @@ class Incoming:
                 self.close()
             if self._own is None:
                 self._root.mkdir(exist_ok=True)
-                with _locked(self._root):
+                with locked(self._root, alone=True, wait=True):
                     self._sweep()
                     folder = Path(tempfile.mkdtemp(dir=self._root))
                     self._own = folder, os.open(folder, os.O_RDONLY)
@@ -117,20 +136,12 @@ class Incoming:
     def sweep(self) -> None:
         """Remove what dead processes left. None of it was ever acknowledged."""
         if self._root.is_dir():
-            with _locked(self._root):
+            with locked(self._root, alone=True, wait=True):
                 self._sweep()
 
     def _sweep(self) -> None:
         for folder in self._root.iterdir():
-            with suppress(OSError), _locked(folder, fcntl.LOCK_NB):
+            with suppress(OSError, Unavailable), locked(folder, alone=True):
+                for intent in folder.glob("*.intent"):
+                    self._settle(intent.read_text().split())
                 shutil.rmtree(folder)
-
-
-@contextmanager
-def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
-        yield
-    finally:
-        os.close(descriptor)

@@ -2,7 +2,6 @@
 
 import socket
 from collections.abc import Awaitable, Callable
-from functools import partial
 
 import anyio
 import uvicorn
@@ -11,19 +10,22 @@ from starlette import routing
 from starlette.convertors import StringConvertor, register_url_convertor
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
-from starlette.types import Scope
+from starlette.types import ASGIApp, Scope
 
+from app.config import Settings
 from app.dicom import classes
 from app.errors import FilmroomError
+from app.services.access import Doorkeeper
 from app.services.archive import Archive
 from app.services.network import Network
-from app.web import operations, problems
-from app.web.api import jobs, peers
-from app.web.call import DICOMWEB, Call
+from app.web import metrics, operations, problems
+from app.web.api import corrections, jobs, lists, peers, tokens, trash
+from app.web.call import DICOMWEB
 from app.web.dicomweb import (
     bulk,
     capabilities,
     commitment,
+    deletion,
     metadata,
     objects,
     rendered,
@@ -31,7 +33,9 @@ from app.web.dicomweb import (
     store,
     uri,
 )
+from app.web.door import Door
 from app.web.guard import Guard
+from app.web.observer import Observer
 from app.web.routes import Route
 
 DICOMWEB_ROUTES = (
@@ -42,11 +46,19 @@ DICOMWEB_ROUTES = (
     *bulk.ROUTES,
     *rendered.ROUTES,
     *commitment.ROUTES,
+    *deletion.ROUTES,
 )
 
 _UPLOADS_AT_ONCE = 64
-_EXPOSED_HEADERS = ("Warning", "ETag", "Content-Range", "Content-Location", "Content-Disposition")
-_ON_EVERY_ANSWER = [(b"vary", b"Accept, Accept-Encoding"), (b"x-content-type-options", b"nosniff")]
+_EXPOSED_HEADERS = (
+    "Warning",
+    "ETag",
+    "Content-Range",
+    "Content-Location",
+    "Content-Disposition",
+    "Location",
+    "X-Request-ID",
+)
 
 
 class _CategoryConvertor(StringConvertor):
@@ -70,12 +82,17 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         uri.ROUTE,
         *peers.ROUTES,
         *jobs.ROUTES,
+        *corrections.ROUTES,
+        *trash.ROUTES,
+        *tokens.ROUTES,
+        *lists.ROUTES,
+        metrics.ROUTE,
         capabilities.route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
     ]
 
 
-def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> FastAPI:
+def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> ASGIApp:
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -86,20 +103,22 @@ def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> 
     )
     # A slow upload holds its thread, so uploads get threads of their own and never starve reads.
     uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
-    new_call = partial(Call, archive, network)
+    door = Door(archive, network, Doorkeeper(archive))
 
-    def add(method: str, path: str, handler: Callable[[Call], Response]) -> None:
-        endpoint = _endpoint(new_call, handler, None if method == "GET" else uploads)
-        app.router.add_route(path, endpoint, [method])
+    def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
+        threads = None if route.method == "GET" else uploads
+
+        async def answer(request: Request) -> Response:
+            return await anyio.to_thread.run_sync(door.answer, route, request, limiter=threads)
+
+        return answer
 
     table = routes(is_ready)
-    for route in table:
-        add(route.method, route.path, route.answer)
+    for route in (*table, *operations.documentation(table)):
+        app.router.add_route(route.path, endpoint(route), [route.method])
         if route.method == "OPTIONS":
-            endpoint = _endpoint(new_call, route.handler, None)
-            app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))
-    for path, handler in operations.documentation(table).items():
-        add("GET", path, handler)
+            below = DICOMWEB + "/{below:path}"
+            app.routes.append(_CatchAll(below, endpoint(route), methods=["OPTIONS"]))
     app.add_middleware(
         CORSMiddleware,
         allow_origins=archive.settings.http.cors_origins,
@@ -110,13 +129,15 @@ def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> 
     )
     roots = {getattr(route, "path", "/").split("/")[1] for route in app.routes}
     app.add_middleware(Guard, archive.settings, roots)
-    return app
+    return Observer(app, archive.meter)
 
 
-def server(app: FastAPI, grace: int) -> uvicorn.Server:
+def server(app: ASGIApp, settings: Settings, grace: int) -> uvicorn.Server:
     """A server that gives requests `grace` seconds to finish once it is told to stop."""
     config = uvicorn.Config(
         app,
+        ssl_certfile=settings.tls.certificate if settings.http.tls else None,
+        ssl_keyfile=settings.tls.key if settings.http.tls else None,
         lifespan="off",
         ws="none",
         log_config=None,
@@ -128,18 +149,3 @@ def server(app: FastAPI, grace: int) -> uvicorn.Server:
         timeout_graceful_shutdown=grace,
     )
     return uvicorn.Server(config)
-
-
-def _endpoint(
-    new_call: Callable[[Request], Call],
-    handler: Callable[[Call], Response],
-    threads: anyio.CapacityLimiter | None,
-) -> Callable[[Request], Awaitable[Response]]:
-    async def endpoint(request: Request) -> Response:
-        call = new_call(request)
-        response = await anyio.to_thread.run_sync(handler, call, limiter=threads)
-        response.raw_headers += _ON_EVERY_ANSWER
-        response.raw_headers += [(b"warning", text.encode()) for text in call.warnings[:20]]
-        return response
-
-    return endpoint

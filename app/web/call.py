@@ -12,7 +12,8 @@ from app.catalog.records import Target
 from app.config import MIB
 from app.dicom import classes
 from app.errors import BadRequest, LimitExceeded
-from app.services.archive import Archive, Caller
+from app.services.archive import Archive
+from app.services.callers import Caller, Right
 from app.services.network import Network
 from app.web import guard, media
 
@@ -30,7 +31,10 @@ class Call:
         self.headers = request.headers
         self.path: dict[str, str] = request.path_params
         self.root_url: str = request.scope[guard.ROOT_URL]
-        self.caller = Caller("http", request.client.host if request.client else "")
+        self.caller = Caller(
+            "anonymous", request.client.host if request.client else "", Right(0), "http"
+        )
+        """It has no rights until it has been admitted."""
         self.warnings: list[str] = []
         """Sent as Warning headers with a successful response."""
 
@@ -78,7 +82,7 @@ class Call:
         if not is_number or not least <= int(value) <= (most or int(value)):
             span = f"from {least}" + (f" to {most}" if most else "")
             raise BadRequest(f"{name}={value} is not valid: expected a whole number {span}")
-        return min(int(value), _LARGEST_INTEGER)
+        return min(int(value), most or _LARGEST_INTEGER)
 
     def url(self, target: Target) -> str:
         """Where a stored thing is retrieved. Stored UIDs need no escaping."""

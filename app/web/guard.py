@@ -28,8 +28,6 @@ class Guard:
         self._prefix = urlsplit(settings.http.public_url or "").path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
         try:
             direct_url = f"{scope['scheme']}://{self._host(headers, scope)}"

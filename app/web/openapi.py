@@ -16,7 +16,8 @@ and `OPTIONS` on a DICOMweb resource gives its capabilities."""
 
 _ERRORS = {
     400: "The request is malformed; `detail` names the parameter or the fault.",
-    403: "The request comes from a page whose origin is not in `http.cors_origins`.",
+    401: "The archive has credentials, and the request has none that is good.",
+    403: "The role is too weak, the token is for other studies, or the origin may not write.",
     404: "The archive holds no such thing.",
     406: "Nothing that `Accept` allows is available; `detail` lists what is.",
     409: "The name is taken, or the thing's state does not allow this.",
@@ -38,13 +39,22 @@ _PATH_PARAMETERS = {
         examples=["7FE00010", "54000100/1/54001010"],
     ),
     "title": parameter("title", "The peer's AE title.", examples=["CT1"]),
-    "job": parameter("job", "The job's ID.", "integer"),
+    "id": parameter("id", "Its ID in the list.", "integer", minimum=1),
     "transaction": parameter("transaction", "A new UID that the client makes for the request."),
     "category": parameter(
         "category",
         "A kind of object that belongs to no patient.",
         enum=[category.name for category in classes.CATEGORIES],
     ),
+}
+
+_SECURITY = {
+    "bearer": {"type": "http", "scheme": "bearer", "description": "A token, or the issuer's JWT."},
+    "basic": {
+        "type": "http",
+        "scheme": "basic",
+        "description": "Any user, and a token as the password.",
+    },
 }
 
 _SCHEMAS: Spec = {
@@ -104,7 +114,7 @@ _SCHEMAS: Spec = {
 def document(routes: Iterable[Route]) -> Spec:
     paths: Spec = {}
     for route in routes:
-        paths.setdefault(template(route.path), {})[route.method.lower()] = operation(route)
+        paths.setdefault(route.template, {})[route.method.lower()] = operation(route)
     problem = {PROBLEM: {"schema": schema("Problem")}}
     errors = {
         str(code): {"description": text, "content": problem} for code, text in _ERRORS.items()
@@ -118,25 +128,23 @@ def document(routes: Iterable[Route]) -> Spec:
             "license": {"name": "MIT", "identifier": "MIT"},
         },
         "paths": paths,
-        "components": {"schemas": _SCHEMAS, "responses": errors},
+        "components": {"schemas": _SCHEMAS, "responses": errors, "securitySchemes": _SECURITY},
     }
-
-
-def template(path: str) -> str:
-    """The path without the router's converters."""
-    return re.sub(r":\w+}", "}", path)
 
 
 def operation(route: Route) -> Spec:
     names = re.findall(r"{(\w+)", route.path)
     in_path = [_PATH_PARAMETERS[name] | {"in": "path", "required": True} for name in names]
-    errors = {code: {"$ref": f"#/components/responses/{code}"} for code in route.errors}
+    codes = (*route.errors, *([400, 401, 403, 503] if route.role else []), *[404] * bool(names))
+    errors = {code: {"$ref": f"#/components/responses/{code}"} for code in codes}
     responses = {**errors, **route.responses}
     first, *others = re.findall(r"\w+", route.summary.replace("'s", "").lower())
     described = {
         "operationId": first + "".join(w.title() for w in others if w not in ("a", "an", "the")),
         "summary": route.summary,
-        "description": route.description,
+        "description": route.description + (f"\n\nRole: `{route.role}`." if route.role else ""),
+        "security": [{"bearer": []}, {"basic": []}] if route.role else [],
+        "x-role": route.role or "none",
         "tags": [route.tag],
         "parameters": [*in_path, *route.parameters],
         "responses": {str(code): responses[code] for code in sorted(responses)},

@@ -1,5 +1,6 @@
 """Health, and the API's own documentation."""
 
+import secrets
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import resources
@@ -25,8 +26,10 @@ _PAGE = """<!doctype html>
 <link rel="icon" href="{root}/docs/favicon-32x32.png">
 <link rel="stylesheet" href="{root}/docs/swagger-ui.css">
 <div id="api"></div>
-<script src="{root}/docs/swagger-ui-bundle.js"></script>
-<script>SwaggerUIBundle({{url: "{root}/openapi.json", dom_id: "#api", validatorUrl: null}})</script>
+<script nonce="{nonce}" src="{root}/docs/swagger-ui-bundle.js"></script>
+<script nonce="{nonce}">
+SwaggerUIBundle({{url: "{root}/openapi.json", dom_id: "#api", validatorUrl: null}})
+</script>
 """
 
 
@@ -40,23 +43,36 @@ def health_route(is_ready: Callable[[], bool]) -> Route:
 
     example = {media.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
     ok = answer("HTTP and DIMSE both accept, and the catalog answers.", content=example)
-    return Route("GET", "/health", health, "Check health", "Operations", {200: ok}, [503])
+    return Route(
+        "GET", "/health", health, "Check health", "Operations", {200: ok}, [503], role=None
+    )
 
 
-def documentation(routes: Sequence[Route]) -> dict[str, Callable[[Call], Response]]:
-    """The handler for each path that serves documentation."""
+def documentation(routes: Sequence[Route]) -> list[Route]:
+    """These are not in the document themselves."""
     described = cache(lambda: openapi.document(routes))
 
     def specification(call: Call) -> Response:
         body = orjson.dumps(described() | {"servers": [{"url": call.root_url}]})
         return responses.document(call, [body], media.JSON)
 
-    return {
+    handlers: dict[str, Callable[[Call], Response]] = {
         "/openapi.json": specification,
         "/": lambda call: Response(status_code=307, headers={"Location": f"{call.root_url}/docs"}),
-        "/docs": lambda call: Response(_PAGE.format(root=call.root_url), media_type="text/html"),
+        "/docs": _page,
         "/docs/{asset}": _asset,
     }
+    return [
+        Route("GET", path, each, "", "Operations", {}, role="reader")
+        for path, each in handlers.items()
+    ]
+
+
+def _page(call: Call) -> Response:
+    nonce = secrets.token_urlsafe(16)
+    policy = f"default-src 'self' 'unsafe-inline' data: blob:; script-src 'nonce-{nonce}'"
+    page = _PAGE.format(root=call.root_url, nonce=nonce)
+    return Response(page, headers={"Content-Security-Policy": policy}, media_type="text/html")
 
 
 def _asset(call: Call) -> Response:

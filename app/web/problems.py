@@ -18,6 +18,7 @@ PROBLEM = "application/problem+json"
 STATUSES: dict[type[Exception], int] = {
     errors.BadRequest: 400,
     errors.NotDicom: 400,
+    errors.Unauthenticated: 401,
     errors.Forbidden: 403,
     errors.NotFound: 404,
     errors.NotAcceptable: 406,
@@ -44,7 +45,10 @@ def explain(error: errors.FilmroomError) -> Response:
         headers["Retry-After"] = "5"
     if status >= 500:
         log.error("%s", error)
-    return _problem(status, str(error), headers)
+    response = _problem(status, str(error), headers)
+    for scheme in ("Bearer", "Basic") if status == 401 else ():
+        response.headers.append("WWW-Authenticate", f'{scheme} realm="Filmroom"')
+    return response
 
 
 async def handle(request: Request, error: Exception) -> Response:

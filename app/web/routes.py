@@ -1,14 +1,16 @@
 """A route as one row: what it answers, who answers it, and what OpenAPI says of it."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from starlette.responses import Response
 
-from app.errors import BadRequest
-from app.web.call import Call
+from app.catalog.registers import Role
+from app.web.call import DICOMWEB, Call
 
 Spec: TypeAlias = dict[str, Any]
 """A fragment of an OpenAPI document."""
@@ -26,12 +28,18 @@ class Route:
     errors: Sequence[int] = ()
     parameters: Sequence[Spec] = ()
     body: Mapping[str, Spec] = field(default_factory=dict)
+    role: Role | None = field(kw_only=True)
+    """The least that a caller needs; None if it is open to all."""
 
-    def answer(self, call: Call) -> Response:
-        # Ignoring this one parameter would hand out names to someone who believes there are none.
-        if call.flag("anonymize") and all(each["name"] != "anonymize" for each in self.parameters):
-            raise BadRequest("anonymize works only where whole DICOM objects are retrieved")
-        return self.handler(call)
+    @cached_property
+    def template(self) -> str:
+        """The path without the router's converters."""
+        return re.sub(r":\w+}", "}", self.path)
+
+    @property
+    def is_by_study(self) -> bool:
+        """Whether its services confine a caller who is limited to certain studies."""
+        return self.path.startswith((DICOMWEB, "/wado")) and "commitment" not in self.path
 
     @property
     def description(self) -> str:

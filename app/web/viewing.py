@@ -20,9 +20,6 @@ ANNOTATION = parameter(
 )
 CHARSET = parameter("charset", "The character set of text.", examples=["utf-8", "iso-8859-1"])
 
-# Stored XML can hold scripts, which must not run as the archive's own.
-INERT = {"Content-Security-Policy": "sandbox; default-src 'none'; style-src 'unsafe-inline'"}
-
 
 def numbers(name: str, written: str) -> list[float | None]:
     """Decimals with commas between them; None for one that is left empty."""
@@ -80,7 +77,4 @@ def alone(call: Call, subject: Subject, media_type: str, options: Options) -> Re
         content = render.moving(call.archive, [subject], media_type, options)
     else:
         content = Content.of(next(subject.stills(media_type, options, count=1)))
-    response = responses.single(call, content, content_type(subject, media_type, options))
-    if media_type.startswith("text/") or media_type.endswith("xml"):
-        response.headers.update(INERT)
-    return response
+    return responses.single(call, content, content_type(subject, media_type, options))

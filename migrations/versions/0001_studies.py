@@ -38,7 +38,11 @@ def upgrade() -> None:
         *required(TEXT, "accession_number label description"),
         *required(TEXT, "referring_physician requesting_physician"),
         *required(BIG, "series_count instance_count"),
+        *required(TEXT, "life"),
+        *required(sa.Boolean, "held"),
+        *(sa.Column(name, sa.LargeBinary) for name in ("amendments", "received")),
         *required(sa.LargeBinary, "attributes"),
+        sqlite_autoincrement=True,
     )
     op.create_index("ix_study_moment", "study", ["date", "time", "id"])
     indexed("study", "patient_key patient_id birth_date accession_number label description")
@@ -53,6 +57,7 @@ def upgrade() -> None:
         *required(TEXT, "institution department station step_date step_time"),
         *required(BIG, "instance_count"),
         *required(sa.LargeBinary, "attributes"),
+        sqlite_autoincrement=True,
     )
     op.create_index("ix_series_study", "series", ["study_id", "modality"])
     indexed("series", "description date step_date")
@@ -69,6 +74,7 @@ def upgrade() -> None:
             for name in ("number", "row_count", "column_count", "bits_allocated", "frame_count")
         ),
         *required(sa.LargeBinary, "attributes"),
+        sqlite_autoincrement=True,
     )
     op.create_index("ix_instance_series", "instance", ["series_id", "number"])
     indexed("instance", "content_date")
@@ -78,10 +84,11 @@ def upgrade() -> None:
         *version_key(),
         *required(TEXT, "key sha256 transfer_syntax sender"),
         *required(BIG, "size data_start"),
-        *required(sa.Boolean, "has_meta"),
+        *required(sa.Boolean, "has_meta damaged"),
         sa.Column("origin", TEXT),
         *required(sa.DateTime(timezone=True), "received_at"),
     )
+    indexed("file", "key")
     op.create_table("header", *version_key(), *required(sa.LargeBinary, "layout packed_json"))
 
     op.create_table(

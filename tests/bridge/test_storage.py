@@ -21,8 +21,7 @@ EXPLICIT, IMPLICIT = uids.ExplicitVRLittleEndian, uids.ImplicitVRLittleEndian
 
 
 @pytest.mark.parametrize(
-    ("syntax", "option"),
-    [(EXPLICIT, "-xe"), (IMPLICIT, "-xi"), (uids.ExplicitVRBigEndian, "-xb")],
+    ("syntax", "option"), [(EXPLICIT, "-xe"), (IMPLICIT, "-xi"), (uids.ExplicitVRBigEndian, "-xb")]
 )
 def test_dcmtk_echoes_and_stores(server, tmp_path, syntax, option):
     tools.scu("echoscu", server)

@@ -10,10 +10,7 @@ def pem(tmp_path_factory):
     """Self-signed certificates, each with its key in the same file."""
     folder = tmp_path_factory.mktemp("tls")
     for name in ("archive", "peer", "stranger"):
-        subject = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"]
-        files = ["-keyout", folder / "key", "-out", folder / name]
-        tools.run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject, *files)
-        (folder / name).write_text((folder / name).read_text() + (folder / "key").read_text())
+        tools.certificate(folder / name)
     return folder
 
 

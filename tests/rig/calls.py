@@ -6,11 +6,11 @@ from app.catalog.records import Target
 from app.dicom import keys
 from app.dicom.attributes import Level
 from app.services import retrieve, search, unpack
-from app.services.archive import Caller
+from app.services.callers import Caller
 from app.services.ingest import Intake
 from tests.rig import samples
 
-CALLER = Caller("test")
+CALLER = Caller("test", protocol="http")
 
 
 def store(archive, *objects):

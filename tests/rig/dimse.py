@@ -3,9 +3,11 @@
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-from pynetdicom import AE, _config, build_context, evt
+from pynetdicom import AE, _config, build_context, build_role, evt
 
 from tests.rig import samples
+
+STUDY_ROOT_FIND, STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.3"
 
 _config.LOG_HANDLER_LEVEL = "none"
 _config.LOG_REQUEST_IDENTIFIERS = _config.LOG_RESPONSE_IDENTIFIERS = False
@@ -23,6 +25,32 @@ def associated(server, *contexts, title="SCU", called="FILMROOM", **options):
         yield association
     finally:
         association.release()
+
+
+def store(server, data_set, **options):
+    """The status of a C-STORE."""
+    with associated(server, data_set.SOPClassUID, **options) as association:
+        return association.send_c_store(data_set).get("Status")
+
+
+def find(server, model=STUDY_ROOT_FIND, **keys):
+    with associated(server, model) as association:
+        *matches, (status, _) = association.send_c_find(samples.item(**keys), model)
+    assert status.Status == 0
+    return [found for _, found in matches]
+
+
+def get(server, data_set, **options):
+    """What a C-GET of its study brings."""
+    got, sop_class = [], data_set.SOPClassUID
+    options |= {
+        "ext_neg": [build_role(sop_class, scp_role=True)],
+        "evt_handlers": [(evt.EVT_C_STORE, lambda event: got.append(event.dataset) or 0)],
+    }
+    wanted = samples.item(QueryRetrieveLevel="STUDY", StudyInstanceUID=data_set.StudyInstanceUID)
+    with associated(server, STUDY_ROOT_GET, sop_class, **options) as association:
+        list(association.send_c_get(wanted, STUDY_ROOT_GET))
+    return got
 
 
 def rejection(association):

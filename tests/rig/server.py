@@ -3,6 +3,7 @@
 import email.policy
 import os
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -61,23 +62,30 @@ def path_of(data_set, level="instance"):
 
 
 class Server:
-    def __init__(self, folder, settings="", *flags, command=FILMROOM, workers=1):
+    def __init__(
+        self, folder, settings="", *flags, command=FILMROOM, workers=1, log_format="text", env=None
+    ):
         self.folder, self.data = folder, folder / "data"
         self.config = folder / "filmroom.toml"
         self.config.write_text(settings)
         self._log = folder / "log"
-        counts = {"FILMROOM_HTTP_WORKERS": str(workers), "FILMROOM_DICOM_WORKERS": str(workers)}
+        counts = {
+            "FILMROOM_LOG_FORMAT": log_format,
+            "FILMROOM_HTTP_WORKERS": str(workers),
+            "FILMROOM_DICOM_WORKERS": str(workers),
+        }
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 [command, "serve", "--http-port", "0", "--dicom-port", "0", *flags],
                 cwd=folder,
-                env=CLEAN_ENVIRONMENT | counts,
+                env=CLEAN_ENVIRONMENT | counts | (env or {}),
                 stdout=log,
                 stderr=log,
+                start_new_session=True,
             )
         wait_for(lambda: "  Data " in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
-        self.root = re.search(r"(http://\S+)/dicomweb", self.log)[1]
+        self.root = re.search(r"(https?://\S+)/dicomweb", self.log)[1]
         self.url = f"{self.root}/dicomweb"
         self.port = int(re.search(r"DIMSE .*:(\d+)", self.log)[1])
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
@@ -95,6 +103,11 @@ class Server:
         self.http.close()
         self.process.terminate()
         return self.process.wait(60)
+
+    def kill(self):
+        """Every process at once, as a power cut would."""
+        os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
 
     def get(self, path, accept="*/*", headers=None, **params):
         return self.http.get(
@@ -128,8 +141,20 @@ class Server:
         assert self.http.put(f"{self.root}/api/v1/peers/{title}", json=peer).is_success
         return title
 
+    def api(self, method, path, body=None, status=None, **options):
+        """A management route's answer, which has to be a success unless `status` is given."""
+        response = self.http.request(method, f"{self.root}/api/v1/{path}", json=body, **options)
+        assert response.status_code == status or (response.is_success and not status), response.text
+        return response.json() if response.content else None
+
+    def listed(self, name, /, **params):
+        return self.api("GET", name, params=params)["items"]
+
     def jobs(self, **params):
-        return self.get(f"{self.root}/api/v1/jobs", **params).json()["items"]
+        return self.listed("jobs", **params)
+
+    def command(self, *arguments):
+        return filmroom(*arguments, cwd=self.folder)
 
     def file_of(self, data_set):
         wanted = data_set.SOPInstanceUID.encode()

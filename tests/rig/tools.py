@@ -41,13 +41,27 @@ def run(name, *arguments, check=True, **options):
 
 
 @cache
-def on_loopback():
-    """Variables that confine a program's listening. DCMTK and Orthanc have no setting for that."""
+def preloading(name):
+    """Variables that load one of this folder's C files into a program."""
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder)
-    source = Path(__file__).with_name("loopback.c")
-    run("gcc", "-shared", "-fPIC", "-o", f"{folder}/loopback.so", source, "-ldl")
-    return {"LD_PRELOAD": f"{folder}/loopback.so", "TCP_NODELAY": "1"}
+    source = Path(__file__).with_name(f"{name}.c")
+    run("gcc", "-shared", "-fPIC", "-o", f"{folder}/{name}.so", source, "-ldl")
+    return {"LD_PRELOAD": f"{folder}/{name}.so"}
+
+
+def on_loopback():
+    """Variables that confine a program's listening. DCMTK and Orthanc have no setting for that."""
+    return preloading("loopback") | {"TCP_NODELAY": "1"}
+
+
+def certificate(path):
+    """A self-signed certificate for 127.0.0.1, with its key in the same file."""
+    subject = ["-subj", f"/CN={path.name}", "-addext", "subjectAltName=IP:127.0.0.1"]
+    files = ["-keyout", path.with_suffix(".key"), "-out", path]
+    run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject, *files)
+    path.write_text(path.read_text() + path.with_suffix(".key").read_text())
+    return path
 
 
 def is_listening(port):
@@ -76,3 +90,19 @@ def scu(name, server, *arguments, **options):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+CHROMIUM_FLAGS = [
+    "--headless",
+    "--no-sandbox",
+    "--no-proxy-server",
+    "--disable-background-networking",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+def browse(url, folder):
+    """The page's document once its scripts have run."""
+    return run(
+        "chromium", *CHROMIUM_FLAGS, f"--user-data-dir={folder}/chromium", "--dump-dom", url
+    ).stdout

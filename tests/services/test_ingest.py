@@ -275,3 +275,14 @@ def test_a_mangled_file_gets_one_outcome(archive, seed, edits):
         file[position : position + len(replacement)] = replacement
     assert len(store(archive, bytes(file))) == 1
     assert files_in(archive, "incoming") == []
+
+
+def test_two_files_in_one_part_are_refused(archive):
+    (outcome,) = store(archive, encoded(instance()) + encoded(instance()))
+    assert "Another file follows" in str(outcome.error)
+
+
+def test_a_version_without_pixels_never_replaces_one_with(archive):
+    store(archive, whole := instance())
+    (outcome,) = store(archive, encoded(whole)[:-20])
+    assert "no pixel data" in str(outcome.error) and fetch(archive, whole) == encoded(whole)

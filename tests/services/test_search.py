@@ -58,6 +58,8 @@ def labels(found):
         ({"PatientID": "", "PatientName": "*"}, "cbad"),
         ({"StudyDate": "-20200101"}, "ba"),
         ({"StudyDate": "20200101-"}, "cb"),
+        ({"StudyDate": "20200101-99999999"}, "cb"),
+        ({"StudyDate": "-"}, "cbad"),
         ({"00080020": "20200101"}, "b"),
         ({"StudyDate": '""'}, "d"),
         ({"StudyTime": "10-1130"}, "b"),

@@ -78,10 +78,9 @@ def inspect(data: bytes, syntax: Syntax, pixels: Pixels) -> Codestream | None:
             f"A codestream has rows, columns and samples {found} of {stream.precision} bits, "
             f"where the header has {due} of {pixels.bits_allocated}"
         )
-    # libjpeg makes up whatever is missing, without a word.
-    if stream.syntax.media_type == "image/jpeg" and data.rfind(b"\xff\xd9") < data.rfind(
-        b"\xff\xda"
-    ):
+    # libjpeg makes up whatever is missing, without a word, and CharLS spins for seconds.
+    is_jpeg = stream.syntax.media_type in ("image/jpeg", "image/jls")
+    if is_jpeg and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda"):
         raise Unconvertible("A JPEG codestream is cut short")
     return stream
 

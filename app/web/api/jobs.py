@@ -7,7 +7,6 @@ from starlette.responses import Response
 
 from app.catalog import queue
 from app.catalog.queue import State
-from app.errors import BadRequest, NotFound
 from app.services import jobs
 from app.web.api import shapes
 from app.web.api.shapes import API, PAGING, Page, Shape, described
@@ -18,7 +17,7 @@ from app.web.routes import Route, parameter
 class Job(Shape):
     id: int
     kind: str
-    """`send`, or `commit` for a storage commitment."""
+    """`send`, `commit` for a storage commitment, or `verify`."""
     peer: str | None
     state: State
     attempts: int
@@ -50,34 +49,20 @@ def shown(job: queue.Job) -> Job:
 
 def list_jobs(call: Call) -> Response:
     """The newest first."""
-    size, wanted = (
-        shapes.page_size(call),
-        {name: call.text(name) for name in ("state", "kind", "peer")},
-    )
-    if wanted["state"] not in (None, "", *State) or not all(
-        (v or "").isprintable() for v in wanted.values()
-    ):
-        raise BadRequest(f"The filter is not valid; a state is one of {', '.join(State)}")
-    found = jobs.listed(call.archive, call.caller, call.integer("cursor", 1), size + 1, **wanted)
-    cursor = str(found[size - 1].id) if len(found) > size else None
-    return shapes.reply(Page[Job](items=[shown(job) for job in found[:size]], next=cursor))
+    size, wanted = shapes.page_size(call), shapes.filters(call, _FILTERS)
+    found = jobs.listed(call.archive, call.caller, shapes.cursor(call), size + 1, **wanted)
+    following = str(found[size - 1].id) if len(found) > size else None
+    return shapes.reply(Page[Job](items=[shown(job) for job in found[:size]], next=following))
 
 
 def get_job(call: Call) -> Response:
     """A job that is done stays for `jobs.keep_days`."""
-    return shapes.reply(shown(jobs.get(call.archive, call.caller, _id(call))))
+    return shapes.reply(shown(jobs.get(call.archive, call.caller, shapes.path_id(call))))
 
 
 def retry_job(call: Call) -> Response:
     """Runs a job now that is waiting for its next attempt, or has failed."""
-    return shapes.reply(shown(jobs.retry(call.archive, call.caller, _id(call))))
-
-
-def _id(call: Call) -> int:
-    written = call.path["job"]
-    if not (written.isascii() and written.isdigit() and len(written) < 19):
-        raise NotFound(f"There is no job {written}")
-    return int(written)
+    return shapes.reply(shown(jobs.retry(call.archive, call.caller, shapes.path_id(call))))
 
 
 _FILTERS = (
@@ -85,7 +70,7 @@ _FILTERS = (
     parameter("kind", "Only jobs of this kind."),
     parameter("peer", "Only jobs for this peer."),
 )
-_ALL, _ONE = f"{API}/jobs", API + "/jobs/{job}"
+_ALL, _ONE = f"{API}/jobs", API + "/jobs/{id}"
 _JOB = {200: described("The job.", Job)}
 
 ROUTES = (
@@ -98,7 +83,10 @@ ROUTES = (
         {200: described("A page.", Page[Job])},
         [400],
         (*_FILTERS, *PAGING),
+        role="writer",
     ),
-    Route("GET", _ONE, get_job, "Get a job", "Jobs", _JOB, [404]),
-    Route("POST", f"{_ONE}/retry", retry_job, "Retry a job", "Jobs", _JOB, [403, 404, 409]),
+    Route("GET", _ONE, get_job, "Get a job", "Jobs", _JOB, [404], role="writer"),
+    Route(
+        "POST", f"{_ONE}/retry", retry_job, "Retry a job", "Jobs", _JOB, [404, 409], role="admin"
+    ),
 )

@@ -127,9 +127,20 @@ ROUTES = (
         {200: described("A page.", Page[Peer])},
         [400],
         PAGING,
+        role="writer",
     ),
-    Route("POST", _ALL, add_peer, "Add a peer", "Peers", _ADDED, _WRITING, body=content(NewPeer)),
-    Route("GET", _ONE, get_peer, "Get a peer", "Peers", _PEER, [404]),
+    Route(
+        "POST",
+        _ALL,
+        add_peer,
+        "Add a peer",
+        "Peers",
+        _ADDED,
+        _WRITING,
+        body=content(NewPeer),
+        role="admin",
+    ),
+    Route("GET", _ONE, get_peer, "Get a peer", "Peers", _PEER, [404], role="writer"),
     Route(
         "PUT",
         _ONE,
@@ -139,6 +150,7 @@ ROUTES = (
         _PEER | _ADDED,
         _WRITING,
         body=content(Replacement),
+        role="admin",
     ),
     Route(
         "DELETE",
@@ -147,7 +159,8 @@ ROUTES = (
         "Remove a peer",
         "Peers",
         {204: answer("It is gone.")},
-        [403, 404, 409],
+        [404, 409],
+        role="admin",
     ),
     Route(
         "POST",
@@ -156,7 +169,8 @@ ROUTES = (
         "Echo a peer",
         "Peers",
         {200: described("It answered.", Echo)},
-        [403, 404, 502],
+        [404, 502],
+        role="writer",
     ),
     Route(
         "POST",
@@ -167,5 +181,6 @@ ROUTES = (
         {202: described("The job.", jobs.Job)},
         [400, 403, 404],
         body=content(Parcel),
+        role="writer",
     ),
 )

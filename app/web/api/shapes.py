@@ -1,18 +1,20 @@
 """What the management routes share: JSON in and out, and pages."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, Generic, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from starlette.responses import Response
 
-from app.errors import BadRequest
+from app.errors import BadRequest, NotFound
 from app.web import media
 from app.web.call import Call
 from app.web.routes import Spec, answer, parameter
 
 API = "/api/v1"
 
+T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 
 PAGING = (
@@ -27,8 +29,8 @@ class Shape(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
-class Page(Shape, Generic[M]):
-    items: Sequence[M]
+class Page(Shape, Generic[T]):
+    items: list[T]
     next: str | None
     """The cursor of the next page; null on the last."""
 
@@ -37,10 +39,14 @@ def page_size(call: Call) -> int:
     return call.integer("limit", 1, 1000) or 100
 
 
+def cursor(call: Call) -> int | None:
+    return call.integer("cursor", 0, 2**63 - 1)
+
+
 def read(call: Call, shape: type[M]) -> M:
     """The body, whatever type it claims, as curl says that it is a form unless it is told."""
     try:
-        return shape.model_validate_json(call.whole_body())
+        return shape.model_validate_json(call.whole_body() or b"{}")
     except ValidationError as error:
         faults = (
             f"{'.'.join(map(str, e['loc'])) or 'The body'}: {e['msg']}" for e in error.errors()
@@ -48,14 +54,36 @@ def read(call: Call, shape: type[M]) -> M:
         raise BadRequest("; ".join(faults)) from error
 
 
-def reply(value: BaseModel, status: int = 200, location: str | None = None) -> Response:
+def path_id(call: Call) -> int:
+    written = call.path["id"]
+    if not (written.isascii() and written.isdigit() and len(written) < 19):
+        raise NotFound(f"There is nothing with the ID {written}")
+    return int(written)
+
+
+def filters(call: Call, parameters: Sequence[Spec]) -> dict[str, Any]:
+    """Those that are given."""
+    given = {each["name"]: value for each in parameters if (value := call.text(each["name"]))}
+    for each in parameters:
+        name, allowed = each["name"], each["schema"].get("enum")
+        if name in given and (
+            given[name] not in allowed if allowed else not given[name].isprintable()
+        ):
+            raise BadRequest(f"{name} is not valid: expected {' or '.join(allowed or ['text'])}")
+    return given
+
+
+_adapter: Callable[[type], TypeAdapter[Any]] = cache(TypeAdapter)
+
+
+def reply(value: object, status: int = 200, location: str | None = None) -> Response:
     headers = {"Location": location} if location else None
-    return Response(value.model_dump_json() + "\n", status, headers, media.JSON)
+    return Response(_adapter(type(value)).dump_json(value) + b"\n", status, headers, media.JSON)
 
 
-def content(shape: type[BaseModel]) -> Spec:
+def content(shape: type) -> Spec:
     """The shape's schema, with the shapes that it refers to written out in place."""
-    schema = shape.model_json_schema()
+    schema = _adapter(shape).json_schema()
     definitions = schema.pop("$defs", {})
 
     def resolved(node: Any) -> Any:
@@ -68,5 +96,5 @@ def content(shape: type[BaseModel]) -> Spec:
     return {media.JSON: {"schema": resolved(schema)}}
 
 
-def described(description: str, shape: type[BaseModel]) -> Spec:
+def described(description: str, shape: type) -> Spec:
     return answer(description, content=content(shape))

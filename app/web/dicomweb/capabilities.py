@@ -45,13 +45,20 @@ def route(routes: Sequence[Route]) -> Route:
 
     described = {200: answer("The capabilities, in WADL or its JSON form.", _WADL, media.JSON)}
     return Route(
-        "OPTIONS", DICOMWEB, capabilities, "Retrieve capabilities", "Operations", described, [406]
+        "OPTIONS",
+        DICOMWEB,
+        capabilities,
+        "Retrieve capabilities",
+        "Operations",
+        described,
+        [404, 406],
+        role="reader",
     )
 
 
 def _resources(routes: Sequence[Route]) -> Iterator[tuple[list[str], Route]]:
     for each in routes:
-        first, *rest = openapi.template(each.path).removeprefix(DICOMWEB + "/").split("/")
+        first, *rest = each.template.removeprefix(DICOMWEB + "/").split("/")
         names = [c.name for c in classes.CATEGORIES] if first == "{category}" else [first]
         yield from (([name, *rest], each) for name in names)
 
@@ -72,7 +79,8 @@ def _node_at(node: Spec, steps: list[str]) -> Spec:
 
 def _method(described: Route) -> Spec:
     operation = openapi.operation(described)
-    accepted = [{"@value": name} for name in described.responses[200].get("content", ())]
+    success = described.responses[min(described.responses)]
+    accepted = [{"@value": name} for name in success.get("content", ())]
     parameters = [{"@name": each["name"], "@style": each["in"]} for each in described.parameters]
     return {
         "@name": described.method,

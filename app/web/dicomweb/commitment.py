@@ -83,6 +83,9 @@ ROUTES = (
         _RESPONSES,
         [400, 403, 409],
         body=_CONTENT,
+        role="writer",
     ),
-    Route("GET", _PATH, result, "Check a commitment result", _TAG, _RESPONSES, [404]),
+    Route(
+        "GET", _PATH, result, "Check a commitment result", _TAG, _RESPONSES, [404], role="writer"
+    ),
 )

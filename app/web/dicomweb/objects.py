@@ -36,6 +36,9 @@ def objects(call: Call) -> Response:
     in a lossy syntax or cannot be decoded.
     """
     instances = retrieve.locate(call.archive, call.caller, call.target)
+    call.ignore_others(each["name"] for each in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION))
+    if number := call.integer("version", 1):
+        instances = [retrieve.version_of(call.archive, each, number) for each in instances]
     offers = [_PARTS, _ONE_FILE, _ZIP] if call.target.instance else [_PARTS, _ZIP]
     form = media.best(call.wishes, offers)
     wanted = [wish for wish in call.wishes if wish.covers(form)]
@@ -120,8 +123,11 @@ def _zip(call: Call, copies: Sequence[Copy], status: int) -> Response:
 ANONYMIZE = parameter(
     "anonymize", "`yes` applies the basic confidentiality profile of PS3.15.", enum=["yes", "no"]
 )
+_VERSION = parameter(
+    "version", "An earlier version of the instance; the first is 1.", "integer", minimum=1
+)
 _ORIGINAL = parameter(
-    "original", "The very bytes that were received, even if they are not Part 10.", "boolean"
+    "original", "The very bytes that were received, without corrections.", "boolean"
 )
 
 
@@ -134,9 +140,19 @@ def _route(path: str, what: str) -> Route:
         206: answer(partial, *forms, headers=WARNING),
         304: NOT_MODIFIED,
     }
-    parameters = (ACCEPT, ANONYMIZE, _ORIGINAL, IF_NONE_MATCH, *[RANGE] * is_one)
+    parameters = (ACCEPT, ANONYMIZE, _ORIGINAL, IF_NONE_MATCH, *[_VERSION, RANGE] * is_one)
     errors = [400, 404, 406, *[416] * is_one]
-    return Route("GET", path, objects, f"Retrieve {what}", "Retrieve", answers, errors, parameters)
+    return Route(
+        "GET",
+        path,
+        objects,
+        f"Retrieve {what}",
+        "Retrieve",
+        answers,
+        errors,
+        parameters,
+        role="reader",
+    )
 
 
 ROUTES = tuple(_route(path, what) for path, what in paths.NAMES.items())

@@ -13,7 +13,7 @@ from app.imaging.grey import Function, Window
 from app.imaging.picture import LARGEST_SIDE, Region, View
 from app.services import render, retrieve, thumbnails
 from app.services.reading import Trial
-from app.services.render import Options, Subject
+from app.services.render import Kind, Options, Subject
 from app.web import media, responses, viewing
 from app.web.call import Call
 from app.web.dicomweb import bulk, paths
@@ -79,7 +79,12 @@ def _fingerprint(call: Call, instances: Sequence[StoredInstance]) -> str:
 
 def _form(call: Call, subject: Subject) -> Offer:
     offers = [Offer(each, multipart) for multipart in (False, True) for each in subject.media_types]
-    return media.best(call.wishes, offers)
+    try:
+        return media.best(call.wishes, offers)
+    except NotAcceptable as error:
+        lack = "" if subject.kind in (Kind.IMAGE, Kind.VIDEO) else "has no pixel data, and "
+        forms = ", ".join(subject.media_types)
+        raise NotAcceptable(f"Instance {subject.stored.uid} {lack}renders as {forms}") from error
 
 
 def _several(call: Call, subjects: Sequence[Subject], options: Options) -> Response:
@@ -190,11 +195,11 @@ def _routes() -> Iterator[Route]:
     for path, what in (paths.OF_PATIENTS | {paths.FRAMES: "frames"}).items():
         yield Route(
             "GET", f"{path}/rendered", rendered, f"Render {what}", "Rendered",
-            _RENDERED, [400, 404, 406], _RENDERING,
+            _RENDERED, [400, 404, 406], _RENDERING, role="reader",
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/thumbnail", thumbnail, f"Retrieve a thumbnail of {what}", "Rendered",
-            _THUMBNAIL, [400, 404, 406], _PICTURING,
+            _THUMBNAIL, [400, 404, 406], _PICTURING, role="reader",
         )  # fmt: skip
 
 

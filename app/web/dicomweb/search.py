@@ -172,11 +172,11 @@ def _routes() -> Iterator[Route]:
         finder, counter = (update_wrapper(partial(each, level), each) for each in (find, count))
         yield Route(
             "GET", path, finder, f"Search for {what}", "Search",
-            _FOUND, [400, 406], (*_PARAMETERS, *indexed),
+            _FOUND, [400, 406], (*_PARAMETERS, *indexed), role="reader",
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (_FUZZY, *indexed),
+            _COUNTED, [400], (_FUZZY, *indexed), role="reader",
         )  # fmt: skip
 
 

@@ -122,7 +122,7 @@ def _respond(call: Call, outcomes: Sequence[Outcome]) -> Response:
 def _status(outcomes: Sequence[Outcome]) -> int:
     failures = [problems.status_of(each.error) for each in outcomes if each.error]
     if len(failures) < len(outcomes):
-        return 202 if failures else 200
+        return 202 if failures or any(each.is_corrected for each in outcomes) else 200
     # A fault of the archive's comes first, as it tells the sender to try again.
     return max(failures) if len(set(failures)) == 1 or max(failures) >= 500 else 409
 
@@ -154,7 +154,9 @@ def _item(call: Call, outcome: Outcome) -> Attributes:
         values["TextValue"] = f"{outcome.source}: {outcome.error}"
     else:
         values["RetrieveURL"] = call.url(outcome.target)
-    if outcome.result in (Result.REPLACED, Result.IGNORED):
+    if outcome.is_corrected:
+        values["WarningReason"] = statuses.WARNING
+    if outcome.result in (Result.REPLACED, Result.MENDED, Result.IGNORED):
         values["TextValue"] = f"{outcome.source}: {outcome.result.value}"
     return by_keyword(**values)
 
@@ -179,7 +181,7 @@ _PROBLEM = {problems.PROBLEM: {"schema": schema("Problem")}}
 _RESPONSES = {
     200: answer("All were stored.", DICOM_XML, content=_RESULT),
     202: answer(
-        "Some were stored; the others are listed with reasons.",
+        "Some failed, and are listed with reasons; or their study has been corrected (B000).",
         DICOM_XML,
         content={DICOM_JSON: {"schema": schema("DataSet"), "example": _EXAMPLE}},
     ),
@@ -198,7 +200,7 @@ _BODY = {
 }
 
 ROUTES = tuple(
-    Route("POST", path, store, summary, "Store", _RESPONSES, [403, 415], body=_BODY)
+    Route("POST", path, store, summary, "Store", _RESPONSES, [403, 415], body=_BODY, role="writer")
     for path, summary in {
         paths.STUDIES: "Store instances",
         paths.STUDY: "Store instances of one study",

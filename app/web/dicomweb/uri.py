@@ -156,5 +156,13 @@ _RESPONSES = {
 }
 
 ROUTE = Route(
-    "GET", "/wado", wado, "Retrieve by URI", "WADO-URI", _RESPONSES, [400, 404, 406], _PARAMETERS
+    "GET",
+    "/wado",
+    wado,
+    "Retrieve by URI",
+    "WADO-URI",
+    _RESPONSES,
+    [400, 404, 406],
+    _PARAMETERS,
+    role="reader",
 )

@@ -1,0 +1,16 @@
+"""The entry point. The garbage collector would add a third to the time that the imports take."""
+
+import gc
+
+
+def main() -> None:
+    gc.disable()
+    from app.main import main as run
+
+    gc.freeze()
+    gc.enable()
+    run()
+
+
+if __name__ == "__main__":
+    main()

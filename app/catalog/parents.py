@@ -1,0 +1,82 @@
+"""A study or a series, while a transaction works on it."""
+
+from collections.abc import Set
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.dicom import amendments, tags
+from app.dicom.amendments import Step
+from app.dicom.attributes import Level, level_of
+from app.dicom.identity import differences
+from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
+
+_IDENTITY = frozenset(map(tags.key, ("PatientID", "IssuerOfPatientID")))
+
+
+@dataclass
+class Parent:
+    level: Level
+    id: int
+    study_uid: str
+    attributes: Attributes
+    """As they were received."""
+    life: str = ""
+    amendments: bytes | None = None
+    saved: Attributes = field(init=False)
+    """What its row shows."""
+
+    def __post_init__(self) -> None:
+        self.saved = dict(self.shown)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return amendments.load(self.amendments)
+
+    @property
+    def shown(self) -> Attributes:
+        return amendments.summary(self.attributes, self.steps)
+
+    @property
+    def is_new(self) -> bool:
+        return values_of(self.attributes, tags.key("NumberOfStudyRelatedInstances")) == [0]
+
+    @staticmethod
+    def no_counts(level: Level) -> Attributes:
+        if level == Level.SERIES:
+            return by_keyword(NumberOfSeriesRelatedInstances=0)
+        return by_keyword(NumberOfStudyRelatedSeries=0, NumberOfStudyRelatedInstances=0)
+
+    def absorb(self, attributes: Attributes, overwrite: bool) -> None:
+        fixed = self._fixed()
+        if (
+            attributes.keys() - self.attributes.keys()
+            and not overwrite
+            and differences(attributes, [self.attributes])
+        ):
+            # Filling one person's gaps from another's would make up a third.
+            fixed |= {key for key in attributes if level_of(int(key, 16)) == Level.PATIENT}
+        for key, value in attributes.items():
+            if (overwrite or key not in self.attributes) and key not in fixed:
+                self.attributes[key] = value
+
+    def forget(self, keys: Set[str]) -> None:
+        for key in keys - self._fixed():
+            self.attributes.pop(key, None)
+
+    def reset(self) -> None:
+        fixed = self._fixed()
+        kept = {key: value for key, value in self.attributes.items() if key in fixed}
+        self.attributes = kept | self.no_counts(self.level)
+
+    def count(self, keyword: str) -> None:
+        (before,) = values_of(self.attributes, tags.key(keyword))
+        self.attributes[tags.key(keyword)] = attribute("IS", before + 1)
+
+    def gather(self, keyword: str, values: list[Any]) -> None:
+        key = tags.key(keyword)
+        merged = {*values_of(self.attributes, key), *values} - {""}
+        self.attributes[key] = attribute(tags.dictionary_vr(tags.tag(keyword)), *sorted(merged))
+
+    def _fixed(self) -> frozenset[str]:
+        """What no instance can change: whose study it is, and what an undo would restore."""
+        return _IDENTITY.union(*(step.values for step in self.steps if step.undoes is None))

@@ -1,0 +1,222 @@
+"""The tables that are plain lists of records: tokens, audit, changes, trash, corrections and QA.
+
+Each record's fields are columns of its table, and are what the management API shows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import ConfigDict
+from sqlalchemy import ColumnElement, Table, bindparam, func, select
+
+from app.catalog.database import Connection
+from app.catalog.tables import METADATA
+
+Role = Literal["reader", "writer", "admin"]
+ReviewState = Literal["open", "accepted", "corrected", "rejected"]
+ChangeKind = Literal[
+    "stored", "replaced", "deleted", "restored", "purged", "corrected", "held", "released"
+]
+
+
+@dataclass(frozen=True)
+class Record:
+    __pydantic_config__ = ConfigDict(use_attribute_docstrings=True)
+
+    id: int
+    at: datetime
+
+
+@dataclass(frozen=True)
+class Token(Record):
+    name: str
+    role: Role
+    studies: list[str] | None
+    """The only studies that it opens; null for all."""
+    expires_at: datetime | None
+    revoked_at: datetime | None
+
+
+@dataclass(frozen=True)
+class Event(Record):
+    code: str
+    """Its DICOM event ID, such as 110104."""
+    name: str
+    action: str
+    """C, R, U, D or E: create, read, update, delete or execute."""
+    failed: bool
+    user: str
+    address: str
+    protocol: str
+    study: str | None
+    patient_id: str | None
+    detail: str
+    count: int
+    """How often it happened in the five minutes from `at`."""
+
+
+@dataclass(frozen=True)
+class Change(Record):
+    kind: ChangeKind
+    study: str | None
+    series: str | None
+    instance: str | None
+
+
+@dataclass(frozen=True)
+class Trashed(Record):
+    user: str
+    study: str | None
+    series: str | None
+    instance: str | None
+    patient_id: str
+    patient_name: str
+    instance_count: int
+
+
+@dataclass(frozen=True)
+class Correction(Record):
+    batch: str
+    """The same for corrections that were made together, and are undone together."""
+    kind: Literal["correct", "move", "merge"]
+    study: str
+    user: str
+    reason: str
+    before: dict[str, Any]
+    """The values as they were received, in DICOM JSON."""
+    after: dict[str, Any]
+    undone_at: datetime | None
+
+
+@dataclass(frozen=True)
+class Review(Record):
+    state: ReviewState
+    study: str
+    patient_id: str
+    arrived: dict[str, str]
+    """The name, birth date and sex that came."""
+    known: dict[str, str]
+    known_study: str
+    """Where the known ones are from. It may be the same study."""
+    differences: list[str]
+    holds: bool
+    """The study is hidden until this is resolved."""
+    resolved_by: str | None
+    resolved_at: datetime | None
+
+
+R = TypeVar("R", bound=Record)
+
+
+class Register(Generic[R]):
+    """In the conditions, a keyword names a column that has to equal its value."""
+
+    def __init__(self, name: str, record: type[R], ordered: bool = False) -> None:
+        self.table: Table = METADATA.tables[name]
+        self.record = record
+        self._columns = [self.table.c[each.name] for each in fields(record)]
+        self._is_ordered = ordered
+        self._insert = self.table.insert()
+        self._any = select(self.table.c.id).limit(1)
+        self._by = cache(
+            lambda name: select(*self._columns).where(self.table.c[name] == bindparam("value"))
+        )
+
+    def add(self, connection: Connection, **values: Any) -> R:
+        self.take_turn(connection)
+        adding = self._insert.returning(*self._columns)
+        return self.record(*connection.execute(adding, {"at": now(), **values}).one())
+
+    def extend(self, connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
+        if rows:
+            self.take_turn(connection)
+            connection.execute(self._insert, [{"at": now(), **row} for row in rows])
+
+    def find(
+        self,
+        connection: Connection,
+        after: int | None = None,
+        limit: int | None = None,
+        newest_first: bool = False,
+        since: datetime | None = None,
+        **equal: Any,
+    ) -> list[R]:
+        column, clauses = self.table.c.id, self._clauses(equal)
+        if after is not None:
+            clauses.append(column < after if newest_first else column > after)
+        if since:
+            clauses.append(self.table.c.at >= since)
+        found = (
+            select(*self._columns)
+            .where(*clauses)
+            .order_by(column.desc() if newest_first else column)
+        )
+        return [self.record(*row) for row in connection.execute(found.limit(limit))]
+
+    def first(self, connection: Connection, **equal: Any) -> R | None:
+        return next(iter(self.find(connection, limit=1, **equal)), None)
+
+    def one(self, connection: Connection, column: str, value: object) -> R | None:
+        """Like `first`, by a statement that is built only once."""
+        row = connection.execute(self._by(column), {"value": value}).first()
+        return self.record(*row) if row else None
+
+    def has_any(self, connection: Connection) -> bool:
+        return connection.execute(self._any).first() is not None
+
+    def count(self, connection: Connection, **equal: Any) -> int:
+        return (
+            connection.scalar(select(func.count(self.table.c.id)).where(*self._clauses(equal))) or 0
+        )
+
+    def column(self, connection: Connection, name: str, **equal: Any) -> Any:
+        """A column that the record leaves out, or None if there is no such row."""
+        return connection.scalar(select(self.table.c[name]).where(*self._clauses(equal)))
+
+    def update(self, connection: Connection, values: dict[str, Any], **equal: Any) -> int:
+        return connection.execute(
+            self.table.update().where(*self._clauses(equal)).values(values)
+        ).rowcount
+
+    def remove(self, connection: Connection, **equal: Any) -> int:
+        return connection.execute(self.table.delete().where(*self._clauses(equal))).rowcount
+
+    def _clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
+        return [self.table.c[name] == value for name, value in equal.items()]
+
+    def take_turn(self, connection: Connection) -> None:
+        """Make IDs appear in order, so that a reader who has seen one has seen all before it."""
+        if self._is_ordered and connection.dialect.name == "postgresql":
+            connection.execute(
+                select(func.pg_advisory_xact_lock(int.from_bytes(self.table.name.encode())))
+            )
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+TOKENS = Register("token", Token)
+EVENTS = Register("audit", Event, ordered=True)
+CHANGES = Register("change", Change, ordered=True)
+TRASH = Register("trash", Trashed)
+CORRECTIONS = Register("correction", Correction)
+REVIEWS = Register("review", Review)
+
+_MARKS = METADATA.tables["mark"]
+
+
+def mark(connection: Connection, name: str) -> float | None:
+    """A number that a recurring task keeps, such as how far it has come."""
+    value = connection.scalar(select(_MARKS.c.value).where(_MARKS.c.name == name))
+    return None if value is None else float(value)
+
+
+def set_mark(connection: Connection, name: str, value: float) -> None:
+    if not connection.execute(
+        _MARKS.update().where(_MARKS.c.name == name).values(value=value)
+    ).rowcount:
+        connection.execute(_MARKS.insert().values(name=name, value=value))

@@ -1,0 +1,150 @@
+"""Make a batch of sound files durable, and decide the fate of each in one transaction."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from pathlib import Path
+
+from app.catalog import holdings
+from app.catalog.database import Connection
+from app.catalog.ledger import Ledger
+from app.catalog.records import StoredInstance, Target
+from app.dicom import amendments
+from app.dicom.attributes import Level
+from app.errors import Duplicate, FilmroomError, Refused, Unavailable
+from app.services import compaction, filing, notes
+from app.services.archive import Archive
+from app.services.arrival import Arrival
+from app.services.callers import Caller
+
+
+class Result(Enum):
+    STORED = "stored"
+    REPLACED = "stored as the newest version"
+    UNCHANGED = "already held"
+    MENDED = "stored in place of a damaged file"
+    IGNORED = "not stored, as other content under its UID came first"
+    REFUSED = "refused"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    source: str
+    """The file or the part that the object came as."""
+    result: Result
+    sop_class: str = ""
+    target: Target = field(default_factory=Target)
+    error: FilmroomError | None = None
+    is_corrected: bool = False
+    """Its study has been corrected, so it goes out with other values than it came with."""
+
+
+def outcome_of(arrival: Arrival, result: Result, error: FilmroomError | None = None) -> Outcome:
+    return Outcome(arrival.source, result, arrival.entry.sop_class, arrival.entry.target, error)
+
+
+class Batch:
+    def __init__(self, archive: Archive, caller: Caller, arrivals: list[Arrival]) -> None:
+        self._archive = archive
+        self._caller = caller
+        self._arrivals = arrivals
+        self._intents: list[Path] = []
+        self._recorded: set[str] = set()
+        self._superseded: set[str] = set()
+        self._reviewed: set[str] = set()
+
+    def commit(self) -> list[Outcome]:
+        archive = self._archive
+        # Comparing files is slow, so it is done, and remembered, before the catalog is locked.
+        with archive.catalog.read() as connection:
+            known = holdings.versions(connection, {each.uid for each in self._arrivals})
+        novel = [each for each in self._arrivals if not self._twin(each, known.get(each.uid, []))]
+        for arrival in novel:
+            compaction.compact(archive, arrival)
+        try:
+            self._keep(novel)
+            outcomes = archive.catalog.write(self._record)
+        finally:
+            # A commit that reports failure may still have happened, so its files have to stay.
+            with suppress(Unavailable):
+                archive.files.remove(
+                    [a.key for a in self._arrivals if a.key and a.key not in self._recorded]
+                )
+        with suppress(OSError):
+            for intent in self._intents:
+                intent.unlink()
+        archive.files.set_aside(self._superseded)
+        notes.write(archive, self._reviewed)
+        return outcomes
+
+    def _keep(self, arrivals: list[Arrival]) -> None:
+        if spools := [each.spool for each in arrivals]:
+            keys = self._archive.files.new_keys(spools)
+            self._intents.append(self._archive.incoming.intend(keys))
+            for arrival, key in zip(arrivals, keys, strict=True):
+                arrival.key = key
+            self._archive.files.keep(spools, keys)
+
+    def _record(self, connection: Connection) -> list[Outcome]:
+        ledger, self._superseded = Ledger(connection, str(self._caller)), set()
+        for uid in sorted({each.entry.target.study or "" for each in self._arrivals}):
+            ledger.parent(Level.STUDY, uid)
+        known = holdings.versions(connection, {each.uid for each in self._arrivals})
+        outcomes = []
+        for arrival in self._arrivals:
+            try:
+                result = self._place(ledger, arrival, known.setdefault(arrival.uid, []))
+            except Refused as error:
+                outcomes.append(outcome_of(arrival, Result.REFUSED, error))
+                continue
+            study = ledger.parent(Level.STUDY, arrival.entry.target.study)
+            altered = study and any(amendments.changes(arrival.entry.study, study.steps))
+            is_corrected = bool(altered) and result in (Result.STORED, Result.REPLACED)
+            outcomes.append(replace(outcome_of(arrival, result), is_corrected=is_corrected))
+        ledger.finish()
+        self._recorded = {each.file.key for versions in known.values() for each in versions}
+        return outcomes
+
+    def _place(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Result:
+        """Decide one object's fate, and keep `versions` true: all of them, the served one first."""
+        entry = arrival.entry
+        filing.check_lineage(ledger, entry, versions)
+        twin, damaged = self._twin(arrival, versions), None
+        if twin is None:
+            damaged = next(
+                (each for each in versions if self._mends(arrival, each, versions[0])), None
+            )
+        elif twin is versions[0] or self._caller.protocol == "cli":
+            # A sender means an earlier version to count again. A repeated import does not.
+            return Result.UNCHANGED
+        if versions and not damaged and not self._mends(arrival, versions[0], versions[0]):
+            if self._archive.settings.duplicates == "reject":
+                raise Duplicate("Other content is already held under this SOP Instance UID")
+            if self._archive.settings.duplicates == "keep-first":
+                return Result.IGNORED
+        if versions:
+            filing.check_successor(ledger, entry, versions[0])
+        if twin is None and arrival.key is None:  # the twin that it had has just been deleted
+            self._keep([arrival])
+        if filing.screen(self._archive, ledger, entry):
+            self._reviewed.add(entry.target.study or "")
+        ledger.announce("replaced" if versions else "stored", entry.target)
+        if not versions:
+            versions.append(ledger.add(entry, arrival.file))
+            return Result.STORED
+        if damaged:
+            self._superseded.add(damaged.file.key)
+            served = ledger.mend(entry, arrival.file, damaged)
+        else:
+            served = twin or ledger.add_version(entry, arrival.file, versions)
+        ledger.serve(entry, served, versions[0])
+        versions[:] = [served, *(each for each in versions if each.version != served.version)]
+        return Result.MENDED if damaged else Result.REPLACED
+
+    def _twin(self, arrival: Arrival, versions: list[StoredInstance]) -> StoredInstance | None:
+        return next((v for v in versions if arrival.compare(self._archive, v.file) == "same"), None)
+
+    def _mends(self, arrival: Arrival, version: StoredInstance, served: StoredInstance) -> bool:
+        """A damaged file cannot be compared, so any sound copy replaces one that is served."""
+        is_its = version is served or version.file.sha256 == arrival.spool.sha256
+        return is_its and arrival.compare(self._archive, version.file) == "damaged"

@@ -1,0 +1,180 @@
+"""Deleting moves instances to the trash. Purging the trash is all that ever removes a file."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from app.catalog import holdings, summaries, upkeep
+from app.catalog.database import Connection
+from app.catalog.ledger import Ledger
+from app.catalog.records import StoredInstance, Target
+from app.catalog.registers import CORRECTIONS, REVIEWS, TRASH, Trashed, now
+from app.dicom.attributes import Level
+from app.dicom.header import Header
+from app.errors import Damaged, InUse, NotFound, Refused
+from app.services import audit, filing, notes
+from app.services.archive import Archive
+from app.services.arrival import UID
+from app.services.callers import Caller, Right
+from app.storage.locks import locked
+
+BACKUP_LOCK = "backup.lock"
+
+
+def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
+    caller.require(Right.ADMINISTER)
+
+    def work(connection: Connection) -> Trashed:
+        ledger, instances = Ledger(connection, str(caller)), []
+        if all(map(UID.fullmatch, target.uids)):
+            ledger.parent(Level.STUDY, target.study)
+            instances = holdings.within(connection, target)
+        if not instances:
+            raise NotFound(f"The archive has no {target}")
+        trashed = discard(ledger, caller, target, instances)
+        ledger.finish()
+        return trashed
+
+    trashed = archive.catalog.write(work)
+    notes.write(archive, [target.study])
+    return trashed
+
+
+def discard(
+    ledger: Ledger, caller: Caller, target: Target, instances: Sequence[StoredInstance]
+) -> Trashed:
+    """Move instances at the target, which need not be all of them, to the trash."""
+    connection, study = ledger.connection, ledger.parent(Level.STUDY, target.study)
+    shown = study.shown if study else {}
+    patient_id = summaries.patient_of(shown)[0]
+    trashed = TRASH.add(
+        connection,
+        user=caller.name,
+        study=target.study,
+        series=target.series,
+        instance=target.instance,
+        life=study.life if study else "",
+        patient_id=patient_id,
+        patient_name=Header(shown).text("PatientName").replace("\0", ""),
+        instance_count=len(instances),
+        files=upkeep.take_out(connection, instances),
+    )
+    if study:
+        ledger.rebuild(study.study_uid)
+    is_gone = study is not None and ledger.parent(Level.STUDY, target.study) is None
+    if is_gone:
+        closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
+        REVIEWS.update(connection, closed, study=target.study, state="open")
+    for each in instances:
+        ledger.announce("deleted", each.target)
+    kind = audit.DELETED if is_gone else audit.DELETED_IN_PART
+    audit.write(
+        connection, caller, kind, target.study, _detail(trashed), patient_id=patient_id or None
+    )
+    return trashed
+
+
+def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
+    """A file that is damaged stays in the trash, and the others come back."""
+    caller.require(Right.ADMINISTER)
+    with archive.catalog.read() as connection:
+        rows = _files(connection, entry_id)
+    sound: list[filing.Found] = []
+    damaged: list[dict[str, Any]] = []
+    for row in rows:
+        history = {
+            "received_at": datetime.fromisoformat(row["received_at"]),
+            "sender": row["sender"],
+        }
+        try:
+            found = filing.read_stored(archive, row["key"], row["origin"], **history)
+        except (Damaged, Refused):
+            found = None
+        # An earlier version must not come back as the one that is served.
+        if (
+            found
+            and found.file.sha256 == row["sha256"]
+            and all(row["uid"] != d["uid"] for d in damaged)
+        ):
+            sound.append(found)
+        else:
+            damaged.append(row)
+
+    def work(connection: Connection) -> Trashed:
+        trashed, ledger = TRASH.first(connection, id=entry_id), Ledger(connection, str(caller))
+        life = TRASH.column(connection, "life", id=entry_id)
+        if trashed is None or _files(connection, entry_id) != rows:
+            raise InUse(f"Entry {entry_id} of the trash has just been restored or purged")
+        for found in sound:
+            filing.refile(archive, ledger, found, life, serve=False)
+        for target in dict.fromkeys(found.entry.target for found in sound):
+            ledger.announce("restored", target)
+        if damaged:
+            left = {"files": damaged, "instance_count": len({row["uid"] for row in damaged})}
+            TRASH.update(connection, left, id=entry_id)
+        else:
+            TRASH.remove(connection, id=entry_id)
+        if sound and trashed.study:
+            ledger.flush()
+            ledger.rebuild(trashed.study)
+        ledger.finish()
+        audit.write(connection, caller, audit.RESTORED, trashed.study, _detail(trashed))
+        return trashed
+
+    trashed = archive.catalog.write(work)
+    notes.write(archive, [trashed.study])
+    if damaged:
+        raise InUse(
+            f"Restored {len(sound)} files. {len(damaged)} are damaged and stay in the trash, "
+            f"such as that of instance {damaged[0]['uid']}"
+        )
+    return trashed
+
+
+def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
+    caller.require(Right.ADMINISTER)
+
+    def work(connection: Connection) -> str | None:
+        rows, trashed = _files(connection, entry_id), TRASH.first(connection, id=entry_id)
+        life = TRASH.column(connection, "life", id=entry_id)
+        if trashed is None or not TRASH.remove(connection, id=entry_id):
+            raise NotFound(f"The trash has no entry {entry_id}")
+        whose = {"study": trashed.study, "life": life}
+        if upkeep.life_of(connection, trashed.study) != life and not TRASH.count(
+            connection, **whose
+        ):
+            CORRECTIONS.remove(connection, **whose)
+            REVIEWS.remove(connection, **whose)
+        ledger = Ledger(connection, str(caller))
+        ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
+        audit.write(
+            connection,
+            caller,
+            audit.PURGED,
+            trashed.study,
+            _detail(trashed),
+            patient_id=trashed.patient_id or None,
+        )
+        ledger.finish()
+        # Before the commit, or a crash would leave files that a reindex takes for lost ones.
+        keys = [row["key"] for row in rows]
+        archive.files.remove(list(set(keys) - upkeep.known_keys(connection, keys)))
+        return trashed.study
+
+    try:
+        with locked(archive.settings.data / BACKUP_LOCK, alone=False):
+            notes.write(archive, [archive.catalog.write(work)])
+    except BlockingIOError as error:
+        raise InUse("A backup is under way; purge when it has ended") from error
+
+
+def _files(connection: Connection, entry_id: int) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] | None = TRASH.column(connection, "files", id=entry_id)
+    if rows is None:
+        raise NotFound(f"The trash has no entry {entry_id}")
+    return rows
+
+
+def _detail(trashed: Trashed) -> str:
+    target = Target(trashed.study, trashed.series, trashed.instance)
+    return f"{trashed.instance_count} instances of {target}"

@@ -1,0 +1,84 @@
+"""Every route is reached through here: who is calling, and may they."""
+
+import base64
+import binascii
+from dataclasses import dataclass
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app.errors import BadRequest, Forbidden, Unauthenticated
+from app.services import audit
+from app.services.access import Doorkeeper
+from app.services.archive import Archive
+from app.services.callers import ROLES
+from app.services.network import Network
+from app.storage.spool import disk_errors
+from app.web.call import Call
+from app.web.observer import SIGHTING
+from app.web.routes import Route
+
+# Nothing that is stored may run as the archive's own. Only the archive's pages lift this.
+_INERT = "sandbox; default-src 'none'; img-src 'self'; media-src 'self'; style-src 'unsafe-inline'"
+_ON_EVERY_ANSWER = [
+    (b"vary", b"Accept, Accept-Encoding"),
+    (b"x-content-type-options", b"nosniff"),
+    (b"referrer-policy", b"no-referrer"),
+]
+
+
+@dataclass(frozen=True)
+class Door:
+    archive: Archive
+    network: Network
+    keeper: Doorkeeper
+
+    def answer(self, route: Route, request: Request) -> Response:
+        call, seen = Call(self.archive, self.network, request), request.scope[SIGHTING]
+        seen.route, seen.tag = route.template, route.tag
+        if route.role:
+            self._admit(route, call)
+            seen.user = call.caller.name
+        _check_anonymize(route, call)
+        with disk_errors():
+            response = route.handler(call)
+        response.headers.setdefault("Content-Security-Policy", _INERT)
+        response.headers.setdefault("Cache-Control", "no-store")
+        response.raw_headers += _ON_EVERY_ANSWER
+        response.raw_headers += [(b"warning", text.encode()) for text in call.warnings[:20]]
+        return response
+
+    def _admit(self, route: Route, call: Call) -> None:
+        in_link = call.query.pop("access_token", [None])[-1]
+        in_header = _credential(call.headers.get("authorization", ""))
+        try:
+            caller = self.keeper.admit(in_link or in_header, call.caller.address)
+            if in_link and caller.studies is None and self.keeper.is_closed:
+                raise Unauthenticated("Only a token that is limited to studies may be put in a URL")
+            call.caller = caller
+            if route.role and ROLES[route.role] not in caller.rights:
+                raise Forbidden(f"This needs the role {route.role}")
+            if caller.studies is not None and not route.is_by_study:
+                raise Forbidden("This needs a token that is not limited to studies")
+        except (Unauthenticated, Forbidden) as refusal:
+            self.archive.trail.record(call.caller, audit.REFUSED, detail=str(refusal), failed=True)
+            raise
+
+
+def _credential(authorization: str) -> str | None:
+    scheme, _, value = authorization.strip().partition(" ")
+    if scheme.lower() != "basic":
+        return value.strip() if scheme.lower() == "bearer" else None
+    try:
+        return base64.b64decode(value).decode("latin-1").partition(":")[2]
+    except (binascii.Error, ValueError):
+        return None
+
+
+def _check_anonymize(route: Route, call: Call) -> None:
+    """Ignoring this one parameter would hand out names to someone who believes there are none."""
+    for name in call.query:
+        if name.lower().startswith("anonym") and name != "anonymize":
+            raise BadRequest(f"{name} is not a parameter; did you mean anonymize?")
+    if call.flag("anonymize") and all(each["name"] != "anonymize" for each in route.parameters):
+        raise BadRequest("anonymize works only where whole DICOM objects are retrieved")

@@ -1,0 +1,79 @@
+"""/metrics, for Prometheus."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from starlette.responses import Response
+
+from app.catalog.queue import State
+from app.metrics import Meter
+from app.services import records
+from app.services.records import Totals
+from app.web.call import Call
+from app.web.observer import BUCKETS
+from app.web.routes import Route, answer
+
+# The meter's name for each counter, and Prometheus's, with its meaning and its labels.
+_COUNTERS = {
+    "http": ("http_requests", "HTTP requests", ["group", "status"]),
+    "dimse": ("dimse_requests", "DIMSE requests", ["service"]),
+    "associations": ("associations", "Incoming associations", ["result"]),
+    "received": ("instances_received", "Objects sent to this node", ["result"]),
+}
+
+
+@dataclass(frozen=True)
+class _Collector:
+    meter: Meter
+    totals: Totals
+
+    def collect(self) -> Iterator[Metric]:
+        for key, (name, meaning, labels) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"filmroom_{name}", meaning, labels=labels)
+            for values, count in self.meter.totals(key).items():
+                counter.add_metric(values, count)
+            yield counter
+        yield self._durations()
+        totals = self.totals
+        for name, meaning, value in (
+            ("studies", "Studies held", totals.studies),
+            ("instances", "Instances held in studies", totals.instances),
+            ("open_qa_items", "QA items that wait for a person", totals.open_reviews),
+            ("verify_faults", "Faults that the last scheduled check found", totals.faults),
+            ("disk_free_bytes", "Free space in the data folder", totals.free_bytes),
+        ):
+            yield GaugeMetricFamily(f"filmroom_{name}", meaning, value)
+        jobs = GaugeMetricFamily("filmroom_jobs", "Jobs", labels=["state"])
+        for state in State:
+            jobs.add_metric([state], totals.jobs.get(state, 0))
+        yield jobs
+
+    def _durations(self) -> Metric:
+        durations = HistogramMetricFamily(
+            "filmroom_http_request_seconds", "Time to the last byte", labels=["group"]
+        )
+        counts, bounds = self.meter.totals("http_bucket"), [*map(str, BUCKETS), "+Inf"]
+        for (group,), seconds in self.meter.totals("http_seconds").items():
+            within = accumulate(counts.get((group, str(n)), 0) for n in range(len(bounds)))
+            durations.add_metric([group], list(zip(bounds, within, strict=True)), seconds)
+        return durations
+
+
+def metrics(call: Call) -> Response:
+    """Counters are the sums over this node's workers since it started."""
+    collector = _Collector(call.archive.meter, records.totals(call.archive, call.caller))
+    return Response(generate_latest(collector), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+ROUTE = Route(
+    "GET",
+    "/metrics",
+    metrics,
+    "Get metrics",
+    "Operations",
+    {200: answer("The metrics.", "text/plain")},
+    role="reader",
+)
