@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-slow soak lint generated constraints
+.PHONY: run test test-slow soak bench lint generated constraints
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
@@ -16,6 +16,10 @@ test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start
 
 soak: .venv/.dev  ## A hundred crashes, and long runs of the fuzzers.
 	$(PYTEST) -m long --timeout 0 $(ARGS)
+
+bench: .venv/.dev  ## Measure beside Orthanc. ARGS=--help lists the choices.
+	@$(BIN)/python -m compileall -q app bridge migrations
+	@$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

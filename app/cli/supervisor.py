@@ -8,11 +8,12 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from ctypes import c_bool
+from ctypes import CDLL, c_bool
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
+from app.config import MIB
 from app.errors import CannotStart
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 GRACE = 20
 """Seconds that a worker gets to finish its work once it is told to stop."""
 
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # from malloc.h
 _ORPHAN_GRACE = 2
 _RESTART_PAUSE = 1
 _STOPS = {signal.SIGINT, signal.SIGTERM}
@@ -49,6 +51,14 @@ def listen(host: str, port: int, setting: str) -> socket.socket:
         raise CannotStart(
             f"Cannot listen on {host} port {port}: {cause}. See {setting}."
         ) from error
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each frame-sized buffer back to the kernel, and faults the next one in anew."""
+    if mallopt := getattr(CDLL(None), "mallopt", None):
+        mallopt(_MMAP_THRESHOLD, 8 * MIB)
+        mallopt(_TRIM_THRESHOLD, 16 * MIB)
+        mallopt(_ARENA_MAX, 2)  # or each thread would keep that much
 
 
 class Supervisor:
@@ -113,6 +123,7 @@ class Supervisor:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
         os.close(self._lifeline[1])
+        _keep_freed_memory()
         threading.Thread(target=self._follow_supervisor, daemon=True).start()
 
         def started(stop: Callable[[], object]) -> None:

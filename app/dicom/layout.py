@@ -86,6 +86,11 @@ class Layout:
         # The padding to an even length is not a frame, however small frames are.
         return fitting if bits >= 16 else min(self.pixels.frames, fitting)
 
+    @property
+    def weight(self) -> int:
+        """Roughly what it takes in memory."""
+        return sum(150 * (1 + len(each.fragments or ())) for each in self.bulk.values())
+
     def fragments_of(self, index: int) -> Sequence[Extent]:
         value = self.pixel_data
         assert value and value.fragments

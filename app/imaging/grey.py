@@ -1,7 +1,6 @@
 """The grey pipeline: modality LUT, VOI and inversion (PS3.3 C.11, PS3.4 N.2.1)."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -17,7 +16,7 @@ Function = Literal["linear", "linear-exact", "sigmoid"]
 
 _FUNCTIONS: dict[str, Function] = {"LINEAR_EXACT": "linear-exact", "SIGMOID": "sigmoid"}
 _ANGIOGRAPHY = "1.2.840.10008.5.1.4.1.1.12."
-_SAMPLED = 1 << 18
+_SAMPLED = 1 << 14
 _OUTLIERS = 0.001
 
 
@@ -111,16 +110,11 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
 def to_grey(words: Array, pixels: Pixels, tone: Tone) -> Array:
     if words.itemsize > 2:
         return tone.apply(frames.values(words, pixels))
-    table = _table(tone, words.dtype.str, pixels.bits_stored, pixels.high_bit)
-    return table.take(frames.unsigned(words))
-
-
-@lru_cache(maxsize=64)
-def _table(tone: Tone, word_type: str, bits_stored: int, high_bit: int) -> Array:
-    """The grey level of every possible word."""
-    size = np.dtype(word_type).itemsize
-    words = np.arange(256**size, dtype=f"u{size}").view(word_type)
-    return tone.apply(frames.extended(words, bits_stored, high_bit))
+    # One table for the whole pipeline, filled in only for the range of words that occurs.
+    occurring = np.arange(int(words.min()), int(words.max()) + 1).astype(words.dtype)
+    table = np.empty(256**words.itemsize, "u1")
+    table[frames.unsigned(occurring)] = tone.apply(frames.values(occurring, pixels))
+    return table.take(frames.unsigned(words), mode="wrap")
 
 
 def _first_lut(source: Header, sequence: str, is_signed: bool) -> Lut | None:

@@ -17,7 +17,7 @@ class Lut:
     """The input that the first entry is for."""
     bits: int
     data: bytes
-    """Entries of 16 bits. As bytes, a table can be a key in a cache."""
+    """Entries of 16 bits."""
 
     @property
     def entries(self) -> Array:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Literal, Self, TypeVar, cast
 
 from cachetools import LRUCache
@@ -45,8 +45,6 @@ class Archive:
         self.incoming = Incoming(settings.data / "incoming", settings.limits, self._settle)
         self.files = Disk(settings.data / "objects")
         self._locks = ExitStack()
-        # A file never changes, so neither does its layout.
-        self.layout_of: Callable[[StoredInstance], Layout] = lru_cache(64)(self._load_layout)
 
         self._memory: LRUCache[Hashable, tuple[Any, int]] = LRUCache(MEMORY, lambda kept: kept[1])
         self._remembering = threading.Lock()
@@ -67,6 +65,13 @@ class Archive:
                 with self._remembering:
                     self._memory[key] = kept
         return cast(T, kept[0])
+
+    def layout_of(self, stored: StoredInstance) -> Layout:
+        def load() -> Layout:
+            with self.catalog.read() as connection:
+                return holdings.layout(connection, stored)
+
+        return self.recall(stored.file.key, load, lambda each: min(each.weight, MEMORY // 4))
 
     def prepare(self, use: Use = "any") -> Self:
         """Create or upgrade the archive. Once is enough, before any worker starts."""
@@ -125,7 +130,3 @@ class Archive:
             known = upkeep.known_keys(connection, keys)
             trashed = (each["key"] for each in upkeep.trashed_files(connection))
             self.files.set_aside(set(keys).difference(known, trashed))
-
-    def _load_layout(self, stored: StoredInstance) -> Layout:
-        with self.catalog.read() as connection:
-            return holdings.layout(connection, stored)

@@ -90,7 +90,9 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
     def load() -> tuple[Header, int]:
         with archive.catalog.read() as connection:
             (text,) = holdings.headers(connection, [stored])
-        return Header(orjson.loads(text), read_bulk), len(text) * _PARSED_GROWTH
+        # A slide's header can outweigh the whole store, and yet is needed for every tile.
+        weight = min(len(text) * _PARSED_GROWTH, MEMORY // 2)
+        return Header(orjson.loads(text), read_bulk), weight
 
     return archive.recall(
         (stored.file.key, "header", stored.amendments), load, lambda loaded: loaded[1]

@@ -94,7 +94,12 @@ def free_port():
 
 CHROMIUM_FLAGS = [
     "--headless",
-    "--no-sandbox",
+    *["--no-sandbox"] * (os.geteuid() == 0),
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-component-update",
+    "--disable-sync",
     "--no-proxy-server",
     "--disable-background-networking",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
