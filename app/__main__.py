@@ -8,6 +8,7 @@ def main() -> None:
     from app.main import main as run
 
     gc.freeze()
+    gc.set_threshold(20_000)  # parsing makes objects by the thousand, and no cycles
     gc.enable()
     run()
 

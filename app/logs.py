@@ -1,7 +1,7 @@
 """Log lines, as text or as JSON, each with the ID of the request that caused it."""
 
 import logging
-import secrets
+import random
 import sys
 from contextvars import ContextVar
 from datetime import UTC, datetime
@@ -13,7 +13,7 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
 def new_id() -> str:
-    return secrets.token_hex(8)
+    return f"{random.getrandbits(64):016x}"
 
 
 def start(level: str, form: str) -> None:

@@ -1,12 +1,13 @@
 """The `filmroom` command, which wires the archive to its two protocols."""
 
 import gc
+import multiprocessing
 import socket
 import sys
 import threading
 from contextlib import suppress
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import orjson
 import typer
@@ -87,8 +88,10 @@ def _audit(archive: Archive, kind: audit.Kind) -> None:
 
 def _workers(settings: Settings, http: socket.socket, dimse: socket.socket) -> Supervisor:
     from app.web import application  # which the other commands start quicker without
+    from app.web.server import Server
 
     workers, tally = Supervisor(), Tally(settings.dicom.workers)
+    loads: Any = multiprocessing.RawArray("i", settings.http.workers)
     meter = Meter(settings.http.workers + settings.dicom.workers + 1)
 
     def opened(row: int) -> Archive:
@@ -98,7 +101,7 @@ def _workers(settings: Settings, http: socket.socket, dimse: socket.socket) -> S
     def web_worker(index: int, started: Started) -> None:
         with opened(index) as archive:
             app = application.create(archive, outgoing, lambda: workers.is_serving("DIMSE"))
-            server = application.server(app, settings, GRACE)
+            server = Server(app, settings, GRACE, loads, index)
             started(lambda: setattr(server, "should_exit", True))
             server.run([http])
 

@@ -125,7 +125,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="filmroom-bench-") as folder:
         if groups := [each for each in given.groups or COMPARED if each in COMPARED]:
             show(compare(given, groups, Path(folder)))
-        for name in filter(alone.GROUPS.__contains__, given.groups):
+        for name in filter(given.groups.__contains__, alone.GROUPS):
             (Path(folder) / name).mkdir()
             show(alone.GROUPS[name](Path(folder) / name))
 

@@ -1,6 +1,7 @@
 """Filmroom against itself: as it grows, under mixed load, and at rest."""
 
 import itertools
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import numpy as np
 
 from app.config import Settings
 from app.services.archive import Archive
-from benchmarks import material, subjects, workloads
+from benchmarks import floors, material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.subjects import Subject
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
@@ -67,24 +68,19 @@ def _by_the_piece(subject: Subject, scale: int) -> Iterator[tuple[str, float]]:
         ("Search", "/instances", JSON),
         ("Objects", "", OBJECTS),
     ):
-        yield (
-            name,
-            median(subject.curl(series.path + path, accept=accept)[0] for _ in range(5))
-            / series.count,
-        )
-    yield (
-        "A slice's frame",
-        1 / subject.wrk([f"{each}/frames/1" for each in series.instances], FRAMES).rate,
-    )
+        yield name, subject.curl(series.path + path, accept=accept)[0] / series.count
+    yield "A slice's frame", _each(subject, [f"{e}/frames/1" for e in series.instances], FRAMES)
     slide = material.slide(tiles)
     (body,) = material.saved([samples.encoded(slide)], subject.folder / "out", 1)
     yield "STOW the slide, for 100 tiles", workloads.timed(subject.stow, [body], 1) / tiles * 100
     paths = [f"{path_of(slide)}/frames/{n}" for n in np.linspace(1, tiles, 500, dtype=int)]
-    yield "A tile", 1 / subject.wrk(paths, FRAMES).rate
-    yield (
-        "A rendered tile",
-        1 / subject.wrk([f"{each}/rendered" for each in paths], "image/jpeg").rate,
-    )
+    yield "A tile", _each(subject, paths, FRAMES)
+    yield "A rendered tile", _each(subject, [f"{each}/rendered" for each in paths], "image/jpeg")
+
+
+def _each(subject: Subject, paths: list[str], accept: str) -> float:
+    subject.wrk(paths, accept, seconds=2)  # each worker loads the slide's header once
+    return 1 / subject.wrk(paths, accept).rate
 
 
 def mixed(folder: Path) -> Table:
@@ -115,7 +111,7 @@ def mixed(folder: Path) -> Table:
                 next(stored)
             assert is_over.is_set(), "a sender ran out of images"
 
-        workloads.timed(id, [], 1)
+        os.sync()
         idle = subject.wrk(paths, FRAMES)
         with ThreadPoolExecutor(4) as pool:
             senders = pool.map(send, range(4))
@@ -147,4 +143,9 @@ def rest(folder: Path) -> Table:
         yield ["Idle, of one core", written((subject.cpu_seconds() - before) * 10, "%")]
 
 
-GROUPS = {"growth": growth, "length": length, "mixed": mixed, "rest": rest}
+def floor(folder: Path) -> Table:
+    yield ["Floor", "Measured"]
+    yield from ([name, written(value, unit)] for name, unit, value in floors.floors(folder))
+
+
+GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, floor)}

@@ -74,7 +74,7 @@ class Subject:
     def wrk(
         self, paths: Sequence[str], accept: str, seconds: int = 3, connections: int = 6
     ) -> Load:
-        base, script = httpx.URL(self.url).path, self.folder / "cycle.lua"
+        base, script = httpx.URL(self.url).path.rstrip("/"), self.folder / "cycle.lua"
         script.write_text(_CYCLE % ",".join(f'"{base}{path}"' for path in paths))
         shape = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30", "-s", script]
         output = tools.run("wrk", *shape, *self._header_flags(accept), self.url).stdout

@@ -50,11 +50,11 @@ def store(subject: Subject) -> Figures:
             "ms",
             1000 * stow(subject, series := Series(new_uid()), clients),
         )
-        first, again = (subject.curl(f"{series.path}/metadata") for _ in range(2))
+        first, *later = (subject.curl(f"{series.path}/metadata")[0] for _ in range(8))
         headers = subject.get(f"{series.path}/metadata", JSON).json()
         assert sorted(each["00200013"]["Value"][0] for each in headers) == [*range(1, 301)]
-        yield "Series metadata, first time", "ms", 1000 * first[0]
-        yield "Series metadata, again", "ms", 1000 * again[0]
+        yield "Series metadata, first time", "ms", 1000 * first
+        yield "Series metadata, again", "ms", 1000 * median(later)
     for clients in (1, 4):
         paths = material.saved((series := Series(new_uid())).files(), subject.folder / "out")
         shares = [paths[n::clients] for n in range(clients)]

@@ -2,12 +2,23 @@
 
 import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass, field
 from typing import Any, TypeAlias
 
-from sqlalchemy import ColumnElement, and_, exists, false, or_, select
+from sqlalchemy import (
+    ColumnElement,
+    FromClause,
+    Select,
+    and_,
+    exists,
+    false,
+    or_,
+    select,
+    union_all,
+)
 
+from app.catalog.database import Connection
 from app.catalog.records import Query
 from app.catalog.tables import TABLE_AT, WORDS, instance, series, study, term
 from app.dicom import attributes, keys, normal, tags
@@ -17,11 +28,16 @@ from app.dicom.keys import Between, Empty, Equal, Key, Path, Test, ValueKey, Wil
 Clause: TypeAlias = ColumnElement[bool]
 Column: TypeAlias = ColumnElement[Any]
 
+_MANY = 2500
+
 
 @dataclass
 class Conditions:
     clauses: list[tuple[Level, Clause]] = field(default_factory=list)
     unsettled: list[Key] = field(default_factory=list)
+    starts_from_studies: bool = True
+    """No key has an index below the study. Going through the studies in their order then beats
+    reading every series and sorting, which is what SQLite would do."""
 
     def down_to(self, level: Level) -> list[Clause]:
         """The clauses for a statement that joins the tables from the study down to `level`.
@@ -39,8 +55,8 @@ class Conditions:
         return joined
 
 
-def compile_keys(query: Query, dialect: str) -> Conditions:
-    compiler, conditions = _Compiler(dialect), Conditions()
+def compile_keys(connection: Connection, query: Query) -> Conditions:
+    compiler, conditions = _Compiler(connection), Conditions()
     if query.category:
         is_member = instance.c.sop_class.in_(query.category.sop_classes)
         conditions.clauses.append((Level.INSTANCE, and_(instance.c.series_id.is_(None), is_member)))
@@ -51,6 +67,8 @@ def compile_keys(query: Query, dialect: str) -> Conditions:
         clause = None if query.category and level < Level.INSTANCE else compiler.key(key)
         if clause is not None:
             conditions.clauses.append((level, clause))
+            if level > Level.STUDY and _has_index(key):
+                conditions.starts_from_studies = False
         # Terms do not say which item they came from, so several keys need a second look.
         if clause is None or (isinstance(key, keys.SequenceKey) and len(key.keys) > 1):
             conditions.unsettled.append(key)
@@ -62,9 +80,18 @@ def column_of(row: Indexed) -> Column:
     return TABLE_AT[row.level].c[row.column]
 
 
+def _has_index(key: Key) -> bool:
+    row = BY_PATH.get((key.tag,))
+    if row is None or row.column is None:
+        return True  # its terms have
+    column = TABLE_AT[row.level].c[row.column]
+    return bool(column.index or column.unique)
+
+
 class _Compiler:
-    def __init__(self, dialect: str) -> None:
-        self.dialect = dialect
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.dialect = connection.dialect.name
 
     def key(self, key: Key, outer: Path = ()) -> Clause | None:
         """A clause that every match meets; None if the key is not indexed."""
@@ -84,7 +111,7 @@ class _Compiler:
         if row.gathers:
             return self._gathered(BY_PATH[(tags.tag(row.gathers),)], key)
         if row.has_terms:
-            return self._options(key, lambda test: self._has_term(row, test))
+            return self._terms(row, key)
         return self._column(column_of(row), row, key)
 
     def _column(self, column: Column, row: Indexed, key: ValueKey) -> Clause:
@@ -107,12 +134,35 @@ class _Compiler:
         column = (member if source.level == Level.INSTANCE else sibling).c[source.column or ""]
         return exists().where(*links, self._column(column, source, key)).correlate(study)
 
-    def _has_term(self, row: Indexed, test: Test) -> Clause:
-        if isinstance(test, Empty):
-            return column_of(row) == ""
+    def _terms(self, row: Indexed, key: ValueKey) -> Clause:
+        """One list of owners, as PostgreSQL reads the whole table for a choice of lists."""
+        row_id = TABLE_AT[row.level].c.id
+        empty = [column_of(row) == ""] if (Empty(),) in key.options else []
+        options = [each for each in key.options if each != (Empty(),)]
+        if not options:
+            return or_(*empty)
+        owners = union_all(*(self._owners(row, each) for each in options))
+        # SQLite lists all the owners first. If they are many, the first page is found sooner by
+        # going through the rows in order. PostgreSQL weighs this up by itself.
+        if self.dialect == "sqlite" and self.connection.scalar(owners.offset(_MANY).limit(1)):
+            return or_(*empty, *(and_(*self._owns(row, row_id, each)) for each in options))
+        return or_(*empty, row_id.in_(owners))
+
+    def _owners(self, row: Indexed, tests: Sequence[Test]) -> Select[Any]:
+        """Looked up by the longest of the tests, which is likely to be the rarest."""
+        first, *others = sorted(tests, key=lambda test: -len(str(astuple(test)[0])))
+        owner = term.c.owner_id
+        return select(owner).where(self._is_term(term, row, first), *self._owns(row, owner, others))
+
+    def _owns(self, row: Indexed, owner: Column, tests: Sequence[Test]) -> Iterator[Clause]:
+        for test in tests:
+            own = term.alias()
+            is_it = own.c.owner_id == owner, self._is_term(own, row, test)
+            yield exists().where(*is_it).correlate_except(own)
+
+    def _is_term(self, terms: FromClause, row: Indexed, test: Test) -> Clause:
         name = row.name + WORDS if isinstance(test, Wildcard) and test.on_words else row.name
-        owners = select(term.c.owner_id).where(term.c.field == name, self._text(term.c.value, test))
-        return TABLE_AT[row.level].c.id.in_(owners)
+        return and_(terms.c.field == name, self._text(terms.c.value, test))
 
     def _span(self, date: Column, time: Column, key: keys.SpanKey) -> Clause:
         clauses = [self._text(date, key.dates)]

@@ -1,14 +1,17 @@
 """Connections, transactions and migrations."""
 
 import sqlite3
-from collections.abc import Callable, Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import sqlalchemy
-from sqlalchemy import event, exc
+from sqlalchemy import Dialect, Select, event, exc
 
 from app.errors import CannotStart, OutOfSpace, Unavailable
 
@@ -26,11 +29,41 @@ _MIGRATION_LOCK = int.from_bytes(b"filmroom")
 class Catalog:
     def __init__(self, url: str | None, folder: Path) -> None:
         self._engine = _postgresql(url) if url else _sqlite(folder / FILE_NAME)
+        self._writing = threading.Lock()
+        self._readers: list[Any] = []
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         with _database_errors(), self._engine.connect() as connection:
             yield connection
+
+    def rows(
+        self, statement: Select[*tuple[Any, ...]], **values: object
+    ) -> Sequence[Sequence[Any]]:
+        """For the few statements that run on every request, each of which is built only once.
+
+        On SQLite, SQLAlchemy's connection and result would cost five times the look-up itself.
+        """
+        if self._engine.dialect.name != "sqlite":
+            with self.read() as connection:
+                return connection.execute(statement, values).all()
+        text, compiled, readers = _prepared(statement, self._engine.dialect)
+        given = compiled.construct_params(values)
+        try:
+            reader = self._readers.pop()
+        except IndexError:
+            with _database_errors():
+                reader = self._engine.raw_connection()
+        try:
+            ordered = [given[name] for name in compiled.positiontup or ()]
+            found: list[Any] = reader.driver_connection.execute(text, ordered).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise _unavailable(error) from error
+        finally:
+            self._readers.append(reader)
+        return [
+            [read(v) if read else v for read, v in zip(readers, row, strict=True)] for row in found
+        ]
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -85,14 +118,52 @@ class Catalog:
         self.write(upgrade)
 
     def close(self) -> None:
+        while self._readers:
+            self._readers.pop().close()
         self._engine.dispose()
 
     def _transaction(self, work: Callable[[Connection], T]) -> T:
-        with self._engine.begin() as connection:
-            if connection.dialect.name == "sqlite":
-                # A reader that turns writer later would fail at once instead of waiting its turn.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            return work(connection)
+        if self._engine.dialect.name != "sqlite":
+            with self._engine.begin() as connection:
+                return work(connection)
+        deadline = time.monotonic() + _LOCK_TIMEOUT
+        if not self._writing.acquire(timeout=_LOCK_TIMEOUT):
+            raise Unavailable("The catalog is not available: database is locked")
+        try:
+            with self._engine.begin() as connection:
+                _begin_writing(connection, deadline)
+                return work(connection)
+        finally:
+            self._writing.release()
+
+
+@lru_cache(maxsize=64)
+def _prepared(statement: Select[*tuple[Any, ...]], dialect: Dialect) -> tuple[str, Any, list[Any]]:
+    """Its text, its compiled form, and what converts each column's values."""
+    compiled = statement.compile(dialect=dialect)
+    kinds = (column.type.dialect_impl(dialect) for column in statement.selected_columns)
+    return str(compiled), compiled, [kind.result_processor(dialect, None) for kind in kinds]
+
+
+def _begin_writing(connection: Connection, deadline: float) -> None:
+    """A reader that turned writer later would fail at once instead of waiting its turn.
+
+    SQLite's own wait sleeps for up to 100 ms at a time, which is dozens of transactions.
+    """
+    driver: Any = connection.connection.driver_connection
+    driver.execute("PRAGMA busy_timeout = 0")
+    try:
+        while True:
+            try:
+                driver.execute("BEGIN IMMEDIATE")
+                return
+            except sqlite3.DatabaseError as error:
+                is_busy = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
+                if not is_busy or time.monotonic() > deadline:
+                    raise _unavailable(error) from error
+                time.sleep(0.0005)
+    finally:
+        driver.execute(f"PRAGMA busy_timeout = {_LOCK_TIMEOUT * 1000}")
 
 
 def _revision(connection: Connection) -> str | None:
@@ -119,9 +190,13 @@ def _database_errors() -> Iterator[None]:
     except exc.DBAPIError as error:
         if not isinstance(error, exc.OperationalError) and type(error) is not exc.DatabaseError:
             raise
-        cause = str(error.orig).splitlines()[0]
-        kind = OutOfSpace if "disk is full" in cause or "No space" in cause else Unavailable
-        raise kind(f"The catalog is not available: {cause}") from error
+        raise _unavailable(error.orig) from error
+
+
+def _unavailable(error: BaseException | None) -> Unavailable:
+    cause = str(error).splitlines()[0]
+    kind = OutOfSpace if "disk is full" in cause or "No space" in cause else Unavailable
+    return kind(f"The catalog is not available: {cause}")
 
 
 def _sqlite(path: Path) -> sqlalchemy.Engine:

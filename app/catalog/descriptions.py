@@ -58,7 +58,7 @@ def load(
     Consume this while connected.
     """
     ids = [hit.id for hit in hits]
-    rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids})}
+    rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids}).all()}
     counts = _patient_counts(connection, {row[1] for row in rows.values()}, needs)
     headers = _headers(connection, level, hits) if needs.header else {}
     parse = cache(orjson.loads)  # the hits mostly share their parents
@@ -77,7 +77,9 @@ def load(
             described |= {key: a for key, a in own.items() if _header_decides(key, level)}
             if patient_key is None:  # with no study or series, the header is all there is
                 described = own | described
-        yield described | _CONSTANT | counts.get(patient_key, {})
+        described |= _CONSTANT
+        described |= counts.get(patient_key, ())
+        yield described
 
 
 def _header_decides(key: str, level: Level) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import ColumnElement, FromClause, Select, func, select
+from sqlalchemy import ColumnElement, FromClause, Select, exists, func, select
 
 from app.catalog import descriptions
 from app.catalog.conditions import Conditions, column_of, compile_keys
@@ -30,18 +30,18 @@ class Hits:
 
 def find(connection: Connection, query: Query, offset: int, limit: int | None, bound: int) -> Hits:
     """A page of matches. At most `bound` records are read for keys that are not indexed."""
-    conditions = compile_keys(query, connection.dialect.name)
+    conditions = compile_keys(connection, query)
     if conditions.unsettled:
         end = None if limit is None else offset + limit
         found = _scan(connection, query, conditions, end, bound)
         return Hits(found.hits[offset:end], found.cut_short)
     page = _ids(query, conditions).order_by(*_order(query, query.level)).offset(offset).limit(limit)
-    return Hits([Hit(row_id) for row_id in connection.scalars(page)])
+    return Hits([Hit(row_id) for row_id in connection.scalars(page).all()])
 
 
 def count(connection: Connection, query: Query, bound: int) -> tuple[int, bool]:
     """The number of matches, and whether a scan was cut short."""
-    conditions = compile_keys(query, connection.dialect.name)
+    conditions = compile_keys(connection, query)
     if conditions.unsettled:
         found = _scan(connection, query, conditions, None, bound)
         return len(found.hits), found.cut_short
@@ -53,19 +53,22 @@ def _ids(query: Query, conditions: Conditions) -> Select[Any]:
     clauses = conditions.down_to(query.level)
     if query.level == Level.PATIENT:
         # A patient is shown as in the matching study that arrived last.
-        latest = select(func.max(study.c.id)).where(*clauses).group_by(study.c.patient_key)
-        clauses = [study.c.id.in_(latest.correlate(None))]
+        other = select(study.c.id, study.c.patient_key).where(*clauses).subquery()
+        is_later = other.c.patient_key == study.c.patient_key, other.c.id > study.c.id
+        clauses = [*clauses, ~exists().where(*is_later)]
     ids = select(TABLE_AT[query.level].c.id)
-    return ids.select_from(_joined(query, query.level)).where(*clauses)
+    return ids.select_from(_joined(query, conditions, query.level)).where(*clauses)
 
 
-def _joined(query: Query, level: Level) -> FromClause:
+def _joined(query: Query, conditions: Conditions, level: Level) -> FromClause:
     if query.category:
         return instance
     joined: FromClause = study
-    for lower in (Level.SERIES, Level.INSTANCE):
-        joined = joined.join(TABLE_AT[lower]) if lower <= level else joined
-    return joined
+    if level >= Level.SERIES:
+        # A sum cannot be looked up, so the join can go only one way.
+        owner = study.c.id + 0 if conditions.starts_from_studies else study.c.id
+        joined = joined.join(series, series.c.study_id == owner)
+    return joined.join(instance) if level == Level.INSTANCE else joined
 
 
 def _order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
@@ -98,7 +101,7 @@ def _scan(
     identity = study.c.patient_key if query.level == Level.PATIENT else result_id
     candidates = (
         select(identity, result_id, TABLE_AT[depth].c.id)
-        .select_from(_joined(query, depth))
+        .select_from(_joined(query, conditions, depth))
         .where(*conditions.down_to(depth))
         .order_by(*_order(query, depth))
     )

@@ -4,10 +4,10 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Row, Select, and_, bindparam, select
+from sqlalchemy import Select, and_, bindparam, select
 
 from app.catalog import summaries
-from app.catalog.database import Connection
+from app.catalog.database import Catalog, Connection
 from app.catalog.records import Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
 from app.dicom import amendments, classes, syntaxes
@@ -50,11 +50,11 @@ _LAYOUT = select(header.c.layout).where(
 )
 
 
-def within(connection: Connection, target: Target) -> list[StoredInstance]:
+def within(source: Catalog | Connection, target: Target) -> list[StoredInstance]:
     """The served version of each instance, by series number and instance number."""
     uids = {"study": target.study, "series": target.series, "instance": target.instance}
     given = {name: uid for name, uid in uids.items() if uid is not None}
-    found = map(_stored, connection.execute(_within(*given), given))
+    found = map(_stored, _rows(source, _within(*given), **given))
     return [e for e in found if e.target.category == target.category and not e.is_on_hold]
 
 
@@ -102,7 +102,7 @@ def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[St
 
 def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[bytes]:
     """DICOM JSON with its corrections, in the order asked for."""
-    rows = connection.execute(_HEADERS, {"ids": [each.id for each in wanted]})
+    rows = connection.execute(_HEADERS, {"ids": [each.id for each in wanted]}).all()
     packed = {(instance_id, version): blob for instance_id, version, blob in rows}
     if gone := [each for each in wanted if (each.id, each.version) not in packed]:
         raise NotFound(f"Instance {gone[0].uid} has just been deleted")
@@ -111,11 +111,10 @@ def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[by
     ]
 
 
-def layout(connection: Connection, stored: StoredInstance) -> Layout:
-    found = connection.scalar(_LAYOUT, {"id": stored.id, "version": stored.version})
-    if found is None:
-        raise NotFound(f"Instance {stored.uid} has just been deleted")
-    return Layout.load(found)
+def layout(source: Catalog | Connection, stored: StoredInstance) -> Layout:
+    for (found,) in _rows(source, _LAYOUT, id=stored.id, version=stored.version):
+        return Layout.load(found)
+    raise NotFound(f"Instance {stored.uid} has just been deleted")
 
 
 def uid_secret(connection: Connection) -> bytes:
@@ -132,7 +131,15 @@ def _within(*names: str) -> Select[*tuple[Any, ...]]:
     ).order_by(*_IN_ORDER)
 
 
-def _stored(row: Row[*tuple[Any, ...]]) -> StoredInstance:
+def _rows(
+    source: Catalog | Connection, statement: Select[*tuple[Any, ...]], **values: object
+) -> Sequence[Sequence[Any]]:
+    if isinstance(source, Catalog):
+        return source.rows(statement, **values)
+    return source.execute(statement, values).all()
+
+
+def _stored(row: Sequence[Any]) -> StoredInstance:
     instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
     key, sha256, size, syntax, data_start, has_meta, origin, damaged, amended, held = rest
     return StoredInstance(

@@ -254,18 +254,17 @@ class Ledger:
         level, shown = parent.level, parent.shown
         if shown == parent.saved and not in_full:
             return
-        before, after = (summaries.columns(level, each) for each in (parent.saved, shown))
-        changes = {name: value for name, value in after.items() if in_full or value != before[name]}
+        changed = {k for k in shown.keys() | parent.saved if shown.get(k) != parent.saved.get(k)}
+        changes = summaries.columns(level, shown, None if in_full else changed)
         if parent.amendments:
             changes |= {
                 "amendments": parent.amendments,
                 "received": orjson.dumps(parent.attributes),
             }
         self.connection.execute(_UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
-        terms = summaries.terms(level, shown)
-        if in_full or terms != summaries.terms(level, parent.saved):
+        if in_full or changed & summaries.term_keys(level):
             self._delete_terms(parent)
-            self._insert_terms(parent, terms)
+            self._insert_terms(parent, summaries.terms(level, shown))
         parent.saved = dict(shown)
 
     def _delete_terms(self, parent: Parent) -> None:

@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import ConfigDict
 from sqlalchemy import ColumnElement, Table, bindparam, func, select
 
-from app.catalog.database import Connection
+from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
 
 Role = Literal["reader", "writer", "admin"]
@@ -159,13 +159,14 @@ class Register(Generic[R]):
     def first(self, connection: Connection, **equal: Any) -> R | None:
         return next(iter(self.find(connection, limit=1, **equal)), None)
 
-    def one(self, connection: Connection, column: str, value: object) -> R | None:
-        """Like `first`, by a statement that is built only once."""
-        row = connection.execute(self._by(column), {"value": value}).first()
-        return self.record(*row) if row else None
+    def one(self, catalog: Catalog, column: str, value: str) -> R | None:
+        """Like `first`, and quick enough for every request."""
+        return next(
+            (self.record(*row) for row in catalog.rows(self._by(column), value=value)), None
+        )
 
-    def has_any(self, connection: Connection) -> bool:
-        return connection.execute(self._any).first() is not None
+    def has_any(self, catalog: Catalog) -> bool:
+        return bool(catalog.rows(self._any))
 
     def count(self, connection: Connection, **equal: Any) -> int:
         return (

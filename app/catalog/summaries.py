@@ -1,6 +1,6 @@
 """From a data set to the attributes, columns and terms that the catalog keeps for each level."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from functools import cache
 
 import orjson
@@ -31,15 +31,19 @@ _COMPUTED = frozenset(
 )
 
 
+_KEPT = {tags.CHARACTER_SET, *attributes.kept_down_to(Level.INSTANCE)} - _COMPUTED
+
+
 def entry(
     target: Target, data_set: DataSet, syntax: Syntax, layout: Layout, charset: Charset
 ) -> Entry:
     extra = {tags.tag(name) for name in target.category.returned.split()} if target.category else ()
     kept: DataSet = {}
-    for tag, element in data_set.items():
+    for tag in data_set.keys() & (_KEPT.union(extra) if extra else _KEPT):
+        element = data_set[tag]
         if tag == tags.CHARACTER_SET or tag in extra:
             kept[tag] = element
-        elif attributes.is_kept(tag) and tag not in _COMPUTED:
+        else:
             # A search compares by the dictionary's VR, so a sender's own choice must give way.
             vr = tags.dictionary_vr(tag)
             if element.vr == vr or {element.vr, vr} <= tags.TEXT_VRS:
@@ -110,12 +114,17 @@ def patient_of(study: Attributes) -> tuple[str, str]:
     return patient_id, issuer
 
 
-def columns(level: Level, kept: Attributes) -> dict[str, Term | bytes | None]:
+def columns(
+    level: Level, kept: Attributes, only: Set[str] | None = None
+) -> dict[str, Term | bytes | None]:
+    """A row's values; or those of them that depend on `only` these attributes."""
     values: dict[str, Term | bytes | None] = {"attributes": orjson.dumps(kept)}
     for column, key, missing in _columns_at(level):
+        if only is not None and key not in only:
+            continue
         first = next(iter(normal.terms(kept.get(key))), missing)
         values[column] = first[:_LONGEST_TERM] if isinstance(first, str) else first
-    if level == Level.STUDY:
+    if level == Level.STUDY and (only is None or values.keys() & {"patient_id", "issuer"}):
         values["patient_key"] = patient_key(kept)
     return values
 
@@ -125,6 +134,11 @@ def patient_key(study: Attributes) -> str:
     patient_id, issuer = patient_of(study)
     uid = "".join(values_of(study, f"{tags.STUDY:08X}"))
     return (f"{patient_id}\x1f{issuer}" if patient_id else f"\x1f\x1f{uid}")[:_LONGEST_TERM]
+
+
+@cache
+def term_keys(level: Level) -> set[str]:
+    return {f"{row.path[0]:08X}" for row in term_rows(level)}
 
 
 def term_fields(level: Level) -> list[str]:

@@ -53,7 +53,7 @@ def listen(host: str, port: int, setting: str) -> socket.socket:
         ) from error
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc gives each frame-sized buffer back to the kernel, and faults the next one in anew."""
     if mallopt := getattr(CDLL(None), "mallopt", None):
         mallopt(_MMAP_THRESHOLD, 8 * MIB)
@@ -123,7 +123,7 @@ class Supervisor:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
         os.close(self._lifeline[1])
-        _keep_freed_memory()
+        keep_freed_memory()
         threading.Thread(target=self._follow_supervisor, daemon=True).start()
 
         def started(stop: Callable[[], object]) -> None:

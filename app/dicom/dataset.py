@@ -99,6 +99,8 @@ def recoded(data_set: DataSet, charset: Charset, label: str, errors: str = "stri
 def bulk_values(data_set: DataSet, prefix: str = "") -> Iterator[tuple[str, Bulk]]:
     """Each bulk value with its path, such as `7FE00010` or `54000100/1/54001010`."""
     for tag, (_, value) in data_set.items():
+        if type(value) is bytes:
+            continue
         if isinstance(value, Bulk):
             yield f"{prefix}{tag:08X}", value
         elif isinstance(value, list):

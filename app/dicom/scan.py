@@ -19,6 +19,8 @@ BULK_THRESHOLD = 1024
 
 VR_CODES = {vr.encode(): vr for vr in tags.VRS}
 _OVERHEAD = 32  # an element or an item takes more in memory than its 8 bytes in the file
+_TEXT_OR_NUMBER_VRS = tags.TEXT_VRS.union(tags.NUMBER_FORMATS)
+_PIXEL_GROUP = tags.PIXEL_DATA >> 16
 _ITEM_BYTES = b"\xfe\xff\x00\xe0"
 _PIXEL_REPRESENTATION = 0x00280103
 _LUT_DESCRIPTOR, _LUT_DATA = 0x00283002, 0x00283006
@@ -68,6 +70,7 @@ class _Scanner:
         implicit, big_endian = encoding
         explicit_head = _EXPLICIT_HEADS[big_endian].unpack
         implicit_head = _IMPLICIT_HEADS[big_endian].unpack
+        as_they_are = tags.TEXT_VRS if big_endian else _TEXT_OR_NUMBER_VRS
         while position < end:
             head = read(8)
             if len(head) < 8:
@@ -78,7 +81,8 @@ class _Scanner:
             tag = group << 16 | number
             if tag > last_tag:
                 break
-            if depth == 0 and self._is_trailer(tag, head, found, implicit):
+            may_be_trailer = not depth and (not tag or tags.PIXEL_DATA in found)
+            if may_be_trailer and self._is_trailer(tag, head, found, implicit):
                 break
             position += 8
             # Some writers slip implicit elements into an explicit data set.
@@ -99,9 +103,9 @@ class _Scanner:
                 continue
             if position + (0 if length == UNDEFINED_LENGTH else length) > end:
                 raise self._overrun(tags.describe(tag), position + length, end)
-            if vr in tags.TEXT_VRS and length != UNDEFINED_LENGTH:
+            if vr in as_they_are and length != UNDEFINED_LENGTH and group != _PIXEL_GROUP:
                 self._spend(length + _OVERHEAD)
-                found[tag] = Element(vr, read(length))
+                found[tag] = tuple.__new__(Element, (vr, read(length)))  # half of Element()'s cost
                 position += length
             else:
                 found[tag] = self._element(tag, vr, length, found, end, encoding, depth)

@@ -19,14 +19,13 @@ def still(image: Image.Image, media_type: str, quality: int | None) -> bytes:
     """PNG never loses anything, and JPEG 2000 only if a quality below 100 is named."""
     if media_type in (JPEG, GIF) and max(image.size) > _LARGEST_SIDE:
         raise Unconvertible(f"The picture is too large for {media_type}; give a viewport")
-    if media_type == JPEG:
-        return bytes(imagecodecs.jpeg8_encode(np.asarray(image), quality or 90, subsampling="444"))
     if media_type == JP2:
         decibels = 20 + quality * 3 // 10 if quality and quality < 100 else None
         samples = np.asarray(image)
         return bytes(imagecodecs.jpeg2k_encode(samples, decibels, codecformat="jp2", planar=False))
     file = io.BytesIO()
-    image.save(file, media_type.removeprefix("image/"), compress_level=1)
+    options = {"quality": quality or 90, "subsampling": 0, "compress_level": 1}
+    image.save(file, media_type.removeprefix("image/"), **options)
     return file.getvalue()
 
 

@@ -114,7 +114,7 @@ def to_grey(words: Array, pixels: Pixels, tone: Tone) -> Array:
     occurring = np.arange(int(words.min()), int(words.max()) + 1).astype(words.dtype)
     table = np.empty(256**words.itemsize, "u1")
     table[frames.unsigned(occurring)] = tone.apply(frames.values(occurring, pixels))
-    return table.take(frames.unsigned(words), mode="wrap")
+    return table.take(frames.unsigned(words), mode="clip")
 
 
 def _first_lut(source: Header, sequence: str, is_signed: bool) -> Lut | None:

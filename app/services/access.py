@@ -38,8 +38,7 @@ class Doorkeeper:
         if self._issuer and not credential.startswith(_PREFIX):
             name, rights = self._issuer.check(credential)
             return Caller(name, address, rights, "http")
-        with self._archive.catalog.read() as connection:
-            token = TOKENS.one(connection, "digest", _digest(credential))
+        token = TOKENS.one(self._archive.catalog, "digest", _digest(credential))
         if token is None:
             raise Unauthenticated("The token is not known")
         if token.revoked_at or (token.expires_at and token.expires_at <= now()):
@@ -51,8 +50,7 @@ class Doorkeeper:
 
 
 def has_credentials(archive: Archive) -> bool:
-    with archive.catalog.read() as connection:
-        return bool(archive.settings.oidc.issuer or TOKENS.has_any(connection))
+    return bool(archive.settings.oidc.issuer) or TOKENS.has_any(archive.catalog)
 
 
 def create_token(

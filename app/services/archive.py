@@ -1,9 +1,9 @@
 """The open archive that every service works on."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self, TypeVar, cast
 
 from cachetools import LRUCache
@@ -66,10 +66,23 @@ class Archive:
                     self._memory[key] = kept
         return cast(T, kept[0])
 
+    def recall_stream(self, key: Hashable, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Like `recall`, for chunks that are made as they are read and may be too many to keep."""
+        with self._remembering:
+            kept = self._memory.get(key)
+        if kept:
+            yield from kept[0]
+            return
+        seen, size = [], 0
+        for chunk in chunks:
+            size += len(chunk)
+            seen += [chunk] * (size <= MEMORY // 8)
+            yield chunk
+        if size <= MEMORY // 8:
+            self.recall(key, lambda: seen, lambda _: size)
+
     def layout_of(self, stored: StoredInstance) -> Layout:
-        def load() -> Layout:
-            with self.catalog.read() as connection:
-                return holdings.layout(connection, stored)
+        load = partial(holdings.layout, self.catalog, stored)
 
         return self.recall(stored.file.key, load, lambda each: min(each.weight, MEMORY // 4))
 

@@ -70,9 +70,8 @@ class Batch:
                 archive.files.remove(
                     [a.key for a in self._arrivals if a.key and a.key not in self._recorded]
                 )
-        with suppress(OSError):
-            for intent in self._intents:
-                intent.unlink()
+        for intent in self._intents:
+            archive.incoming.fulfil(intent)
         archive.files.set_aside(self._superseded)
         notes.write(archive, self._reviewed)
         return outcomes

@@ -31,10 +31,8 @@ def locate(archive: Archive, caller: Caller, target: Target, to: str = "") -> li
     caller.require(Right.RETRIEVE)
     if not caller.may_see(target.study):
         raise Forbidden(f"{caller.name} is limited to other studies")
-    found = []
-    if all(map(UID.fullmatch, target.uids)):
-        with archive.catalog.read() as connection:
-            found = holdings.within(connection, target)
+    is_named = all(map(UID.fullmatch, target.uids))
+    found = holdings.within(archive.catalog, target) if is_named else []
     if not found:
         raise NotFound(f"The archive has no {target}")
     archive.trail.record(caller, audit.SENT, target.study, to and f"to {to}")

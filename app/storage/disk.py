@@ -57,7 +57,7 @@ class Disk:
     def open(self, key: str) -> BinaryIO:
         with disk_errors():
             try:
-                return open(f"{self._root}/{key}", "rb")  # noqa: PTH123 (pathlib is slow per frame)
+                return open(f"{self._root}/{key}", "rb", 8192)  # noqa: PTH123 (pathlib is slow)
             except FileNotFoundError as error:
                 raise Damaged(f"The stored file {key} is missing") from error
 

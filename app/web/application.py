@@ -1,10 +1,8 @@
-"""Build the FastAPI application, and run it on a socket."""
+"""Build the FastAPI application."""
 
-import socket
 from collections.abc import Awaitable, Callable
 
 import anyio
-import uvicorn
 from fastapi import FastAPI, Request, Response
 from starlette import routing
 from starlette.convertors import StringConvertor, register_url_convertor
@@ -12,7 +10,6 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Scope
 
-from app.config import Settings
 from app.dicom import classes
 from app.errors import FilmroomError
 from app.services.access import Doorkeeper
@@ -130,22 +127,3 @@ def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> 
     roots = {getattr(route, "path", "/").split("/")[1] for route in app.routes}
     app.add_middleware(Guard, archive.settings, roots)
     return Observer(app, archive.meter)
-
-
-def server(app: ASGIApp, settings: Settings, grace: int) -> uvicorn.Server:
-    """A server that gives requests `grace` seconds to finish once it is told to stop."""
-    config = uvicorn.Config(
-        app,
-        ssl_certfile=settings.tls.certificate if settings.http.tls else None,
-        ssl_keyfile=settings.tls.key if settings.http.tls else None,
-        lifespan="off",
-        ws="none",
-        log_config=None,
-        access_log=False,  # a query string holds names and patient IDs
-        proxy_headers=False,
-        server_header=False,
-        backlog=socket.SOMAXCONN,
-        timeout_keep_alive=75,
-        timeout_graceful_shutdown=grace,
-    )
-    return uvicorn.Server(config)

@@ -89,8 +89,9 @@ class Call:
         base = self.root_url + DICOMWEB
         if target.category:
             return f"{base}/{target.category.name}/{target.instance}"
-        levels = {"studies": target.study, "series": target.series, "instances": target.instance}
-        return base + "".join(f"/{level}/{uid}" for level, uid in levels.items() if uid)
+        series = f"/series/{target.series}" if target.series else ""
+        instance = f"/instances/{target.instance}" if target.instance else ""
+        return f"{base}/studies/{target.study}{series}{instance}"
 
     def warn(self, text: str) -> None:
         plain = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")

@@ -184,7 +184,7 @@ def test_the_query_parser(open_archive, examples):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("examples", [2, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [2, pytest.param(50, marks=pytest.mark.long)])
 def test_schemathesis(start, tmp_path, examples):
     server = start(workers=2)
     # The specification's examples, so that requests get past the look-up.

@@ -14,7 +14,7 @@ SEARCHES = {
     "By Patient ID": "/studies?PatientID=P000123",
     "By name prefix": "/studies?PatientName=Name0012*",
     "By a common name prefix": "/studies?PatientName=Name0*&limit=101",
-    "By fuzzy name": "/studies?PatientName=given name0012&fuzzymatching=true",
+    "By fuzzy name": "/studies?PatientName=given%20name0012&fuzzymatching=true",
     "By accession number": "/studies?AccessionNumber=A0000123",
     "By date and modality": "/studies?StudyDate=20251201-20251231&ModalitiesInStudy=CT",
     "By modality": "/studies?ModalitiesInStudy=MR&limit=101",
@@ -25,7 +25,7 @@ SEARCHES = {
     "By SOP Instance UID": "/instances?SOPInstanceUID=1.123.1.5",
     "Series metadata": "/studies/1.123/series/1.123.1/metadata",
 }
-"""The common ones, each with as many matches whatever the size."""
+"""The common ones, each with as long an answer whatever the size."""
 
 _MODALITIES = ("CT", "MR", "CR", "US", "MG", "DX", "NM", "XA")
 
@@ -64,6 +64,15 @@ def fill(archive, studies):
     for first in range(2, studies + 2, 1000):
         numbers = range(first, min(first + 1000, studies + 2))
         archive.catalog.write(lambda connection, numbers=numbers: write(connection, numbers))
+    archive.catalog.write(_settle)
+
+
+def _settle(connection):
+    """What PostgreSQL would have had the time to do, had the rows come one by one."""
+    if connection.dialect.name == "postgresql":
+        for name in ("study", "series", "instance"):
+            connection.exec_driver_sql(f"SELECT setval('{name}_id_seq', max(id)) FROM {name}")
+        connection.exec_driver_sql("ANALYZE")
 
 
 def _attributes(n):

@@ -164,4 +164,4 @@ class Server:
         return next(path for path in files if wanted in path.read_bytes()[:400])
 
     def has_no_spools(self):
-        return not any(path.is_file() for path in (self.data / "incoming").rglob("*"))
+        return not any(not path.suffix for path in (self.data / "incoming").glob("*/*"))

@@ -86,7 +86,7 @@ def _warn_if_cut_short(call: Call, cut_short: bool) -> None:
 def _encode(call: Call, match: Match) -> bytes:
     if match.target.study or match.target.instance:
         match.attributes[_RETRIEVE_URL] = attribute("UR", call.url(match.target))
-    return orjson.dumps(dict(sorted(match.attributes.items())))
+    return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
 def _decode(level: Level, call: Call) -> Search:
