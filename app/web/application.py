@@ -1,8 +1,8 @@
 """Build the FastAPI application."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 
-import anyio
 from fastapi import FastAPI, Request, Response
 from starlette import routing
 from starlette.convertors import StringConvertor, register_url_convertor
@@ -34,6 +34,7 @@ from app.web.door import Door
 from app.web.guard import Guard
 from app.web.observer import Observer
 from app.web.routes import Route
+from app.web.threads import Threads
 
 DICOMWEB_ROUTES = (
     *search.ROUTES,
@@ -46,7 +47,7 @@ DICOMWEB_ROUTES = (
     *deletion.ROUTES,
 )
 
-_UPLOADS_AT_ONCE = 64
+
 _EXPOSED_HEADERS = (
     "Warning",
     "ETag",
@@ -98,15 +99,13 @@ def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> 
             (FilmroomError, HTTPException, Exception), problems.handle
         ),
     )
-    # A slow upload holds its thread, so uploads get threads of their own and never starve reads.
-    uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
-    door = Door(archive, network, Doorkeeper(archive))
+    door, threads = Door(archive, network, Doorkeeper(archive)), Threads()
 
     def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
-        threads = None if route.method == "GET" else uploads
+        run = threads.read if route.method == "GET" else threads.write
 
         async def answer(request: Request) -> Response:
-            return await anyio.to_thread.run_sync(door.answer, route, request, limiter=threads)
+            return await run(partial(door.answer, route, request))
 
         return answer
 
