@@ -5,7 +5,7 @@ COPY app app
 COPY bridge bridge
 COPY migrations migrations
 RUN python -m venv /opt/filmroom \
-    && /opt/filmroom/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres]'
+    && /opt/filmroom/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres,s3]'
 
 FROM python:3.13-slim
 RUN useradd --system --uid 10001 filmroom && install -d -o filmroom -m 700 /data

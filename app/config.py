@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
+from enum import StrEnum
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -63,6 +64,12 @@ def _issuer_address(url: str) -> str:
     return url
 
 
+def _bucket_address(url: str) -> str:
+    if not re.fullmatch(r"s3://[A-Za-z0-9._-]{3,255}(/[^\s?#]*)?", url):
+        raise ValueError("expected s3://bucket or s3://bucket/prefix")
+    return url
+
+
 def _origin(origin: str) -> str:
     return origin if origin == "*" else _web_address(origin).lower()
 
@@ -79,6 +86,12 @@ _COMMAS = BeforeValidator(_comma_list)
 Port = Annotated[int, Field(ge=0, le=65535)]
 Origins = Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], _COMMAS]
 Service = Literal["echo", "store", "find", "move", "get", "commit"]
+
+
+class Part(StrEnum):
+    WEB = "web"
+    DIMSE = "dimse"
+    JOBS = "jobs"
 
 
 class Section(BaseModel):
@@ -197,6 +210,11 @@ class Catalog(Section):
 
 
 class Storage(Section):
+    url: Annotated[str, AfterValidator(_bucket_address)] | None = None
+    """`s3://bucket/prefix`, with keys in the usual `AWS_*` variables. Without one, the files are
+    in the data folder."""
+    endpoint: Annotated[str, AfterValidator(_web_address)] | None = None
+    """The address of the S3 service, unless that is Amazon's."""
     syntax: str | None = None
     """The UID of a lossless transfer syntax in which to keep images that come uncompressed. The
     file then differs from the one that was received; see [Pixels](pixels.md#a-storage-syntax)."""
@@ -228,6 +246,8 @@ class Settings(Section):
     """The folder for the files and the catalog."""
     host: str = "127.0.0.1"
     """The address on which both ports listen."""
+    roles: Annotated[tuple[Part, ...], _COMMAS, Field(min_length=1)] = tuple(Part)
+    """What `serve` runs on this node."""
     insecure: bool = False
     """Serve beyond loopback without credentials."""
     duplicates: Literal["version", "keep-first", "reject"] = "version"

@@ -109,6 +109,10 @@ class OutOfSpace(Unavailable):
     """The disk is full, or down to its floor."""
 
 
+class Unreachable(Unavailable):
+    """The bucket does not answer as it should, which says nothing about the files in it."""
+
+
 class PeerFailed(FilmroomError):
     """Another DICOM node cannot be reached, turned the archive away, or broke off."""
 

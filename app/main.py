@@ -4,9 +4,7 @@ import gc
 import multiprocessing
 import socket
 import sys
-import threading
 from contextlib import suppress
-from functools import partial
 from typing import Annotated, Any
 
 import orjson
@@ -16,13 +14,12 @@ from app import __version__, config, logs
 from app.cli import care, importing, sending, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE, Started, Supervisor
-from app.config import Settings
+from app.config import Part, Settings
 from app.errors import CannotStart, FilmroomError, Unavailable
 from app.metrics import Meter
-from app.services import access, audit, commitment, custody, peers, syslog
+from app.services import access, audit, duties, syslog
 from app.services.archive import Archive
 from app.services.callers import operator
-from app.services.jobs import DAY, Runner, Work
 from bridge import outgoing, tls
 from bridge.listener import Listener, Tally
 
@@ -56,25 +53,38 @@ def serve(
     host: Annotated[str | None, typer.Option(help="Where to listen. [default: 127.0.0.1]")] = None,
     http_port: Annotated[int | None, typer.Option(help="[default: 8080]")] = None,
     dicom_port: Annotated[int | None, typer.Option(help="[default: 11112]")] = None,
+    role: Annotated[
+        list[Part] | None, typer.Option(help="Run only this part; repeat for more.")
+    ] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Serve beyond loopback without credentials.")
     ] = False,
 ) -> None:
     """Run the archive until it is interrupted."""
     flags = {"data": data, "host": host, "http.port": http_port, "dicom.port": dicom_port}
-    settings = config.load(config_file, flags | {"insecure": insecure or None})
+    settings = config.load(
+        config_file, flags | {"insecure": insecure or None, "roles": role or None}
+    )
     logs.start(settings.log_level, settings.log_format)
     tls.check(settings)  # a fault in these settings should stop the start, not a worker
     with Archive(settings).prepare() as archive:
-        if settings.exposed and not settings.insecure and not access.has_credentials(archive):
+        is_exposed = Part.WEB in settings.roles and settings.exposed and not settings.insecure
+        if is_exposed and not access.has_credentials(archive):
             raise CannotStart(
                 "Other machines could reach the archive, and it has no credentials. Run "
                 "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
             )
-        http = supervisor.listen(settings.host, settings.http.port, "--http-port")
-        dimse = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
+        wanted = {
+            Part.WEB: (settings.http.port, "--http-port"),
+            Part.DIMSE: (settings.dicom.port, "--dicom-port"),
+        }
+        ports = {
+            part: supervisor.listen(settings.host, *port)
+            for part, port in wanted.items()
+            if part in settings.roles
+        }
         _audit(archive, audit.STARTED)
-        _workers(settings, http, dimse).run(lambda: _announce(settings, http, dimse))
+        _workers(settings, ports).run(lambda: _announce(settings, ports))
         _audit(archive, audit.STOPPED)
         with suppress(FilmroomError):
             syslog.forward(archive)
@@ -83,10 +93,10 @@ def serve(
 def _audit(archive: Archive, kind: audit.Kind) -> None:
     with suppress(Unavailable):  # a full disk must not keep the archive from serving what it has
         archive.catalog.write(lambda connection: audit.write(connection, operator(), kind))
-    archive.catalog.close()  # a connection must not cross a fork
+    archive.disconnect()
 
 
-def _workers(settings: Settings, http: socket.socket, dimse: socket.socket) -> Supervisor:
+def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor:
     from app.web import application  # which the other commands start quicker without
     from app.web.server import Server
 
@@ -98,41 +108,40 @@ def _workers(settings: Settings, http: socket.socket, dimse: socket.socket) -> S
         meter.use_row(row)
         return Archive(settings, meter)
 
+    def is_ready() -> bool:
+        return Part.DIMSE not in settings.roles or workers.is_serving(Part.DIMSE)
+
     def web_worker(index: int, started: Started) -> None:
         with opened(index) as archive:
-            app = application.create(archive, outgoing, lambda: workers.is_serving("DIMSE"))
+            app = application.create(archive, outgoing, is_ready)
             server = Server(app, settings, GRACE, loads, index)
             started(lambda: setattr(server, "should_exit", True))
-            server.run([http])
+            server.run([ports[Part.WEB]])
 
     def dimse_worker(index: int, started: Started) -> None:
         with opened(settings.http.workers + index) as archive:
-            listener = Listener(archive, dimse, tally, index)
+            listener = Listener(archive, ports[Part.DIMSE], tally, index)
             started(listener.stop)
             listener.run(GRACE)
 
     def job_worker(_: int, started: Started) -> None:
         with opened(-1) as archive:
-            kinds: dict[str, Work] = {
-                peers.SEND: partial(peers.run_send, archive, outgoing),
-                commitment.COMMIT: partial(commitment.run, archive, outgoing),
-                custody.VERIFY: partial(custody.run_verify, archive),
-            }
-            runner = Runner(archive, kinds, {custody.VERIFY: settings.verify_days * DAY})
-            if settings.audit.syslog:
-                threading.Thread(target=syslog.keep_forwarding, args=[archive], daemon=True).start()
+            runner = duties.runner(archive, outgoing)
             started(runner.stop)
             runner.run(GRACE)
 
-    workers.add("job", 1, job_worker)
-    workers.add("web", settings.http.workers, web_worker)
-    workers.add("DIMSE", settings.dicom.workers, dimse_worker)
+    for part, count, work in (
+        (Part.JOBS, 1, job_worker),
+        (Part.WEB, settings.http.workers, web_worker),
+        (Part.DIMSE, settings.dicom.workers, dimse_worker),
+    ):
+        workers.add(part, count if part in settings.roles else 0, work)
     gc.freeze()  # what is loaded by now stays shared with the workers, and is never scanned again
     return workers
 
 
 cli.command("import")(importing.import_files)
-for command in (sending.echo, sending.send, care.verify, care.reindex, care.backup, care.restore):
+for command in (*sending.COMMANDS, *care.COMMANDS):
     cli.command()(command)
 cli.add_typer(tokens.cli, name="token")
 
@@ -153,15 +162,17 @@ def main() -> None:
         sys.exit(f"filmroom: {error}")
 
 
-def _announce(settings: Settings, http: socket.socket, dimse: socket.socket) -> None:
+def _announce(settings: Settings, ports: dict[Part, socket.socket]) -> None:
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
-    url = f"{'https' if settings.http.tls else 'http'}://{host}:{http.getsockname()[1]}"
-    lines = [
-        f"Filmroom {__version__} is ready",
-        f"  DICOMweb  {url}/dicomweb",
-        f"  API docs  {url}/docs",
-        f"  DIMSE     {settings.dicom.ae_title} at {host}:{dimse.getsockname()[1]}",
-        f"  Data      {settings.data.resolve()}",
-        *([f"  Public    {settings.http.public_url}"] if settings.http.public_url else []),
-    ]
-    print("\n".join(lines), flush=True)
+    at = {part: f"{host}:{port.getsockname()[1]}" for part, port in ports.items()}
+    url = Part.WEB in at and f"{'https' if settings.http.tls else 'http'}://{at[Part.WEB]}"
+    lines = {
+        "DICOMweb": url and f"{url}/dicomweb",
+        "API docs": url and f"{url}/docs",
+        "Public": url and settings.http.public_url,
+        "DIMSE": Part.DIMSE in at and f"{settings.dicom.ae_title} at {at[Part.DIMSE]}",
+        "Files": settings.storage.url,
+        "Data": settings.data.resolve(),
+    }
+    listed = "".join(f"\n  {name:<10}{value}" for name, value in lines.items() if value)
+    print(f"Filmroom {__version__} is ready{listed}", flush=True)

@@ -44,6 +44,7 @@ def options() -> argparse.Namespace:
         help=f"where the peer believes {subjects.RECEIVER} to listen",
     )
     add("--token", action="store_true", help="also measure with a token required")
+    add("--shared", action="store_true", help="also measure on PostgreSQL and SeaweedFS")
     given = parser.parse_args()
     if unknown := set(given.groups) - {*COMPARED, *alone.GROUPS}:
         parser.error(f"there is no group {unknown.pop()}")
@@ -60,6 +61,8 @@ def compare(given: argparse.Namespace, groups: Sequence[str], folder: Path) -> I
             ours.append(
                 stack.enter_context(subjects.filmroom(folder / "closed", receiver, with_token=True))
             )
+        if given.shared:
+            ours.append(stack.enter_context(subjects.shared(folder / "shared", receiver)))
         if given.peer:
             peers = [
                 Subject(

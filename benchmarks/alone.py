@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psycopg
 
 from app.config import Settings
 from app.services.archive import Archive
@@ -18,7 +19,7 @@ from benchmarks import floors, material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.subjects import Subject
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
-from tests.rig import crowd, samples
+from tests.rig import crowd, postgres, relay, samples, seaweed
 from tests.rig.server import path_of
 
 Table = Iterator[list[str]]
@@ -148,4 +149,31 @@ def floor(folder: Path) -> Table:
     yield from ([name, written(value, unit)] for name, unit, value in floors.floors(folder))
 
 
-GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, floor)}
+def size(folder: Path) -> Table:
+    """Small pixels under a whole CT header, as the pixels cost the catalog nothing."""
+    yield ["For each instance", "STOW, 25 to a request", "C-STORE"]
+    with postgres.server() as database, seaweed.server() as s3, relay.to(s3.port) as proxy:
+        url, files = database.create(), s3.settings().replace(s3.endpoint, proxy.endpoint)
+        settings, costs = f"{files}catalog.url = '{url}'", []
+        with subjects.filmroom(folder, settings=settings) as subject, psycopg.connect(url) as sql:
+            for to_a_request in (25, 0):
+                sent = [file for _ in range(4) for file in Series(new_uid(), side=16).files()]
+                paths = material.saved(sent, folder / "out", to_a_request)
+                before = (*sql.execute(_COUNTERS).fetchone(), len(proxy.requests))
+                if to_a_request:
+                    workloads.timed(subject.stow, paths, 1)
+                else:
+                    subject.scu("storescu", *paths)
+                after = (*sql.execute(_COUNTERS).fetchone(), len(proxy.requests))
+                costs.append([float(a - b) / len(sent) for a, b in zip(after, before, strict=True)])
+    names = ("Catalog bytes, with indexes", "WAL bytes", "Commits", "S3 requests")
+    for name, *each in zip(names, *costs, strict=True):
+        yield [name, *(written(value, "").strip() for value in each)]
+
+
+_COUNTERS = """
+    SELECT pg_database_size(current_database()), pg_current_wal_lsn() - '0/0',
+           pg_snapshot_xmax(pg_current_snapshot())::text::bigint
+"""
+
+GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, floor, size)}

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import httpx
 
-from tests.rig import tools
+from tests.rig import postgres, seaweed, tools
 from tests.rig.server import Server, wait_for
 
 RECEIVER = "BENCH"
@@ -119,6 +119,15 @@ def filmroom(
         yield subject
     finally:
         server.stop()
+
+
+@contextmanager
+def shared(folder: Path, receiver: int) -> Iterator[Subject]:
+    with postgres.server(durable=True) as database, seaweed.server() as s3:
+        settings = f"{s3.settings()}catalog.url = '{database.create()}'"
+        with filmroom(folder, receiver, settings) as subject:
+            subject.name = "PostgreSQL and S3"
+            yield subject
 
 
 @contextmanager

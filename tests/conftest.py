@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from app.config import Settings
 from app.services.archive import Archive
-from tests.rig import postgres
+from tests.rig import postgres, seaweed
 from tests.rig.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -44,21 +44,34 @@ def start(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def new_database():
-    with postgres.server() as make:
-        yield make
+def database():
+    with postgres.server() as running:
+        yield running
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+@pytest.fixture(scope="session")
+def new_database(database):
+    return database.create
+
+
+@pytest.fixture(scope="session")
+def s3():
+    with seaweed.server() as running:
+        yield running
+
+
+@pytest.fixture(scope="module", params=["local", "shared"])
 def open_archive(request, tmp_path_factory):
-    """Makes an empty archive, on each of the two databases in turn."""
-    make = (
-        request.getfixturevalue("new_database") if request.param == "postgresql" else lambda: None
-    )
+    """Makes an empty archive: on SQLite and a folder, and then on PostgreSQL and S3."""
+    if is_shared := request.param == "shared":
+        database, s3 = map(request.getfixturevalue, ("database", "s3"))
     with ExitStack() as stack:
 
         def opener(**values):
-            place = {"data": tmp_path_factory.mktemp("archive"), "catalog": {"url": make()}}
-            return stack.enter_context(Archive(Settings(**place | values)).prepare())
+            values = {"data": tmp_path_factory.mktemp("archive")} | values
+            if is_shared:
+                values["catalog"] = {"url": database.create()}
+                values["storage"] = s3.place() | values.get("storage", {})
+            return stack.enter_context(Archive(Settings(**values)).prepare())
 
         yield opener

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import sqlalchemy
 from sqlalchemy import Dialect, Select, event, exc
 
+from app.catalog import postgresql
 from app.errors import CannotStart, OutOfSpace, Unavailable
 
 Connection: TypeAlias = sqlalchemy.Connection
@@ -23,12 +24,17 @@ FILE_NAME = "catalog.sqlite"
 _LOCK_TIMEOUT = 10
 _ATTEMPTS = 5
 _DEADLOCK = "40P01"
-_MIGRATION_LOCK = int.from_bytes(b"filmroom")
 
 
 class Catalog:
     def __init__(self, url: str | None, folder: Path) -> None:
-        self._engine = _postgresql(url) if url else _sqlite(folder / FILE_NAME)
+        self._is_alone = False
+        self._engine = (
+            postgresql.engine(url, _LOCK_TIMEOUT, lambda: self._is_alone)
+            if url
+            else _sqlite(folder / FILE_NAME)
+        )
+        self._at_once = self._engine.execution_options(isolation_level="AUTOCOMMIT")
         self._writing = threading.Lock()
         self._readers: list[Any] = []
 
@@ -45,7 +51,7 @@ class Catalog:
         On SQLite, SQLAlchemy's connection and result would cost five times the look-up itself.
         """
         if self._engine.dialect.name != "sqlite":
-            with self.read() as connection:
+            with _database_errors(), self._at_once.connect() as connection:
                 return connection.execute(statement, values).all()
         text, compiled, readers = _prepared(statement, self._engine.dialect)
         given = compiled.construct_params(values)
@@ -74,6 +80,15 @@ class Catalog:
             else:
                 connection.execution_options(isolation_level="REPEATABLE READ")
             yield connection
+
+    @contextmanager
+    def locked(self, name: str, alone: bool, wait: bool = False) -> Iterator[None]:
+        """A lock among all the nodes on a PostgreSQL catalog."""
+        if name == postgresql.OPEN:
+            self._is_alone = True
+            self.close()
+        with _database_errors(), postgresql.locked(self._engine, name, alone, wait):
+            yield
 
     def is_blank(self) -> bool:
         with self.read() as connection:
@@ -108,7 +123,8 @@ class Catalog:
 
         def upgrade(connection: Connection) -> None:
             if connection.dialect.name == "postgresql":
-                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})")
+                connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # it may take long
+            postgresql.take_turns(connection, ["migration"])
             if not is_current(connection):
                 _upgrade(connection)
 
@@ -227,23 +243,3 @@ def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
         except sqlite3.OperationalError:
             connection.executescript("BEGIN IMMEDIATE; COMMIT")
     connection.execute("PRAGMA journal_mode = WAL")
-
-
-def _postgresql(url: str) -> sqlalchemy.Engine:
-    if not url.startswith(("postgresql://", "postgres://", "postgresql+psycopg://")):
-        raise CannotStart("The setting catalog.url has to start with postgresql://")
-    try:
-        return sqlalchemy.create_engine(
-            "postgresql+psycopg://" + url.partition("://")[2],
-            connect_args={
-                "client_encoding": "utf8",
-                "connect_timeout": 10,
-                "options": f"-c lock_timeout={_LOCK_TIMEOUT}s",
-            },
-            pool_pre_ping=True,
-            hide_parameters=True,
-        )
-    except ImportError as error:
-        raise CannotStart("PostgreSQL needs an extra: pip install 'filmroom[postgres]'") from error
-    except (exc.ArgumentError, ValueError) as error:
-        raise CannotStart("The setting catalog.url is not a valid URL") from error

@@ -1,6 +1,7 @@
 """Record instances, and keep their series and studies in step, within one transaction."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import datetime
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import orjson
 from sqlalchemy import bindparam, exists, func, select
 
-from app.catalog import holdings, summaries, upkeep
+from app.catalog import holdings, postgresql, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, StoredFile, StoredInstance, Target
@@ -47,6 +48,15 @@ class Ledger:
         self._files: dict[tuple[int, int], dict[str, Any]] = {}
         self._headers: dict[tuple[int, int], dict[str, Any]] = {}
         self._changes: list[dict[str, Any]] = []
+
+    def lock(self, entries: Sequence[Entry]) -> None:
+        """Take the locks in one order. Patients have them too: two people who come under one ID
+        at the same moment must not both pass for the first.
+        """
+        of_patients = {each.target.study: each.study for each in entries if each.target.study}
+        postgresql.take_turns(self.connection, map(summaries.patient_key, of_patients.values()))
+        for uid in sorted(of_patients):
+            self.parent(Level.STUDY, uid)
 
     def parent(self, level: Level, uid: str | None) -> Parent | None:
         """A known study or series. The study is locked until the transaction ends."""

@@ -7,9 +7,9 @@ from enum import StrEnum
 from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, Row, and_, select
+from sqlalchemy import ColumnElement, Row, and_, bindparam, or_, select
 
-from app.catalog.database import Connection
+from app.catalog.database import Catalog, Connection
 from app.catalog.tables import job
 
 LEASE = 15
@@ -68,16 +68,22 @@ def listed(
     return list(map(_job, connection.execute(found)))
 
 
-def next_due(connection: Connection, busy_peers: Collection[str]) -> int | None:
-    due = select(job.c.id).where(_is_due(), job.c.peer.not_in(busy_peers))
-    return connection.scalar(due.order_by(job.c.due_at).limit(1))  # type: ignore[no-any-return]
+def is_any_due(catalog: Catalog) -> bool:
+    return bool(catalog.rows(_ANY_DUE, now=time.time()))
+
+
+def claim_next(connection: Connection, busy_peers: Collection[str]) -> Job | None:
+    """The one that has been due for longest, of those that no other runner is claiming."""
+    due = select(job.c.id).where(_is_due(time.time()), job.c.peer.not_in(busy_peers))
+    first = due.order_by(job.c.due_at).limit(1).with_for_update(skip_locked=True)
+    return claim(connection, found) if (found := connection.scalar(first)) else None
 
 
 def claim(connection: Connection, job_id: int) -> Job | None:
-    """None if another runner was quicker."""
+    """None if it is not due."""
     changes = {"attempts": job.c.attempts + 1, "lease": job.c.lease + 1}
     running = {"state": State.RUNNING, "due_at": time.time() + LEASE}
-    claimed = job.update().where(job.c.id == job_id, _is_due()).values(changes | running)
+    claimed = job.update().where(job.c.id == job_id, _is_due(time.time())).values(changes | running)
     row = connection.execute(claimed.returning(job)).first()
     return _job(row) if row else None
 
@@ -112,8 +118,12 @@ def forget_done(connection: Connection, age: float) -> None:
     )
 
 
-def _is_due() -> ColumnElement[bool]:
-    return and_(job.c.state.in_([State.WAITING, State.RUNNING]), job.c.due_at <= time.time())
+def _is_due(now: Any) -> ColumnElement[bool]:
+    is_open = or_(job.c.state == State.WAITING.value, job.c.state == State.RUNNING.value)
+    return and_(is_open, job.c.due_at <= now)
+
+
+_ANY_DUE = select(job.c.id).where(_is_due(bindparam("now"))).limit(1)
 
 
 def _is_held(held: Job) -> ColumnElement[bool]:

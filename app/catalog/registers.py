@@ -3,6 +3,7 @@
 Each record's fields are columns of its table, and are what the management API shows.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
@@ -12,6 +13,7 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import ConfigDict
 from sqlalchemy import ColumnElement, Table, bindparam, func, select
 
+from app.catalog import postgresql
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
 
@@ -190,10 +192,8 @@ class Register(Generic[R]):
 
     def take_turn(self, connection: Connection) -> None:
         """Make IDs appear in order, so that a reader who has seen one has seen all before it."""
-        if self._is_ordered and connection.dialect.name == "postgresql":
-            connection.execute(
-                select(func.pg_advisory_xact_lock(int.from_bytes(self.table.name.encode())))
-            )
+        if self._is_ordered:
+            postgresql.take_turns(connection, [self.table.name])
 
 
 def now() -> datetime:
@@ -212,8 +212,19 @@ _MARKS = METADATA.tables["mark"]
 
 def mark(connection: Connection, name: str) -> float | None:
     """A number that a recurring task keeps, such as how far it has come."""
+
     value = connection.scalar(select(_MARKS.c.value).where(_MARKS.c.name == name))
     return None if value is None else float(value)
+
+
+def has_come_round(connection: Connection, name: str, pause: float) -> bool:
+    """True once in each `pause`, for one caller on any node. The first call starts the clock."""
+    postgresql.take_turns(connection, [f"mark {name}"])
+    last, moment = mark(connection, name), time.time()
+    is_due = last is not None and moment - last >= pause
+    if last is None or is_due:
+        set_mark(connection, name, moment)
+    return is_due
 
 
 def set_mark(connection: Connection, name: str, value: float) -> None:

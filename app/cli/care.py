@@ -1,4 +1,4 @@
-"""`filmroom verify`, `reindex`, `backup` and `restore`. Each exits with 1 if it finds a fault."""
+"""`filmroom verify`, `reindex`, `backup`, `restore` and `migrate`. Each exits with 1 at a fault."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -7,10 +7,12 @@ from typing import Annotated
 
 import typer
 
+from app import config
 from app.cli.options import ConfigFile, DataFolder, opened
 from app.dicom.dump import printable
 from app.services import backup as backups
-from app.services import custody
+from app.services import custody, moving
+from app.services.archive import MOVED
 from app.services.custody import Fault, Report
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
@@ -40,6 +42,16 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
         _run(lambda report: backups.restore(archive, folder, report))
 
 
+def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
+    """Move the data folder's archive to catalog.url and storage.url, checking every file's hash.
+
+    It goes on from where it was cut off. While the archive still runs, it only copies the files.
+    """
+    settings = config.load(config_file, {"data": data})
+    _run(lambda report: moving.move(settings, report))
+    print(f"Moved. Remove {settings.data / MOVED} once you have a backup of the new archive.")
+
+
 def _run(work: Callable[[Report], Counter[str]]) -> None:
     faults: Counter[str] = Counter()
 
@@ -58,3 +70,6 @@ def _run(work: Callable[[Report], Counter[str]]) -> None:
     )
     if faults:
         raise typer.Exit(1)
+
+
+COMMANDS = (verify, reindex, backup, restore, migrate)

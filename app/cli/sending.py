@@ -52,3 +52,6 @@ def send(
     print(f"{len(deliveries) - failures.total()} sent, {failures.total()} failed")
     if failures:
         raise typer.Exit(1)
+
+
+COMMANDS = (echo, send)

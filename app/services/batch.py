@@ -16,6 +16,7 @@ from app.services import compaction, filing, notes
 from app.services.archive import Archive
 from app.services.arrival import Arrival
 from app.services.callers import Caller
+from app.storage import store
 
 
 class Result(Enum):
@@ -78,7 +79,7 @@ class Batch:
 
     def _keep(self, arrivals: list[Arrival]) -> None:
         if spools := [each.spool for each in arrivals]:
-            keys = self._archive.files.new_keys(spools)
+            keys = store.new_keys(spools)
             self._intents.append(self._archive.incoming.intend(keys))
             for arrival, key in zip(arrivals, keys, strict=True):
                 arrival.key = key
@@ -86,8 +87,7 @@ class Batch:
 
     def _record(self, connection: Connection) -> list[Outcome]:
         ledger, self._superseded = Ledger(connection, str(self._caller)), set()
-        for uid in sorted({each.entry.target.study or "" for each in self._arrivals}):
-            ledger.parent(Level.STUDY, uid)
+        ledger.lock([each.entry for each in self._arrivals])
         known = holdings.versions(connection, {each.uid for each in self._arrivals})
         outcomes = []
         for arrival in self._arrivals:

@@ -1,6 +1,7 @@
 """Check the files against the catalog, and rebuild the catalog from the files."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,7 @@ from app.catalog.ledger import Ledger
 from app.catalog.queue import Job
 from app.catalog.records import StoredInstance, Target
 from app.dicom.attributes import Level
-from app.errors import Damaged, FilmroomError, Refused, Unavailable
+from app.errors import Damaged, FilmroomError, Refused, Unavailable, Unreachable
 from app.services import filing, notes
 from app.services.archive import Archive
 from app.services.arrival import check_intact
@@ -33,6 +34,7 @@ FAULTS = "faults"
 
 _BATCH = 500
 _LONGEST_INGEST = 60
+LONGEST_ELSEWHERE = 3600
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ def verdict(archive: Archive, key: str, sha256: str, was_damaged: bool) -> bool:
         is_damaged = False
     except Damaged:
         is_damaged = True
+    except Unreachable:
+        raise
     except Unavailable:
         return False
     if is_damaged != was_damaged:
@@ -109,16 +113,19 @@ def verify(archive: Archive, report: Report) -> int:
     for held in holdings_of(archive):
         count += 1
         is_intact = verdict(archive, held.key, held.sha256, held.is_damaged)
-        if not is_intact and not _unlisted(archive, [held.key]):  # not purged or mended meanwhile
+        if not is_intact and not unlisted(archive, [held.key]):  # not purged or mended meanwhile
             report(
                 Fault("damaged" if archive.files.stat(held.key) else "missing", held.key, held.what)
             )
-    strays = _unlisted(archive, archive.files.keys())
+    strays = unlisted(archive, archive.files.keys())
     # A file is in its place a moment before it is in the catalog.
     deadline = time.monotonic() + _LONGEST_INGEST
     while archive.incoming.intended() & set(strays) and time.monotonic() < deadline:
         time.sleep(0.2)
-    for key in _unlisted(archive, filter(archive.files.stat, strays)):
+    # What other nodes are about to commit cannot be seen from here, but is recent.
+    latest = time.time() - LONGEST_ELSEWHERE if archive.is_shared else math.inf
+    settled = (key for key in strays if (s := archive.files.stat(key)) and s.written_at < latest)
+    for key in unlisted(archive, settled):
         report(Fault("orphan", key))
     return count
 
@@ -137,7 +144,7 @@ def run_verify(archive: Archive, job: Job) -> dict[str, Any]:
     return result
 
 
-def _unlisted(archive: Archive, keys: Iterable[str]) -> list[str]:
+def unlisted(archive: Archive, keys: Iterable[str]) -> list[str]:
     found, rest = [], iter(keys)
     while batch := list(islice(rest, _BATCH)):
         with archive.catalog.read() as connection:
@@ -160,8 +167,8 @@ def reindex(archive: Archive, report: Report) -> Counter[str]:
     for target in (*groups, Target()):
         counts["reread"] += _reread(archive, target, report)
     dated = sorted(
-        (stat.st_mtime, key)
-        for key in _unlisted(archive, archive.files.keys())
+        (stat.written_at, key)
+        for key in unlisted(archive, archive.files.keys())
         if (stat := archive.files.stat(key))
     )
     for start in range(0, len(dated), _BATCH // 5):

@@ -124,11 +124,9 @@ class Runner:
     def _tidy(self, connection: Connection) -> None:
         queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
         for kind, pause in self._recurring.items():
-            last, now = registers.mark(connection, kind), time.time()
-            if last is None or now - last >= pause:
-                registers.set_mark(connection, kind, now)
-                if last and not queue.listed(connection, None, 1, kind=kind, state=State.RUNNING):
-                    queue.add(connection, kind, {}, "", None)
+            is_due = registers.has_come_round(connection, kind, pause)
+            if is_due and not queue.listed(connection, None, 1, kind=kind, state=State.RUNNING):
+                queue.add(connection, kind, {}, "", None)
 
     def _start_one(self) -> bool:
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
@@ -136,15 +134,15 @@ class Runner:
             return False
         load = Counter(job.peer for job in self._running.values() if job.peer)
         busy = [peer for peer, count in load.items() if count >= _AT_ONCE_FOR_A_PEER]
-        with self._archive.catalog.read() as connection:
-            due = queue.next_due(connection, busy)
-        if due and (job := self._archive.catalog.write(partial(queue.claim, job_id=due))):
+        catalog = self._archive.catalog
+        job = queue.is_any_due(catalog) and catalog.write(lambda c: queue.claim_next(c, busy))
+        if job:
             thread = threading.Thread(
                 target=attempt, args=(self._archive, job, self._do), daemon=True
             )
             self._running[thread] = job
             thread.start()
-        return due is not None
+        return bool(job)
 
     def _do(self, job: Job) -> dict[str, Any]:
         logs.request_id.set(f"job-{job.id}")

@@ -14,8 +14,6 @@ import orjson
 from app.catalog import upkeep
 from app.errors import Unavailable
 from app.services.archive import Archive
-from app.storage.disk import sync
-from app.storage.locks import locked
 from app.storage.spool import disk_errors
 
 log = logging.getLogger(__name__)
@@ -23,26 +21,20 @@ log = logging.getLogger(__name__)
 
 def write(archive: Archive, studies: Iterable[str | None]) -> None:
     """Call it after the commit. The catalog is what counts, so a failure here is only logged."""
-    folder = archive.settings.data / "notes"
     for uid in studies:
-        path = folder / f"{hashlib.sha256((uid or '').encode()).hexdigest()[:32]}.json"
+        key = f"{hashlib.sha256((uid or '').encode()).hexdigest()[:32]}.json"
         try:
-            with disk_errors():
-                folder.mkdir(exist_ok=True)
-                with locked(folder, alone=True, wait=True), archive.catalog.read() as connection:
-                    decided = upkeep.decisions(connection, uid)
-                    note = {
-                        "study": uid,
-                        "life": upkeep.life_of(connection, uid),
-                        "decisions": decided,
-                    }
-                    if any(decided.values()):
-                        path.with_suffix(".new").write_bytes(orjson.dumps(note))
-                        sync(path.with_suffix(".new"))
-                        path.with_suffix(".new").rename(path)
-                    else:
-                        path.unlink(missing_ok=True)
-                    sync(folder)
+            with disk_errors(), archive.lock("notes", alone=True, wait=True):
+                with archive.catalog.read() as connection:
+                    decided, life = (
+                        upkeep.decisions(connection, uid),
+                        upkeep.life_of(connection, uid),
+                    )
+                if any(decided.values()):
+                    note = {"study": uid, "life": life, "decisions": decided}
+                    archive.notes.put(key, orjson.dumps(note))
+                else:
+                    archive.notes.remove([key])
         except Unavailable as error:
             log.error("Cannot write the note on study %s: %s", uid, error)
 
@@ -58,8 +50,9 @@ def recover(archive: Archive) -> dict[str, str]:
     lives = {}
     with archive.catalog.read() as connection:
         present = upkeep.decided_studies(connection)
-    for path in sorted((archive.settings.data / "notes").glob("*.json")):
-        note = orjson.loads(path.read_bytes())
+    for key in filter(lambda key: key.endswith(".json"), archive.notes.keys()):
+        with archive.notes.open(key) as file:
+            note = orjson.loads(file.read())
         if note["study"] not in present:
             archive.catalog.write(partial(upkeep.put_decisions, decided=note["decisions"]))
         if note["life"]:

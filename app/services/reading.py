@@ -1,6 +1,5 @@
 """Ways into one stored instance: its file, its header, its bulk values and its frames."""
 
-import io
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -49,9 +48,7 @@ class Content:
 def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
     if stored.file.is_damaged:
         raise Damaged(f"The stored file of instance {stored.uid} is damaged; send it again")
-    with archive.files.open(stored.file.key) as file:
-        if file.seek(0, io.SEEK_END) != stored.file.size:
-            raise Damaged(f"The stored file of instance {stored.uid} has changed in size")
+    with archive.files.open(stored.file.key, stored.file.size) as file:
         yield file
 
 

@@ -6,8 +6,9 @@ import socket
 import ssl
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from app.catalog import registers
@@ -16,6 +17,7 @@ from app.dicom.dump import printable
 from app.errors import PeerFailed, Unavailable
 from app.services import audit
 from app.services.archive import Archive
+from app.storage.spool import disk_errors
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +61,12 @@ def forward(archive: Archive) -> None:
 
     They wait in the catalog while the receiver is away.
     """
-    url = urlsplit(archive.settings.audit.syslog or "")
+    if archive.settings.audit.syslog:
+        with disk_errors(), suppress(BlockingIOError), archive.lock("syslog", alone=True):
+            _send_pending(archive, urlsplit(archive.settings.audit.syslog))
+
+
+def _send_pending(archive: Archive, url: SplitResult) -> None:
     while url.hostname:
         with archive.catalog.read() as connection:
             events = EVENTS.find(

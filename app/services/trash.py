@@ -16,9 +16,8 @@ from app.services import audit, filing, notes
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
-from app.storage.locks import locked
 
-BACKUP_LOCK = "backup.lock"
+BACKUP_LOCK = "backup"
 
 
 def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
@@ -162,7 +161,7 @@ def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
         return trashed.study
 
     try:
-        with locked(archive.settings.data / BACKUP_LOCK, alone=False):
+        with archive.lock(BACKUP_LOCK, alone=False):
             notes.write(archive, [archive.catalog.write(work)])
     except BlockingIOError as error:
         raise InUse("A backup is under way; purge when it has ended") from error

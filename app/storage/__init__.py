@@ -1,1 +1,1 @@
-"""Immutable files under keys that the archive makes. Start at `disk.Disk`."""
+"""Immutable files under keys that the archive makes. Start at `store.Store`."""

@@ -1,7 +1,6 @@
 """Stored files in a folder, as `objects/YYYY/MM/DD/HH/<random>.dcm`."""
 
 import os
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import BinaryIO
 
 from app.errors import Damaged
 from app.storage.spool import Spool, disk_errors
+from app.storage.store import Stat
 
 
 class Disk:
@@ -16,13 +16,7 @@ class Disk:
         self._root = root
         self._durable_folder = ""
 
-    def new_keys(self, spools: Sequence[Spool]) -> list[str]:
-        # One folder for the hour means one folder to sync for the batch.
-        folder = time.strftime("%Y/%m/%d/%H", time.gmtime())
-        return [f"{folder}/{spool.path.name}.dcm" for spool in spools]
-
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
-        """Move the files to keys of one folder, so that they survive a power cut."""
         folder = keys[0].rpartition("/")[0]
         with disk_errors():
             self._make(folder)
@@ -32,21 +26,29 @@ class Disk:
                 spool.path.rename(self._root / key)
             sync(self._root / folder)
 
+    def put(self, key: str, content: bytes) -> None:
+        draft = self._root / f"{key}.new"
+        with disk_errors():
+            self._root.mkdir(exist_ok=True)
+            draft.write_bytes(content)
+            sync(draft)
+            draft.rename(self._root / key)
+            sync(self._root)
+
     def keys(self) -> Iterator[str]:
-        """Of every file, whether or not the archive put it there."""
         for folder, subfolders, names in os.walk(self._root, followlinks=True):
             subfolders.sort()
             yield from (
                 Path(folder, name).relative_to(self._root).as_posix() for name in sorted(names)
             )
 
-    def stat(self, key: str) -> os.stat_result | None:
+    def stat(self, key: str) -> Stat | None:
         with disk_errors(), suppress(FileNotFoundError):
-            return (self._root / key).stat()
+            found = (self._root / key).stat()
+            return Stat(found.st_size, found.st_mtime)
         return None
 
     def set_aside(self, keys: Iterable[str]) -> None:
-        """Move files that the catalog no longer needs to where a person can judge them."""
         aside = self._root.with_name("set-aside")
         for key in keys:
             with suppress(OSError):
@@ -54,17 +56,28 @@ class Disk:
                     aside.mkdir(exist_ok=True)
                     (self._root / key).rename(aside / key.replace("/", "-"))
 
-    def open(self, key: str) -> BinaryIO:
+    def open(self, key: str, size: int | None = None) -> BinaryIO:
         with disk_errors():
             try:
-                return open(f"{self._root}/{key}", "rb", 8192)  # noqa: PTH123 (pathlib is slow)
+                descriptor = os.open(f"{self._root}/{key}", os.O_RDONLY)
             except FileNotFoundError as error:
                 raise Damaged(f"The stored file {key} is missing") from error
+            file = os.fdopen(descriptor, "rb", 8192)
+            if size is not None and os.fstat(descriptor).st_size != size:
+                file.close()
+                raise Damaged(f"The stored file {key} has changed in size")
+            return file
 
     def remove(self, keys: Sequence[str]) -> None:
         with disk_errors():
             for key in keys:
                 (self._root / key).unlink(missing_ok=True)
+            for folder in {(self._root / key).parent for key in keys}:
+                with suppress(FileNotFoundError):
+                    sync(folder)
+
+    def close(self) -> None:
+        """It keeps nothing open."""
 
     def _make(self, folder: str) -> None:
         path = self._root / folder

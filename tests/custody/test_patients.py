@@ -14,6 +14,7 @@ KNOWN = {"PatientName": "Doe^Jane", "PatientBirthDate": "19700101", "PatientSex"
 def holding(request, tmp_path_factory):
     settings = "patient_conflicts = 'hold'\ndicom.original_ae_title = 'RAW'\n"
     if request.param == "postgresql":
+        settings += request.getfixturevalue("s3").settings()
         settings += f"catalog.url = '{request.getfixturevalue('new_database')()}'"
     server = Server(tmp_path_factory.mktemp("holding"), settings)
     yield server

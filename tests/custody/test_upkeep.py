@@ -8,36 +8,13 @@ import pytest
 
 from tests.rig.samples import encoded, instance, read, uid
 from tests.rig.server import Server, filmroom, path_of, wait_for
+from tests.rig.stories import eventful, shown
 
 pytestmark = pytest.mark.slow
 
 
 def rot(path):
     path.write_bytes(path.read_bytes()[:-1] + b"\xff")
-
-
-def shown(server):
-    """All that a client can find."""
-    found = [
-        server.get(path, includefield="all", orderby="StudyInstanceUID").text
-        for path in ("/studies", "/series", "/instances")
-    ]
-    return [text.replace(server.root, "") for text in found]
-
-
-def eventful(server):
-    """Stores, and then a new version, a correction and a deletion."""
-    first, gone = instance(InstanceNumber=1, PatientName="Müller"), instance()
-    server.store(first, instance(first, InstanceNumber=2), gone)
-    first.SeriesDescription = "Again"
-    server.store(first)
-    server.api(
-        "POST",
-        "corrections",
-        {"study": first.StudyInstanceUID, "attributes": {"PatientID": "Right"}},
-    )
-    assert server.http.delete(path_of(gone, "study")).status_code == 204
-    return first, gone
 
 
 def test_verify_names_each_fault_and_sending_again_mends(start):
@@ -112,10 +89,11 @@ def test_reindex_needs_only_the_files(start):
 
 @pytest.mark.parametrize(("source", "target"), [("sqlite", "postgresql"), ("postgresql", "sqlite")])
 def test_a_backup_restores_to_either_database(
-    start, tmp_path_factory, new_database, source, target
+    start, tmp_path_factory, new_database, s3, source, target
 ):
     def on(database):
-        return f"catalog.url = '{new_database()}'" if database == "postgresql" else ""
+        shared = database == "postgresql"
+        return f"{s3.settings()}catalog.url = '{new_database()}'" if shared else ""
 
     server, backup, home = start(on(source)), *map(tmp_path_factory.mktemp, ["backup", "home"])
     first, gone = eventful(server)

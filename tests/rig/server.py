@@ -16,6 +16,17 @@ from pydicom import Dataset
 from tests.rig import samples
 
 FILMROOM = str(Path(sys.executable).with_name("filmroom"))
+# The keys of the tests' own S3 server. No other credentials may be found, nor looked for.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ |= {
+    "AWS_ACCESS_KEY_ID": "filmroom",
+    "AWS_SECRET_ACCESS_KEY": "for-tests-only",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "no_proxy": "*",
+}
 CLEAN_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("FILMROOM_")}
 RELATED = 'multipart/related; type="application/dicom"; boundary=b0undary'
 
@@ -85,9 +96,10 @@ class Server:
             )
         wait_for(lambda: "  Data " in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
-        self.root = re.search(r"(https?://\S+)/dicomweb", self.log)[1]
+        root = re.search(r"(https?://\S+)/dicomweb", self.log)
+        port = re.search(r"DIMSE .*:(\d+)", self.log)
+        self.root, self.port = root and root[1], port and int(port[1])
         self.url = f"{self.root}/dicomweb"
-        self.port = int(re.search(r"DIMSE .*:(\d+)", self.log)[1])
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
 
     @property

@@ -21,6 +21,10 @@ def find(name):
     folders += map(str, Path("/usr/lib/postgresql").glob("*/bin"))
     if path := shutil.which(name, path=os.pathsep.join(folders)):
         return path
+    return lacking(name)
+
+
+def lacking(name):
     if os.environ.get("FILMROOM_TEST_NO_SKIPS"):
         pytest.fail(f"{name} is not installed")
     pytest.skip(f"{name} is not installed")

@@ -23,8 +23,12 @@ def archive(open_archive):
     return open_archive()
 
 
-def files_in(archive, folder="objects"):
-    return [path for path in (archive.settings.data / folder).rglob("*") if path.is_file()]
+def files_in(archive):
+    return list(archive.files.keys())
+
+
+def spools_of(archive):
+    return [path for path in archive.settings.data.glob("incoming/*/*") if not path.suffix]
 
 
 def test_the_same_data_set_again_changes_nothing(archive):
@@ -144,7 +148,7 @@ def test_a_file_cut_short_in_a_sequence_or_in_its_pixels_is_refused(archive, is_
     assert {(status_of(o.error), o.target.instance) for o in outcomes} == {
         (0xC000, whole.SOPInstanceUID)
     }
-    assert files_in(archive, "incoming") == []
+    assert spools_of(archive) == []
     with pytest.raises(NotFound):
         locate(archive, whole)
 
@@ -223,7 +227,7 @@ def test_a_limit_refuses_by_name(open_archive, archive, limit, value, make):
     limited = open_archive(limits={limit: value})
     (outcome,) = store(limited, make())
     assert f"limits.{limit}" in str(outcome.error)
-    assert files_in(limited) == files_in(limited, "incoming") == []
+    assert files_in(limited) == spools_of(limited) == []
     assert store(archive, make())[0].result == Result.STORED
 
 
@@ -238,12 +242,13 @@ def test_a_zip_within_a_zip_is_unpacked(archive):
 def test_sending_a_damaged_instance_again_mends_it(archive):
     sent = instance()
     store(archive, sent)
-    path = archive.settings.data / "objects" / locate(archive, sent).file.key
-    path.write_bytes(path.read_bytes()[:-1] + b"\xff")
+    archive.files.put(key := locate(archive, sent).file.key, encoded(sent)[:-1] + b"\xff")
     store(archive, sent)
+    assert key not in files_in(archive)
     assert fetch(archive, sent) == encoded(sent)
 
 
+@pytest.mark.parametrize("open_archive", ["local"], indirect=True)
 def test_the_file_and_its_folder_are_synced_before_the_commit(archive, monkeypatch):
     steps = []
 
@@ -274,7 +279,7 @@ def test_a_mangled_file_gets_one_outcome(archive, seed, edits):
     for position, replacement in edits:
         file[position : position + len(replacement)] = replacement
     assert len(store(archive, bytes(file))) == 1
-    assert files_in(archive, "incoming") == []
+    assert spools_of(archive) == []
 
 
 def test_two_files_in_one_part_are_refused(archive):

@@ -1,0 +1,85 @@
+"""What several nodes may do to one catalog at the same moment."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from app.catalog import queue, registers
+from app.catalog.registers import CHANGES, REVIEWS
+from app.config import Settings
+from app.errors import CannotStart
+from app.services.archive import Archive
+from tests.rig import calls
+from tests.rig.samples import instance, uid
+
+
+def at_once(work, arguments):
+    barrier = threading.Barrier(len(arguments))
+    with ThreadPoolExecutor(len(arguments)) as pool:
+        return list(pool.map(lambda each: (barrier.wait(), work(each))[1], arguments))
+
+
+def test_nodes_that_start_together_migrate_once(new_database, tmp_path):
+    url = new_database()
+
+    def start(number):
+        with Archive(Settings(data=tmp_path / str(number), catalog={"url": url})).prepare() as node:
+            return node.deidentifier.uid("1.2")
+
+    assert len(set(at_once(start, range(4)))) == 1
+
+
+def test_a_job_that_is_being_claimed_is_skipped_and_not_waited_for(new_database, tmp_path):
+    with Archive(Settings(data=tmp_path, catalog={"url": new_database()})).prepare() as archive:
+        write = archive.catalog.write
+        ids = [write(lambda c: queue.add(c, "test", {}, "", None)).id for _ in range(2)]
+        claimed = write(
+            lambda c: [queue.claim_next(c, []), write(lambda d: queue.claim_next(d, []))]
+        )
+    assert [each.id for each in claimed] == ids
+
+
+def test_a_recurring_job_comes_round_for_one_node(open_archive):
+    write = open_archive().catalog.write
+    write(lambda connection: registers.set_mark(connection, "task", 1))
+    turns = at_once(lambda _: write(lambda c: registers.has_come_round(c, "task", 60)), range(6))
+    assert sum(turns) == 1
+
+
+def test_a_follower_of_the_feed_misses_no_concurrent_commit(open_archive):
+    archive, seen = open_archive(), []
+    sent = [instance() for _ in range(120)]
+    with ThreadPoolExecutor(6) as pool:
+        storing = [pool.submit(calls.store, archive, each) for each in sent]
+        is_over = False
+        while not is_over:
+            is_over = all(each.done() for each in storing)
+            with archive.catalog.read() as connection:
+                seen += CHANGES.find(connection, after=seen[-1].id if seen else 0)
+    assert sorted(each.instance for each in seen) == sorted(each.SOPInstanceUID for each in sent)
+
+
+def test_two_people_under_one_id_at_the_same_moment_are_noticed(open_archive):
+    archive = open_archive()
+    for number in range(1, 9):
+        patient_id = uid()[-12:]
+        pair = [instance(PatientID=patient_id, PatientName=name) for name in ("One", "Other")]
+        at_once(lambda each: calls.store(archive, each), pair)
+        with archive.catalog.read() as connection:
+            assert REVIEWS.count(connection, state="open") == number
+
+
+def test_reindex_and_other_nodes_keep_each_other_out(new_database, tmp_path):
+    url = new_database()
+
+    def node(name):
+        return Archive(Settings(data=tmp_path / name, catalog={"url": url}))
+
+    for first, second in (("any", "alone"), ("alone", "any")):
+        with (
+            node("a").prepare(first),
+            node("b") as other,
+            pytest.raises(CannotStart, match="in use"),
+        ):
+            other.prepare(second)
