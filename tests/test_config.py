@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import pytest
+import yaml
 
 from app import config
 from app.errors import CannotStart
@@ -53,3 +56,12 @@ def test_a_misspelt_variable_is_named(load, monkeypatch):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_is_read(load, encoding):
     assert load("# é\r\n[http]\r\nport = 1\r\n", encoding=encoding).http.port == 1
+
+
+def test_the_compose_file_sets_only_what_the_archive_knows(monkeypatch):
+    services = yaml.safe_load((Path(__file__).parents[1] / "compose.yaml").read_text())["services"]
+    for name, value in services["web"]["environment"].items():
+        monkeypatch.setenv(name, value)
+    roles = [each["command"][-1] for each in services.values() if "build" in each]
+    settings = config.load(None, {"roles": roles})
+    assert settings.roles == tuple(config.Part) and settings.storage.url and settings.catalog.url
