@@ -117,5 +117,9 @@ class PeerFailed(FilmroomError):
     """Another DICOM node cannot be reached, turned the archive away, or broke off."""
 
 
+class PeerRefused(PeerFailed):
+    """Another node answered a request, and with a failure."""
+
+
 class Damaged(FilmroomError):
     """A stored file is missing or is not what the catalog recorded."""

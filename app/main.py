@@ -11,7 +11,7 @@ import orjson
 import typer
 
 from app import __version__, config, logs
-from app.cli import care, importing, sending, supervisor, tokens
+from app.cli import care, exchange, importing, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE, Started, Supervisor
 from app.config import Part, Settings
@@ -20,8 +20,13 @@ from app.metrics import Meter
 from app.services import access, audit, duties, syslog
 from app.services.archive import Archive
 from app.services.callers import operator
-from bridge import outgoing, tls
+from app.services.network import Networks
+from app.web import client as web_client
+from bridge import client as dimse_client
+from bridge import tls
 from bridge.listener import Listener, Tally
+
+NETWORKS = Networks(dimse_client, web_client)
 
 cli = typer.Typer(
     no_args_is_help=True,
@@ -68,6 +73,7 @@ def serve(
     logs.start(settings.log_level, settings.log_format)
     tls.check(settings)  # a fault in these settings should stop the start, not a worker
     with Archive(settings).prepare() as archive:
+        duties.check(archive)
         is_exposed = Part.WEB in settings.roles and settings.exposed and not settings.insecure
         if is_exposed and not access.has_credentials(archive):
             raise CannotStart(
@@ -113,20 +119,20 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
 
     def web_worker(index: int, started: Started) -> None:
         with opened(index) as archive:
-            app = application.create(archive, outgoing, is_ready)
+            app = application.create(archive, NETWORKS, is_ready)
             server = Server(app, settings, GRACE, loads, index)
             started(lambda: setattr(server, "should_exit", True))
             server.run([ports[Part.WEB]])
 
     def dimse_worker(index: int, started: Started) -> None:
         with opened(settings.http.workers + index) as archive:
-            listener = Listener(archive, ports[Part.DIMSE], tally, index)
+            listener = Listener(archive, NETWORKS, ports[Part.DIMSE], tally, index)
             started(listener.stop)
             listener.run(GRACE)
 
     def job_worker(_: int, started: Started) -> None:
         with opened(-1) as archive:
-            runner = duties.runner(archive, outgoing)
+            runner = duties.runner(archive, NETWORKS)
             started(runner.stop)
             runner.run(GRACE)
 
@@ -141,7 +147,9 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
 
 
 cli.command("import")(importing.import_files)
-for command in (*sending.COMMANDS, *care.COMMANDS):
+for name, command in exchange.COMMANDS.items():
+    cli.command(name)(command)
+for command in care.COMMANDS:
     cli.command()(command)
 cli.add_typer(tokens.cli, name="token")
 
@@ -157,7 +165,7 @@ def print_openapi() -> None:
 
 def main() -> None:
     try:
-        cli(prog_name="filmroom", obj=outgoing)
+        cli(prog_name="filmroom", obj=NETWORKS)
     except FilmroomError as error:
         sys.exit(f"filmroom: {error}")
 

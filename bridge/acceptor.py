@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, reduce
 from operator import or_
 
@@ -9,12 +10,13 @@ from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from app import logs
 from app.config import Service
-from app.dicom import statuses
-from app.errors import FilmroomError, Forbidden, PeerFailed
-from app.services import audit
+from app.dicom import part10, statuses
+from app.errors import FilmroomError, Forbidden, PeerFailed, Unavailable
+from app.services import audit, follower
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from bridge import admission, commitment, models, negotiation, query, retrieval, storage
+from app.services.network import Networks
+from bridge import admission, commitment, models, negotiation, query, retrieval, storage, workflow
 from bridge.admission import Reason, Rejected
 from bridge.link import InMemory, Link
 from bridge.messages import RESPONSE, Command, Message, Sink
@@ -27,18 +29,22 @@ def _echo(session: Session, request: Message) -> None:
     session.link.respond(request, statuses.SUCCESS)
 
 
-# Each service's command, its handler, and the rights that it needs of the archive.
-_SERVICES: dict[Service | None, tuple[Command, Callable[[Session, Message], None], Right]] = {
-    "echo": (Command.C_ECHO, _echo, Right(0)),
-    "store": (Command.C_STORE, storage.store, Right.STORE),
-    "find": (Command.C_FIND, query.find, Right.SEARCH),
-    "move": (Command.C_MOVE, retrieval.move, Right.RETRIEVE),
-    "get": (Command.C_GET, retrieval.get, Right.RETRIEVE),
-    "commit": (Command.N_ACTION, commitment.request, Right.COMMIT),
+# Each service's commands, its handler, and the rights that it needs of the archive.
+_SERVICES: dict[Service | None, tuple[set[int], Callable[[Session, Message], None], Right]] = {
+    "echo": ({Command.C_ECHO}, _echo, Right(0)),
+    "store": ({Command.C_STORE}, storage.store, Right.STORE),
+    "find": ({Command.C_FIND}, query.find, Right.SEARCH),
+    "move": ({Command.C_MOVE}, retrieval.move, Right.RETRIEVE),
+    "get": ({Command.C_GET}, retrieval.get, Right.RETRIEVE),
+    "commit": ({Command.N_ACTION}, commitment.request, Right.COMMIT),
+    "worklist": ({Command.C_FIND}, workflow.find, Right.SEARCH),
+    "mpps": ({Command.N_CREATE, Command.N_SET}, workflow.perform, Right.STORE),
 }
 
 
-def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bool]) -> None:
+def serve(
+    archive: Archive, networks: Networks, link: Link, address: str, take_slot: Callable[[], bool]
+) -> None:
     who = address
     logs.request_id.set(logs.new_id())
     try:
@@ -48,7 +54,7 @@ def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bo
         reply.calling_ae_title = request.calling_ae_title
         reply.called_ae_title = request.called_ae_title
         try:
-            session = _admit(archive, link, request, address, take_slot)
+            session = _admit(archive, networks, link, request, address, take_slot)
         except Rejected as rejection:
             log.warning("Rejected %s: %s", who, rejection.remedy)
             archive.meter.add("associations", "rejected")
@@ -65,12 +71,20 @@ def serve(archive: Archive, link: Link, address: str, take_slot: Callable[[], bo
         link.send_association(reply)
         while message := link.receive():
             _dispatch(session, message)
+        if session.peer.completes_studies and session.received:
+            with suppress(Unavailable):  # then the quiet time does it
+                archive.catalog.write(partial(follower.complete, uids=session.received))
     except PeerFailed as error:
         log.warning("Lost %s: %s", who, error)
 
 
 def _admit(
-    archive: Archive, link: Link, request: A_ASSOCIATE, address: str, take_slot: Callable[[], bool]
+    archive: Archive,
+    networks: Networks,
+    link: Link,
+    request: A_ASSOCIATE,
+    address: str,
+    take_slot: Callable[[], bool],
 ) -> Session:
     peer, is_listed = admission.admit(archive, request, address, link.is_secure)
     if not take_slot():
@@ -78,9 +92,10 @@ def _admit(
             Reason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
         )
     rights = reduce(or_, (_SERVICES[service][2] for service in peer.allow), Right(0))
-    caller = Caller(request.calling_ae_title, address, rights, "dimse")
+    is_filmroom = request.implementation_class_uid == part10.IMPLEMENTATION_CLASS
+    caller = Caller(request.calling_ae_title, address, rights, "dimse", is_filmroom=is_filmroom)
     fuzzy = negotiation.fuzzy_classes(request)
-    return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy)
+    return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy, networks)
 
 
 def _sink(session: Session, message: Message) -> Sink:
@@ -92,12 +107,12 @@ def _dispatch(session: Session, message: Message) -> None:
         session.link.respond(message, status, ErrorComment=statuses.comment_on(cause))
 
     service = models.service_of(message.context.sop_class)
-    command, handler, _ = _SERVICES[service]
+    commands, handler, _ = _SERVICES[service]
     session.archive.meter.add("dimse", service or "")
     try:
         if message.field & RESPONSE:
             raise PeerFailed("The peer sent a response to no request")
-        if message.field != command:
+        if message.field not in commands:
             fail(statuses.UNRECOGNIZED_OPERATION, "This presentation context has no such operation")
         elif service not in session.peer.allow:
             remedy = f'add "{service}" to peers."{session.caller.name}".allow'
@@ -106,7 +121,7 @@ def _dispatch(session: Session, message: Message) -> None:
             session.archive.trail.record(
                 session.caller, audit.REFUSED, detail=str(refusal), failed=True
             )
-            has_no_own = service in ("echo", "commit")
+            has_no_own = service in ("echo", "commit", "mpps")
             fail(statuses.NOT_AUTHORIZED if has_no_own else statuses.status_of(refusal), refusal)
         else:
             handler(session, message)

@@ -58,7 +58,9 @@ def admit(
     return peer or Peer(host=address), peer is not None
 
 
-def _is_at(host: str, address: str) -> bool:
+def _is_at(host: str | None, address: str) -> bool:
+    if host is None:
+        return False
     try:
         known = {_plain(str(entry[4][0])) for entry in socket.getaddrinfo(host, None)}
     except (OSError, UnicodeError):

@@ -21,7 +21,7 @@ from pynetdicom.pdu_primitives import (
 )
 
 from app.config import MIB, Dicom
-from app.dicom import part10
+from app.dicom import part10, statuses
 from app.errors import FilmroomError, PeerFailed
 from bridge import messages
 from bridge.internals import LARGEST_PDU, UpperLayer
@@ -32,7 +32,7 @@ APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 _IS_COMMAND, _IS_LAST = 1, 2
 _PDU_HEAD = struct.Struct(">BxIIBB")
 _LARGEST_IN_MEMORY = 4 * LARGEST_PDU
-_LONGEST_BACKLOG = 64
+_LONGEST_BACKLOG, _MOST_PENDING = 64, 50_000
 
 
 class InMemory(io.BytesIO):
@@ -53,6 +53,9 @@ class Link:
     def __init__(self, connection: socket.socket, settings: Dicom, accepting: bool) -> None:
         self.contexts: dict[int, Context] = {}
         self.open_sink: Callable[[Message], Sink] = lambda _: InMemory()
+        self.interject: Callable[[Message], None] = self._defer
+        """Gets a request of the peer's own that comes while a response is due."""
+
         self.patience = settings.idle_timeout
         """How long the peer may stay silent when it is its turn."""
         self._settings = settings
@@ -73,10 +76,7 @@ class Link:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._is_over:
-            abort = A_ABORT()
-            abort.abort_source = 0
-            self._layer.send(abort)
+        self.abort()
         self._layer.close()
         unread = [self._layer.next(lambda: 0) for _ in range(self._layer.backlog)]
         for message in (*unread, *self._deferred, self._incomplete):
@@ -122,6 +122,12 @@ class Link:
             self._layer.send(received)
         return None
 
+    def abort(self) -> None:
+        if not self._is_over:
+            self._is_over, abort = True, A_ABORT()
+            abort.abort_source = 0
+            self._layer.send(abort)
+
     def release(self) -> None:
         """Everything has had its answer by now, so a peer that just hangs up has cost nothing."""
         if not self._is_over:
@@ -147,22 +153,37 @@ class Link:
         data: Iterable[bytes] | None,
         **more: int | str | None,
     ) -> Message:
-        """Send a request and wait for its response."""
+        """Send a request and wait for its final response."""
+        return deque(self.exchange(context, command, data, **more), maxlen=1)[0]
+
+    def exchange(
+        self,
+        context: Context,
+        command: Command,
+        data: Iterable[bytes] | None,
+        **more: int | str | None,
+    ) -> Iterator[Message]:
+        """Send a request, and give each response: those that are pending, and the final one."""
         self._message_id = self._message_id % 0xFFFF + 1
-        fields = {"CommandField": command, "MessageID": self._message_id, **more}
-        fields["AffectedSOPClassUID"] = context.sop_class
+        fields: messages.Fields = {"CommandField": command, "MessageID": self._message_id}
+        fields |= {"AffectedSOPClassUID": context.sop_class, **more}
         self.send(context, messages.command_set(fields, data is not None), data)
-        # The peer may have a request of its own under way, which gets its turn afterwards.
-        while (response := self._receive()) and not response.field & messages.RESPONSE:
-            self._deferred.append(response)
-            if len(self._deferred) > _LONGEST_BACKLOG:
-                raise PeerFailed("The peer sends requests instead of the response that is due")
-        if response is None:
-            raise PeerFailed("The peer released the association without answering")
-        answered = response.number("MessageIDBeingRespondedTo")
-        if (response.field, answered) != (command | messages.RESPONSE, self._message_id):
-            raise PeerFailed("The peer sent another message than the response that was due")
-        return response
+        while response := self._receive():
+            if not response.field & messages.RESPONSE:
+                self.interject(response)
+                continue
+            answered = response.number("MessageIDBeingRespondedTo")
+            if (response.field, answered) != (command | messages.RESPONSE, self._message_id):
+                raise PeerFailed("The peer sent another message than the response that was due")
+            yield response
+            if not statuses.is_pending(response.status):
+                return
+        raise PeerFailed("The peer released the association without answering")
+
+    def _defer(self, request: Message) -> None:
+        self._deferred.append(request)
+        if len(self._deferred) > _LONGEST_BACKLOG:
+            raise PeerFailed("The peer sends requests instead of the response that is due")
 
     def send(self, context: Context, command_set: bytes, data: Iterable[bytes] | None) -> None:
         pieces = chain(
@@ -233,7 +254,8 @@ class Link:
             if message.has_data_set:
                 message.data, self._incomplete = self.open_sink(message), message
                 return None
-        if self._layer.backlog > _LONGEST_BACKLOG:
+        is_pending = self._message_id and statuses.is_pending(message.status)
+        if self._layer.backlog > (_MOST_PENDING if is_pending else _LONGEST_BACKLOG):
             raise PeerFailed("The peer sends messages without waiting for answers")
         self._incomplete = None
         if message.field == Command.C_CANCEL:

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 from app.services.archive import Archive
+from app.services.network import Networks
 from bridge import acceptor, tls
 from bridge.link import Link
 
@@ -28,8 +29,11 @@ class Tally:
 
 
 class Listener:
-    def __init__(self, archive: Archive, port: socket.socket, tally: Tally, index: int) -> None:
+    def __init__(
+        self, archive: Archive, networks: Networks, port: socket.socket, tally: Tally, index: int
+    ) -> None:
         self._archive = archive
+        self._networks = networks
         self._port = port
         self._tls = tls.for_accepting(archive.settings)
         self._tally = tally
@@ -103,7 +107,9 @@ class Listener:
         self._links.add(link)
         with link:
             try:
-                acceptor.serve(self._archive, link, address, lambda: self._take_slot(link))
+                acceptor.serve(
+                    self._archive, self._networks, link, address, lambda: self._take_slot(link)
+                )
             except Exception:
                 log.exception("An association from %s failed unexpectedly", address)
             finally:

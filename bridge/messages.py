@@ -29,7 +29,11 @@ class Command(IntEnum):
     C_MOVE = 0x0021
     C_ECHO = 0x0030
     N_EVENT_REPORT = 0x0100
+    N_GET = 0x0110
+    N_SET = 0x0120
     N_ACTION = 0x0130
+    N_CREATE = 0x0140
+    N_DELETE = 0x0150
     C_CANCEL = 0x0FFF
 
 
@@ -64,6 +68,10 @@ class Message:
     @property
     def field(self) -> int:
         return self.number("CommandField")
+
+    @property
+    def status(self) -> int:
+        return self.number("Status")
 
     @property
     def has_data_set(self) -> bool:

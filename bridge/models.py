@@ -24,6 +24,8 @@ _ROOT = "1.2.840.10008.5.1.4.1.2"
 MODELS = {
     classes.VERIFICATION: Model("echo"),
     classes.COMMITMENT: Model("commit"),
+    classes.WORKLIST: Model("worklist"),
+    classes.PERFORMED_STEP: Model("mpps"),
     **{
         f"{_ROOT}.{model}.{verb}": Model(service, levels)
         for model, levels in _LEVELS.items()

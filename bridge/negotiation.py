@@ -23,7 +23,12 @@ log = logging.getLogger(__name__)
 _ACCEPTED, _UNKNOWN_CLASS, _NO_SYNTAX = 0, 3, 4
 
 # Relational; combined date and time; fuzzy names (PS3.4 C.5). Any later option is declined.
-_OPTIONS: dict[Service | None, bytes] = {"find": b"\1\1\1", "move": b"\1", "get": b"\1"}
+_OPTIONS: dict[Service | None, bytes] = {
+    "find": b"\1\1\1",
+    "worklist": b"\1\1\1",
+    "move": b"\1",
+    "get": b"\1",
+}
 _FUZZY = 2
 
 _PLAIN = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.BIG_ENDIAN)

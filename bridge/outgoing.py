@@ -1,9 +1,10 @@
-"""The archive as a client: C-ECHO, C-STORE and commitment reports. This module is a `Network`."""
+"""The archive as a client: C-ECHO, C-STORE and commitment reports."""
 
 import socket
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from typing import TypeAlias
 
@@ -15,7 +16,7 @@ from app.catalog.records import StoredInstance
 from app.dicom import classes, json_model, statuses, syntaxes, tags, writer
 from app.dicom.json_model import Attributes
 from app.dicom.syntaxes import Syntax
-from app.errors import FilmroomError, PeerFailed, Unavailable
+from app.errors import FilmroomError, PeerFailed, PeerRefused, Unavailable
 from app.imaging import transcode
 from app.services.archive import Archive
 from app.services.network import Delivery, Destination
@@ -28,7 +29,7 @@ Proposal: TypeAlias = tuple[str, tuple[Syntax, ...]]
 """A SOP class, and the syntaxes of one presentation context for it."""
 
 _MOST_CONTEXTS, _LONGEST_UID = 128, 64
-_PLAIN = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.BIG_ENDIAN)
+PLAIN = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.BIG_ENDIAN)
 _LOSSLESS = [each for each in transcode.TARGETS if not each.lossy]
 # The peer picks within a context, so the two that are preferred have one each.
 _FALLBACKS = ((syntaxes.EXPLICIT,), (syntaxes.IMPLICIT,), tuple(_LOSSLESS[2:]))
@@ -49,6 +50,7 @@ def associated(
         request.presentation_context_definition_list.append(context)
     request.user_information = [build_role(proposals[0][0], scp_role=True)] if as_provider else []
     with Link(_connect(archive, to), archive.settings.dicom, accepting=False) as link:
+        link.patience = to.patience or link.patience
         link.send_association(request)
         reply = link.receive_association()
         if reply.result:
@@ -72,10 +74,12 @@ def associated(
 
 def _connect(archive: Archive, to: Destination) -> socket.socket:
     peer, settings = to.peer, archive.settings
+    if peer.host is None:
+        raise PeerRefused(f"{to.title} has no host, and this needs DIMSE")
     try:
         context = tls.for_calling(settings, peer) if peer.tls else None
         connection = socket.create_connection(
-            (peer.host, peer.port), settings.dicom.connect_timeout
+            (peer.host, peer.port), to.patience or settings.dicom.connect_timeout
         )
         return context.wrap_socket(connection, server_hostname=peer.host) if context else connection
     except (OSError, UnicodeError, FilmroomError) as error:
@@ -85,16 +89,16 @@ def _connect(archive: Archive, to: Destination) -> socket.socket:
 
 
 def echo(archive: Archive, to: Destination) -> None:
-    with associated(archive, to, [(classes.VERIFICATION, _PLAIN)]) as link:
+    with associated(archive, to, [(classes.VERIFICATION, PLAIN)]) as link:
         if not link.contexts:
             raise PeerFailed(f"{to.title} associates, but does not accept C-ECHO")
-        _expect_success(link.request(link.contexts[1], Command.C_ECHO, None))
+        expect_success(link.request(link.contexts[1], Command.C_ECHO, None))
 
 
 def report(archive: Archive, to: Destination, result: Attributes) -> None:
     """The standard has the archive propose the SCP role. Some peers ignore that, and some balk."""
     for as_provider in (True, False):
-        with associated(archive, to, [(classes.COMMITMENT, _PLAIN)], as_provider) as link:
+        with associated(archive, to, [(classes.COMMITMENT, PLAIN)], as_provider) as link:
             if link.contexts:
                 return notify(link, link.contexts[1], to.calling, result)
     raise PeerFailed(f"{to.title} associates, but does not accept commitment reports")
@@ -114,19 +118,19 @@ def notify(link: Link, context: Context, own_title: str, result: Attributes) -> 
         AffectedSOPInstanceUID=classes.COMMITMENT_INSTANCE,
         EventTypeID=_SOME_FAILED if has_failures else _ALL_COMMITTED,
     )
-    _expect_success(response)
+    expect_success(response)
 
 
 def send(
     archive: Archive,
     to: Destination,
     instances: Sequence[StoredInstance],
-    changes: Changes | None = None,
+    changes: Changes,
     fields: Fields | None = None,
 ) -> Generator[Delivery, None, None]:
     """One delivery for each instance. A peer that drops is called again for the rest."""
-    retrieval = Retrieval(archive, changes or Changes(even_length=True))
-    batches = deque(_batches(instances))
+    retrieval = Retrieval(archive, replace(changes, even_length=True))
+    batches = deque(_batches(instances, changes.syntax))
     while batches:
         proposals, waiting = batches[0]
         current = None
@@ -145,7 +149,7 @@ def send(
 
 
 def _batches(
-    instances: Sequence[StoredInstance],
+    instances: Sequence[StoredInstance], preferred: Syntax | None
 ) -> Iterator[tuple[list[Proposal], deque[StoredInstance]]]:
     """The instances in runs whose contexts fit one association."""
     kinds: dict[tuple[str, Syntax], list[StoredInstance]] = {}
@@ -154,7 +158,8 @@ def _batches(
     proposals: dict[Proposal, None] = {}
     members: deque[StoredInstance] = deque()
     for (sop_class, syntax), alike in kinds.items():
-        needed = dict.fromkeys((sop_class, offered) for offered in ((syntax,), *_FALLBACKS))
+        offers = ((preferred or syntax,), (syntax,), *_FALLBACKS)
+        needed = dict.fromkeys((sop_class, offered) for offered in offers)
         # A UID that is too long for a PDU is left out, and its instances fail by themselves.
         needed = {
             each: None for each in needed if max(len(each[0]), len(each[1][0].uid)) <= _LONGEST_UID
@@ -164,7 +169,7 @@ def _batches(
             proposals, members = {}, deque()
         proposals |= needed
         members += alike
-    yield list(proposals) or [(classes.VERIFICATION, _PLAIN)], members
+    yield list(proposals) or [(classes.VERIFICATION, PLAIN)], members
 
 
 def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fields) -> Delivery:
@@ -173,7 +178,9 @@ def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fiel
         each.syntax: each for each in link.contexts.values() if each.sop_class == stored.sop_class
     }
     possible = [
-        each for each in dict.fromkeys([stored.file.syntax, *_LOSSLESS]) if each in contexts
+        each
+        for each in dict.fromkeys([*retrieval.preferred(stored), *_LOSSLESS])
+        if each in contexts
     ]
     if len(stored.uid) > _LONGEST_UID:
         return Delivery(stored.uid, "Its UID is too long for DIMSE")
@@ -196,20 +203,17 @@ def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fiel
         )
     except FilmroomError as error:  # half an object cannot be taken back, except by an abort
         raise PeerFailed(str(error)) from error
-    status = response.number("Status")
+    status = response.status
     if status == statuses.SUCCESS or statuses.is_warning(status):
         return Delivery(stored.uid, warned=bool(status))
-    may_pass = (
-        status >> 8 == statuses.OUT_OF_RESOURCES >> 8 or status == statuses.PROCESSING_FAILURE
-    )
-    return Delivery(stored.uid, _refusal(response), may_pass=may_pass)
+    return Delivery(stored.uid, _refusal(response), may_pass=statuses.may_pass(status))
 
 
-def _expect_success(response: Message) -> None:
-    if response.number("Status") != statuses.SUCCESS:
-        raise PeerFailed(_refusal(response))
+def expect_success(response: Message) -> None:
+    if response.status != statuses.SUCCESS:
+        raise PeerRefused(_refusal(response))
 
 
 def _refusal(response: Message) -> str:
     """Its comment is left out, as it reaches the log and may name a patient."""
-    return f"The peer answered with status {response.number('Status'):04X}"
+    return f"The peer answered with status {response.status:04X}"

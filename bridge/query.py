@@ -1,6 +1,6 @@
 """C-FIND (PS3.4 C.4.1)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 
@@ -9,11 +9,11 @@ import orjson
 from app.dicom import charsets, dataset, json_model, keys, matching, statuses, tags, writer
 from app.dicom.attributes import Level
 from app.dicom.charsets import Charset
-from app.dicom.dataset import DataSet, Element, text_element
+from app.dicom.dataset import DataSet, Element
 from app.dicom.json_model import Attributes
-from app.errors import BadRequest
-from app.services import search
-from app.services.search import Search
+from app.errors import BadRequest, PeerRefused, Unreadable
+from app.services import spanning
+from app.services.search import Match, Search
 from bridge import messages
 from bridge.messages import Message
 from bridge.models import MODELS
@@ -21,7 +21,7 @@ from bridge.session import Session
 
 LEVEL = tags.tag("QueryRetrieveLevel")
 
-_LEVELS = {
+LEVELS = {
     "PATIENT": Level.PATIENT,
     "STUDY": Level.STUDY,
     "SERIES": Level.SERIES,
@@ -29,6 +29,7 @@ _LEVELS = {
 }
 _RETRIEVE_TITLE = tags.tag("RetrieveAETitle")
 _AVAILABILITY = tags.tag("InstanceAvailability")
+_ANY = Element("CS", b"")
 _UTF_8 = Charset("utf_8", "utf_8")
 
 
@@ -40,37 +41,71 @@ def level_of(request: Message, written: str) -> str:
 
 
 def find(session: Session, request: Message) -> None:
-    identifier, link = session.data_set(request), session.link
-    level = level_of(request, dataset.text(identifier, LEVEL))
-    own_label = dataset.text(identifier, tags.CHARACTER_SET)
-    asked = {tag: each for tag, each in identifier.items() if _is_key(tag)}
-    terms = dict(_terms(asked, session.charset.named(own_label) if own_label else session.charset))
-    is_fuzzy = request.context.sop_class in session.fuzzy_classes
-    wanted = Search(_LEVELS[level], terms=terms, fuzzy=is_fuzzy, include=frozenset(asked))
-    results = search.search(session.archive, session.caller, wanted)
-    inner = {
-        key.tag: key for key in keys.parse(terms, is_fuzzy) if isinstance(key, keys.SequenceKey)
-    }
-    constant = {
-        LEVEL: text_element("CS", level),
-        _RETRIEVE_TITLE: text_element("AE", session.called),
-    }
-    pending = cache(lambda status: messages.command_set(request.response(status), True))
-    for match in results.matches:
-        if link.is_cancelled(request):
-            return link.respond(request, statuses.CANCELLED)
-        chosen = _chosen(match.attributes, asked, inner)
-        is_whole = len(chosen) == len(asked) and all(map(_is_usable, asked.values()))
-        chosen |= _chosen(match.attributes, {_AVAILABILITY: Element("CS", b"")}, {})
-        answer = _in_charset(json_model.decode(chosen), session.peer.charset, own_label) | constant
-        status = statuses.PENDING if is_whole else statuses.PENDING_WITHOUT_SOME_KEYS
-        link.send(request.context, pending(status), writer.encode(answer, request.context.syntax))
+    asked, link = Question(session, request), session.link
+    level = level_of(request, dataset.text(asked.identifier, LEVEL))
+    wanted = Search(
+        LEVELS[level], terms=asked.terms, fuzzy=asked.is_fuzzy, include=frozenset(asked.keys)
+    )
+    results = spanning.search(session.archive, session.networks, session.caller, wanted)
+    if not asked.answer(results.matches, level):
+        return None
     if results.capped or results.cut_short:
         comment = (
             f"Stopped at limits.{'matches' if results.capped else 'scanned'}; narrow the query"
         )
         return link.respond(request, statuses.OUT_OF_RESOURCES, ErrorComment=comment)
+    if results.warnings and session.peer.warnings:
+        comment = statuses.comment_on(results.warnings[0])
+        return link.respond(request, statuses.WARNING, ErrorComment=comment)
     return link.respond(request, statuses.SUCCESS)
+
+
+class Question:
+    """A C-FIND request, of any information model."""
+
+    def __init__(self, session: Session, request: Message) -> None:
+        self._session, self._request = session, request
+        self.identifier = session.data_set(request)
+        self._label = dataset.text(self.identifier, tags.CHARACTER_SET)
+        self.keys = {tag: each for tag, each in self.identifier.items() if _is_key(tag)}
+        charset = session.charset.named(self._label) if self._label else session.charset
+        self.terms = dict(_terms(self.keys, charset))
+        self.is_fuzzy = request.context.sop_class in session.fuzzy_classes
+
+    def answer(self, matches: Iterable[Match], level: str | None) -> bool:
+        """Send each match, of a level or else of the worklist. False if it was cancelled."""
+        session, request, asked, link = self._session, self._request, self.keys, self._session.link
+        parsed = keys.parse(self.terms, self.is_fuzzy) if level else ()
+        inner = {key.tag: key for key in parsed if isinstance(key, keys.SequenceKey)}
+        blanks = {} if level else _blanks(asked)
+        own = json_model.by_keyword(QueryRetrieveLevel=level, RetrieveAETitle=session.called)
+        pending = cache(lambda status: messages.command_set(request.response(status), True))
+        for match in matches:
+            if link.is_cancelled(request):
+                link.respond(request, statuses.CANCELLED)
+                return False
+            chosen = _chosen(blanks | match.attributes, asked, inner)
+            is_whole = len(chosen) == len(asked) and all(map(_is_usable, asked.values()))
+            if level:
+                told = (_AVAILABILITY, *[_RETRIEVE_TITLE] * match.is_remote)
+                chosen |= own | _chosen(match.attributes, dict.fromkeys(told, _ANY), {})
+            answer = in_charset(json_model.decode(chosen), session.peer.charset, self._label)
+            status = statuses.PENDING if is_whole else statuses.PENDING_WITHOUT_SOME_KEYS
+            link.send(
+                request.context, pending(status), writer.encode(answer, request.context.syntax)
+            )
+        return True
+
+
+def number_key(tag: int, vr: str, text: str) -> Element:
+    try:
+        return json_model.decode({f"{tag:08X}": json_model.attribute(vr, text)})[tag]
+    except Unreadable as error:
+        raise PeerRefused(f"{tags.describe(tag)} takes one number over DIMSE") from error
+
+
+def _blanks(asked: DataSet) -> Attributes:
+    return {f"{t:08X}": json_model.attribute(e.vr) for t, e in asked.items() if _is_key(t)}
 
 
 def _is_key(tag: int) -> bool:
@@ -126,9 +161,7 @@ def _chosen(known: Attributes, asked: DataSet, inner: dict[int, keys.SequenceKey
         ):
             tests = inner[tag].keys if tag in inner else ()
             deeper = {each.tag: each for each in tests if isinstance(each, keys.SequenceKey)}
-            blank = {
-                f"{t:08X}": json_model.attribute(e.vr) for t, e in template.items() if _is_key(t)
-            }
+            blank = _blanks(template)
             items = (
                 item for item in json_model.values_of(known, key) if matching.matches(item, tests)
             )
@@ -138,7 +171,7 @@ def _chosen(known: Attributes, asked: DataSet, inner: dict[int, keys.SequenceKey
     return chosen
 
 
-def _in_charset(answer: DataSet, peers_own: str | None, requests_own: str) -> DataSet:
+def in_charset(answer: DataSet, peers_own: str | None, requests_own: str) -> DataSet:
     """The peer's set if it has one. Otherwise the query's, or Latin-1, if the text fits."""
     if peers_own is not None:
         return dataset.recoded(answer, _UTF_8, peers_own, errors="replace")

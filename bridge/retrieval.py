@@ -40,7 +40,11 @@ def move(session: Session, request: Message) -> None:
             "MoveOriginatorApplicationEntityTitle": session.caller.name,
             "MoveOriginatorMessageID": request.number("MessageID"),
         }
-        deliveries = outgoing.send(session.archive, to, instances, changes, originator)
+        deliveries = (
+            session.networks.web.send(session.archive, to, instances, changes)
+            if to.peer.url
+            else outgoing.send(session.archive, to, instances, changes, originator)
+        )
         _Progress(session, request, len(instances)).follow(deliveries)
     return None
 

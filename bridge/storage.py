@@ -8,7 +8,7 @@ from app.dicom import part10, statuses
 from app.dicom.dataset import Bulk
 from app.errors import FilmroomError, NoDataSet, Unidentified, WrongClass
 from app.services.callers import Right
-from app.services.ingest import REFUSALS, Intake, Outcome
+from app.services.ingest import REFUSALS, Intake, Outcome, Result
 from app.storage.spool import Spool
 from bridge import models, negotiation
 from bridge.messages import Message
@@ -89,6 +89,8 @@ def store(session: Session, request: Message) -> None:
             intake.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
     if error := outcomes[0].error:
         raise error
+    if outcomes[0].result in (Result.STORED, Result.REPLACED) and outcomes[0].target.study:
+        session.received.add(outcomes[0].target.study)
     warnings = {
         "Stored under the data set's SOP Instance UID, not the request's": reception
         and reception.is_renamed,

@@ -1,10 +1,11 @@
 """Print settings.md, from the settings' own types and docstrings. `make generated` runs this."""
 
-from typing import get_args, get_origin
+from typing import get_origin
 
 from pydantic import BaseModel, ByteSize
 
 from app.config import Settings
+from app.config.loading import listed_section
 
 INTRODUCTION = """\
 # Settings
@@ -25,7 +26,7 @@ port = 104
 ```
 
 A variable's name is the setting's in capitals: `FILMROOM_HTTP_PORT=8042`. Lists take commas, and
-sizes take units (`"500 MiB"`). Peers have no variables."""
+sizes take units (`"500 MiB"`). Sections of which there can be several have no variables."""
 
 
 def shown(value: object) -> str:
@@ -38,21 +39,22 @@ def shown(value: object) -> str:
     return "" if value is None else f"`{value}`"
 
 
-def describe(model: type[BaseModel], heading: str) -> None:
+def describe(model: type[BaseModel], heading: str, prefix: str = "") -> None:
     print(f"\n## {heading}\n\n| Setting | Default | Meaning |\n|---|---|---|")
     sections = {}
     for name, field in model.model_fields.items():
         kind = field.annotation
-        if get_origin(kind) is dict:
-            sections[f"`[{name}.TITLE]`"] = get_args(kind)[1]
+        if inner := listed_section(kind):
+            is_named, path = get_origin(kind) is dict, f"{name}.NAME."
+            sections[f"`[{name}.NAME]`" if is_named else f"`[[{name}]]`"] = inner, path
         elif isinstance(kind, type) and issubclass(kind, BaseModel):
-            sections[f"`[{name}]`"] = kind
+            sections[f"`[{prefix}{name}]`"] = kind, f"{prefix}{name}."
         else:
             default = "required" if field.is_required() else shown(field.default)
             meaning = " ".join((field.description or "").split())
             print(f"| `{name}` | {'' if field.default_factory else default} | {meaning} |")
-    for title, section in sections.items():
-        describe(section, title)
+    for title, (section, path) in sections.items():
+        describe(section, title, path)
 
 
 print(INTRODUCTION)

@@ -1,16 +1,24 @@
 """The peers that were added at run time."""
 
+from functools import lru_cache
+
 from sqlalchemy import select
 
-from app.catalog.database import Connection
+from app.catalog.database import Catalog, Connection
 from app.catalog.tables import peer
 from app.config import Peer
 
+_EVERYONE = select(peer.c.title, peer.c.settings)
+_parsed = lru_cache(maxsize=4096)(Peer.model_validate_json)
 
-def load(connection: Connection, title: str | None = None) -> dict[str, Peer]:
-    wanted = select(peer.c.title, peer.c.settings)
-    rows = connection.execute(wanted if title is None else wanted.where(peer.c.title == title))
-    return {name: Peer.model_validate_json(settings) for name, settings in rows}
+
+def everyone(catalog: Catalog) -> dict[str, Peer]:
+    return {title: _parsed(settings) for title, settings in catalog.rows(_EVERYONE)}
+
+
+def find(connection: Connection, title: str) -> Peer | None:
+    row = connection.execute(_EVERYONE.where(peer.c.title == title)).first()
+    return _parsed(row.settings) if row else None
 
 
 def save(connection: Connection, title: str, settings: Peer) -> bool:

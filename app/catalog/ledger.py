@@ -13,8 +13,9 @@ from app.catalog import holdings, postgresql, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, StoredFile, StoredInstance, Target
-from app.catalog.registers import CHANGES, CORRECTIONS, REVIEWS, ChangeKind, now
+from app.catalog.registers import CHANGES, CORRECTIONS, REVIEWS, now
 from app.catalog.tables import TABLE_AT, file, header, instance, series, study, term
+from app.config import ChangeKind
 from app.dicom import normal, tags
 from app.dicom.amendments import Step
 from app.dicom.attributes import Level

@@ -41,6 +41,9 @@ class Job:
     error: str | None
 
 
+_IS_OPEN = or_(job.c.state == State.WAITING.value, job.c.state == State.RUNNING.value)
+
+
 def add(
     connection: Connection, kind: str, order: dict[str, Any], peer: str, key: str | None
 ) -> Job:
@@ -104,6 +107,16 @@ def settle(
     connection.execute(job.update().where(_is_held(held)).values(changes | {"error": error}))
 
 
+def report(connection: Connection, held: Job, result: dict[str, Any]) -> None:
+    connection.execute(job.update().where(_is_held(held)).values(result=orjson.dumps(result)))
+
+
+def open_orders(connection: Connection, kind: str, peer: str) -> list[dict[str, Any]]:
+    """Of the jobs that wait or run."""
+    found = select(job.c.order).where(job.c.kind == kind, job.c.peer == peer, _IS_OPEN)
+    return list(map(orjson.loads, connection.scalars(found)))
+
+
 def retry(connection: Connection, job_id: int) -> bool:
     is_idle = job.c.state.in_([State.WAITING, State.FAILED])
     changes = {"state": State.WAITING, "due_at": time.time(), "attempts": 0}
@@ -119,8 +132,7 @@ def forget_done(connection: Connection, age: float) -> None:
 
 
 def _is_due(now: Any) -> ColumnElement[bool]:
-    is_open = or_(job.c.state == State.WAITING.value, job.c.state == State.RUNNING.value)
-    return and_(is_open, job.c.due_at <= now)
+    return and_(_IS_OPEN, job.c.due_at <= now)
 
 
 _ANY_DUE = select(job.c.id).where(_is_due(bindparam("now"))).limit(1)

@@ -1,4 +1,4 @@
-"""The tables that are plain lists of records: tokens, audit, changes, trash, corrections and QA.
+"""The tables that are plain lists of records, such as tokens, changes, QA items and orders.
 
 Each record's fields are columns of its table, and are what the management API shows.
 """
@@ -16,12 +16,11 @@ from sqlalchemy import ColumnElement, Table, bindparam, func, select
 from app.catalog import postgresql
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
+from app.config import ChangeKind
 
 Role = Literal["reader", "writer", "admin"]
 ReviewState = Literal["open", "accepted", "corrected", "rejected"]
-ChangeKind = Literal[
-    "stored", "replaced", "deleted", "restored", "purged", "corrected", "held", "released"
-]
+OrderState = Literal["scheduled", "started", "completed", "discontinued", "cancelled"]
 
 
 @dataclass(frozen=True)
@@ -95,8 +94,12 @@ class Correction(Record):
 
 @dataclass(frozen=True)
 class Review(Record):
+    kind: Literal["patient", "order"]
+    """The study is at odds with its patient's others, or may belong to an order."""
     state: ReviewState
     study: str
+    order: int | None
+    """The order that is suggested. The known values are then its."""
     patient_id: str
     arrived: dict[str, str]
     """The name, birth date and sex that came."""
@@ -110,11 +113,37 @@ class Review(Record):
     resolved_at: datetime | None
 
 
+@dataclass(frozen=True)
+class Order(Record):
+    """One scheduled procedure step."""
+
+    state: OrderState
+    study: str
+    """The UID that the modality is told to use."""
+    linked_study: str | None
+    patient_id: str
+    accession_number: str
+    date: str
+    attributes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class PerformedStep(Record):
+    uid: str
+    state: str
+    study: str | None
+    """The first that it names."""
+    attributes: dict[str, Any]
+
+
 R = TypeVar("R", bound=Record)
 
 
 class Register(Generic[R]):
-    """In the conditions, a keyword names a column that has to equal its value."""
+    """In the conditions, a keyword names a column that has to equal its value.
+
+    A tuple stands for any of its values.
+    """
 
     def __init__(self, name: str, record: type[R], ordered: bool = False) -> None:
         self.table: Table = METADATA.tables[name]
@@ -188,7 +217,8 @@ class Register(Generic[R]):
         return connection.execute(self.table.delete().where(*self._clauses(equal))).rowcount
 
     def _clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
-        return [self.table.c[name] == value for name, value in equal.items()]
+        pairs = ((self.table.c[name], value) for name, value in equal.items())
+        return [c.in_(value) if isinstance(value, tuple) else c == value for c, value in pairs]
 
     def take_turn(self, connection: Connection) -> None:
         """Make IDs appear in order, so that a reader who has seen one has seen all before it."""
@@ -206,6 +236,8 @@ CHANGES = Register("change", Change, ordered=True)
 TRASH = Register("trash", Trashed)
 CORRECTIONS = Register("correction", Correction)
 REVIEWS = Register("review", Review)
+ORDERS = Register("worklist", Order, ordered=True)
+STEPS = Register("step", PerformedStep)
 
 _MARKS = METADATA.tables["mark"]
 
@@ -217,11 +249,11 @@ def mark(connection: Connection, name: str) -> float | None:
     return None if value is None else float(value)
 
 
-def has_come_round(connection: Connection, name: str, pause: float) -> bool:
-    """True once in each `pause`, for one caller on any node. The first call starts the clock."""
+def has_come_round(connection: Connection, name: str, pause: float, at_first: bool = False) -> bool:
+    """True once in each `pause`, for one caller on any node."""
     postgresql.take_turns(connection, [f"mark {name}"])
     last, moment = mark(connection, name), time.time()
-    is_due = last is not None and moment - last >= pause
+    is_due = at_first if last is None else moment - last >= pause
     if last is None or is_due:
         set_mark(connection, name, moment)
     return is_due

@@ -260,6 +260,8 @@ class Correction(Listed, table=True):
 
 
 class Review(Listed, table=True):
+    kind: str = _text()
+    order: int | None = _big()
     state: str = _text(index=True)
     study: str = _text(index=True)
     life: str = _text()
@@ -271,6 +273,39 @@ class Review(Listed, table=True):
     holds: bool
     resolved_by: str | None = _text()
     resolved_at: datetime | None = _moment()
+
+
+class Worklist(Listed, table=True):
+    state: str = _text(index=True)
+    study: str = _text(index=True)
+    linked_study: str | None = _text(index=True)
+    patient_id: str = _text(index=True)
+    accession_number: str = _text(index=True)
+    date: str = _text(index=True)
+    attributes: dict[str, Any] = _json()
+
+
+class Step(Listed, table=True):
+    uid: str = _text(unique=True)
+    state: str = _text()
+    study: str | None = _text(index=True)
+    attributes: dict[str, Any] = _json()
+
+
+class Arriving(SQLModel, table=True):
+    """A study that is not yet complete."""
+
+    study: str = _text(primary_key=True)
+    quiet_at: datetime = _moment(index=True)
+    performed: bool
+    """Its modality has said that it is done."""
+
+
+class Pulled(Listed, table=True):
+    """A study that was not here until it was pulled."""
+
+    study: str = _text(unique=True)
+    peer: str = _text()
 
 
 class Secret(SQLModel, table=True):

@@ -63,7 +63,10 @@ def established(connection: Connection, patient_key: str, but: str) -> list[Attr
     """One study for each name, birth date and sex that a patient is known by, the newest first."""
     reviews = REVIEWS.table.c
     is_in_doubt = exists().where(
-        reviews.study == study.c.uid, reviews.state == "open", reviews.known_study != study.c.uid
+        reviews.study == study.c.uid,
+        reviews.kind == "patient",
+        reviews.state == "open",
+        reviews.known_study != study.c.uid,
     )
     latest = (
         select(func.max(study.c.id))

@@ -7,6 +7,7 @@ from pydicom.uid import UID
 
 VERIFICATION = "1.2.840.10008.1.1"
 COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
+WORKLIST, PERFORMED_STEP = "1.2.840.10008.5.1.4.31", "1.2.840.10008.3.1.2.3.3"
 DIRECTORY = "1.2.840.10008.1.3.10"
 
 
@@ -63,9 +64,14 @@ def category_of(sop_class: str) -> Category | None:
     return _BY_CLASS.get(sop_class)
 
 
+def name(sop_class: str) -> str:
+    """The UID itself, if the dictionary lacks it."""
+    return UID(sop_class, validation_mode=0).name
+
+
 @lru_cache(maxsize=1024)
 def is_storable(sop_class: str) -> bool:
     """Any class but those known to be something else, so private and future ones too."""
-    name = UID(sop_class, validation_mode=0).name
-    is_storage = "Storage" in name and "Commitment" not in name and sop_class != DIRECTORY
-    return bool(sop_class) and (is_storage or name == sop_class)
+    known = name(sop_class)
+    is_storage = "Storage" in known and "Commitment" not in known and sop_class != DIRECTORY
+    return bool(sop_class) and (is_storage or known == sop_class)

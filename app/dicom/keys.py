@@ -109,6 +109,10 @@ def parse_path(name: str) -> Path:
     return tuple(path)
 
 
+def terms_of(named: Mapping[str, str]) -> dict[Path, list[str]]:
+    return {parse_path(name): [text] for name, text in named.items()}
+
+
 def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key, ...]:
     """The keys that constrain a search. Several texts for one attribute mean any of them."""
     found: dict[int, Key] = {}

@@ -35,11 +35,29 @@ FAILURES: dict[type[Exception], int] = {
 }
 
 
-def status_of(error: Exception) -> int:
+# For N-CREATE and N-SET (PS3.7 10.1), where anything else is a processing failure.
+STEP_FAILURES: dict[type[Exception], int] = {
+    errors.BadRequest: 0x0106,
+    errors.Duplicate: 0x0111,
+    errors.NotFound: NO_SUCH_INSTANCE,
+    errors.Forbidden: NOT_AUTHORIZED,
+}
+
+
+def status_of(error: Exception, table: dict[type[Exception], int] = FAILURES) -> int:
     if isinstance(error, errors.NoSuchFrames):
         return error.status
-    known = (FAILURES[kind] for kind in type(error).__mro__ if kind in FAILURES)
+    known = (table[kind] for kind in type(error).__mro__ if kind in table)
     return next(known, PROCESSING_FAILURE)
+
+
+def may_pass(failure: int) -> bool:
+    """Whether a store that failed so is worth trying again."""
+    return failure >> 8 == OUT_OF_RESOURCES >> 8 or failure == PROCESSING_FAILURE
+
+
+def is_pending(status: int) -> bool:
+    return status in (PENDING, PENDING_WITHOUT_SOME_KEYS)
 
 
 def is_warning(status: int) -> bool:

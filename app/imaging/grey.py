@@ -52,13 +52,16 @@ class Tone:
         return np.asarray(values.astype("f8") * slope + intercept)
 
     def apply(self, values: Array) -> Array:
+        return np.asarray(np.rint(self.levels(values) * 255), "u1")
+
+    def levels(self, values: Array) -> Array:
+        """From 0 for black to 1 for white."""
         assert self.voi
         with np.errstate(all="ignore"):
             level = self.voi.apply(self.rescale(values))
         if isinstance(self.voi, Lut):
             level = level / _white(self.voi)
-        level = np.nan_to_num(1 - level if self.inverted else level)
-        return np.asarray(np.rint(level * 255), "u1")
+        return np.asarray(np.nan_to_num(1 - level if self.inverted else level))
 
 
 def tone_of(header: Header, pixels: Pixels, index: int) -> Tone:

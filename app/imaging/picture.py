@@ -61,7 +61,7 @@ class Painter:
             image = Image.fromarray(grey.to_grey(frame.words, pixels, tone))
             window = tone.voi if isinstance(tone.voi, Window) else None
         image = overlays.draw(image, frame.words, header, pixels, index)
-        image = _fit(image, self._view, _aspect(header, index))
+        image = _fit(image, self._view, aspect_of(header, index))
         return lettering.annotate(image, self._view.annotations, header, window)
 
     def tone(self, frame: Frame, index: int) -> grey.Tone:
@@ -74,7 +74,7 @@ class Painter:
         return replace(tone, voi=voi)
 
 
-def _aspect(header: Header, index: int) -> float:
+def aspect_of(header: Header, index: int) -> float:
     """A pixel's height over its width."""
     measures = header.for_frame(index, "PixelMeasuresSequence")
     for sizes in (header.numbers("PixelAspectRatio"), *map(measures.numbers, _SPACINGS)):

@@ -36,6 +36,9 @@ class Caller:
     studies: frozenset[str] | None = None
     """The only studies that it may touch; None for all."""
 
+    is_filmroom: bool = False
+    """It is another Filmroom. Its searches are not passed on, or they could go round in circles."""
+
     def require(self, right: Right) -> None:
         if right not in self.rights:
             raise Forbidden(f"{self.name} may not {(right.name or '').lower()}")

@@ -22,7 +22,7 @@ from app.services import custody, jobs, peers
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
-from app.services.network import Network
+from app.services.network import Networks
 
 log = logging.getLogger(__name__)
 
@@ -117,11 +117,13 @@ def result(archive: Archive, caller: Caller, transaction: str) -> Attributes | N
     return _report(job, job.result["failed"]) if job.state == State.DONE else None
 
 
-def run(archive: Archive, network: Network, job: Job) -> dict[str, Any]:
+def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     if not job.peer:
         return _check_and_deliver(archive, job, lambda _: None)
     to = peers.destination(archive, job.peer, job.order["called"])
-    return _check_and_deliver(archive, job, lambda report: network.report(archive, to, report))
+    return _check_and_deliver(
+        archive, job, lambda report: networks.dimse.report(archive, to, report)
+    )
 
 
 def _order(caller: Caller, transaction: str, wanted: Sequence[Reference]) -> dict[str, Any]:

@@ -2,11 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Mapping
-from datetime import datetime
 from typing import Literal
-
-from pydicom import config, datadict
-from pydicom.valuerep import validate_value
 
 from app.catalog import summaries, upkeep
 from app.catalog.database import Connection
@@ -14,7 +10,7 @@ from app.catalog.ledger import Ledger
 from app.catalog.parents import Parent
 from app.catalog.records import Target
 from app.catalog.registers import CORRECTIONS, REVIEWS, Correction, now
-from app.dicom import attributes, tags
+from app.dicom import attributes, tags, typed
 from app.dicom.attributes import Level
 from app.dicom.identity import differences
 from app.dicom.json_model import Attributes, attribute
@@ -122,7 +118,7 @@ class Desk:
         """Close the reviews that the correction has answered, and open any that it calls for."""
         connection, shown = self.ledger.connection, study.shown
         known = upkeep.established(connection, summaries.patient_key(shown), but=study.study_uid)
-        for each in REVIEWS.find(connection, study=study.study_uid, state="open"):
+        for each in REVIEWS.find(connection, kind="patient", study=study.study_uid, state="open"):
             is_uniform = all(tags.key(keyword) in values for keyword in each.differences)
             if is_uniform if each.known_study == each.study else not differences(shown, known):
                 closed = {
@@ -210,33 +206,12 @@ def checked(given: Mapping[str, str | None], lowest: Level) -> Attributes:
                 f"{keyword} is not an attribute of a {lowest.name.lower()} that can be corrected"
             )
         try:
-            _validate(tag or 0, text or "")
+            typed.validate(tag or 0, text or "")
         except ValueError as error:
             raise BadRequest(
                 f"{keyword} is not a valid {tags.dictionary_vr(tag or 0)}: {error}"
             ) from error
     return summaries.as_attributes(given)
-
-
-def _validate(tag: int, text: str) -> None:
-    vr = tags.dictionary_vr(tag)
-    values = [text] if vr in tags.SINGLE_TEXT_VRS else text.split("\\")
-    if text and vr not in tags.TEXT_VRS:
-        raise ValueError("it can only be emptied")
-    if len(values) > 1 and datadict.dictionary_VM(tag) == "1":
-        raise ValueError("it takes one value, and so no backslash")
-    for value in filter(None, values):
-        if not all(
-            each.isprintable() or (each in "\r\n" and vr in tags.SINGLE_TEXT_VRS) for each in value
-        ):
-            raise ValueError("it has control characters")
-        validate_value(vr, value, config.RAISE)
-        if vr == "DA":
-            datetime.strptime(value, "%Y%m%d")
-        if (vr == "TM" and "-" in value) or (
-            tag == tags.tag("PatientSex") and value not in ("M", "F", "O")
-        ):
-            raise ValueError("it is not one of its possible values")
 
 
 def _key(patient: Patient) -> str:

@@ -32,6 +32,9 @@ VERIFY = "verify"
 FAULTS = "faults"
 """The mark that holds how many the last scheduled check found."""
 
+REINDEX = "reindex"
+"""The sender of a file that was found in the store."""
+
 _BATCH = 500
 _LONGEST_INGEST = 60
 LONGEST_ELSEWHERE = 3600
@@ -174,7 +177,7 @@ def reindex(archive: Archive, report: Report) -> Counter[str]:
     for start in range(0, len(dated), _BATCH // 5):
         found = []
         for moment, key in dated[start : start + _BATCH // 5]:
-            history = {"received_at": datetime.fromtimestamp(moment, UTC), "sender": "reindex"}
+            history = {"received_at": datetime.fromtimestamp(moment, UTC), "sender": REINDEX}
             try:
                 if not key.isprintable():
                     raise Damaged("its name is not text")

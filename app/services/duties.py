@@ -1,20 +1,83 @@
 """Everything that the job runner does: each kind of job, and those that recur."""
 
+import logging
 import threading
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from app.services import commitment, custody, peers, syslog
+from app.catalog.queue import Job
+from app.dicom import keys, syntaxes
+from app.errors import BadRequest, CannotStart
+from app.imaging import transcode
+from app.services import (
+    commitment,
+    custody,
+    eviction,
+    follower,
+    peers,
+    prefetch,
+    printing,
+    pulling,
+    routing,
+    syslog,
+    webhooks,
+)
 from app.services.archive import Archive
-from app.services.jobs import DAY, Runner, Work
-from app.services.network import Network
+from app.services.jobs import DAY, Recurring, Runner
+from app.services.network import Networks
+
+log = logging.getLogger(__name__)
+
+KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
+    peers.SEND: peers.run_send,
+    routing.FORWARD: peers.run_send,
+    commitment.COMMIT: commitment.run,
+    webhooks.WEBHOOK: webhooks.run,
+    pulling.PULL: pulling.run_pull,
+    pulling.LOOK: pulling.run_look,
+    prefetch.PREFETCH: prefetch.run,
+    eviction.EVICT: eviction.run,
+    printing.PRINT: printing.run,
+    custody.VERIFY: lambda archive, _, job: custody.run_verify(archive, job),
+}
+_EVICTION_PAUSE = 60
 
 
-def runner(archive: Archive, network: Network) -> Runner:
-    kinds: dict[str, Work] = {
-        peers.SEND: partial(peers.run_send, archive, network),
-        commitment.COMMIT: partial(commitment.run, archive, network),
-        custody.VERIFY: partial(custody.run_verify, archive),
-    }
-    if archive.settings.audit.syslog:
-        threading.Thread(target=syslog.keep_forwarding, args=[archive], daemon=True).start()
-    return Runner(archive, kinds, {custody.VERIFY: archive.settings.verify_days * DAY})
+def runner(archive: Archive, networks: Networks) -> Runner:
+    settings = archive.settings
+    recurring = [Recurring(custody.VERIFY, settings.verify_days * DAY)]
+    for kind, rules in ((pulling.LOOK, settings.pulls), (prefetch.PREFETCH, settings.prefetch)):
+        recurring += [Recurring(kind, r.every_minutes * 60, r.peer, n) for n, r in rules.items()]
+    recurring += [
+        Recurring(
+            eviction.EVICT, _EVICTION_PAUSE, title, title, partial(eviction.is_due, archive, title)
+        )
+        for title, peer in settings.peers.items()
+        if peer.evict_below
+    ]
+    for work in [follower.keep_following, *[syslog.keep_forwarding] * bool(settings.audit.syslog)]:
+        threading.Thread(target=work, args=[archive], daemon=True).start()
+    kinds = {kind: partial(work, archive, networks) for kind, work in KINDS.items()}
+    return Runner(archive, kinds, recurring)
+
+
+def check(archive: Archive) -> None:
+    """A rule that is mistyped stops the start, and does not just never match."""
+    settings = archive.settings
+    rules = [(f"routes.{n}", each.match, [each.to]) for n, each in enumerate(settings.routes)]
+    rules += [(f"pulls.{name}", each.match, [each.peer]) for name, each in settings.pulls.items()]
+    rules += [
+        (f"prefetch.{name}", each.match, [each.peer, each.worklist or each.peer])
+        for name, each in settings.prefetch.items()
+    ]
+    for name, match, titles in rules:
+        try:
+            keys.parse(keys.terms_of(match))
+        except BadRequest as error:
+            raise CannotStart(f"The setting {name}.match is not valid: {error}") from error
+        for title in {each for each in titles if not peers.find(archive, each)}:
+            log.warning("%s names %s, which is not a peer; its jobs wait until it is", name, title)
+    for number, route in enumerate(settings.routes):
+        if route.syntax and syntaxes.by_uid(route.syntax) not in transcode.TARGETS:
+            raise CannotStart(f"The setting routes.{number}.syntax has no encoder: {route.syntax}")

@@ -81,7 +81,9 @@ def _open_review(
     policy, patient_id = archive.settings.patient_conflicts, summaries.patient_of(study.shown)[0]
     if policy == "off":
         return False
-    earlier = REVIEWS.find(ledger.connection, study=study.study_uid, life=study.life)
+    earlier = REVIEWS.find(
+        ledger.connection, kind="patient", study=study.study_uid, life=study.life
+    )
     for each in earlier:
         is_alike = not differences(arrived, [summaries.as_attributes(each.arrived)])
         if each.state in ("open", "accepted") and each.patient_id == patient_id and is_alike:
@@ -89,6 +91,7 @@ def _open_review(
     other = next(each for each in known if differences(arrived, [each]))
     REVIEWS.add(
         ledger.connection,
+        kind="patient",
         state="open",
         study=study.study_uid,
         life=study.life,

@@ -4,10 +4,11 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from app import logs
 from app.catalog import queue, registers
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 
 Work: TypeAlias = Callable[[Job], dict[str, Any]]
 """Does a job and gives its result, or raises."""
+
+T = TypeVar("T")
 
 _TICK = 0.25
 _LONGEST_PAUSE = 600
@@ -83,18 +86,47 @@ def _settle(
         archive.catalog.write(lambda c: queue.settle(c, job, state, pause, result, error))
 
 
+def progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
+    """Show how far a job has come. A later attempt finds this in `job.result`."""
+    with suppress(Unavailable):
+        archive.catalog.write(partial(queue.report, held=job, result=result))
+    job.result.update(result)
+
+
+@dataclass(frozen=True)
+class Recurring:
+    """A job that nobody has to ask for."""
+
+    kind: str
+    pause: float
+    peer: str = ""
+    rule: str | None = None
+    """Its name in the settings. Such a job runs at the first start, and not only after a pause."""
+    is_needed: Callable[[], bool] = lambda: True
+
+
+class Wanted(NamedTuple):
+    """A job that is yet to be added."""
+
+    kind: str
+    peer: str
+    order: dict[str, Any]
+
+
+def rule_of(job: Job, rules: Mapping[str, T]) -> T:
+    if job.order["rule"] not in rules:
+        raise Unfinished(f"{job.order['rule']} is no longer in the settings", {}, may_pass=False)
+    return rules[job.order["rule"]]
+
+
 class Runner:
     """Claims the jobs that are due. Any number of runners may share a catalog."""
 
     def __init__(
-        self,
-        archive: Archive,
-        kinds: Mapping[str, Work],
-        recurring: Mapping[str, float] | None = None,
+        self, archive: Archive, kinds: Mapping[str, Work], recurring: Sequence[Recurring] = ()
     ) -> None:
-        """`recurring` has the seconds between jobs, for the kinds that nobody has to ask for."""
         self._archive = archive
-        self._recurring = {kind: pause for kind, pause in (recurring or {}).items() if pause}
+        self._recurring = [each for each in recurring if each.pause]
         self._kinds = kinds
         self._running: dict[threading.Thread, Job] = {}
         self._is_stopping = False
@@ -109,7 +141,8 @@ class Runner:
             try:
                 if time.monotonic() >= tidy_at:
                     self._archive.catalog.write(self._tidy)
-                    tidy_at = time.monotonic() + min([_LONGEST_PAUSE, *self._recurring.values()])
+                    pauses = (each.pause / 4 for each in self._recurring)
+                    tidy_at = time.monotonic() + min([_LONGEST_PAUSE, *pauses])
                 if not self._start_one():
                     time.sleep(_TICK)
             except Unavailable as error:
@@ -123,10 +156,12 @@ class Runner:
 
     def _tidy(self, connection: Connection) -> None:
         queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
-        for kind, pause in self._recurring.items():
-            is_due = registers.has_come_round(connection, kind, pause)
-            if is_due and not queue.listed(connection, None, 1, kind=kind, state=State.RUNNING):
-                queue.add(connection, kind, {}, "", None)
+        for each in self._recurring:
+            order, name = {"rule": each.rule}, f"{each.kind} {each.rule or ''}".strip()
+            is_due = registers.has_come_round(connection, name, each.pause, bool(each.rule))
+            is_due = is_due and each.is_needed()
+            if is_due and order not in queue.open_orders(connection, each.kind, each.peer):
+                queue.add(connection, each.kind, order, each.peer, None)
 
     def _start_one(self) -> bool:
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}

@@ -1,13 +1,18 @@
-"""What the services need of outgoing DIMSE. `bridge.outgoing` provides it."""
+"""What the services need of other nodes. `bridge.client` and `app.web.client` provide it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
-from app.catalog.records import StoredInstance
-from app.config import Peer
+from app.catalog.records import StoredInstance, Target
+from app.config import Film, Peer
 from app.dicom.json_model import Attributes
+from app.dicom.keys import Path
+from app.imaging.film import Hardcopy
 from app.services.archive import Archive
+from app.services.retrieve import Changes
+from app.services.search import Search
 
 
 @dataclass(frozen=True)
@@ -16,6 +21,8 @@ class Destination:
     peer: Peer
     calling: str
     """The title under which the archive calls."""
+    patience: float | None = None
+    """The seconds that it may stay silent, if fewer than usual."""
 
     def __str__(self) -> str:
         return f"{self.title} at {self.peer.host}:{self.peer.port}"
@@ -38,8 +45,54 @@ class Network(Protocol):
     def echo(self, archive: Archive, to: Destination) -> None: ...
 
     def send(
-        self, archive: Archive, to: Destination, instances: Sequence[StoredInstance]
-    ) -> Iterator[Delivery]: ...
+        self,
+        archive: Archive,
+        to: Destination,
+        instances: Sequence[StoredInstance],
+        changes: Changes,
+    ) -> Generator[Delivery, None, None]: ...
 
+    def find(
+        self, archive: Archive, to: Destination, wanted: Search
+    ) -> Generator[Attributes, None, None]:
+        """Every match, whatever limit the search has. Close it to stop early."""
+
+    def find_orders(
+        self, archive: Archive, to: Destination, terms: Mapping[Path, Sequence[str]]
+    ) -> Iterator[Attributes]: ...
+
+    def pull(
+        self,
+        archive: Archive,
+        to: Destination,
+        targets: Sequence[Target],
+        tick: Callable[[], object],
+    ) -> None:
+        """Have these stored here: a study, a series, or instances of one. `tick` is for each."""
+
+
+class Dimse(Network, Protocol):
     def report(self, archive: Archive, to: Destination, result: Attributes) -> None:
         """Deliver the result of a storage commitment."""
+
+    def print_films(
+        self, archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]
+    ) -> Iterator[list[str]]:
+        """The printer's warnings about each film, as soon as the printer has taken it."""
+
+    def receiving(self, archive: Archive, networks: "Networks") -> AbstractContextManager[None]:
+        """Accept associations in this process, unless a server has the port."""
+
+
+class Web(Network, Protocol):
+    def post(self, archive: Archive, url: str, headers: Mapping[str, str], body: bytes) -> int:
+        """The status, which is a success."""
+
+
+@dataclass(frozen=True)
+class Networks:
+    dimse: Dimse
+    web: Web
+
+    def to(self, destination: Destination) -> Network:
+        return self.web if destination.peer.url else self.dimse

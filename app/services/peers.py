@@ -7,15 +7,16 @@ from typing import Any
 
 from app.catalog import address_book, queue
 from app.catalog.queue import Job
-from app.catalog.records import Target
+from app.catalog.records import Selection, Target
 from app.config import Peer
-from app.dicom import charsets
+from app.dicom import charsets, syntaxes
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit, retrieve
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
-from app.services.network import Delivery, Destination, Network
+from app.services.network import Delivery, Destination, Networks
+from app.services.retrieve import Changes
 
 SEND = "send"
 """A kind of job."""
@@ -32,7 +33,7 @@ def find(archive: Archive, title: str) -> Peer | None:
     if title in archive.settings.peers or not title.isprintable():
         return archive.settings.peers.get(title)
     with archive.catalog.read() as connection:
-        return address_book.load(connection, title).get(title)
+        return address_book.find(connection, title)
 
 
 def destination(archive: Archive, title: str, calling: str | None = None) -> Destination:
@@ -42,10 +43,14 @@ def destination(archive: Archive, title: str, calling: str | None = None) -> Des
     return Destination(title, peer, calling or archive.settings.dicom.ae_title)
 
 
+def spanned(archive: Archive) -> list[str]:
+    known = address_book.everyone(archive.catalog) | archive.settings.peers
+    return [title for title, peer in known.items() if peer.span]
+
+
 def listed(archive: Archive, caller: Caller) -> list[Listed]:
     caller.require(Right.SEND)
-    with archive.catalog.read() as connection:
-        known = address_book.load(connection) | archive.settings.peers
+    known = address_book.everyone(archive.catalog) | archive.settings.peers
     return [Listed(title, known[title], title in archive.settings.peers) for title in sorted(known)]
 
 
@@ -54,7 +59,10 @@ def save(archive: Archive, caller: Caller, title: str, peer: Peer) -> bool:
     _check_editable(archive, caller, title)
     if not charsets.is_known(peer.charset or ""):
         raise BadRequest(f"charset {charsets.EXPECTED}")
-    archive.trail.record(caller, audit.RECONFIGURED, detail=f"set the peer {title} at {peer.host}")
+    if peer.evict_below:
+        raise BadRequest("evict_below removes data, so it can be set only in the settings file")
+    detail = f"set the peer {title} at {peer.url or peer.host}"
+    archive.trail.record(caller, audit.RECONFIGURED, detail=detail)
     return archive.catalog.write(lambda connection: address_book.save(connection, title, peer))
 
 
@@ -71,17 +79,17 @@ def _check_editable(archive: Archive, caller: Caller, title: str) -> None:
         raise InUse(f"{title} is in the settings file, and can be changed only there")
 
 
-def echo(archive: Archive, network: Network, caller: Caller, title: str) -> float:
+def echo(archive: Archive, networks: Networks, caller: Caller, title: str) -> float:
     """The seconds that it took."""
     caller.require(Right.SEND)
     to, start = destination(archive, title), time.perf_counter()
-    network.echo(archive, to)
+    networks.to(to).echo(archive, to)
     return time.perf_counter() - start
 
 
 def send(
     archive: Archive,
-    network: Network,
+    networks: Networks,
     caller: Caller,
     title: str,
     target: Target,
@@ -91,7 +99,7 @@ def send(
     caller.require(Right.SEND)
     to, instances = destination(archive, title), retrieve.locate(archive, caller, target, title)
     deliveries = []
-    for delivery in network.send(archive, to, instances):
+    for delivery in networks.to(to).send(archive, to, instances, Changes()):
         deliveries.append(delivery)
         progress(len(deliveries), len(instances))
     return deliveries
@@ -105,14 +113,22 @@ def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> 
     return archive.catalog.write(lambda connection: queue.add(connection, SEND, order, title, None))
 
 
-def run_send(archive: Archive, network: Network, job: Job) -> dict[str, Any]:
+def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """A later attempt sends only what an earlier one could not."""
-    instances = retrieve.locate(
-        archive, Caller(f"job {job.id}", protocol="job"), Target(**job.order), job.peer
-    )
+    caller, order = Caller(f"job {job.id}", protocol="job"), job.order
+    if "instances" in order:  # of a route, which has nothing to do for those held or deleted since
+        wanted = Selection(instances=tuple(order["instances"]))
+        instances = retrieve.select(archive, caller, wanted, job.peer)
+    else:
+        instances = retrieve.locate(archive, caller, Target(**order), job.peer)
     if job.result:
         instances = [each for each in instances if each.uid in job.result["failed"]]
-    deliveries = list(network.send(archive, destination(archive, job.peer), instances))
+    syntax = syntaxes.by_uid(order["syntax"]) if order.get("syntax") else None
+    to, changes = (
+        destination(archive, job.peer),
+        Changes(order.get("anonymize", False), syntax=syntax),
+    )
+    deliveries = list(networks.to(to).send(archive, to, instances, changes))
     failed = [each for each in deliveries if each.failure]
     result = {
         "sent": job.result.get("sent", 0) + len(deliveries) - len(failed),

@@ -112,6 +112,8 @@ class Changes:
     without_bulk: bool = False
     as_received: bool = False
     """Leave out the study's corrections."""
+    syntax: Syntax | None = None
+    """When sending, what to convert to if that can be done."""
     even_length: bool = False
     """DIMSE needs this, and a file with an odd value in it has to be rewritten for it."""
 
@@ -129,6 +131,9 @@ class Retrieval:
         self._archive = archive
         self._changes = changes or Changes()
         self._trial = Trial()
+
+    def preferred(self, stored: StoredInstance) -> list[Syntax]:
+        return list(dict.fromkeys(filter(None, [self._changes.syntax, stored.file.syntax])))
 
     def copy(self, stored: StoredInstance, wanted: Iterable[Syntax]) -> Copy:
         """In the first of the syntaxes that can be had. If none can, the first one's reason."""

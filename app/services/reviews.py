@@ -6,7 +6,7 @@ import orjson
 
 from app.catalog import holdings, summaries
 from app.catalog.records import Target
-from app.catalog.registers import REVIEWS, Review, ReviewState, now
+from app.catalog.registers import ORDERS, REVIEWS, Review, ReviewState, now
 from app.dicom.attributes import Level
 from app.dicom.identity import differences
 from app.errors import InUse, NotFound
@@ -18,7 +18,16 @@ from app.services.corrections import Desk
 
 def accept(archive: Archive, caller: Caller, review_id: int) -> Review:
     """The study stays as it came, and its values count as known for that patient."""
-    return _resolve(archive, caller, review_id, "accepted", lambda *_: None)
+    return _resolve(archive, caller, review_id, "accepted", _link)
+
+
+def _link(desk: Desk, review: Review) -> None:
+    """A suggested order becomes the study's."""
+    connection, link = desk.ledger.connection, {"linked_study": review.study}
+    if review.order:
+        ORDERS.update(connection, link, id=review.order, linked_study=None)
+        if not ORDERS.count(connection, id=review.order, **link):
+            raise InUse(f"Order {review.order} has another study by now; reject the suggestion")
 
 
 def correct(
@@ -35,7 +44,9 @@ def correct(
         values = (
             corrections.checked(given, Level.STUDY) if given else summaries.as_attributes(known)
         )
-        desk.correct([review.study], values)
+        _link(desk, review)
+        if values:
+            desk.correct([review.study], values)
 
     return _resolve(archive, caller, review_id, "corrected", work)
 
@@ -44,6 +55,8 @@ def reject(archive: Archive, caller: Caller, review_id: int) -> Review:
     """The study goes to the trash; or, if the doubt is within it, the instances in doubt."""
 
     def work(desk: Desk, review: Review) -> None:
+        if review.kind == "order":  # it is the suggestion that is rejected
+            return
         connection, target = desk.ledger.connection, Target(review.study)
         instances = holdings.of_study(connection, review.study)
         if review.known_study == review.study:

@@ -54,6 +54,8 @@ class Search:
 class Match:
     target: Target
     attributes: Attributes
+    is_remote: bool = False
+    """It is a peer's, and has no target here."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Results:
     """It was `limits.matches`, not the caller's limit, that ended the page."""
     cut_short: bool
     """`limits.scanned` was reached, so matches may be missing."""
+    warnings: Sequence[str] = ()
+    """About the peers that were asked too."""
 
 
 def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
@@ -145,7 +149,7 @@ def _matches(
         and (level == Level.PATIENT or wanted.include_all or bool(asked & _PATIENT_COUNTS)),
     )
     top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
-    returned = dict(_returned_by_default(top, level, within.category))
+    returned = dict(returned_by_default(top, level, within.category))
     for tag in asked:
         is_known = tags.keyword(tag) and tag not in tags.ANY_PIXEL_DATA
         returned[f"{tag:08X}"] = attribute(tags.dictionary_vr(tag)[:2]) if is_known else None
@@ -164,7 +168,7 @@ def _matches(
 
 
 @cache
-def _returned_by_default(
+def returned_by_default(
     top: Level, level: Level, category: Category | None
 ) -> Mapping[str, dict[str, object] | None]:
     """Each attribute's key, and what stands in for it when it has no value."""

@@ -29,7 +29,10 @@ _MEANINGS = {
     "110103": "DICOM Instances Accessed",
     "110104": "DICOM Instances Transferred",
     "110105": "DICOM Study Deleted",
+    "110106": "Export",
     "110107": "Import",
+    "110109": "Order Record",
+    "110111": "Procedure Record",
     "110112": "Query",
     "110113": "Security Alert",
     "110114": "User Authentication",
@@ -126,7 +129,7 @@ def message(title: str, event: Event) -> Element:
     if event.address:
         caller.attrib |= {"NetworkAccessPointID": event.address, "NetworkAccessPointTypeCode": "2"}
     own = SubElement(root, "ActiveParticipant", UserID=title, UserIsRequestor="false")
-    if event.code in ("110104", "110107", "110112"):
+    if event.code in ("110104", "110106", "110107", "110112"):
         source, destination = (own, caller) if event.action == "R" else (caller, own)
         _code(source, "RoleIDCode", "110153")
         _code(destination, "RoleIDCode", "110152")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from app.catalog import holdings, summaries, upkeep
+from app.catalog import holdings, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
 from app.catalog.records import StoredInstance, Target
@@ -62,6 +62,7 @@ def discard(
         ledger.rebuild(study.study_uid)
     is_gone = study is not None and ledger.parent(Level.STUDY, target.study) is None
     if is_gone:
+        tracking.note_pulled(connection, target.study or "", None)
         closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
         REVIEWS.update(connection, closed, study=target.study, state="open")
     for each in instances:

@@ -14,9 +14,9 @@ from app.dicom import classes
 from app.errors import FilmroomError
 from app.services.access import Doorkeeper
 from app.services.archive import Archive
-from app.services.network import Network
+from app.services.network import Networks
 from app.web import metrics, operations, problems
-from app.web.api import corrections, jobs, lists, peers, tokens, trash
+from app.web.api import corrections, exchange, jobs, lists, media, peers, tokens, trash, worklist
 from app.web.call import DICOMWEB
 from app.web.dicomweb import (
     bulk,
@@ -27,6 +27,7 @@ from app.web.dicomweb import (
     objects,
     rendered,
     search,
+    steps,
     store,
     uri,
 )
@@ -45,6 +46,7 @@ DICOMWEB_ROUTES = (
     *rendered.ROUTES,
     *commitment.ROUTES,
     *deletion.ROUTES,
+    *steps.ROUTES,
 )
 
 
@@ -78,7 +80,10 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
     return [
         *DICOMWEB_ROUTES,
         uri.ROUTE,
+        *exchange.ROUTES,  # before those that take the rest of the path for a peer's title
         *peers.ROUTES,
+        *worklist.ROUTES,
+        media.ROUTE,
         *jobs.ROUTES,
         *corrections.ROUTES,
         *trash.ROUTES,
@@ -90,7 +95,7 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
     ]
 
 
-def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> ASGIApp:
+def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -> ASGIApp:
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -99,7 +104,7 @@ def create(archive: Archive, network: Network, is_ready: Callable[[], bool]) -> 
             (FilmroomError, HTTPException, Exception), problems.handle
         ),
     )
-    door, threads = Door(archive, network, Doorkeeper(archive)), Threads()
+    door, threads = Door(archive, networks, Doorkeeper(archive)), Threads()
 
     def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
         run = threads.read if route.method == "GET" else threads.write

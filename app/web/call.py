@@ -11,11 +11,11 @@ from starlette.requests import Request
 from app.catalog.records import Target
 from app.config import MIB
 from app.dicom import classes
-from app.errors import BadRequest, LimitExceeded
+from app.errors import BadRequest, LimitExceeded, Unreadable
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.network import Network
-from app.web import guard, media
+from app.services.network import Networks
+from app.web import guard, media, multipart
 
 DICOMWEB = "/dicomweb"
 
@@ -24,9 +24,9 @@ _LARGEST_INTEGER = 2**31 - 1
 
 
 class Call:
-    def __init__(self, archive: Archive, network: Network, request: Request) -> None:
+    def __init__(self, archive: Archive, networks: Networks, request: Request) -> None:
         self.archive = archive
-        self.network = network
+        self.networks = networks
         self.request = request
         self.headers = request.headers
         self.path: dict[str, str] = request.path_params
@@ -114,6 +114,22 @@ class Call:
             if len(data) > limit:
                 raise LimitExceeded("The body", "header_size", limit)
         return bytes(data)
+
+    def only_part(self) -> bytes:
+        """The whole body; or if it is multipart, its one part."""
+        body, (name, parameters) = (
+            self.whole_body(),
+            media.parse(self.headers.get("content-type", "")),
+        )
+        if not name.startswith("multipart/"):
+            return body
+        try:
+            (only,) = (
+                b"".join(e.body) for e in multipart.split([body], parameters.get("boundary"))
+            )
+        except (Unreadable, ValueError) as error:
+            raise BadRequest("Expected a body of one whole part") from error
+        return only
 
     async def _receive(self) -> tuple[list[bytes], bool]:
         """About a megabyte, since each crossing to the event loop has a cost."""

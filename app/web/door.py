@@ -2,7 +2,7 @@
 
 import base64
 import binascii
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -12,9 +12,10 @@ from app.services import audit
 from app.services.access import Doorkeeper
 from app.services.archive import Archive
 from app.services.callers import ROLES
-from app.services.network import Network
+from app.services.network import Networks
 from app.storage.spool import disk_errors
 from app.web.call import Call
+from app.web.media import SENDER
 from app.web.observer import SIGHTING
 from app.web.routes import Route
 
@@ -30,11 +31,11 @@ _ON_EVERY_ANSWER = [
 @dataclass(frozen=True)
 class Door:
     archive: Archive
-    network: Network
+    networks: Networks
     keeper: Doorkeeper
 
     def answer(self, route: Route, request: Request) -> Response:
-        call, seen = Call(self.archive, self.network, request), request.scope[SIGHTING]
+        call, seen = Call(self.archive, self.networks, request), request.scope[SIGHTING]
         seen.route, seen.tag = route.template, route.tag
         if route.role:
             self._admit(route, call)
@@ -55,6 +56,9 @@ class Door:
             caller = self.keeper.admit(in_link or in_header, call.caller.address)
             if in_link and caller.studies is None and self.keeper.is_closed:
                 raise Unauthenticated("Only a token that is limited to studies may be put in a URL")
+            if sender := call.headers.get(SENDER):
+                name = caller.name if self.keeper.is_closed else sender[:16]
+                caller = replace(caller, name=name, is_filmroom=True)
             call.caller = caller
             if route.role and ROLES[route.role] not in caller.rights:
                 raise Forbidden(f"This needs the role {route.role}")

@@ -15,6 +15,8 @@ DICOM_XML = "application/dicom+xml"
 JSON = "application/json"
 ZIP = "application/zip"
 MULTIPART = "multipart/related"
+SENDER = "X-Filmroom-Sender"
+"""The header in which one Filmroom tells another its AE title."""
 ANY = "*/*"
 AS_STORED = "*"
 

@@ -39,7 +39,8 @@ class Route:
     @property
     def is_by_study(self) -> bool:
         """Whether its services confine a caller who is limited to certain studies."""
-        return self.path.startswith((DICOMWEB, "/wado")) and "commitment" not in self.path
+        is_about_others = "commitment" in self.path or "procedure-steps" in self.path
+        return self.path.startswith((DICOMWEB, "/wado")) and not is_about_others
 
     @property
     def description(self) -> str:

@@ -6,11 +6,10 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
+from migrations.columns import BIG, TEXT
+
 revision = "0001"
 down_revision = None
-
-TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
-BIG = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
 
 
 def required(kind: Any, names: str) -> list[sa.Column[Any]]:

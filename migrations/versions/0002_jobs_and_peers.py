@@ -3,11 +3,10 @@
 import sqlalchemy as sa
 from alembic import op
 
+from migrations.columns import BIG, TEXT
+
 revision = "0002"
 down_revision = "0001"
-
-TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
-BIG = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
 
 
 def upgrade() -> None:

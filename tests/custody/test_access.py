@@ -49,7 +49,7 @@ def operations(server):
         for method, operation in methods.items():
             role = operation["x-role"]
             assert role != "reader" or method in ("get", "options"), path
-            assert role == "admin" or method not in ("delete", "put"), path
+            assert role == "admin" or method not in ("delete", "put") or "worklist" in path, path
             yield method.upper(), url, role
     for path in ("/openapi.json", "/docs", "/docs/swagger-ui.css", "/dicomweb/studies"):
         yield "HEAD", server.root + path, "reader"

@@ -97,7 +97,9 @@ def undo(call: Call) -> Response:
 
 
 def accept_item(call: Call) -> Response:
-    """The study stays as it came, and its values count as known for that patient."""
+    """The study stays as it came, and its values count as known for that patient. If an order
+    is suggested, the study is linked to it.
+    """
     return shapes.reply(reviews.accept(call.archive, call.caller, shapes.path_id(call)))
 
 
@@ -108,7 +110,9 @@ def correct_item(call: Call) -> Response:
 
 
 def reject_item(call: Call) -> Response:
-    """The study goes to the trash; or, if the doubt is within it, the instances in doubt."""
+    """The study goes to the trash; or, if the doubt is within it, the instances in doubt.
+    If an order is suggested, only the suggestion is dropped.
+    """
     return shapes.reply(reviews.reject(call.archive, call.caller, shapes.path_id(call)))
 
 

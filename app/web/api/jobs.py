@@ -17,7 +17,8 @@ from app.web.routes import Route, parameter
 class Job(Shape):
     id: int
     kind: str
-    """`send`, `commit` for a storage commitment, or `verify`."""
+    """`send`, `forward`, `commit`, `webhook`, `pull`, `look`, `prefetch`, `evict`, `print`, `dose`
+    or `verify`."""
     peer: str | None
     state: State
     attempts: int
@@ -51,7 +52,7 @@ def list_jobs(call: Call) -> Response:
     """The newest first."""
     size, wanted = shapes.page_size(call), shapes.filters(call, _FILTERS)
     found = jobs.listed(call.archive, call.caller, shapes.cursor(call), size + 1, **wanted)
-    following = str(found[size - 1].id) if len(found) > size else None
+    following = shapes.following(found, size)
     return shapes.reply(Page[Job](items=[shown(job) for job in found[:size]], next=following))
 
 

@@ -34,7 +34,7 @@ def listing(
         found = records.listed(
             call.archive, call.caller, register, limit=size + 1, **where, **equal
         )
-        following = str(found[size - 1].id) if len(found) > size else None
+        following = shapes.following(found, size)
         return shapes.reply(shape(items=found[:size], next=following))
 
     parameters = (*filters, _SINCE, *PAGING)

@@ -7,12 +7,11 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.responses import Response
 
 from app import config
-from app.catalog.records import Target
 from app.config import AeTitle
 from app.errors import BadRequest, InUse
 from app.services import peers
-from app.web.api import jobs, shapes
-from app.web.api.shapes import API, PAGING, Page, Shape, content, described
+from app.web.api import shapes
+from app.web.api.shapes import API, PAGING, Page, content, described
 from app.web.call import Call
 from app.web.routes import Route, answer
 
@@ -32,19 +31,6 @@ class Peer(NewPeer):
 class Replacement(Peer):
     title: AeTitle | None = None  # type: ignore[assignment]
     """If it is given, the same as in the path."""
-
-
-class Echo(Shape):
-    milliseconds: float
-
-
-class Parcel(Shape):
-    study: str
-    """Study Instance UID"""
-    series: str | None = None
-    """Sends only this series."""
-    instance: str | None = None
-    """Sends only this instance."""
 
 
 def list_peers(call: Call) -> Response:
@@ -88,29 +74,18 @@ def remove_peer(call: Call) -> Response:
     return Response(status_code=204)
 
 
-def echo(call: Call) -> Response:
-    """Associates with the peer and sends C-ECHO."""
-    seconds = peers.echo(call.archive, call.network, call.caller, call.path["title"])
-    return shapes.reply(Echo(milliseconds=round(seconds * 1000, 1)))
-
-
-def send(call: Call) -> Response:
-    """Queues a job that sends by C-STORE, and retries while the peer is away."""
-    target = Target(**shapes.read(call, Parcel).model_dump())
-    job = peers.send_later(call.archive, call.caller, call.path["title"], target)
-    return shapes.reply(jobs.shown(job), 202, f"{call.root_url}{API}/jobs/{job.id}")
-
-
 def _save(call: Call, title: str, given: config.Peer) -> Response:
     peer = config.Peer(**given.model_dump(include=set(config.Peer.model_fields)))
     is_new = peers.save(call.archive, call.caller, title, peer)
     location = f"{call.root_url}{_ALL}/{quote(title, safe='')}"
-    return shapes.reply(Peer(title=title, **peer.model_dump()), 201 if is_new else 200, location)
+    return shapes.reply(
+        _shown(peers.Listed(title, peer, is_in_file=False)), 201 if is_new else 200, location
+    )
 
 
 def _shown(listed: peers.Listed) -> Peer:
     source: Literal["settings", "api"] = "settings" if listed.is_in_file else "api"
-    return Peer(title=listed.title, source=source, **listed.peer.model_dump())
+    return Peer(title=listed.title, source=source, **listed.peer.model_dump(exclude={"token"}))
 
 
 _ALL, _ONE = f"{API}/peers", API + "/peers/{title:path}"
@@ -161,26 +136,5 @@ ROUTES = (
         {204: answer("It is gone.")},
         [404, 409],
         role="admin",
-    ),
-    Route(
-        "POST",
-        f"{_ONE}/echo",
-        echo,
-        "Echo a peer",
-        "Peers",
-        {200: described("It answered.", Echo)},
-        [404, 502],
-        role="writer",
-    ),
-    Route(
-        "POST",
-        f"{_ONE}/send",
-        send,
-        "Send to a peer",
-        "Peers",
-        {202: described("The job.", jobs.Job)},
-        [400, 403, 404],
-        body=content(Parcel),
-        role="writer",
     ),
 )

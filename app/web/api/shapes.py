@@ -39,6 +39,11 @@ def page_size(call: Call) -> int:
     return call.integer("limit", 1, 1000) or 100
 
 
+def following(found: Sequence[Any], size: int) -> str | None:
+    """The next page's cursor, given one more than a page of things with IDs."""
+    return str(found[size - 1].id) if len(found) > size else None
+
+
 def cursor(call: Call) -> int | None:
     return call.integer("cursor", 0, 2**63 - 1)
 

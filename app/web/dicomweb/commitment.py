@@ -3,13 +3,12 @@
 import orjson
 from starlette.responses import Response
 
-from app.dicom import json_model, xml_model
-from app.dicom.header import Header
+from app.dicom import xml_model
 from app.dicom.json_model import by_keyword
-from app.errors import BadRequest, Unreadable
 from app.services import commitment
 from app.web import media, multipart, responses
 from app.web.call import DICOMWEB, Call
+from app.web.dicomweb import data_sets
 from app.web.media import DICOM_JSON, DICOM_XML, Offer
 from app.web.routes import BINARY, Route, answer, schema
 
@@ -24,7 +23,7 @@ def request(call: Call) -> Response:
     (not a storage class).
     """
     media.best(call.wishes, _FORMS)
-    wanted = commitment.references(_body(call))
+    wanted = commitment.references(data_sets.read(call))
     commitment.request(call.archive, call.caller, call.path["transaction"], wanted)
     return result(call)
 
@@ -40,24 +39,6 @@ def result(call: Call) -> Response:
         return responses.document(call, [body], form.media_type)
     part = multipart.Part({"Content-Type": form.media_type}, [body])
     return responses.document(call, *responses.related([part], form.media_type))
-
-
-def _body(call: Call) -> Header:
-    name, parameters = media.parse(call.headers.get("content-type", ""))
-    body, depth = call.whole_body(), call.archive.limits.sequence_depth
-    try:
-        if name == media.MULTIPART:
-            (body,) = (
-                b"".join(p.body) for p in multipart.split([body], parameters.get("boundary"))
-            )
-        body = body.removeprefix(b"\xef\xbb\xbf").lstrip()
-        parsed = xml_model.decode(body, depth) if body.startswith(b"<") else orjson.loads(body)
-        (only,) = parsed if isinstance(parsed, list) else [parsed]
-        # By way of a data set, which checks its form.
-        data_set = json_model.decode(only, max_depth=depth)
-    except (Unreadable, ValueError) as error:
-        raise BadRequest(f"The body is not one data set in DICOM JSON or XML: {error}") from error
-    return Header(orjson.loads(json_model.encode(data_set, call.archive.charset)))
 
 
 _EXAMPLE = by_keyword(

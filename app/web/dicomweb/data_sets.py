@@ -1,12 +1,14 @@
-"""Answer with a list of data sets, as DICOM JSON or as multipart XML."""
+"""Read a data set, and answer with a list of data sets, as DICOM JSON or as multipart XML."""
 
 from collections.abc import Iterable, Iterator
 
 import orjson
 from starlette.responses import Response
 
-from app.dicom import xml_model
+from app.dicom import json_model, xml_model
+from app.dicom.header import Header
 from app.dicom.json_model import Attributes
+from app.errors import BadRequest, Unreadable
 from app.web import media, responses
 from app.web.call import Call
 from app.web.media import DICOM_JSON, DICOM_XML, Offer
@@ -34,6 +36,19 @@ def respond(call: Call, form: Offer, encoded: Iterable[bytes]) -> Response:
         return responses.document(call, documents, DICOM_XML)
     parts = (Part({"Content-Type": DICOM_XML}, [document]) for document in documents)
     return responses.document(call, *responses.related(parts, DICOM_XML))
+
+
+def read(call: Call) -> Header:
+    """The request's one data set."""
+    body = call.only_part().removeprefix(b"\xef\xbb\xbf").lstrip()
+    depth = call.archive.limits.sequence_depth
+    try:
+        parsed = xml_model.decode(body, depth) if body.startswith(b"<") else orjson.loads(body)
+        (only,) = parsed if isinstance(parsed, list) else [parsed]
+        data_set = json_model.decode(only, max_depth=depth)  # which checks its form
+    except (Unreadable, ValueError) as error:
+        raise BadRequest(f"The body is not one data set in DICOM JSON or XML: {error}") from error
+    return Header(orjson.loads(json_model.encode(data_set, call.archive.charset)))
 
 
 def described(description: str, example: Attributes, **more: object) -> Spec:

@@ -1,6 +1,6 @@
 """QIDO-RS (PS3.18 10.6)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial, update_wrapper
 
 import orjson
@@ -11,7 +11,7 @@ from app.dicom import keys, tags
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.json_model import attribute, by_keyword
 from app.errors import BadRequest
-from app.services import search
+from app.services import search, spanning
 from app.services.search import Match, Search
 from app.web import media
 from app.web.call import DICOMWEB, Call
@@ -21,23 +21,28 @@ from app.web.routes import ACCEPT, WARNING, Route, Spec, answer, parameter
 _RETRIEVE_URL = tags.key("RetrieveURL")
 _MOST_KEYS = 200
 
-_FUZZY = parameter(
+FUZZY = parameter(
     "fuzzymatching", "Also match names by word prefixes, in any order, accents aside.", "boolean"
 )
-_PARAMETERS = (
+MORE = "There are additional results that can be requested"
+PAGING = (
     parameter("limit", "The most matches to return.", "integer", minimum=0),
     parameter("offset", "How many matches to skip.", "integer", minimum=0),
-    parameter(
-        "includefield",
-        "More attributes to return, by keyword or tag and with commas between; or `all`.",
-        examples=["Manufacturer,00101010"],
-    ),
+)
+INCLUDE = parameter(
+    "includefield",
+    "More attributes to return, by keyword or tag and with commas between; or `all`.",
+    examples=["Manufacturer,00101010"],
+)
+_PARAMETERS = (
+    *PAGING,
+    INCLUDE,
     parameter(
         "orderby",
         "Indexed attributes to order by, with `-` for descending. Otherwise newest study first.",
         examples=["PatientName,-StudyDate"],
     ),
-    _FUZZY,
+    FUZZY,
     ACCEPT,
 )
 # The last three are the standard's, and ask for what the archive always does.
@@ -55,22 +60,27 @@ def find(level: Level, call: Call) -> Response:
     (with `\\`, or `,` where a comma cannot be text) matches any of its values.
     """
     form = data_sets.negotiate(call)
-    results = search.search(call.archive, call.caller, _decode(level, call))
+    results = spanning.search(call.archive, call.networks, call.caller, decode(level, call))
     if results.capped:
         call.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")
     if results.more:
-        call.warn("There are additional results that can be requested")
+        call.warn(MORE)
     _warn_if_cut_short(call, results.cut_short)
-    if not results.size:
-        can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
-        if call.archive.settings.http.empty_search_status == 204 or not can_be_empty:
-            return Response(status_code=204)
-    return data_sets.respond(call, form, (_encode(call, match) for match in results.matches))
+    for warning in results.warnings:
+        call.warn(warning)
+    return matches_or_none(call, form, results.size, (_encode(call, e) for e in results.matches))
+
+
+def matches_or_none(call: Call, form: media.Offer, size: int, encoded: Iterable[bytes]) -> Response:
+    can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
+    if not size and (call.archive.settings.http.empty_search_status == 204 or not can_be_empty):
+        return Response(status_code=204)
+    return data_sets.respond(call, form, encoded)
 
 
 def count(level: Level, call: Call) -> Response:
     """How many matches the same keys have at the resource above."""
-    total, cut_short = search.count(call.archive, call.caller, _decode(level, call))
+    total, cut_short = search.count(call.archive, call.caller, decode(level, call))
     _warn_if_cut_short(call, cut_short)
     return JSONResponse({"count": total})
 
@@ -89,7 +99,7 @@ def _encode(call: Call, match: Match) -> bytes:
     return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
-def _decode(level: Level, call: Call) -> Search:
+def decode(level: Level, call: Call) -> Search:
     if len(call.query) > _MOST_KEYS:
         raise BadRequest(f"A search takes up to {_MOST_KEYS} parameters")
     terms: dict[keys.Path, list[str]] = {}
@@ -125,7 +135,7 @@ def _listed(call: Call, name: str) -> list[str]:
     return list(dict.fromkeys(entry.strip() for entry in entries if entry.strip()))
 
 
-def _key_parameters(top: Level, level: Level) -> Iterator[Spec]:
+def key_parameters(top: Level, level: Level) -> Iterator[Spec]:
     hints = {"DA": "a date or a range", "TM": "a time or a range", "UI": "a UID or a list"}
     for row in INDEXED:
         if top <= row.level <= level and not row.name.startswith("NumberOf"):
@@ -134,7 +144,7 @@ def _key_parameters(top: Level, level: Level) -> Iterator[Spec]:
             yield parameter(row.name, f"Or `{tag}`: {hint}.")
 
 
-_EXAMPLE = by_keyword(
+EXAMPLE = by_keyword(
     StudyDate="20240119",
     ModalitiesInStudy=["CT", "SR"],
     RetrieveURL="http://127.0.0.1:8080/dicomweb/studies/1.2.840.99999.1",
@@ -144,7 +154,7 @@ _EXAMPLE = by_keyword(
     NumberOfStudyRelatedInstances=120,
 )
 _FOUND = {
-    200: data_sets.described("The matches. A Warning tells of more.", _EXAMPLE, headers=WARNING),
+    200: data_sets.described("The matches. A Warning tells of more.", EXAMPLE, headers=WARNING),
     204: answer("Nothing matches. `http.empty_search_status` can make this 200 with `[]`."),
 }
 _COUNT = {
@@ -168,7 +178,7 @@ _RESOURCES = (
 
 def _routes() -> Iterator[Route]:
     for path, what, level, top in _RESOURCES:
-        indexed = tuple(_key_parameters(top, level))
+        indexed = tuple(key_parameters(top, level))
         finder, counter = (update_wrapper(partial(each, level), each) for each in (find, count))
         yield Route(
             "GET", path, finder, f"Search for {what}", "Search",
@@ -176,7 +186,7 @@ def _routes() -> Iterator[Route]:
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (_FUZZY, *indexed), role="reader",
+            _COUNTED, [400], (FUZZY, *indexed), role="reader",
         )  # fmt: skip
 
 

@@ -1,0 +1,32 @@
+"""Typed settings. Call `load`."""
+
+from app.config.loading import load, names
+from app.config.settings import Catalog, Dicom, Limits, Oidc, Settings, Storage
+from app.config.values import GIB, MIB, AeTitle, Part, Service, is_confidential, is_loopback
+from app.config.workflow import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
+
+__all__ = [
+    "GIB",
+    "MIB",
+    "AeTitle",
+    "Catalog",
+    "ChangeKind",
+    "Dicom",
+    "Film",
+    "Limits",
+    "Match",
+    "Oidc",
+    "Part",
+    "Peer",
+    "Prefetch",
+    "Pull",
+    "Route",
+    "Service",
+    "Settings",
+    "Storage",
+    "Webhook",
+    "is_confidential",
+    "is_loopback",
+    "load",
+    "names",
+]

@@ -1,0 +1,200 @@
+"""Every setting. A field's docstring is its documentation."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, ByteSize, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from app.config.values import (
+    COMMAS,
+    GIB,
+    MIB,
+    AeTitle,
+    BucketAddress,
+    IssuerAddress,
+    Origins,
+    Part,
+    Port,
+    Section,
+    Uid,
+    WebAddress,
+    is_loopback,
+)
+from app.config.workflow import Peer, Prefetch, Pull, Route, Webhook, Workflow
+
+
+def _cores() -> int:
+    return min(os.cpu_count() or 1, 8)
+
+
+Name = Annotated[str, Field(pattern=r"^[\w.-]{1,64}$")]
+
+
+class Http(Section):
+    port: Port = 8080
+    """The HTTP port; 0 picks a free one."""
+    workers: PositiveInt = Field(default_factory=_cores)
+    """Web processes. The default is one for each core, up to 8."""
+    tls: bool = False
+    """Serve HTTPS, with `tls.certificate`."""
+    public_url: WebAddress | None = None
+    """The address at which clients reach the archive's root through a proxy."""
+    cors_origins: Origins = ()
+    """Origins whose pages may call the archive."""
+    empty_search_status: Annotated[Literal[200, 204], BeforeValidator(int)] = 204
+    """The answer to a search with no match: 204, or 200 with an empty list."""
+    upload_timeout: PositiveFloat = 120
+    """Seconds that an upload may stay silent."""
+
+
+class Dicom(Section):
+    port: Port = 11112
+    """The DIMSE port; 0 picks a free one."""
+    workers: PositiveInt = Field(default_factory=_cores)
+    """DIMSE processes. The default is one for each core, up to 8."""
+    ae_title: AeTitle = "FILMROOM"
+    """The archive's AE title."""
+    aliases: Annotated[tuple[AeTitle, ...], COMMAS] = ()
+    """Other titles that it answers to; `*` stands for any."""
+    original_ae_title: AeTitle | None = None
+    """A title under which C-MOVE and C-GET give objects as received, without corrections."""
+    admit: Literal["auto", "listed", "anyone"] = "auto"
+    """Who may associate: `listed` peers or `anyone`. `auto` is `anyone` on loopback with no public
+    URL, and otherwise `listed`."""
+    pdu_size: Annotated[ByteSize, Field(ge=4096, le=16 * MIB)] = ByteSize(MIB)
+    """The largest PDU that peers are told to send."""
+    connect_timeout: PositiveFloat = 30
+    """Seconds in which a connection has to be made, and then an association."""
+    idle_timeout: PositiveFloat = 600
+    """Seconds that a peer may stay silent, or take nothing, within an association."""
+    classes: Annotated[tuple[Uid, ...], COMMAS] = ()
+    """The only SOP classes that C-STORE takes. With none listed, it takes any."""
+    syntaxes: Annotated[tuple[Uid, ...], COMMAS] = ()
+    """Transfer syntaxes to prefer, in order. A lossy one never beats a lossless one on offer."""
+    tls: Literal["off", "optional", "required"] = "off"
+    """TLS on the DIMSE port: `off`, `optional` beside plain connections, or `required`."""
+    client_certificates: bool = False
+    """Over TLS, admit only peers with a certificate from `tls.authority`."""
+
+
+class Tls(Section):
+    certificate: Path | None = None
+    """The archive's certificate and its chain, in PEM."""
+    key: Path | None = None
+    """Its private key, unless that is in the same file."""
+    authority: Path | None = None
+    """The certificates that peers' are checked against. Outgoing, the default is the system's."""
+
+
+class Oidc(Section):
+    issuer: IssuerAddress | None = None
+    """The OpenID Connect issuer whose JWTs are accepted, exactly as their `iss` has it."""
+    audience: str = "filmroom"
+    """What a JWT's `aud` has to include."""
+    jwks_url: IssuerAddress | None = None
+    """Where its keys are. The default is to ask the issuer."""
+    role_claim: str = "roles"
+    """The claim that lists a user's roles. Dots lead into objects: `realm_access.roles`."""
+    reader: str = "reader"
+    """The name in that claim that makes a reader."""
+    writer: str = "writer"
+    """The same for a writer."""
+    admin: str = "admin"
+    """The same for an admin."""
+
+
+class Audit(Section):
+    syslog: Annotated[str, Field(pattern=r"^(udp|tcp|tls)://[^/\s]+$")] | None = None
+    """Also send the audit trail here: `udp://host:514`, `tcp://host:601` or `tls://host:6514`."""
+
+
+class Jobs(Section):
+    threads: PositiveInt = 8
+    """How many jobs run at once. One peer gets two of them at most."""
+    attempts: PositiveInt = 300
+    """How often a job is tried. The pause doubles from 1 s to 10 minutes, so 300 span two days."""
+    keep_days: PositiveFloat = 30
+    """How long a job stays listed once it is done. One that failed stays."""
+
+
+class Catalog(Section):
+    url: str | None = None
+    """A PostgreSQL URL. Without one, the catalog is SQLite in the data folder."""
+
+
+class Storage(Section):
+    url: BucketAddress | None = None
+    """`s3://bucket/prefix`, with keys in the usual `AWS_*` variables. Without one, the files are
+    in the data folder."""
+    endpoint: WebAddress | None = None
+    """The address of the S3 service, unless that is Amazon's."""
+    syntax: str | None = None
+    """The UID of a lossless transfer syntax in which to keep images that come uncompressed. The
+    file then differs from the one that was received; see [Pixels](pixels.md#a-storage-syntax)."""
+
+
+class Limits(Section):
+    instance_size: ByteSize = ByteSize(32 * GIB)
+    """The largest instance."""
+    header_size: ByteSize = ByteSize(256 * MIB)
+    """The largest header, bulk values aside. Each element and item counts 32 bytes more."""
+    inflated_size: ByteSize = ByteSize(32 * GIB)
+    """The most that one deflated data set, gzip stream or ZIP may inflate to."""
+    frame_size: ByteSize = ByteSize(GIB)
+    """The largest frame that is decoded."""
+    sequence_depth: Annotated[int, Field(ge=1, le=80)] = 64
+    """How deep sequences may nest."""
+    free_disk: ByteSize = ByteSize(GIB)
+    """Storing stops when less than this is free."""
+    matches: PositiveInt = 20_000
+    """The most matches in one answer to a search that spans patients."""
+    scanned: PositiveInt = 20_000
+    """The most records that one search reads to match attributes that are not indexed."""
+    associations: PositiveInt = 100
+    """The most DIMSE associations at once."""
+
+
+class Settings(Section):
+    data: Path = Path("data")
+    """The folder for the files and the catalog."""
+    host: str = "127.0.0.1"
+    """The address on which both ports listen."""
+    roles: Annotated[tuple[Part, ...], COMMAS, Field(min_length=1)] = tuple(Part)
+    """What `serve` runs on this node."""
+    insecure: bool = False
+    """Serve beyond loopback without credentials."""
+    duplicates: Literal["version", "keep-first", "reject"] = "version"
+    """What to do with other content under a known SOP Instance UID: `version` serves the newest
+    and keeps the earlier, `keep-first` drops the newcomer, and `reject` refuses it with 0111."""
+    patient_conflicts: Literal["flag", "hold", "off"] = "flag"
+    """When a known Patient ID comes with another name, birth date or sex: `flag` opens a QA item,
+    `hold` also hides the study until that is resolved, and `off` does neither."""
+    verify_days: NonNegativeFloat = 30
+    """How often a running archive rehashes all its files; 0 is never."""
+    fallback_charset: str = "ISO_IR 100"
+    """The character set of text that has no usable label and is not UTF-8."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """`debug`, `info`, `warning` or `error`."""
+    log_format: Literal["auto", "text", "json"] = "auto"
+    """`text` or `json`. `auto` is text on a terminal."""
+    http: Http = Http()
+    dicom: Dicom = Dicom()
+    catalog: Catalog = Catalog()
+    storage: Storage = Storage()
+    tls: Tls = Tls()
+    oidc: Oidc = Oidc()
+    audit: Audit = Audit()
+    jobs: Jobs = Jobs()
+    limits: Limits = Limits()
+    workflow: Workflow = Workflow()
+    peers: dict[AeTitle, Peer] = Field(default_factory=dict)
+    routes: tuple[Route, ...] = ()
+    webhooks: dict[Name, Webhook] = Field(default_factory=dict)
+    pulls: dict[Name, Pull] = Field(default_factory=dict)
+    prefetch: dict[Name, Prefetch] = Field(default_factory=dict)
+
+    @property
+    def exposed(self) -> bool:
+        """Whether other machines can reach the archive."""
+        return self.http.public_url is not None or not is_loopback(self.host)

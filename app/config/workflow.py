@@ -1,0 +1,193 @@
+"""The settings that concern other systems: peers, and what is done with them unasked."""
+
+import re
+from datetime import date
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ByteSize,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from app.config.values import COMMAS, AeTitle, Port, Section, Service, Uid, WebAddress
+
+
+def _as_key(value: object) -> object:
+    values = value if isinstance(value, list) else [value]
+    return "\\".join(map(str, values)) if all(isinstance(v, str | int) for v in values) else value
+
+
+def _as_number(value: object) -> object:
+    return int(value) if isinstance(value, str) else value
+
+
+def _upper(value: object) -> object:
+    return str(value).upper() if isinstance(value, str | int) else value
+
+
+def _layout(written: str) -> str:
+    found = re.fullmatch(r"(?:STANDARD\\)?([1-9]\d?)[,X]([1-9]\d?)", written.upper(), re.ASCII)
+    if found is None:
+        raise ValueError("expected COLUMNS,ROWS or STANDARD\\COLUMNS,ROWS")
+    return f"STANDARD\\{found[1]},{found[2]}"
+
+
+Match = dict[str, Annotated[str, BeforeValidator(_as_key)]]
+"""Search keys, as they would be written in a URL."""
+
+_UPPER = BeforeValidator(_upper)
+_Code = Annotated[str, Field(pattern=r"^[A-Z0-9_ ]{1,16}$"), _UPPER]
+_Density = Annotated[str, Field(pattern=r"^(BLACK|WHITE|[0-9]{1,3})$"), _UPPER]
+_Hundredths = Annotated[int, Field(ge=0, le=999)]
+
+
+class Film(Section):
+    """How to print. What is not set is left to the printer."""
+
+    copies: Annotated[int, Field(ge=1, le=99)] = 1
+    """How many of each film."""
+    priority: Annotated[Literal["HIGH", "MED", "LOW"], _UPPER] | None = None
+    """`HIGH`, `MED` or `LOW`."""
+    medium: _Code | None = None
+    """Such as `BLUE FILM`, `CLEAR FILM` or `PAPER`."""
+    destination: _Code | None = None
+    """Such as `MAGAZINE`, `PROCESSOR` or `BIN_1`."""
+    layout: Annotated[str, AfterValidator(_layout)] = "STANDARD\\1,1"
+    """Columns and rows; `2,3` will do."""
+    orientation: Annotated[Literal["PORTRAIT", "LANDSCAPE"], _UPPER] | None = None
+    """`PORTRAIT` or `LANDSCAPE`."""
+    size: _Code | None = None
+    """Such as `14INX17IN` or `A4`."""
+    magnification: _Code | None = None
+    """`REPLICATE`, `BILINEAR`, `CUBIC` or `NONE`."""
+    smoothing: _Code | None = None
+    """One of the printer's own terms."""
+    border_density: _Density | None = None
+    """`BLACK`, `WHITE`, or hundredths of optical density."""
+    empty_density: _Density | None = None
+    """The same, for a place with no image."""
+    min_density: _Hundredths | None = None
+    """In hundredths of optical density."""
+    max_density: _Hundredths | None = None
+    """The same."""
+    trim: bool | None = None
+    """Draw a box around each image."""
+    polarity: Annotated[Literal["NORMAL", "REVERSE"], _UPPER] | None = None
+    """`NORMAL` or `REVERSE`."""
+    bits: Annotated[Literal[8, 10, 12], BeforeValidator(_as_number)] = 8
+    """The depth of grey: 8, 10 or 12."""
+    annotate: bool = True
+    """Write the patient and the study on each image."""
+
+
+class Peer(Section):
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)] | None = None
+    """Its address or host name, for DIMSE. A peer needs this or `url`."""
+    port: Port = 104
+    """The port on which it listens."""
+    allow: tuple[Service, ...] = get_args(Service)
+    """The services that it may use."""
+    charset: str | None = None
+    """The Specific Character Set that its C-FIND answers are in, and its unlabelled queries."""
+    warnings: bool = True
+    """Whether C-STORE may answer it with B000, which some devices take for a failure."""
+    commitment: Literal["new", "same"] = "new"
+    """Where a commitment report goes: on a `new` association, or on the `same` one if it can."""
+    tls: bool = False
+    """Call it over TLS, and admit it only over TLS."""
+    check_name: bool = True
+    """When calling it over TLS, require its certificate to name its host."""
+    url: WebAddress | None = None
+    """Its DICOMweb root. With one, the archive sends, searches and pulls over HTTP."""
+    token: Annotated[str, Field(pattern=r"^[ -~]+$")] | None = None
+    """The Bearer token for `url`, or the password of `username`. It is never shown."""
+    username: str | None = None
+    """For Basic authentication at `url`."""
+    completes_studies: bool = False
+    """Take the studies that it has sent for complete once it releases the association."""
+    span: bool = False
+    """Ask it too in every search."""
+    evict_below: ByteSize | None = None
+    """While less than this is free, remove studies pulled from it that it still has."""
+    film: Film = Film()
+
+    @model_validator(mode="after")
+    def _has_address(self) -> Self:
+        if not (self.host or self.url):
+            raise ValueError("it needs a host or a url")
+        return self
+
+
+class Workflow(Section):
+    quiet_seconds: PositiveFloat = 60
+    """A study is complete once nothing has come for it for this long."""
+    span_seconds: PositiveFloat = 10
+    """How long a search waits for the peers that it spans."""
+    span_matches: PositiveInt = 1000
+    """The most matches that it takes from each."""
+    evict_idle_hours: NonNegativeFloat = 24
+    """A study is not evicted until it has been unused for this long."""
+
+
+class Route(Section):
+    to: AeTitle
+    """The peer to forward to."""
+    match: Match = Field(default_factory=dict)
+    """Only instances that match these keys, in the search syntax."""
+    senders: Annotated[tuple[str, ...], COMMAS] = ()
+    """Only instances from these AE titles or tokens."""
+    when: Literal["stored", "complete"] = "stored"
+    """Forward each instance once it is `stored`, or the study once it is `complete`."""
+    syntax: Uid | None = None
+    """The transfer syntax to convert to, where that can be done and the peer takes it."""
+    anonymize: bool = False
+    """Apply the basic confidentiality profile."""
+
+
+ChangeKind = Literal[
+    "stored", "replaced", "complete", "performed", "corrected", "held", "released", "deleted",
+    "restored", "purged",
+]  # fmt: skip
+
+
+class Webhook(Section):
+    url: Annotated[str, Field(pattern=r"^https?://[^/\s?#]+[!-~]*$")]
+    """Where to POST."""
+    secret: Annotated[str, Field(min_length=16, pattern=r"^[ -~]+$")]
+    """The key of the signature, of at least 16 characters."""
+    events: Annotated[tuple[ChangeKind, ...], COMMAS] = ("complete",)
+    """The kinds of change to tell of."""
+
+
+class Pull(Section):
+    peer: AeTitle
+    """The archive to pull from."""
+    match: Match = Field(default_factory=dict)
+    """Only studies, series or instances that match these keys."""
+    every_minutes: PositiveFloat = 60
+    """How often to look."""
+    last_hours: Annotated[float, Field(gt=0, le=1e6)] = 24
+    """How far back each look reaches, by study date and time."""
+    since: date | None = None
+    """Begin at this day and work forward, to migrate an archive."""
+
+
+class Prefetch(Section):
+    peer: AeTitle
+    """The archive that has the priors."""
+    worklist: AeTitle | None = None
+    """The peer whose worklist to read. The default is the archive's own."""
+    match: Match = Field(default_factory=dict)
+    """Only priors that match these keys."""
+    priors: PositiveInt = 3
+    """How many of each patient's studies, the newest first."""
+    days_ahead: Annotated[int, Field(ge=0, le=3650)] = 1
+    """For orders from today to this many days on."""
+    every_minutes: PositiveFloat = 15
+    """How often to look. A new order on the archive's own worklist is looked at straight away."""

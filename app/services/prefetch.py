@@ -1,0 +1,63 @@
+"""Pull the earlier studies of patients who are on a worklist."""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Any
+
+from app.catalog import queue, summaries
+from app.catalog.database import Connection
+from app.catalog.queue import Job
+from app.catalog.registers import ORDERS, Order
+from app.config import Prefetch
+from app.dicom import keys, orders
+from app.dicom.identity import differences
+from app.dicom.json_model import Attributes
+from app.services import jobs, peers, pulling, reconciliation
+from app.services.archive import Archive
+from app.services.network import Networks
+
+PREFETCH = "prefetch"
+"""A kind of job."""
+
+
+def for_orders(archive: Archive, connection: Connection, made: Sequence[Order]) -> None:
+    for name, rule in archive.settings.prefetch.items():
+        days = _days(rule)
+        if not rule.worklist and (ids := [each.id for each in made if each.date in days]):
+            queue.add(connection, PREFETCH, {"rule": name, "orders": ids}, rule.peer, None)
+
+
+def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    rule = jobs.rule_of(job, archive.settings.prefetch)
+    origin, queued = pulling.source(archive, networks, rule.peer, rule.match), 0
+    expected = _expected(archive, networks, rule, job.order.get("orders"))
+    patients = {summaries.patient_of(each): each for each in expected}
+    for (patient_id, _), order in patients.items():
+        if not patient_id or set(patient_id) & set("*?\\"):  # which would match other people
+            continue
+        priors = [
+            each
+            for each in origin.studies(PatientID=patient_id)
+            if reconciliation.is_same_patient(each.attributes, order)
+            and "PatientBirthDate" not in differences(each.attributes, [order])
+        ]
+        priors.sort(key=lambda each: (each.text("StudyDate"), each.text("StudyTime")), reverse=True)
+        queued += pulling.queue_lacking(origin, priors[: rule.priors])
+    return {"patients": len(patients), "queued": queued}
+
+
+def _days(rule: Prefetch) -> tuple[str, ...]:
+    return tuple(f"{date.today() + timedelta(n):%Y%m%d}" for n in range(rule.days_ahead + 1))
+
+
+def _expected(
+    archive: Archive, networks: Networks, rule: Prefetch, ids: list[int] | None
+) -> list[Attributes]:
+    days = _days(rule)
+    if rule.worklist:
+        to = peers.destination(archive, rule.worklist)
+        terms = keys.terms_of({f"{orders.STEP}.{orders.DATE}": f"{days[0]}-{days[-1]}"})
+        return list(networks.to(to).find_orders(archive, to, terms))
+    chosen: dict[str, Any] = {"id": tuple(ids)} if ids else {"date": days}
+    with archive.catalog.read() as connection:
+        return [e.attributes for e in ORDERS.find(connection, state=reconciliation.OPEN, **chosen)]

@@ -1,0 +1,133 @@
+"""Modality Performed Procedure Steps (PS3.4 F.7)."""
+
+from pydicom.uid import generate_uid
+
+from app.catalog import postgresql, summaries
+from app.catalog.database import Connection
+from app.catalog.registers import CHANGES, ORDERS, STEPS, Order, PerformedStep
+from app.dicom import orders, tags
+from app.dicom.header import Header
+from app.dicom.json_model import Attributes
+from app.errors import BadRequest, Duplicate, InUse, NotFound
+from app.services import audit, reconciliation
+from app.services.archive import Archive
+from app.services.arrival import UID
+from app.services.callers import Caller, Right
+from app.services.reconciliation import OPEN
+
+IN_PROGRESS, COMPLETED = "IN PROGRESS", "COMPLETED"
+
+_ORDER_STATES = {IN_PROGRESS: "started", COMPLETED: "completed", "DISCONTINUED": "discontinued"}
+_SCHEDULED = "ScheduledStepAttributesSequence"
+# Table F.7.2-1 does not let these be set, and devices repeat them all the same.
+_FIXED = {tags.key(each) for each in (_SCHEDULED, "PatientID", "IssuerOfPatientID", "PatientName")}
+
+
+def create(archive: Archive, caller: Caller, uid: str | None, given: Attributes) -> str:
+    """Its UID, which is made if there is none."""
+    caller.require(Right.STORE)
+    uid = uid or str(generate_uid(prefix=None))
+    if not UID.fullmatch(uid):
+        raise BadRequest("The step's UID is not a UID")
+    if _status(given) != IN_PROGRESS:
+        raise BadRequest(f"A new step's status has to be {IN_PROGRESS}")
+
+    def work(connection: Connection) -> None:
+        if STEPS.first(connection, uid=uid):
+            raise Duplicate("There is a step with this UID already")
+        study = next(iter(_studies(given)), None)
+        step = STEPS.add(connection, uid=uid, state=IN_PROGRESS, study=study, attributes=given)
+        _carry_over(connection, caller, step, IN_PROGRESS)
+
+    archive.catalog.write(work)
+    return uid
+
+
+def update(archive: Archive, caller: Caller, uid: str, given: Attributes) -> None:
+    caller.require(Right.STORE)
+
+    def work(connection: Connection) -> None:
+        postgresql.take_turns(connection, [f"step {uid}"])
+        step, state = _find(connection, uid), _status(given) or IN_PROGRESS
+        if step.state != IN_PROGRESS:
+            raise InUse(f"The step is {step.state} and may no longer be updated")
+        if state not in _ORDER_STATES:
+            raise BadRequest(f"The status has to be {', '.join(_ORDER_STATES)}")
+        changes = {key: each for key, each in given.items() if key not in _FIXED}
+        changes = changes if _status(given) else changes | {_STATUS: step.attributes[_STATUS]}
+        STEPS.update(connection, {"state": state, "attributes": step.attributes | changes}, uid=uid)
+        if state != IN_PROGRESS:
+            _carry_over(connection, caller, step, state)
+
+    archive.catalog.write(work)
+
+
+def get(archive: Archive, caller: Caller, uid: str) -> Attributes:
+    caller.require(Right.SEARCH)
+    with archive.catalog.read() as connection:
+        step = _find(connection, uid)
+    archive.trail.record(caller, audit.QUERIED, step.study, "performed step")
+    return dict(sorted(step.attributes.items()))
+
+
+def awaited(connection: Connection, study: str) -> set[str] | None:
+    """The instances that a study's steps have made; None while one of them goes on."""
+    steps = STEPS.find(connection, study=study)
+    if any(each.state == IN_PROGRESS for each in steps):
+        return None
+    return {
+        uid
+        for step in steps
+        for series in Header(step.attributes).items("PerformedSeriesSequence")
+        for name in ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
+        for item in series.items(name)
+        if UID.fullmatch(uid := item.text("ReferencedSOPInstanceUID"))
+    }
+
+
+_STATUS = tags.key("PerformedProcedureStepStatus")
+
+
+def _status(attributes: Attributes) -> str:
+    return Header(attributes).text("PerformedProcedureStepStatus").upper()
+
+
+def _find(connection: Connection, uid: str) -> PerformedStep:
+    if step := UID.fullmatch(uid) and STEPS.first(connection, uid=uid):
+        return step
+    raise NotFound("There is no step with this UID")
+
+
+def _studies(attributes: Attributes) -> list[str]:
+    named = (each.text("StudyInstanceUID") for each in Header(attributes).items(_SCHEDULED))
+    return list(dict.fromkeys(filter(UID.fullmatch, named)))
+
+
+def _carry_over(connection: Connection, caller: Caller, step: PerformedStep, state: str) -> None:
+    """To its orders, the change feed and the audit trail."""
+    ORDERS.take_turn(connection)
+    for item in Header(step.attributes).items(_SCHEDULED):
+        ids = tuple(each.id for each in _orders_of(connection, step.attributes, item))
+        ORDERS.update(connection, {"state": _ORDER_STATES[state]}, id=ids)
+    if state == COMPLETED:
+        rows = [{"kind": "performed", "study": uid} for uid in _studies(step.attributes)]
+        CHANGES.extend(connection, rows)
+    patient_id = summaries.patient_of(step.attributes)[0] or None
+    detail = f"step {step.uid} {state.lower()}"
+    audit.write(connection, caller, audit.PERFORMED, step.study, detail, patient_id=patient_id)
+
+
+def _orders_of(connection: Connection, step: Attributes, item: Header) -> list[Order]:
+    uid, number = (item.text(k).replace("\0", "") for k in ("StudyInstanceUID", "AccessionNumber"))
+    found = ORDERS.find(connection, study=uid)
+    if not found and number:
+        found = ORDERS.find(connection, accession_number=number)
+    if summaries.patient_of(step)[0] or not any(each.study == uid for each in found):
+        found = [each for each in found if reconciliation.is_same_patient(each.attributes, step)]
+    for keyword, value in (
+        (orders.STEP_ID, item.text(orders.STEP_ID)),
+        ("Modality", Header(step).text("Modality")),
+    ):
+        alike = [e for e in found if Header(e.attributes).item(orders.STEP).text(keyword) == value]
+        found = alike or found
+    return [each for each in found if each.state in OPEN]
