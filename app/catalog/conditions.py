@@ -28,7 +28,7 @@ from app.dicom.keys import Between, Empty, Equal, Key, Path, Test, ValueKey, Wil
 Clause: TypeAlias = ColumnElement[bool]
 Column: TypeAlias = ColumnElement[Any]
 
-_MANY = 2500
+_MANY = 1000
 
 
 @dataclass

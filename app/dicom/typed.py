@@ -90,7 +90,7 @@ def order_shown_by(column: Iterable[str]) -> DateOrder | None:
     shown: set[DateOrder] = {
         "dmy" if int(each[1]) > 12 else "mdy"
         for each in found
-        if len(each[4]) == 4 and max(int(each[1]), int(each[3])) > 12
+        if each[2] != "." and len(each[4]) == 4 and max(int(each[1]), int(each[3])) > 12
     }
     return shown.pop() if len(shown) == 1 else None
 

@@ -119,7 +119,8 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
 
 def _keyword(heading: str) -> str | None:
     plain = re.sub(r"['’]s\b|[\W_]", "", heading.lower())
-    return _HEADINGS.get(plain) or tags.keyword(tags.parse(plain) or 1) or None
+    tag = tags.parse(plain)
+    return tags.keyword(tag) if tag else _HEADINGS.get(plain)
 
 
 def _columns(headings: list[str], warnings: list[str]) -> dict[int, str]:

@@ -7,7 +7,7 @@ from functools import cache
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 import httpx
 import orjson
@@ -168,7 +168,8 @@ def _pages(
 def _page(
     archive: Archive, to: Destination, path: str, asked: list[tuple[str, str]]
 ) -> list[Attributes]:
-    with _asking(archive, to, "GET", path, {"Accept": DICOM_JSON}, params=asked) as response:
+    query = urlencode(asked, safe="*,^", quote_via=quote)  # Orthanc 1.10 decodes no escapes
+    with _asking(archive, to, "GET", f"{path}?{query}", {"Accept": DICOM_JSON}) as response:
         if response.status_code == 404 and path.count("/") > 1:  # it lacks the study
             return []
         return _data_sets(archive, _successful(to.title, response))
