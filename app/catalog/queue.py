@@ -45,11 +45,22 @@ _IS_OPEN = or_(job.c.state == State.WAITING.value, job.c.state == State.RUNNING.
 
 
 def add(
-    connection: Connection, kind: str, order: dict[str, Any], peer: str, key: str | None
+    connection: Connection,
+    kind: str,
+    order: dict[str, Any],
+    peer: str,
+    key: str | None,
+    delay: float = 0,
 ) -> Job:
     now = time.time()
     values = {"kind": kind, "key": key, "peer": peer, "order": orjson.dumps(order), "result": b"{}"}
-    fresh = {"state": State.WAITING, "attempts": 0, "lease": 0, "due_at": now, "created_at": now}
+    fresh = {
+        "state": State.WAITING,
+        "attempts": 0,
+        "lease": 0,
+        "due_at": now + delay,
+        "created_at": now,
+    }
     return _job(connection.execute(job.insert().values(values | fresh).returning(job)).one())
 
 

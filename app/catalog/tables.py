@@ -308,6 +308,30 @@ class Pulled(Listed, table=True):
     peer: str = _text()
 
 
+class DoseStudy(Listed, table=True):
+    __tablename__ = "dose_study"
+
+    study: str = _text(unique=True)
+    patient_id: str = _text(index=True)
+    issuer: str = _text()
+    """These two count only while the study has no row: its step has come, and no image yet."""
+    date: str = _text()
+    totals: dict[str, Any] = _json()
+    problems: list[dict[str, str]] | None = _json()
+    slices: list[dict[str, Any]] = _json()
+
+
+class DoseEvent(Listed, table=True):
+    __tablename__ = "dose_event"
+
+    study: str = _text(index=True)
+    date: str = _text(index=True)
+    modality: str = _text()
+    protocol: str = _text()
+    device: str = _text()
+    values: dict[str, Any] = _json()
+
+
 class Secret(SQLModel, table=True):
     """Random bytes that are made with the archive and never change."""
 

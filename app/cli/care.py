@@ -1,4 +1,4 @@
-"""`filmroom verify`, `reindex`, `backup`, `restore` and `migrate`. Each exits with 1 at a fault."""
+"""`filmroom verify`, `reindex`, `backup`, `restore`, `migrate` and `dose`."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 
 from app import config
-from app.cli.options import ConfigFile, DataFolder, opened
+from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
 from app.dicom.dump import printable
 from app.services import backup as backups
-from app.services import custody, moving
+from app.services import custody, dosimetry, moving
 from app.services.archive import MOVED
 from app.services.custody import Fault, Report
 
@@ -52,6 +52,13 @@ def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     print(f"Moved. Remove {settings.data / MOVED} once you have a backup of the new archive.")
 
 
+def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
+    """Work out the radiation dose of every stored study anew. Safe beside a server."""
+    with opened(config_file, data, "existing") as archive, progress_bar("Reading") as progress:
+        events, problems = dosimetry.work_out_all(archive, progress)
+    print(f"{events} events, {problems} problems{'; see /api/v1/dose/problems' * bool(problems)}")
+
+
 def _run(work: Callable[[Report], Counter[str]]) -> None:
     faults: Counter[str] = Counter()
 
@@ -72,4 +79,4 @@ def _run(work: Callable[[Report], Counter[str]]) -> None:
         raise typer.Exit(1)
 
 
-COMMANDS = (verify, reindex, backup, restore, migrate)
+COMMANDS = (verify, reindex, backup, restore, migrate, dose)

@@ -1,17 +1,15 @@
 """`filmroom echo`, `send`, `pull`, `print` and `export`."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from app.catalog.records import Target
-from app.cli.options import ConfigFile, DataFolder, opened
+from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
 from app.dicom.dump import printable
 from app.errors import BadRequest, FilmroomError
 from app.services import media, peers, printing, pulling
@@ -41,7 +39,7 @@ def send(
     data: DataFolder = None,
 ) -> None:
     """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
-    with opened(config_file, data) as archive, _progress("Sending") as progress:
+    with opened(config_file, data) as archive, progress_bar("Sending") as progress:
         deliveries = peers.send(archive, context.obj, operator(), peer, Target(study), progress)
     failures = Counter(each.failure for each in deliveries if each.failure)
     examples = {each.failure: each.uid for each in deliveries}
@@ -84,7 +82,7 @@ def pull(
         uids = studies or [each.text("StudyInstanceUID") for each in origin.studies()]
         for number, uid in enumerate(uids, 1):
             try:
-                with _progress(f"Study {number} of {len(uids)}") as progress:
+                with progress_bar(f"Study {number} of {len(uids)}") as progress:
                     result = pulling.pull(origin, uid, progress)
                 totals.update(result)
                 print(f"{uid}: {result['pulled']} pulled, {result['held']} already held")
@@ -120,7 +118,7 @@ def print_films(
     given = {"layout": layout, "copies": copies, **_pairs(film, "--film")}
     options = {name: value for name, value in given.items() if value is not None}
     request = printing.Request(study, series, instance or (), window, options)
-    with opened(config_file, data) as archive, _progress("Printing") as progress:
+    with opened(config_file, data) as archive, progress_bar("Printing") as progress:
         result = printing.print_now(
             archive,
             context.obj,
@@ -149,7 +147,7 @@ def export(
         raise BadRequest(f"{out} would be written over; name another place")
     with (
         opened(config_file, data, "existing") as archive,
-        _progress("Exporting") as progress,
+        progress_bar("Exporting") as progress,
         media.file_set(archive, operator(), studies, anonymize, progress) as made,
     ):
         try:
@@ -170,13 +168,6 @@ def _pairs(written: list[str] | None, flag: str) -> dict[str, str]:
     if any("=" not in each for each in written or ()):
         raise BadRequest(f"{flag} takes NAME=VALUE")
     return dict(each.split("=", 1) for each in written or ())
-
-
-@contextmanager
-def _progress(title: str) -> Iterator[Callable[[int, int], None]]:
-    with Progress(transient=True, disable=not Console().is_terminal) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {

@@ -155,6 +155,24 @@ class Limits(Section):
     """The most DIMSE associations at once."""
 
 
+class ReferenceLevel(Section):
+    quantity: Literal[
+        "dlp_mGy_cm", "ctdi_vol_mGy", "dap_Gy_m2", "dose_rp_Gy", "fluoro_time_s", "agd_mGy"
+    ]
+    """`dlp_mGy_cm`, `dap_Gy_m2`, `dose_rp_Gy` or `fluoro_time_s`, which add up over a study's
+    events; or `ctdi_vol_mGy` or `agd_mGy`, of which the highest counts."""
+    level: PositiveFloat
+    """In the quantity's unit."""
+    name: str = ""
+    """What to call it."""
+    protocol: str = "*"
+    """Only events of this protocol. `*` and `?` are wild, and case is no matter."""
+    device: str = "*"
+    """The same for the device."""
+    modality: str = "*"
+    """The same for the modality."""
+
+
 class Settings(Section):
     data: Path = Path("data")
     """The folder for the files and the catalog."""
@@ -190,6 +208,7 @@ class Settings(Section):
     workflow: Workflow = Workflow()
     peers: dict[AeTitle, Peer] = Field(default_factory=dict)
     routes: tuple[Route, ...] = ()
+    reference_levels: tuple[ReferenceLevel, ...] = ()
     webhooks: dict[Name, Webhook] = Field(default_factory=dict)
     pulls: dict[Name, Pull] = Field(default_factory=dict)
     prefetch: dict[Name, Prefetch] = Field(default_factory=dict)

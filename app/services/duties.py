@@ -13,6 +13,7 @@ from app.imaging import transcode
 from app.services import (
     commitment,
     custody,
+    dosimetry,
     eviction,
     follower,
     peers,
@@ -39,6 +40,7 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     prefetch.PREFETCH: prefetch.run,
     eviction.EVICT: eviction.run,
     printing.PRINT: printing.run,
+    dosimetry.DOSE: lambda archive, _, job: dosimetry.run(archive, job),
     custody.VERIFY: lambda archive, _, job: custody.run_verify(archive, job),
 }
 _EVICTION_PAUSE = 60

@@ -16,7 +16,7 @@ from app.catalog.database import Connection
 from app.catalog.registers import CHANGES, ORDERS, Change
 from app.catalog.tracking import Known
 from app.errors import Unavailable
-from app.services import notes, reconciliation, routing, steps, webhooks
+from app.services import dosimetry, notes, reconciliation, routing, steps, webhooks
 from app.services.archive import Archive
 from app.services.custody import REINDEX
 from app.services.jobs import Wanted
@@ -94,6 +94,7 @@ def _advance(
         if change.study:
             by_study[change.study].append(change)
     known, reviewed = tracking.studies(connection, by_study), []
+    dosimetry.plan(connection, by_study, known)
     for uid, own in by_study.items() if ORDERS.first(connection) else ():
         if reconciliation.find_order(connection, uid, known.get(uid)):
             reviewed.append(uid)

@@ -16,7 +16,18 @@ from app.services.access import Doorkeeper
 from app.services.archive import Archive
 from app.services.network import Networks
 from app.web import metrics, operations, problems
-from app.web.api import corrections, exchange, jobs, lists, media, peers, tokens, trash, worklist
+from app.web.api import (
+    corrections,
+    dose,
+    exchange,
+    jobs,
+    lists,
+    media,
+    peers,
+    tokens,
+    trash,
+    worklist,
+)
 from app.web.call import DICOMWEB
 from app.web.dicomweb import (
     bulk,
@@ -84,6 +95,7 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         *peers.ROUTES,
         *worklist.ROUTES,
         media.ROUTE,
+        *dose.ROUTES,
         *jobs.ROUTES,
         *corrections.ROUTES,
         *trash.ROUTES,

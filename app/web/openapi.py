@@ -41,6 +41,7 @@ _PATH_PARAMETERS = {
     "title": parameter("title", "The peer's AE title.", examples=["CT1"]),
     "id": parameter("id", "Its ID in the list.", "integer", minimum=1),
     "transaction": parameter("transaction", "A new UID that the client makes for the request."),
+    "patient": parameter("patient", "Patient ID"),
     "step": parameter("step", "The step's SOP Instance UID."),
     "category": parameter(
         "category",

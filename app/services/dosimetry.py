@@ -1,0 +1,154 @@
+"""Work out each study's dose from its stored headers and its performed steps, as a job."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import orjson
+
+from app.catalog import doses, holdings, postgresql, queue, summaries, tracking, upkeep
+from app.catalog.database import Connection
+from app.catalog.queue import Job, State
+from app.catalog.records import StoredInstance
+from app.catalog.registers import STEPS, TRASH, Change, PerformedStep
+from app.catalog.tracking import Known
+from app.dicom.dose import counting, sources
+from app.dicom.dose.sources import Rank, Source, Values
+from app.dicom.header import Header
+from app.errors import NotFound
+from app.services import steps
+from app.services.archive import Archive
+
+log = logging.getLogger(__name__)
+
+DOSE = "dose"
+"""A kind of job."""
+
+_DELAY = 1.5
+"""Seconds, so that a series that is still arriving is not worked out for every slice."""
+_CAUSES = ("stored", "replaced", "deleted", "restored", "corrected", "performed")
+# Structured reports, and the secondary captures that dose pages are.
+_CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
+
+
+def plan(
+    connection: Connection, by_study: Mapping[str, Sequence[Change]], known: Mapping[str, Known]
+) -> None:
+    changed = [uid for uid, own in by_study.items() if any(each.kind in _CAUSES for each in own)]
+    due = doses.uids(connection, changed) | {
+        uid
+        for uid in changed
+        if (uid in known and _may_have_dose(known[uid]))
+        or any(each.kind == "performed" for each in by_study[uid])
+    }
+    for job in queue.listed(connection, None, 20, kind=DOSE, state=State.WAITING) if due else ():
+        due -= set(job.order["studies"] if not job.attempts else ())
+    if due:
+        queue.add(connection, DOSE, {"studies": sorted(due)}, "", None, _DELAY)
+
+
+def run(archive: Archive, job: Job) -> dict[str, Any]:
+    return {"events": sum(work_out(archive, uid)[0] for uid in job.order["studies"])}
+
+
+def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> tuple[int, int]:
+    """How many events there are, and how many problems."""
+    with archive.catalog.read() as connection:
+        uids = list(dict.fromkeys([*upkeep.study_uids(connection), *doses.uids(connection)]))
+    events = problems = 0
+    for number, uid in enumerate(uids, 1):
+        found = work_out(archive, uid)
+        events, problems = events + found[0], problems + found[1]
+        progress(number, len(uids))
+    return events, problems
+
+
+def work_out(archive: Archive, uid: str) -> tuple[int, int]:
+    with archive.catalog.read() as connection:
+        study, instances, performed = basis = _basis(connection, uid)
+        has_row = bool(doses.uids(connection, [uid]))
+    try:
+        found = list(_sources(archive, instances, performed))
+    except NotFound:  # it has just changed, and so has another job coming
+        return 0, 0
+    tally, patient = counting.count(found), study.attributes if study else {}
+    problems = [{"instance": e.uid, "reason": reason} for e in found for reason in e.problems][:100]
+    events, row = [each | _device(each) for each in tally.events], None
+    if events or tally.totals or problems:
+        patient_id, issuer = summaries.patient_of(patient or performed[0].attributes)
+        days = [each["started"][:10] for each in events if "started" in each]
+        row = {
+            "patient_id": patient_id,
+            "issuer": issuer,
+            "date": min(days, default=Header(patient).shown("StudyDate").replace("\0", "")[:10]),
+            "totals": tally.totals,
+            "problems": problems or None,
+            "slices": [{"series": each.series, **each.slice} for each in found if each.slice],
+        }
+
+    def save(connection: Connection) -> None:
+        postgresql.take_turns(connection, [f"dose {uid}"])
+        if _basis(connection, uid) == basis:  # or a slow job could overwrite a later one
+            doses.replace(connection, uid, row, events)
+
+    if row or has_row:
+        archive.catalog.write(save)
+    return len(events), len(problems)
+
+
+def _may_have_dose(study: Known) -> bool:
+    header = Header(study.attributes)
+    return bool(sources.X_RAY & {*header.values("ModalitiesInStudy")}) or any(
+        each.startswith(_CLASSES) for each in header.values("SOPClassesInStudy")
+    )
+
+
+def _basis(
+    connection: Connection, uid: str
+) -> tuple[Known | None, list[StoredInstance], list[PerformedStep]]:
+    """A step may come before its images, but does not outlast their deletion."""
+    study = tracking.studies(connection, [uid]).get(uid)
+    is_deleted = study is None and TRASH.count(connection, study=uid)
+    instances = holdings.of_study(connection, uid) if study and _may_have_dose(study) else []
+    performed = [] if is_deleted else STEPS.find(connection, study=uid, state=steps.COMPLETED)
+    return study, sorted(instances, key=lambda each: each.id), performed
+
+
+def _sources(
+    archive: Archive, instances: list[StoredInstance], performed: list[PerformedStep]
+) -> Iterator[Source]:
+    def read(stored: StoredInstance) -> Source | None:
+        with archive.catalog.read() as connection:
+            (text,) = holdings.headers(connection, [stored])
+        return _guarded(stored.uid, lambda: sources.of_instance(Header(orjson.loads(text))))
+
+    for stored in instances:
+        key = (stored.file.key, DOSE, stored.amendments)
+        if found := archive.recall(key, partial(read, stored), _weight):
+            yield found
+    for step in performed:
+        if found := _guarded(step.uid, partial(sources.of_step, step.uid, Header(step.attributes))):
+            yield found
+
+
+def _weight(source: Source | None) -> int:
+    return 4096 * len(source.events) if source else 0
+
+
+def _guarded(uid: str, read: Callable[[], Source | None]) -> Source | None:
+    """One object that is malformed in a new way must not cost its study's other exposures."""
+    try:
+        return read()
+    except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError) as error:
+        reason = f"It is malformed, and reading it raised {type(error).__name__}"
+        log.warning("Cannot read dose from %s. %s", uid, reason)
+        return Source(Rank.IMAGE, uid, "", problems=[reason])
+
+
+def _device(event: Values) -> Values:
+    """Two rooms with the same model are two devices."""
+    model = " ".join(event[each] for each in ("manufacturer", "model") if each in event)
+    room = event.get("station") or event.get("serial")
+    name = f"{model} ({room})" if model and room else model or room
+    return {"device": name} if name else {}
