@@ -3,10 +3,14 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-slow soak bench lint generated constraints
+.PHONY: run demo test test-ohif test-slow soak bench lint generated constraints
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
+
+demo: .venv/.run  ## The same with sample studies, in a data folder of its own.
+	@$(BIN)/filmroom import --samples --data demo-data
+	@exec $(BIN)/filmroom serve --data demo-data $(ARGS)
 
 test: .venv/.dev
 	$(PYTEST) $(ARGS)
@@ -14,8 +18,11 @@ test: .venv/.dev
 test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start many processes.
 	$(PYTEST) -m 'slow and not long' $(ARGS)
 
+test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.
+	FILMROOM_TEST_OHIF=.venv/ohif/package/dist $(BIN)/pytest -m long tests/viewers $(ARGS)
+
 soak: .venv/.dev  ## A hundred crashes, and long runs of the fuzzers.
-	$(PYTEST) -m long --timeout 0 $(ARGS)
+	$(PYTEST) -m long --ignore tests/viewers --timeout 0 $(ARGS)
 
 bench: .venv/.dev  ## Measure beside Orthanc. ARGS=--help lists the choices.
 	@$(BIN)/python -m compileall -q app bridge migrations
@@ -28,13 +35,19 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 	$(BIN)/filmroom openapi | diff -u openapi/openapi.json -
 	$(BIN)/python docs/settings.py | diff -u docs/settings.md -
+	$(BIN)/python docs/conformance.py | diff -u docs/conformance.md -
 
 generated: .venv/.run  ## Rewrite the files that lint compares with the code.
 	$(BIN)/filmroom openapi > openapi/openapi.json
 	$(BIN)/python docs/settings.py > docs/settings.md
+	$(BIN)/python docs/conformance.py > docs/conformance.md
 
 constraints: .venv/.dev  ## Pin the versions that .venv holds.
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+.venv/ohif: | $(BIN)/python
+	mkdir -p $@.new && cd $@.new && tar -xzf "$$(npm pack --silent @ohif/app@3.12.10)"
+	mv $@.new $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

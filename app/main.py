@@ -89,6 +89,9 @@ def serve(
             for part, port in wanted.items()
             if part in settings.roles
         }
+        if Part.DIMSE in ports:  # which may have been picked just now
+            dicom = settings.dicom.model_copy(update={"port": ports[Part.DIMSE].getsockname()[1]})
+            settings = settings.model_copy(update={"dicom": dicom})
         _audit(archive, audit.STARTED)
         _workers(settings, ports).run(lambda: _announce(settings, ports))
         _audit(archive, audit.STOPPED)
@@ -175,6 +178,7 @@ def _announce(settings: Settings, ports: dict[Part, socket.socket]) -> None:
     at = {part: f"{host}:{port.getsockname()[1]}" for part, port in ports.items()}
     url = Part.WEB in at and f"{'https' if settings.http.tls else 'http'}://{at[Part.WEB]}"
     lines = {
+        "Console": url and f"{url}/",
         "DICOMweb": url and f"{url}/dicomweb",
         "API docs": url and f"{url}/docs",
         "Public": url and settings.http.public_url,

@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from app.config import Settings
 from app.services.archive import Archive
-from tests.rig import postgres, seaweed
+from tests.rig import browser, postgres, seaweed
 from tests.rig.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -44,14 +44,14 @@ def start(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def database():
+def postgres_server():
     with postgres.server() as running:
         yield running
 
 
 @pytest.fixture(scope="session")
-def new_database(database):
-    return database.create
+def new_database(postgres_server):
+    return postgres_server.create
 
 
 @pytest.fixture(scope="session")
@@ -64,7 +64,7 @@ def s3():
 def open_archive(request, tmp_path_factory):
     """Makes an empty archive: on SQLite and a folder, and then on PostgreSQL and S3."""
     if is_shared := request.param == "shared":
-        database, s3 = map(request.getfixturevalue, ("database", "s3"))
+        database, s3 = map(request.getfixturevalue, ("postgres_server", "s3"))
     with ExitStack() as stack:
 
         def opener(**values):
@@ -75,3 +75,9 @@ def open_archive(request, tmp_path_factory):
             return stack.enter_context(Archive(Settings(**values)).prepare())
 
         yield opener
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    with browser.chromium() as running:
+        yield running

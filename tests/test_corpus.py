@@ -2,12 +2,15 @@
 
 import numpy as np
 import pydicom
+import pytest
 from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian
 
 from tests.rig import samples
 from tests.rig.decoding import decoded
 from tests.rig.server import path_of
+
+pytestmark = pytest.mark.slow
 
 UIDS = ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")
 

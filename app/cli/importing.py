@@ -13,18 +13,30 @@ from app.cli.options import ConfigFile, DataFolder, opened
 from app.dicom import classes
 from app.dicom.dump import printable
 from app.errors import NotDicom
-from app.services import folders, unpack
+from app.services import folders, samples, unpack
 from app.services.callers import operator
 from app.services.ingest import Intake, Outcome, Result
 
-Paths = Annotated[list[Path], typer.Argument(exists=True, metavar="PATH...", show_default=False)]
+Paths = Annotated[
+    list[Path] | None, typer.Argument(exists=True, metavar="PATH...", show_default=False)
+]
 
 
-def import_files(paths: Paths, config_file: ConfigFile = None, data: DataFolder = None) -> None:
+def import_files(
+    paths: Paths = None,
+    with_samples: Annotated[
+        bool, typer.Option("--samples", help="Store a few sample studies.")
+    ] = False,
+    config_file: ConfigFile = None,
+    data: DataFolder = None,
+) -> None:
     """Store files, folders, DICOMDIR media and ZIPs. Safe to run again, and beside a server.
 
     Files that are not DICOM objects are skipped. The exit status is 1 if an object was refused.
     """
+    paths = [*(paths or ()), *(samples.paths() if with_samples else ())]
+    if not paths:
+        raise typer.BadParameter("Name files or folders, or pass --samples")
     logging.getLogger("app").setLevel(logging.CRITICAL)  # each reason is printed below, by file
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
     counts: Counter[str] = Counter()

@@ -40,6 +40,8 @@ class Http(Section):
     """Serve HTTPS, with `tls.certificate`."""
     public_url: WebAddress | None = None
     """The address at which clients reach the archive's root through a proxy."""
+    viewer_url: Annotated[str, Field(pattern=r"^(https?://|/)\S*\{study\}\S*$")] | None = None
+    """Where the console's "Open in viewer" leads, with `{study}` for the study's UID."""
     cors_origins: Origins = ()
     """Origins whose pages may call the archive."""
     empty_search_status: Annotated[Literal[200, 204], BeforeValidator(int)] = 204

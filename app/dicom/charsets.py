@@ -53,6 +53,15 @@ _BY_LABEL = {
 _STRICT = {"cp1252": "latin_1", "cp949": "euc_kr", _KATAKANA: "shift_jis"}
 _ESCAPES = {codec: b"\x1b" + escape for _, escape, codec in _UPPER_SETS}
 _JAPANESE_SETS = {"IR 87": "iso2022_jp", "IR 159": "iso2022_jp_1"}
+TERMS = (
+    "ISO_IR 6",
+    *(
+        f"ISO{' 2022 ' if escape[:1] == b'$' else '_'}IR {number}"
+        for number, escape, _ in _UPPER_SETS
+    ),
+    *(f"ISO 2022 {name}" for name in _JAPANESE_SETS),
+    *(UTF_8, "GB18030", "GBK"),
+)
 _BY_CODEC = {
     **{codec: f"ISO_IR {number}" for number, _, codec in _UPPER_SETS},
     "iso8859_1": "ISO_IR 100",

@@ -15,7 +15,7 @@ from app.errors import FilmroomError
 from app.services.access import Doorkeeper
 from app.services.archive import Archive
 from app.services.network import Networks
-from app.web import metrics, operations, problems
+from app.web import console, metrics, operations, problems
 from app.web.api import (
     corrections,
     dose,
@@ -24,6 +24,7 @@ from app.web.api import (
     lists,
     media,
     peers,
+    system,
     tokens,
     trash,
     worklist,
@@ -96,6 +97,7 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         *worklist.ROUTES,
         media.ROUTE,
         *dose.ROUTES,
+        *system.ROUTES,
         *jobs.ROUTES,
         *corrections.ROUTES,
         *trash.ROUTES,
@@ -127,7 +129,7 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
         return answer
 
     table = routes(is_ready)
-    for route in (*table, *operations.documentation(table)):
+    for route in (*table, *operations.documentation(table), *console.ROUTES):
         app.router.add_route(route.path, endpoint(route), [route.method])
         if route.method == "OPTIONS":
             below = DICOMWEB + "/{below:path}"

@@ -35,6 +35,7 @@ class Call:
             "anonymous", request.client.host if request.client else "", Right(0), "http"
         )
         """It has no rights until it has been admitted."""
+        self.has_token = False
         self.warnings: list[str] = []
         """Sent as Warning headers with a successful response."""
 

@@ -168,7 +168,7 @@ def _pages(
 def _page(
     archive: Archive, to: Destination, path: str, asked: list[tuple[str, str]]
 ) -> list[Attributes]:
-    query = urlencode(asked, safe="*,^", quote_via=quote)  # Orthanc 1.10 decodes no escapes
+    query = urlencode(asked, safe="*?,^", quote_via=quote)  # Orthanc 1.10 decodes no escapes
     with _asking(archive, to, "GET", f"{path}?{query}", {"Accept": DICOM_JSON}) as response:
         if response.status_code == 404 and path.count("/") > 1:  # it lacks the study
             return []

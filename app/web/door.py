@@ -3,6 +3,7 @@
 import base64
 import binascii
 from dataclasses import dataclass, replace
+from urllib.parse import unquote
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -18,6 +19,8 @@ from app.web.call import Call
 from app.web.media import SENDER
 from app.web.observer import SIGHTING
 from app.web.routes import Route
+
+COOKIE = "filmroom"
 
 # Nothing that is stored may run as the archive's own. Only the archive's pages lift this.
 _INERT = "sandbox; default-src 'none'; img-src 'self'; media-src 'self'; style-src 'unsafe-inline'"
@@ -51,9 +54,12 @@ class Door:
 
     def _admit(self, route: Route, call: Call) -> None:
         in_link = call.query.pop("access_token", [None])[-1]
-        in_header = _credential(call.headers.get("authorization", ""))
+        in_header = credential(call.headers.get("authorization", ""))
         try:
-            caller = self.keeper.admit(in_link or in_header, call.caller.address)
+            caller = self.keeper.admit(
+                in_link or in_header or _in_cookie(call), call.caller.address
+            )
+            call.has_token = self.keeper.is_closed
             if in_link and caller.studies is None and self.keeper.is_closed:
                 raise Unauthenticated("Only a token that is limited to studies may be put in a URL")
             if sender := call.headers.get(SENDER):
@@ -69,7 +75,18 @@ class Door:
             raise
 
 
-def _credential(authorization: str) -> str | None:
+def _in_cookie(call: Call) -> str | None:
+    """SameSite lets another port or subdomain send it, so the browser has to vouch for more."""
+    if not (token := call.request.cookies.get(COOKIE)):
+        return None
+    own = call.root_url.lower().split("/")[:3]
+    origin = call.headers.get("origin", "").lower().split("/")
+    is_foreign = origin != [""] and origin != own and origin[2:] != [call.headers.get("host")]
+    site = call.headers.get("sec-fetch-site", "none")
+    return None if is_foreign or site not in ("same-origin", "none") else unquote(token)
+
+
+def credential(authorization: str) -> str | None:
     scheme, _, value = authorization.strip().partition(" ")
     if scheme.lower() != "basic":
         return value.strip() if scheme.lower() == "bearer" else None

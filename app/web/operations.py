@@ -58,7 +58,6 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
 
     handlers: dict[str, Callable[[Call], Response]] = {
         "/openapi.json": specification,
-        "/": lambda call: Response(status_code=307, headers={"Location": f"{call.root_url}/docs"}),
         "/docs": _page,
         "/docs/{asset}": _asset,
     }

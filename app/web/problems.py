@@ -37,7 +37,7 @@ def status_of(error: Exception) -> int:
     return next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
 
 
-def explain(error: errors.FilmroomError) -> Response:
+def explain(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
     status, headers = status_of(error), {}
     if isinstance(error, errors.RangeNotSatisfiable):
         headers["Content-Range"] = f"bytes */{error.size}"
@@ -46,14 +46,16 @@ def explain(error: errors.FilmroomError) -> Response:
     if status >= 500:
         log.error("%s", error)
     response = _problem(status, str(error), headers)
-    for scheme in ("Bearer", "Basic") if status == 401 else ():
+    for scheme in ("Bearer", *["Basic"] * offers_basic) if status == 401 else ():
         response.headers.append("WWW-Authenticate", f'{scheme} realm="Filmroom"')
     return response
 
 
 async def handle(request: Request, error: Exception) -> Response:
     if isinstance(error, errors.FilmroomError):
-        return explain(error)
+        # A browser would put up its own password box over a page that has one.
+        is_page = "x-requested-with" in request.headers or "filmroom" in request.cookies
+        return explain(error, offers_basic=not is_page)
     if isinstance(error, HTTPException):
         detail = f"No route answers {request.method} at this path; /docs lists them all"
         return _problem(error.status_code, detail, error.headers)

@@ -40,7 +40,10 @@ class Route:
     def is_by_study(self) -> bool:
         """Whether its services confine a caller who is limited to certain studies."""
         is_about_others = "commitment" in self.path or "procedure-steps" in self.path
-        return self.path.startswith((DICOMWEB, "/wado")) and not is_about_others
+        return (
+            self.path.startswith((DICOMWEB, "/wado", "/api/v1/session", "/api/v1/keywords"))
+            and not is_about_others
+        )
 
     @property
     def description(self) -> str:

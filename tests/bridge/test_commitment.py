@@ -86,12 +86,14 @@ def test_the_report_comes_on_the_same_association(server, is_listed, syntax):
     assert reports == [(1, {which: 0}), (2, {which: 0x0131})]
 
 
+@pytest.mark.slow
 def test_a_peer_that_leaves_at_once_is_called_back(server):
     with provider(COMMITMENT) as peer:
         request(server, server.add_peer(peer.port, commitment="same"), for_one(server))
         wait_for(lambda: peer.reports)
 
 
+@pytest.mark.slow
 def test_a_report_outlives_a_crash_and_comes_from_the_title_that_was_called(start):
     port = tools.free_port()
     settings = f"dicom.aliases = ['OLD']\npeers.CT1 = {{ host = '127.0.0.1', port = {port} }}"

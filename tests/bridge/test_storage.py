@@ -9,7 +9,7 @@ from pydicom import uid as uids
 from pynetdicom import evt
 from pynetdicom.dimse_primitives import C_STORE
 from pynetdicom.pdu import P_DATA_TF
-from pynetdicom.sop_class import ModalityPerformedProcedureStep, Verification
+from pynetdicom.sop_class import BasicFilmSession, Verification
 
 from tests.rig import samples, tools
 from tests.rig.dimse import associated, rejection
@@ -58,7 +58,7 @@ def test_each_context_gets_the_syntax_that_loses_least(server):
         (["1.2.3.4"], "1.2.3.4"),
     ]
     contexts = [(CAPTURE, offered) for offered, _ in offers]
-    with associated(server, *contexts, ModalityPerformedProcedureStep) as association:
+    with associated(server, *contexts, BasicFilmSession) as association:
         assert [c.transfer_syntax[0] for c in association.accepted_contexts] == [
             e for _, e in offers
         ]
@@ -108,6 +108,7 @@ def peak_megabytes(pid):
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
 
+@pytest.mark.slow
 def test_no_process_holds_a_whole_object(start, tmp_path):
     server = start()
     large = instance(PixelData=bytes(200 << 20))

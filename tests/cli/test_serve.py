@@ -9,6 +9,8 @@ from tests.rig import tools
 from tests.rig.samples import encoded, instance
 from tests.rig.server import filmroom, wait_for
 
+pytestmark = pytest.mark.slow
+
 FREE_PORTS = ("--http-port", 0, "--dicom-port", 0)
 
 

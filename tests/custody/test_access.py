@@ -48,8 +48,11 @@ def operations(server):
         url = server.root + re.sub(r"{(\w+)}", lambda name: values.get(name[1], "1"), path)
         for method, operation in methods.items():
             role = operation["x-role"]
-            assert role != "reader" or method in ("get", "options"), path
-            assert role == "admin" or method not in ("delete", "put") or "worklist" in path, path
+            is_own = path.endswith("/session")
+            assert role != "reader" or method in ("get", "options") or is_own, path
+            assert (
+                role == "admin" or method not in ("delete", "put") or "worklist" in path or is_own
+            ), path
             yield method.upper(), url, role
     for path in ("/openapi.json", "/docs", "/docs/swagger-ui.css", "/dicomweb/studies"):
         yield "HEAD", server.root + path, "reader"
@@ -64,6 +67,7 @@ def test_every_route_refuses_a_missing_or_weaker_credential(server):
     for method, url, least in walked:
         if least == "none":
             continue
+        server.http.cookies.clear()
         for header in ("", "Bearer fr_wrong", "Basic !!", f"Token {tokens['admin']}"):
             refusal = server.http.request(method, url, headers={"Authorization": header})
             assert refusal.status_code == 401 and "Bearer" in refusal.headers["www-authenticate"], (
@@ -114,6 +118,7 @@ def test_tokens_are_kept_hashed_and_end_when_revoked_or_expired(server):
     assert "token" not in server.listed("tokens")[0]
 
 
+@pytest.mark.slow
 def test_revoking_the_last_token_does_not_open_the_archive(start):
     server = start()
     server.command("token", "create", "only", "--role", "admin", "--expires", "1h")
@@ -157,6 +162,7 @@ def test_a_share_link_opens_its_studies_only(server):
     assert server.get("/studies", access_token=server.token).status_code == 401
 
 
+@pytest.mark.slow
 def test_an_exposed_archive_starts_with_a_token_and_serves_https(start, tmp_path):
     pem = tools.certificate(tmp_path / "archive")
     token = start().command("token", "create", "root", "--role", "admin").stdout.split()[-1]

@@ -13,6 +13,8 @@ from tests.rig import dimse, samples, tools
 from tests.rig.samples import instance
 from tests.rig.server import path_of, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def test_what_is_audited(start, tmp_path):
     start().stop()

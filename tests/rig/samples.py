@@ -4,10 +4,17 @@ import io
 import os
 from pathlib import Path
 
+import numpy as np
 import pydicom
+from PIL import Image
 from pydicom import Dataset, config
 from pydicom.dataset import FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, SecondaryCaptureImageStorage, generate_uid
+from pydicom.uid import (
+    EncapsulatedPDFStorage,
+    ExplicitVRLittleEndian,
+    SecondaryCaptureImageStorage,
+    generate_uid,
+)
 
 config.settings.reading_validation_mode = config.IGNORE
 config.settings.writing_validation_mode = config.IGNORE
@@ -129,3 +136,29 @@ def image(array, like=None, bits=None, **attributes):
         "PixelData": array.tobytes(),
     }
     return instance(like, **described | attributes)
+
+
+def ct_series(count, **more):
+    """Slices of pydicom's CT, each shifted a little, in a study of their own."""
+    slices, first = [], renamed("CT_small.dcm")
+    for number in range(count):
+        each = renamed("CT_small.dcm")
+        each.update(
+            item(InstanceNumber=number + 1, ImagePositionPatient=[0, 0, 5 * number], **more)
+        )
+        each.StudyInstanceUID, each.SeriesInstanceUID = (
+            first.StudyInstanceUID,
+            first.SeriesInstanceUID,
+        )
+        each.PixelData = np.roll(first.pixel_array, 4 * number, 1).tobytes()
+        slices.append(each)
+    return slices
+
+
+def pdf(like=None):
+    Image.new("RGB", (400, 300), "red").save(file := io.BytesIO(), "PDF")
+    document = file.getvalue() + b"\n" * (file.tell() % 2)
+    none = dict.fromkeys(("Rows", "Columns", "PixelData"))
+    own = {"MIMETypeOfEncapsulatedDocument": "application/pdf", "SeriesDescription": "Letter"}
+    kind = {"SOPClassUID": EncapsulatedPDFStorage, "Modality": "DOC", "SeriesInstanceUID": uid()}
+    return instance(like, EncapsulatedDocument=document, **none | own | kind)

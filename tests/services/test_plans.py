@@ -11,6 +11,8 @@ from app.dicom.attributes import Level
 from app.services import retrieve
 from tests.rig import calls, crowd
 
+pytestmark = pytest.mark.slow
+
 STUDIES = 3000
 LEVELS = {
     "patients": Level.PATIENT,

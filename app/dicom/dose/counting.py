@@ -80,13 +80,15 @@ def _has_dose(source: Source) -> bool:
 def _not_superseded(sources: list[Source]) -> list[Source]:
     """A report is dropped if another has all its events. Of two alike, the later stays."""
     kept: list[Source] = []
-    for source in sorted(
-        reversed(sources), key=lambda e: (-len(e.events), -sum(e.totals.values()))
-    ):
+    for source in reversed(sorted(sources, key=_fullness)):  # noqa: C413 (ties are reversed too)
         own = set(map(_identity, source.events))
         if source.rank == Rank.MPPS or not any(own <= set(map(_identity, e.events)) for e in kept):
             kept.append(source)
     return kept
+
+
+def _fullness(source: Source) -> tuple[int, float]:
+    return len(source.events), sum(source.totals.values())
 
 
 def _exposures(images: list[Source]) -> list[Source]:

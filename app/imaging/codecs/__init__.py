@@ -63,11 +63,15 @@ _BY_SYNTAX: dict[Syntax, Callable[[bytes, Pixels], Frame]] = {
 }
 
 
+def decodes(syntax: Syntax) -> bool:
+    return syntax in _BY_SYNTAX or syntax.media_type in _BY_STREAM
+
+
 def inspect(data: bytes, syntax: Syntax, pixels: Pixels) -> Codestream | None:
     """Refuse a frame that is plainly undecodable, at no cost in memory."""
     if syntax in _BY_SYNTAX:
         return None
-    if syntax.media_type not in _BY_STREAM:
+    if not decodes(syntax):
         raise Unconvertible(f"There is no decoder for the transfer syntax {syntax.name}")
     stream = codestream.describe(data)
     if stream is None:

@@ -1,0 +1,97 @@
+// Store files, folders and ZIPs that are dropped or picked.
+
+import { may, refresh, url } from "./api.js";
+import { ask, button, fill, grid, h } from "./dom.js";
+import { count, written } from "./values.js";
+
+const AT_ONCE = 3;
+const [STORED, FAILED, OTHER_FAILURES, REASON] = ["00081199", "00081198", "0008119A", "0040A160"];
+
+/** By XMLHttpRequest, as fetch does not tell how far an upload has come. */
+function post(file, onProgress) {
+  return new Promise((resolve) => {
+    const request = Object.assign(new XMLHttpRequest(), { responseType: "json" });
+    request.open("POST", url("dicomweb/studies"));
+    request.setRequestHeader("Content-Type", "application/octet-stream");
+    request.setRequestHeader("Accept", "application/dicom+json");
+    request.upload.onprogress = (event) => onProgress(event.loaded);
+    request.onloadend = () => {
+      const answer = request.response ?? {};
+      const items = (tag) => answer[tag]?.Value ?? [];
+      const reasons = [...items(FAILED), ...items(OTHER_FAILURES)]
+        .map((each) => written(each[REASON]).replace(/^part 1(: |\/)/, ""));
+      const stored = items(STORED).length;
+      if (!stored && !reasons.length) reasons.push(answer.detail ?? "The connection broke.");
+      resolve({ stored, reasons });
+    };
+    request.send(file);
+  });
+}
+
+async function upload(files) {
+  if (!files.length) return;
+  const bar = h("progress", { value: 0, max: files.reduce((sum, each) => sum + each.size, 0) || 1 });
+  const [state, failed] = [h("p", { role: "status" }, "Starting…"), h("div.tags")];
+  const [waiting, failures] = [[...files], []];
+  let [stored, done] = [0, 0];
+  const closed = ask(`Storing ${count(files.length, "file")}`, [bar, state, failed], "Close");
+
+  async function work() {
+    for (let file; (file = waiting.shift()); ) {
+      let sent = 0;
+      const advance = (to) => ((bar.value += to - sent), (sent = to));
+      const result = await post(file, advance);
+      advance(file.size);
+      stored += result.stored;
+      failures.push(...result.reasons.map((reason) => [file.webkitRelativePath || file.name, reason]));
+      const progress = ++done < files.length ? `${done} of ${files.length} files:` : "Done:";
+      fill(state, `${progress} ${count(stored, "instance")} stored, ${failures.length} failed.`);
+    }
+  }
+  const onLeave = (event) => event.preventDefault();
+  addEventListener("beforeunload", onLeave);
+  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  removeEventListener("beforeunload", onLeave);
+  const report = failures.length > 0 && grid(failures, { File: (each) => each[0], Reason: (each) => each[1] });
+  fill(failed, report);
+  if (report && !bar.isConnected) await ask("Some files were not stored", [state, failed], "Close");
+  await closed;
+  refresh();
+}
+
+async function filesIn(entry) {
+  if (entry.isFile) return [await new Promise((resolve, reject) => entry.file(resolve, reject))];
+  const [reader, files] = [entry.createReader(), []];
+  // A folder gives its entries a hundred at a time.
+  for (let some; (some = await new Promise((...ends) => reader.readEntries(...ends))).length; ) {
+    files.push(...(await Promise.all(some.map(filesIn))).flat());
+  }
+  return files;
+}
+
+export function pickers() {
+  const pick = (kind) => () =>
+    h("input", { type: "file", ...kind, onchange: (event) => upload([...event.target.files]) }).click();
+  return [
+    button("Upload files", pick({ multiple: true }), "primary"),
+    button("Upload a folder", pick({ webkitdirectory: true })),
+  ];
+}
+
+export function acceptDrops() {
+  const mark = (isOver) => document.body.classList.toggle("dropping", isOver);
+  addEventListener("dragover", (event) => {
+    if (may("writer") && event.dataTransfer.types.includes("Files")) (event.preventDefault(), mark(true));
+  });
+  addEventListener("dragleave", () => mark(false));
+  addEventListener("drop", async (event) => {
+    mark(false);
+    const items = [...event.dataTransfer.items].filter((each) => each.kind === "file");
+    if (!items.length || !may("writer")) return;
+    event.preventDefault();
+    const lists = items.map((each) => (each.webkitGetAsEntry() ? filesIn(each.webkitGetAsEntry()) : [each.getAsFile()]));
+    await Promise.all(lists).then(
+      (files) => upload(files.flat()),
+      (error) => ask("Nothing was stored", h("p", `The folder cannot be read: ${error.message}`), "Close"));
+  });
+}

@@ -1,0 +1,46 @@
+"""What the manual says can be typed, can."""
+
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from app.config import Settings
+from tests.rig import samples, tools
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("page", "picture"), [("README.md", "picture.jpg"), ("docs/curl.md", "lung.png")]
+)
+def test_the_commands_run(start, tmp_path, page, picture):
+    server, script = start(), "".join(blocks(ROOT / page, "sh"))
+    script = script.replace("http://127.0.0.1:8080", server.root).replace("11112", str(server.port))
+    shutil.copy(samples.bundled("CT_small.dcm"), tmp_path / "image.dcm")
+    strict = f'curl() {{ {tools.find("curl")} -sS --fail-with-body "$@"; }}\n'
+    search_path = ":".join(str(Path(tools.find(each)).parent) for each in ("storescu", "jq"))
+    tools.run(
+        "bash", "-euo", "pipefail", "-c", strict + script, cwd=tmp_path, env={"PATH": search_path}
+    )
+    assert Image.open(tmp_path / picture).entropy() > 3
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_its_settings_are_valid_and_its_links_lead_somewhere(page):
+    for block in blocks(page, "toml"):
+        Settings.model_validate(tomllib.loads(block))
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", e.lower().replace(" ", "-")) for e in headings]
