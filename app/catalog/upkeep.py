@@ -53,6 +53,12 @@ def served_headers(connection: Connection, study_id: int) -> Iterator[tuple[int,
         yield version, orjson.loads(summaries.unpack(packed))
 
 
+def file_count(connection: Connection, study_id: int) -> int:
+    """Of every version."""
+    found = select(func.count()).select_from(series.join(instance).join(file))
+    return connection.scalar(found.where(series.c.study_id == study_id)) or 0
+
+
 def studies_of(connection: Connection, patient_key: str) -> list[str]:
     """The one that came last is first."""
     found = select(study.c.uid).where(study.c.patient_key == patient_key)

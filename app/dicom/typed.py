@@ -35,12 +35,13 @@ def validate(tag: int, text: str) -> None:
     values = [text] if vr in tags.SINGLE_TEXT_VRS else text.split("\\")
     if text and vr not in tags.TEXT_VRS:
         raise ValueError("it can only be emptied")
-    if len(values) > 1 and datadict.dictionary_VM(tag) == "1":
+    if len(values) > 1 and (not tags.keyword(tag) or datadict.dictionary_VM(tag) == "1"):
         raise ValueError("it takes one value, and so no backslash")
     for value in filter(None, values):
-        if not all(
-            each.isprintable() or (each in "\r\n" and vr in tags.SINGLE_TEXT_VRS) for each in value
-        ):
+        allowed = "\u200c\u200d" + "\r\n" * (
+            vr in tags.SINGLE_TEXT_VRS
+        )  # Persian needs the joiners
+        if not all(each.isprintable() or each in allowed for each in value):
             raise ValueError("it has control characters")
         validate_value(vr, value, config.RAISE)
         if vr == "DA":
@@ -61,6 +62,10 @@ def as_dicom(tag: int, text: str, order: DateOrder | None = None) -> str:
     vr, text = tags.dictionary_vr(tag), tidy(text)
     if not text:
         return ""
+    if vr in ("DA", "TM", "DS", "IS"):
+        text = unicodedata.normalize("NFKC", text)
+    elif vr not in tags.SINGLE_TEXT_VRS:
+        text = re.sub(r" *[\t\r\n]+ *", " ", text)
     if vr == "DA":
         text = _date(text, order, is_birth="Birth" in tags.keyword(tag))
     elif vr == "TM":
@@ -96,7 +101,7 @@ def order_shown_by(column: Iterable[str]) -> DateOrder | None:
 
 
 def _date(text: str, order: DateOrder | None, is_birth: bool) -> str:
-    text = split_moment(unicodedata.normalize("NFKC", text))[0].lower()
+    text = split_moment(text)[0].lower()
     named = next(filter(None, (each.fullmatch(text) for each in _NAMED)), None)
     if found := _YEAR_FIRST.fullmatch(text):
         year, month, day = filter(None, found.groups())

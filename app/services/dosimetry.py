@@ -1,7 +1,7 @@
 """Work out each study's dose from its stored headers and its performed steps, as a job."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from app.catalog import doses, holdings, postgresql, queue, summaries, tracking,
 from app.catalog.database import Connection
 from app.catalog.queue import Job, State
 from app.catalog.records import StoredInstance
-from app.catalog.registers import STEPS, TRASH, Change, PerformedStep
+from app.catalog.registers import CORRECTIONS, STEPS, TRASH, Change, PerformedStep
 from app.catalog.tracking import Known
 from app.dicom.dose import counting, sources
 from app.dicom.dose.sources import Rank, Source, Values
@@ -32,16 +32,14 @@ _CAUSES = ("stored", "replaced", "deleted", "restored", "corrected", "performed"
 _CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
 
 
-def plan(
-    connection: Connection, by_study: Mapping[str, Sequence[Change]], known: Mapping[str, Known]
-) -> None:
-    changed = [uid for uid, own in by_study.items() if any(each.kind in _CAUSES for each in own)]
-    due = doses.uids(connection, changed) | {
-        uid
-        for uid in changed
-        if (uid in known and _may_have_dose(known[uid]))
-        or any(each.kind == "performed" for each in by_study[uid])
-    }
+def plan(connection: Connection, changes: Sequence[Change]) -> None:
+    changed = {each.study for each in changes if each.study and each.kind in _CAUSES}
+    due = {uid for uid, e in tracking.studies(connection, changed).items() if _may_have_dose(e)}
+    due |= {each.study for each in changes if each.study and each.kind == "performed"}
+    _queue(connection, due | doses.uids(connection, list(changed)))
+
+
+def _queue(connection: Connection, due: set[str]) -> None:
     for job in queue.listed(connection, None, 20, kind=DOSE, state=State.WAITING) if due else ():
         due -= set(job.order["studies"] if not job.attempts else ())
     if due:
@@ -67,9 +65,9 @@ def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> tu
 def work_out(archive: Archive, uid: str) -> tuple[int, int]:
     with archive.catalog.read() as connection:
         study, instances, performed = basis = _basis(connection, uid)
-        has_row = bool(doses.uids(connection, [uid]))
+        has_row, own_ids = bool(doses.uids(connection, [uid])), _patient_ids(connection, uid, study)
     try:
-        found = list(_sources(archive, instances, performed))
+        found = [*_of_instances(archive, instances), *_of_steps(performed, own_ids)]
     except NotFound:  # it has just changed, and so has another job coming
         return 0, 0
     tally, patient = counting.count(found), study.attributes if study else {}
@@ -89,8 +87,10 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
 
     def save(connection: Connection) -> None:
         postgresql.take_turns(connection, [f"dose {uid}"])
-        if _basis(connection, uid) == basis:  # or a slow job could overwrite a later one
+        if _basis(connection, uid) == basis:
             doses.replace(connection, uid, row, events)
+        else:  # a slow job must not overwrite a later one
+            _queue(connection, {uid})
 
     if row or has_row:
         archive.catalog.write(save)
@@ -115,9 +115,14 @@ def _basis(
     return study, sorted(instances, key=lambda each: each.id), performed
 
 
-def _sources(
-    archive: Archive, instances: list[StoredInstance], performed: list[PerformedStep]
-) -> Iterator[Source]:
+def _patient_ids(connection: Connection, uid: str, study: Known | None) -> set[str]:
+    """Those that the study has or once had."""
+    made = CORRECTIONS.find(connection, study=uid, life=study.life) if study else []
+    shown = [study.attributes] if study else []
+    return {summaries.patient_of(each)[0] for each in (*shown, *(c.before for c in made))} - {""}
+
+
+def _of_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator[Source]:
     def read(stored: StoredInstance) -> Source | None:
         with archive.catalog.read() as connection:
             (text,) = holdings.headers(connection, [stored])
@@ -127,8 +132,14 @@ def _sources(
         key = (stored.file.key, DOSE, stored.amendments)
         if found := archive.recall(key, partial(read, stored), _weight):
             yield found
+
+
+def _of_steps(performed: list[PerformedStep], own_ids: set[str]) -> Iterator[Source]:
     for step in performed:
-        if found := _guarded(step.uid, partial(sources.of_step, step.uid, Header(step.attributes))):
+        found = _guarded(step.uid, partial(sources.of_step, step.uid, Header(step.attributes)))
+        if found and own_ids and summaries.patient_of(step.attributes)[0] not in ("", *own_ids):
+            found = Source(Rank.IMAGE, step.uid, "", problems=["The step is of another Patient ID"])
+        if found:
             yield found
 
 

@@ -50,7 +50,8 @@ def _discard(caller: Caller, uid: str, theirs: set[str], connection: Connection)
     study, instances = ledger.parent(Level.STUDY, uid), holdings.of_study(connection, uid)
     if (
         study is None
-        or any(each.uid not in theirs or each.version > 1 for each in instances)
+        or any(each.uid not in theirs for each in instances)
+        or upkeep.file_count(connection, study.id) > len(instances)
         or any(upkeep.decisions(connection, uid).values())
         or ORDERS.count(connection, patient_id=summaries.patient_of(study.shown)[0], state=OPEN)
     ):

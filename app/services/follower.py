@@ -53,7 +53,7 @@ def follow(archive: Archive) -> bool:
             # Matching reads headers, so it is done before the catalog is locked.
             wanted = [*routing.plan(archive, connection, news), *webhooks.plan(archive, news)]
         if changes:
-            work = partial(_advance, archive, reached, changes[-1].id, news, wanted)
+            work = partial(_advance, archive, reached, changes, news, wanted)
             notes.write(archive, archive.catalog.write(work))
     if len(changes) < _BATCH and tracking.is_any_quiet(archive.catalog):
         archive.catalog.write(_complete_the_quiet)
@@ -77,8 +77,8 @@ def _without_reindexed(connection: Connection, changes: Sequence[Change]) -> lis
 def _advance(
     archive: Archive,
     reached: int,
-    last: int,
     changes: Sequence[Change],
+    news: Sequence[Change],
     wanted: Sequence[Wanted],
     connection: Connection,
 ) -> list[str]:
@@ -86,15 +86,16 @@ def _advance(
     postgresql.take_turns(connection, [_MARK])
     if int(registers.mark(connection, _MARK) or 0) != reached:
         return []  # another node was quicker
-    registers.set_mark(connection, _MARK, last)
+    registers.set_mark(connection, _MARK, changes[-1].id)
+    dosimetry.plan(connection, changes)
     for each in wanted:
         queue.add(connection, each.kind, each.order, each.peer, None)
     by_study: dict[str, list[Change]] = defaultdict(list)
-    for change in changes:
+    for change in news:
         if change.study:
             by_study[change.study].append(change)
     known, reviewed = tracking.studies(connection, by_study), []
-    dosimetry.plan(connection, by_study, known)
+
     for uid, own in by_study.items() if ORDERS.first(connection) else ():
         if reconciliation.find_order(connection, uid, known.get(uid)):
             reviewed.append(uid)

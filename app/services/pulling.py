@@ -159,6 +159,7 @@ def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
 
     def work(uids: Sequence[str], connection: Connection) -> int:
         queued = queue.open_orders(connection, PULL, origin.to.title)
+        senders = partial(tracking.senders, connection, uids=None)
         known, added = tracking.studies(connection, uids), 0
         for uid in uids:
             theirs = listed[uid].number("NumberOfStudyRelatedInstances")
@@ -166,7 +167,8 @@ def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
                 "NumberOfStudyRelatedInstances"
             )
             order = {"study": uid, "match": origin.match}
-            is_whole = theirs and (ours or 0) >= theirs
+            # With instances of our own among them, equal counts would prove nothing.
+            is_whole = ours == theirs and len({s for *_, s in senders(uid)}) == 1
             if not (is_whole or order in queued or TRASH.count(connection, study=uid)):
                 queue.add(connection, PULL, order, origin.to.title, None)
                 added += 1

@@ -69,6 +69,11 @@ def finish_orders(connection: Connection, uid: str, study: Known) -> None:
             ORDERS.update(connection, {"state": "completed"}, id=order.id, state="scheduled")
 
 
+def compared(attributes: Attributes) -> dict[str, str]:
+    """What a suggestion shows of a study, and of an order."""
+    return demographics(attributes) | {name: Header(attributes).text(name) for name in _IDENTIFIERS}
+
+
 def _numbered(connection: Connection, study: Known) -> list[Order]:
     """One accession number may cover several exams, which their modalities tell apart."""
     number = Header(study.attributes).text("AccessionNumber").replace("\0", "")
@@ -120,10 +125,7 @@ def _score(study: Attributes, order: Order) -> float:
 
 
 def _suggest(connection: Connection, uid: str, study: Known, order: Order) -> None:
-    arrived, known = (
-        demographics(each) | {name: Header(each).text(name) for name in _IDENTIFIERS}
-        for each in (study.attributes, order.attributes)
-    )
+    arrived, known = compared(study.attributes), compared(order.attributes)
     differing = differences(study.attributes, [order.attributes])
     differing += [
         name

@@ -28,9 +28,9 @@ class Totals:
     studies: int
     instances: int
     jobs: dict[str, int]
-    open_reviews: int
-    faults: int
-    free_bytes: int
+    open_qa_items: int
+    verify_faults: int
+    disk_free_bytes: int
 
 
 def totals(archive: Archive, caller: Caller) -> Totals:
@@ -38,7 +38,7 @@ def totals(archive: Archive, caller: Caller) -> Totals:
     with archive.catalog.read() as connection:
         return Totals(
             *upkeep.totals(connection),
-            open_reviews=REVIEWS.count(connection, state="open"),
-            faults=int(registers.mark(connection, custody.FAULTS) or 0),
-            free_bytes=shutil.disk_usage(archive.settings.data).free,
+            open_qa_items=REVIEWS.count(connection, state="open"),
+            verify_faults=int(registers.mark(connection, custody.FAULTS) or 0),
+            disk_free_bytes=shutil.disk_usage(archive.settings.data).free,
         )

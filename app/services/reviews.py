@@ -10,7 +10,7 @@ from app.catalog.registers import ORDERS, REVIEWS, Review, ReviewState, now
 from app.dicom.attributes import Level
 from app.dicom.identity import differences
 from app.errors import InUse, NotFound
-from app.services import audit, corrections, trash
+from app.services import audit, corrections, reconciliation, trash
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.corrections import Desk
@@ -25,6 +25,10 @@ def _link(desk: Desk, review: Review) -> None:
     """A suggested order becomes the study's."""
     connection, link = desk.ledger.connection, {"linked_study": review.study}
     if review.order:
+        order = ORDERS.first(connection, id=review.order)
+        is_live = order and order.state != "cancelled"
+        if not (order and is_live and reconciliation.compared(order.attributes) == review.known):
+            raise InUse(f"Order {review.order} has changed since; reject the suggestion")
         ORDERS.update(connection, link, id=review.order, linked_study=None)
         if not ORDERS.count(connection, id=review.order, **link):
             raise InUse(f"Order {review.order} has another study by now; reject the suggestion")

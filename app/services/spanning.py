@@ -38,7 +38,7 @@ def search(archive: Archive, networks: Networks, caller: Caller, wanted: Search)
     own = local.search(archive, caller, replace(wanted, offset=0, limit=end))
     merged = {_identity(wanted.level, each.attributes): each for each in own.matches}
     remote, warnings = _ask(archive, networks, titles, wanted)
-    for each in _not_overruled(archive, wanted.level, remote):
+    for each in _not_overruled(archive, wanted, remote):
         merged.setdefault(_identity(wanted.level, each), Match(Target(), each, is_remote=True))
     matches = list(merged.values())
     for order in reversed((*wanted.order, *_NEWEST_FIRST)):
@@ -77,9 +77,10 @@ def _ask(
     return found, warnings
 
 
-def _not_overruled(archive: Archive, level: Level, remote: list[Attributes]) -> list[Attributes]:
+def _not_overruled(archive: Archive, wanted: Search, remote: list[Attributes]) -> list[Attributes]:
     """A peer's copy of a study that is held or corrected here may be under the wrong patient."""
-    uids = [Header(each).text(tags.STUDY) for each in remote]
+    level = wanted.level
+    uids = [wanted.within.study or Header(each).text(tags.STUDY) for each in remote]
     with archive.catalog.read() as connection:
         known = tracking.studies(connection, set(filter(UID.fullmatch, uids)))
     hidden = {u for u, e in known.items() if level <= Level.STUDY or e.is_held or e.is_corrected}

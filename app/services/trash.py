@@ -8,7 +8,7 @@ from app.catalog import holdings, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
 from app.catalog.records import StoredInstance, Target
-from app.catalog.registers import CORRECTIONS, REVIEWS, TRASH, Trashed, now
+from app.catalog.registers import CORRECTIONS, REVIEWS, STEPS, TRASH, Trashed, now
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.errors import Damaged, InUse, NotFound, Refused
@@ -145,6 +145,8 @@ def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
         ):
             CORRECTIONS.remove(connection, **whose)
             REVIEWS.remove(connection, **whose)
+            if upkeep.life_of(connection, trashed.study) is None:
+                STEPS.update(connection, {"study": None}, study=trashed.study)
         ledger = Ledger(connection, str(caller))
         ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
         audit.write(

@@ -21,7 +21,7 @@ MOST_AT_ONCE = 5000
 
 _STEP = tags.tag(orders.STEP)
 _NOT_KEYS = (tags.CHARACTER_SET, tags.tag("TimezoneOffsetFromUTC"))
-_SAME_EXAM = ("Modality", orders.STATION, orders.DATE, orders.TIME, orders.DESCRIPTION)
+_SAME_EXAM = ("Modality", orders.STATION, orders.DATE, orders.DESCRIPTION)
 
 
 def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> list[Order]:
@@ -129,7 +129,7 @@ def _row(connection: Connection, flat: Attributes, own_id: int | None) -> dict[s
     if (owners | {summaries.patient_of(each.attributes)[0] for each in held}) - {patient_id}:
         raise InUse(f"The study {uid} is another patient's")
     # A file that is imported twice must not double the day's list.
-    compared = (*_SAME_EXAM, *[orders.STEP_ID] * bool(Header(flat).text(orders.STEP_ID)))
+    compared = (*_SAME_EXAM, *filter(Header(flat).text, (orders.STEP_ID, orders.TIME)))
     for other in ORDERS.find(connection, patient_id=patient_id, accession_number=number):
         theirs = Header(orders.flattened(other.attributes))
         is_same = all(theirs.text(each) == header.text(each) for each in compared)

@@ -123,6 +123,9 @@ def _store(archive: Archive, to: Destination, path: str, copies: dict[str, Copy]
     body = filter(None, multipart.join(parts, boundary))
     with _asking(archive, to, "POST", path, headers, content=body) as response:
         status, result = response.status_code, Header({})
+        kind = media.parse(response.headers.get("content-type", ""))[0]
+        if response.is_success and kind and not any(each in kind for each in ("dicom", "json")):
+            raise PeerFailed(f"{to.title} answered with {kind[:40]}; is its url a DICOMweb root?")
         with suppress(PeerFailed, StopIteration):
             result = Header(next(iter(_data_sets(archive, response))))
     failed, stored = (

@@ -41,9 +41,9 @@ class _Collector:
         for name, meaning, value in (
             ("studies", "Studies held", totals.studies),
             ("instances", "Instances held in studies", totals.instances),
-            ("open_qa_items", "QA items that wait for a person", totals.open_reviews),
-            ("verify_faults", "Faults that the last scheduled check found", totals.faults),
-            ("disk_free_bytes", "Free space in the data folder", totals.free_bytes),
+            ("open_qa_items", "QA items that wait for a person", totals.open_qa_items),
+            ("verify_faults", "Faults that the last scheduled check found", totals.verify_faults),
+            ("disk_free_bytes", "Free space in the data folder", totals.disk_free_bytes),
         ):
             yield GaugeMetricFamily(f"filmroom_{name}", meaning, value)
         jobs = GaugeMetricFamily("filmroom_jobs", "Jobs", labels=["state"])

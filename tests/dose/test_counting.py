@@ -127,3 +127,14 @@ def test_slices_are_not_events_and_a_dose_page_has_its_private_dlp():
         each.add_new(0x00E10011, "LO", "ELSCINT1")
         each.add_new(0x00E11121, "DS", "50.5")
     assert counted(*slices, instance(ExposureDoseSequence=scans)) == (2, {"dlp_mGy_cm": 101})
+
+
+def test_totals_without_events_and_pages_without_a_modality():
+    def stating(dap, *events):
+        return report(node("113702", number("113722", dap, "dGy.cm2")), *events)
+
+    small = stating(1, exposure(number("122130", 1, "dGy.cm2")))
+    assert counted(small, stating(10))[1] == {"dap_Gy_m2": 11e-5}
+    assert counted(small, stating(1))[1] == {"dap_Gy_m2": 1e-5}
+    page = instance(ExposureDoseSequence=[item(KVP=70)], ImageAndFluoroscopyAreaDoseProduct=1)
+    assert counted(small, page) == (1, {"dap_Gy_m2": 1e-5})

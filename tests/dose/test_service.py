@@ -65,7 +65,8 @@ def test_events_quartiles_levels_csv_and_problems(server):
     ]
     formula, broken = ct_report(99, scan(99, protocol="=1+1;=2")), report()
     server.store(*sent, formula, broken)
-    comes_to(server, formula, 99)
+    for each, dlp in zip((*sent, formula), (10, 20, 30, 40, 50, 99), strict=True):
+        comes_to(server, each, dlp)
     *_, row = server.listed("dose/statistics", protocol="Chest", device="CT9")
     assert [row[k] for k in ("count", "q1", "median", "q3", "level")] == [5, 20, 30, 40, 35]
     assert {each["study"] for each in server.listed("dose/above")} == {
@@ -79,7 +80,7 @@ def test_events_quartiles_levels_csv_and_problems(server):
     ).text
     (line,) = csv.DictReader(io.StringIO(text))
     assert (line["protocol"], float(line["dlp_mGy_cm"])) == ("'=1+1;=2", 99)
-    (listed,) = server.listed("dose/problems")
+    (listed,) = wait_for(lambda: server.listed("dose/problems"))
     assert listed["problems"][0]["instance"] == broken.SOPInstanceUID
     assert dose(server, broken.StudyInstanceUID)["status"] == 404
 
@@ -95,6 +96,13 @@ def test_a_completed_step_counts_before_its_images_come(server):
     for step, query in ((begun, ""), (ended, "?update")):
         server.post(step.to_json(), "application/dicom+json", path + query)
     assert wait_for(lambda: dose(server, study).get("totals")) == {"dap_Gy_m2": 2e-5, "events": 1}
+    stranger = server.store(samples.instance(StudyInstanceUID=study, Modality="DX"))
+    wait_for(lambda: server.listed("dose/problems", study=study))
+    assert dose(server, study)["status"] == 404
+    server.http.delete(path_of(stranger, "study"))
+    server.api("DELETE", f"trash/{server.listed('trash')[0]['id']}")
+    wait_for(lambda: not server.listed("dose/problems", study=study))
+    assert dose(server, study)["status"] == 404
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_it_lists_draws_and_opens_documents(chromium, start, has_token):
             server.store(*samples.ct_series(3)),
             *(server.store(samples.renamed(n)) for n in IMAGES),
         ]
-        report, letter = server.store(samples.renamed("test-SR.dcm")), server.store(samples.pdf())
+        report, letter = server.store(samples.renamed("reportsi.dcm")), server.store(samples.pdf())
         token = (
             server.api("POST", "tokens", {"name": "ohif", "role": "reader"})["token"]
             if has_token
@@ -77,7 +77,7 @@ def test_it_lists_draws_and_opens_documents(chromium, start, has_token):
             browser.photograph(page, f"ohif-{number}")
             assert (np.ptp(pixels(page), axis=2) > 40).any() or number != 2
         view(report)
-        expect(page.get_by_text("A mass of").first).to_be_visible(timeout=60_000)
+        expect(page.get_by_text("Section Heading").first).to_be_visible(timeout=60_000)
         browser.photograph(page, "ohif-report")
         view(letter)
         wait_for(lambda: (np.abs(pixels(page) - [255, 0, 0]).sum(2) < 30).mean() > 0.1, 60)

@@ -93,6 +93,13 @@ def test_a_complete_study_goes_anonymized_to_orthanc_and_fires_a_signed_webhook(
     assert "hidden" not in str(server.listed("peers")) and "Traceback" not in server.log
 
 
+def test_a_page_that_answers_200_has_not_taken_the_images(server):
+    with relay.serving(lambda _: (200, {"Content-Type": "text/html"}, b"Sign in")) as url:
+        title = server.add_peer(1, url=url)
+        done = server.command("send", title, server.store(instance()).StudyInstanceUID)
+    assert done.returncode == 1 and "0 sent, 1 failed" in done.stdout
+
+
 def test_a_mistyped_rule_stops_the_start(tmp_path):
     (tmp_path / "filmroom.toml").write_text("[[routes]]\nto = 'WS'\nmatch = { Modalty = 'MG' }")
     done = filmroom("serve", "--http-port", 0, "--dicom-port", 0, cwd=tmp_path)

@@ -206,3 +206,11 @@ def test_an_orders_uid_under_another_patient_is_not_linked(server):
     server.store(instance(StudyInstanceUID=made["StudyInstanceUID"]))
     (review,) = wait_for(lambda: server.listed("qa", study=made["StudyInstanceUID"]))
     assert "PatientID" in review["differences"] and now(server, made)["linked_study"] is None
+
+
+def test_a_suggestion_dies_with_a_change_to_its_order(server):
+    made = order(server, PatientName="Stale^Sue", **{orders.DATE: "20310401"})
+    sent = server.store(instance(PatientName="Stale^Sue", StudyDate="20310401"))
+    (review,) = wait_for(lambda: server.listed("qa", study=sent.StudyInstanceUID))
+    server.api("PATCH", f"worklist/{made['id']}", {"PatientID": "Someone else"})
+    server.api("POST", f"qa/{review['id']}/accept", status=409)

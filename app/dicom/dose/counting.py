@@ -22,9 +22,10 @@ class Tally:
 def share(event: Values) -> Values:
     """What an event adds to the totals."""
     own = {name: event[name] for name in _SUMMED if name in event} | by_breast(event)
-    if event.get("type") == "Fluoroscopy":
-        own |= {f"fluoro_{name}": value for name, value in own.items() if name in _SUMMED[1:]}
-        own |= {"fluoro_time_s": event["duration_s"]} if "duration_s" in event else {}
+    if "type" in event and event["modality"] not in ("CT", "MG"):
+        part = "fluoro" if event["type"] == "Fluoroscopy" else "acquisition"
+        own |= {f"{part}_{name}": value for name, value in own.items() if name in _SUMMED[1:]}
+        own |= {f"{part}_time_s": event["duration_s"]} if "duration_s" in event else {}
     return own
 
 
@@ -81,10 +82,16 @@ def _not_superseded(sources: list[Source]) -> list[Source]:
     """A report is dropped if another has all its events. Of two alike, the later stays."""
     kept: list[Source] = []
     for source in reversed(sorted(sources, key=_fullness)):  # noqa: C413 (ties are reversed too)
-        own = set(map(_identity, source.events))
-        if source.rank == Rank.MPPS or not any(own <= set(map(_identity, e.events)) for e in kept):
+        if source.rank == Rank.MPPS or not any(_includes(each, source) for each in kept):
             kept.append(source)
     return kept
+
+
+def _includes(fuller: Source, source: Source) -> bool:
+    if source.events:
+        return set(map(_identity, source.events)) <= set(map(_identity, fuller.events))
+    totals = _totals(fuller)
+    return all(totals.get(name, 0) >= value for name, value in source.totals.items())
 
 
 def _fullness(source: Source) -> tuple[int, float]:

@@ -58,9 +58,7 @@ def of_instance(header: Header) -> Source | None:
         return _Reader(Source(Rank.REPORT, uid, ""), header).report()
     is_capture = header.text(tags.SOP_CLASS).startswith("1.2.840.10008.5.1.4.1.1.7")
     if is_capture and header.items("ExposureDoseSequence"):
-        return _Reader(
-            Source(Rank.PAGE, uid, modality if modality in X_RAY else "CT"), header
-        ).summary()
+        return _Reader(Source(Rank.PAGE, uid, modality), header).summary()
     if modality in X_RAY:
         return _Reader(Source(Rank.IMAGE, uid, modality), header).image()
     return None
@@ -110,6 +108,12 @@ class _Reader:
             events += [{}] * (max(count, has_totals) - len(events))
         if len(events) == 1:
             events = [{k: v for k, v in source.totals.items() if k in DOSES} | events[0]]
+        if source.modality not in X_RAY:  # such as OT for a page, or PT for the CT of a PET/CT
+            has_dap = "dap_Gy_m2" in source.totals
+            usual = "Computed Tomography" * (
+                source.modality in ("PT", "NM") or source.rank == Rank.PAGE
+            )
+            source.modality = _modality("" if has_dap else usual, events, source.totals)
         shared = {k: v for k, v in self._tagged(header).items() if k in ("protocol", "region")}
         start = _moment(header, "Acquisition", "PerformedProcedureStepStart", "Study")
         source.events = [self._whole(shared | each, start) for each in events]

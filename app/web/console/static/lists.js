@@ -72,15 +72,15 @@ export async function system() {
     figures({
       Studies: status.studies.toLocaleString(),
       Instances: status.instances.toLocaleString(),
-      "Free in the data folder": `${(status.free_bytes / 2 ** 30).toFixed(1)} GiB`,
+      "Free in the data folder": `${(status.disk_free_bytes / 2 ** 30).toFixed(1)} GiB`,
     }),
     h("div.columns",
       facts("Health", {
         Service: health,
-        "Faults at the last check of the files": counted(status.faults, link("jobs", { kind: "verify" }), "bad"),
+        "Faults at the last check of the files": counted(status.verify_faults, link("jobs", { kind: "verify" }), "bad"),
         "Failed jobs": counted(status.jobs.failed, link("jobs", { state: "failed" }), "bad"),
         "Waiting jobs": counted(status.jobs.waiting, link("jobs", { state: "waiting" }), "warn"),
-        "Open QA items": counted(status.open_reviews, link("qa"), "warn"),
+        "Open QA items": counted(status.open_qa_items, link("qa"), "warn"),
       }),
       facts("Set-up", {
         Version: status.version,
