@@ -95,9 +95,9 @@ def _clauses(where: Mapping[str, str], date: ColumnElement[Any]) -> Iterator[Col
         yield _studies.c.study.in_(named.union(noted.correlate(None)))
     columns = {"study": _studies.c.study, "patient_id": _PATIENT_ID, "issuer": _ISSUER}
     yield from (column == where[name] for name, column in columns.items() if name in where)
-    if "from" in where:
-        yield date >= where["from"]
-    if "to" in where:
-        yield date <= where["to"]
+    if "since" in where:
+        yield date >= where["since"]
+    if "until" in where:
+        yield date <= where["until"]
     if "with_problems" in where:
         yield _studies.c.problems.is_not(None)

@@ -16,7 +16,10 @@ from app.services import media, peers, printing, pulling
 from app.services.callers import operator
 from app.services.network import Networks
 
-PeerTitle = Annotated[str, typer.Argument(metavar="PEER", help="The peer's AE title.")]
+PeerTitle = Annotated[
+    str,
+    typer.Argument(metavar="PEER", help="Its name under [peers], which for DIMSE is its AE title."),
+]
 Study = Annotated[str, typer.Argument(metavar="STUDY_UID")]
 
 _LISTED = ("StudyInstanceUID", "StudyDate", "PatientID", "PatientName", "StudyDescription")
@@ -53,7 +56,7 @@ def send(
 def pull(
     context: typer.Context,
     peer: PeerTitle,
-    studies: Annotated[list[str] | None, typer.Argument(metavar="[STUDY_UID]...")] = None,
+    studies: Annotated[list[str] | None, typer.Argument(metavar="STUDY_UID")] = None,
     match: Annotated[
         list[str] | None,
         typer.Option(
@@ -74,12 +77,14 @@ def pull(
     with opened(config_file, data) as archive, ExitStack() as stack:
         origin = pulling.source(archive, networks, peer, _pairs(match, "--match"))
         if only_list:
-            for found in origin.studies(StudyInstanceUID="\\".join(studies or ())):
+            for found in origin.matching(
+                **({"StudyInstanceUID": "\\".join(studies)} if studies else {})
+            ):
                 print("\t".join(printable(found.text(each)).replace("\t", " ") for each in _LISTED))
             return
         if not origin.to.peer.url:
             stack.enter_context(networks.dimse.receiving(archive, networks))
-        uids = studies or [each.text("StudyInstanceUID") for each in origin.studies()]
+        uids = studies or [each.text("StudyInstanceUID") for each in origin.matching()]
         for number, uid in enumerate(uids, 1):
             try:
                 with progress_bar(f"Study {number} of {len(uids)}") as progress:
@@ -102,9 +107,14 @@ def print_films(
     instance: Annotated[
         list[str] | None, typer.Option(metavar="UID", help="Only this image; repeat for more.")
     ] = None,
-    window: Annotated[tuple[float, float] | None, typer.Option(metavar="CENTRE WIDTH")] = None,
-    layout: Annotated[str | None, typer.Option(metavar="COLUMNS,ROWS")] = None,
-    copies: Annotated[int | None, typer.Option()] = None,
+    window: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="CENTRE WIDTH", help="Instead of each image's own."),
+    ] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="COLUMNS,ROWS", help="The images on a film.")
+    ] = None,
+    copies: Annotated[int | None, typer.Option(help="How many of each film.")] = None,
     film: Annotated[
         list[str] | None,
         typer.Option(
@@ -135,12 +145,16 @@ def export(
     out: Annotated[
         Path, typer.Option(help="An empty folder; or a new file, NAME.zip or NAME.iso.")
     ],
-    anonymize: Annotated[bool, typer.Option("--anonymize")] = False,
+    anonymize: Annotated[
+        bool, typer.Option("--anonymize", help="Apply the basic confidentiality profile.")
+    ] = False,
     config_file: ConfigFile = None,
     data: DataFolder = None,
 ) -> None:
     """Write studies as media with a DICOMDIR. The exit status is 1 if an instance is left out."""
     form = "" if out.is_dir() else out.suffix.lower()
+    if form in (".tar", ".gz", ".tgz", ".7z", ".rar"):
+        raise BadRequest(f"Cannot write {form}; name a folder, a .zip or an .iso")
     if out.exists() and (
         not out.is_dir() or (out / "DICOMDIR").exists() or (out / "DICOM").exists()
     ):

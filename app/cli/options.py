@@ -13,10 +13,10 @@ from app import config
 from app.services.archive import Archive, Use
 
 ConfigFile = Annotated[
-    Path | None, typer.Option("--config", help="The settings file.", show_default="filmroom.toml")
+    Path | None, typer.Option("--config", help="The settings file. [default: filmroom.toml]")
 ]
 DataFolder = Annotated[
-    Path | None, typer.Option("--data", help="The archive's folder.", show_default="data")
+    Path | None, typer.Option("--data", help="The archive's folder. [default: data]")
 ]
 
 

@@ -1,6 +1,7 @@
 """`filmroom token`."""
 
 import re
+import sys
 from datetime import UTC, datetime, timedelta
 from typing import Annotated
 
@@ -35,7 +36,12 @@ def create(
     """Create a token and print it. From the first one on, every HTTP request needs one."""
     with opened(config_file, data) as archive:
         _, secret = access.create_token(archive, operator(), name, role, _moment(expires), study)
-    print(f"Created the {role} token {name}. It is shown only this once:\n{secret}")
+    place = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
+    print(
+        f"Created the {role} token {name} for the archive {place}. It is shown only this once:",
+        file=sys.stderr,
+    )
+    print(secret)
 
 
 @cli.command("list")

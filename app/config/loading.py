@@ -93,6 +93,12 @@ def _variables() -> Iterator[tuple[str, str]]:
 
 def _explain(location: Sequence[str | int], kind: str, message: str) -> str:
     name = ".".join(str(part) for part in location if part != "[key]")
+    field = Settings.model_fields.get(name)
+    if field and listed_section(field.annotation) and kind in ("tuple_type", "dict_type"):
+        form = f"[{name}.NAME]" if kind == "dict_type" else f"[[{name}]]"
+        return f"The setting {name} is not valid: each one starts with {form}"
+    if f"{name}s" in Settings.model_fields:
+        return _unknown(name, [f"{name}s"])
     if kind != "extra_forbidden":
         return f"The setting {name} is not valid: {message.removeprefix('Value error, ')}"
     key = str(location[1]) if len(location) > 2 else "NAME"

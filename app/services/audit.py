@@ -47,7 +47,7 @@ KINDS = (
     PURGED := Kind("purge", "110103", "D"),
     RESTORED := Kind("restore", "110103", "C"),
     CORRECTED := Kind("correct", "110103", "U"),
-    REVIEWED := Kind("review", "110103", "U"),
+    REVIEWED := Kind("qa", "110103", "U"),
     REFUSED := Kind("sign-in", "110114", "E", "110122"),
     RECONFIGURED := Kind("configure", "110113", "E", "110129"),
 )

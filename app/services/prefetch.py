@@ -37,7 +37,7 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
             continue
         priors = [
             each
-            for each in origin.studies(PatientID=patient_id)
+            for each in origin.matching(PatientID=patient_id)
             if reconciliation.is_same_patient(each.attributes, order)
             and "PatientBirthDate" not in differences(each.attributes, [order])
         ]

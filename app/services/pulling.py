@@ -33,6 +33,7 @@ PULL, LOOK = "pull", "look"
 """Kinds of job: for one study, and for one turn of a scheduled pull."""
 
 _MOST_WAITING = 1000
+_ALSO = frozenset(map(tags.tag, ("IssuerOfPatientID", "StudyDescription")))
 _UIDS = dict(zip(tuple(Level)[1:], (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), strict=True))
 
 
@@ -43,6 +44,7 @@ def search(
     keys.parse(wanted.terms)  # so that a bad key is the caller's fault, and not the peer's
     archive.trail.record(caller, audit.QUERIED, wanted.within.study, f"at {title}")
     to, limit = peers.destination(archive, title), wanted.limit or archive.limits.matches
+    wanted = replace(wanted, include=wanted.include | _ALSO)
     with closing(networks.to(to).find(archive, to, wanted)) as found:
         return list(islice(found, wanted.offset, wanted.offset + limit))
 
@@ -64,6 +66,15 @@ class Source:
         series = [Target(study, uid) for uid in self._find(Level.SERIES, Target(study), self.match)]
         return {each: list(self._find(Level.INSTANCE, each, self.match)) for each in series}
 
+    def matching(self, **more: str) -> list[Header]:
+        """The studies that also have a series that matches."""
+        found = self.studies(**more)
+        if not self.narrows(Level.SERIES):
+            return found
+        return [
+            e for e in found if self._find(Level.SERIES, Target(e.text(tags.STUDY)), self.match)
+        ]
+
     def narrows(self, level: Level) -> bool:
         return any(attributes.level_of(path[0]) >= level for path in keys.terms_of(self.match))
 
@@ -73,8 +84,9 @@ class Source:
             for path, texts in keys.terms_of(match).items()
             if max(attributes.level_of(path[0]), Level.STUDY) == level
         }
-        wanted = Search(level, within, terms, include=frozenset([tags.tag("IssuerOfPatientID")]))
-        wanted = wanted if level == Level.STUDY else replace(wanted, include=frozenset())
+        wanted = Search(
+            level, within, terms, include=_ALSO if level == Level.STUDY else frozenset()
+        )
         found = map(Header, self.networks.to(self.to).find(self.archive, self.to, wanted))
         return {uid: each for each in found if UID.fullmatch(uid := each.text(_UIDS[level]))}
 

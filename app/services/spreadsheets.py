@@ -60,6 +60,10 @@ def read(data: bytes, charset: str | None, fallback: str, order: DateOrder | Non
             raise BadRequest(f"Line {line} has a value in a column with no heading")
         if cells != headings:
             records[line] = {name: cells[n] for n, name in columns.items() if n < len(cells)}
+    if not records:
+        raise BadRequest(
+            "There are only headings. With curl use --data-binary, as -d drops line ends"
+        )
     dates = {
         name: order or typed.order_shown_by(each.get(name, "") for each in records.values())
         for name in columns.values()

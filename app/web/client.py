@@ -197,7 +197,8 @@ def _data_sets(archive: Archive, response: httpx.Response) -> list[Attributes]:
 def _successful(name: str, response: httpx.Response) -> httpx.Response:
     if not response.is_success:
         kind = PeerRefused if response.status_code in (400, 404, 406, 501) else PeerFailed
-        raise kind(f"{name} answered with status {response.status_code}")
+        hint = "; check its token" * (response.status_code in (401, 403))
+        raise kind(f"{name} answered with status {response.status_code}{hint}")
     return response
 
 

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from starlette.requests import Request
 from starlette.responses import Response
 
+from app.dicom import tags
 from app.errors import BadRequest, Forbidden, Unauthenticated
 from app.services import audit
 from app.services.access import Doorkeeper
@@ -44,6 +45,7 @@ class Door:
             self._admit(route, call)
             seen.user = call.caller.name
         _check_anonymize(route, call)
+        _check_filters(route, call)
         with disk_errors():
             response = route.handler(call)
         response.headers.setdefault("Content-Security-Policy", _INERT)
@@ -94,6 +96,17 @@ def credential(authorization: str) -> str | None:
         return base64.b64decode(value).decode("latin-1").partition(":")[2]
     except (binascii.Error, ValueError):
         return None
+
+
+def _check_filters(route: Route, call: Call) -> None:
+    """A management route that ignored `PatientID=1` would answer with every patient."""
+    known = [each["name"] for each in route.parameters]
+    if route.path.startswith("/api/") and "PatientID" not in known:
+        for name in filter(tags.resembles_one, call.query.keys() - {*known}):
+            raise BadRequest(
+                f"{name} is not a parameter here; there are: {', '.join(known) or 'none'}"
+            )
+        call.ignore_others(known)
 
 
 def _check_anonymize(route: Route, call: Call) -> None:

@@ -74,7 +74,7 @@ def test_events_quartiles_levels_csv_and_problems(server):
     }
     page = server.api("GET", "dose/events", params={"protocol": "Chest", "limit": 3})
     assert len(server.listed("dose/events", protocol="Chest", cursor=page["next"])) == 2
-    assert not server.listed("dose/events", protocol="Chest", **{"from": "2030-02-01"})
+    assert not server.listed("dose/events", protocol="Chest", since="2030-02-01")
     text = server.get(
         f"{server.root}/api/v1/dose/events", "text/csv", study=formula.StudyInstanceUID
     ).text

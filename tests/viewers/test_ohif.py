@@ -63,12 +63,9 @@ def test_it_lists_draws_and_opens_documents(chromium, start, has_token):
         page.add_init_script("localStorage.setItem('shownTours', '[\"basicViewerTour\"]')")
 
         def view(study):
-            page.goto(
-                f"{origin}/viewer?StudyInstanceUIDs={study.StudyInstanceUID}"
-                + f"&token={token}" * has_token
-            )
+            page.goto(f"{origin}/viewer?StudyInstanceUIDs={study.StudyInstanceUID}")
 
-        page.goto(f"{origin}/" + f"?token={token}" * has_token)
+        page.goto(f"{origin}/" + f"#token={token}" * has_token)
         expect(page.get_by_text("CompressedSamples, CT1")).to_be_visible(timeout=60_000)
         browser.photograph(page, "ohif-list")
         for number, each in enumerate(images):

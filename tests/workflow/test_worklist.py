@@ -96,6 +96,7 @@ def test_dicom_json_is_taken_and_mistakes_are_named(server):
     made = server.api("POST", "worklist", given.to_json_dict(), 201)
     assert (made["PatientName"], made["Modality"]) == ("A^B", "US")
     assert "did you mean PatientSex" in order(server, 400, PatinetSex="F")["detail"]
+    assert "patient_id" in server.api("GET", "worklist?PatientID=1", status=400)["detail"]
     assert "needs PatientName" in order(server, 400, PatientName="")["detail"]
     assert (
         "another patient" in order(server, 409, StudyInstanceUID=made["StudyInstanceUID"])["detail"]

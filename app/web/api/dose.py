@@ -133,7 +133,8 @@ def _page(call: Call, found: Iterator[tuple[int, Any]], shape: Any) -> Response:
 
 def _where(call: Call) -> dict[str, str]:
     where = shapes.filters(call, (*_OF_STUDIES, *_OF_EVENTS))
-    for name in where.keys() & {"from", "to"}:
+    where |= {"modality": where["modality"].upper()} if "modality" in where else {}
+    for name in where.keys() & {"since", "until"}:
         try:
             where[name] = date.fromisoformat(where[name]).isoformat()
         except ValueError as error:
@@ -173,7 +174,10 @@ def _route(
 
 
 _FORMAT = parameter("format", "Takes the place of the Accept header.", enum=["json", "csv"])
-_DAYS = [parameter(name, f"Only {name} this day.", format="date") for name in ("from", "to")]
+_DAYS = [
+    parameter(name, f"Only {name} this day, inclusive.", format="date")
+    for name in ("since", "until")
+]
 _OF_STUDIES = (lists.STUDY, lists.PATIENT, *_DAYS)
 _OF_EVENTS = [parameter(n, f"Only those of this {n}.") for n in ("modality", "protocol", "device")]
 _ISSUER = parameter("issuer", "Needed if several patients have this ID.")

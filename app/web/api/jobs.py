@@ -22,7 +22,8 @@ class Job(Shape):
     peer: str | None
     state: State
     attempts: int
-    created_at: datetime
+    at: datetime
+    """When it was added."""
     next_attempt_at: datetime | None
     subject: dict[str, Any]
     """The UIDs that say what it is about."""
@@ -38,7 +39,7 @@ def shown(job: queue.Job) -> Job:
         peer=job.peer or None,
         state=job.state,
         attempts=job.attempts,
-        created_at=datetime.fromtimestamp(job.created_at, UTC),
+        at=datetime.fromtimestamp(job.created_at, UTC),
         next_attempt_at=datetime.fromtimestamp(job.due_at, UTC)
         if job.state == State.WAITING
         else None,

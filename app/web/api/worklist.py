@@ -28,6 +28,7 @@ class Order(Shape):
 
     id: int
     at: datetime
+    """When it was entered."""
     state: OrderState
     linked_study: str | None
     """The study that has come for it."""

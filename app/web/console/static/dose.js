@@ -54,7 +54,7 @@ export async function dose(query) {
   return [
     heading("Radiation dose", h("a.button", { href: url("api/v1/dose/events", { ...query, format: "csv" }) }, "Download events as CSV")),
     h("div.row.spread.bottom",
-      filters("dose", query, [["From", "from", { type: "date" }], ["To", "to", { type: "date" }],
+      filters("dose", query, [["From", "since", { type: "date" }], ["To", "until", { type: "date" }],
         ["Modality", "modality", [["", "Any"], "CT", "CR", "DX", "MG", "RF", "XA"]]]),
       charts.length > 0 && h("small", "Range, quartiles and median for each event. The dashed line is the reference level.")),
     listing("Studies above a reference level", above.items, { Dose: (each) => each.above.map(excess) }),

@@ -15,7 +15,7 @@ export async function jobs(query) {
       filters("jobs", query, [["State", "state", [["", "Any"], "waiting", "running", "done", "failed"]]]),
       button("Refresh", refresh))),
     table(items, {
-      Job: (each) => [h("span.name", `${each.kind} ${each.id}`), h("small", moment(each.created_at))],
+      Job: (each) => [h("span.name", `${each.kind} ${each.id}`), h("small", moment(each.at))],
       Peer: (each) => each.peer,
       Study: (each) => studyLink(each.subject.study),
       State: (each) => [badge(each.state), each.attempts > 1 && h("small", count(each.attempts, "attempt"))],
