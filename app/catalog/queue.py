@@ -128,6 +128,11 @@ def open_orders(connection: Connection, kind: str, peer: str) -> list[dict[str, 
     return list(map(orjson.loads, connection.scalars(found)))
 
 
+def postpone(connection: Connection, waiting: Job, until: float) -> None:
+    is_it = job.c.id == waiting.id, job.c.lease == waiting.lease
+    connection.execute(job.update().where(*is_it).values(due_at=until))
+
+
 def retry(connection: Connection, job_id: int) -> bool:
     is_idle = job.c.state.in_([State.WAITING, State.FAILED])
     changes = {"state": State.WAITING, "due_at": time.time(), "attempts": 0}

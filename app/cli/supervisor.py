@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -124,6 +125,9 @@ class Supervisor:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
         os.close(self._lifeline[1])
         keep_freed_memory()
+        # A frame's request, or a transaction, takes the interpreter back many times, each after
+        # the turn of a thread that is parsing.
+        sys.setswitchinterval(0.001)
         threading.Thread(target=self._follow_supervisor, daemon=True).start()
 
         def started(stop: Callable[[], object]) -> None:

@@ -1,6 +1,7 @@
 """Work out each study's dose from its stored headers and its performed steps, as a job."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -25,8 +26,8 @@ log = logging.getLogger(__name__)
 DOSE = "dose"
 """A kind of job."""
 
-_DELAY = 1.5
-"""Seconds, so that a series that is still arriving is not worked out for every slice."""
+_DELAY, _LONGEST = 1.5, 8
+"""The seconds that it waits for a study to stop changing, so as not to slow its sender."""
 _CAUSES = ("stored", "replaced", "deleted", "restored", "corrected", "performed")
 # Structured reports, and the secondary captures that dose pages are.
 _CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
@@ -41,7 +42,9 @@ def plan(connection: Connection, changes: Sequence[Change]) -> None:
 
 def _queue(connection: Connection, due: set[str]) -> None:
     for job in queue.listed(connection, None, 20, kind=DOSE, state=State.WAITING) if due else ():
-        due -= set(job.order["studies"] if not job.attempts else ())
+        if not job.attempts and due & (own := set(job.order["studies"])):
+            due -= own
+            queue.postpone(connection, job, min(time.time() + _DELAY, job.created_at + _LONGEST))
     if due:
         queue.add(connection, DOSE, {"studies": sorted(due)}, "", None, _DELAY)
 

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import socket
-import sys
 from collections.abc import MutableSequence
 from contextlib import suppress
 
@@ -46,8 +45,7 @@ class Server(uvicorn.Server):
         self._opening: set[asyncio.Task[None]] = set()
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        # A frame's request takes the interpreter several times, each after a parsing thread's turn.
-        sys.setswitchinterval(0.001)
+
         await super().startup([])
         assert sockets
         self._port = sockets[0]
