@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 from app import __version__
 from app.dicom import classes, tags
@@ -129,9 +130,18 @@ def document(routes: Iterable[Route]) -> Spec:
             "description": _DESCRIPTION,
             "license": {"name": "MIT", "identifier": "MIT"},
         },
-        "paths": paths,
+        "paths": _worked_out(paths),
         "components": {"schemas": _SCHEMAS, "responses": errors, "securitySchemes": _SECURITY},
     }
+
+
+def _worked_out(node: Any) -> Any:
+    """With each function in it replaced by its result."""
+    if isinstance(node, dict):
+        return {key: _worked_out(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_worked_out(each) for each in node]
+    return node() if callable(node) else node
 
 
 def operation(route: Route) -> Spec:

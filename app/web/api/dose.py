@@ -96,7 +96,7 @@ def events(call: Call) -> Response:
     form = shapes.filters(call, [_FORMAT]).get("format")
     offers = [Offer(media.JSON), Offer(_CSV)]
     if (form or media.best(call.wishes, offers).media_type) not in ("csv", _CSV):
-        return _page(call, found, dict[str, Any])
+        return _page(call, found)
     response = responses.document(
         call, _as_csv(each for _, each in found), f"{_CSV}; charset=utf-8"
     )
@@ -107,28 +107,26 @@ def events(call: Call) -> Response:
 def statistics(call: Call) -> Response:
     """Over events, for each protocol, device and quantity."""
     rows = dose.statistics(call.archive, call.caller, _where(call))
-    return shapes.reply(Page[Quartiles](items=[Quartiles(**each) for each in rows], next=None))
+    return shapes.reply(Page(items=[Quartiles(**each) for each in rows], next=None))
 
 
 def above(call: Call) -> Response:
     """Those that pass one of the `[[reference_levels]]` in the settings, the latest first."""
     found = dose.studies(call.archive, call.caller, _where(call), shapes.cursor(call))
     has_levels = bool(call.archive.settings.reference_levels)
-    return _page(
-        call, (each for each in (found if has_levels else ()) if each[1]["above"]), Summary
-    )
+    return _page(call, (each for each in (found if has_levels else ()) if each[1]["above"]))
 
 
 def problems(call: Call) -> Response:
     """The studies with a report or a value that could not be read, and the reasons."""
     where = _where(call) | {"with_problems": "yes"}
-    return _page(call, dose.studies(call.archive, call.caller, where, shapes.cursor(call)), Summary)
+    return _page(call, dose.studies(call.archive, call.caller, where, shapes.cursor(call)))
 
 
-def _page(call: Call, found: Iterator[tuple[int, Any]], shape: Any) -> Response:
+def _page(call: Call, found: Iterator[tuple[int, Any]]) -> Response:
     rows = list(islice(found, (size := shapes.page_size(call)) + 1))
     following = str(rows[size - 1][0]) if len(rows) > size else None
-    return shapes.reply(Page[shape](items=[each for _, each in rows[:size]], next=following))
+    return shapes.reply(Page(items=[each for _, each in rows[:size]], next=following))
 
 
 def _where(call: Call) -> dict[str, str]:

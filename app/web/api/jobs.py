@@ -54,7 +54,7 @@ def list_jobs(call: Call) -> Response:
     size, wanted = shapes.page_size(call), shapes.filters(call, _FILTERS)
     found = jobs.listed(call.archive, call.caller, shapes.cursor(call), size + 1, **wanted)
     following = shapes.following(found, size)
-    return shapes.reply(Page[Job](items=[shown(job) for job in found[:size]], next=following))
+    return shapes.reply(Page(items=[shown(job) for job in found[:size]], next=following))
 
 
 def get_job(call: Call) -> Response:

@@ -35,7 +35,7 @@ def listing(
             call.archive, call.caller, register, limit=size + 1, **where, **equal
         )
         following = shapes.following(found, size)
-        return shapes.reply(shape(items=found[:size], next=following))
+        return shapes.reply(Page(items=found[:size], next=following))
 
     parameters = (*filters, _SINCE, *PAGING)
     return Route(

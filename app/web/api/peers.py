@@ -38,7 +38,7 @@ def list_peers(call: Call) -> Response:
     size, after = shapes.page_size(call), call.text("cursor") or ""
     found = [each for each in peers.listed(call.archive, call.caller) if each.title > after]
     cursor = found[size - 1].title if len(found) > size else None
-    return shapes.reply(Page[Peer](items=[_shown(each) for each in found[:size]], next=cursor))
+    return shapes.reply(Page(items=[_shown(each) for each in found[:size]], next=cursor))
 
 
 def get_peer(call: Call) -> Response:

@@ -1,7 +1,8 @@
 """What the management routes share: JSON in and out, and pages."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
@@ -26,10 +27,13 @@ PAGING = (
 
 
 class Shape(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(defer_build=True, extra="forbid", use_attribute_docstrings=True)
 
 
-class Page(Shape, Generic[T]):
+@dataclass(frozen=True)
+class Page(Generic[T]):  # not a Shape, as pydantic takes 25 ms to make each kind of one
+    __pydantic_config__ = ConfigDict(use_attribute_docstrings=True)
+
     items: list[T]
     next: str | None
     """The cursor of the next page; null on the last."""
@@ -87,6 +91,11 @@ def reply(value: object, status: int = 200, location: str | None = None) -> Resp
 
 
 def content(shape: type) -> Spec:
+    """Its schema is left for `openapi` to work out, as all of them would slow the start."""
+    return {media.JSON: {"schema": partial(_schema, shape)}}
+
+
+def _schema(shape: type) -> Any:
     """The shape's schema, with the shapes that it refers to written out in place."""
     schema = _adapter(shape).json_schema()
     definitions = schema.pop("$defs", {})
@@ -98,7 +107,7 @@ def content(shape: type) -> Spec:
             return {key: resolved(value) for key, value in node.items()}
         return [resolved(each) for each in node] if isinstance(node, list) else node
 
-    return {media.JSON: {"schema": resolved(schema)}}
+    return resolved(schema)
 
 
 def described(description: str, shape: type) -> Spec:

@@ -74,7 +74,7 @@ def list_orders(call: Call) -> Response:
     where = {"after": shapes.cursor(call), "limit": size + 1, "newest_first": True}
     found = worklist.listed(call.archive, call.caller, **where, **equal)
     following = shapes.following(found, size)
-    return shapes.reply(Page[Order](items=[_shown(each) for each in found[:size]], next=following))
+    return shapes.reply(Page(items=[_shown(each) for each in found[:size]], next=following))
 
 
 def get_order(call: Call) -> Response:
