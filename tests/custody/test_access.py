@@ -150,6 +150,8 @@ def test_a_share_link_opens_its_studies_only(server):
                 )
                 answer = guest.get(aimed)
                 assert answer.status_code in (204, 403) or answer.json() == {"count": 0}, url
+            elif url.endswith(("/session", "/keywords")):  # The console needs these for a guest.
+                assert guest.request(method, url).is_success, url
             elif "/api/" in url or url.endswith("/metrics"):
                 assert guest.request(method, url).status_code == 403, url
         assert (
