@@ -40,7 +40,7 @@ def test_pull_fetches_only_what_is_missing_with_no_server_running(tmp_path, way)
             done = filmroom("pull", "ORTHANC", *arguments, cwd=tmp_path)
             return done.stdout + done.stderr
 
-        assert pull("--list", "--match", "PatientName=M?l*").split("\t")[::3] == [
+        assert pull("--list", "--match", "PatientName=M*ller").split("\t")[::3] == [
             first.StudyInstanceUID,
             "Müller",
         ]
