@@ -8,8 +8,9 @@ import socket
 import sqlite3
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -41,12 +42,22 @@ def floors(folder: Path) -> Iterator[tuple[str, str, float]]:
         for name in ("frame", "rendered"):
             paths = [f"/{name}/{n}" for n in range(300)]
             yield f"A bare route, {name}", "/s", median(bare.wrk(paths, "*/*").rate for _ in "123")
-    bare = Subject("", "", "BARE", tools.free_port(), folder)
-    with _running(1, _receiver, folder, bare.port):
-        wait_for(lambda: tools.is_listening(bare.port))
-        paths = material.saved(Series(new_uid()).files(), folder / "out")
-        times = (workloads.timed(lambda _: bare.scu("storescu", *paths), [0], 1) for _ in "123")
-        yield "A bare C-STORE provider", "ms", 1000 * median(times)
+    paths = material.saved(Series(new_uid()).files(), folder / "out")
+    for clients in (1, 4):
+        seconds = median(_stored(folder, paths, clients) for _ in "123")
+        yield f"A bare C-STORE provider, {clients} at once", "ms", 1000 * seconds
+
+
+def _stored(folder: Path, paths: Sequence[Path], clients: int) -> float:
+    """Each association has a process to itself, which is the best that the cores can do."""
+    with ExitStack() as stack:
+        shares = []
+        for number in range(clients):
+            bare = Subject("", "", "BARE", tools.free_port(), folder)
+            stack.enter_context(_running(1, _receiver, folder, bare.port))
+            wait_for(partial(tools.is_listening, bare.port))
+            shares.append(partial(bare.scu, "storescu", *paths[number::clients]))
+        return workloads.timed(lambda send: send(), shares, clients)
 
 
 @contextmanager

@@ -56,7 +56,7 @@ class Link:
         self.interject: Callable[[Message], None] = self._defer
         """Gets a request of the peer's own that comes while a response is due."""
 
-        self.patience = settings.idle_timeout
+        self.patience = settings.idle_timeout_seconds
         """How long the peer may stay silent when it is its turn."""
         self._settings = settings
         self.is_secure = isinstance(connection, ssl.SSLSocket)
@@ -69,7 +69,7 @@ class Link:
         self._command = InMemory()
         self._incomplete: Message | None = None
         self._has_failed = False
-        connection.settimeout(settings.idle_timeout)
+        connection.settimeout(settings.idle_timeout_seconds)
         self._layer = UpperLayer(connection, accepting, self._take)
 
     def __enter__(self) -> Self:
@@ -96,7 +96,7 @@ class Link:
         self._layer.send(primitive)
 
     def receive_association(self) -> A_ASSOCIATE:
-        primitive = self._next(lambda: self._settings.connect_timeout)
+        primitive = self._next(lambda: self._settings.connect_timeout_seconds)
         if not isinstance(primitive, A_ASSOCIATE):
             raise PeerFailed("The peer did not negotiate an association")
         self._is_over = bool(primitive.result)
@@ -131,7 +131,7 @@ class Link:
     def release(self) -> None:
         """Everything has had its answer by now, so a peer that just hangs up has cost nothing."""
         if not self._is_over:
-            self.patience = self._settings.connect_timeout
+            self.patience = self._settings.connect_timeout_seconds
             self._layer.send(A_RELEASE())
             with suppress(PeerFailed):
                 while self.receive():

@@ -84,7 +84,7 @@ class Listener:
         try:
             with connection, suppress(OSError):
                 # A load balancer connects and says nothing, which is no association and no error.
-                connection.settimeout(settings.connect_timeout)
+                connection.settimeout(settings.connect_timeout_seconds)
                 first = connection.recv(1, socket.MSG_PEEK)
                 ready = self._secured(connection, address) if first == tls.HANDSHAKE else connection
                 if first and ready:

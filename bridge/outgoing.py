@@ -79,7 +79,7 @@ def _connect(archive: Archive, to: Destination) -> socket.socket:
     try:
         context = tls.for_calling(settings, peer) if peer.tls else None
         connection = socket.create_connection(
-            (peer.host, peer.port), to.patience or settings.dicom.connect_timeout
+            (peer.host, peer.port), to.patience or settings.dicom.connect_timeout_seconds
         )
         return context.wrap_socket(connection, server_hostname=peer.host) if context else connection
     except (OSError, UnicodeError, FilmroomError) as error:

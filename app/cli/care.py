@@ -14,6 +14,7 @@ from app.services import backup as backups
 from app.services import custody, dosimetry, moving
 from app.services.archive import MOVED
 from app.services.custody import Fault, Report
+from app.wording import counted
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
 
@@ -56,7 +57,8 @@ def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """Work out the radiation dose of every stored study anew. Safe beside a server."""
     with opened(config_file, data, "existing") as archive, progress_bar("Reading") as progress:
         events, problems = dosimetry.work_out_all(archive, progress)
-    print(f"{events} events, {problems} problems{'; see /api/v1/dose/problems' * bool(problems)}")
+    hint = "; see /api/v1/dose/problems" if problems else ""
+    print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
 
 def _run(work: Callable[[Report], Counter[str]]) -> None:

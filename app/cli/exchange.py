@@ -15,6 +15,7 @@ from app.errors import BadRequest, FilmroomError
 from app.services import media, peers, printing, pulling
 from app.services.callers import operator
 from app.services.network import Networks
+from app.wording import counted
 
 PeerTitle = Annotated[
     str,
@@ -94,7 +95,8 @@ def pull(
             except FilmroomError as error:
                 totals.update(getattr(error, "result", {}), failed=1)
                 print(printable(f"{uid}: {error}"))
-    print(f"{totals['pulled']} instances pulled; {totals['failed']} of {len(uids)} studies failed")
+    pulled, tried = counted(totals["pulled"], "instance"), counted(len(uids), "study")
+    print(f"{pulled} pulled; {totals['failed']} of {tried} failed")
     if totals["failed"]:
         raise typer.Exit(1)
 
@@ -137,7 +139,11 @@ def print_films(
             request,
             progress=lambda so_far: progress(so_far["printed"], so_far["films"]),
         )
-    print(*map(printable, result["warnings"]), f"{result['printed']} films printed", sep="\n")
+    print(
+        *map(printable, result["warnings"]),
+        f"{counted(result['printed'], 'film')} printed",
+        sep="\n",
+    )
 
 
 def export(
@@ -173,7 +179,7 @@ def export(
                 made.to_folder(out)
         except OSError as error:
             raise BadRequest(f"Cannot write {out}: {error.strerror}") from error
-    print(*made.warnings, f"{len(made.files) - 1} instances written to {out}", sep="\n")
+    print(*made.warnings, f"{counted(len(made.files) - 1, 'instance')} written to {out}", sep="\n")
     if made.left_out:
         raise typer.Exit(1)
 

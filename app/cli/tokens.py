@@ -12,6 +12,7 @@ from app.cli.options import ConfigFile, DataFolder, opened
 from app.errors import BadRequest
 from app.services import access, records
 from app.services.callers import operator
+from app.wording import counted
 
 cli = typer.Typer(
     help="Create, list and revoke tokens.", no_args_is_help=True, rich_markup_mode=None
@@ -50,7 +51,7 @@ def list_tokens(config_file: ConfigFile = None, data: DataFolder = None) -> None
     with opened(config_file, data, "existing") as archive:
         for token in records.listed(archive, operator(), TOKENS):
             notes = (
-                token.studies and f"{len(token.studies)} studies",
+                token.studies and counted(len(token.studies), "study"),
                 token.expires_at and f"until {token.expires_at:%Y-%m-%d %H:%M} UTC",
                 token.revoked_at and "revoked",
             )

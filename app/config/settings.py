@@ -46,7 +46,7 @@ class Http(Section):
     """Origins whose pages may call the archive."""
     empty_search_status: Annotated[Literal[200, 204], BeforeValidator(int)] = 204
     """The answer to a search with no match: 204, or 200 with an empty list."""
-    upload_timeout: PositiveFloat = 120
+    upload_timeout_seconds: PositiveFloat = 120
     """Seconds that an upload may stay silent."""
 
 
@@ -66,9 +66,9 @@ class Dicom(Section):
     URL, and otherwise `listed`."""
     pdu_size: Annotated[ByteSize, Field(ge=4096, le=16 * MIB)] = ByteSize(MIB)
     """The largest PDU that peers are told to send."""
-    connect_timeout: PositiveFloat = 30
+    connect_timeout_seconds: PositiveFloat = 30
     """Seconds in which a connection has to be made, and then an association."""
-    idle_timeout: PositiveFloat = 600
+    idle_timeout_seconds: PositiveFloat = 600
     """Seconds that a peer may stay silent, or take nothing, within an association."""
     classes: Annotated[tuple[Uid, ...], COMMAS] = ()
     """The only SOP classes that C-STORE takes. With none listed, it takes any."""

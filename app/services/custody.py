@@ -24,6 +24,7 @@ from app.services.archive import Archive
 from app.services.arrival import check_intact
 from app.services.filing import Found
 from app.services.jobs import Unfinished
+from app.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +143,7 @@ def run_verify(archive: Archive, job: Job) -> dict[str, Any]:
     if faults:
         result["faults"] = [asdict(each) for each in faults[:1000]]
         raise Unfinished(
-            f"{len(faults)} files are not as the catalog has them", result, may_pass=False
+            f"The catalog disagrees with {counted(len(faults), 'file')}", result, may_pass=False
         )
     return result
 

@@ -17,6 +17,7 @@ from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
 from app.services.network import Delivery, Destination, Networks
 from app.services.retrieve import Changes
+from app.wording import counted
 
 SEND = "send"
 """A kind of job."""
@@ -135,6 +136,8 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         "failed": {each.uid: each.failure for each in failed},
     }
     if failed:
-        message = f"{len(failed)} instances were not sent. The first: {failed[0].failure}"
+        message = (
+            f"{counted(len(failed), 'instance')} could not be sent. The first: {failed[0].failure}"
+        )
         raise Unfinished(message, result, may_pass=any(each.may_pass for each in failed))
     return result

@@ -16,6 +16,7 @@ from app.services import audit, filing, notes
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
+from app.wording import counted
 
 BACKUP_LOCK = "backup"
 
@@ -179,4 +180,4 @@ def _files(connection: Connection, entry_id: int) -> list[dict[str, Any]]:
 
 def _detail(trashed: Trashed) -> str:
     target = Target(trashed.study, trashed.series, trashed.instance)
-    return f"{trashed.instance_count} instances of {target}"
+    return f"{counted(trashed.instance_count, 'instance')} of {target}"

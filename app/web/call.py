@@ -135,12 +135,14 @@ class Call:
     async def _receive(self) -> tuple[list[bytes], bool]:
         """About a megabyte, since each crossing to the event loop has a cost."""
         chunks, size, has_more = [], 0, True
-        timeout = self.archive.settings.http.upload_timeout
+        timeout = self.archive.settings.http.upload_timeout_seconds
         while has_more and size < MIB:
             with anyio.move_on_after(timeout) as wait:
                 message = await self.request.receive()
             if wait.cancelled_caught:
-                raise BadRequest(f"The upload was silent for http.upload_timeout = {timeout:g} s")
+                raise BadRequest(
+                    f"The upload was silent for http.upload_timeout_seconds = {timeout:g}"
+                )
             if message["type"] != "http.request":
                 raise BadRequest("The connection closed before the body ended")
             chunks.append(message.get("body", b""))

@@ -206,7 +206,7 @@ def _successful(name: str, response: httpx.Response) -> httpx.Response:
 def _asking(
     archive: Archive, to: Destination, method: str, path: str, headers: dict[str, str], **more: Any
 ) -> Iterator[httpx.Response]:
-    peer, patience = to.peer, to.patience or archive.settings.dicom.idle_timeout
+    peer, patience = to.peer, to.patience or archive.settings.dicom.idle_timeout_seconds
     headers = headers | {SENDER: to.calling}
     if peer.username:
         more["auth"] = peer.username, peer.token or ""
@@ -222,7 +222,10 @@ def _exchange(
     archive: Archive, name: str, patience: float, method: str, url: str, **more: Any
 ) -> Iterator[httpx.Response]:
     """It follows no redirect, so a token goes only where it was meant to."""
-    files, connect = archive.settings.tls, min(archive.settings.dicom.connect_timeout, patience)
+    files, connect = (
+        archive.settings.tls,
+        min(archive.settings.dicom.connect_timeout_seconds, patience),
+    )
     client = _client(files.authority, files.certificate, files.key)
     try:
         timeout = httpx.Timeout(patience, connect=connect)

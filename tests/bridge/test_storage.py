@@ -207,7 +207,7 @@ def test_titles_classes_syntaxes_and_sizes_are_settings(start):
         ae_title = "PACS"
         aliases = ["OLD"]
         pdu_size = 8192
-        idle_timeout = 1
+        idle_timeout_seconds = 1
         classes = ["{CAPTURE}"]
         syntaxes = ["{uids.JPEGBaseline8Bit}", "{IMPLICIT}"]
         """

@@ -111,7 +111,7 @@ def test_the_command_works_out_what_is_stored(start):
     comes_to(server, sent := server.store(ct_report(10, scan(10))), 10)
     with closing(sqlite3.connect(server.data / "catalog.sqlite")) as catalog, catalog:
         catalog.execute("DELETE FROM dose_study")
-    assert server.command("dose").stdout == "1 events, 0 problems\n"
+    assert server.command("dose").stdout == "1 event, 0 problems\n"
     assert dose(server, sent.StudyInstanceUID)["totals"] == {"dlp_mGy_cm": 10, "events": 1}
 
 
