@@ -100,10 +100,11 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
                 values.dtype
             )
             values = values[(values < ends.min()) | (values > ends.max())]
-        found = np.sort(tone.rescale(values[np.isfinite(values)]))
+        found = tone.rescale(values[np.isfinite(values)])
         if not len(found):
             return Window(0.5, 1, "linear-exact")
         cut = int(len(found) * _OUTLIERS)
+        found.partition([0, cut, -1 - cut, -1])  # a tenth of the cost of sorting
         low, high = found[[cut, -1 - cut]] if found[cut] < found[-1 - cut] else found[[0, -1]]
     if low == high:  # a blank frame is black if it is zero
         low, high = sorted((0, float(high) or 1))
