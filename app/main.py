@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import os
 import socket
 import sys
 from contextlib import suppress
@@ -128,6 +129,7 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
             server.run([ports[Part.WEB]])
 
     def dimse_worker(index: int, started: Started) -> None:
+        os.nice(5)  # On busy cores, a person at a viewer goes before a device that is sending.
         with opened(settings.http.workers + index) as archive:
             listener = Listener(archive, NETWORKS, ports[Part.DIMSE], tally, index)
             started(listener.stop)
