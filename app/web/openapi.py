@@ -7,7 +7,7 @@ from typing import Any
 from app import __version__
 from app.dicom import classes, tags
 from app.web.problems import PROBLEM
-from app.web.routes import Route, Spec, parameter, schema
+from app.web.routes import RANGE, Route, Spec, parameter, schema
 
 _DESCRIPTION = """\
 A medical image archive. Its DICOMweb service (DICOM PS3.18) is rooted at `/dicomweb`.
@@ -148,6 +148,7 @@ def operation(route: Route) -> Spec:
     names = re.findall(r"{(\w+)", route.path)
     in_path = [_PATH_PARAMETERS[name] | {"in": "path", "required": True} for name in names]
     codes = (*route.errors, *([400, 401, 403, 503] if route.role else []), *[404] * bool(names))
+    codes += (416,) * (RANGE in route.parameters)
     errors = {code: {"$ref": f"#/components/responses/{code}"} for code in codes}
     responses = {**errors, **route.responses}
     first, *others = re.findall(r"\w+", route.summary.replace("'s", "").lower())

@@ -209,12 +209,7 @@ def test_schemathesis(start, tmp_path, examples):
     ]
     command += ["--phases", "fuzzing" if examples < 10 else "examples,coverage,fuzzing"]
     # It would have the archive call made-up hosts, and would revoke its own token.
-    command += [
-        "--exclude-path-regex",
-        r"/peers/\{title\}|/tokens/",
-        "--suppress-health-check",
-        "all",
-    ]
+    command += ["--exclude-path-regex", "/peers|/tokens/", "--suppress-health-check", "all"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-6000:]
     assert "Traceback" not in server.log

@@ -141,7 +141,6 @@ def _route(path: str, what: str) -> Route:
         304: NOT_MODIFIED,
     }
     parameters = (ACCEPT, ANONYMIZE, _ORIGINAL, IF_NONE_MATCH, *[_VERSION, RANGE] * is_one)
-    errors = [400, 404, 406, *[416] * is_one]
     return Route(
         "GET",
         path,
@@ -149,7 +148,7 @@ def _route(path: str, what: str) -> Route:
         f"Retrieve {what}",
         "Retrieve",
         answers,
-        errors,
+        [400, 404, 406],
         parameters,
         role="reader",
     )
