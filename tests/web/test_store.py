@@ -130,7 +130,7 @@ def test_results_come_as_xml_too(server):
 
 
 def test_limits_give_413_and_a_silent_upload_is_dropped(start):
-    server = start("[limits]\ninstance_size = '2 KB'\n[http]\nupload_timeout = 0.3")
+    server = start("[limits]\ninstance_size = '2 KB'\n[http]\nupload_timeout_seconds = 0.3")
     large = encoded(instance(PixelData=bytes(3000)))
     for response in server.post(large, "application/dicom"), server.post(related(large)):
         assert response.status_code == 413 and "limits.instance_size" in response.text
