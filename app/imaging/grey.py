@@ -104,7 +104,7 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
         if not len(found):
             return Window(0.5, 1, "linear-exact")
         cut = int(len(found) * _OUTLIERS)
-        found.partition([0, cut, -1 - cut, -1])  # a tenth of the cost of sorting
+        found.partition([0, cut, -1 - cut, -1])  # several times faster than sorting
         low, high = found[[cut, -1 - cut]] if found[cut] < found[-1 - cut] else found[[0, -1]]
     if low == high:  # a blank frame is black if it is zero
         low, high = sorted((0, float(high) or 1))

@@ -222,10 +222,8 @@ def _exchange(
     archive: Archive, name: str, patience: float, method: str, url: str, **more: Any
 ) -> Iterator[httpx.Response]:
     """It follows no redirect, so a token goes only where it was meant to."""
-    files, connect = (
-        archive.settings.tls,
-        min(archive.settings.dicom.connect_timeout_seconds, patience),
-    )
+    files = archive.settings.tls
+    connect = min(archive.settings.dicom.connect_timeout_seconds, patience)
     client = _client(files.authority, files.certificate, files.key)
     try:
         timeout = httpx.Timeout(patience, connect=connect)
