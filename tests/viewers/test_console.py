@@ -82,16 +82,31 @@ def test_an_empty_archive_offers_samples_and_takes_uploads(chromium, start, tmp_
         expect(page.get_by_role("dialog")).to_contain_text("Done: 2 instances stored, 1 failed")
         expect(page.get_by_role("dialog")).to_contain_text(re.compile("cut.dcm.*cut short"))
         photograph(page, "upload")
-        press(page, "Close")
-        dropped = {"items": [], "files": [str(folder)], "dragOperationsMask": 1}
-        protocol = page.context.new_cdp_session(page)
-        samples.saved(instance(PatientName="Dropped"), folder)
-        for kind in ("dragEnter", "dragOver", "drop"):
-            protocol.send(
-                "Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 300, "data": dropped}
-            )
-        expect(page.get_by_role("dialog")).to_contain_text("Done: 3 instances stored, 1 failed")
         assert page.faults == []
+
+
+def test_a_folder_is_taken_though_the_page_is_redrawn_under_it(page, tmp_path):
+    def drag(kind, x=300):
+        held = {"items": [], "files": [str(tmp_path)], "dragOperationsMask": 1}
+        protocol.send("Input.dispatchDragEvent", {"type": kind, "x": x, "y": 300, "data": held})
+
+    samples.saved(instance(), tmp_path)
+    (tmp_path / "inner").mkdir()
+    samples.saved(instance(), tmp_path / "inner")
+    protocol = page.context.new_cdp_session(page)
+    page.evaluate("""addEventListener("dragover", () => {
+        const main = document.querySelector("main");
+        main.replaceChildren(...main.cloneNode(true).children);
+    })""")
+    drag("dragEnter")
+    drag("dragOver")
+    expect(page.locator("body")).to_have_class("dropping")
+    drag("dragOver", x=-10)
+    expect(page.locator("body")).not_to_have_class("dropping")
+    for kind in ("dragEnter", "dragOver", "drop"):
+        drag(kind)
+    expect(page.get_by_role("dialog")).to_contain_text("Done: 2 instances stored, 0 failed")
+    expect(page.locator("body")).not_to_have_class("dropping")
 
 
 def test_the_cookie_is_out_of_reach_of_scripts_and_of_other_sites(page, server):

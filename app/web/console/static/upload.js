@@ -78,12 +78,19 @@ export function pickers() {
   ];
 }
 
+/** A cover takes the drop. One that is aimed at a part of the page is lost if that part is redrawn. */
 export function acceptDrops() {
   const mark = (isOver) => document.body.classList.toggle("dropping", isOver);
-  addEventListener("dragover", (event) => {
+  let under;
+  function onOver(event) {
+    under = event.target;
     if (may("writer") && event.dataTransfer.types.includes("Files")) (event.preventDefault(), mark(true));
-  });
-  addEventListener("dragleave", () => mark(false));
+  }
+  addEventListener("dragenter", onOver);
+  addEventListener("dragover", onOver);
+  addEventListener("dragleave", (event) => event.target === under && mark(false));
+  // No pointer moves during a drag. So however a drag has ended, the cover does not stay in the way.
+  addEventListener("pointermove", () => mark(false));
   addEventListener("drop", async (event) => {
     mark(false);
     const items = [...event.dataTransfer.items].filter((each) => each.kind === "file");
