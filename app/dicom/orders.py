@@ -76,6 +76,15 @@ def completed(flat: Attributes, now: datetime) -> Attributes:
     return flat | by_keyword(**{STEP: step})
 
 
+def changed(flat: Attributes, given: Attributes) -> Attributes:
+    """A description that only repeats a value which changes is left out, to be made up again."""
+    old, new = Header(flat), Header(given)
+    names = ("Modality", DESCRIPTION, "RequestedProcedureDescription")
+    outdated = {old.text(name) for name in names if name in new} - {*map(new.text, names)}
+    stale = {tags.key(name) for name in names[1:] if old.text(name) in outdated}
+    return {key: each for key, each in flat.items() if key not in stale} | given
+
+
 def flattened(item: Attributes) -> Attributes:
     others = {key: each for key, each in item.items() if key != tags.key(STEP)}
     return others | Header(item).item(STEP).attributes

@@ -56,7 +56,7 @@ def change(
         if replace:
             names = ("StudyInstanceUID", "RequestedProcedureID", orders.STEP_ID)
             kept = {key: kept[key] for key in map(tags.key, names)}
-        row = _row(connection, kept | given, order_id)
+        row = _row(connection, orders.changed(kept, given), order_id)
         is_under_way = order.state == "started" or order.linked_study
         if is_under_way and (row["study"], row["patient_id"]) != (order.study, order.patient_id):
             raise InUse(f"Order {order_id} is under way, so its patient and its study stay")

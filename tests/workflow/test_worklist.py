@@ -91,6 +91,21 @@ def test_matching_changing_and_cancelling(server):
     server.api("PATCH", f"worklist/{made['id']}", {}, 409)
 
 
+def test_descriptions_that_were_made_up_follow_a_change(server):
+    def after(**values):
+        changed = server.api("PATCH", f"worklist/{made['id']}", values)
+        return changed["RequestedProcedureDescription"], changed[orders.DESCRIPTION]
+
+    made = order(server)
+    assert after(Modality="MR") == ("MR", "MR")
+    assert after(RequestedProcedureDescription="Knee") == ("Knee", "Knee")
+    assert after(Modality="CT") == ("Knee", "Knee")
+    assert after(**{orders.DESCRIPTION: "Hip"}) == ("Hip", "Hip")
+    both = {"RequestedProcedureDescription": "Hip", orders.DESCRIPTION: "Left"}
+    assert after(**both) == ("Hip", "Left")
+    assert after(RequestedProcedureDescription="Leg") == ("Leg", "Left")
+
+
 def test_dicom_json_is_taken_and_mistakes_are_named(server):
     given = item(PatientID=uid()[-9:], PatientName="A^B", **{STEP: [item(Modality="US")]})
     made = server.api("POST", "worklist", given.to_json_dict(), 201)
