@@ -10,6 +10,7 @@ from app.dicom.dataset import items, text
 from app.errors import FilmroomError, Unreadable
 from app.services.archive import Archive
 from app.services.arrival import parsed
+from app.wording import counted
 
 _DIRECTORY_RECORDS, _REFERENCED_FILE = 0x00041220, 0x00041500
 
@@ -26,8 +27,8 @@ def expand(
             for file in filter(None, listed.values()):
                 found.setdefault(file.resolve(), file)
             if missing := [name for name, file in listed.items() if file is None]:
-                message = f"It lists {len(missing)} files that are not there, such as {missing[0]}"
-                fail(path, Unreadable(message))
+                files = counted(len(missing), "file")
+                fail(path, Unreadable(f"Cannot find {files} that it lists, such as {missing[0]}"))
     return list(found.values())
 
 

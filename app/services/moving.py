@@ -12,6 +12,7 @@ from app.services.archive import MOVED, Archive
 from app.services.custody import Report
 from app.storage.disk import sync
 from app.storage.spool import disk_errors
+from app.wording import counted
 
 
 def move(settings: Settings, report: Report) -> Counter[str]:
@@ -40,8 +41,8 @@ def move(settings: Settings, report: Report) -> Counter[str]:
         counts = backup.copy_files(source, target, custody.holdings_of(source), report)
         if not is_stopped:
             raise InUse(
-                f"{counts.total()} files are in place. To finish, stop the archive and run "
-                "this again."
+                f"The new place has {counted(counts.total(), 'file')}. To finish, stop the archive "
+                "and run this again."
             )
         if not is_there:
             target.catalog.migrate()  # only now, so that no node can start on half an archive

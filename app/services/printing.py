@@ -20,6 +20,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
 from app.services.network import Destination, Networks
+from app.wording import counted
 
 PRINT = "print"
 """A kind of job."""
@@ -77,7 +78,7 @@ def print_now(
         except FilmroomError as error:
             is_away = isinstance(error, PeerFailed | Unavailable)
             may_pass = is_away and not isinstance(error, PeerRefused)
-            message = f"{error}. {result['printed']} of {len(plan.pages)} films were printed."
+            message = f"{error}. Printed {result['printed']} of {counted(len(plan.pages), 'film')}."
             raise Unfinished(message, result, may_pass) from error
     return result
 

@@ -126,8 +126,8 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
     notes.write(archive, [trashed.study])
     if damaged:
         raise InUse(
-            f"Restored {len(sound)} files. {len(damaged)} are damaged and stay in the trash, "
-            f"such as that of instance {damaged[0]['uid']}"
+            f"Restored {counted(len(sound), 'file')}, and left {len(damaged)} in the trash "
+            f"as damaged, such as that of instance {damaged[0]['uid']}"
         )
     return trashed
 

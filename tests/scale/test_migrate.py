@@ -21,7 +21,7 @@ def test_an_archive_moves_whole_and_is_looked_after_there(start, new_database, s
     server, files = start(), s3.settings()
     first, gone = eventful(server)
     server.config.write_text(shared := f"{files}catalog.url = '{new_database()}'")
-    assert "4 files are in place. To finish, stop" in server.command("migrate").stderr
+    assert "has 4 files. To finish, stop" in server.command("migrate").stderr
     server.store(instance())
     before, corrected = shown(server), server.fetch(first)
     server.stop()
