@@ -30,6 +30,15 @@ Column: TypeAlias = ColumnElement[Any]
 
 _MANY = 1000
 
+# Aliases, since the statement around them may be about one series or one term. They are made
+# once, as that takes as long as a search.
+_SIBLING, _MEMBER, _OWN_TERM = series.alias(), instance.alias(), term.alias()
+_ANY_SIBLING = exists().where(_SIBLING.c.study_id == study.c.id).correlate(study)
+_BELOW_THE_STUDY = {
+    Level.SERIES: (_SIBLING, _ANY_SIBLING),
+    Level.INSTANCE: (_MEMBER, _ANY_SIBLING.where(_MEMBER.c.series_id == _SIBLING.c.id)),
+}
+
 
 @dataclass
 class Conditions:
@@ -126,13 +135,8 @@ class _Compiler:
         return or_(*(and_(*map(compile_test, option)) for option in key.options))
 
     def _gathered(self, source: Indexed, key: ValueKey) -> Clause:
-        # Aliases, since the statement around this may be about one series of the study.
-        sibling, member = series.alias(), instance.alias()
-        links = [sibling.c.study_id == study.c.id]
-        if source.level == Level.INSTANCE:
-            links.append(member.c.series_id == sibling.c.id)
-        column = (member if source.level == Level.INSTANCE else sibling).c[source.column or ""]
-        return exists().where(*links, self._column(column, source, key)).correlate(study)
+        table, any_row = _BELOW_THE_STUDY[source.level]
+        return any_row.where(self._column(table.c[source.column or ""], source, key))
 
     def _terms(self, row: Indexed, key: ValueKey) -> Clause:
         """One list of owners, as PostgreSQL reads the whole table for a choice of lists."""
@@ -156,9 +160,8 @@ class _Compiler:
 
     def _owns(self, row: Indexed, owner: Column, tests: Sequence[Test]) -> Iterator[Clause]:
         for test in tests:
-            own = term.alias()
-            is_it = own.c.owner_id == owner, self._is_term(own, row, test)
-            yield exists().where(*is_it).correlate_except(own)
+            is_it = _OWN_TERM.c.owner_id == owner, self._is_term(_OWN_TERM, row, test)
+            yield exists().where(*is_it).correlate_except(_OWN_TERM)
 
     def _is_term(self, terms: FromClause, row: Indexed, test: Test) -> Clause:
         name = row.name + WORDS if isinstance(test, Wildcard) and test.on_words else row.name

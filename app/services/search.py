@@ -20,6 +20,7 @@ from app.services.callers import Caller, Right
 _PAGE = 500
 _PAGE_WITH_HEADERS = 50
 _UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
+_UID_KEYS = tuple(f"{tag:08X}" for tag in _UIDS)
 _PATIENT_COUNTS = frozenset(tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS)
 _ONE_PATIENT = frozenset({tags.tag("PatientID"), *_UIDS})
 
@@ -159,7 +160,7 @@ def _matches(
     size = _PAGE_WITH_HEADERS if needs.header else _PAGE
     for start in range(0, len(hits), size):
         with archive.catalog.read() as connection:
-            page = list(descriptions.load(connection, level, hits[start : start + size], needs))
+            page = descriptions.load(connection, level, hits[start : start + size], needs)
         for known in filter(None, page):
             chosen = {key: a for key, empty in in_order if (a := known.get(key, empty))}
             if wanted.include_all:
@@ -193,5 +194,5 @@ def _down_to(level: Level, known: Attributes) -> Attributes:
 
 
 def _target(level: Level, known: Attributes, category: Category | None) -> Target:
-    uids = [next(iter(values_of(known, f"{tag:08X}")), None) for tag in _UIDS[:level]]
+    uids = [next(iter(values_of(known, key)), None) for key in _UID_KEYS[:level]]
     return Target(instance=uids[-1], category=category) if category else Target(*uids)
