@@ -1,7 +1,8 @@
 """pynetdicom's upper layer (PS3.8), made to wait on events. Only this module uses its internals.
 
 Left alone, pynetdicom polls every millisecond in two threads for each association, reads 4 KB at
-a time, believes any PDU length, and queues a whole object in memory before it sends any of it.
+a time, believes any PDU length, copies what it reads four times, and queues a whole object in
+memory before it sends any of it.
 `tests/bridge/test_internals.py` fails when a release changes what is relied on here.
 """
 
@@ -10,8 +11,9 @@ import queue
 import select
 import socket
 import ssl
+import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -27,6 +29,9 @@ LARGEST_PDU = 16 * MIB
 
 _TICK = 0.5
 _CLOSING_TIME = 5
+_ESTABLISHED, _CLOSED = "Sta6", "Evt17"
+_P_DATA_TF = 4
+_PDU_HEAD, _ITEM_HEAD = struct.Struct(">BxI"), struct.Struct(">IB")
 
 _config.LOG_HANDLER_LEVEL = "none"
 # It logs a traceback for each dropped connection, and may quote what was sent.
@@ -43,7 +48,7 @@ class UpperLayer:
         self,
         connection: socket.socket,
         accepting: bool,
-        on_fragment: Callable[[int, bytes], object],
+        on_fragment: Callable[[int, memoryview], object],
     ) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._connection = connection
@@ -56,6 +61,8 @@ class UpperLayer:
         association.set_socket(self._socket)
         self._provider = association.dul
         self._provider._run_loop_delay = 0
+        self._read_any = self._provider._is_transport_event
+        self._provider._is_transport_event = self._read  # type: ignore[method-assign]
         self._provider.daemon = True
         self._provider.start()
 
@@ -99,8 +106,28 @@ class UpperLayer:
         for each in (self._connection, *self._socket.bell):
             each.close()
 
+    def _read(self) -> bool:
+        """Take P-DATA, which changes no state, until the state machine has something to do."""
+        provider = self._provider
+        if provider.state_machine.current_state != _ESTABLISHED:
+            return self._read_any()
+        while provider.to_provider_queue.empty() and self._socket.ready:
+            try:
+                items = self._socket.data_items()
+            except OSError:
+                provider.event_queue.put(_CLOSED)
+                return True
+            if not items:
+                return self._read_any()
+            provider._idle_timer.restart()
+            self._give(items)
+        return False
+
     def _take(self, primitive: P_DATA) -> None:
-        for context_id, fragment in primitive.presentation_data_value_list:
+        self._give((c, memoryview(each)) for c, each in primitive.presentation_data_value_list)
+
+    def _give(self, items: Iterable[tuple[int, memoryview]]) -> None:
+        for context_id, fragment in items:
             result: Any = self._on_fragment(context_id, fragment)
             if result is not None:
                 self._provider.to_user_queue.put(result)
@@ -143,7 +170,7 @@ class _Socket(AssociationSocket):
     def ready(self) -> bool:
         if self.socket is None or not self.event_queue.empty():
             return False
-        if self._has_decrypted():
+        if self._ahead or self._has_decrypted():
             return True
         events = dict(self._poll.poll(_TICK * 1000))
         if events.pop(self.bell[0].fileno(), None):
@@ -152,8 +179,8 @@ class _Socket(AssociationSocket):
 
     def _has_decrypted(self) -> bool:
         """Under TLS, a readable socket need not mean data, nor data a readable socket."""
-        if not self._is_secure or self._ahead:
-            return self._is_secure
+        if not self._is_secure:
+            return False
         with self.lock:
             timeout = self._connection.gettimeout()
             self._connection.settimeout(0)
@@ -167,11 +194,28 @@ class _Socket(AssociationSocket):
                 self._connection.settimeout(timeout)
         return True
 
+    def data_items(self) -> list[tuple[int, memoryview]]:
+        """The next PDU's fragments, if it is a sound P-DATA-TF. Any other is left to be read."""
+        head = self.recv(_PDU_HEAD.size)
+        kind, length = _PDU_HEAD.unpack(head) if len(head) == _PDU_HEAD.size else (None, 0)
+        body = self.recv(length if kind == _P_DATA_TF else 0)
+        items, start = [], 0
+        while start + _ITEM_HEAD.size <= len(body) == length:
+            size, context_id = _ITEM_HEAD.unpack_from(body, start)
+            items.append((context_id, memoryview(body)[start + 5 : start + 4 + size]))
+            start += 4 + size
+        if items and start == length:
+            return items
+        if not head:
+            raise OSError("The connection is closed")
+        self._ahead = bytes(head + body) + self._ahead
+        return []
+
     def recv(self, nr_bytes: int) -> bytearray:
         if nr_bytes > LARGEST_PDU:
             raise OSError("The PDU is too long")
-        data, filled = bytearray(nr_bytes), len(self._ahead)
-        data[:filled], self._ahead = self._ahead, b""
+        data, filled = bytearray(nr_bytes), min(len(self._ahead), nr_bytes)
+        data[:filled], self._ahead = self._ahead[:filled], self._ahead[filled:]
         with self.lock, memoryview(data) as view:
             while filled < nr_bytes and (count := self._connection.recv_into(view[filled:])):
                 filled += count

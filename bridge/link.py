@@ -230,7 +230,7 @@ class Link:
             raise received
         return received  # type: ignore[no-any-return]
 
-    def _take(self, context_id: int, fragment: bytes) -> Message | Exception | None:
+    def _take(self, context_id: int, fragment: memoryview) -> Message | Exception | None:
         if self._has_failed:
             return None
         try:
@@ -239,13 +239,11 @@ class Link:
             self._has_failed = True
             return PeerFailed(str(error)) if isinstance(error, FilmroomError) else error
 
-    def _assemble(self, context_id: int, fragment: bytes) -> Message | None:
+    def _assemble(self, context_id: int, fragment: memoryview) -> Message | None:
         context, message = self.contexts.get(context_id), self._incomplete
         if not fragment or context is None or bool(fragment[0] & _IS_COMMAND) == bool(message):
             raise PeerFailed("The peer sent a fragment out of turn, or in no accepted context")
-        (message.data if message and message.data else self._command).write(
-            memoryview(fragment)[1:]
-        )
+        (message.data if message and message.data else self._command).write(fragment[1:])
         if not fragment[0] & _IS_LAST:
             return None
         if message is None:

@@ -15,6 +15,9 @@ from pynetdicom.transport import AssociationSocket
         (DULServiceProvider.run_reactor, "time.sleep(self._run_loop_delay)"),
         (DULServiceProvider.run_reactor, "self._idle_timer.restart()"),
         (DULServiceProvider.run_reactor, "self.state_machine.do_action(event)"),
+        (DULServiceProvider.run_reactor, "elif self._is_transport_event():"),
+        (DULServiceProvider.send_pdu, "self.to_provider_queue.put(primitive)"),
+        (DULServiceProvider._read_pdu_data, 'self.event_queue.put("Evt17")'),
         (DULServiceProvider._is_transport_event, "self.socket.ready"),
         (DULServiceProvider._read_pdu_data, "self.socket.recv(pdu_length)"),
         (DULServiceProvider._send, "self.socket.send("),
@@ -28,6 +31,7 @@ def test_the_upper_layer_still_works_this_way(function, relied_on):
     assert relied_on in inspect.getsource(function)
 
 
-def test_sending_data_changes_no_state():
+def test_data_changes_no_state():
+    assert fsm.ACTIONS[fsm.TRANSITION_TABLE["Evt10", "Sta6"]][2] == "Sta6"
     assert fsm.ACTIONS[fsm.TRANSITION_TABLE["Evt9", "Sta6"]][2] == "Sta6"
     assert Association(AE(), "acceptor").dul.to_user_queue.empty()
