@@ -3,17 +3,16 @@
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import sqlalchemy
-from sqlalchemy import Dialect, Select, event, exc
+from sqlalchemy import event, exc
 
-from app.catalog import postgresql
+from app.catalog import postgresql, prepared
 from app.errors import CannotStart, OutOfSpace, Unavailable
 
 Connection: TypeAlias = sqlalchemy.Connection
@@ -43,33 +42,20 @@ class Catalog:
         with _database_errors(), self._engine.connect() as connection:
             yield connection
 
-    def rows(
-        self, statement: Select[*tuple[Any, ...]], **values: object
-    ) -> Sequence[Sequence[Any]]:
-        """For the few statements that run on every request, each of which is built only once.
-
-        On SQLite, SQLAlchemy's connection and result would cost five times the look-up itself.
-        """
-        if self._engine.dialect.name != "sqlite":
-            with _database_errors(), self._at_once.connect() as connection:
-                return connection.execute(statement, values).all()
-        text, compiled, readers = _prepared(statement, self._engine.dialect)
-        given = compiled.construct_params(values)
-        try:
-            reader = self._readers.pop()
-        except IndexError:
-            with _database_errors():
+    def rows(self, statement: prepared.Statement, **values: object) -> prepared.Rows:
+        """Read by a prepared statement. On SQLite the pool would cost more than the look-up."""
+        with _database_errors():
+            if self._engine.dialect.name != "sqlite":
+                with self._at_once.connect() as connection:
+                    return prepared.run(connection, statement, values)
+            try:
+                reader = self._readers.pop()
+            except IndexError:
                 reader = self._engine.raw_connection()
-        try:
-            ordered = [given[name] for name in compiled.positiontup or ()]
-            found: list[Any] = reader.driver_connection.execute(text, ordered).fetchall()
-        except sqlite3.DatabaseError as error:
-            raise _unavailable(error) from error
-        finally:
-            self._readers.append(reader)
-        return [
-            [read(v) if read else v for read, v in zip(readers, row, strict=True)] for row in found
-        ]
+            try:
+                return prepared.on_sqlite(reader, self._engine.dialect, statement, values)
+            finally:
+                self._readers.append(reader)
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -151,14 +137,6 @@ class Catalog:
                 return work(connection)
         finally:
             self._writing.release()
-
-
-@lru_cache(maxsize=64)
-def _prepared(statement: Select[*tuple[Any, ...]], dialect: Dialect) -> tuple[str, Any, list[Any]]:
-    """Its text, its compiled form, and what converts each column's values."""
-    compiled = statement.compile(dialect=dialect)
-    kinds = (column.type.dialect_impl(dialect) for column in statement.selected_columns)
-    return str(compiled), compiled, [kind.result_processor(dialect, None) for kind in kinds]
 
 
 def _begin_writing(connection: Connection, deadline: float) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy import Select, and_, bindparam, select
 
-from app.catalog import summaries
+from app.catalog import prepared, summaries
 from app.catalog.database import Catalog, Connection
 from app.catalog.records import Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
@@ -39,9 +39,9 @@ _IN_ORDER = (
     instance.c.number.nulls_last(),
     instance.c.id,
 )
-_VERSIONS = _EVERY_VERSION.where(instance.c.uid.in_(bindparam("uids", expanding=True))).order_by(
-    _IS_SERVED.desc()
-)
+_SERVED_FIRST = _EVERY_VERSION.order_by(_IS_SERVED.desc())
+_VERSIONS = _SERVED_FIRST.where(instance.c.uid.in_(bindparam("uids", expanding=True)))
+_VERSIONS_OF_ONE = _SERVED_FIRST.where(instance.c.uid == bindparam("uid"))
 _HEADERS = select(header.c.instance_id, header.c.version, header.c.packed_json).where(
     header.c.instance_id.in_(bindparam("ids", expanding=True))
 )
@@ -95,7 +95,12 @@ def issuers(connection: Connection, patient_id: str) -> set[str]:
 def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
     """Every version of the instances that are known, the served one first."""
     found: dict[str, list[StoredInstance]] = {}
-    for stored in map(_stored, connection.execute(_VERSIONS, {"uids": list(uids)})):
+    rows = (
+        prepared.run(connection, _VERSIONS_OF_ONE, {"uid": min(uids)})
+        if len(uids) == 1  # as in each C-STORE
+        else connection.execute(_VERSIONS, {"uids": list(uids)})
+    )
+    for stored in map(_stored, rows):
         found.setdefault(stored.uid, []).append(stored)
     return found
 
@@ -136,7 +141,7 @@ def _rows(
 ) -> Sequence[Sequence[Any]]:
     if isinstance(source, Catalog):
         return source.rows(statement, **values)
-    return source.execute(statement, values).all()
+    return prepared.run(source, statement, values)
 
 
 def _stored(row: Sequence[Any]) -> StoredInstance:

@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 from sqlalchemy import bindparam, exists, func, select
 
-from app.catalog import holdings, postgresql, summaries, upkeep
+from app.catalog import holdings, postgresql, prepared, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, StoredFile, StoredInstance, Target
@@ -32,7 +32,9 @@ _SERIES = (
     .join_from(series, study)
     .where(series.c.uid == bindparam("uid"))
 )
-_INSERTS = {table: table.insert() for table in (study, series, instance, file, header, term)}
+_INSERTS = {table: table.insert() for table in (file, header, term)} | {
+    table: table.insert().returning(table.c.id) for table in (study, series, instance)
+}
 _UPDATES = {
     table: table.update().where(table.c.id == bindparam("row_id"))
     for table in (study, series, instance)
@@ -64,15 +66,12 @@ class Ledger:
         if uid is None:
             return None
         if (level, uid) not in self._parents:
-            row = self.connection.execute(
-                _STUDY if level == Level.STUDY else _SERIES, {"uid": uid}
-            ).first()
-            if row is None:
-                return None
-            self._parents[level, uid] = Parent(
-                level, row[0], row[1], orjson.loads(row[2]), *row[3:]
-            )
-        return self._parents[level, uid]
+            statement = _STUDY if level == Level.STUDY else _SERIES
+            for row in prepared.run(self.connection, statement, {"uid": uid}):
+                self._parents[level, uid] = Parent(
+                    level, row[0], row[1], orjson.loads(row[2]), *row[3:]
+                )
+        return self._parents.get((level, uid))
 
     def study_for(self, entry: Entry, life: str | None = None) -> Parent:
         """The entry's study, made if need be. With the life that it had, it is as it was then."""
@@ -174,8 +173,8 @@ class Ledger:
     def flush(self) -> None:
         """Write the files that have been added, so that queries see them."""
         if self._files:
-            self.connection.execute(_INSERTS[file], list(self._files.values()))
-            self.connection.execute(_INSERTS[header], list(self._headers.values()))
+            prepared.run(self.connection, _INSERTS[file], *self._files.values())
+            prepared.run(self.connection, _INSERTS[header], *self._headers.values())
             self._files, self._headers = {}, {}
 
     def finish(self, in_full: bool = False) -> None:
@@ -229,9 +228,8 @@ class Ledger:
 
     def _insert(self, level: Level, attributes: Attributes, **others: Any) -> int:
         values = summaries.columns(level, attributes) | others
-        key = self.connection.execute(_INSERTS[TABLE_AT[level]], values).inserted_primary_key
-        assert key is not None
-        return int(key[0])
+        ((row_id,),) = prepared.run(self.connection, _INSERTS[TABLE_AT[level]], values)
+        return int(row_id)
 
     def _set_instance(self, entry: Entry, served: StoredInstance) -> None:
         columns = summaries.columns(Level.INSTANCE, entry.instance)
@@ -272,7 +270,7 @@ class Ledger:
                 "amendments": parent.amendments,
                 "received": orjson.dumps(parent.attributes),
             }
-        self.connection.execute(_UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
+        prepared.run(self.connection, _UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
         if in_full or changed & summaries.term_keys(level):
             self._delete_terms(parent)
             self._insert_terms(parent, summaries.terms(level, shown))
@@ -284,7 +282,7 @@ class Ledger:
 
     def _insert_terms(self, parent: Parent, terms: set[tuple[str, str]]) -> None:
         if rows := [{"field": f, "value": value, "owner_id": parent.id} for f, value in terms]:
-            self.connection.execute(_INSERTS[term], rows)
+            prepared.run(self.connection, _INSERTS[term], *rows)
 
 
 def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:

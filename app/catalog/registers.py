@@ -13,7 +13,7 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import ConfigDict
 from sqlalchemy import ColumnElement, Table, bindparam, func, select
 
-from app.catalog import postgresql
+from app.catalog import postgresql, prepared
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
 from app.config import ChangeKind
@@ -164,7 +164,7 @@ class Register(Generic[R]):
     def extend(self, connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
         if rows:
             self.take_turn(connection)
-            connection.execute(self._insert, [{"at": now(), **row} for row in rows])
+            prepared.run(connection, self._insert, *({"at": now(), **row} for row in rows))
 
     def find(
         self,
