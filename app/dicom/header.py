@@ -74,11 +74,11 @@ class Header:
 
     def for_frame(self, index: int, macro: str) -> "Header":
         """Where a macro's attributes are: with the frame, shared, or at the top level."""
-        groups = (
-            self.item("PerFrameFunctionalGroupsSequence", index),
-            self.item("SharedFunctionalGroupsSequence"),
-        )
-        return next((found for group in groups if (found := group.item(macro)).attributes), self)
+        own = self._items("PerFrameFunctionalGroupsSequence")[index : index + 1]
+        for group in (*own, *self._items("SharedFunctionalGroupsSequence")[:1]):
+            if (found := Header(group, self.read_bulk).item(macro)).attributes:
+                return found
+        return self
 
     def _attribute(self, name: Name) -> Attribute:
         return self.attributes.get(tags.key(name) if isinstance(name, str) else f"{name:08X}", {})

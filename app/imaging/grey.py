@@ -61,7 +61,7 @@ class Tone:
             level = self.voi.apply(self.rescale(values))
         if isinstance(self.voi, Lut):
             level = level / _white(self.voi)
-        return np.asarray(np.nan_to_num(1 - level if self.inverted else level))
+        return np.asarray(np.fmax(1 - level if self.inverted else level, 0))  # NaN is black
 
 
 def tone_of(header: Header, pixels: Pixels, index: int) -> Tone:
@@ -77,13 +77,13 @@ def tone_of(header: Header, pixels: Pixels, index: int) -> Tone:
     inverted = (
         pixels.photometric == "MONOCHROME1" or header.text("PresentationLUTShape") == "INVERSE"
     )
-    tone = Tone(modality, None, inverted)
     source = header.for_frame(index, "FrameVOILUTSequence")
+    tone = Tone(modality, _window(source, pixels), inverted)
+    if "VOILUTSequence" not in source:
+        return tone
     ends = np.array([-(1 << pixels.bits_stored - 1) * pixels.signed, 2.0**pixels.bits_stored - 1])
     can_be_negative = bool(tone.rescale(ends).min() < 0)
-    return replace(
-        tone, voi=_first_lut(source, "VOILUTSequence", can_be_negative) or _window(source, pixels)
-    )
+    return replace(tone, voi=_first_lut(source, "VOILUTSequence", can_be_negative) or tone.voi)
 
 
 def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -> Window:
