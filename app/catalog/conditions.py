@@ -33,7 +33,7 @@ _MANY = 1000
 # Aliases, since the statement around them may be about one series or one term. They are made
 # once, as that takes as long as a search.
 _SIBLING, _MEMBER, _OWN_TERM = series.alias(), instance.alias(), term.alias()
-_ANY_SIBLING = exists().where(_SIBLING.c.study_id == study.c.id).correlate(study)
+_ANY_SIBLING = exists(_SIBLING.c.id).where(_SIBLING.c.study_id == study.c.id).correlate(study)
 _BELOW_THE_STUDY = {
     Level.SERIES: (_SIBLING, _ANY_SIBLING),
     Level.INSTANCE: (_MEMBER, _ANY_SIBLING.where(_MEMBER.c.series_id == _SIBLING.c.id)),

@@ -49,7 +49,7 @@ def _big(**options: Any) -> Any:
 
 
 class Study(SQLModel, table=True):
-    __table_args__ = (Index("ix_study_moment", "date", "time", "id"), _NEVER_REUSED)
+    __table_args__ = (Index("ix_study_moment", "date", "time", "id", "held"), _NEVER_REUSED)
 
     id: int = _big(primary_key=True)
     uid: str = _text(unique=True)

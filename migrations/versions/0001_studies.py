@@ -43,7 +43,7 @@ def upgrade() -> None:
         *required(sa.LargeBinary, "attributes"),
         sqlite_autoincrement=True,
     )
-    op.create_index("ix_study_moment", "study", ["date", "time", "id"])
+    op.create_index("ix_study_moment", "study", ["date", "time", "id", "held"])
     indexed("study", "patient_key patient_id birth_date accession_number label description")
 
     op.create_table(
