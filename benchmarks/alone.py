@@ -15,7 +15,7 @@ import psycopg
 
 from app.config import Settings
 from app.services.archive import Archive
-from benchmarks import floors, material, subjects, workloads
+from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.subjects import Subject
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
@@ -144,11 +144,6 @@ def rest(folder: Path) -> Table:
         yield ["Idle, of one core", written((subject.cpu_seconds() - before) * 10, "%")]
 
 
-def floor(folder: Path) -> Table:
-    yield ["Floor", "Measured"]
-    yield from ([name, written(value, unit)] for name, unit, value in floors.floors(folder))
-
-
 def size(folder: Path) -> Table:
     """Small pixels under a whole CT header, as the pixels cost the catalog nothing."""
     yield ["For each instance", "STOW, 25 to a request", "C-STORE"]
@@ -176,4 +171,4 @@ _COUNTERS = """
            pg_snapshot_xmax(pg_current_snapshot())::text::bigint
 """
 
-GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, floor, size)}
+GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, size)}

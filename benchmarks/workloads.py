@@ -22,6 +22,8 @@ JSON = "application/dicom+json"
 FRAMES = "multipart/related; type=application/octet-stream; transfer-syntax=*"
 OBJECTS = "multipart/related; type=application/dicom; transfer-syntax=*"
 STUDIES = 3000
+ACROSS, WITHIN = "Frames across the series", "Frames of one instance"
+RENDERED = "Rendered JPEG across the series"
 
 Figures = Iterator[tuple[str, str, float]]
 """A row's name, its unit and one measurement."""
@@ -45,14 +47,11 @@ def stow(subject: Subject, series: Series, clients: int = 1) -> float:
 
 def store(subject: Subject) -> Figures:
     for clients in (1, 4):
-        yield (
-            f"STOW the series, {clients} at once",
-            "ms",
-            1000 * stow(subject, series := Series(new_uid()), clients),
-        )
+        seconds = stow(subject, series := Series(new_uid()), clients)
         first, *later = (subject.curl(f"{series.path}/metadata")[0] for _ in range(8))
         headers = subject.get(f"{series.path}/metadata", JSON).json()
         assert sorted(each["00200013"]["Value"][0] for each in headers) == [*range(1, 301)]
+        yield f"STOW the series, {clients} at once", "ms", 1000 * seconds
         yield "Series metadata, first time", "ms", 1000 * first
         yield "Series metadata, again", "ms", 1000 * median(later)
     for clients in (1, 4):
@@ -74,8 +73,8 @@ def hold_images(subject: Subject) -> None:
 
 def view(subject: Subject) -> Figures:
     kinds = {
-        "Frames across the series": [f"{each}/frames/1" for each in _HELD.instances],
-        "Frames of one instance": [f"{path_of(_CINE())}/frames/{n + 1}" for n in range(1, 400)],
+        ACROSS: [f"{each}/frames/1" for each in _HELD.instances],
+        WITHIN: [f"{path_of(_CINE())}/frames/{n + 1}" for n in range(1, 400)],
     }
     for name, paths in kinds.items():
         assert parts(subject.get(paths[76], FRAMES))[0][1] == material.slice_pixels(77)
@@ -85,7 +84,7 @@ def view(subject: Subject) -> Figures:
     paths = [f"{each}/rendered" for each in _HELD.instances]
     picture = Image.open(io.BytesIO(subject.get(paths[0], "image/jpeg").content))
     assert (picture.format, picture.size) == ("JPEG", (512, 512)) and picture.entropy() > 4
-    yield "Rendered JPEG across the series", "/s", subject.wrk(paths, "image/jpeg").rate
+    yield RENDERED, "/s", subject.wrk(paths, "image/jpeg").rate
     for _ in range(3):
         seconds, size = subject.curl(f"/studies/{_HELD.study}", accept=OBJECTS)
         assert size > 300 * 512 * 512 * 2
@@ -97,12 +96,9 @@ def move(subject: Subject, port: int) -> Figures:
     out.mkdir()
     wanted = ["-S", "-aem", RECEIVER, "-k", "0008,0052=STUDY", "-k", f"0020,000D={_HELD.study}"]
     with tools.listening("storescp", port, "+B", "-od", out, port):
-        yield (
-            "C-MOVE the series",
-            "ms",
-            1000 * timed(lambda _: subject.scu("movescu", *wanted), [out], 1),
-        )
+        seconds = timed(lambda _: subject.scu("movescu", *wanted), [out], 1)
     assert len(list(out.iterdir())) == _HELD.count
+    yield "C-MOVE the series", "ms", 1000 * seconds
 
 
 @cache
