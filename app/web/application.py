@@ -129,7 +129,9 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
         return answer
 
     table = routes(is_ready)
-    for route in (*table, *operations.documentation(table), *console.ROUTES):
+    # Routes are tried in turn, and viewers ask for frames and pictures by the thousand.
+    in_turn = sorted(table, key=lambda route: route not in (*bulk.ROUTES, *rendered.ROUTES))
+    for route in (*in_turn, *operations.documentation(table), *console.ROUTES):
         app.router.add_route(route.path, endpoint(route), [route.method])
         if route.method == "OPTIONS":
             below = DICOMWEB + "/{below:path}"
