@@ -11,18 +11,28 @@ from tests.rig.samples import encoded, instance
 CHECKOUT = Path(__file__).parents[1]
 
 
+@pytest.fixture(scope="module")
+def venv(tmp_path_factory):
+    """One for both sources, since the dependencies take most of the time to install."""
+    folder = tmp_path_factory.mktemp("venv")
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    return folder
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_archive_serves(tmp_path, start, source):
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
-    pip = [tmp_path / "venv/bin/pip", "--quiet"]
+def test_an_installed_archive_serves(tmp_path, venv, start, source):
+    pip, command = [venv / "bin/pip", "--quiet"], venv / "bin/filmroom"
+    subprocess.run([*pip, "uninstall", "--yes", "filmroom"], check=True)
+    assert not command.exists()
     package = f"git+file://{CHECKOUT}"
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, CHECKOUT], check=True)
         (package,) = tmp_path.glob("*.whl")
-    subprocess.run([*pip, "install", "-c", CHECKOUT / "constraints.txt", package], check=True)
-    server = start(command=tmp_path / "venv/bin/filmroom")
+    pinned = ["--constraint", CHECKOUT / "constraints.txt"]
+    subprocess.run([*pip, "install", "--no-compile", *pinned, package], check=True)
+    server = start(command=command)
     sent = server.store(instance())
     assert server.fetch(sent) == encoded(sent)
     assert server.get(f"{server.root}/docs/swagger-ui.css").is_success
