@@ -104,8 +104,9 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
         if not len(found):
             return Window(0.5, 1, "linear-exact")
         cut = int(len(found) * _OUTLIERS)
-        found.partition([0, cut, -1 - cut, -1])  # several times faster than sorting
-        low, high = found[[cut, -1 - cut]] if found[cut] < found[-1 - cut] else found[[0, -1]]
+        low, high = _ranked(found, cut), _ranked(found, -1 - cut)
+        if low == high:
+            low, high = found.min(), found.max()
     if low == high:  # a blank frame is black if it is zero
         low, high = sorted((0, float(high) or 1))
     return Window(float(low / 2 + high / 2), float(high - low), "linear-exact")
@@ -119,6 +120,12 @@ def to_grey(words: Array, pixels: Pixels, tone: Tone) -> Array:
     table = np.empty(256**words.itemsize, "u1")
     table[frames.unsigned(occurring)] = tone.apply(frames.values(occurring, pixels))
     return table.take(frames.unsigned(words), mode="clip")
+
+
+def _ranked(values: Array, rank: int) -> float:
+    """Reorders the values. NumPy uses vector instructions only when asked for a single rank."""
+    values.partition(rank)
+    return float(values[rank])
 
 
 def _first_lut(source: Header, sequence: str, is_signed: bool) -> Lut | None:
