@@ -1,6 +1,8 @@
 """From a frame to a picture for people. `Painter.paint` runs the whole pipeline."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from PIL import Image
 
@@ -43,10 +45,18 @@ class View:
 class Painter:
     """Paints one instance's frames. It keeps an automatic window, so a cine does not flicker."""
 
-    def __init__(self, header: Header, pixels: Pixels, view: View) -> None:
+    def __init__(
+        self,
+        header: Header,
+        pixels: Pixels,
+        view: View,
+        remember: Callable[[int, Callable[[], Window]], Window] = lambda _, find: find(),
+    ) -> None:
+        """`remember` may keep the automatic window of the frame with that index."""
         self._header = header
         self._pixels = pixels
         self._view = view
+        self._remember = remember
         self._automatic: Window | None = None
 
     def paint(self, frame: Frame, index: int) -> Image.Image:
@@ -68,9 +78,8 @@ class Painter:
         tone = grey.tone_of(self._header, self._pixels, index)
         voi = self._view.window or tone.voi or self._automatic
         if voi is None:
-            voi = self._automatic = grey.automatic_window(
-                frame.words, self._header, self._pixels, tone
-            )
+            find = partial(grey.automatic_window, frame.words, self._header, self._pixels, tone)
+            voi = self._automatic = self._remember(index, find)
         return replace(tone, voi=voi)
 
 

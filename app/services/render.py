@@ -1,6 +1,6 @@
 """Instances in everyday media types: pictures, animations, video, reports and documents."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
@@ -13,6 +13,7 @@ from app.dicom.dataset import Bulk
 from app.dicom.header import Header
 from app.errors import Unconvertible
 from app.imaging import formats, video
+from app.imaging.grey import Window
 from app.imaging.picture import Painter, View
 from app.imaging.stack import Stack
 from app.services import reading
@@ -109,7 +110,7 @@ class Subject:
 
     def images(self, view: View, count: int | None = None) -> Iterator[Image.Image]:
         stack, indices = self.stack, _indices(self.numbers[:count])
-        painter = Painter(self.header, stack.pixels, view)
+        painter = Painter(self.header, stack.pixels, view, self._remember)
         yield from map(painter.paint, stack.frames(indices), indices)
 
     def stills(
@@ -136,6 +137,10 @@ class Subject:
         return Content.of(
             text.encode(options.charset, "replace" if media_type == TEXT else "xmlcharrefreplace")
         )
+
+    def _remember(self, index: int, find: Callable[[], Window]) -> Window:
+        key = (self.stored.file.key, "window", self.stored.amendments, index)
+        return self._archive.recall(key, find, lambda _: 0)
 
     def _classify(self, stack: Stack | None) -> Kind:
         if stack:

@@ -131,6 +131,15 @@ def test_the_automatic_window_ignores_padding_and_a_hot_pixel(server, dtype):
     assert np.abs(picture(server, sent)[1] - np.linspace(0, 255, 64)).max() <= 1
 
 
+def test_each_frame_has_its_own_automatic_window_however_often_it_is_shown(server):
+    sent = [image(np.stack([RAMP + low, 3 * RAMP + 5000])) for low in (0, 2000)]
+    for _ in range(2):
+        for each in sent:
+            assert (picture(server, each, "/frames/1", window="9000,2") == 0).all()
+            for number in (1, 2):
+                assert np.abs(picture(server, each, f"/frames/{number}") - RAMP / 4.01).max() <= 1
+
+
 def test_one_bit_and_eight_bits_are_shown_as_they_are(server):
     bits = np.random.default_rng(4).integers(0, 2, (2, 5, 5), "u1")
     sent = image(bits, bits=1, BitsAllocated=1, PixelData=pack_bits(bits))
