@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run demo test test-ohif test-slow soak bench lint generated constraints
+.PHONY: run demo test test-ohif test-slow soak bench lint generated constraints seaweedfs
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
@@ -44,6 +44,11 @@ generated: .venv/.run  ## Rewrite the files that lint compares with the code.
 
 constraints: .venv/.dev  ## Pin the versions that .venv holds.
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+seaweedfs: .venv/seaweedfs/bin/weed  ## The S3 server for tests and benchmarks. It needs micromamba.
+
+.venv/seaweedfs/bin/weed: | $(BIN)/python
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/seaweedfs" --override-channels --channel conda-forge seaweedfs=4.18
 
 .venv/ohif: | $(BIN)/python
 	mkdir -p $@.new && cd $@.new && tar -xzf "$$(npm pack --silent @ohif/app@3.12.10)"

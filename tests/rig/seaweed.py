@@ -18,7 +18,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from tests.rig import tools
 from tests.rig.server import wait_for
 
-WEED = Path(sys.executable).with_name("weed")
+WEED = Path(sys.prefix, "seaweedfs/bin/weed")  # where `make seaweedfs` puts it
 BUCKET = "archive"
 
 
@@ -42,8 +42,6 @@ class Seaweed:
             "dir": folder,
             "s3.config": folder / "s3.json",
             "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
-            "s3.autoCreateBucket": "false",
             "s3.localSocket": folder / "s3.sock",
             "filer.localSocket": folder / "filer.sock",
             "master.volumeSizeLimitMB": 1024,
@@ -104,7 +102,7 @@ class Seaweed:
 @contextmanager
 def server():
     if not WEED.exists():
-        tools.lacking("SeaweedFS")
+        tools.lacking("SeaweedFS (`make seaweedfs`)")
     with tempfile.TemporaryDirectory() as folder:
         running = Seaweed(Path(folder))
         try:
