@@ -62,7 +62,7 @@ class Seaweed:
     def start(self):
         flags = [f"-{name}={value}" for name, value in self._options.items()]
         self._process = subprocess.Popen(
-            [WEED, "server", "-s3", *flags],
+            [WEED, "-logtostderr", "server", "-s3", *flags],
             cwd=self._folder,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -94,7 +94,9 @@ class Seaweed:
         try:
             if not self.client.list_buckets().get("Buckets"):
                 self.client.create_bucket(Bucket=BUCKET)
-            return self.client.put_object(Bucket=BUCKET, Key="probe", Body=bytes(100_000))
+            for _ in range(2):  # a new server takes one write, and stalls the next for some 20 s
+                self.client.put_object(Bucket=BUCKET, Key="probe", Body=bytes(100_000))
+            return True
         except (BotoCoreError, ClientError):
             return False
 
