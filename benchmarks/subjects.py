@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 
 from tests.rig import postgres, seaweed, tools
-from tests.rig.server import Server, wait_for
+from tests.rig.server import FILMROOM, Server, wait_for
 
 RECEIVER = "BENCH"
 """The title of the C-MOVE destination."""
@@ -107,7 +107,7 @@ def filmroom(
 ) -> Iterator[Subject]:
     folder.mkdir(exist_ok=True)
     peer = f"\n[peers.{RECEIVER}]\nhost = '127.0.0.1'\nport = {receiver}"
-    server = Server(folder, settings + peer, workers="", log_format="json")
+    server = Server(folder, settings + peer, command=FILMROOM, workers="", log_format="json")
     try:
         subject = Subject("Filmroom", server.url, "FILMROOM", server.port, folder, server.workers)
         if with_token:

@@ -8,7 +8,7 @@ from hypothesis import settings
 from app.config import Settings
 from app.services.archive import Archive
 from tests.rig import browser, postgres, seaweed
-from tests.rig.server import Server
+from tests.rig.server import FILMROOM, Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,7 +24,7 @@ def pytest_sessionstart():
 def server(tmp_path_factory):
     """Shared by all the tests that can keep to their own studies."""
     cors = '[http]\ncors_origins = ["http://127.0.0.1:3000"]'
-    running = Server(tmp_path_factory.mktemp("server"), cors, workers=2)
+    running = Server(tmp_path_factory.mktemp("server"), cors, command=FILMROOM, workers=2)
     yield running
     assert running.stop() == 0
     assert "Traceback" not in running.log

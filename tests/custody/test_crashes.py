@@ -17,7 +17,7 @@ import pytest
 
 from tests.rig import dimse, tools
 from tests.rig.samples import encoded, instance, read
-from tests.rig.server import Server, parts, related, wait_for
+from tests.rig.server import FILMROOM, Server, parts, related, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -93,7 +93,7 @@ def test_sigkill_during_parallel_stores_loses_nothing(start, rounds):
 def watched(tmp_path_factory):
     faults = tmp_path_factory.mktemp("faults")
     env = tools.preloading("faults") | {"FAULTS": str(faults)}
-    server = Server(tmp_path_factory.mktemp("watched"), env=env)
+    server = Server(tmp_path_factory.mktemp("watched"), command=FILMROOM, env=env)
 
     @contextmanager
     def ordering(name, text=""):

@@ -9,11 +9,13 @@ import sys
 import time
 from email.parser import BytesParser
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import httpx
 from pydicom import Dataset
 
 from tests.rig import samples
+from tests.rig.forked import Forked
 
 FILMROOM = str(Path(sys.executable).with_name("filmroom"))
 # The keys of the tests' own S3 server. No other credentials may be found, nor looked for.
@@ -39,12 +41,15 @@ def wait_for(condition, seconds=30):
     return result
 
 
-def filmroom(*arguments, **options):
+def filmroom(*arguments, cwd=Path(__file__).parent):
     """Run a command, away from any filmroom.toml in the checkout."""
-    options = {"env": CLEAN_ENVIRONMENT, "timeout": 100, "cwd": Path(__file__).parent} | options
-    return subprocess.run(
-        [FILMROOM, *map(str, arguments)], capture_output=True, text=True, **options
-    )
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as errors:
+        process = Forked(arguments, cwd, CLEAN_ENVIRONMENT, out.name, errors.name)
+        try:
+            status = process.wait(100)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(process.args, status, out.read(), errors.read())
 
 
 def related(*parts):
@@ -73,8 +78,10 @@ def path_of(data_set, level="instance"):
 
 
 class Server:
+    """Forked, unless a `command` is named. What acts at a start, as LD_PRELOAD does, needs one."""
+
     def __init__(
-        self, folder, settings="", *flags, command=FILMROOM, workers=1, log_format="text", env=None
+        self, folder, settings="", *flags, command=None, workers=1, log_format="text", env=None
     ):
         self.folder, self.data = folder, folder / "data"
         self.config = folder / "filmroom.toml"
@@ -85,15 +92,16 @@ class Server:
             "FILMROOM_HTTP_WORKERS": str(workers),
             "FILMROOM_DICOM_WORKERS": str(workers),
         }
+        arguments = ["serve", "--http-port", "0", "--dicom-port", "0", *flags]
+        env = CLEAN_ENVIRONMENT | counts | (env or {})
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [command, "serve", "--http-port", "0", "--dicom-port", "0", *flags],
-                cwd=folder,
-                env=CLEAN_ENVIRONMENT | counts | (env or {}),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+            if command:
+                options = {"stdout": log, "stderr": log, "start_new_session": True}
+                self.process = subprocess.Popen(
+                    [command, *arguments], cwd=folder, env=env, **options
+                )
+            else:
+                self.process = Forked(arguments, folder, env, self._log, self._log)
         wait_for(lambda: "  Data " in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
         root = re.search(r"(https?://\S+)/dicomweb", self.log)
