@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,9 +35,15 @@ _CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
 
 def plan(connection: Connection, changes: Sequence[Change]) -> None:
     changed = {each.study for each in changes if each.study and each.kind in _CAUSES}
+    # A study that has gone is due only if it has a row, so wait for one that is being saved.
+    _take_turns(connection, changed)
     due = {uid for uid, e in tracking.studies(connection, changed).items() if _may_have_dose(e)}
     due |= {each.study for each in changes if each.study and each.kind == "performed"}
     _queue(connection, due | doses.uids(connection, list(changed)))
+
+
+def _take_turns(connection: Connection, uids: Iterable[str]) -> None:
+    postgresql.take_turns(connection, [f"dose {uid}" for uid in uids])
 
 
 def _queue(connection: Connection, due: set[str]) -> None:
@@ -89,7 +95,7 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
         }
 
     def save(connection: Connection) -> None:
-        postgresql.take_turns(connection, [f"dose {uid}"])
+        _take_turns(connection, [uid])
         if _basis(connection, uid) == basis:
             doses.replace(connection, uid, row, events)
         else:  # a slow job must not overwrite a later one

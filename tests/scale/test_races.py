@@ -5,13 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.catalog import queue, registers
+from app.catalog import doses, queue, registers
+from app.catalog.records import Target
 from app.catalog.registers import CHANGES, REVIEWS
 from app.config import Settings
 from app.errors import CannotStart
+from app.services import dosimetry, follower, trash
 from app.services.archive import Archive
 from tests.rig import calls
+from tests.rig.reports import ct_report, scan
 from tests.rig.samples import instance, uid
+from tests.rig.server import wait_for
 
 
 def at_once(work, arguments):
@@ -68,6 +72,32 @@ def test_two_people_under_one_id_at_the_same_moment_are_noticed(open_archive):
         at_once(lambda each: calls.store(archive, each), pair)
         with archive.catalog.read() as connection:
             assert REVIEWS.count(connection, state="open") == number
+
+
+def test_a_study_deleted_while_its_dose_is_saved_keeps_none(new_database, tmp_path, monkeypatch):
+    def is_any_waiting():
+        with archive.catalog.read() as connection:
+            return connection.exec_driver_sql("SELECT 1 FROM pg_locks WHERE NOT granted").first()
+
+    def delete_and_then_save(*arguments):
+        monkeypatch.undo()
+        trash.delete(archive, calls.CALLER, Target(study))
+        following = pool.submit(follower.follow, archive)
+        wait_for(lambda: following.done() or is_any_waiting())
+        doses.replace(*arguments)
+
+    def claim():
+        return archive.catalog.write(lambda connection: queue.claim_next(connection, []))
+
+    with Archive(Settings(data=tmp_path, catalog={"url": new_database()})).prepare() as archive:
+        calls.store(archive, sent := ct_report(10, scan(10)))
+        study = sent.StudyInstanceUID
+        monkeypatch.setattr(doses, "replace", delete_and_then_save)
+        with ThreadPoolExecutor() as pool:
+            assert dosimetry.work_out(archive, study) == (1, 0)
+        dosimetry.run(archive, wait_for(claim))
+        with archive.catalog.read() as connection:
+            assert not doses.uids(connection)
 
 
 def test_reindex_and_other_nodes_keep_each_other_out(new_database, tmp_path):
