@@ -239,7 +239,7 @@ def test_a_slow_move_stays_in_touch_and_can_be_cancelled(server):
         answers = association.send_c_move(by_study(members[0]), server.add_peer(peer.port), MOVE)
         assert counts(next(answers)[0]) == [3, 0, 0, 0]
         association.send_c_cancel(1, query_model=MOVE)
-        threading.Timer(0.5, may_answer.set).start()
+        threading.Timer(2, may_answer.set).start()  # nothing shows that the cancel has been read
         *_, (status, _) = answers
         assert (status.Status, *counts(status)) == (0xFE00, 2, 1, 0, 0)
         wait_for(lambda: peer.associations[0].is_released)

@@ -103,13 +103,15 @@ def test_outside_clients_sign_in(server):
 
 
 def test_tokens_are_kept_hashed_and_end_when_revoked_or_expired(server):
-    soon = (datetime.now(UTC) + timedelta(seconds=2)).isoformat()
-    brief, revoked = issue(server, expires_at=soon), issue(server)
+    revoked = issue(server, expires_at=(datetime.now(UTC) + timedelta(hours=1)).isoformat())
+    soon = datetime.now(UTC) + timedelta(seconds=2)
+    brief = issue(server, expires_at=soon.isoformat())
 
     def works(issued):
         return server.get("/studies", headers=bearer(issued["token"])).is_success
 
-    assert works(brief) and works(revoked)
+    assert works(brief) or datetime.now(UTC) >= soon
+    assert works(revoked)
     server.api("DELETE", f"tokens/{revoked['id']}")
     assert not any(works(revoked) for _ in range(5))
     wait_for(lambda: not works(brief))

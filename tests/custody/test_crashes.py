@@ -118,7 +118,10 @@ def test_the_answer_waits_for_fsync_rename_and_commit(watched, protocol):
         watched.ordering("trace") as trace,
     ):
         watched.store(sent) if protocol == "http" else association.send_c_store(sent)
-        calls = wait_for(lambda: re.match(r"(?s).*?write client\n", trace.read_text()))[0]
+        calls, pid = wait_for(
+            lambda: re.match(r"(?s)(.*?(\d+) write client\n)", trace.read_text())
+        ).groups()
+    calls = "\n".join(re.findall(rf"(?m)^{pid} (.*)", calls))  # jobs write to the catalog too
     name = watched.file_of(sent).stem
     steps = [
         rf"write \S+/incoming/\S+/{name}",

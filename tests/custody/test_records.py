@@ -37,8 +37,7 @@ def test_what_is_audited(start, tmp_path):
     token = server.api("POST", "tokens", {"name": "boss", "role": "admin"})["token"]
     server.get("/studies")
     server.http.auth = ("", token)
-    events = server.listed("audit")
-    assert {(each["code"], each["name"], each["protocol"]) for each in events} >= {
+    due = {
         ("110100", "start", "cli"),
         ("110100", "stop", "cli"),
         ("110107", "import", "cli"),
@@ -55,12 +54,16 @@ def test_what_is_audited(start, tmp_path):
             for protocol in ("http", "dimse")
         ),
     }
-    viewed = [
-        each
-        for each in server.listed("audit", patient_id=sent.PatientID, name="retrieve")
-        if each["protocol"] == "http"
-    ]
-    assert [(each["study"], each["count"], each["address"]) for each in viewed] == [
+
+    def viewed():
+        found = server.listed("audit", patient_id=sent.PatientID, name="retrieve")
+        return [each for each in found if each["protocol"] == "http"]
+
+    # Each worker writes its own events, a moment after it has answered.
+    wait_for(lambda: due <= {(e["code"], e["name"], e["protocol"]) for e in server.listed("audit")})
+    wait_for(lambda: sum(each["count"] for each in viewed()) >= 20)
+    events = server.listed("audit")
+    assert [(each["study"], each["count"], each["address"]) for each in viewed()] == [
         (sent.StudyInstanceUID, 20, "127.0.0.1")
     ]
     assert [each["name"] for each in server.listed("audit", user="CT1")] == ["store"]

@@ -33,21 +33,22 @@ def dose(server, study):
 
 
 def comes_to(server, sent, dlp):
-    wait_for(
-        lambda: dose(server, sent.StudyInstanceUID).get("totals", {}).get("dlp_mGy_cm") == dlp, 15
-    )
+    """Each study is worked out on its own, so this says nothing of those that came with it."""
+    wait_for(lambda: dose(server, sent.StudyInstanceUID).get("totals", {}).get("dlp_mGy_cm") == dlp)
 
 
 def test_it_follows_versions_corrections_and_deletions(server):
     first = ct_report(10, shared := scan(10))
     later = ct_report(30, shared, scan(20), PatientID=first.PatientID, ContentDate="20300201")
     server.store(first, later)
+    comes_to(server, first, 10)
     comes_to(server, later, 30)
     history = server.api("GET", f"dose/patients/{first.PatientID}")
     assert [each["cumulative"]["dlp_mGy_cm"] for each in history["studies"]] == [10, 30]
     server.store(ct_report(11, shared, like=first, SOPInstanceUID=uid()))
     later.ContentSequence = ct_report(7, scan(7)).ContentSequence
     comes_to(server, server.store(later), 7)
+    comes_to(server, first, 11)
     server.api(
         "POST", "corrections", {"study": later.StudyInstanceUID, "attributes": {"PatientID": "A/B"}}
     )

@@ -2,7 +2,7 @@
 
    $FAULTS names a folder. While that holds a file called `write`, `fsync` or `rename`, with an errno
    and a piece of a path in it, such calls on such paths fail. While it holds a file called `trace`,
-   each call that succeeds is added to it. */
+   each call that succeeds is added to it, after its process's ID. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -38,7 +38,8 @@ static long traced(const char *call, const char *path, long result) {
     char line[1200];
     int before = errno, file = result < 0 ? -1 : opened("trace", O_WRONLY | O_APPEND);
     if (file >= 0) {
-        syscall(SYS_write, file, line, snprintf(line, sizeof line, "%s %s\n", call, path));
+        int size = snprintf(line, sizeof line, "%d %s %s\n", getpid(), call, path);
+        syscall(SYS_write, file, line, size);
         close(file);
     }
     errno = before;

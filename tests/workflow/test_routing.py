@@ -50,7 +50,7 @@ def test_a_route_outlasts_an_outage_and_a_crash(start, tmp_path):
     settings = peers.listed("WS", port) + f"[[routes]]\nto = 'WS'\nsyntax = '{JPEGLSLossless}'"
     server = start(settings)
     server.store(first := instance())
-    wait_for(lambda: [job for job in server.jobs() if job["attempts"] > 1], seconds=10)
+    wait_for(lambda: [job for job in server.jobs() if job["attempts"] > 1])
     server.store(second := instance(first))
     server.kill()
     (out := tmp_path / "out").mkdir()
