@@ -124,12 +124,18 @@ def test_metrics_add_up_across_workers(start):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: httpx.get(f"{server.url}/studies", trust_env=False), range(20)))
         list(pool.map(lambda _: dimse.store(server, instance()), range(4)))
-    families = text_string_to_metric_families(server.get(f"{server.root}/metrics").text)
-    values = {
-        (s.name.removeprefix("filmroom_"), *s.labels.values()): s.value
-        for f in families
-        for s in f.samples
-    }
+
+    def scraped():
+        families = text_string_to_metric_families(server.get(f"{server.root}/metrics").text)
+        return {
+            (s.name.removeprefix("filmroom_"), *s.labels.values()): s.value
+            for f in families
+            for s in f.samples
+        }
+
+    # A request is counted after it has been answered.
+    wait_for(lambda: scraped().get(("http_request_seconds_count", "Search"), 0) >= 20)
+    values = scraped()
     assert (
         values["http_requests_total", "Search", "204"]
         == values["http_request_seconds_count", "Search"]
