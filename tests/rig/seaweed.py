@@ -3,12 +3,11 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
 import uuid
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import botocore.session
@@ -25,9 +24,7 @@ BUCKET = "archive"
 class Seaweed:
     def __init__(self, folder):
         names = [f"{e}.port{k}" for e in ("s3", "master", "volume", "filer") for k in ("", ".grpc")]
-        with ExitStack() as stack:  # all held at once, so that they differ
-            probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in names]
-            ports = {name: e.getsockname()[1] for name, e in zip(names, probes, strict=True)}
+        ports = {name: tools.free_port() for name in names}
         keys = {
             "accessKey": os.environ["AWS_ACCESS_KEY_ID"],
             "secretKey": os.environ["AWS_SECRET_ACCESS_KEY"],

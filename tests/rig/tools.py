@@ -14,6 +14,8 @@ import pytest
 
 from tests.rig.server import wait_for
 
+_PORTS = iter(range(20_000, 32_000))
+
 
 def find(name):
     # pynetdicom installs scripts with the names of DCMTK's tools beside the interpreter.
@@ -92,8 +94,22 @@ def scu(name, server, *arguments, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """One that stays free until its server binds it.
+
+    It is below the ports that the kernel gives to outgoing connections. Other test processes pass
+    it over, because this one holds a socket that is named after it.
+    """
+    for port in _PORTS:
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0filmroom-test-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+            continue
+        atexit.register(claim.close)
+        return port
+    raise AssertionError("there is no free port")
 
 
 CHROMIUM_FLAGS = [
