@@ -1,0 +1,94 @@
+"""What programs can be written against: routes, commands, flags, settings and Python names."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+
+import typer
+
+from app import config
+from app.main import cli
+from app.web import application
+
+
+def routes():
+    return {
+        f"{route.method} {route.template}": [each["name"] for each in route.parameters]
+        for route in application.routes()
+    }
+
+
+def commands(command=None, name="filmroom"):
+    command = command or typer.main.get_command(cli)
+    found = {name: [flag for each in command.params for flag in each.opts]}
+    for word, inner in getattr(command, "commands", {}).items():
+        found |= commands(inner, f"{name} {word}")
+    return found
+
+
+def settings():
+    return list(config.names())
+
+
+def parameters(thing):
+    """As a signature writes them, with `=` after one that has a default. None if it takes none."""
+    if not (inspect.isroutine(thing) or inspect.isclass(thing)):
+        return None
+    try:
+        listed = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    marks = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**", "KEYWORD_ONLY": ":"}
+    return [
+        marks.get(each.kind.name, "") + each.name + "=" * (each.default is not each.empty)
+        for each in listed
+    ]
+
+
+def resolve(name):
+    """The thing that `module:Class.member` names. A field that has no default gives None."""
+    module, _, path = name.partition(":")
+    thing = importlib.import_module(module)
+    for word in filter(None, path.split(".")):
+        annotated = (
+            vars(each).get("__annotations__", ()) for each in getattr(thing, "__mro__", ())
+        )
+        if not hasattr(thing, word) and any(word in each for each in annotated):
+            return None
+        thing = getattr(thing, word)
+    return thing
+
+
+def python_names():
+    """The public names that each module defines or lists in `__all__`, with their parameters."""
+    names = []
+    for package in map(importlib.import_module, ("app", "bridge")):
+        inner = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+        for module in (package, *(importlib.import_module(each.name) for each in inner)):
+            own = _defined(ast.parse(inspect.getsource(module)).body)
+            listed = dict.fromkeys(["", *own, *getattr(module, "__all__", ())])
+            names += [f"{module.__name__}:{each}" for each in listed]
+    return {name: parameters(resolve(name)) for name in names}
+
+
+def _defined(statements):
+    for statement in statements:
+        if isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            names = [statement.name]
+        elif isinstance(statement, ast.Assign | ast.AnnAssign):
+            stored = (each for each in ast.walk(statement) if _is_assigned(each, statement))
+            names = [each.id for each in stored]
+        else:
+            names = []
+        for name in (each for each in names if not each.startswith("_")):
+            yield name
+            if isinstance(statement, ast.ClassDef):
+                yield from (f"{name}.{member}" for member in _defined(statement.body))
+
+
+def _is_assigned(node, statement):
+    if not (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)):
+        return False
+    loops = (each.target for each in ast.walk(statement) if isinstance(each, ast.comprehension))
+    return all(node not in ast.walk(target) for target in loops)
