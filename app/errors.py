@@ -113,6 +113,22 @@ class Unreachable(Unavailable):
     """The bucket does not answer as it should, which says nothing about the files in it."""
 
 
+class Archived(Unavailable):
+    """The bucket has the file, but will not give it out: it is in cold storage, say."""
+
+
+class CatalogCorrupt(Unavailable):
+    """The catalog's own file is damaged. It has to be restored or rebuilt."""
+
+
+class NotJournaled(Unavailable):
+    """A decision stands in the catalog, and its entry is still to be written to the journal."""
+
+
+class OtherHistory(Unavailable):
+    """A place holds journal entries that the catalog does not, so it must not be written to."""
+
+
 class PeerFailed(FilmroomError):
     """Another DICOM node cannot be reached, turned the archive away, or broke off."""
 

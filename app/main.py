@@ -94,7 +94,7 @@ def serve(
             dicom = settings.dicom.model_copy(update={"port": ports[Part.DIMSE].getsockname()[1]})
             settings = settings.model_copy(update={"dicom": dicom})
         _audit(archive, audit.STARTED)
-        _workers(settings, ports).run(lambda: _announce(settings, ports))
+        _workers(settings, ports).run(lambda: _announce(settings, ports, archive.is_new))
         _audit(archive, audit.STOPPED)
         with suppress(FilmroomError):
             syslog.forward(archive)
@@ -140,6 +140,7 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
             runner = duties.runner(archive, NETWORKS)
             started(runner.stop)
             runner.run(GRACE)
+            archive.reserve.release()
 
     for part, count, work in (
         (Part.JOBS, 1, job_worker),
@@ -175,7 +176,7 @@ def main() -> None:
         sys.exit(f"filmroom: {error}")
 
 
-def _announce(settings: Settings, ports: dict[Part, socket.socket]) -> None:
+def _announce(settings: Settings, ports: dict[Part, socket.socket], is_new: bool) -> None:
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     at = {part: f"{host}:{port.getsockname()[1]}" for part, port in ports.items()}
     url = Part.WEB in at and f"{'https' if settings.http.tls else 'http'}://{at[Part.WEB]}"
@@ -187,6 +188,7 @@ def _announce(settings: Settings, ports: dict[Part, socket.socket]) -> None:
         "DIMSE": Part.DIMSE in at and f"{settings.dicom.ae_title} at {at[Part.DIMSE]}",
         "Files": settings.storage.url,
         "Data": settings.data.resolve(),
+        "Note": is_new and "There was no archive here, so this one is new and empty",
     }
     listed = "".join(f"\n  {name:<10}{value}" for name, value in lines.items() if value)
     print(f"Filmroom {__version__} is ready{listed}", flush=True)

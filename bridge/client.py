@@ -8,11 +8,22 @@ from contextlib import contextmanager
 from app.services.archive import Archive
 from app.services.network import Networks
 from bridge.asking import find, find_orders, pull
+from bridge.fetching import fetch
 from bridge.listener import Listener, Tally
 from bridge.outgoing import echo, report, send
 from bridge.printing import print_films
 
-__all__ = ["echo", "find", "find_orders", "print_films", "pull", "receiving", "report", "send"]
+__all__ = [
+    "echo",
+    "fetch",
+    "find",
+    "find_orders",
+    "print_films",
+    "pull",
+    "receiving",
+    "report",
+    "send",
+]
 
 
 @contextmanager

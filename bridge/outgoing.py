@@ -2,7 +2,7 @@
 
 import socket
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -38,9 +38,16 @@ _ALL_COMMITTED, _SOME_FAILED = 1, 2
 
 @contextmanager
 def associated(
-    archive: Archive, to: Destination, proposals: Sequence[Proposal], as_provider: bool = False
+    archive: Archive,
+    to: Destination,
+    proposals: Sequence[Proposal],
+    as_provider: bool = False,
+    to_receive: Collection[str] = (),
 ) -> Iterator[Link]:
-    """Its contexts are those that the peer accepted, of which there may be none."""
+    """Its contexts are those that the peer accepted, of which there may be none.
+
+    `to_receive` are the SOP classes that the peer is to send on it.
+    """
     request = A_ASSOCIATE()
     request.calling_ae_title, request.called_ae_title = to.calling, to.title
     numbered = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
@@ -48,7 +55,8 @@ def associated(
         context = build_context(sop_class, [UID(each.uid) for each in offered])
         context.context_id = number
         request.presentation_context_definition_list.append(context)
-    request.user_information = [build_role(proposals[0][0], scp_role=True)] if as_provider else []
+    provided = [proposals[0][0]] if as_provider else to_receive
+    request.user_information = [build_role(each, scp_role=True) for each in provided]
     with Link(_connect(archive, to), archive.settings.dicom, accepting=False) as link:
         link.patience = to.patience or link.patience
         link.send_association(request)

@@ -46,7 +46,7 @@ def describe(model: type[BaseModel], heading: str, prefix: str = "") -> None:
         kind = field.annotation
         if inner := listed_section(kind):
             is_named, path = get_origin(kind) is dict, f"{name}.NAME."
-            sections[f"`[{name}.NAME]`" if is_named else f"`[[{name}]]`"] = inner, path
+            sections[f"`[{name}.NAME]`" if is_named else f"`[[{prefix}{name}]]`"] = inner, path
         elif isinstance(kind, type) and issubclass(kind, BaseModel):
             sections[f"`[{prefix}{name}]`"] = kind, f"{prefix}{name}."
         else:

@@ -1,10 +1,11 @@
 """Connections, transactions and migrations."""
 
+import math
 import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -12,8 +13,8 @@ from typing import Any, TypeAlias, TypeVar
 import sqlalchemy
 from sqlalchemy import event, exc
 
-from app.catalog import postgresql, prepared
-from app.errors import CannotStart, OutOfSpace, Unavailable
+from app.catalog import drafts, journal, postgresql, prepared
+from app.errors import CannotStart, CatalogCorrupt, OutOfSpace, Unavailable
 
 Connection: TypeAlias = sqlalchemy.Connection
 T = TypeVar("T")
@@ -23,6 +24,12 @@ FILE_NAME = "catalog.sqlite"
 _LOCK_TIMEOUT = 10
 _ATTEMPTS = 5
 _DEADLOCK = "40P01"
+_CORRUPT_IN_SQLITE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_CORRUPT_IN_POSTGRESQL = ("XX001", "XX002")
+_REMEDY = (
+    "Stop the archive, and run filmroom restore BACKUP; or filmroom reindex, which rebuilds it "
+    "from the files and the journal."
+)
 
 
 class Catalog:
@@ -36,6 +43,8 @@ class Catalog:
         self._at_once = self._engine.execution_options(isolation_level="AUTOCOMMIT")
         self._writing = threading.Lock()
         self._readers: list[Any] = []
+        self.after_entry: Callable[[], object] = lambda: None
+        """Called once a transaction that made a journal entry has committed."""
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -76,12 +85,52 @@ class Catalog:
         with _database_errors(), postgresql.locked(self._engine, name, alone, wait):
             yield
 
+    def has_other_users(self) -> bool:
+        """Whether another process, on any node, has a PostgreSQL catalog open."""
+        if self._engine.dialect.name == "sqlite":
+            return False
+        with self.read() as connection:
+            return postgresql.has_other_sessions(connection)
+
     def is_blank(self) -> bool:
         with self.read() as connection:
             return _revision(connection) is None
 
     def write(self, work: Callable[[Connection], T]) -> T:
-        """Run `work` in a durable transaction, and again if it loses a race with another."""
+        """Run `work` in a durable transaction, and again if it loses a race with another.
+
+        If it decides anything, its journal entry is durable too by the time that this returns.
+        """
+
+        def sealed(connection: Connection) -> tuple[T, bool]:
+            drafts.begin(connection)
+            return work(connection), journal.seal(connection)
+
+        result, has_entry = self._with_retries(sealed)
+        if has_entry:
+            self.after_entry()
+        return result
+
+    def check_integrity(self, seconds: float | None = None) -> None:
+        """Raise `CatalogCorrupt` if SQLite finds its file damaged, at all or within `seconds`.
+
+        It takes a connection of its own, as the others answer from the pages that they remember.
+        """
+        if self._engine.dialect.name != "sqlite":
+            return
+        deadline = time.monotonic() + (seconds or math.inf)
+        try:
+            with closing(sqlite3.connect(self._engine.url.database or "")) as connection:
+                connection.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
+                (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_INTERRUPT:
+                return
+            raise _unavailable(error) from error
+        if verdict != "ok":
+            raise CatalogCorrupt(f"The catalog is corrupt: {verdict.splitlines()[-1]}. {_REMEDY}")
+
+    def _with_retries(self, work: Callable[[Connection], T]) -> T:
         with _database_errors():
             for _ in range(_ATTEMPTS - 1):
                 try:
@@ -182,13 +231,25 @@ def _database_errors() -> Iterator[None]:
     except exc.TimeoutError as error:
         raise Unavailable("The catalog has no free connection") from error
     except exc.DBAPIError as error:
-        if not isinstance(error, exc.OperationalError) and type(error) is not exc.DatabaseError:
+        is_outage = isinstance(error, exc.OperationalError) or type(error) is exc.DatabaseError
+        if not (is_outage or _is_corruption(error.orig)):
             raise
         raise _unavailable(error.orig) from error
 
 
+def _is_corruption(error: BaseException | None) -> bool:
+    return (
+        getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT_IN_SQLITE
+        or getattr(error, "sqlstate", None) in _CORRUPT_IN_POSTGRESQL
+    )
+
+
 def _unavailable(error: BaseException | None) -> Unavailable:
     cause = str(error).splitlines()[0]
+    if _is_corruption(error):
+        is_sqlite = isinstance(error, sqlite3.Error)
+        first = "" if is_sqlite else "Point catalog.url at an empty database. "
+        return CatalogCorrupt(f"The catalog is corrupt: {cause}. {first}{_REMEDY}")
     kind = OutOfSpace if "disk is full" in cause or "No space" in cause else Unavailable
     return kind(f"The catalog is not available: {cause}")
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import orjson
 from sqlalchemy import FromClause, Select, and_, bindparam, func, select
 
-from app.catalog import summaries
+from app.catalog import prepared, summaries
 from app.catalog.database import Connection
-from app.catalog.tables import TABLE_AT, header, instance, series, study
+from app.catalog.tables import DAMAGED, TABLE_AT, file, header, instance, series, study
 from app.dicom import amendments, attributes, charsets, tags
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes, by_keyword
@@ -33,6 +33,8 @@ _PATIENT_COUNTS = (
     .where(study.c.patient_key.in_(_IDS), ~study.c.held)
     .group_by(study.c.patient_key)
 )
+_ANY_DAMAGED = select(file.c.instance_id).where(DAMAGED).limit(1)
+_UNAVAILABLE = by_keyword(InstanceAvailability="UNAVAILABLE")
 _CONSTANT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
 _INDEXED_KEYS = {f"{row.path[0]:08X}" for row in attributes.INDEXED}
 _COMPUTED_KEYS = {*_CONSTANT, *map(tags.key, attributes.PATIENT_COUNTS)}
@@ -62,6 +64,7 @@ def load(
     rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids}).all()}
     counts = _patient_counts(connection, {row[1] for row in rows.values()}, needs)
     headers = _headers(connection, level, hits) if needs.header else {}
+    unavailable = _unavailable(connection, level, ids)
     parse_parent = cache(orjson.loads)  # the hits mostly share their parents
 
     def describe(row: Sequence[Any]) -> Attributes:
@@ -77,6 +80,8 @@ def load(
             if patient_key is None:  # with no study or series, the header is all there is
                 described = own | described
         described |= _CONSTANT
+        if row_id in unavailable:
+            described |= _UNAVAILABLE
         described |= counts.get(patient_key, ())
         return described
 
@@ -103,6 +108,16 @@ def _rows_at(level: Level) -> Select[*tuple[Any, ...]]:
         *(table.c.attributes for table in tables),
     ]
     return select(*columns).select_from(joined).where(row_id.in_(_IDS), study.c.held.is_not(True))
+
+
+def _unavailable(connection: Connection, level: Level, ids: Sequence[int]) -> set[int]:
+    """A study or a series is as available as the least of its instances (PS3.4 C.4.1.1.3.2)."""
+    if level == Level.PATIENT or not prepared.run(connection, _ANY_DAMAGED, {}):
+        return set()
+    owner = {Level.STUDY: series.c.study_id, Level.SERIES: series.c.id}.get(level, instance.c.id)
+    is_served = and_(file.c.instance_id == instance.c.id, file.c.version == instance.c.version)
+    found = select(owner).select_from(file.join(instance, is_served).outerjoin(series))
+    return set(connection.scalars(found.where(DAMAGED, owner.in_(ids))))
 
 
 def _patient_counts(connection: Connection, keys: set[str], needs: Needs) -> dict[str, Attributes]:

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Select, func, select
 
 from app.catalog.database import Connection
+from app.catalog.journal import plain
 from app.catalog.registers import now
 from app.catalog.tables import METADATA, study
 
@@ -46,6 +47,15 @@ def replace(
             for each in events
         ]
         connection.execute(_events.insert(), rows)
+
+
+def saved(connection: Connection, uid: str) -> dict[str, Any] | None:
+    """What `replace` was last given for a study, as `row` and `events`."""
+    own = (each for each in _studies.c if each.name not in ("id", "at", "study"))
+    row = connection.execute(select(*own).where(_studies.c.study == uid)).mappings().first()
+    listed = select(_events.c["values"]).where(_events.c.study == uid).order_by(_events.c.id)
+    events = list(connection.scalars(listed))
+    return {"row": plain(row), "events": events} if row else None
 
 
 def studies(

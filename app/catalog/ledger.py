@@ -9,10 +9,12 @@ from typing import Any
 import orjson
 from sqlalchemy import bindparam, exists, func, select
 
-from app.catalog import holdings, postgresql, prepared, summaries, upkeep
+from app import file_keys
+from app.catalog import drafts, holdings, postgresql, prepared, summaries, upkeep
 from app.catalog.database import Connection
+from app.catalog.entries import StudyState
 from app.catalog.parents import Parent
-from app.catalog.records import Entry, StoredFile, StoredInstance, Target
+from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance, Target
 from app.catalog.registers import CHANGES, CORRECTIONS, REVIEWS, now
 from app.catalog.tables import TABLE_AT, file, header, instance, series, study, term
 from app.config import ChangeKind
@@ -32,21 +34,22 @@ _SERIES = (
     .join_from(series, study)
     .where(series.c.uid == bindparam("uid"))
 )
-_INSERTS = {table: table.insert() for table in (file, header, term)} | {
-    table: table.insert().returning(table.c.id) for table in (study, series, instance)
-}
+_INSERTS = {table: table.insert() for table in (study, series, instance, file, header, term)}
 _UPDATES = {
-    table: table.update().where(table.c.id == bindparam("row_id"))
-    for table in (study, series, instance)
+    table: table.update().where(table.c.id == bindparam("row_id")) for table in (study, series)
 }
 
 
 class Ledger:
-    """Call `finish` before the transaction commits."""
+    """Call `finish` before the transaction commits.
+
+    Whatever it writes that the files alone would not give again, it notes for the journal.
+    """
 
     def __init__(self, connection: Connection, sender: str) -> None:
         self.connection = connection
         self._sender = sender
+        self._draft = drafts.of(connection)
         self._parents: dict[tuple[Level, str], Parent] = {}
         self._files: dict[tuple[int, int], dict[str, Any]] = {}
         self._headers: dict[tuple[int, int], dict[str, Any]] = {}
@@ -77,9 +80,8 @@ class Ledger:
         """The entry's study, made if need be. With the life that it had, it is as it was then."""
         if known := self.parent(Level.STUDY, entry.target.study):
             return known
-        made = self._create(
-            Level.STUDY, entry, entry.study, life=life or secrets.token_hex(8), held=False
-        )
+        own = {"id": _ids(entry).study, "life": life or secrets.token_hex(8), "held": False}
+        made = self.create(Level.STUDY, entry.target, entry.study, **own)
         if life:
             self.amend(made)
             self.settle_hold(made)
@@ -87,19 +89,29 @@ class Ledger:
 
     def add(self, entry: Entry, stored: StoredFile, **history: Any) -> StoredInstance:
         """Record a new instance. It only fills in what its study and series lack."""
+        version, row_id = history.pop("version", 1), _ids(entry).instance
+        if entry.ids is None:
+            self._note_versions(entry)
+        elif entry.target.study and self._is_overtaken(entry, row_id):
+            self._draft.note_study(entry.target.study, entry.target.series)
         series_id = self._count_in(entry, overwrite=False) if entry.target.study else None
-        instance_id = self._insert(Level.INSTANCE, entry.instance, series_id=series_id, version=1)
-        return self._add_file(instance_id, 1, entry, stored, **history)
+        self._insert(
+            Level.INSTANCE, entry.instance, id=row_id, series_id=series_id, version=version
+        )
+        return self._add_file(row_id, version, entry, stored, **history)
 
     def add_version(
         self, entry: Entry, stored: StoredFile, known: list[StoredInstance], **history: Any
     ) -> StoredInstance:
         """Record another version, without serving it."""
-        version = max(each.version for each in known) + 1
+        version = history.pop("version", max(each.version for each in known) + 1)
+        self._note_versions(entry)
         return self._add_file(known[0].id, version, entry, stored, **history)
 
     def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
         """Put a file in the place of a version's own."""
+        self._note_versions(entry)
+        self._draft.replaced_files.add(damaged.file.key)
         for table in (header, file):
             is_it = table.c.instance_id == damaged.id, table.c.version == damaged.version
             self.connection.execute(table.delete().where(*is_it))
@@ -108,6 +120,7 @@ class Ledger:
     def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
         """Serve another version. Its sender meant to correct something, so its values win."""
         self.flush()
+        self._note_versions(entry)
         self._set_instance(entry, version)
         if entry.target.study:
             in_study, in_series = self._parents_of(entry, overwrite=True)
@@ -123,29 +136,57 @@ class Ledger:
         is_it = header.c.instance_id == served.id, header.c.version == served.version
         self.connection.execute(header.delete().where(*is_it))
         self.connection.execute(_INSERTS[header], _header_row(served.id, served.version, entry))
-        self._set_instance(entry, served)
+        self._set_instance(entry, served, only_if_served=True)
 
-    def rebuild(self, uid: str) -> None:
-        """Work a study and its series out anew from the headers that remain, if any do."""
+    def rebuild(self, uid: str, state: StudyState | None = None) -> None:
+        """Work a study and its series out anew from the headers that remain, if any do.
+
+        With a `state` from the journal, they start from that and take in only what came later.
+        """
         in_study = self.parent(Level.STUDY, uid)
         assert in_study
-        in_study.reset()
+        self._draft.note_study(uid)
+        in_study.reset(state and state["attributes"])
+        of_series = state["series"] if state else {}
         is_empty = ~exists().where(instance.c.series_id == series.c.id)
         members = select(series.c.uid, is_empty).where(series.c.study_id == in_study.id)
         for series_uid, is_gone in self.connection.execute(members).all():
             in_series = self.parent(Level.SERIES, series_uid)
             assert in_series
             if is_gone:
-                self._remove(in_series, series_uid)
+                self.remove(in_series, series_uid)
             else:
-                in_series.reset()
+                own = of_series.get(series_uid)
+                in_series.reset(own and own["attributes"])
                 in_study.count("NumberOfStudyRelatedSeries")
         is_gone = True
-        for version, kept in upkeep.served_headers(self.connection, in_study.id):
-            self._count_in(summaries.from_header(kept), overwrite=version > 1)
+        for row_id, version, kept in upkeep.members(self.connection, in_study.id):
+            entry = summaries.from_header(kept)
+            if state and row_id <= state["newest"]:
+                entry = replace(entry, study={})
+            if (own := of_series.get(entry.target.series or "")) and row_id <= own["newest"]:
+                entry = replace(entry, series={})
+            self._count_in(entry, overwrite=version > 1)
             is_gone = False
         if is_gone:
-            self._remove(in_study, uid)
+            self.remove(in_study, uid)
+
+    def create(self, level: Level, target: Target, attributes: Attributes, **others: Any) -> Parent:
+        """Add a study or a series with no instances. `others` are columns, the ID among them."""
+        attributes = attributes | Parent.no_counts(level)
+        self._insert(level, attributes, **others)
+        parent = Parent(level, others["id"], target.study or "", attributes, others.get("life", ""))
+        self._insert_terms(parent, summaries.terms(level, attributes))
+        uid = target.study if level == Level.STUDY else target.series
+        self._parents[level, uid or ""] = parent
+        return parent
+
+    def remove(self, parent: Parent, uid: str) -> None:
+        """Remove a study or a series that has nothing in it."""
+        self._delete_terms(parent)
+        table = TABLE_AT[parent.level]
+        self.connection.execute(table.delete().where(table.c.id == parent.id))
+        del self._parents[parent.level, uid]
 
     def amend(self, in_study: Parent) -> None:
         """Bring a study into line with its corrections."""
@@ -154,6 +195,7 @@ class Ledger:
             *(Step(_written(c.undone_at), c.before, c.after) for c in made if c.undone_at),
             *(Step(_written(c.at), c.after) for c in made if not c.undone_at),
         ]
+        self._draft.note_study(in_study.study_uid)
         in_study.amendments = orjson.dumps([asdict(step) for step in steps]) if steps else None
         self._save(in_study, in_full=True)
 
@@ -181,7 +223,26 @@ class Ledger:
         self.flush()
         for parent in self._parents.values():
             self._save(parent, in_full)
-        CHANGES.extend(self.connection, self._changes)
+        self._draft.changes += self._changes
+        marks = {"recovered": True} if self._draft.is_recovery else {}
+        CHANGES.extend(self.connection, [each | marks for each in self._changes])
+
+    def _note_versions(self, entry: Entry) -> None:
+        self._draft.instances.add(entry.target.instance or "")
+        if entry.target.study:
+            self._draft.note_study(entry.target.study, entry.target.series)
+
+    def _is_overtaken(self, entry: Entry, row_id: int) -> bool:
+        """Whether a file that came later was recorded first, and gave its parents other values.
+
+        The first one's values count, and a rebuild would take this one for the first.
+        """
+        in_study = self.parent(Level.STUDY, entry.target.study)
+        in_series = self.parent(Level.SERIES, entry.target.series)
+        return any(
+            parent and row_id < parent.id and parent.disagrees_with(share)
+            for parent, share in ((in_study, entry.study), (in_series, entry.series))
+        )
 
     def _count_in(self, entry: Entry, overwrite: bool) -> int:
         in_study, in_series = self._parents_of(entry, overwrite)
@@ -193,7 +254,8 @@ class Ledger:
         in_study = self.study_for(entry)
         in_series = self.parent(Level.SERIES, entry.target.series)
         if in_series is None:
-            in_series = self._create(Level.SERIES, entry, entry.series, study_id=in_study.id)
+            own = {"id": _ids(entry).series, "study_id": in_study.id}
+            in_series = self.create(Level.SERIES, entry.target, entry.series, **own)
             in_study.count("NumberOfStudyRelatedSeries")
         in_study.absorb(entry.study, overwrite)
         in_series.absorb(entry.series, overwrite)
@@ -211,30 +273,19 @@ class Ledger:
             del in_study.attributes[tags.key(keyword)]
             in_study.gather(keyword, list(values))
 
-    def _create(self, level: Level, entry: Entry, attributes: Attributes, **others: Any) -> Parent:
-        attributes = attributes | Parent.no_counts(level)
-        row_id = self._insert(level, attributes, **others)
-        parent = Parent(level, row_id, entry.target.study or "", attributes, others.get("life", ""))
-        self._insert_terms(parent, summaries.terms(level, attributes))
-        uid = entry.target.study if level == Level.STUDY else entry.target.series
-        self._parents[level, uid or ""] = parent
-        return parent
-
-    def _remove(self, parent: Parent, uid: str) -> None:
-        self._delete_terms(parent)
-        table = TABLE_AT[parent.level]
-        self.connection.execute(table.delete().where(table.c.id == parent.id))
-        del self._parents[parent.level, uid]
-
-    def _insert(self, level: Level, attributes: Attributes, **others: Any) -> int:
+    def _insert(self, level: Level, attributes: Attributes, **others: Any) -> None:
         values = summaries.columns(level, attributes) | others
-        ((row_id,),) = prepared.run(self.connection, _INSERTS[TABLE_AT[level]], values)
-        return int(row_id)
+        prepared.run(self.connection, _INSERTS[TABLE_AT[level]], values)
 
-    def _set_instance(self, entry: Entry, served: StoredInstance) -> None:
+    def _set_instance(
+        self, entry: Entry, served: StoredInstance, only_if_served: bool = False
+    ) -> None:
         columns = summaries.columns(Level.INSTANCE, entry.instance)
+        is_it = [instance.c.id == served.id]
+        if only_if_served:
+            is_it.append(instance.c.version == served.version)
         self.connection.execute(
-            _UPDATES[instance], {"row_id": served.id, "version": served.version, **columns}
+            instance.update().where(*is_it).values(version=served.version, **columns)
         )
 
     def _add_file(
@@ -252,7 +303,7 @@ class Ledger:
             "data_start": stored.data_start,
             "has_meta": stored.has_meta,
             "origin": stored.origin,
-            "damaged": False,
+            "damaged": stored.is_damaged,
             "received_at": now(),
             "sender": self._sender,
         } | history
@@ -270,6 +321,8 @@ class Ledger:
                 "amendments": parent.amendments,
                 "received": orjson.dumps(parent.attributes),
             }
+        elif in_full and level == Level.STUDY:
+            changes |= {"amendments": None, "received": None}
         prepared.run(self.connection, _UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
         if in_full or changed & summaries.term_keys(level):
             self._delete_terms(parent)
@@ -283,6 +336,10 @@ class Ledger:
     def _insert_terms(self, parent: Parent, terms: set[tuple[str, str]]) -> None:
         if rows := [{"field": f, "value": value, "owner_id": parent.id} for f, value in terms]:
             prepared.run(self.connection, _INSERTS[term], *rows)
+
+
+def _ids(entry: Entry) -> RowIds:
+    return entry.ids or RowIds.of(file_keys.new_arrival())
 
 
 def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:

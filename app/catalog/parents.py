@@ -11,6 +11,7 @@ from app.dicom.identity import differences
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
 _IDENTITY = frozenset(map(tags.key, ("PatientID", "IssuerOfPatientID")))
+_GATHERED = frozenset(map(tags.key, ("ModalitiesInStudy", "SOPClassesInStudy")))
 
 
 @dataclass
@@ -63,9 +64,17 @@ class Parent:
         for key in keys - self._fixed():
             self.attributes.pop(key, None)
 
-    def reset(self) -> None:
+    def disagrees_with(self, attributes: Attributes) -> bool:
+        """Whether it would have other values if it had begun with these."""
+        compared = _IDENTITY | (attributes.keys() & self.attributes.keys())
+        return any(attributes.get(key) != self.attributes.get(key) for key in compared)
+
+    def reset(self, to: Attributes | None = None) -> None:
+        """Forget what its instances have given it, and what is counted or gathered from them."""
         fixed = self._fixed()
         kept = {key: value for key, value in self.attributes.items() if key in fixed}
+        if to is not None:
+            kept = {key: value for key, value in to.items() if key not in _GATHERED}
         self.attributes = kept | self.no_counts(self.level)
 
     def count(self, keyword: str) -> None:

@@ -1,6 +1,7 @@
 """What only PostgreSQL needs: its connections, and locks that reach across nodes."""
 
 import hashlib
+import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +27,7 @@ def engine(url: str, lock_timeout: int, is_alone: Callable[[], bool]) -> Engine:
         made = sqlalchemy.create_engine(
             "postgresql+psycopg://" + url.partition("://")[2],
             connect_args={
-                "application_name": "filmroom",
+                "application_name": f"filmroom {secrets.token_hex(4)}",
                 "client_encoding": "utf8",
                 "connect_timeout": 10,
                 "tcp_user_timeout": 50_000,
@@ -58,6 +59,17 @@ def engine(url: str, lock_timeout: int, is_alone: Callable[[], bool]) -> Engine:
         connection.commit()
 
     return made
+
+
+def has_other_sessions(connection: Connection) -> bool:
+    """Of another engine than this connection's. Each gives its sessions a name of their own."""
+    return bool(
+        connection.exec_driver_sql(
+            "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
+            " AND starts_with(application_name, 'filmroom')"
+            " AND application_name <> current_setting('application_name')"
+        ).scalar()
+    )
 
 
 def take_turns(connection: Connection, names: Iterable[str]) -> None:

@@ -1,7 +1,9 @@
 """What goes into the catalog and what comes out of it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from app import file_keys
 from app.dicom.attributes import Level
 from app.dicom.classes import Category
 from app.dicom.json_model import Attributes
@@ -52,6 +54,11 @@ class StoredFile:
     is_damaged: bool = False
     """It lacked its hash when it was last checked."""
 
+    @property
+    def identity(self) -> str:
+        """For caches and ETags. A damaged file's header may be a stand-in, until it is mended."""
+        return f"{self.key} damaged" if self.is_damaged else self.key
+
 
 @dataclass(frozen=True, slots=True)
 class StoredInstance:
@@ -71,6 +78,23 @@ class StoredInstance:
         return self.target.instance or ""
 
 
+class RowIds(NamedTuple):
+    """For an instance's row, and for those of its series and its study if it is their first."""
+
+    instance: int
+    series: int
+    study: int
+
+    @classmethod
+    def of(cls, arrival: int) -> "RowIds":
+        return cls(arrival, arrival, arrival)
+
+    @classmethod
+    def in_key(cls, key: str) -> "RowIds | None":
+        arrival = file_keys.arrival_of(key)
+        return cls.of(arrival) if arrival else None
+
+
 @dataclass(frozen=True)
 class Entry:
     """Everything that the catalog records about a received file, but for where it is kept."""
@@ -83,6 +107,8 @@ class Entry:
     instance: Attributes
     packed_json: bytes
     layout: bytes
+    ids: RowIds | None = None
+    """None if the file's key does not give them. New ones are then made, and journaled."""
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from functools import cache
 from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import ConfigDict
-from sqlalchemy import ColumnElement, Table, bindparam, func, select
+from sqlalchemy import ColumnElement, Delete, Table, Update, bindparam, func, select
 
-from app.catalog import postgresql, prepared
+from app.catalog import drafts, journal, postgresql, prepared
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
 from app.config import ChangeKind
@@ -94,8 +94,9 @@ class Correction(Record):
 
 @dataclass(frozen=True)
 class Review(Record):
-    kind: Literal["patient", "order"]
-    """The study is at odds with its patient's others, or may belong to an order."""
+    kind: Literal["patient", "order", "journal"]
+    """The study is at odds with its patient's others, or may belong to an order; or a decision
+    about it was in a journal entry that has been lost."""
     state: ReviewState
     study: str
     order: int | None
@@ -136,13 +137,22 @@ class PerformedStep(Record):
     attributes: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Evicted(Record):
+    """A study that was removed to make room. Its patient's dose has to outlast it."""
+
+    study: str
+    life: str
+    dose: dict[str, Any]
+
+
 R = TypeVar("R", bound=Record)
 
 
 class Register(Generic[R]):
     """In the conditions, a keyword names a column that has to equal its value.
 
-    A tuple stands for any of its values.
+    A tuple stands for any of its values. Writes to a table of decisions are noted for the journal.
     """
 
     def __init__(self, name: str, record: type[R], ordered: bool = False) -> None:
@@ -150,6 +160,7 @@ class Register(Generic[R]):
         self.record = record
         self._columns = [self.table.c[each.name] for each in fields(record)]
         self._is_ordered = ordered
+        self._is_journaled = name in journal.DECIDED
         self._insert = self.table.insert()
         self._any = select(self.table.c.id).limit(1)
         self._by = cache(
@@ -159,10 +170,15 @@ class Register(Generic[R]):
     def add(self, connection: Connection, **values: Any) -> R:
         self.take_turn(connection)
         adding = self._insert.returning(*self._columns)
-        return self.record(*connection.execute(adding, {"at": now(), **values}).one())
+        added = self.record(*connection.execute(adding, {"at": now(), **values}).one())
+        self._note(connection, [added.id])
+        return added
 
     def extend(self, connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
-        if rows:
+        if self._is_journaled:
+            for row in rows:
+                self.add(connection, **row)
+        elif rows:
             self.take_turn(connection)
             prepared.run(connection, self._insert, *({"at": now(), **row} for row in rows))
 
@@ -204,17 +220,30 @@ class Register(Generic[R]):
             connection.scalar(select(func.count(self.table.c.id)).where(*self._clauses(equal))) or 0
         )
 
+    def count_after(self, connection: Connection, after: int) -> int:
+        column = self.table.c.id
+        return connection.scalar(select(func.count(column)).where(column > after)) or 0
+
     def column(self, connection: Connection, name: str, **equal: Any) -> Any:
         """A column that the record leaves out, or None if there is no such row."""
         return connection.scalar(select(self.table.c[name]).where(*self._clauses(equal)))
 
     def update(self, connection: Connection, values: dict[str, Any], **equal: Any) -> int:
-        return connection.execute(
-            self.table.update().where(*self._clauses(equal)).values(values)
-        ).rowcount
+        return self._write(connection, self.table.update().values(values), equal)
 
     def remove(self, connection: Connection, **equal: Any) -> int:
-        return connection.execute(self.table.delete().where(*self._clauses(equal))).rowcount
+        return self._write(connection, self.table.delete(), equal)
+
+    def _write(
+        self, connection: Connection, statement: Update | Delete, equal: dict[str, Any]
+    ) -> int:
+        ids = connection.scalars(statement.where(*self._clauses(equal)).returning(self.table.c.id))
+        self._note(connection, written := ids.all())
+        return len(written)
+
+    def _note(self, connection: Connection, ids: Sequence[int]) -> None:
+        if ids and self._is_journaled:
+            drafts.of(connection).rows[str(self.table.name)].update(ids)
 
     def _clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
         pairs = ((self.table.c[name], value) for name, value in equal.items())
@@ -238,6 +267,7 @@ CORRECTIONS = Register("correction", Correction)
 REVIEWS = Register("review", Review)
 ORDERS = Register("worklist", Order, ordered=True)
 STEPS = Register("step", PerformedStep)
+EVICTED = Register("evicted", Evicted)
 
 _MARKS = METADATA.tables["mark"]
 
@@ -247,6 +277,12 @@ def mark(connection: Connection, name: str) -> float | None:
 
     value = connection.scalar(select(_MARKS.c.value).where(_MARKS.c.name == name))
     return None if value is None else float(value)
+
+
+def marks_named(connection: Connection, prefix: str) -> list[str]:
+    """What follows `prefix` in the names that start with it."""
+    names = connection.scalars(select(_MARKS.c.name).order_by(_MARKS.c.name))
+    return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
 
 
 def has_come_round(connection: Connection, name: str, pause: float, at_first: bool = False) -> bool:

@@ -1,6 +1,7 @@
 """From a data set to the attributes, columns and terms that the catalog keeps for each level."""
 
 from collections.abc import Iterator, Mapping, Set
+from dataclasses import replace
 from functools import cache
 
 import orjson
@@ -8,7 +9,7 @@ from isal import isal_zlib
 
 from app.catalog.records import Entry, Target
 from app.catalog.tables import TABLE_AT, WORDS
-from app.dicom import attributes, json_model, normal, syntaxes, tags
+from app.dicom import attributes, classes, json_model, normal, syntaxes, tags
 from app.dicom.attributes import INDEXED, Indexed, Level
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element, text, text_element
@@ -68,12 +69,25 @@ def entry(
     )
 
 
-def from_header(header: Attributes) -> Entry:
+def from_header(header: Attributes, syntax: Syntax = syntaxes.EXPLICIT) -> Entry:
     """A patient's instance, as far as its study and series are concerned."""
     kept = {key: each for key, each in header.items() if attributes.is_kept(int(key, 16))}
     data_set = json_model.decode(without_bulk(kept), max_depth=100)
     target = Target(text(data_set, tags.STUDY), text(data_set, tags.SERIES))
-    return entry(target, data_set, syntaxes.EXPLICIT, Layout({}, None), _UTF_8)
+    return entry(target, data_set, syntax, Layout({}, None), _UTF_8)
+
+
+def stand_in(target: Target, sop_class: str, syntax: Syntax) -> Entry:
+    """For an instance whose file cannot be read, and of which only the UIDs are known."""
+    uids = {
+        tags.STUDY: target.study,
+        tags.SERIES: target.series,
+        tags.SOP_INSTANCE: target.instance,
+    }
+    known = {**uids, tags.SOP_CLASS: sop_class}
+    data_set = {tag: text_element("UI", uid) for tag, uid in sorted(known.items()) if uid}
+    placed = replace(target, category=None if target.study else classes.category_of(sop_class))
+    return entry(placed, data_set, syntax, Layout({}, None), _UTF_8)
 
 
 def as_attributes(texts: Mapping[str, str | None]) -> Attributes:

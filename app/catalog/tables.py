@@ -2,12 +2,15 @@
 
 A missing text value is an empty string, so that both databases order it alike. `attributes` is
 the row's share of the header in DICOM JSON, from which search results are put together.
+
+The ID of a study, a series or an instance is the arrival time in its first file's key. A catalog
+that is rebuilt from the files therefore has the same IDs, and orders its answers the same way.
 """
 
 from datetime import UTC, datetime
 from typing import Any, cast
 
-from sqlalchemy import JSON, BigInteger, DateTime, Double, Index, Integer, Text, TypeDecorator
+from sqlalchemy import JSON, BigInteger, DateTime, Double, Index, Integer, Text, TypeDecorator, text
 from sqlmodel import Field, SQLModel
 
 from app.dicom.attributes import Level
@@ -17,6 +20,9 @@ _TEXT: Any = Text().with_variant(Text(collation="C"), "postgresql")
 _BIG: Any = BigInteger().with_variant(Integer(), "sqlite")
 # A reader that still holds a deleted row's ID must never be given another patient's row.
 _NEVER_REUSED = {"sqlite_autoincrement": True}
+
+DAMAGED = text("damaged")
+"""Of a file. SQLite uses the index of damaged files only for this very wording."""
 
 
 class _Moment(TypeDecorator[datetime]):
@@ -125,6 +131,10 @@ class Instance(SQLModel, table=True):
 class File(SQLModel, table=True):
     """One received version of an instance."""
 
+    __table_args__ = (
+        Index("ix_file_damaged", "instance_id", sqlite_where=DAMAGED, postgresql_where=DAMAGED),
+    )
+
     instance_id: int = _big(primary_key=True, foreign_key="instance.id")
     version: int = Field(primary_key=True)
     key: str = _text(index=True)
@@ -232,6 +242,8 @@ class Change(Listed, table=True):
     study: str | None = _text()
     series: str | None = _text()
     instance: str | None = _text()
+    recovered: bool | None = None
+    """A recovery has announced it again."""
 
 
 class Trash(Listed, table=True):
@@ -330,6 +342,21 @@ class DoseEvent(Listed, table=True):
     protocol: str = _text()
     device: str = _text()
     values: dict[str, Any] = _json()
+
+
+class Evicted(Listed, table=True):
+    study: str = _text(index=True)
+    life: str = _text()
+    dose: dict[str, Any] = _json()
+
+
+class Journal(SQLModel, table=True):
+    """A file of a journal entry that this catalog has made or applied; see `entries`."""
+
+    key: str = _text(primary_key=True)
+    number: int = _big(index=True)
+    study: str | None = _text(index=True)
+    content: bytes
 
 
 class Secret(SQLModel, table=True):

@@ -89,12 +89,16 @@ def note_pulled(connection: Connection, uid: str, peer: str | None) -> None:
         connection.execute(_pulled.insert().values(at=now(), study=uid, peer=peer))
 
 
+def spare(connection: Connection, uid: str, until: datetime) -> None:
+    """Leave a pulled study out of `pulled_and_idle` for a while."""
+    connection.execute(_pulled.update().where(_pulled.c.study == uid).values(at=until))
+
+
 def pulled_and_idle(connection: Connection, peer: str, since: datetime) -> list[str]:
     """By the audit trail, the one that has been unused for longest first."""
     events = EVENTS.table.c
     last = select(func.max(events.at)).where(events.study == _pulled.c.study).scalar_subquery()
     used = func.coalesce(last, _pulled.c.at)
     found = select(_pulled.c.study).join(study, study.c.uid == _pulled.c.study)
-    return list(
-        connection.scalars(found.where(_pulled.c.peer == peer, used <= since).order_by(used))
-    )
+    is_idle = _pulled.c.peer == peer, used <= since, _pulled.c.at <= now()
+    return list(connection.scalars(found.where(*is_idle).order_by(used)))

@@ -1,17 +1,19 @@
 """Reads and writes that span whole studies or the whole catalog."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
 import orjson
 from sqlalchemy import Table, and_, exists, func, select
 
-from app.catalog import summaries
+from app.catalog import sequences, summaries
 from app.catalog.database import Connection
-from app.catalog.records import StoredInstance
-from app.catalog.registers import CORRECTIONS, EVENTS, REVIEWS, TRASH
-from app.catalog.tables import METADATA, file, header, instance, job, series, study
+from app.catalog.journal import plain
+from app.catalog.records import Entry, StoredInstance
+from app.catalog.registers import CHANGES, CORRECTIONS, EVENTS, REVIEWS, TRASH, Register
+from app.catalog.tables import METADATA, file, header, instance, job, secret, series, study
 from app.dicom.json_model import Attributes
 
 _BATCH = 500
@@ -34,7 +36,7 @@ def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> lis
         in_order = found.order_by(
             instance.c.id, file.c.version != instance.c.version, file.c.version
         )
-        rows += [_plain(row._asdict()) for row in connection.execute(in_order)]
+        rows += map(plain, connection.execute(in_order).mappings())
         for table in (header, file):
             connection.execute(table.delete().where(table.c.instance_id.in_(ids)))
         connection.execute(instance.delete().where(instance.c.id.in_(ids)))
@@ -43,14 +45,56 @@ def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> lis
 
 def served_headers(connection: Connection, study_id: int) -> Iterator[tuple[int, Attributes]]:
     """Each instance's version and its header as it was received, in the order of arrival."""
+    return ((version, kept) for _, version, kept in members(connection, study_id))
+
+
+def members(connection: Connection, study_id: int) -> Iterator[tuple[int, int, Attributes]]:
+    """Like `served_headers`, with each instance's ID first."""
     is_served = and_(header.c.instance_id == instance.c.id, header.c.version == instance.c.version)
-    found = select(instance.c.version, header.c.packed_json).select_from(
+    found = select(instance.c.id, instance.c.version, header.c.packed_json).select_from(
         series.join(instance).join(header, is_served)
     )
-    for version, packed in connection.execute(
+    for row_id, version, packed in connection.execute(
         found.where(series.c.study_id == study_id).order_by(instance.c.id)
     ):
-        yield version, orjson.loads(summaries.unpack(packed))
+        yield row_id, version, orjson.loads(summaries.unpack(packed))
+
+
+def entry_of(connection: Connection, stored: StoredInstance) -> Entry:
+    """What the catalog has parsed from a version's file, as if the file had been read again."""
+    is_it = header.c.instance_id == stored.id, header.c.version == stored.version
+    layout, packed = connection.execute(
+        select(header.c.layout, header.c.packed_json).where(*is_it)
+    ).one()
+    entry = summaries.from_header(orjson.loads(summaries.unpack(packed)), stored.file.syntax)
+    return replace(entry, target=stored.target, packed_json=bytes(packed), layout=bytes(layout))
+
+
+def parses_otherwise(connection: Connection, stored: StoredInstance, entry: Entry) -> bool:
+    """Whether a file gives another header than it did, as with another fallback character set."""
+    before = entry_of(connection, stored).packed_json
+    return summaries.unpack(before) != summaries.unpack(entry.packed_json)
+
+
+def instance_count(connection: Connection, study_id: int, up_to: int) -> int:
+    """Of a study's instances with IDs up to the one given."""
+    found = select(func.count()).select_from(series.join(instance))
+    return (
+        connection.scalar(found.where(series.c.study_id == study_id, instance.c.id <= up_to)) or 0
+    )
+
+
+def newest_instance(connection: Connection) -> tuple[int, datetime] | None:
+    """Its ID, and when its file was received."""
+    last = select(func.max(instance.c.id)).scalar_subquery()
+    found = select(file.c.instance_id, file.c.received_at).where(file.c.instance_id == last)
+    row = connection.execute(found.order_by(file.c.received_at).limit(1)).first()
+    return (row[0], row[1]) if row else None
+
+
+def last_change(connection: Connection) -> datetime:
+    found = select(CHANGES.table.c.at).order_by(CHANGES.table.c.id.desc()).limit(1)
+    return connection.scalar(found) or datetime.min.replace(tzinfo=UTC)
 
 
 def file_count(connection: Connection, study_id: int) -> int:
@@ -89,6 +133,12 @@ def patient_id(connection: Connection, uid: str) -> str | None:
 
 def life_of(connection: Connection, uid: str | None) -> str | None:
     return connection.scalar(select(study.c.life).where(study.c.uid == uid)) or None
+
+
+def lives(connection: Connection, uid: str, *registers: Register[Any]) -> set[str]:
+    """Those of a study that rows of these registers belong to."""
+    found = (select(e.table.c.life).where(e.table.c.study == uid) for e in registers)
+    return {life for each in found for life in connection.scalars(each)}
 
 
 def last_received(connection: Connection, uid: str) -> datetime:
@@ -152,26 +202,33 @@ def decisions(connection: Connection, uid: str | None) -> dict[str, list[dict[st
 
     def rows(table: Table) -> list[dict[str, Any]]:
         found = select(*(each for each in table.c if each.name != "id")).where(table.c.study == uid)
-        return [_plain(row._asdict()) for row in connection.execute(found.order_by(table.c.id))]
+        return list(map(plain, connection.execute(found.order_by(table.c.id)).mappings()))
 
     return {str(table.name): rows(table) for table in _DECISIONS}
 
 
 def put_decisions(connection: Connection, decided: dict[str, list[dict[str, Any]]]) -> None:
-    for table in _DECISIONS:
-        for row in decided[table.name]:
-            moments = {
-                k: datetime.fromisoformat(v)
-                for k, v in row.items()
-                if v and k.split("_")[-1] == "at"
-            }
-            connection.execute(table.insert().values(row | moments))
+    for register in (CORRECTIONS, REVIEWS, TRASH):
+        register.extend(connection, list(map(with_moments, decided[register.table.name])))
+
+
+def with_moments(row: dict[str, Any]) -> dict[str, Any]:
+    """A row of plain JSON, as its table takes it."""
+    moments = (key for key, value in row.items() if value and key.split("_")[-1] == "at")
+    return row | {key: datetime.fromisoformat(row[key]) for key in moments}
 
 
 def is_empty(connection: Connection) -> bool:
     return not any(
         connection.scalar(select(exists(table.select()))) for table in (instance, TRASH.table)
     )
+
+
+def clear(connection: Connection) -> None:
+    """Remove every row but the secrets, which a catalog is never without."""
+    for table in reversed(METADATA.sorted_tables):
+        if table is not secret:
+            connection.execute(table.delete())
 
 
 def copy(source: Connection, target: Connection) -> None:
@@ -181,10 +238,5 @@ def copy(source: Connection, target: Connection) -> None:
     for table in METADATA.sorted_tables:
         for rows in source.execute(table.select().execution_options(yield_per=_BATCH)).partitions():
             target.execute(table.insert(), [row._asdict() for row in rows])
-        if "id" in table.c and target.dialect.name == "postgresql":
-            sequence = func.pg_get_serial_sequence(f'"{table.name}"', "id")
-            target.execute(select(func.setval(sequence, func.coalesce(func.max(table.c.id), 1))))
-
-
-def _plain(row: dict[str, Any]) -> dict[str, Any]:
-    return {str(k): v.isoformat() if isinstance(v, datetime) else v for k, v in row.items()}
+        if "id" in table.c:
+            sequences.advance(target, table, sequences.last_id(source, table))

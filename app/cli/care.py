@@ -1,5 +1,6 @@
 """`filmroom verify`, `reindex`, `backup`, `restore`, `migrate` and `dose`."""
 
+import sys
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -8,39 +9,81 @@ from typing import Annotated
 import typer
 
 from app import config
-from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
+from app.cli.options import ConfigFile, DataFolder, opened, progress_bar, unopened
 from app.dicom.dump import printable
+from app.errors import CannotStart
 from app.services import backup as backups
-from app.services import custody, dosimetry, moving
+from app.services import custody, dosimetry, moving, records, restoring, sources, startup
 from app.services.archive import MOVED
+from app.services.callers import operator
 from app.services.custody import Fault, Report
 from app.wording import counted
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
+Sources = Annotated[
+    list[str] | None,
+    typer.Option("--from", metavar="FOLDER", help="Also use this backup or copy; repeat for more."),
+]
 
 
-def verify(config_file: ConfigFile = None, data: DataFolder = None) -> None:
-    """Rehash every file. Name what is missing or damaged, and files that the catalog lacks."""
+def verify(
+    config_file: ConfigFile = None,
+    data: DataFolder = None,
+    repair: Annotated[
+        bool,
+        typer.Option(
+            "--repair",
+            help="Mend the archive, its copies and its backups from each other, and clear orphans.",
+        ),
+    ] = False,
+    more: Sources = None,
+) -> None:
+    """Rehash every file, the journal and the copies. Name what is missing, damaged or unlisted."""
+
+    def work(report: Report) -> Counter[str]:
+        checked = custody.verify(archive, report, repair, more or (), clear_orphans=repair)
+        for lag in records.lag_of_copies(archive, operator()):
+            if lag.backlog:
+                archive.tell(f"The copy {lag.copy} is {counted(lag.backlog, 'change')} behind")
+        return Counter(checked=checked)
+
     with opened(config_file, data, "existing") as archive:
-        _run(lambda report: Counter(checked=custody.verify(archive, report)))
+        _run(work, hint="" if repair else "filmroom verify --repair mends what it can.")
 
 
-def reindex(config_file: ConfigFile = None, data: DataFolder = None) -> None:
-    """Rebuild search from the files, even if the catalog is lost. The archive has to be stopped."""
-    with opened(config_file, data, "alone") as archive:
-        _run(lambda report: custody.reindex(archive, report))
+def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sources = None) -> None:
+    """Rebuild the catalog from the files and the journal, even if it is lost or corrupt.
+
+    The archive has to be stopped. If this is cut off, run it again.
+    """
+    with unopened(config_file, data) as archive:
+        if not (more or startup.exists(archive)):
+            raise CannotStart(f"There is no archive in {archive.settings.data}")
+        for each in more or ():
+            sources.named(archive, each)  # a slip must not leave a new data folder behind
+        archive.prepare("recovery")
+        _run(lambda report: custody.reindex(archive, report, more or ()))
 
 
 def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
-    """Back the archive up while it runs. To the same folder again, only new files are copied."""
+    """Back the archive up while it runs. To the same folder again, only new files are copied.
+
+    Those that are there are rehashed, and are replaced if they are damaged.
+    """
     with opened(config_file, data, "existing") as archive:
         _run(lambda report: backups.back_up(archive, folder, report))
 
 
 def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
-    """Fill an empty archive from a backup, checking every file's hash."""
-    with opened(config_file, data, "alone") as archive:
-        _run(lambda report: backups.restore(archive, folder, report))
+    """Bring the archive back from a backup, or from a copy's folder or s3:// URL.
+
+    Every file's hash is checked, and files and decisions that are newer than the backup are kept.
+    The archive has to be stopped. If this is cut off, run it again.
+    """
+    with unopened(config_file, data) as archive:
+        restoring.check_source(archive, folder)  # a slip must not leave a new data folder behind
+        archive.prepare("recovery")
+        _run(lambda report: restoring.restore(archive, folder, report))
 
 
 def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -61,22 +104,22 @@ def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
 
-def _run(work: Callable[[Report], Counter[str]]) -> None:
-    faults: Counter[str] = Counter()
+def _run(work: Callable[[Report], Counter[str]], hint: str = "") -> None:
+    """Print each fault as it is found, and then the counts. `hint` is for when faults remain."""
+    faults, remedies = Counter[str](), Counter[str]()
 
     def report(fault: Fault) -> None:
-        faults[fault.kind] += 1
+        if fault.remedy:
+            remedies[fault.remedy] += 1
+        else:
+            faults[fault.kind] += 1
         print(printable(str(fault)), flush=True)
 
-    counts = work(report)
-    print(
-        ", ".join(
-            [
-                *(f"{n} {what}" for what, n in (counts + faults).items()),
-                *["no faults"] * (not faults),
-            ]
-        )
-    )
+    counts = work(report) + remedies + faults
+    summary = [f"{number} {what}" for what, number in counts.items()]
+    print(", ".join(summary if faults else [*summary, "no faults"]), flush=True)
+    if faults and hint:
+        print(hint, file=sys.stderr)
     if faults:
         raise typer.Exit(1)
 

@@ -1,5 +1,6 @@
 """What all commands share."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from app import config
+from app.dicom.dump import printable
 from app.services.archive import Archive, Use
 
 ConfigFile = Annotated[
@@ -21,7 +23,16 @@ DataFolder = Annotated[
 
 
 def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
-    return Archive(config.load(config_file, {"data": data})).prepare(use)
+    archive = unopened(config_file, data).prepare(use)
+    if archive.is_new:
+        archive.tell(f"There was no archive in {archive.place.name}; created a new, empty one.")
+    return archive
+
+
+def unopened(config_file: Path | None, data: Path | None) -> Archive:
+    archive = Archive(config.load(config_file, {"data": data}))
+    archive.tell = lambda text: print(printable(text), file=sys.stderr, flush=True)
+    return archive
 
 
 @contextmanager

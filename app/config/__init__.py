@@ -1,7 +1,16 @@
 """Typed settings. Call `load`."""
 
 from app.config.loading import load, names
-from app.config.settings import Catalog, Dicom, Limits, Oidc, ReferenceLevel, Settings, Storage
+from app.config.settings import (
+    Catalog,
+    Copy,
+    Dicom,
+    Limits,
+    Oidc,
+    ReferenceLevel,
+    Settings,
+    Storage,
+)
 from app.config.values import GIB, MIB, AeTitle, Part, Service, is_confidential, is_loopback
 from app.config.workflow import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
 
@@ -11,6 +20,7 @@ __all__ = [
     "AeTitle",
     "Catalog",
     "ChangeKind",
+    "Copy",
     "Dicom",
     "Film",
     "Limits",

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
@@ -47,7 +48,7 @@ def names(model: type[BaseModel] = Settings, prefix: str = "", key: str = "NAME"
         if inner := listed_section(kind):
             yield from names(inner, f"{prefix}{name}.{key}.")
         elif isinstance(kind, type) and issubclass(kind, Section):
-            yield from names(kind, f"{prefix}{name}.")
+            yield from names(kind, f"{prefix}{name}.", key)
         else:
             yield prefix + name
 
@@ -70,7 +71,10 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise CannotStart(f"{file} is not UTF-8 text; save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
         raise CannotStart(f"{file} is not valid TOML: {error}") from error
-    for table, keys in ((values, ["data"]), (values.get("tls"), Tls.model_fields)):
+    with_paths = [(values, ["data"]), (values.get("tls"), [*Tls.model_fields])]
+    with suppress(KeyError, TypeError):  # it has none, or validation will say what is wrong
+        with_paths += [(each, ["path"]) for each in values["storage"]["copies"]]
+    for table, keys in with_paths:
         for key in keys:
             if isinstance(table, dict) and isinstance(table.get(key), str):
                 table[key] = file.parent / Path(table[key]).expanduser()
@@ -93,15 +97,16 @@ def _variables() -> Iterator[tuple[str, str]]:
 
 def _explain(location: Sequence[str | int], kind: str, message: str) -> str:
     name = ".".join(str(part) for part in location if part != "[key]")
-    field = Settings.model_fields.get(name)
-    if field and listed_section(field.annotation) and kind in ("tuple_type", "dict_type"):
+    has_sections = any(each.startswith(f"{name}.NAME.") for each in names())
+    if has_sections and kind in ("tuple_type", "dict_type"):
         form = f"[{name}.NAME]" if kind == "dict_type" else f"[[{name}]]"
         return f"The setting {name} is not valid: each one starts with {form}"
     if f"{name}s" in Settings.model_fields:
         return _unknown(name, [f"{name}s"])
     if kind != "extra_forbidden":
         return f"The setting {name} is not valid: {message.removeprefix('Value error, ')}"
-    key = str(location[1]) if len(location) > 2 else "NAME"
+    position = next((each for each in location if isinstance(each, int)), None)
+    key = str(location[1] if position is None else position) if len(location) > 2 else "NAME"
     return _unknown(name, [*names(key=key), *Settings.model_fields])
 
 

@@ -2,9 +2,17 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, ByteSize, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import (
+    BeforeValidator,
+    ByteSize,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from app.config.values import (
     COMMAS,
@@ -125,6 +133,25 @@ class Catalog(Section):
     """A PostgreSQL URL. Without one, the catalog is SQLite in the data folder."""
 
 
+class Copy(Section):
+    path: Path | None = None
+    """A folder on another disk. A copy needs this or `url`."""
+    url: BucketAddress | None = None
+    """`s3://bucket/prefix`."""
+    endpoint: WebAddress | None = None
+    """The address of its S3 service. The default is `storage.endpoint`, or else Amazon's."""
+    profile: str | None = None
+    """The profile in the AWS credentials file that has its keys, unless `AWS_*` has them."""
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.path is None) == (self.url is None):
+            raise ValueError("it needs either a path or a url")
+        if self.path and (self.endpoint or self.profile):
+            raise ValueError("an endpoint or a profile goes with a url, not with a path")
+        return self
+
+
 class Storage(Section):
     url: BucketAddress | None = None
     """`s3://bucket/prefix`, with keys in the usual `AWS_*` variables. Without one, the files are
@@ -134,6 +161,9 @@ class Storage(Section):
     syntax: str | None = None
     """The UID of a lossless transfer syntax in which to keep images that come uncompressed. The
     file then differs from the one that was received; see [Pixels](pixels.md#a-storage-syntax)."""
+    commitment_waits_for_copies: bool = False
+    """Commit to an instance only once every copy has it."""
+    copies: tuple[Copy, ...] = ()
 
 
 class Limits(Section):
@@ -191,7 +221,7 @@ class Settings(Section):
     """When a known Patient ID comes with another name, birth date or sex: `flag` opens a QA item,
     `hold` also hides the study until that is resolved, and `off` does neither."""
     verify_days: NonNegativeFloat = 30
-    """How often a running archive rehashes all its files; 0 is never."""
+    """How often a running archive rehashes all its files, and mends what it can; 0 is never."""
     fallback_charset: str = "ISO_IR 100"
     """The character set of text that has no usable label and is not UTF-8."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"

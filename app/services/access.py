@@ -83,7 +83,7 @@ def create_token(
         limits = {"expires_at": expires_at, "studies": studies and list(studies)}
         return TOKENS.add(connection, name=name, role=role, digest=_digest(secret), **limits)
 
-    return archive.catalog.write(add), secret
+    return archive.journal.decide(add), secret
 
 
 def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
@@ -99,7 +99,9 @@ def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
             connection, caller, audit.RECONFIGURED, detail=f"revoked the token {token.name}"
         )
 
-    archive.catalog.write(revoke)
+    archive.catalog.write(
+        revoke
+    )  # which has to take effect even while the journal cannot be written
 
 
 def _digest(secret: str) -> str:

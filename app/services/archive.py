@@ -1,5 +1,6 @@
 """The open archive that every service works on."""
 
+import logging
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -10,25 +11,34 @@ from urllib.parse import quote
 from cachetools import LRUCache
 
 from app.catalog import holdings, postgresql, upkeep
-from app.catalog.database import FILE_NAME, Catalog
+from app.catalog.database import Catalog
 from app.catalog.records import StoredInstance
-from app.config import MIB, Settings
+from app.config import MIB, Copy, Settings, Storage
 from app.dicom import charsets
 from app.dicom.deidentify import Deidentifier
 from app.dicom.layout import Layout
 from app.errors import CannotStart, Unavailable
-from app.imaging import codecs
 from app.metrics import Meter
 from app.services.audit import Trail
+from app.services.journal import Journal
 from app.storage import store
-from app.storage.disk import Disk
 from app.storage.locks import locked
+from app.storage.places import Place
+from app.storage.reserve import Reserve
 from app.storage.spool import Incoming
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-Use = Literal["any", "existing", "alone"]
-"""`existing` does not create an archive, and `alone` lets no other process have it open."""
+Use = Literal["any", "existing", "alone", "recovery"]
+"""`existing` does not create an archive, and `alone` lets no other process have it open.
+
+`recovery` is like `alone`, and leaves the catalog, which may be corrupt, to `reindex` or `restore`.
+"""
+
+BACKUP_MARKER = "BACKUP"
+"""The file that makes a folder a backup."""
 
 MOVED = "moved"
 """Where in the data folder `filmroom migrate` leaves what it has copied."""
@@ -49,10 +59,44 @@ class Archive:
         self.trail = Trail(self.catalog)
         self.incoming = Incoming(settings.data / "incoming", settings.limits, self._settle)
         self.files, self.notes = (store.at(settings, name) for name in ("objects", "notes"))
+        self.reserve = Reserve(settings.data)
+        self.tell: Callable[[str], object] = partial(log.warning, "%s")
+        """Takes what the operator has to be told, such as what a recovery could not bring back."""
+        self.is_new = False
+        """`prepare` found no archive, and has made one."""
+        self._journal_files = store.at(settings, "journal")
+        self._others: list[Place] = []
+        # The settings' copies are those of the archive, and not of its backup.
+        is_backup = (settings.data / BACKUP_MARKER).exists()
+        self.copies = [] if is_backup else list(map(self.open_copy, settings.storage.copies))
+        self.copy_names = [each.name for each in self.copies]
+        writing = partial(self.lock, "journal", alone=True, wait=True)
+        self.journal = Journal(self.catalog, self.place, writing, self.reserve)
         self._locks = ExitStack()
 
         self._memory: LRUCache[Hashable, tuple[Any, int]] = LRUCache(MEMORY, lambda kept: kept[1])
         self._remembering = threading.Lock()
+
+    @property
+    def place(self) -> Place:
+        """The archive's own storage."""
+        return Place(self._place_name, self.files, self._journal_files, self.incoming)
+
+    @cached_property
+    def _place_name(self) -> str:
+        return (self.settings.storage.url or "").rstrip("/") or str(self.settings.data.resolve())
+
+    def open_copy(self, copy: Copy) -> Place:
+        """A copy or a backup. It is closed with the archive."""
+        if copy.path:
+            place = Place.in_folder(copy.path, self.limits)
+        else:
+            bucket = Storage(url=copy.url, endpoint=copy.endpoint or self.settings.storage.endpoint)
+            place = Place.in_bucket(bucket, copy.profile, self.incoming)
+        known = next((each for each in self._others if each.name == place.name), None)
+        if known is None:
+            self._others.append(place)
+        return known or place
 
     @cached_property
     def deidentifier(self) -> Deidentifier:
@@ -89,32 +133,20 @@ class Archive:
     def layout_of(self, stored: StoredInstance) -> Layout:
         load = partial(holdings.layout, self.catalog, stored)
 
-        return self.recall(stored.file.key, load, lambda each: min(each.weight, MEMORY // 4))
+        return self.recall(stored.file.identity, load, lambda each: min(each.weight, MEMORY // 4))
 
     def prepare(self, use: Use = "any") -> Self:
         """Create or upgrade the archive. Once is enough, before any worker starts."""
-        self._check_settings()
-        data = self.settings.data
-        try:
-            if use == "existing" and not (self.is_shared or (data / "lock").exists()):
-                raise CannotStart(f"There is no archive in {data}")
-            data.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._locks.enter_context(locked(data / "lock", alone=use == "alone"))
-            if use == "alone":
-                self.claim()
-            self._check_place(use)
-            self.catalog.migrate()
-            self.incoming.sweep()
-        except BlockingIOError as error:
-            other = (
-                "another command or a server" if use == "alone" else "reindex, restore or migrate"
-            )
-            raise CannotStart(f"The archive in {data} is in use by {other}") from error
-        except OSError as error:
-            raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
-        except Unavailable as error:
-            raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
+        from app.services import startup  # which recovers, and so needs most of the services
+
+        startup.prepare(self, use)
         return self
+
+    def hold(self, alone: bool) -> None:
+        """Keep out recovery, or if `alone` everyone, until this is closed."""
+        self._locks.enter_context(locked(self.settings.data / "lock", alone))
+        if alone:
+            self.claim()
 
     @property
     def is_shared(self) -> bool:
@@ -135,51 +167,16 @@ class Archive:
         except BlockingIOError as error:
             raise CannotStart("The catalog is in use by another command or a server") from error
 
-    def _check_place(self, use: Use) -> None:
-        """A setting that is wrong must not split the archive in two, or make it look empty."""
-        data, has_bucket = self.settings.data, self.settings.storage.url is not None
-        if (self.is_shared and (data / FILE_NAME).exists()) or (
-            has_bucket and next(Disk(data / "objects").keys(), None)
-        ):
-            raise CannotStart(
-                f"{data} holds an archive that catalog.url or storage.url would leave behind. "
-                "Run filmroom migrate, or use another data folder."
-            )
-        for name, setting, is_set in (
-            (FILE_NAME, "catalog.url", self.is_shared),
-            ("objects", "storage.url", has_bucket),
-        ):
-            if (data / MOVED / name).exists() and not is_set:
-                raise CannotStart(f"The archive in {data} has moved; set {setting}")
-        place = self.settings.storage.url or data
-        has_files = next(self.files.keys(), None) is not None
-        if self.catalog.is_blank():
-            if has_files and use != "alone":
-                raise CannotStart(
-                    f"{place} has stored files but no catalog. Check catalog.url; or restore a "
-                    "backup; or run filmroom reindex."
-                )
-            if use == "existing" and self.is_shared:
-                raise CannotStart("There is no archive at catalog.url")
-        elif (self.is_shared or has_bucket) and not has_files:
+    def check_has_files(self) -> None:
+        """Refuse storage that lacks all of a catalog's files, if it may be the wrong storage."""
+        if (self.is_shared or self.settings.storage.url) and next(self.files.keys(), None) is None:
             with self.catalog.read() as connection:
                 # Another node may have stored the very first file just now.
                 if not upkeep.is_empty(connection) and next(self.files.keys(), None) is None:
-                    raise CannotStart(f"{place} has none of the catalog's files; see storage.url")
-
-    def _check_settings(self) -> None:
-        if self.settings.storage.endpoint and not self.settings.storage.url:
-            raise CannotStart("storage.endpoint needs storage.url")
-        if charsets.codec_for(self.settings.fallback_charset) is None:
-            raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
-        for title, peer in self.settings.peers.items():
-            if not charsets.is_known(peer.charset or ""):
-                raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
-        if (named := self.settings.storage.syntax) is not None:
-            lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
-            if named not in lossless:
-                listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
-                raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")
+                    raise CannotStart(
+                        f"{self.place.name} has none of the catalog's files; see storage.url. If "
+                        "they are lost, run filmroom restore with a backup or a copy."
+                    )
 
     def check(self) -> None:
         """Raise `Unavailable` unless the catalog answers."""
@@ -192,14 +189,19 @@ class Archive:
     def __exit__(self, *_: object) -> None:
         self.trail.close()
         self.incoming.close()
+        for place in self._others:
+            with suppress(OSError):
+                place.incoming.close()
         with suppress(Unavailable):
             self._locks.close()
         self.disconnect()
 
     def disconnect(self) -> None:
         """Connections are made again when they are needed. None may cross a fork."""
-        for each in (self.catalog, self.files, self.notes):
-            each.close()
+        self.catalog.close()
+        self.notes.close()
+        for place in (self.place, *self._others):
+            place.close()
 
     def _settle(self, keys: list[str]) -> None:
         """After a commit was cut off, the files that it did not reach were never acknowledged."""

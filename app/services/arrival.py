@@ -96,13 +96,7 @@ def describe(archive: Archive, file: BinaryIO) -> tuple[part10.Preface, Entry]:
 
 def check_intact(archive: Archive, key: str, sha256: str) -> None:
     """Raise `Damaged` unless the stored file can be read to its end and has this hash."""
-    with archive.files.open(key) as file:
-        try:
-            is_intact = sha256_of(file) == sha256
-        except OSError as error:
-            raise Damaged(f"The stored file {key} cannot be read: {error.strerror}") from error
-    if not is_intact:
-        raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
+    archive.place.check(key, sha256)
 
 
 @contextmanager

@@ -1,151 +1,120 @@
-"""Back up to a folder, and restore from it. A backup is laid out as a data folder on SQLite."""
+"""Back up to a folder, which is laid out as a data folder on SQLite."""
 
-import os
 import shutil
+import time
 from collections import Counter
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path
 
-from app.catalog import holdings, upkeep
+from app import file_keys
+from app.catalog import journal, registers
 from app.catalog.database import FILE_NAME
-from app.config import MIB, Catalog, Settings, Storage
-from app.errors import CannotStart, Damaged, Unavailable
-from app.services import custody, notes
-from app.services.archive import Archive
-from app.services.arrival import check_intact
-from app.services.custody import Fault, Holding, Report
+from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
+from app.services import journal as journals
+from app.services import transfer
+from app.services.archive import BACKUP_MARKER, Archive
+from app.services.faults import Fault, Report
+from app.services.inventory import holdings_of, unlisted
+from app.services.restoring import restore
+from app.services.sources import BACKED_UP
+from app.services.transfer import copy_catalog, copy_files, unlimited
 from app.services.trash import BACKUP_LOCK
 from app.storage.disk import sync
+from app.storage.places import Place
 from app.storage.spool import disk_errors
 
-_AT_ONCE = 8
-_MARKER = "BACKUP"
+__all__ = ["back_up", "copy_catalog", "copy_files", "restore", "unlimited"]
+
 _MARKER_TEXT = (
     "A Filmroom backup. Bring it back with: filmroom restore THIS_FOLDER --data NEW_FOLDER\n"
 )
 
 
 def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
-    """The catalog as of one moment, and those of its files that the folder lacks.
+    """The catalog as of one moment, with its files and its journal. All are read back.
 
     The catalog goes into place last, so a backup that is cut off leaves the one before it whole.
     """
-    with disk_errors(), ExitStack() as stack:
-        stack.enter_context(archive.lock(BACKUP_LOCK, alone=True, wait=True))
-        _claim(archive, folder)
+    with (
+        disk_errors(),
+        archive.lock(BACKUP_LOCK, alone=True, wait=True),
+        transfer.in_folder(archive, folder) as backup,
+    ):
+        archive.catalog.check_integrity()
+        _claim(archive, backup)
         shutil.rmtree(staging := folder / "next", ignore_errors=True)
-        with _at(archive, staging).prepare() as snapshot:
+        staging.mkdir()
+        started_at = time.time()
+        with transfer.in_folder(archive, staging) as snapshot:
+            snapshot.catalog.migrate()
             copy_catalog(archive, snapshot)
-            with _at(archive, folder) as copy:
-                counts = copy_files(archive, copy, custody.holdings_of(snapshot), report)
-            notes.write_all(snapshot)
+            archive.journal.flush()  # no backup may be ahead of the archive's own journal
+            counts = copy_files(archive, backup, holdings_of(snapshot), report)
+            counts["mended"] += _copy_journal(archive, snapshot, backup.place, report)
+            extras = unlisted(snapshot, backup.files.keys())
         for name in (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
             (folder / name).unlink(missing_ok=True)
         (staging / FILE_NAME).rename(folder / FILE_NAME)
-        shutil.rmtree(folder / "notes", ignore_errors=True)
-        if (staging / "notes").exists():
-            (staging / "notes").rename(folder / "notes")
         sync(folder)
+        shutil.rmtree(folder / "notes", ignore_errors=True)
         shutil.rmtree(staging)
-    return counts
+        _account_for(archive, backup.place, unlisted(archive, extras), report)
+        mark = BACKED_UP + backup.place.name
+        with suppress(Unavailable):
+            archive.catalog.write(partial(registers.set_mark, name=mark, value=started_at))
+    return +counts
 
 
-def restore(archive: Archive, folder: Path, report: Report) -> Counter[str]:
-    """Into an empty archive that is open alone. The backup is only read."""
-    if not (folder / _MARKER).exists() or not (folder / FILE_NAME).exists():
-        raise CannotStart(f"There is no complete backup in {folder}")
-    with archive.catalog.read() as connection:
-        if not upkeep.is_empty(connection):
-            raise CannotStart(f"The archive in {archive.settings.data} is not empty")
-    with disk_errors():
-        shutil.rmtree(staging := archive.settings.data / "restoring", ignore_errors=True)
-        staging.mkdir()
-        shutil.copyfile(folder / FILE_NAME, staging / FILE_NAME)
-        with _at(archive, staging).prepare() as snapshot, _at(archive, folder) as source:
-            counts = copy_files(source, archive, custody.holdings_of(snapshot), report)
-            copy_catalog(snapshot, archive)
-        shutil.rmtree(staging)
-    notes.write_all(archive)
-    return counts
-
-
-def unlimited(settings: Settings) -> Archive:
-    """What was once taken has to be copied, whatever the limit is today."""
-    limits = settings.limits.model_copy(update={"instance_size": 2**62})
-    return Archive(settings.model_copy(update={"limits": limits}))
-
-
-def _at(archive: Archive, folder: Path) -> Archive:
-    local = {"data": folder, "catalog": Catalog(), "storage": Storage()}
-    return unlimited(archive.settings.model_copy(update=local))
-
-
-def _claim(archive: Archive, folder: Path) -> None:
+def _claim(archive: Archive, backup: Archive) -> None:
+    folder = backup.settings.data
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not (folder / _MARKER).exists() and {each.name for each in folder.iterdir()} - {
-        "lost+found"
-    }:
+    others = {each.name for each in folder.iterdir()} - {"lost+found"}
+    if others and BACKUP_MARKER not in others:
         raise CannotStart(f"{folder} is not empty, and is not a backup")
-    (folder / _MARKER).write_text(_MARKER_TEXT)
-    (folder / "lock").touch()
-    if (folder / FILE_NAME).exists():
-        with (
-            _at(archive, folder) as old,
-            old.catalog.read() as theirs,
-            archive.catalog.read() as ours,
-        ):
-            if holdings.uid_secret(theirs) != holdings.uid_secret(ours):
+    if backup.place.name == archive.place.name:
+        raise CannotStart(f"{folder} is the archive's own folder")
+    try:
+        is_ours = bool(journals.check_history(archive.catalog, backup.place))
+    except OtherHistory as error:
+        raise CannotStart(
+            f"{folder} is the backup of another archive, or has decisions that this one has lost. "
+            f"To take those over, run filmroom reindex --from {folder}; or use another folder."
+        ) from error
+    if not is_ours and (folder / FILE_NAME).exists():  # it is older than the journal
+        with suppress(CatalogCorrupt), backup.catalog.read() as theirs:
+            with archive.catalog.read() as ours:
+                is_ours = journal.archive_id(theirs) == journal.archive_id(ours)
+            if not is_ours:
                 raise CannotStart(
                     f"{folder} is the backup of another archive, or of a lost catalog"
                 )
+        backup.catalog.close()
+    (folder / BACKUP_MARKER).write_text(_MARKER_TEXT)
+    (folder / "lock").touch()
 
 
-def copy_catalog(source: Archive, target: Archive) -> None:
-    with source.catalog.snapshot() as connection:
-        target.catalog.write(lambda into: upkeep.copy(connection, into))
+def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Report) -> int:
+    """How many of the journal's files had to be mended."""
+    with archive.lock(transfer.lock_name(backup), alone=True, wait=True):
+        # A folder that is a copy too may have entries that came after the snapshot.
+        catalog = archive.catalog if backup.name in archive.copy_names else snapshot.catalog
+        last = journals.write_out(catalog, backup, keeps_purged=True)
+        faults = list(journals.compare(catalog, backup, last, mend=True))
+    for fault in (each for each in faults if not each.remedy):
+        report(replace(fault, place=backup.name))
+    return sum(1 for each in faults if each.remedy)
 
 
-def copy_files(
-    source: Archive, target: Archive, wanted: Iterable[Holding], report: Report
-) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    rest = iter(wanted)
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        while batch := list(islice(rest, 50 * _AT_ONCE)):
-            for result in pool.map(partial(_copy_file, source, target), batch):
-                if isinstance(result, Fault):
-                    report(result)
-                else:
-                    counts[result] += 1
-    return counts
-
-
-def _copy_file(source: Archive, target: Archive, held: Holding) -> str | Fault:
-    if (stat := target.files.stat(held.key)) and stat.size == held.size:
-        return "already there"
-    if (stat := source.files.stat(held.key)) is None:
-        return Fault("missing", held.key, held.what)
-    spool = target.incoming.spool()
-    try:
-        with disk_errors(), source.files.open(held.key) as file:
-            while chunk := file.read(MIB):
-                spool.write(chunk)
-            spool.close()
-            os.utime(spool.path, (stat.written_at,) * 2)  # by which `reindex` orders versions
-        if spool.sha256 != held.sha256:
-            raise Damaged(held.key)
-        target.files.keep([spool], [held.key])
-    except Damaged:
-        return Fault("damaged", held.key, held.what)
-    finally:
-        spool.discard()
-    try:
-        check_intact(target, held.key, held.sha256)
-    except Damaged as error:
-        target.files.remove([held.key])
-        raise Unavailable(f"The copy of {held.key} did not read back as it was written") from error
-    return "copied"
+def _account_for(archive: Archive, backup: Place, extras: list[str], report: Report) -> None:
+    """Files that only the backup has. One that the archive has lost stays, and is named."""
+    decided = journals.decided(archive.catalog) if extras else None
+    for key in extras:
+        assert decided
+        is_known = file_keys.arrival_of(key) or key in decided.unnamed_files
+        if is_known and key not in decided.retired_files:
+            remedy = "only the backup has it; filmroom reindex --from FOLDER brings it back"
+            report(Fault("missing", key, remedy))
+        else:
+            backup.files.set_aside([key])

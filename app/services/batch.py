@@ -8,11 +8,11 @@ from pathlib import Path
 from app.catalog import holdings
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
-from app.catalog.records import StoredInstance, Target
+from app.catalog.records import RowIds, StoredInstance, Target
 from app.dicom import amendments
 from app.dicom.attributes import Level
 from app.errors import Duplicate, FilmroomError, Refused, Unavailable
-from app.services import compaction, filing, notes
+from app.services import compaction, filing
 from app.services.archive import Archive
 from app.services.arrival import Arrival
 from app.services.callers import Caller
@@ -51,8 +51,6 @@ class Batch:
         self._arrivals = arrivals
         self._intents: list[Path] = []
         self._recorded: set[str] = set()
-        self._superseded: set[str] = set()
-        self._reviewed: set[str] = set()
 
     def commit(self) -> list[Outcome]:
         archive = self._archive
@@ -73,8 +71,8 @@ class Batch:
                 )
         for intent in self._intents:
             archive.incoming.fulfil(intent)
-        archive.files.set_aside(self._superseded)
-        notes.write(archive, self._reviewed)
+        if len(novel) < len(outcomes):  # the first try may have failed only to write its entry
+            archive.journal.flush()
         return outcomes
 
     def _keep(self, arrivals: list[Arrival]) -> None:
@@ -82,11 +80,11 @@ class Batch:
             keys = store.new_keys(spools)
             self._intents.append(self._archive.incoming.intend(keys))
             for arrival, key in zip(arrivals, keys, strict=True):
-                arrival.key = key
+                arrival.key, arrival.entry = key, replace(arrival.entry, ids=RowIds.in_key(key))
             self._archive.files.keep(spools, keys)
 
     def _record(self, connection: Connection) -> list[Outcome]:
-        ledger, self._superseded = Ledger(connection, str(self._caller)), set()
+        ledger = Ledger(connection, str(self._caller))
         ledger.lock([each.entry for each in self._arrivals])
         known = holdings.versions(connection, {each.uid for each in self._arrivals})
         outcomes = []
@@ -125,14 +123,13 @@ class Batch:
             filing.check_successor(ledger, entry, versions[0])
         if twin is None and arrival.key is None:  # the twin that it had has just been deleted
             self._keep([arrival])
-        if filing.screen(self._archive, ledger, entry):
-            self._reviewed.add(entry.target.study or "")
+            entry = arrival.entry
+        filing.screen(self._archive, ledger, entry)
         ledger.announce("replaced" if versions else "stored", entry.target)
         if not versions:
             versions.append(ledger.add(entry, arrival.file))
             return Result.STORED
         if damaged:
-            self._superseded.add(damaged.file.key)
             served = ledger.mend(entry, arrival.file, damaged)
         else:
             served = twin or ledger.add_version(entry, arrival.file, versions)

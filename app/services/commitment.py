@@ -18,10 +18,11 @@ from app.dicom import classes, statuses
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 from app.errors import BadRequest, InUse, NotFound, Unavailable
-from app.services import custody, jobs, peers
+from app.services import copies, jobs, mending, peers
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
+from app.services.inventory import Holding
 from app.services.network import Networks
 
 log = logging.getLogger(__name__)
@@ -141,7 +142,11 @@ def _check_and_deliver(
     if job.order.get("duplicate"):
         reasons = [statuses.DUPLICATE_TRANSACTION] * len(wanted)
     else:
-        reasons = [_failure(archive, *pair) for pair in _held(archive, wanted)]
+        pairs = list(_held(archive, wanted))
+        reasons = [_failure(archive, *pair) for pair in pairs]
+        if archive.settings.storage.commitment_waits_for_copies:
+            sound = (held for (_, held), reason in zip(pairs, reasons, strict=True) if not reason)
+            copies.secure(archive, [Holding.of(each) for each in sound if each])
     failed = {str(position): reason for position, reason in enumerate(reasons) if reason}
     deliver(_report(job, failed))
     return {"committed": len(wanted) - len(failed), "failed": failed}
@@ -170,7 +175,9 @@ def _failure(archive: Archive, wanted: Reference, held: StoredInstance | None) -
         return statuses.NO_SUCH_INSTANCE
     if held.sop_class != wanted.sop_class:
         return statuses.CLASS_CONFLICT
-    if not custody.verdict(archive, held.file.key, held.file.sha256, held.file.is_damaged):
+    if not mending.is_sound_or_mended(
+        archive, held.file.key, held.file.sha256, held.file.is_damaged
+    ):
         log.error("Cannot commit to instance %s: its file is damaged or missing", held.uid)
         return statuses.PROCESSING_FAILURE
     return statuses.PROCESSING_FAILURE if held.is_on_hold else statuses.SUCCESS

@@ -15,7 +15,7 @@ from app.dicom.attributes import Level
 from app.dicom.identity import differences
 from app.dicom.json_model import Attributes, attribute
 from app.errors import BadRequest, InUse, NotFound
-from app.services import audit, filing, notes
+from app.services import audit, filing
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
@@ -145,9 +145,7 @@ def transact(
         desk.ledger.finish()
         return desk
 
-    desk = archive.catalog.write(in_transaction)
-    notes.write(archive, desk.touched)
-    return desk.made
+    return archive.journal.decide(in_transaction).made
 
 
 def correct_study(

@@ -12,7 +12,7 @@ from app.catalog import doses, holdings, postgresql, queue, summaries, tracking,
 from app.catalog.database import Connection
 from app.catalog.queue import Job, State
 from app.catalog.records import StoredInstance
-from app.catalog.registers import CORRECTIONS, STEPS, TRASH, Change, PerformedStep
+from app.catalog.registers import CORRECTIONS, EVICTED, STEPS, TRASH, Change, PerformedStep
 from app.catalog.tracking import Known
 from app.dicom.dose import counting, sources
 from app.dicom.dose.sources import Rank, Source, Values
@@ -62,7 +62,9 @@ def run(archive: Archive, job: Job) -> dict[str, Any]:
 def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> tuple[int, int]:
     """How many events there are, and how many problems."""
     with archive.catalog.read() as connection:
-        uids = list(dict.fromkeys([*upkeep.study_uids(connection), *doses.uids(connection)]))
+        evicted = (each.study for each in EVICTED.find(connection))
+        listed = *upkeep.study_uids(connection), *doses.uids(connection), *evicted
+    uids = list(dict.fromkeys(listed))
     events = problems = 0
     for number, uid in enumerate(uids, 1):
         found = work_out(archive, uid)
@@ -75,6 +77,7 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
     with archive.catalog.read() as connection:
         study, instances, performed = basis = _basis(connection, uid)
         has_row, own_ids = bool(doses.uids(connection, [uid])), _patient_ids(connection, uid, study)
+        evicted = None if study else EVICTED.first(connection, study=uid)
     try:
         found = [*_of_instances(archive, instances), *_of_steps(performed, own_ids)]
     except NotFound:  # it has just changed, and so has another job coming
@@ -93,6 +96,8 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
             "problems": problems or None,
             "slices": [{"series": each.series, **each.slice} for each in found if each.slice],
         }
+    if evicted:  # its files are gone, and the patient has had the dose all the same
+        row, events = evicted.dose["row"], evicted.dose["events"]
 
     def save(connection: Connection) -> None:
         _take_turns(connection, [uid])
@@ -138,7 +143,7 @@ def _of_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator
         return _guarded(stored.uid, lambda: sources.of_instance(Header(orjson.loads(text))))
 
     for stored in instances:
-        key = (stored.file.key, DOSE, stored.amendments)
+        key = (stored.file.identity, DOSE, stored.amendments)
         if found := archive.recall(key, partial(read, stored), _weight):
             yield found
 

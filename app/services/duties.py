@@ -2,16 +2,18 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from app.catalog.queue import Job
 from app.dicom import keys, syntaxes
-from app.errors import BadRequest, CannotStart
+from app.errors import BadRequest, CannotStart, Unavailable
 from app.imaging import transcode
 from app.services import (
     commitment,
+    copies,
     custody,
     dosimetry,
     eviction,
@@ -41,9 +43,10 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     eviction.EVICT: eviction.run,
     printing.PRINT: printing.run,
     dosimetry.DOSE: lambda archive, _, job: dosimetry.run(archive, job),
+    copies.COPY: lambda archive, _, job: copies.run(archive, job),
     custody.VERIFY: lambda archive, _, job: custody.run_verify(archive, job),
 }
-_EVICTION_PAUSE = 60
+_EVICTION_PAUSE, _SAFETY_PAUSE = 60, 0.5
 
 
 def runner(archive: Archive, networks: Networks) -> Runner:
@@ -58,10 +61,30 @@ def runner(archive: Archive, networks: Networks) -> Runner:
         for title, peer in settings.peers.items()
         if peer.evict_below
     ]
-    for work in [follower.keep_following, *[syslog.keep_forwarding] * bool(settings.audit.syslog)]:
+    archive.reserve.keep()
+    forwarders = [syslog.keep_forwarding] if settings.audit.syslog else []
+    for work in [follower.keep_following, _keep_safe, *forwarders]:
         threading.Thread(target=work, args=[archive], daemon=True).start()
     kinds = {kind: partial(work, archive, networks) for kind, work in KINDS.items()}
     return Runner(archive, kinds, recurring)
+
+
+def _keep_safe(archive: Archive) -> None:
+    """Write out an entry that a crash or an outage has left, and have the copies follow."""
+    is_first = True
+    while True:
+        try:
+            archive.journal.flush()
+            copies.plan(archive, always=is_first)
+            is_first = False
+            archive.reserve.keep()
+        except Unavailable as error:
+            log.error("The journal or its copies are held up: %s", error)
+            time.sleep(10 * _SAFETY_PAUSE)
+        except Exception:
+            log.exception("Keeping the journal and the copies failed unexpectedly")
+            time.sleep(60 * _SAFETY_PAUSE)
+        time.sleep(_SAFETY_PAUSE)
 
 
 def check(archive: Archive) -> None:

@@ -1,12 +1,12 @@
 """The checks that keep an image from being filed under the wrong patient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from app.catalog import holdings, summaries, upkeep
 from app.catalog.ledger import Ledger
 from app.catalog.parents import Parent
-from app.catalog.records import Entry, StoredFile, StoredInstance
+from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance
 from app.catalog.registers import REVIEWS
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
@@ -14,7 +14,7 @@ from app.dicom.header import Header
 from app.dicom.identity import DEMOGRAPHICS, demographics, differences
 from app.dicom.json_model import Attributes
 from app.dicom.layout import Layout
-from app.errors import Conflict, Unreadable
+from app.errors import Conflict, Damaged, Unreadable
 from app.services.archive import Archive
 from app.services.arrival import describe, sha256_of
 from app.storage.spool import disk_errors
@@ -115,12 +115,17 @@ class Found:
     history: dict[str, Any]
 
 
-def read_stored(archive: Archive, key: str, origin: str | None = None, **history: Any) -> Found:
+def read_stored(
+    archive: Archive, key: str, origin: str | None = None, *, checksum: str = "", **history: Any
+) -> Found:
+    """Raises `Damaged` unless the file's SHA-256 starts with `checksum`."""
     with disk_errors(), archive.files.open(key) as file:
         sha256, size = sha256_of(file), file.tell()
+        if not sha256.startswith(checksum):
+            raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
         preface, entry = describe(archive, file)
     stored = StoredFile(key, sha256, size, preface.syntax, preface.start, preface.complete, origin)
-    return Found(entry, stored, history)
+    return Found(replace(entry, ids=RowIds.in_key(key)), stored, history)
 
 
 def refile(archive: Archive, ledger: Ledger, found: Found, life: str | None, serve: bool) -> None:

@@ -16,9 +16,8 @@ from app.catalog.database import Connection
 from app.catalog.registers import CHANGES, ORDERS, Change
 from app.catalog.tracking import Known
 from app.errors import Unavailable
-from app.services import dosimetry, notes, reconciliation, routing, steps, webhooks
+from app.services import dosimetry, reconciliation, routing, steps, webhooks
 from app.services.archive import Archive
-from app.services.custody import REINDEX
 from app.services.jobs import Wanted
 
 log = logging.getLogger(__name__)
@@ -49,12 +48,13 @@ def follow(archive: Archive) -> bool:
         with archive.catalog.read() as connection:
             reached = int(registers.mark(connection, _MARK) or 0)
             changes = CHANGES.find(connection, after=reached, limit=_BATCH)
-            news = _without_reindexed(connection, changes)
+            # A catalog that is rebuilt must not send the whole archive out again.
+            ids = tuple(each.id for each in changes)
+            news = CHANGES.find(connection, id=ids, recovered=None)
             # Matching reads headers, so it is done before the catalog is locked.
             wanted = [*routing.plan(archive, connection, news), *webhooks.plan(archive, news)]
         if changes:
-            work = partial(_advance, archive, reached, changes, news, wanted)
-            notes.write(archive, archive.catalog.write(work))
+            archive.catalog.write(partial(_advance, archive, reached, changes, news, wanted))
     if len(changes) < _BATCH and tracking.is_any_quiet(archive.catalog):
         archive.catalog.write(_complete_the_quiet)
     return len(changes) == _BATCH
@@ -67,13 +67,6 @@ def complete(connection: Connection, uids: Collection[str]) -> None:
     CHANGES.extend(connection, [{"kind": "complete", "study": uid} for uid in shown])
 
 
-def _without_reindexed(connection: Connection, changes: Sequence[Change]) -> list[Change]:
-    """A catalog that is rebuilt must not send the whole archive out again."""
-    uids = {each.instance for each in changes if each.kind in _ARRIVALS and each.instance}
-    old = {uid for _, uid, sender in tracking.senders(connection, None, uids) if sender == REINDEX}
-    return [each for each in changes if each.kind not in _ARRIVALS or each.instance not in old]
-
-
 def _advance(
     archive: Archive,
     reached: int,
@@ -81,11 +74,10 @@ def _advance(
     news: Sequence[Change],
     wanted: Sequence[Wanted],
     connection: Connection,
-) -> list[str]:
-    """The studies for which a QA item was opened."""
+) -> None:
     postgresql.take_turns(connection, [_MARK])
     if int(registers.mark(connection, _MARK) or 0) != reached:
-        return []  # another node was quicker
+        return  # another node was quicker
     registers.set_mark(connection, _MARK, changes[-1].id)
     dosimetry.plan(connection, changes)
     for each in wanted:
@@ -94,17 +86,14 @@ def _advance(
     for change in news:
         if change.study:
             by_study[change.study].append(change)
-    known, reviewed = tracking.studies(connection, by_study), []
-
+    known = tracking.studies(connection, by_study)
     for uid, own in by_study.items() if ORDERS.first(connection) else ():
-        if reconciliation.find_order(connection, uid, known.get(uid)):
-            reviewed.append(uid)
+        reconciliation.find_order(connection, uid, known.get(uid))
         if uid in known and any(each.kind == "complete" for each in own):
             reconciliation.finish_orders(connection, uid, known[uid])
     done = [u for u, own in by_study.items() if _is_done(archive, connection, u, known.get(u), own)]
     tracking.end_arrivals(connection, done)
     complete(connection, done)
-    return reviewed
 
 
 def _is_done(

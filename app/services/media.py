@@ -16,7 +16,7 @@ from app.dicom import json_model, part10, syntaxes
 from app.dicom.directory import Directory
 from app.dicom.header import Header
 from app.errors import Unconvertible
-from app.services import audit, retrieve
+from app.services import audit, reading, retrieve
 from app.services.archive import Archive
 from app.services.arrival import parsed
 from app.services.callers import Caller
@@ -29,6 +29,8 @@ class FileSet:
     files: dict[PurePosixPath, Spool] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     left_out: int = 0
+    unavailable: int = 0
+    """How many of those are left out because their files cannot be read."""
 
     def to_folder(self, folder: Path) -> None:
         """The DICOMDIR comes last, so a folder that has one is whole."""
@@ -68,8 +70,13 @@ def file_set(
     """With corrections, in Explicit VR Little Endian as the profile demands."""
     uids = dict.fromkeys(studies)
     instances = [e for uid in uids for e in retrieve.locate(archive, caller, Target(uid), "media")]
+    instances, unavailable = reading.sort_out(archive, instances)
+    if not instances:
+        raise unavailable[0]
     retrieval = Retrieval(archive, Changes(anonymize=anonymize, even_length=True))
     made, directory, spools = FileSet(), Directory(), list[Spool]()
+    made.warnings += [f"An instance is left out: {each}" for each in unavailable]
+    made.left_out = made.unavailable = len(unavailable)
     try:
         for number, stored in enumerate(instances, 1):
             for syntax in dict.fromkeys([syntaxes.EXPLICIT, stored.file.syntax]):

@@ -7,7 +7,8 @@ from app.catalog import holdings, upkeep
 from app.catalog.database import FILE_NAME
 from app.config import Catalog, Settings, Storage
 from app.errors import CannotStart, InUse
-from app.services import backup, custody, notes
+from app.services import custody, transfer, unfinished
+from app.services import journal as journals
 from app.services.archive import MOVED, Archive
 from app.services.custody import Report
 from app.storage.disk import sync
@@ -31,29 +32,35 @@ def move(settings: Settings, report: Report) -> Counter[str]:
     }
     with ExitStack() as stack:
         source, is_stopped = _opened(stack, settings.model_copy(update=former))
-        target = stack.enter_context(backup.unlimited(settings))
+        if begun := unfinished.find(source):
+            raise begun.refusal(source)
+        target = stack.enter_context(transfer.unlimited(settings))
         target.incoming = source.incoming
         if moves_catalog:
             target.claim()
         else:
             target.catalog = source.catalog
         is_there = not moves_catalog or _has_arrived(source, target)
-        counts = backup.copy_files(source, target, custody.holdings_of(source), report)
+        journals.check_history(source.catalog, target.place)
+        counts = transfer.copy_files(source, target, custody.holdings_of(source), report)
         if not is_stopped:
             raise InUse(
                 f"The new place has {counted(counts.total(), 'file')}. To finish, stop the archive "
                 "and run this again."
             )
+        last = journals.write_out(source.catalog, target.place)
+        for fault in journals.compare(source.catalog, target.place, last, mend=True):
+            if not fault.remedy:
+                report(fault)
         if not is_there:
             target.catalog.migrate()  # only now, so that no node can start on half an archive
-            backup.copy_catalog(source, target)
-        notes.write_all(target)
+            transfer.copy_catalog(source, target)
         source.trail.close()
         source.catalog.close()
         names = [FILE_NAME, f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"] * moves_catalog
         with disk_errors():
             (data / MOVED).mkdir(exist_ok=True)
-            for name in (*names, *["notes", "objects"] * moves_files):
+            for name in (*names, *["notes", "journal", "objects"] * moves_files):
                 if (data / name).exists():
                     (data / name).rename(data / MOVED / name)
             sync(data)

@@ -13,6 +13,7 @@ from app.imaging.film import Hardcopy
 from app.services.archive import Archive
 from app.services.retrieve import Changes
 from app.services.search import Search
+from app.storage.spool import Spool
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,14 @@ class Network(Protocol):
         tick: Callable[[], object],
     ) -> None:
         """Have these stored here: a study, a series, or instances of one. `tick` is for each."""
+
+    def fetch(
+        self, archive: Archive, to: Destination, instances: Sequence[StoredInstance]
+    ) -> Generator[Spool, None, None]:
+        """The peer's own files of the study that these instances are of. They are not stored.
+
+        Each is a closed spool, which is discarded when the next is asked for.
+        """
 
 
 class Dimse(Network, Protocol):

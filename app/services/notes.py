@@ -1,60 +1,92 @@
-"""A copy, beside the files, of what people have decided about each study.
+"""`notes/`, in which the first release kept a copy of each study's decisions.
 
-With it, a catalog that is rebuilt from the data folder does not bring a deleted study back, or put
-a corrected one under its old patient.
+They are read once, by the first start or recovery after the upgrade, and the journal takes over.
 """
 
-import hashlib
-import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from datetime import datetime
 from functools import partial
+from typing import Any
 
 import orjson
 
-from app.catalog import upkeep
-from app.errors import Unavailable
+from app.catalog import drafts, replay, upkeep
+from app.catalog.database import Connection
+from app.catalog.ledger import Ledger
+from app.catalog.registers import CORRECTIONS, REVIEWS, TRASH
 from app.services.archive import Archive
-from app.storage.spool import disk_errors
+from app.services.faults import Fault, Report
+from app.storage.store import content_of
 
-log = logging.getLogger(__name__)
+_REGISTERS = (CORRECTIONS, REVIEWS, TRASH)
 
 
 def write(archive: Archive, studies: Iterable[str | None]) -> None:
-    """Call it after the commit. The catalog is what counts, so a failure here is only logged."""
-    for uid in studies:
-        key = f"{hashlib.sha256((uid or '').encode()).hexdigest()[:32]}.json"
-        try:
-            with disk_errors(), archive.lock("notes", alone=True, wait=True):
-                with archive.catalog.read() as connection:
-                    decided, life = (
-                        upkeep.decisions(connection, uid),
-                        upkeep.life_of(connection, uid),
-                    )
-                if any(decided.values()):
-                    note = {"study": uid, "life": life, "decisions": decided}
-                    archive.notes.put(key, orjson.dumps(note))
-                else:
-                    archive.notes.remove([key])
-        except Unavailable as error:
-            log.error("Cannot write the note on study %s: %s", uid, error)
+    """A transaction journals its own decisions. This only writes out an entry that is still due."""
+    archive.journal.flush()
 
 
 def write_all(archive: Archive) -> None:
-    with archive.catalog.read() as connection:
-        studies = upkeep.decided_studies(connection)
-    write(archive, studies)
+    """The same as `write`."""
+    archive.journal.flush()
 
 
-def recover(archive: Archive) -> dict[str, str]:
-    """Put back the decisions that the catalog lacks, and give each noted study's life."""
-    lives = {}
-    with archive.catalog.read() as connection:
-        present = upkeep.decided_studies(connection)
-    for key in filter(lambda key: key.endswith(".json"), archive.notes.keys()):
-        with archive.notes.open(key) as file:
-            note = orjson.loads(file.read())
-        if note["study"] not in present:
-            archive.catalog.write(partial(upkeep.put_decisions, decided=note["decisions"]))
-        if note["life"]:
-            lives[note["study"]] = note["life"]
-    return lives
+def recover(archive: Archive, report: Report = lambda _: None) -> dict[str, str]:
+    """Take over the notes that are newer than the catalog, and give each noted study's life."""
+    notes = list(_read(archive, report))
+    archive.catalog.write(partial(_take_over, notes))
+    return {note["study"]: note["life"] for note in notes if note["life"]}
+
+
+def are_present(archive: Archive) -> bool:
+    return next(archive.notes.keys(), None) is not None
+
+
+def remove(archive: Archive) -> None:
+    """They hold personal values, which a purge would no longer reach."""
+    archive.notes.remove(list(archive.notes.keys()))
+
+
+def _read(archive: Archive, report: Report) -> Iterator[dict[str, Any]]:
+    for key in [key for key in archive.notes.keys() if key.endswith(".json")]:
+        try:
+            note = orjson.loads(content_of(archive.notes, key) or b"")
+            latest = max(_moments(note))
+            parsed = {name: note[name] for name in ("study", "life", "decisions")}
+        except (ValueError, LookupError, TypeError, AttributeError):
+            what = "one study's corrections, QA items and deletions, unless the catalog has them"
+            report(Fault("damaged", key, what, "notes"))
+            archive.notes.set_aside([key])
+        else:
+            yield parsed | {"latest": latest}
+
+
+def _moments(note: dict[str, Any]) -> Iterator[datetime]:
+    for register in _REGISTERS:
+        for row in map(upkeep.with_moments, note["decisions"][register.table.name]):
+            yield from (each for each in row.values() if isinstance(each, datetime))
+
+
+def _take_over(notes: list[dict[str, Any]], connection: Connection) -> None:
+    """A note is older than the catalog if writing it failed, and newer if the catalog is a backup.
+
+    It is newer if it tells of anything that happened after all that the catalog knows of.
+    """
+    drafts.for_recovery(connection, is_replay=True)
+    ledger, known_until = Ledger(connection, "reindex"), upkeep.last_change(connection)
+    newer = []
+    for note in notes:
+        own = {"decisions": upkeep.decisions(connection, note["study"])}
+        if note["latest"] > max([known_until, *_moments(own)]):
+            newer.append(note)
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for register in _REGISTERS:
+        for note in newer:
+            register.remove(connection, study=note["study"])
+        listed = (row for note in newer for row in note["decisions"][register.table.name])
+        rows[register.table.name] = sorted(listed, key=lambda row: row["at"])
+    upkeep.put_decisions(connection, rows)
+    replay.take_out(ledger, [each["key"] for row in rows["trash"] for each in row["files"]])
+    for note in newer:
+        replay.put_life(ledger, note["study"], note["life"])
+    ledger.finish()

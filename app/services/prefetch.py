@@ -46,6 +46,13 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     return {"patients": len(patients), "queued": queued}
 
 
+def expected_elsewhere(archive: Archive, networks: Networks) -> set[str]:
+    """The IDs of the patients on the peers' worklists for which priors are fetched."""
+    rules = (each for each in archive.settings.prefetch.values() if each.worklist)
+    found = (order for rule in rules for order in _expected(archive, networks, rule, None))
+    return {summaries.patient_of(each)[0] for each in found}
+
+
 def _days(rule: Prefetch) -> tuple[str, ...]:
     return tuple(f"{date.today() + timedelta(n):%Y%m%d}" for n in range(rule.days_ahead + 1))
 

@@ -2,8 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import BinaryIO
 
 import orjson
@@ -14,12 +16,14 @@ from app.dicom import part10, syntaxes
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
 from app.dicom.syntaxes import Syntax
-from app.errors import Damaged, Unconvertible
+from app.errors import Archived, Damaged, FilmroomError, Unconvertible
 from app.imaging.frames import Frame
 from app.imaging.stack import Stack
+from app.services import mending
 from app.services.archive import MEMORY, Archive
 
 _PARSED_GROWTH = 10
+_CHECKS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,40 @@ class Content:
 
 @contextmanager
 def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
-    if stored.file.is_damaged:
-        raise Damaged(f"The stored file of instance {stored.uid} is damaged; send it again")
-    with archive.files.open(stored.file.key, stored.file.size) as file:
+    """A file that is missing, or has the wrong size, is mended from a copy if one has it."""
+    held, instead = stored.file, partial(mending.open_despite_fault, archive, stored)
+    with instead() if held.is_damaged else archive.files.open(held.key, held.size, instead) as file:
         yield file
+
+
+def sort_out(
+    archive: Archive, instances: Sequence[StoredInstance]
+) -> tuple[list[StoredInstance], list[FilmroomError]]:
+    """The instances whose files can be read, and why the others' cannot.
+
+    A response has to know this before it starts, as its status cannot be taken back.
+    """
+
+    def fault_of(stored: StoredInstance) -> FilmroomError | None:
+        with suppress(Damaged, Archived):
+            if not stored.file.is_damaged:
+                archive.files.check(stored.file.key, stored.file.size)
+                return None
+        try:
+            mending.open_despite_fault(archive, stored).close()
+        except (Damaged, Archived) as error:
+            return error
+        return None
+
+    if len(instances) == 1 and not instances[0].file.is_damaged:  # reading it will tell
+        return list(instances), []
+    if archive.settings.storage.url:
+        with ThreadPoolExecutor(_CHECKS_AT_ONCE) as pool:
+            faults = list(pool.map(fault_of, instances))
+    else:
+        faults = list(map(fault_of, instances))
+    sound = [each for each, fault in zip(instances, faults, strict=True) if fault is None]
+    return sound, [each for each in faults if each]
 
 
 @contextmanager
@@ -92,7 +126,7 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
         return Header(orjson.loads(text), read_bulk), weight
 
     return archive.recall(
-        (stored.file.key, "header", stored.amendments), load, lambda loaded: loaded[1]
+        (stored.file.identity, "header", stored.amendments), load, lambda loaded: loaded[1]
     )[0]
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from app.catalog import registers, upkeep
 from app.catalog.registers import CHANGES, EVENTS, REVIEWS, Record, Register
-from app.services import audit, custody
+from app.services import audit, copies, custody
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
@@ -31,6 +31,12 @@ class Totals:
     open_qa_items: int
     verify_faults: int
     disk_free_bytes: int
+
+
+def lag_of_copies(archive: Archive, caller: Caller) -> list[copies.Lag]:
+    caller.require(Right.SEARCH)
+    with archive.catalog.read() as connection:
+        return [copies.lag(connection, each) for each in archive.copies]
 
 
 def totals(archive: Archive, caller: Caller) -> Totals:

@@ -71,7 +71,7 @@ def select(
 
 def fingerprint(instances: Sequence[StoredInstance], *variant: str) -> str:
     """A value that changes whenever what is served for the instances does."""
-    parts = [__version__, *variant, *(each.file.key for each in instances)]
+    parts = [__version__, *variant, *(each.file.identity for each in instances)]
     parts += sorted({each.amendments.decode() for each in instances if each.amendments})
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from itertools import chain, groupby
 
 from app.catalog.records import StoredInstance
-from app.errors import Unconvertible
+from app.errors import Archived, Damaged, FilmroomError, Unconvertible
 from app.imaging import formats, lettering
 from app.services import retrieve
 from app.services.archive import Archive
@@ -21,6 +21,8 @@ class Thumbnail:
     data: bytes
     obstacle: str | None = None
     """Why it is an icon although there are pixels."""
+    unavailable: str | None = None
+    """Why a file that it might have been made from could not be read."""
 
 
 def thumbnail(
@@ -49,21 +51,35 @@ def _make(
     media_type: str,
     options: Options,
 ) -> Thumbnail:
-    obstacle = None
+    obstacles: list[str] = []
+    faults: list[FilmroomError] = []
     subjects = (Subject(archive, stored, numbers) for stored in _candidates(instances))
-    for subject in islice((s for s in subjects if s.kind in (Kind.IMAGE, Kind.VIDEO)), _MOST_TRIED):
+    for subject in (each for each in subjects if each.kind in (Kind.IMAGE, Kind.VIDEO)):
         # Reaching the middle of a video would mean decoding half of it.
         middle = subject.numbers[0 if subject.stack.is_video else len(subject.numbers) // 2]
         try:
             chosen = Subject(archive, subject.stored, [min(middle, max(subject.stack.count, 1))])
-            return Thumbnail(next(chosen.stills(media_type, options)))
+            still = next(chosen.stills(media_type, options))
+            return Thumbnail(still, unavailable=_unavailable(instances, faults))
+        except (Damaged, Archived) as error:
+            faults.append(error)
         except Unconvertible as error:
-            obstacle = obstacle or str(error)
+            obstacles.append(str(error))
+            if len(obstacles) == _MOST_TRIED:
+                break
+    if len(faults) == len(instances):
+        raise faults[0]
     first = Subject(archive, instances[0])
     label = "PDF" if "application/pdf" in first.media_types else first.header.text("Modality")
     side = min(filter(None, (options.view.width, options.view.height)))
     icon = lettering.icon(" ".join(label.split()) or "DICOM", side)
-    return Thumbnail(formats.still(icon, media_type, options.quality), obstacle)
+    still = formats.still(icon, media_type, options.quality)
+    return Thumbnail(still, next(iter(obstacles), None), _unavailable(instances, faults))
+
+
+def _unavailable(instances: Sequence[StoredInstance], faults: list[FilmroomError]) -> str | None:
+    marked = (f"Instance {each.uid} is unavailable" for each in instances if each.file.is_damaged)
+    return next(chain(map(str, faults), marked), None)
 
 
 def _candidates(instances: Sequence[StoredInstance]) -> Iterator[StoredInstance]:

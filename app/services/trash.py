@@ -1,22 +1,25 @@
 """Deleting moves instances to the trash. Purging the trash is all that ever removes a file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from app.catalog import holdings, summaries, tracking, upkeep
+from app.catalog import drafts, entries, holdings, journal, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
 from app.catalog.records import StoredInstance, Target
-from app.catalog.registers import CORRECTIONS, REVIEWS, STEPS, TRASH, Trashed, now
+from app.catalog.registers import CORRECTIONS, EVICTED, REVIEWS, STEPS, TRASH, Trashed, now
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.errors import Damaged, InUse, NotFound, Refused
-from app.services import audit, filing, notes
+from app.services import audit, filing, mending
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
 from app.wording import counted
+
+T = TypeVar("T")
 
 BACKUP_LOCK = "backup"
 
@@ -35,9 +38,7 @@ def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
         ledger.finish()
         return trashed
 
-    trashed = archive.catalog.write(work)
-    notes.write(archive, [target.study])
-    return trashed
+    return archive.journal.decide(work)
 
 
 def discard(
@@ -64,6 +65,7 @@ def discard(
     is_gone = study is not None and ledger.parent(Level.STUDY, target.study) is None
     if is_gone:
         tracking.note_pulled(connection, target.study or "", None)
+        EVICTED.remove(connection, study=target.study)
         closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
         REVIEWS.update(connection, closed, study=target.study, state="open")
     for each in instances:
@@ -87,16 +89,9 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
             "received_at": datetime.fromisoformat(row["received_at"]),
             "sender": row["sender"],
         }
-        try:
-            found = filing.read_stored(archive, row["key"], row["origin"], **history)
-        except (Damaged, Refused):
-            found = None
+        found = _read(archive, row, history)
         # An earlier version must not come back as the one that is served.
-        if (
-            found
-            and found.file.sha256 == row["sha256"]
-            and all(row["uid"] != d["uid"] for d in damaged)
-        ):
+        if found and all(row["uid"] != each["uid"] for each in damaged):
             sound.append(found)
         else:
             damaged.append(row)
@@ -110,6 +105,7 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
             filing.refile(archive, ledger, found, life, serve=False)
         for target in dict.fromkeys(found.entry.target for found in sound):
             ledger.announce("restored", target)
+            drafts.of(connection).instances.add(target.instance or "")
         if damaged:
             left = {"files": damaged, "instance_count": len({row["uid"] for row in damaged})}
             TRASH.update(connection, left, id=entry_id)
@@ -122,8 +118,7 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
         audit.write(connection, caller, audit.RESTORED, trashed.study, _detail(trashed))
         return trashed
 
-    trashed = archive.catalog.write(work)
-    notes.write(archive, [trashed.study])
+    trashed = archive.journal.decide(work)
     if damaged:
         raise InUse(
             f"Restored {counted(len(sound), 'file')}, and left {len(damaged)} in the trash "
@@ -135,40 +130,61 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
 def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
     caller.require(Right.ADMINISTER)
 
-    def work(connection: Connection) -> str | None:
-        rows, trashed = _files(connection, entry_id), TRASH.first(connection, id=entry_id)
-        life = TRASH.column(connection, "life", id=entry_id)
-        if trashed is None or not TRASH.remove(connection, id=entry_id):
-            raise NotFound(f"The trash has no entry {entry_id}")
-        whose = {"study": trashed.study, "life": life}
-        if upkeep.life_of(connection, trashed.study) != life and not TRASH.count(
-            connection, **whose
-        ):
-            CORRECTIONS.remove(connection, **whose)
-            REVIEWS.remove(connection, **whose)
-            if upkeep.life_of(connection, trashed.study) is None:
-                STEPS.update(connection, {"study": None}, study=trashed.study)
-        ledger = Ledger(connection, str(caller))
-        ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
-        audit.write(
-            connection,
-            caller,
-            audit.PURGED,
-            trashed.study,
-            _detail(trashed),
-            patient_id=trashed.patient_id or None,
-        )
+    def work(connection: Connection) -> None:
+        erase(ledger := Ledger(connection, str(caller)), caller, entry_id)
         ledger.finish()
-        # Before the commit, or a crash would leave files that a reindex takes for lost ones.
-        keys = [row["key"] for row in rows]
-        archive.files.remove(list(set(keys) - upkeep.known_keys(connection, keys)))
-        return trashed.study
 
+    purging(archive, work)
+
+
+def purging(archive: Archive, work: Callable[[Connection], T]) -> T:
+    """Run a transaction that purges, unless a backup is copying the files."""
     try:
         with archive.lock(BACKUP_LOCK, alone=False):
-            notes.write(archive, [archive.catalog.write(work)])
+            return archive.journal.decide(work)
     except BlockingIOError as error:
         raise InUse("A backup is under way; purge when it has ended") from error
+
+
+def erase(ledger: Ledger, caller: Caller, entry_id: int) -> None:
+    """Purge an entry. Its files are removed once the journal says that they are to be."""
+    connection = ledger.connection
+    rows, trashed = _files(connection, entry_id), TRASH.first(connection, id=entry_id)
+    if trashed:
+        ledger.parent(Level.STUDY, trashed.study)  # for its lock
+    if trashed is None or not TRASH.remove(connection, id=entry_id):
+        raise NotFound(f"The trash has no entry {entry_id}")
+    if trashed.study:
+        _erase_past_lives(connection, trashed.study)
+    ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
+    whose = {"patient_id": trashed.patient_id or None}
+    audit.write(connection, caller, audit.PURGED, trashed.study, _detail(trashed), **whose)
+    keys = [row["key"] for row in rows]
+    drafts.of(connection).purged_files.update(set(keys) - upkeep.known_keys(connection, keys))
+
+
+def _erase_past_lives(connection: Connection, uid: str) -> None:
+    """What was decided about a study goes once none of its images is left, even in the trash."""
+    present = upkeep.life_of(connection, uid)
+    kept = {present, *upkeep.lives(connection, uid, TRASH, EVICTED)}
+    if past := tuple(upkeep.lives(connection, uid, CORRECTIONS, REVIEWS) - kept):
+        CORRECTIONS.remove(connection, study=uid, life=past)
+        REVIEWS.remove(connection, study=uid, life=past)
+    folders = journal.folders_of(connection, uid) - {entries.folder_of(e) for e in kept if e}
+    drafts.of(connection).erased.update(folders)
+    if present is None and not TRASH.count(connection, study=uid):
+        STEPS.update(connection, {"study": None}, study=uid)
+
+
+def _read(archive: Archive, row: dict[str, Any], history: dict[str, Any]) -> filing.Found | None:
+    key, sha256 = row["key"], row["sha256"]
+    read = partial(filing.read_stored, archive, key, row["origin"], checksum=sha256, **history)
+    try:
+        return read()
+    except Damaged:
+        return read() if mending.mend(archive, key, sha256, archive.copies) else None
+    except Refused:
+        return None
 
 
 def _files(connection: Connection, entry_id: int) -> list[dict[str, Any]]:

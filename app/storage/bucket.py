@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -17,16 +18,16 @@ from botocore import exceptions
 from botocore.config import Config
 
 from app.config import MIB, Storage
-from app.errors import Damaged, OutOfSpace, Unavailable, Unreachable
+from app.errors import Archived, Damaged, OutOfSpace, Unavailable, Unreachable
 from app.storage.spool import Spool, disk_errors
-from app.storage.store import Stat
+from app.storage.store import Fallback, Stat
 
 PART = 16 * MIB
 _MOST_PARTS = 10_000
 _AT_ONCE = 4
 _ATTEMPTS = 3
 _FIRST_READ, _LONGEST_READ = MIB // 16, 8 * MIB
-_MISSING = ("NoSuchKey", "404")
+_WITHHELD = ("InvalidObjectState", "AccessDenied")
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage")
 _WRITTEN_AT = "written"
 
@@ -34,8 +35,9 @@ logging.getLogger("urllib3").setLevel(logging.ERROR)
 
 
 class Bucket:
-    def __init__(self, settings: Storage, folder: str) -> None:
+    def __init__(self, settings: Storage, folder: str, profile: str | None = None) -> None:
         self._settings = settings
+        self._profile = profile
         self._name, _, prefix = (settings.url or "").removeprefix("s3://").partition("/")
         self._root = f"{prefix.strip('/')}/".lstrip("/")
         self._prefix = f"{self._root}{folder}/"
@@ -52,29 +54,58 @@ class Bucket:
     def put(self, key: str, content: bytes) -> None:
         self._call("put_object", key, **_checked(content))
 
-    def open(self, key: str, size: int | None = None) -> BinaryIO:
-        return cast(BinaryIO, _Reader(partial(self._fetch, key), key, size))
+    def open(self, key: str, size: int | None = None, instead: Fallback | None = None) -> BinaryIO:
+        other: BinaryIO | None = None
+
+        def fetch(start: int, count: int) -> tuple[bytes, int]:
+            nonlocal other
+            if other is None:
+                try:
+                    return self._fetch_sized(key, size, start, count)
+                except (Damaged, Archived):
+                    if instead is None:
+                        raise
+                other = instead()
+            whole = other.seek(0, io.SEEK_END)
+            other.seek(start)
+            return other.read(count), whole
+
+        return cast(BinaryIO, _Reader(fetch, key, size))
+
+    def check(self, key: str, size: int) -> None:
+        self._fetch_sized(key, size, 0, 1)
 
     def stat(self, key: str) -> Stat | None:
-        try:
-            found = self._call("head_object", key)
-        except Damaged:
-            return None
+        with self._connected() as client:
+            try:
+                found = client.head_object(Bucket=self._name, Key=self._prefix + key)
+            except exceptions.ClientError as error:
+                if error.response["ResponseMetadata"]["HTTPStatusCode"] not in (403, 404):
+                    raise
+                found = None
+        if found is None:  # the answer to a HEAD has no body to say why, and that to a GET has
+            try:
+                return Stat(self._fetch(key, 0, 1)[1], time.time())
+            except Damaged:
+                return None
         noted = {name.lower(): value for name, value in found["Metadata"].items()}
         written_at = noted.get(_WRITTEN_AT) or found["LastModified"].timestamp()
         return Stat(found["ContentLength"], float(written_at))
 
-    def keys(self) -> Iterator[str]:
+    def keys(self, within: str = "", start: str = "") -> Iterator[str]:
+        wanted = {"Prefix": f"{self._prefix}{within}/" if within else self._prefix}
+        if start:
+            wanted["StartAfter"] = self._prefix + start
         with self._connected() as client:
             pages = client.get_paginator("list_objects_v2")
-            for page in pages.paginate(Bucket=self._name, Prefix=self._prefix):
+            for page in pages.paginate(Bucket=self._name, **wanted):
                 names = (each["Key"] for each in page.get("Contents", ()))
                 yield from (n.removeprefix(self._prefix) for n in names if not n.endswith("/"))
 
     def set_aside(self, keys: Iterable[str]) -> None:
         for key in keys:
             source = {"Bucket": self._name, "Key": self._prefix + key}
-            aside = f"{self._root}set-aside/{key.replace('/', '-')}"
+            aside = f"{self._root}set-aside/{time.time_ns()}-{key.replace('/', '-')}"
             with suppress(Damaged, Unavailable), self._connected(key) as client:
                 client.copy_object(Bucket=self._name, Key=aside, CopySource=source)
                 self.remove([key])
@@ -108,12 +139,23 @@ class Bucket:
                     call("abort_multipart_upload")
                 raise
 
+    def _fetch_sized(self, key: str, size: int | None, start: int, count: int) -> tuple[bytes, int]:
+        content, whole = self._fetch(key, start, count)
+        if size not in (None, whole):
+            raise Damaged(f"The stored file {key} has changed in size")
+        return content, whole
+
     def _fetch(self, key: str, start: int, count: int) -> tuple[bytes, int]:
         """Some bytes, and the size of the whole. The client does not retry a body that breaks."""
         with self._connected(key) as client:
             wanted = {"Key": self._prefix + key, "Range": f"bytes={start}-{start + count - 1}"}
             for attempts_left in reversed(range(_ATTEMPTS)):
-                found = client.get_object(Bucket=self._name, **wanted)
+                try:
+                    found = client.get_object(Bucket=self._name, **wanted)
+                except exceptions.ClientError as error:
+                    if error.response.get("Error", {}).get("Code") != "InvalidRange":
+                        raise
+                    return b"", 0  # it is empty, or ends before `start`
                 try:
                     content = found["Body"].read()
                     break
@@ -134,14 +176,15 @@ class Bucket:
     def _connected(self, key: str = "") -> Iterator[Any]:
         try:
             with self._connecting:
-                self._client = self._client or _client(self._settings)
+                self._client = self._client or _client(self._settings, self._profile)
             yield self._client
         except exceptions.ClientError as error:
             code = error.response.get("Error", {}).get("Code")
-            if key and code in _MISSING:
+            # Only the store's own word counts. A bare 404 may be a proxy's, or a wrong bucket's.
+            if key and code == "NoSuchKey":
                 raise Damaged(f"The stored file {key} is missing") from error
-            if code == "InvalidRange":
-                raise Damaged(f"The stored file {key} has changed in size") from error
+            if key and code in _WITHHELD and error.operation_name == "GetObject":
+                raise Archived(f"The store will not give out {key}: {code}") from error
             kind = OutOfSpace if code in _FULL else Unreachable
             raise kind(f"The store at {self._settings.url} answered {code}") from error
         except exceptions.NoCredentialsError as error:
@@ -152,7 +195,7 @@ class Bucket:
             raise Unreachable(f"The store at {self._settings.url} failed: {cause}") from error
 
 
-def _client(settings: Storage) -> Any:
+def _client(settings: Storage, profile: str | None) -> Any:
     # A missing key should be an error at once, not a call to a cloud's metadata address.
     os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
     config = Config(
@@ -167,7 +210,7 @@ def _client(settings: Storage) -> Any:
         response_checksum_validation="when_required",
         s3={"addressing_style": "path" if settings.endpoint else "auto"},
     )
-    session = botocore.session.get_session()
+    session = botocore.session.Session(profile=profile)
     region = os.environ.get("AWS_REGION") or session.get_config_variable("region") or "us-east-1"
     return session.create_client("s3", region, endpoint_url=settings.endpoint, config=config)
 

@@ -20,6 +20,8 @@ from app.storage.locks import locked
 
 _SPACE_CHECK_INTERVAL = 64 * MIB
 _sync_file_range, _START_WRITING = getattr(CDLL(None), "sync_file_range", None), 2  # on Linux
+_END = b"\0"
+"""Ends the keys in a note of intent. What follows is left over from an earlier use."""
 
 SizeLimit = Literal["instance_size", "inflated_size"]
 
@@ -99,6 +101,11 @@ class Incoming:
     def spool(self, limit: SizeLimit = "instance_size") -> Spool:
         return Spool(self._folder() / uuid.uuid4().hex, self._limits, limit)
 
+    def spool_for_copy(self) -> Spool:
+        """What was once taken has to be copied, whatever the limit on size is today."""
+        limits = self._limits.model_copy(update={"instance_size": 2**62})
+        return Spool(self._folder() / uuid.uuid4().hex, limits, "instance_size")
+
     def scratch(self) -> BinaryIO:
         with disk_errors():
             return tempfile.TemporaryFile(dir=self._folder())
@@ -112,14 +119,20 @@ class Incoming:
             intent = folder / f"{uuid.uuid4().hex}.intent"
         flags = os.O_WRONLY | os.O_CREAT
         with disk_errors(), os.fdopen(os.open(intent, flags, 0o600), "wb", 0) as file:
-            file.write("".join(f"{key}\n" for key in keys).encode())
+            file.write("".join(f"{key}\n" for key in keys).encode() + _END)
         return intent
 
     def fulfil(self, intent: Path) -> None:
-        """The note is written over next time, which costs a tenth of making a file.
+        """Empty the note: its files may be acknowledged now, whatever becomes of the catalog.
 
-        What it still lists is in the catalog or gone, so settling it does no harm.
+        It is written over next time, which costs a tenth of making a file.
         """
+        with suppress(OSError):
+            descriptor = os.open(intent, os.O_WRONLY)
+            try:
+                os.write(descriptor, _END)
+            finally:
+                os.close(descriptor)
         self._fulfilled.append(intent)
 
     def intended(self) -> set[str]:
@@ -127,7 +140,7 @@ class Incoming:
         keys: set[str] = set()
         for intent in self._root.glob("*/*.intent"):
             with suppress(OSError):
-                keys.update(intent.read_text().split())
+                keys.update(_keys_in(intent))
         return keys
 
     def close(self) -> None:
@@ -141,6 +154,7 @@ class Incoming:
             if self._own is not None and not self._own[0].is_dir():
                 self.close()
             if self._own is None:
+                self._root.parent.mkdir(mode=0o700, exist_ok=True)
                 self._root.mkdir(exist_ok=True)
                 with locked(self._root, alone=True, wait=True):
                     self._sweep()
@@ -149,15 +163,22 @@ class Incoming:
                     fcntl.flock(self._own[1], fcntl.LOCK_EX)
             return self._own[0]
 
-    def sweep(self) -> None:
-        """Remove what dead processes left. None of it was ever acknowledged."""
+    def sweep(self, settle: bool = True) -> None:
+        """Remove what dead processes left. None of it was ever acknowledged.
+
+        Only a catalog that is up to date can `settle` which of their files were committed.
+        """
         if self._root.is_dir():
             with locked(self._root, alone=True, wait=True):
-                self._sweep()
+                self._sweep(settle)
 
-    def _sweep(self) -> None:
+    def _sweep(self, settle: bool = True) -> None:
         for folder in self._root.iterdir():
             with suppress(OSError, Unavailable), locked(folder, alone=True):
-                for intent in folder.glob("*.intent"):
-                    self._settle(intent.read_text().split())
+                for intent in folder.glob("*.intent") if settle else ():
+                    self._settle(_keys_in(intent))
                 shutil.rmtree(folder)
+
+
+def _keys_in(intent: Path) -> list[str]:
+    return intent.read_bytes().partition(_END)[0].decode(errors="replace").split()

@@ -1,12 +1,14 @@
 """What the archive needs of a place for files. `disk.Disk` and `bucket.Bucket` provide it."""
 
-import time
-from collections.abc import Iterable, Iterator, Sequence
-from typing import BinaryIO, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
 
-from app.config import Settings
-from app.errors import CannotStart
-from app.storage.spool import Spool
+from app import file_keys
+from app.config import Settings, Storage
+from app.errors import CannotStart, Damaged
+from app.storage.spool import Spool, disk_errors
+
+Fallback: TypeAlias = Callable[[], BinaryIO]
 
 
 class Stat(NamedTuple):
@@ -24,13 +26,23 @@ class Store(Protocol):
     def put(self, key: str, content: bytes) -> None:
         """Write or replace a small file, wholly or not at all."""
 
-    def open(self, key: str, size: int | None = None) -> BinaryIO:
-        """This, or the first read, raises `Damaged` if it is missing or has another size."""
+    def open(self, key: str, size: int | None = None, instead: Fallback | None = None) -> BinaryIO:
+        """This, or the first read, raises `Damaged` if it is missing or has another size.
+
+        If there is an `instead`, what that opens is read then, and also for a file that is
+        `Archived`.
+        """
+
+    def check(self, key: str, size: int) -> None:
+        """Raise what reading the file would, without reading it."""
 
     def stat(self, key: str) -> Stat | None: ...
 
-    def keys(self) -> Iterator[str]:
-        """Of every file, whether or not the archive put it there."""
+    def keys(self, within: str = "", start: str = "") -> Iterator[str]:
+        """Of every file, whether or not the archive put it there.
+
+        `within` names the only folder to list, and `start` the first.
+        """
 
     def set_aside(self, keys: Iterable[str]) -> None:
         """Move files that the catalog no longer needs to where a person can judge them."""
@@ -45,14 +57,25 @@ def at(settings: Settings, folder: str) -> Store:
 
     if settings.storage.url is None:
         return Disk(settings.data / folder)
+    return in_bucket(settings.storage, folder)
+
+
+def in_bucket(settings: Storage, folder: str, profile: str | None = None) -> Store:
     try:
         from app.storage.bucket import Bucket
     except ImportError as error:
         raise CannotStart("S3 needs an extra: pip install 'filmroom[s3]'") from error
-    return Bucket(settings.storage, folder)
+    return Bucket(settings, folder, profile)
 
 
 def new_keys(spools: Sequence[Spool]) -> list[str]:
-    """One folder for the hour means one folder to sync for the batch."""
-    folder = time.strftime("%Y/%m/%d/%H", time.gmtime())
-    return [f"{folder}/{spool.path.name}.dcm" for spool in spools]
+    return file_keys.new_keys([spool.sha256 for spool in spools])
+
+
+def content_of(store: Store, key: str) -> bytes | None:
+    """A small file's bytes; None if it is missing."""
+    try:
+        with disk_errors(), store.open(key) as file:
+            return file.read()
+    except Damaged:
+        return None

@@ -106,6 +106,7 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         metrics.ROUTE,
         capabilities.route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
+        operations.ready_route(is_ready),
     ]
 
 

@@ -36,6 +36,7 @@ from app.services.ingest import Intake, Outcome
 from app.services.network import Delivery, Destination
 from app.services.retrieve import Changes, Copy, Retrieval
 from app.services.search import Search
+from app.storage.spool import Spool
 from app.web import media, multipart
 from app.web.media import DICOM, DICOM_JSON, SENDER, Offer
 
@@ -114,6 +115,28 @@ def pull(
             failure = error if isinstance(error, PeerFailed) else PeerFailed(str(error))
     if failure or refusals:
         raise failure or PeerRefused(f"An instance was refused here: {refusals[0]}")
+
+
+def fetch(
+    archive: Archive, to: Destination, instances: Sequence[StoredInstance]
+) -> Generator[Spool, None, None]:
+    accept = {"Accept": f"{_OBJECTS}; transfer-syntax=*"}
+    with _asking(archive, to, "GET", _path(Target(instances[0].target.study)), accept) as response:
+        if not response.is_success and response.status_code not in (401, 403, 502, 503, 504):
+            raise PeerRefused(f"It answered with status {response.status_code}")
+        kind = media.parse(_successful(to.title, response).headers.get("content-type", ""))
+        try:
+            for part in multipart.split(response.iter_bytes(MIB), kind[1].get("boundary")):
+                spool = archive.incoming.spool_for_copy()
+                try:
+                    for chunk in part.body:
+                        spool.write(chunk)
+                    spool.close()
+                    yield spool
+                finally:
+                    spool.discard()
+        except (httpx.HTTPError, BadRequest) as error:  # as a peer does that lacks a file
+            raise PeerRefused(f"Its answer broke off: {error or type(error).__name__}") from error
 
 
 def _store(archive: Archive, to: Destination, path: str, copies: dict[str, Copy]) -> list[Delivery]:

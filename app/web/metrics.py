@@ -1,6 +1,6 @@
 """/metrics, for Prometheus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -11,6 +11,7 @@ from starlette.responses import Response
 from app.catalog.queue import State
 from app.metrics import Meter
 from app.services import records
+from app.services.copies import Lag
 from app.services.records import Totals
 from app.web.call import Call
 from app.web.observer import BUCKETS
@@ -29,6 +30,7 @@ _COUNTERS = {
 class _Collector:
     meter: Meter
     totals: Totals
+    lags: Sequence[Lag]
 
     def collect(self) -> Iterator[Metric]:
         for key, (name, meaning, labels) in _COUNTERS.items():
@@ -42,7 +44,7 @@ class _Collector:
             ("studies", "Studies held", totals.studies),
             ("instances", "Instances held in studies", totals.instances),
             ("open_qa_items", "QA items that wait for a person", totals.open_qa_items),
-            ("verify_faults", "Faults that the last scheduled check found", totals.verify_faults),
+            ("verify_faults", "Faults that the last verify found and left", totals.verify_faults),
             ("disk_free_bytes", "Free space in the data folder", totals.disk_free_bytes),
         ):
             yield GaugeMetricFamily(f"filmroom_{name}", meaning, value)
@@ -50,6 +52,14 @@ class _Collector:
         for state in State:
             jobs.add_metric([state], totals.jobs.get(state, 0))
         yield jobs
+        for name, field, meaning in (
+            ("copy_lag_seconds", "seconds", "How long the oldest change has waited to be copied"),
+            ("copy_backlog", "backlog", "Changes and journal entries that wait to be copied"),
+        ):
+            gauge = GaugeMetricFamily(f"filmroom_{name}", meaning, labels=["copy"])
+            for lag in self.lags:
+                gauge.add_metric([lag.copy], getattr(lag, field))
+            yield gauge
 
     def _durations(self) -> Metric:
         durations = HistogramMetricFamily(
@@ -64,7 +74,9 @@ class _Collector:
 
 def metrics(call: Call) -> Response:
     """Counters are the sums over this node's workers since it started."""
-    collector = _Collector(call.archive.meter, records.totals(call.archive, call.caller))
+    archive, caller = call.archive, call.caller
+    lags = records.lag_of_copies(archive, caller)
+    collector = _Collector(archive.meter, records.totals(archive, caller), lags)
     return Response(generate_latest(collector), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

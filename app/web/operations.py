@@ -2,13 +2,15 @@
 
 import secrets
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 
 import orjson
 from starlette.responses import JSONResponse, Response
 
-from app.errors import NotFound, Unavailable
+from app.errors import CatalogCorrupt, NotFound, OutOfSpace, Unavailable
+from app.services import readiness
 from app.web import media, openapi, responses
 from app.web.call import Call
 from app.web.routes import Route, answer
@@ -18,6 +20,7 @@ _ASSETS = {
     "swagger-ui.css": "text/css; charset=utf-8",
     "favicon-32x32.png": "image/png",
 }
+_OK = {media.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -35,17 +38,41 @@ SwaggerUIBundle({{url: "{root}/openapi.json", dom_id: "#api", validatorUrl: null
 
 def health_route(is_ready: Callable[[], bool]) -> Route:
     def health(call: Call) -> Response:
-        """Needs no credentials."""
-        if not is_ready():
-            raise Unavailable("The DIMSE port has no worker just now")
-        call.archive.check()
+        """For liveness. It stays 200 on a full disk or a corrupt catalog, which no restart would
+        cure; `/ready` tells of those. Needs no credentials.
+        """
+        _require(is_ready)
+        with suppress(CatalogCorrupt):
+            call.archive.check()
         return JSONResponse({"status": "ok"})
 
-    example = {media.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
-    ok = answer("HTTP and DIMSE both accept, and the catalog answers.", content=example)
+    ok = answer("HTTP and DIMSE both accept, and the catalog can be reached.", content=_OK)
     return Route(
         "GET", "/health", health, "Check health", "Operations", {200: ok}, [503], role=None
     )
+
+
+def ready_route(is_ready: Callable[[], bool]) -> Route:
+    def ready(call: Call) -> Response:
+        """For readiness. It writes to the catalog, the journal and the disk, and checks as much of
+        a SQLite catalog as it can in 0.2 s. A 503 gives the cause. Needs no credentials.
+        """
+        _require(is_ready)
+        try:
+            readiness.check(call.archive)
+        except OutOfSpace as error:
+            raise Unavailable(str(error)) from error
+        return JSONResponse({"status": "ok"})
+
+    ok = answer("The archive can store and serve.", content=_OK)
+    return Route(
+        "GET", "/ready", ready, "Check readiness", "Operations", {200: ok}, [503], role=None
+    )
+
+
+def _require(is_ready: Callable[[], bool]) -> None:
+    if not is_ready():
+        raise Unavailable("The DIMSE port has no worker just now")
 
 
 def documentation(routes: Sequence[Route]) -> list[Route]:

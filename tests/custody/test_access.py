@@ -63,7 +63,10 @@ def test_every_route_refuses_a_missing_or_weaker_credential(server):
     tokens = {role: issue(server, role)["token"] for role in ROLES}
     walked = list(operations(server))
     assert len(walked) > 80
-    assert [url for _, url, role in walked if role == "none"] == [f"{server.root}/health"]
+    assert [url for _, url, role in walked if role == "none"] == [
+        f"{server.root}/health",
+        f"{server.root}/ready",
+    ]
     for method, url, least in walked:
         if least == "none":
             continue

@@ -123,9 +123,10 @@ def test_the_answer_waits_for_fsync_rename_and_commit(watched, protocol):
         ).groups()
     calls = "\n".join(re.findall(rf"(?m)^{pid} (.*)", calls))  # jobs write to the catalog too
     name = watched.file_of(sent).stem
+    (spool,) = re.findall(r"(?m)^fsync (\S+/incoming/\S+)$", calls)
     steps = [
-        rf"write \S+/incoming/\S+/{name}",
-        rf"fsync \S+/incoming/\S+/{name}",
+        rf"write {spool}",
+        rf"fsync {spool}",
         rf"rename \S*objects/\S+/{name}.dcm",
         r"fsync \S+/objects/[\d/]{13}",
         r"write \S+/catalog.sqlite-wal",

@@ -38,7 +38,7 @@ def header(data):
 def compare(ours, data_set, is_big_endian):
     """Assert that each element is as pydicom's `to_json_dict` has it, and count those compared."""
     compared = 0
-    wanted = [tag for tag in data_set.keys() if tag.element and tag.group not in (2, 0xFFFC)]  # noqa: SIM118
+    wanted = [tag for tag in data_set.keys() if tag.element and tag.group not in (2, 0xFFFC)]
     assert list(ours) == [f"{tag:08X}" for tag in sorted(wanted)]
     for tag in wanted:
         mine = ours[f"{tag:08X}"]

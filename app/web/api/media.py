@@ -37,7 +37,8 @@ def download(call: Call) -> Response:
 
     name = "study" if call.flag("anonymize") else study
     headers = {"Content-Disposition": f'attachment; filename="{name}.{form}"'}
-    return responses.Streamed(read(), _FORMATS[form], 200, headers, size)
+    status = 206 if made.unavailable else 200
+    return responses.Streamed(read(), _FORMATS[form], status, headers, size)
 
 
 ROUTE = Route(
@@ -46,7 +47,10 @@ ROUTE = Route(
     download,
     "Export a study as media",
     "Media",
-    {200: answer("The file-set.", *_FORMATS.values(), headers=WARNING)},
+    {
+        200: answer("The file-set.", *_FORMATS.values(), headers=WARNING),
+        206: answer("Those instances that could be read.", *_FORMATS.values(), headers=WARNING),
+    },
     [406],
     (_FORMAT, ANONYMIZE),
     role="reader",

@@ -12,7 +12,7 @@ from app.dicom import syntaxes
 from app.dicom.syntaxes import OCTET_STREAM, Syntax
 from app.errors import BadRequest, NotAcceptable, NotFound, Unconvertible
 from app.imaging import transcode
-from app.services import render, retrieve
+from app.services import reading, render, retrieve
 from app.services.reading import Content, Trial
 from app.services.values import Values
 from app.web import responses, viewing
@@ -90,7 +90,8 @@ def pixel_data(call: Call) -> Response:
 
 
 def _gather(call: Call, only_pixels: bool) -> Response:
-    instances = retrieve.locate(call.archive, call.caller, call.target)
+    located = retrieve.locate(call.archive, call.caller, call.target)
+    instances, unavailable = reading.sort_out(call.archive, located)
 
     def choose() -> tuple[list[_Value], int]:
         trial = Trial()
@@ -101,18 +102,18 @@ def _gather(call: Call, only_pixels: bool) -> Response:
             for path in s.paths
             if path == s.pixel_path or not only_pixels
         ]
-        if not wanted:
+        if not (wanted or unavailable):
             raise NotFound(
                 f"There is no {'pixel' if only_pixels else 'bulk'} data in {call.target}"
             )
         values: list[_Value] = []
-        refusals = []
+        refusals, total = [*unavailable], len(wanted) + len(unavailable)
         for source, path in wanted:
             try:
-                values += _values(call, source, path, alone=len(wanted) == 1)
+                values += _values(call, source, path, alone=total == 1)
             except NotAcceptable as refusal:
                 refusals.append(refusal)
-        return values, responses.status_leaving_out(call, refusals, len(wanted), "values")
+        return values, responses.status_leaving_out(call, refusals, total, "values")
 
     return _respond(call, instances, choose)
 

@@ -9,7 +9,7 @@ from app.catalog.records import StoredInstance
 from app.dicom import syntaxes
 from app.dicom.syntaxes import Syntax
 from app.errors import BadRequest, Unconvertible
-from app.services import retrieve
+from app.services import reading, retrieve
 from app.services.retrieve import Changes, Copy, Retrieval
 from app.web import media, responses
 from app.web.call import Call
@@ -46,9 +46,12 @@ def objects(call: Call) -> Response:
     if is_original and is_anonymous:
         raise BadRequest("original and anonymize exclude each other")
 
+    total = len(instances)
+    instances, unavailable = reading.sort_out(call.archive, instances)
+
     def respond() -> Response:
         retrieval = Retrieval(call.archive, Changes(anonymize=is_anonymous))
-        copies, refusals = [], []
+        copies, refusals = [], [*unavailable]
         for stored in instances:
             try:
                 if is_original:
@@ -57,7 +60,7 @@ def objects(call: Call) -> Response:
                     copies.append(retrieval.copy(stored, _syntaxes(stored, form, wanted)))
             except Unconvertible as refusal:
                 refusals.append(refusal)
-        status = responses.status_leaving_out(call, refusals, len(instances), "instances")
+        status = responses.status_leaving_out(call, refusals, total, "instances")
         if form == _ONE_FILE:
             return one_file(call, copies[0], _content_type(copies[0]))
         if form == _ZIP:
@@ -134,7 +137,7 @@ _ORIGINAL = parameter(
 def _route(path: str, what: str) -> Route:
     is_one = path.endswith("{instance}")
     forms = (_PARTS, _ONE_FILE, _ZIP) if is_one else (_PARTS, _ZIP)
-    partial = "A byte range." if is_one else "Those instances that could be converted."
+    partial = "A byte range." if is_one else "Those instances that could be read and converted."
     answers = {
         200: answer("The instances, by series number and instance number.", *forms),
         206: answer(partial, *forms, headers=WARNING),

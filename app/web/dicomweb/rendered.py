@@ -7,11 +7,11 @@ from typing import cast, get_args
 from starlette.responses import Response
 
 from app.catalog.records import StoredInstance
-from app.errors import BadRequest, NotAcceptable
+from app.errors import BadRequest, FilmroomError, NotAcceptable
 from app.imaging import formats, video
 from app.imaging.grey import Function, Window
 from app.imaging.picture import LARGEST_SIDE, Region, View
-from app.services import render, retrieve, thumbnails
+from app.services import reading, render, retrieve, thumbnails
 from app.services.reading import Trial
 from app.services.render import Kind, Options, Subject
 from app.web import media, responses, viewing
@@ -38,7 +38,10 @@ def rendered(call: Call) -> Response:
     A study, a series or a list of frames gives a part for each frame. GIF and video give one
     animation instead. An instance asked for as one still picture gives its first frame.
     """
-    options, (instances, numbers) = _options(call), _locate(call)
+    options, (located, numbers) = _options(call), _locate(call)
+    instances, unavailable = reading.sort_out(call.archive, located)
+    if not instances:
+        raise unavailable[0]
 
     def respond() -> Response:
         subjects = [Subject(call.archive, stored, numbers) for stored in instances]
@@ -47,7 +50,7 @@ def rendered(call: Call) -> Response:
             is_several = len(numbers or ()) > 1 and form.media_type in formats.STILLS
             if not form.multipart and not (is_several and form.media_type != formats.GIF):
                 return viewing.alone(call, subjects[0], form.media_type, options)
-        return _several(call, subjects, options)
+        return _several(call, subjects, unavailable, options)
 
     return responses.validated(call, _fingerprint(call, instances), respond)
 
@@ -63,6 +66,8 @@ def thumbnail(call: Call) -> Response:
         made = thumbnails.thumbnail(call.archive, instances, numbers, media_type, options)
         if made.obstacle:
             call.warn(f"This is an icon. {made.obstacle}")
+        if made.unavailable:
+            call.warn(f"Some instances were passed over. The first: {made.unavailable}")
         return Response(made.data, media_type=media_type)
 
     return responses.validated(call, _fingerprint(call, instances), respond)
@@ -87,9 +92,11 @@ def _form(call: Call, subject: Subject) -> Offer:
         raise NotAcceptable(f"Instance {subject.stored.uid} {lack}renders as {forms}") from error
 
 
-def _several(call: Call, subjects: Sequence[Subject], options: Options) -> Response:
+def _several(
+    call: Call, subjects: Sequence[Subject], unavailable: Sequence[FilmroomError], options: Options
+) -> Response:
     chosen: list[tuple[Subject, Offer]] = []
-    refusals, trial = [], Trial()
+    refusals, trial = [*unavailable], Trial()
     for subject in subjects:
         try:
             form = _form(call, subject)
@@ -98,7 +105,8 @@ def _several(call: Call, subjects: Sequence[Subject], options: Options) -> Respo
             chosen.append((subject, form))
         except NotAcceptable as refusal:
             refusals.append(refusal)
-    status = responses.status_leaving_out(call, refusals, len(subjects), "instances")
+    total = len(subjects) + len(unavailable)
+    status = responses.status_leaving_out(call, refusals, total, "instances")
     first, form = chosen[0]
     if not form.multipart and len(chosen) == 1 and len(first.numbers) <= 1 and status == 200:
         return viewing.alone(call, first, form.media_type, options)

@@ -63,7 +63,7 @@ export async function audit(query) {
 
 export async function system() {
   const status = await get("status");
-  const health = await request(url("health")).then(() => badge("healthy", "good"), (error) => badge(error.message, "bad"));
+  const health = await request(url("ready")).then(() => badge("healthy", "good"), (error) => badge(error.message, "bad"));
   const counted = (n, href, tone) => (n ? h("a", { href }, badge(n, tone)) : badge("none", "good"));
   const facts = (title, values) =>
     h("div.card.flush", grid(Object.entries(values), { [title]: (each) => each[0], _Value: (each) => each[1] }));

@@ -23,6 +23,12 @@ const WORDING = {
     correct: ["Link and correct", "The study is linked to the order and takes its values."],
     reject: ["Not this order", "The suggestion is dropped. The study stays."],
   },
+  journal: {
+    title: "A decision about this study has been lost. Is it under the right patient?",
+    known: "Shown",
+    accept: ["It is right", "The study stays as it is shown. If it is wrong, correct or move it first."],
+    reject: ["Move to trash", "The study goes to the trash."],
+  },
 };
 
 function card(item) {
@@ -35,8 +41,8 @@ function card(item) {
   const side = (uid) => h("div.side", picture(uid), studyLink(uid, "Open the study"));
   const rows = Object.keys(item.known).map((name) => [LABELS[name], cell("arrived")(name), cell("known")(name)]);
   rows.push(["Study", item.holds && item.state === "open" ? badge("on hold", "warn") : side(item.study),
-    item.kind === "order" ? `Order ${item.order}` : side(item.known_study)]);
-  const resolve = (verb, kind) => button(words[verb][0], async () => {
+    item.kind === "order" ? `Order ${item.order}` : side(item.known_study || item.study)]);
+  const resolve = (verb, kind) => words[verb] && button(words[verb][0], async () => {
     const work = () => send("POST", `qa/${item.id}/${verb}`);
     if (await ask(`${words[verb][0]}?`, h("p", words[verb][1]), "Confirm", work)) refresh();
   }, kind);

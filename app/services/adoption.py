@@ -1,0 +1,121 @@
+"""List stored files that the catalog lacks, and that the journal says nothing of."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+from itertools import islice
+
+from app import file_keys
+from app.catalog import drafts, holdings, upkeep
+from app.catalog.database import Connection
+from app.catalog.decisions import Decisions
+from app.catalog.ledger import Ledger
+from app.catalog.records import RowIds
+from app.errors import Damaged, Duplicate, FilmroomError, Refused, Unreachable
+from app.services import filing
+from app.services.archive import Archive
+from app.services.faults import Fault, Report
+from app.services.filing import Found
+
+REINDEX = "reindex"
+"""The sender of a file that was found in the store."""
+
+_BATCH = 100
+
+
+def adopt(
+    archive: Archive,
+    keys: Iterable[str],
+    decided: Decisions,
+    report: Report,
+    noted_lives: dict[str, str] | None = None,
+) -> set[str]:
+    """Each passes the checks that it would if it had just been sent. Gives those that did."""
+    added: set[str] = set()
+    lives = noted_lives or decided.lives
+    for batch in read_in_batches(archive, keys, decided, report):
+        faults = archive.catalog.write(partial(_file_batch, archive, batch, lives))
+        added |= {each.file.key for each in batch} - {each.key for each in faults}
+        for fault in faults:
+            report(fault)
+    return added
+
+
+def read_in_batches(
+    archive: Archive, keys: Iterable[str], decided: Decisions, report: Report
+) -> Iterator[list[Found]]:
+    """In the order in which they came. A file that cannot be trusted is reported instead."""
+    in_order = iter(sorted(_dated(archive, keys, decided)))
+    while batch := list(islice(in_order, _BATCH)):
+        found = []
+        for _, key, received_at in batch:
+            unnamed = decided.unnamed_files.get(key)
+            history = {"received_at": received_at, "sender": REINDEX}
+            what = f"instance {unnamed.uid}" if unnamed else ""
+            each = read(archive, key, decided.checksum_of(key), what, report)
+            if each and unnamed:
+                ids = RowIds(unnamed.instance_id, unnamed.series_id or 0, unnamed.study_id or 0)
+                each = replace(each, entry=replace(each.entry, ids=ids))
+            if each:
+                found.append(replace(each, history=history))
+        yield found
+
+
+def read(archive: Archive, key: str, checksum: str, what: str, report: Report) -> Found | None:
+    """Parse a file, if it is intact. A damaged one is never believed, as it may name anybody."""
+    try:
+        if not key.isprintable():
+            raise Refused("its name is not text")
+        return filing.read_stored(archive, key, checksum=checksum)
+    except Unreachable:
+        raise
+    except Damaged:
+        report(Fault("damaged" if archive.files.stat(key) else "missing", key, what))
+    except FilmroomError as error:
+        report(Fault("unreadable", key, f"{what} ({error})" if what else str(error)))
+    return None
+
+
+def _dated(
+    archive: Archive, keys: Iterable[str], decided: Decisions
+) -> Iterator[tuple[int, str, datetime]]:
+    """Each key's place in the order, the key, and when its file came."""
+    for key in keys:
+        if (arrival := file_keys.arrival_of(key)) is None:
+            stat = archive.files.stat(key)
+            arrival = int(stat.written_at * 1e9) if stat else 0
+        unnamed = decided.unnamed_files.get(key)
+        place = unnamed.instance_id if unnamed else arrival
+        yield place, key, datetime.fromtimestamp(arrival / 1e9, UTC)
+
+
+def _file_batch(
+    archive: Archive, files: Sequence[Found], lives: dict[str, str], connection: Connection
+) -> list[Fault]:
+    drafts.for_recovery(connection, is_replay=False)
+    ledger, faults = Ledger(connection, REINDEX), []
+    ledger.lock([each.entry for each in files])
+    for found in files:
+        try:
+            _file(archive, ledger, found, lives.get(found.entry.target.study or ""))
+        except Refused as error:
+            faults.append(Fault("conflict", found.file.key, str(error)))
+    ledger.finish()
+    return faults
+
+
+def _file(archive: Archive, ledger: Ledger, found: Found, life: str | None) -> None:
+    target, uid = found.entry.target, found.entry.target.instance or ""
+    ledger.flush()
+    versions = holdings.versions(ledger.connection, [uid]).get(uid, [])
+    if any(each.file.key == found.file.key for each in versions):  # committed just now
+        return
+    if any(each.file.sha256 == found.file.sha256 for each in versions):
+        raise Duplicate(f"Instance {uid} is held with the same bytes under another key")
+    is_newest = upkeep.last_received(ledger.connection, uid) <= found.history["received_at"]
+    serve = is_newest and archive.settings.duplicates == "version"
+    if serve and versions:
+        filing.check_successor(ledger, found.entry, versions[0])
+    filing.refile(archive, ledger, found, life, serve)
+    ledger.announce("stored", target)

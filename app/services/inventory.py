@@ -1,0 +1,61 @@
+"""Which files the catalog names, and which it does not."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from app.catalog import holdings, upkeep
+from app.catalog.entries import Row
+from app.catalog.records import StoredInstance
+from app.services.archive import Archive
+
+_BATCH = 500
+
+
+@dataclass(frozen=True)
+class Holding:
+    """A file that the catalog names."""
+
+    key: str
+    sha256: str
+    size: int
+    what: str
+    is_damaged: bool = False
+
+    @classmethod
+    def of(cls, stored: StoredInstance, note: str = "") -> "Holding":
+        file = stored.file
+        return cls(file.key, file.sha256, file.size, f"{stored.target}{note}", file.is_damaged)
+
+    @classmethod
+    def in_trash(cls, row: Row) -> "Holding":
+        return cls(row["key"], row["sha256"], row["size"], f"instance {row['uid']} (in the trash)")
+
+
+def holdings_of(archive: Archive) -> Iterator[Holding]:
+    """Every version of every instance, and then what is in the trash."""
+    last = 0
+    while True:
+        with archive.catalog.read() as connection:
+            page = holdings.page(connection, after=last, limit=_BATCH)
+        if not page:
+            break
+        last = page[-1][0].id
+        for served, *earlier in page:
+            yield Holding.of(served)
+            yield from (Holding.of(each, " (an earlier version)") for each in earlier)
+    with archive.catalog.read() as connection:
+        rows = list(upkeep.trashed_files(connection))
+    yield from map(Holding.in_trash, rows)
+
+
+def unlisted(archive: Archive, keys: Iterable[str]) -> list[str]:
+    """Those of the keys that are neither an instance's nor in the trash."""
+    found, rest = [], iter(keys)
+    while batch := list(islice(rest, _BATCH)):
+        with archive.catalog.read() as connection:
+            known = upkeep.known_keys(connection, [key for key in batch if key.isprintable()])
+        found += [key for key in batch if key not in known]
+    with archive.catalog.read() as connection:
+        trashed = {row["key"] for row in upkeep.trashed_files(connection)} if found else set()
+    return [key for key in found if key not in trashed]

@@ -1,0 +1,153 @@
+"""`filmroom reindex`: rebuild the catalog from the files and the journal."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from app.catalog import drafts, holdings, journal, upkeep
+from app.catalog.database import FILE_NAME, Connection
+from app.catalog.ledger import Ledger
+from app.catalog.records import Entry, StoredInstance
+from app.dicom.attributes import Level
+from app.errors import CannotStart, CatalogCorrupt, Unavailable
+from app.services import adoption, dosimetry, faults, mending, recovery, sources, unfinished
+from app.services.archive import Archive
+from app.services.faults import Fault, Report
+from app.services.inventory import Holding, holdings_of
+from app.services.recovery import Recovered
+from app.services.unfinished import Recovery
+from app.storage.disk import sync
+from app.storage.places import Place
+from app.storage.spool import disk_errors
+
+ONLY_IN_THE_CATALOG = (
+    "orders, performed steps and their dose, jobs, peers added at run time, and the audit trail"
+)
+
+
+def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -> Counter[str]:
+    """The archive must be open alone. What it lacks is taken from its copies, and from `more`."""
+    report, begun = faults.once_each(report), unfinished.find(archive)
+    if begun and begun.command == "restore":
+        raise begun.refusal(archive)
+    others = sources.distinct(
+        [*(sources.named(archive, each) for each in more), *reachable_copies(archive, report)]
+    )
+    has_catalog = has_sound_catalog(archive)
+    if not (begun or has_catalog or any(map(_holds_anything, [archive.place, *others]))):
+        raise CannotStart(f"There is no archive in {archive.place.name}")
+    if has_catalog and not any(map(_holds_anything, others)):
+        archive.check_has_files()
+    had_catalog = begun.had_catalog if begun else has_catalog
+    unfinished.mark(archive, Recovery("reindex", had_catalog=had_catalog))
+    if not has_catalog:
+        start_catalog(archive)
+    archive.catalog.migrate()
+    recovered = recovery.recover(archive, others, report)
+    counts = Counter(reread=_reread_all(archive, recovered, report)) + recovered.counts
+    finish(archive, recovered.listed | recovered.intact, report)
+    if not had_catalog:
+        archive.tell(f"Lost with the catalog: {ONLY_IN_THE_CATALOG}.")
+    if not (had_catalog or recovered.decided.secrets):
+        archive.tell(
+            "There was no journal, so tokens and the key to anonymized UIDs are lost too. "
+            "On loopback the archive is open to all until you create a token."
+        )
+    return counts
+
+
+def reachable_copies(archive: Archive, report: Report) -> list[Place]:
+    found = []
+    for copy in archive.copies:
+        try:
+            _holds_anything(copy)
+            found.append(copy)
+        except Unavailable as error:
+            report(Fault("unreadable", "", f"the copy {copy.name}, which is left out. {error}"))
+    return found
+
+
+def has_sound_catalog(archive: Archive) -> bool:
+    if not (archive.is_shared or (archive.settings.data / FILE_NAME).exists()):
+        return False
+    try:
+        archive.catalog.check_integrity()
+        return not archive.catalog.is_blank()
+    except CatalogCorrupt:
+        if archive.is_shared:
+            raise
+        return False
+
+
+def start_catalog(archive: Archive) -> None:
+    """Set aside what is left of a SQLite catalog, so that a new one can be made."""
+    archive.catalog.close()
+    data, moment = archive.settings.data, time.strftime("%Y%m%d-%H%M%S")
+    with disk_errors():
+        for name in (f"{FILE_NAME}-shm", FILE_NAME, f"{FILE_NAME}-wal"):
+            if (data / name).exists() and (data / name).stat().st_size and not archive.is_shared:
+                (data / "set-aside").mkdir(exist_ok=True)
+                aside = (data / name).rename(data / "set-aside" / f"{moment}-{name}")
+                if name == FILE_NAME:
+                    archive.tell(f"The catalog could not be used, and is now {aside}")
+        sync(data)
+    archive.catalog.migrate()
+
+
+def finish(archive: Archive, checked: set[str], report: Report) -> None:
+    """Check the files that are not among `checked`, work out dose, and open the archive again."""
+    for held in (each for each in holdings_of(archive) if each.key not in checked):
+        if fault := mending.fault_of(archive, held):
+            report(fault)
+    dosimetry.work_out_all(archive, lambda *_: None)
+    unfinished.clear(archive)
+
+
+def _holds_anything(place: Place) -> bool:
+    return next(place.files.keys(), None) is not None or sources.has_entries(place)
+
+
+def _reread_all(archive: Archive, recovered: Recovered, report: Report) -> int:
+    """Parse the files that were listed already, and count them among those that are listed."""
+    with archive.catalog.read() as connection:
+        uids = upkeep.study_uids(connection)
+    count = 0
+    for uid in (*uids, None):
+        with archive.catalog.read() as connection:
+            listed = holdings.of_study(connection, uid)
+        read = {}
+        for stored in (each for each in listed if each.file.key not in recovered.listed):
+            held = Holding.of(stored)
+            if found := adoption.read(archive, held.key, held.sha256, held.what, report):
+                read[stored] = found.entry
+                recovered.listed.add(held.key)
+        if read:
+            archive.catalog.write(partial(_reindex_study, uid, read))
+        count += len(read)
+    return count
+
+
+def _reindex_study(
+    uid: str | None, read: dict[StoredInstance, Entry], connection: Connection
+) -> None:
+    """The rows of an unreadable file are left as they are. No UID stands for non-patient objects.
+
+    A study that the journal has a state of keeps it, unless its files now parse differently.
+    """
+    ledger, is_changed = Ledger(connection, adoption.REINDEX), False
+    for stored, entry in read.items():
+        is_changed |= not stored.file.is_damaged and upkeep.parses_otherwise(
+            connection, stored, entry
+        )
+        ledger.reread(entry, stored)
+        upkeep.mark_damaged(connection, stored.file.key, is_damaged=False)
+    is_journaled = bool(uid and journal.folders_of(connection, uid))
+    drafts.for_recovery(connection, is_replay=not (is_changed and is_journaled))
+    if uid and ledger.parent(Level.STUDY, uid):
+        for series in {each.target.series for each in read}:
+            ledger.parent(Level.SERIES, series)
+        if is_changed or not is_journaled:
+            ledger.rebuild(uid)
+    ledger.finish(in_full=True)

@@ -1,0 +1,201 @@
+"""Open an archive: refuse one that is not what it seems, upgrade it, and let it catch up."""
+
+import logging
+from contextlib import suppress
+from datetime import timedelta
+from pathlib import Path
+
+from app import file_keys
+from app.catalog import entries, journal, upkeep
+from app.catalog.database import FILE_NAME, Connection
+from app.dicom import charsets
+from app.errors import CannotStart, OtherHistory, Unavailable
+from app.imaging import codecs
+from app.services import journal as journals
+from app.services import notes, recovery, sources, unfinished
+from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
+from app.services.inventory import unlisted
+from app.services.unfinished import Recovery
+from app.storage.disk import Disk
+
+log = logging.getLogger(__name__)
+
+
+def prepare(archive: Archive, use: Use) -> None:
+    _check_settings(archive)
+    data = archive.settings.data
+    try:
+        if use == "existing" and not (archive.is_shared or _has_been_used(data)):
+            raise CannotStart(f"There is no archive in {data}")
+        data.mkdir(mode=0o700, parents=True, exist_ok=True)
+        archive.hold(alone=use in ("alone", "recovery"))
+        _check_place(archive)
+        if use != "recovery":
+            _open_catalog(archive, use)
+    except BlockingIOError as error:
+        is_alone = use in ("alone", "recovery")
+        other = "another command or a server" if is_alone else "reindex, restore or migrate"
+        raise CannotStart(f"The archive in {data} is in use by {other}") from error
+    except OSError as error:
+        raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
+    except Unavailable as error:
+        raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
+
+
+def exists(archive: Archive) -> bool:
+    """Whether the settings name anything that there may be an archive in."""
+    settings = archive.settings
+    is_elsewhere = archive.is_shared or settings.storage.url or settings.storage.copies
+    return bool(is_elsewhere) or _has_been_used(settings.data)
+
+
+def _has_been_used(data: Path) -> bool:
+    return any((data / name).exists() for name in (FILE_NAME, "objects", "journal", MOVED))
+
+
+def _open_catalog(archive: Archive, use: Use) -> None:
+    has_files = next(archive.files.keys(), None) is not None
+    has_journal = bool(journals.head_of(archive.place).number)
+    begun = unfinished.find(archive)
+    if begun and begun.command != "catch-up" and use != "alone":
+        raise begun.refusal(archive)
+    is_absent = not (archive.is_shared or (archive.settings.data / FILE_NAME).exists())
+    if not (is_absent or archive.catalog.is_blank()):
+        archive.check_has_files()
+    elif has_files or has_journal:
+        if use != "alone":
+            raise CannotStart(
+                f"{archive.place.name} has stored files but no catalog. Check catalog.url; or run "
+                "filmroom restore BACKUP; or run filmroom reindex."
+            )
+        unfinished.mark(archive, begun := begun or Recovery("reindex", had_catalog=False))
+    elif use == "existing":
+        where = "at catalog.url" if archive.is_shared else f"in {archive.settings.data}"
+        raise CannotStart(f"There is no archive {where}")
+    elif use == "any":
+        _check_nothing_to_restore(archive)
+        archive.is_new = True
+    archive.catalog.migrate()
+    if begun is None or begun.command == "catch-up":
+        _catch_up(archive, use)
+
+
+def _catch_up(archive: Archive, use: Use) -> None:
+    """Of processes that start together, one does the work and the others wait for it."""
+    if use == "existing" and (archive.settings.data / BACKUP_MARKER).exists():
+        with archive.catalog.read() as connection:
+            if not journal.last_number(connection):  # its journal has to come from its archive
+                return None
+    if not _reason_to_recover(archive, use):
+        return _write_out(archive)
+    with archive.lock("recovery", alone=True, wait=True):
+        if not (reason := _reason_to_recover(archive, use)):
+            return None
+        if next(archive.files.keys(), None) is None and not sources.has_entries(archive.place):
+            archive.catalog.write(_begin_journal)
+            return _write_out(archive)
+        archive.tell(f"{reason}. This may take a while.")
+        unfinished.mark(archive, Recovery("catch-up"))
+        recovery.recover(archive, [], lambda fault: archive.tell(str(fault)))
+        return unfinished.clear(archive)
+
+
+def _reason_to_recover(archive: Archive, use: Use) -> str | None:
+    """The journal is looked at before the catalog, as other nodes write them in the other order."""
+    if unfinished.find(archive):
+        return "The catalog is catching up with the journal, from where it was cut off"
+    behind = "The catalog is older than the files and the journal, and is catching up with them"
+    try:
+        written = journals.check_history(archive.catalog, archive.place)
+    except OtherHistory:
+        return behind
+    has_next = archive.place.journal.stat(entries.key_of(written + 1))
+    with archive.catalog.read() as connection:
+        last = journal.last_number(connection)
+    if not last or notes.are_present(archive):
+        return "The archive's decisions are being written to a journal"
+    if has_next and last <= written:
+        return behind
+    archive.incoming.sweep()
+    return behind if use == "any" and _has_later_files(archive) else None
+
+
+def _has_later_files(archive: Archive) -> bool:
+    """Plain ingest writes no entry, so only the files show that a catalog has missed some."""
+    with archive.catalog.read() as connection:
+        newest, received_at = upkeep.newest_instance(connection) or (0, None)
+    start = received_at and file_keys.folder_at((received_at - timedelta(hours=1)).timestamp())
+    recent = archive.files.keys(start=start or "")
+    later = unlisted(archive, (key for key in recent if (file_keys.arrival_of(key) or 0) > newest))
+    # A file that another process is about to commit looks the same.
+    if not later or archive.incoming.intended() & set(later) or archive.catalog.has_other_users():
+        return False
+    return bool(unlisted(archive, filter(archive.files.stat, later)))
+
+
+def _begin_journal(connection: Connection) -> None:
+    journal.take_turn(connection)
+    if not journal.last_number(connection):
+        journal.record_all(connection)
+
+
+def _write_out(archive: Archive) -> None:
+    """A store that takes no writes must not keep the archive from serving what it has."""
+    try:
+        archive.journal.flush()
+    except OtherHistory:
+        raise
+    except Unavailable as error:
+        log.error("The journal is behind the catalog: %s", error)
+
+
+def _check_nothing_to_restore(archive: Archive) -> None:
+    for copy in archive.copies:
+        with suppress(Unavailable):
+            if sources.has_entries(copy):
+                raise CannotStart(
+                    f"{archive.place.name} is empty, and its copy holds an archive. To bring that "
+                    f"back, run filmroom restore {copy.name}"
+                )
+
+
+def _check_place(archive: Archive) -> None:
+    """A setting that is wrong must not split the archive in two, or make it look empty."""
+    data, has_bucket = archive.settings.data, archive.settings.storage.url is not None
+    if (archive.is_shared and (data / FILE_NAME).exists()) or (
+        has_bucket and next(Disk(data / "objects").keys(), None)
+    ):
+        raise CannotStart(
+            f"{data} holds an archive that catalog.url or storage.url would leave behind. "
+            "Run filmroom migrate, or use another data folder."
+        )
+    for name, setting, is_set in (
+        (FILE_NAME, "catalog.url", archive.is_shared),
+        ("objects", "storage.url", has_bucket),
+    ):
+        if (data / MOVED / name).exists() and not is_set:
+            raise CannotStart(f"The archive in {data} has moved; set {setting}")
+
+
+def _check_settings(archive: Archive) -> None:
+    settings = archive.settings
+    urls = settings.storage.url, *(each.url for each in settings.storage.copies)
+    if settings.storage.endpoint and not any(urls):
+        raise CannotStart("storage.endpoint needs storage.url")
+    if settings.storage.commitment_waits_for_copies and not settings.storage.copies:
+        raise CannotStart("storage.commitment_waits_for_copies needs a [[storage.copies]]")
+    names = [archive.place.name, *archive.copy_names]
+    for number, name in enumerate(names[1:]):
+        is_within = any(f"{name}/".startswith(f"{each}/objects/") for each in names)
+        if names.count(name) > 1 or is_within:
+            raise CannotStart(f"The setting storage.copies.{number} needs a place of its own")
+    if charsets.codec_for(settings.fallback_charset) is None:
+        raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
+    for title, peer in settings.peers.items():
+        if not charsets.is_known(peer.charset or ""):
+            raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
+    if (named := settings.storage.syntax) is not None:
+        lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
+        if named not in lossless:
+            listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
+            raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")
