@@ -106,6 +106,11 @@ def folder_of(life: str) -> str:
     return f"studies/{life or 'none'}"
 
 
+def life_in(key: str) -> str | None:
+    """Of the study that a part is about."""
+    return key.split("/")[1] if key.startswith("studies/") else None
+
+
 def archive_id(uid_secret: bytes) -> str:
     """Tells one archive's journal, copies and backups from another's."""
     return hashlib.sha256(b"archive" + uid_secret).hexdigest()[:32]

@@ -107,6 +107,26 @@ def put_life(ledger: Ledger, uid: str | None, life: str | None) -> None:
     apply_rows(ledger, uid)
 
 
+def lacks(ledger: Ledger, uid: str, state: StudyState, instance_id: int) -> bool:
+    """Whether a study has fewer instances than its state counts, and this may be one of them."""
+    found, newest = ledger.parent(Level.STUDY, uid), state["newest"]
+    if instance_id > newest or (found and found.life != state["life"]):
+        return False
+    count = upkeep.instance_count(ledger.connection, found.id, up_to=newest) if found else 0
+    return count < state["instance_count"]
+
+
+def make_first(ledger: Ledger, entry: Entry) -> None:
+    """Give an instance's study and series its place in the order, where that is an earlier one."""
+    assert entry.ids
+    for level, uid, row_id in (
+        (Level.STUDY, entry.target.study, entry.ids.study),
+        (Level.SERIES, entry.target.series, entry.ids.series),
+    ):
+        if uid and (parent := ledger.parent(level, uid)) and row_id < parent.id:
+            _renumber(ledger, level, uid, row_id)
+
+
 def put_versions(ledger: Ledger, uid: str, versions: Versions, read: dict[str, Entry]) -> None:
     """List an instance's versions. `read` has an entry for each of their files that is sound.
 
@@ -136,7 +156,7 @@ def put_versions(ledger: Ledger, uid: str, versions: Versions, read: dict[str, E
 
 
 def _renumber(ledger: Ledger, level: Level, uid: str, new_id: int) -> None:
-    """A study or a series that was deleted and has come back has another ID than it had."""
+    """Change a row's ID. The ledger has to save it in full afterwards, for its terms."""
     parent, connection = ledger.parent(level, uid), ledger.connection
     if parent is None or parent.id == new_id:
         return

@@ -1,4 +1,4 @@
-"""List stored files that the catalog lacks, and that the journal says nothing of."""
+"""List stored files that the catalog lacks, and that no journal entry names."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -7,11 +7,13 @@ from functools import partial
 from itertools import islice
 
 from app import file_keys
-from app.catalog import drafts, holdings, upkeep
+from app.catalog import drafts, holdings, replay, upkeep
 from app.catalog.database import Connection
 from app.catalog.decisions import Decisions
+from app.catalog.entries import StudyState
 from app.catalog.ledger import Ledger
 from app.catalog.records import RowIds
+from app.dicom.attributes import Level
 from app.errors import Damaged, Duplicate, FilmroomError, Refused, Unreachable
 from app.services import filing
 from app.services.archive import Archive
@@ -35,7 +37,8 @@ def adopt(
     added: set[str] = set()
     lives = noted_lives or decided.lives
     for batch in read_in_batches(archive, keys, decided, report):
-        faults = archive.catalog.write(partial(_file_batch, archive, batch, lives))
+        rest = archive.catalog.write(partial(_put_back, batch, decided.studies))
+        faults = archive.catalog.write(partial(_file_batch, archive, rest, lives))
         added |= {each.file.key for each in batch} - {each.key for each in faults}
         for fault in faults:
             report(fault)
@@ -90,19 +93,84 @@ def _dated(
         yield place, key, datetime.fromtimestamp(arrival / 1e9, UTC)
 
 
+def _put_back(
+    files: Sequence[Found], states: dict[str, StudyState], connection: Connection
+) -> list[Found]:
+    """List the files that a study has lacked since its last journal entry, and give the others.
+
+    They were acknowledged once, and have been missing or damaged during a recovery.
+    """
+    drafts.for_recovery(connection, is_replay=True)
+    ledger, rest = Ledger(connection, REINDEX), []
+    for found in files:
+        entry, uid = found.entry, found.entry.target.study or ""
+        state = states.get(uid)
+        if not (state and entry.ids and replay.lacks(ledger, uid, state, entry.ids.instance)):
+            rest.append(found)
+            continue
+        replay.put_study(ledger, uid, state)
+        if not add_unscreened(ledger, [found]):
+            rest.append(found)
+        ledger.flush()
+        ledger.rebuild(uid, state)
+    ledger.finish(in_full=True)
+    return rest
+
+
+def add_unscreened(ledger: Ledger, files: Sequence[Found]) -> list[str]:
+    """List files of which the journal holds any doubt already, and give the keys of those listed.
+
+    One that cannot have been acknowledged as a new instance is passed over.
+    """
+    added = []
+    uids = {each.entry.target.instance or "" for each in files}
+    known = set(holdings.versions(ledger.connection, uids))
+    for found in files:
+        target = found.entry.target
+        try:
+            filing.check_lineage(ledger, found.entry, [])
+        except Refused:
+            continue
+        if target.instance not in known:
+            known.add(target.instance or "")
+            ledger.add(found.entry, found.file, **found.history)
+            ledger.announce("stored", target)
+            added.append(found.file.key)
+    return added
+
+
 def _file_batch(
     archive: Archive, files: Sequence[Found], lives: dict[str, str], connection: Connection
 ) -> list[Fault]:
     drafts.for_recovery(connection, is_replay=False)
     ledger, faults = Ledger(connection, REINDEX), []
     ledger.lock([each.entry for each in files])
+    disordered = set()
     for found in files:
+        uid = found.entry.target.study or ""
         try:
-            _file(archive, ledger, found, lives.get(found.entry.target.study or ""))
+            is_late = uid not in lives and _is_late(ledger, found)
+            _file(archive, ledger, found, lives.get(uid))
+            if is_late:
+                replay.make_first(ledger, found.entry)
+                disordered.add(uid)
         except Refused as error:
             faults.append(Fault("conflict", found.file.key, str(error)))
-    ledger.finish()
+    ledger.flush()
+    for uid in disordered:
+        ledger.rebuild(uid)
+    ledger.finish(in_full=bool(disordered))
     return faults
+
+
+def _is_late(ledger: Ledger, found: Found) -> bool:
+    """Whether it came before the instance that its study or its series takes for the first."""
+    target, ids = found.entry.target, found.entry.ids
+    study, series = (
+        ledger.parent(Level.STUDY, target.study),
+        ledger.parent(Level.SERIES, target.series),
+    )
+    return bool(ids and ((study and ids.study < study.id) or (series and ids.series < series.id)))
 
 
 def _file(archive: Archive, ledger: Ledger, found: Found, life: str | None) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from app.catalog import drafts, entries, journal, summaries
+from app.catalog import drafts, entries, journal, replay, summaries
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
 from app.catalog.registers import REVIEWS, TOKENS, now
@@ -10,7 +10,7 @@ from app.dicom.attributes import Level
 from app.dicom.identity import demographics
 from app.services.archive import Archive
 from app.services.faults import Fault
-from app.services.sources import Found
+from app.services.sources import FoundJournal
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Loss:
         return Fault("lost", self.key, "; ".join(said) or unknown, "journal")
 
 
-def sort_out(found: Found) -> tuple[dict[str, bytes], list[Loss]]:
+def sort_out(found: FoundJournal) -> tuple[dict[str, bytes], list[Loss]]:
     """The files that count, and the losses that no earlier recovery has named.
 
     A part counts if its header lists it. If the header is lost, its parts are still used.
@@ -72,8 +72,10 @@ def settle(archive: Archive, connection: Connection, losses: list[Loss], last: i
         if not TOKENS.count(connection):  # an archive that has had a token stays closed
             stand_in = {"name": "lost with the journal", "role": "reader", "digest": "none"}
             TOKENS.add(connection, **stand_in, revoked_at=now())
-    for uid in sorted({uid for each in losses for uid in each.studies}):
+    for uid, key in sorted({uid: each.key for each in losses for uid in each.studies}.items()):
         if study := ledger.parent(Level.STUDY, uid):
+            if not journal.folders_of(connection, uid):  # so the part counts, if it turns up
+                replay.put_life(ledger, uid, entries.life_in(key))
             REVIEWS.add(
                 connection,
                 kind="journal",

@@ -3,6 +3,7 @@
 They are read once, by the first start or recovery after the upgrade, and the journal takes over.
 """
 
+import logging
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import partial
@@ -17,6 +18,8 @@ from app.catalog.registers import CORRECTIONS, REVIEWS, TRASH
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.storage.store import content_of
+
+log = logging.getLogger(__name__)
 
 _REGISTERS = (CORRECTIONS, REVIEWS, TRASH)
 
@@ -79,6 +82,7 @@ def _take_over(notes: list[dict[str, Any]], connection: Connection) -> None:
         own = {"decisions": upkeep.decisions(connection, note["study"])}
         if note["latest"] > max([known_until, *_moments(own)]):
             newer.append(note)
+    log.info("%s of %s notes are newer than the catalog", len(newer), len(notes))
     rows: dict[str, list[dict[str, Any]]] = {}
     for register in _REGISTERS:
         for note in newer:

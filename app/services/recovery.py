@@ -17,6 +17,7 @@ from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.inventory import holdings_of, unlisted
+from app.services.sources import FoundJournal
 from app.storage.places import Place
 
 
@@ -30,13 +31,23 @@ class Recovered:
     """The keys of those that were found intact while they were being fetched."""
 
 
-def recover(archive: Archive, others: Sequence[Place], report: Report) -> Recovered:
+def survey(archive: Archive, others: Sequence[Place], has_catalog: bool = True) -> FoundJournal:
+    """Read the journal in all these places, and refuse to mix archives. It changes nothing."""
+    found = sources.read_journals(archive.place, others)
+    if has_catalog:
+        archive.catalog.migrate()
+        replay.check_related(archive, found)
+    return found
+
+
+def recover(
+    archive: Archive, found: FoundJournal, others: Sequence[Place], report: Report
+) -> Recovered:
     """Take what the archive lacks from the other places, replay the journal, and list the rest.
 
     The caller has marked the archive as unfinished. Each step can be cut off and done again.
     """
     archive.incoming.sweep(settle=False)
-    found = sources.read_journals(archive.place, others)
     planned = replay.plan(archive, found)
     decided = planned.decided
     counts, intact = _fetch(archive, others, decided, report)

@@ -40,12 +40,12 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
         raise CannotStart(f"There is no archive in {archive.place.name}")
     if has_catalog and not any(map(_holds_anything, others)):
         archive.check_has_files()
+    found = recovery.survey(archive, others, has_catalog)
     had_catalog = begun.had_catalog if begun else has_catalog
     unfinished.mark(archive, Recovery("reindex", had_catalog=had_catalog))
     if not has_catalog:
         start_catalog(archive)
-    archive.catalog.migrate()
-    recovered = recovery.recover(archive, others, report)
+    recovered = recovery.recover(archive, found, others, report)
     counts = Counter(reread=_reread_all(archive, recovered, report)) + recovered.counts
     finish(archive, recovered.listed | recovered.intact, report)
     if not had_catalog:
@@ -71,7 +71,7 @@ def reachable_copies(archive: Archive, report: Report) -> list[Place]:
 
 def has_sound_catalog(archive: Archive) -> bool:
     if not (archive.is_shared or (archive.settings.data / FILE_NAME).exists()):
-        return False
+        return False  # and looking would make one
     try:
         archive.catalog.check_integrity()
         return not archive.catalog.is_blank()

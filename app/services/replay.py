@@ -11,21 +11,20 @@ from itertools import islice
 from typing import TypeVar
 
 from app import file_keys
-from app.catalog import decisions, drafts, entries, holdings, journal, replay, upkeep
+from app.catalog import decisions, drafts, entries, journal, replay, upkeep
 from app.catalog.database import Connection
 from app.catalog.decisions import Decisions
 from app.catalog.entries import Versions
 from app.catalog.ledger import Ledger
 from app.catalog.records import Entry, Target
 from app.dicom.attributes import Level
-from app.errors import CannotStart, Refused
-from app.services import adoption, filing, lost_entries
+from app.errors import CannotStart
+from app.services import adoption, lost_entries
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
-from app.services.filing import Found
 from app.services.inventory import unlisted
 from app.services.lost_entries import Loss
-from app.services.sources import Found as FoundJournal
+from app.services.sources import FoundJournal
 from app.wording import counted
 
 T = TypeVar("T")
@@ -48,22 +47,28 @@ class Plan:
         return self.applied < self.last or bool(self.losses)
 
 
-def plan(archive: Archive, found: FoundJournal) -> Plan:
-    """Put the catalog's entries and those found together. Where they differ, those found win."""
+def check_related(archive: Archive, found: FoundJournal) -> None:
+    """Refuse another archive's journal, unless the catalog is empty and has nothing to lose."""
     with archive.catalog.read() as connection:
-        own, own_last = journal.files(connection), journal.last_number(connection)
         is_other = found.archive_id not in (None, journal.archive_id(connection))
-        is_empty = upkeep.is_empty(connection)
-    own = {key: content for key, content in own.items() if entries.decode(key, content)}
-    parting = found.parts_from(own)
-    is_unrelated = (
-        is_other and (parting or not own) and entries.key_of(1, entries.SECRETS) in found.files
-    )
-    if is_unrelated and not is_empty:
+        if not is_other or upkeep.is_empty(connection):
+            return
+        own = journal.files(connection)
+    # The ID comes from the secrets, and so changes if a recovery has had to do without them.
+    has_secrets = entries.key_of(1, entries.SECRETS) in found.files
+    if has_secrets and (not own or found.parts_from(own)):
         raise CannotStart(
             f"The catalog and the journal in {archive.place.name} are of different archives. "
             "Check catalog.url and storage.url; or move the catalog away, and run filmroom reindex."
         )
+
+
+def plan(archive: Archive, found: FoundJournal) -> Plan:
+    """Put the catalog's entries and those found together. Where they differ, those found win."""
+    with archive.catalog.read() as connection:
+        own, own_last = journal.files(connection), journal.last_number(connection)
+    own = {key: content for key, content in own.items() if entries.decode(key, content)}
+    parting = found.parts_from(own)
     if parting:
         own = {key: content for key, content in own.items() if _number(key) < parting}
     found.add(own, 0 if parting else own_last)
@@ -90,7 +95,7 @@ def run(archive: Archive, planned: Plan, keys: Sequence[str], report: Report) ->
     for files in adoption.read_in_batches(
         archive, _accounted_for(archive, decided, keys), decided, report
     ):
-        added.update(write(partial(_add_files, files)))
+        added.update(write(partial(adoption.add_unscreened, files=files)))
     touched = {*states, *(decided.instances[uid]["study"] for uid in versioned)}
     for uids in _batches(sorted(filter(None, touched))):
         for fault in write(partial(_rebuild, decided, uids)):
@@ -149,26 +154,6 @@ def _accounted_for(archive: Archive, decided: Decisions, keys: Sequence[str]) ->
     earlier = (key for key in keys if 0 < (file_keys.arrival_of(key) or 0) <= decided.last_at)
     wanted = {*earlier, *decided.unnamed_files} - decided.retired_files
     return unlisted(archive, wanted)
-
-
-def _add_files(files: Sequence[Found], ledger: Ledger) -> list[str]:
-    """One that cannot have been acknowledged as a new instance is left to `adoption`."""
-    added = []
-    known = set(
-        holdings.versions(ledger.connection, {e.entry.target.instance or "" for e in files})
-    )
-    for found in files:
-        target = found.entry.target
-        try:
-            filing.check_lineage(ledger, found.entry, [])
-        except Refused:
-            continue
-        if target.instance not in known:
-            known.add(target.instance or "")
-            ledger.add(found.entry, found.file, **found.history)
-            ledger.announce("stored", target)
-            added.append(found.file.key)
-    return added
 
 
 def _rebuild(decided: Decisions, uids: list[str], ledger: Ledger) -> list[Fault]:

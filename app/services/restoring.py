@@ -37,7 +37,7 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
         found = sources.read_journals(source, others[1:])
         own = sources.read_journal(archive.place)
         if has_files or is_in_use:
-            sources.read_journals(archive.place, others)  # which refuses another archive's
+            recovery.survey(archive, others, keeps_catalog)  # which refuses another archive's
         snapshot = None if keeps_catalog else _open_catalog(archive, source, stack, report)
         theirs = found.archive_id or (snapshot and _id_of(snapshot))
         ours = _id_of(archive) if keeps_catalog else own.archive_id
@@ -54,7 +54,7 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
             archive.catalog.write(upkeep.clear)
         if is_other or (not has_files and found.parts_from(own.files)):
             _set_journal_aside(archive.place)
-    recovered = recovery.recover(archive, others, report)
+    recovered = recovery.recover(archive, recovery.survey(archive, others), others, report)
     reindexing.finish(archive, recovered.listed | recovered.intact, report)
     if not keeps_catalog:
         fate = "are as they were at the backup" if snapshot else "are lost with the catalog"

@@ -65,7 +65,7 @@ def has_entries(place: Place) -> bool:
 
 
 @dataclass
-class Found:
+class FoundJournal:
     """What one or more places have of a journal."""
 
     files: dict[str, bytes] = field(default_factory=dict)
@@ -97,11 +97,11 @@ class Found:
         self.last = max(self.last, last)
 
 
-def read_journal(place: Place) -> Found:
+def read_journal(place: Place) -> FoundJournal:
     """Parts that are past the last header are left out, as their entry was never finished."""
     parsed = {key: each for key in place.journal.keys() if (each := entries.parse_key(key))}
     numbers = (number for number, folder in parsed.values() if not folder)
-    found = Found(last=max([journals.head_of(place).number, *numbers]))
+    found = FoundJournal(last=max([journals.head_of(place).number, *numbers]))
     keys = [key for key, (number, _) in parsed.items() if number <= found.last]
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         contents = pool.map(partial(content_of, place.journal), keys)
@@ -113,7 +113,7 @@ def read_journal(place: Place) -> Found:
     return found
 
 
-def read_journals(own: Place, others: Sequence[Place]) -> Found:
+def read_journals(own: Place, others: Sequence[Place]) -> FoundJournal:
     """One journal, put together from what each of these places has of it."""
     found = read_journal(own)
     for place in others:

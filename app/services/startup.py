@@ -94,9 +94,10 @@ def _catch_up(archive: Archive, use: Use) -> None:
         if next(archive.files.keys(), None) is None and not sources.has_entries(archive.place):
             archive.catalog.write(_begin_journal)
             return _write_out(archive)
+        found = recovery.survey(archive, [])
         archive.tell(f"{reason}. This may take a while.")
         unfinished.mark(archive, Recovery("catch-up"))
-        recovery.recover(archive, [], lambda fault: archive.tell(str(fault)))
+        recovery.recover(archive, found, [], lambda fault: archive.tell(str(fault)))
         return unfinished.clear(archive)
 
 

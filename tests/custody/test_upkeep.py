@@ -6,15 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.rig.damage import rot
 from tests.rig.samples import encoded, instance, read, uid
 from tests.rig.server import Server, filmroom, path_of, wait_for
 from tests.rig.stories import eventful, shown
 
 pytestmark = pytest.mark.slow
-
-
-def rot(path):
-    path.write_bytes(path.read_bytes()[:-1] + b"\xff")
 
 
 def test_verify_names_each_fault_and_sending_again_mends(start):

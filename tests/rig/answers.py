@@ -30,8 +30,9 @@ def answers(server, lists=DECIDED):
             "pseudonym": anonymous.is_success and read(anonymous.content).SOPInstanceUID,
             "versions": [digest(path, as_stored, version=n, original="true") for n in (1, 2, 3)],
         }
-    keys = {"StudyInstanceUID": "", "PatientID": "", "PatientName": ""}
-    matches = dimse.find(server, QueryRetrieveLevel="STUDY", **keys)
-    seen["C-FIND"] = [[str(each.get(name)) for name in keys] for each in matches]
+    if server.port:
+        keys = {"StudyInstanceUID": "", "PatientID": "", "PatientName": ""}
+        matches = dimse.find(server, QueryRetrieveLevel="STUDY", **keys)
+        seen["C-FIND"] = [[str(each.get(name)) for name in keys] for each in matches]
     seen["dose"] = sorted(server.listed("dose/events"), key=lambda each: each["uid"])
     return seen | {name: server.listed(name, limit=1000) for name in lists}

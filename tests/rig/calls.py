@@ -38,3 +38,8 @@ def locate(archive, data_set):
 
 def fetch(archive, data_set):
     return b"".join(retrieve.original(archive, locate(archive, data_set)).file.read())
+
+
+def no_fault(fault):
+    """The report for a check or a recovery that has to find nothing."""
+    raise AssertionError(str(fault))

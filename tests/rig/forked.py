@@ -4,11 +4,15 @@ They are most of a start, and the tests start it hundreds of times. It is still 
 own, with its own folder, environment, signals and exit status.
 """
 
+import itertools
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
+
+import sqlalchemy
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
@@ -24,6 +28,28 @@ _CONTEXT.set_forkserver_preload(
 )
 
 
+def _kill_at_write(step):
+    """Have this process killed just before it writes for the `step`th time.
+
+    Each commit counts, and each file or folder that is made, renamed or removed.
+    """
+    writes = itertools.count(1)
+
+    def count(*_):
+        if next(writes) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def on_audit_event(event, arguments):
+        is_written = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+        is_new_folder = event == "os.mkdir" and not Path(arguments[0]).exists()
+        if is_written or is_new_folder or event in ("os.rename", "os.remove", "os.rmdir"):
+            count()
+
+    sqlalchemy.event.listen(sqlalchemy.Engine, "commit", count)
+    sys.dont_write_bytecode = True
+    sys.addaudithook(on_audit_event)
+
+
 def _run(arguments, cwd, env, outputs):
     from app.__main__ import main
 
@@ -35,6 +61,8 @@ def _run(arguments, cwd, env, outputs):
         with Path(path).open("a") as file:
             os.dup2(file.fileno(), number)
     multiprocessing.current_process().daemon = False  # or it could have no workers
+    if step := env.get("FILMROOM_TEST_KILL_AT"):
+        _kill_at_write(int(step))
     sys.argv = ["filmroom", *arguments]
     main()
 

@@ -18,6 +18,7 @@ def orthanc(folder, archive_port=1):
         "DicomPort": dimse,
         "HttpPort": web,
         "StorageDirectory": str(folder),
+        "MaximumStorageCacheSize": 0,  # or it would not notice what a test does to its files
         "DicomModalities": {"archive": ["FILMROOM", "127.0.0.1", archive_port]},
         "Plugins": plugins or tools.lacking("Orthanc's DICOMweb plugin"),
     }

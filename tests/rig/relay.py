@@ -37,11 +37,17 @@ def serving(answer):
 
 @contextmanager
 def to(port):
-    """Each entry of `faults` is spent on one request: `busy`, `flip`, `cut` or None."""
-    relay = SimpleNamespace(requests=[], faults=[])
+    """Each entry of `faults` is spent on one request: `busy`, `flip`, `cut` or None.
+
+    `refusals` gives the status and the body for a method and the end of a path.
+    """
+    relay = SimpleNamespace(requests=[], faults=[], refusals={})
 
     def answer(request):
         relay.requests.append((request.command, request.path, request.headers["Range"]))
+        for (method, ending), (status, content) in relay.refusals.items():
+            if request.command == method and request.path.endswith(ending):
+                return status, {}, content
         fault = relay.faults.pop(0) if relay.faults else None
         if fault == "busy":
             return 503, {}, b""

@@ -41,10 +41,10 @@ def wait_for(condition, seconds=30):
     return result
 
 
-def filmroom(*arguments, cwd=Path(__file__).parent):
+def filmroom(*arguments, cwd=Path(__file__).parent, env=None):
     """Run a command, away from any filmroom.toml in the checkout."""
     with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as errors:
-        process = Forked(arguments, cwd, CLEAN_ENVIRONMENT, out.name, errors.name)
+        process = Forked(arguments, cwd, CLEAN_ENVIRONMENT | (env or {}), out.name, errors.name)
         try:
             status = process.wait(100)
         finally:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from app.config import MIB, Settings
 from app.dicom import syntaxes
 from app.errors import CannotStart, Damaged, Unavailable
-from app.services import custody
+from app.services import backup, custody, reading
 from app.services.archive import Archive
 from app.services.reading import Trial
 from app.services.values import Values
@@ -78,6 +78,38 @@ def test_an_outage_is_not_damage(archive, proxy):
     with pytest.raises(Unavailable):
         custody.verify(archive, pytest.fail)
     assert calls.fetch(archive, sent) == encoded(sent)
+
+
+def test_an_object_in_cold_storage_hides_no_other_fault(archive, proxy, tmp_path):
+    first = instance()
+    calls.store(archive, *(sent := [first, instance(first), instance(first)]))
+    cold, lost, _ = located = [calls.locate(archive, each) for each in sent]
+    proxy.refusals["GET", cold.file.key] = 403, b"<Error><Code>InvalidObjectState</Code></Error>"
+    archive.files.remove([lost.file.key])
+    for check in (
+        custody.verify,
+        lambda _, report: backup.back_up(archive, tmp_path / "b", report),
+    ):
+        check(archive, (faults := []).append)
+        named = [(each.kind, each.key) for each in faults]
+        assert named == [("unreadable", cold.file.key), ("missing", lost.file.key)]
+    assert not calls.locate(archive, first).file.is_damaged
+    assert reading.sort_out(archive, located)[0] == located[2:]
+
+
+def test_a_bare_404_is_no_missing_file(archive, proxy):
+    calls.store(archive, *(sent := [instance(), instance()]))
+    hidden, lost = (calls.locate(archive, each).file for each in sent)
+    archive.files.remove([lost.key])
+    proxy.refusals |= {(method, hidden.key): (404, b"") for method in ("GET", "HEAD")}
+    with pytest.raises(Unavailable):
+        calls.fetch(archive, sent[0])
+    with pytest.raises(Unavailable):
+        archive.files.stat(hidden.key)
+    with pytest.raises(Unavailable, match="1 file could not be checked"):
+        custody.verify(archive, (faults := []).append)
+    assert [each.key for each in faults] == [lost.key]
+    assert not calls.locate(archive, sent[0]).file.is_damaged
 
 
 def test_verify_names_each_fault(open_archive, monkeypatch):

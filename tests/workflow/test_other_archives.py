@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 import pytest
 from pydicom import dcmwrite
 
-from tests.rig import dimse, peers, tools
+from tests.rig import damage, dimse, peers, tools
+from tests.rig.reports import ct_report, scan
 from tests.rig.samples import instance, item, read, uid
 from tests.rig.server import filmroom, wait_for
 
@@ -23,6 +24,15 @@ def held(server):
 
 def ids(*objects):
     return {each.SOPInstanceUID for each in objects}
+
+
+def put_on_worklist(folder, patient_id):
+    """Today's, for DCMTK's wlmscpfs to serve as RIS."""
+    (folder / "RIS").mkdir()
+    (folder / "RIS" / "lockfile").touch()
+    step = item(ScheduledProcedureStepStartDate=f"{datetime.now():%Y%m%d}", Modality="CT")
+    expected = item(PatientID=patient_id, PatientName="A", ScheduledProcedureStepSequence=[step])
+    dcmwrite(folder / "RIS" / "one.wl", expected, implicit_vr=True, little_endian=True)
 
 
 @pytest.mark.parametrize("way", ["dimse", "web"])
@@ -60,11 +70,7 @@ def test_scheduled_pulls_and_prefetch_from_dcmtk(start, tmp_path):
     priors = [taken(24 * 400 * n, PatientID="OURS", PatientBirthDate="19700101") for n in (1, 2, 3)]
     namesake = taken(24 * 300, PatientID="OURS", PatientBirthDate="19990101")
     theirs = taken(24 * 500, PatientID="THEIRS")
-    (tmp_path / "RIS").mkdir()
-    (tmp_path / "RIS" / "lockfile").touch()
-    step = item(ScheduledProcedureStepStartDate=f"{datetime.now():%Y%m%d}", Modality="CT")
-    expected = item(PatientID="THEIRS", PatientName="A", ScheduledProcedureStepSequence=[step])
-    dcmwrite(tmp_path / "RIS" / "one.wl", expected, implicit_vr=True, little_endian=True)
+    put_on_worklist(tmp_path, "THEIRS")
     with (
         peers.dcmqrscp(tmp_path, port) as old,
         tools.listening("wlmscpfs", worklist, "-dfr", "-dfp", tmp_path, worklist),
@@ -149,3 +155,53 @@ def test_eviction_takes_only_what_was_pulled_and_is_still_whole_at_its_source(st
     assert job["result"] == {"evicted": 1}
     assert held(server) == ids(grown, added, corrected, orphaned, own)
     assert len(list(server.data.rglob("*.dcm"))) == 5
+
+
+@pytest.mark.parametrize("way", ["dimse", "web"])
+def test_eviction_needs_each_file_back_and_keeps_the_dose(start, tmp_path, way):
+    def orthancs_file(data_set):
+        wanted, files = data_set.SOPInstanceUID.encode(), tmp_path.glob("??/??/*")
+        return next(each for each in files if wanted in each.read_bytes())
+
+    port, lost, rotten = tools.free_port(), instance(), instance()
+    dosed = ct_report(30, scan(10), scan(20), PatientID="DOSED")
+    with peers.orthanc(tmp_path, port) as orthanc:
+        orthanc.store(lost, instance(lost), rotten, dosed)
+        address = f"url = '{orthanc.url}'" if way == "web" else ""
+        settings = f"dicom.port = {port}\nworkflow.evict_idle_hours = 0\n"
+        (tmp_path / "filmroom.toml").write_text(
+            settings := settings + peers.listed("OLD", orthanc.port, address)
+        )
+        assert filmroom("pull", "OLD", "--match", "PatientID=*", cwd=tmp_path).returncode == 0
+        orthancs_file(lost).unlink()
+        damage.rot(orthancs_file(rotten))
+        server = start(settings + "evict_below = '1 EiB'")
+        (job,) = wait_for(lambda: server.jobs(kind="evict", state="done"))
+    assert job["result"] == {"evicted": 1} and len(held(server)) == 3
+    assert server.fetch(rotten).endswith(rotten.PixelData)
+    assert server.command("dose").returncode == 0
+    dose = server.api("GET", "dose/patients/DOSED")
+    assert dose["totals"]["dlp_mGy_cm"] == 30
+    server.stop()
+    damage.lose_catalog(server.data)
+    assert server.command("reindex").returncode == 0
+    assert start().api("GET", "dose/patients/DOSED") == dose
+
+
+def test_eviction_spares_the_priors_of_a_peers_worklist(start, tmp_path):
+    port, worklist = tools.free_port(), tools.free_port()
+    prior, other = taken(24 * 500, PatientID="THEIRS"), taken(24 * 500)
+    put_on_worklist(tmp_path, "THEIRS")
+    with (
+        peers.dcmqrscp(tmp_path, port) as old,
+        tools.listening("wlmscpfs", worklist, "-dfr", "-dfp", tmp_path, worklist),
+    ):
+        old.store(prior, other)
+        settings = f"dicom.port = {port}\nworkflow.evict_idle_hours = 0\n"
+        settings += "[prefetch.other]\npeer = 'OLD'\nworklist = 'RIS'\n"
+        settings += peers.listed("RIS", worklist) + peers.listed("OLD", old.port)
+        (tmp_path / "filmroom.toml").write_text(settings)
+        assert filmroom("pull", "OLD", "--match", "PatientID=*", cwd=tmp_path).returncode == 0
+        server = start(settings + "evict_below = '1 EiB'")
+        (job,) = wait_for(lambda: server.jobs(kind="evict", state="done"))
+    assert job["result"] == {"evicted": 1} and held(server) == ids(prior)

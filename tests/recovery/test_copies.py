@@ -1,0 +1,177 @@
+"""`[[storage.copies]]`, in a folder and in a bucket."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from pydicom import Dataset
+
+from app import config
+from app.errors import CannotStart
+from app.services.archive import Archive
+from tests.rig import damage, seaweed
+from tests.rig.answers import answers
+from tests.rig.samples import encoded, instance, item, uid
+from tests.rig.server import parts, path_of, wait_for
+
+slow = pytest.mark.slow
+IN_A_FOLDER = "[[storage.copies]]\npath = 'copy'\n"
+
+
+def in_a_bucket(s3):
+    place = s3.place()
+    return place["url"], "[[storage.copies]]\n" + "".join(
+        f"{k} = '{v}'\n" for k, v in place.items()
+    )
+
+
+def gauge(server, name):
+    text = server.get(f"{server.root}/metrics").text
+    return [float(each) for each in re.findall(rf"(?m)^filmroom_{name}(?:{{.*}})? (\S+)$", text)]
+
+
+def until_copied(server):
+    wait_for(lambda: not any(gauge(server, "copy_backlog")))
+
+
+def copy_of(server, data_set):
+    return server.folder / "copy" / server.file_of(data_set).relative_to(server.data)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["folder", "bucket"])
+def test_one_command_brings_the_archive_back_from_a_copy(used, request, kind):
+    name, settings = (
+        ("copy", IN_A_FOLDER) if kind == "folder" else in_a_bucket(request.getfixturevalue("s3"))
+    )
+    server = used(settings)
+    until_copied(server)
+    server.kill()
+    shutil.rmtree(server.data)
+    refused = server.command("serve", "--http-port", 0, "--dicom-port", 0).stderr
+    assert re.search(rf"run filmroom restore \S*{name}", refused)
+    server.command("restore", name).check_returncode()
+    server_again = server.again()
+    assert answers(server_again) == server.before
+    server_again.store(instance())
+    until_copied(server_again)
+    assert server.command("verify").returncode == 0
+
+
+@slow
+def test_a_bucket_is_mended_and_brought_back_under_a_catalog_that_survived(used, s3, new_database):
+    def remove(count=None):
+        listed = s3.client.list_objects_v2(
+            Bucket=seaweed.BUCKET, Prefix=prefix + "/objects" * bool(count)
+        )
+        for each in listed["Contents"][:count]:
+            s3.client.delete_object(Bucket=seaweed.BUCKET, Key=each["Key"])
+
+    files = s3.settings()
+    prefix = files.split("'")[1].rpartition("/")[2]
+    server = used(f"{files}catalog.url = '{new_database()}'\n{IN_A_FOLDER}")
+    until_copied(server)
+    remove(3)
+    assert answers(server) == server.before
+    assert server.command("verify").returncode == 0
+    server.stop()
+    remove()
+    server.command("restore", "copy").check_returncode()
+    server_again = server.again()
+    assert answers(server_again) == server.before and server_again.listed("worklist")
+
+
+@slow
+def test_a_copy_that_is_added_or_replaced_is_filled(used, start):
+    server = used()
+    server.stop()
+    for _ in range(2):
+        shutil.rmtree(server.folder / "copy", ignore_errors=True)
+        running = start(IN_A_FOLDER)
+        held = {each.relative_to(server.data) for each in server.data.glob("objects/**/*.dcm")}
+        wait_for(lambda held=held: all((server.folder / "copy" / each).exists() for each in held))
+        running.stop()
+        assert server.command("verify").returncode == 0
+
+
+@slow
+@pytest.mark.parametrize("harm", [Path.unlink, damage.cut_off])
+def test_a_read_is_served_from_the_copy_and_mends_the_file(start, harm):
+    server, first = start(IN_A_FOLDER), instance()
+    server.store(first, instance(first))
+    until_copied(server)
+    path = server.file_of(first)
+    for below in ("", "/frames/1"):
+        harm(path)
+        assert server.get(path_of(first) + below).status_code == 200
+        assert path.read_bytes() == encoded(first)
+    harm(path)
+    whole = server.get(path_of(first, "study"))
+    assert (whole.status_code, len(parts(whole)), path.read_bytes()) == (200, 2, encoded(first))
+    damage.rot(copy_of(server, first))
+    harm(path)
+    assert server.get(path_of(first)).status_code == 500
+
+
+@slow
+def test_a_read_is_served_from_the_copy_even_if_the_disk_is_too_full_to_mend(start):
+    server = start(IN_A_FOLDER)
+    sent = server.store(instance())
+    until_copied(server)
+    server.stop()
+    server.file_of(sent).unlink()
+    assert start(f"limits.free_disk = '1 EiB'\n{IN_A_FOLDER}").fetch(sent) == encoded(sent)
+
+
+@slow
+def test_verify_names_faults_on_both_sides_and_the_scheduled_one_mends_them(start):
+    server = start(IN_A_FOLDER)
+    sent = [server.store(instance()) for _ in range(3)]
+    until_copied(server)
+    paths = server.file_of(sent[0]), copy_of(server, sent[1]), copy_of(server, sent[2])
+    for harm, path in zip((damage.rot, damage.rot, Path.unlink), paths, strict=True):
+        harm(path)
+    assert server.command("verify").stdout.endswith("3 checked, 2 damaged, 1 missing\n")
+    assert gauge(server, "verify_faults") == [3]
+    server.stop()
+    server = start(f"verify_days = 0.00001\n{IN_A_FOLDER}")
+    assert wait_for(lambda: server.jobs(kind="verify", state="done"))[-1]["result"]["mended"] == 3
+    assert [each.read_bytes() for each in paths] == list(map(encoded, sent))
+    assert gauge(server, "verify_faults") == [0]
+
+
+@slow
+def test_while_a_copy_is_away_its_lag_shows_and_commitment_waits(start, tmp_path):
+    (tmp_path / "copy").write_text("not a folder")
+    server = start(f"storage.commitment_waits_for_copies = true\n{IN_A_FOLDER}")
+    sent, path = server.store(instance()), f"/commitment-requests/{uid()}"
+    reference = item(
+        ReferencedSOPClassUID=sent.SOPClassUID, ReferencedSOPInstanceUID=sent.SOPInstanceUID
+    )
+    body = item(ReferencedSOPSequence=[reference]).to_json()
+    assert server.post(body, "application/dicom+json", path).status_code == 202
+    assert gauge(server, "copy_backlog")[0] > 0 and gauge(server, "copy_lag_seconds")[0] > 0
+    assert server.command("verify").returncode == 1
+    (tmp_path / "copy").unlink()
+    result = wait_for(lambda: (got := server.get(path)).status_code == 200 and got.json(), 60)
+    assert "FailedSOPSequence" not in Dataset.from_json(result)
+    assert copy_of(server, sent).read_bytes() == encoded(sent)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[[storage.copies]]", "either a path or a url"),
+        ("[storage.copies]\npath = 'a'", r"starts with \[\[storage.copies\]\]"),
+        ("[[storage.copies]]\npaht = 'a'", "nearest valid one is storage.copies.0.path"),
+        ("[[storage.copies]]\npath = 'data'", "a place of its own"),
+        ("[[storage.copies]]\npath = 'data/objects/copy'", "a place of its own"),
+        (IN_A_FOLDER * 2, "a place of its own"),
+        ("storage.commitment_waits_for_copies = true", "needs a"),
+    ],
+)
+def test_a_wrong_setting_is_named(tmp_path, text, cause):
+    (file := tmp_path / "filmroom.toml").write_text(text)
+    with pytest.raises(CannotStart, match=cause):
+        Archive(config.load(file, {"data": tmp_path / "data"})).prepare()
