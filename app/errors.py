@@ -137,5 +137,9 @@ class PeerRefused(PeerFailed):
     """Another node answered a request, and with a failure."""
 
 
+class NotOffered(PeerRefused):
+    """Another node does not offer this service at all."""
+
+
 class Damaged(FilmroomError):
     """A stored file is missing or is not what the catalog recorded."""

@@ -36,7 +36,7 @@ _SERVICES: dict[Service | None, tuple[set[int], Callable[[Session, Message], Non
     "find": ({Command.C_FIND}, query.find, Right.SEARCH),
     "move": ({Command.C_MOVE}, retrieval.move, Right.RETRIEVE),
     "get": ({Command.C_GET}, retrieval.get, Right.RETRIEVE),
-    "commit": ({Command.N_ACTION}, commitment.request, Right.COMMIT),
+    "commit": ({Command.N_ACTION, Command.N_EVENT_REPORT}, commitment.handle, Right.COMMIT),
     "worklist": ({Command.C_FIND}, workflow.find, Right.SEARCH),
     "mpps": ({Command.N_CREATE, Command.N_SET}, workflow.perform, Right.STORE),
 }

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from app.services.archive import Archive
 from app.services.network import Networks
 from bridge.asking import find, find_orders, pull
+from bridge.committing import request_commitment
 from bridge.fetching import fetch
 from bridge.listener import Listener, Tally
 from bridge.outgoing import echo, report, send
@@ -22,6 +23,7 @@ __all__ = [
     "pull",
     "receiving",
     "report",
+    "request_commitment",
     "send",
 ]
 

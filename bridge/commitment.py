@@ -1,13 +1,29 @@
 """Storage Commitment Push Model (PS3.4 J.3)."""
 
 from app.dicom import classes, statuses
-from app.errors import BadRequest, FilmroomError
-from app.services import commitment
+from app.errors import BadRequest, FilmroomError, NotFound
+from app.services import commitment, eviction
 from bridge import outgoing
-from bridge.messages import Message
+from bridge.messages import Command, Message
 from bridge.session import Session
 
 _REQUEST_COMMITMENT = 1
+
+
+def handle(session: Session, message: Message) -> None:
+    (request if message.field == Command.N_ACTION else take_report)(session, message)
+
+
+def take_report(session: Session, message: Message) -> None:
+    """The answer to a request that the archive has made, before it evicts a study."""
+    try:
+        eviction.take_report(session.archive, session.caller.name, session.header(message))
+    except (BadRequest, NotFound) as error:
+        comment = statuses.comment_on(error)
+        return session.link.respond(message, statuses.INVALID_ARGUMENT, ErrorComment=comment)
+    return session.link.respond(
+        message, statuses.SUCCESS, EventTypeID=message.number("EventTypeID")
+    )
 
 
 def request(session: Session, message: Message) -> None:

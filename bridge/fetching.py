@@ -5,7 +5,7 @@ from collections.abc import Generator, Sequence
 from app.catalog.records import StoredInstance
 from app.dicom import part10, statuses, syntaxes, tags, writer
 from app.dicom.dataset import text_element
-from app.errors import PeerFailed, PeerRefused
+from app.errors import NotOffered, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.network import Destination
 from app.storage.spool import Spool
@@ -36,7 +36,7 @@ def fetch(
     proposals, received = [(_STUDY_ROOT_GET, outgoing.PLAIN), *storage], {c for c, _ in storage}
     with outgoing.associated(archive, to, proposals, to_receive=received) as link:
         if (context := link.contexts.get(1)) is None:
-            raise PeerRefused("It does not accept C-GET")
+            raise NotOffered("It does not accept C-GET")
         link.open_sink = open_sink
         identifier = {
             query.LEVEL: text_element("CS", "STUDY"),

@@ -68,8 +68,9 @@ def accept(
             "Nothing that %s proposed is served; see dicom.classes. It asked for %s", who, proposals
         )
     served = {context.sop_class for context in accepted.values()}
-    for role in roles:  # the peer is an SCP only of what C-GET sends it
-        role.scp_role = role.scp_role and models.service_of(role.sop_class_uid or "") == "store"
+    for role in roles:  # the peer is an SCP only of what C-GET sends it, and of a commitment
+        service = models.service_of(role.sop_class_uid or "")
+        role.scp_role = role.scp_role and service in ("store", "commit")
     reply.result, reply.result_source = 0, 1
     reply.presentation_context_definition_results_list = answers
     for role in roles:

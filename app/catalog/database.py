@@ -120,7 +120,8 @@ class Catalog:
             return
         deadline = time.monotonic() + (seconds or math.inf)
         try:
-            with closing(sqlite3.connect(self._engine.url.database or "")) as connection:
+            uri = f"{Path(self._engine.url.database or '').resolve().as_uri()}?mode=rw"
+            with closing(sqlite3.connect(uri, uri=True)) as connection:
                 connection.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
                 (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
         except sqlite3.DatabaseError as error:

@@ -133,6 +133,14 @@ def postpone(connection: Connection, waiting: Job, until: float) -> None:
     connection.execute(job.update().where(*is_it).values(due_at=until))
 
 
+def wake(connection: Connection, waiting: Job, result: dict[str, Any]) -> None:
+    """Give a job what it has been waiting for, and make it due."""
+    is_it = job.c.id == waiting.id, job.c.state == State.WAITING
+    connection.execute(
+        job.update().where(*is_it).values(due_at=time.time(), result=orjson.dumps(result))
+    )
+
+
 def retry(connection: Connection, job_id: int) -> bool:
     is_idle = job.c.state.in_([State.WAITING, State.FAILED])
     changes = {"state": State.WAITING, "due_at": time.time(), "attempts": 0}

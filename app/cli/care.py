@@ -13,10 +13,11 @@ from app.cli.options import ConfigFile, DataFolder, opened, progress_bar, unopen
 from app.dicom.dump import printable
 from app.errors import CannotStart
 from app.services import backup as backups
-from app.services import custody, dosimetry, moving, records, restoring, sources, startup
+from app.services import copies, custody, dosimetry, moving, records, restoring, sources, startup
 from app.services.archive import MOVED
 from app.services.callers import operator
 from app.services.custody import Fault, Report
+from app.storage.spool import disk_errors
 from app.wording import counted
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
@@ -41,6 +42,10 @@ def verify(
     """Rehash every file, the journal and the copies. Name what is missing, damaged or unlisted."""
 
     def work(report: Report) -> Counter[str]:
+        for copy in filter(copies.is_absent, archive.copies) if repair else ():
+            with disk_errors():
+                Path(copy.name).mkdir(mode=0o700, parents=True)
+            archive.tell(f"The folder of the copy {copy.name} was not there, and has been made.")
         checked = custody.verify(archive, report, repair, more or (), clear_orphans=repair)
         for lag in records.lag_of_copies(archive, operator()):
             if lag.backlog:

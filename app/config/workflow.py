@@ -114,7 +114,7 @@ class Peer(Section):
     span: bool = False
     """Ask it too in every search."""
     evict_below: ByteSize | None = None
-    """While less than this is free, remove studies pulled from it that it still has."""
+    """While less than this is free, remove studies pulled from it that it gives back whole."""
     film: Film = Film()
 
     @model_validator(mode="after")

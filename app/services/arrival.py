@@ -70,6 +70,10 @@ class Arrival:
                 self._compared[held.key] = "damaged"
         return self._compared[held.key]
 
+    def forget_comparisons(self) -> None:
+        """For when its spool has been swapped."""
+        self._compared.clear()
+
     def _is_same(self, archive: Archive, held: StoredFile) -> bool:
         check_intact(archive, held.key, held.sha256)
         if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):

@@ -60,6 +60,8 @@ class Batch:
         novel = [each for each in self._arrivals if not self._twin(each, known.get(each.uid, []))]
         for arrival in novel:
             compaction.compact(archive, arrival)
+        # A rebuilt catalog no longer knows what a file was compressed from, only what it is now.
+        novel = [each for each in novel if not self._twin(each, known.get(each.uid, []))]
         try:
             self._keep(novel)
             outcomes = archive.catalog.write(self._record)

@@ -33,6 +33,7 @@ def compact(archive: Archive, arrival: Arrival) -> None:
                 arrival.origin = content_digest(archive, file)
                 arrival.preface, arrival.entry = smaller.preface, smaller.entry
                 arrival.spool, spool = spool, arrival.spool
+                arrival.forget_comparisons()
     except FilmroomError as error:
         log.debug("%s is kept as it came: %s", arrival.uid, error)
     finally:

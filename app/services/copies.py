@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from app.catalog import holdings, journal, postgresql, queue, registers
@@ -104,7 +105,7 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
 
     with disk_errors(), archive.lock(transfer.lock_name(copy), alone=True, wait=True):
         while True:
-            write_journal(archive, copy)
+            _write_journal(archive, copy)
             with archive.catalog.read() as connection:
                 reached, _ = _reached(connection, copy)
                 changes = CHANGES.find(connection, after=reached, limit=_BATCH)
@@ -121,8 +122,9 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
                 return counts["copied"]
 
 
-def write_journal(archive: Archive, copy: Place) -> None:
+def _write_journal(archive: Archive, copy: Place) -> None:
     """The caller holds the copy's lock."""
+    check_present(archive, copy)
     archive.journal.flush()  # no copy may be ahead of the archive's own journal
     with archive.catalog.read() as connection:
         change, entry = _reached(connection, copy)
@@ -131,6 +133,19 @@ def write_journal(archive: Archive, copy: Place) -> None:
         _set(archive, copy, "change", _NEVER)
     if (written := journals.write_out(archive.catalog, copy)) != entry:
         _set(archive, copy, "entry", written)
+
+
+def check_present(archive: Archive, copy: Place) -> None:
+    """A folder that has gone may be on a disk that is not mounted, so it is not just made again."""
+    if is_absent(copy) and entries_copied(archive, copy):
+        raise Unavailable(
+            f"The copy's folder {copy.name} has gone. Mount its disk; or, to fill a new one, make "
+            "the folder or run filmroom verify --repair."
+        )
+
+
+def is_absent(copy: Place) -> bool:
+    return not (copy.name.startswith("s3://") or Path(copy.name).exists())
 
 
 def awaited(archive: Archive, copy: Place) -> set[str] | None:
@@ -154,6 +169,7 @@ def entries_copied(archive: Archive, copy: Place) -> int:
 def secure(archive: Archive, wanted: Sequence[Holding]) -> None:
     """Raise `Unavailable` unless every copy now has these files intact, and the whole journal."""
     for copy in archive.copies:
+        check_present(archive, copy)
         for held in wanted:
             if isinstance(fault := _copy_file(archive, copy, held), Fault):
                 raise Unavailable(f"Cannot copy to {copy.name}; {fault}")
@@ -161,7 +177,7 @@ def secure(archive: Archive, wanted: Sequence[Holding]) -> None:
             last = journal.last_number(connection)
         if journals.check_history(archive.catalog, copy) < last:
             with disk_errors(), archive.lock(transfer.lock_name(copy), alone=True, wait=True):
-                write_journal(archive, copy)
+                _write_journal(archive, copy)
 
 
 def _copy_file(archive: Archive, copy: Place, held: Holding) -> str | Fault:

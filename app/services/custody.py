@@ -122,8 +122,6 @@ class _Replica:
         archive, place = self._archive, self.place
         with disk_errors(), archive.lock(transfer.lock_name(place), alone=True, wait=True):
             last = journals.check_history(archive.catalog, place)
-            if self._is_copy and self._repair:
-                copies.write_journal(archive, place)
             if self._is_copy:
                 last = copies.entries_copied(archive, place)
             for fault in journals.compare(archive.catalog, place, last, self._repair):
@@ -181,8 +179,10 @@ def _replicas(
     for place in sources.distinct([*named, *backups, *archive.copies]):
         replica = _Replica(archive, place, repair, report)
         try:
-            if repair and place.name in archive.copy_names:
-                copies.catch_up(archive, place, faults=[])  # the check comes upon them again
+            if place.name in archive.copy_names:
+                copies.check_present(archive, place)
+                if repair:
+                    copies.catch_up(archive, place, faults=[])  # the check comes upon them again
             replica.check_journal()
             found.append(replica)
         except Unavailable as error:
@@ -191,12 +191,13 @@ def _replicas(
 
 
 def _check_own_journal(archive: Archive, repair: bool, report: Report) -> None:
-    with suppress(Unavailable):  # then the entries that are due show as missing
+    with archive.catalog.read() as connection:
+        last = journal.last_number(connection)
+    try:
         archive.journal.flush()
-    with disk_errors(), archive.lock("journal", alone=True, wait=True):
-        with archive.catalog.read() as connection:
-            last = journal.last_number(connection)
-        last = journals.head_of(archive.place).number or last
+    except Unavailable as error:
+        report(Fault("unreadable", "", f"the journal, which cannot be brought up to date. {error}"))
+        return
     for fault in journals.compare(archive.catalog, archive.place, last, repair):
         report(fault)
 
@@ -263,7 +264,8 @@ def _clear(
             report(Fault("orphan", key, remedy="added"))
             continue
         reason = reasons.get(key, Fault("orphan", key, "it had been purged or replaced"))
-        archive.files.set_aside([key])
+        if reason.kind != "unreadable" or not file_keys.arrival_of(key):  # else it may yet be read
+            archive.files.set_aside([key])
         if archive.files.stat(key):
             remaining.append(key)
         elif reason.kind == "damaged":  # an instance is lost with it, which is no repair

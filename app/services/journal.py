@@ -147,6 +147,9 @@ def compare(catalog: Catalog, place: Place, last: int, mend: bool) -> Iterator[F
             with catalog.read() as connection:
                 if key not in journal.files(connection, number, number):  # erased just now
                     continue
+            if entries.decode(key, found):  # an entry is never written over
+                yield Fault("conflict", key, "it is not the entry that the catalog has", "journal")
+                continue
             if mend:
                 place.journal.put(key, content)
             is_mended = mend and content_of(place.journal, key) == content

@@ -50,9 +50,11 @@ def fault_of(archive: Archive, held: Holding) -> Fault | None:
 
 def mark(archive: Archive, key: str, is_damaged: bool) -> None:
     """A file that is sound again is parsed again, as a recovery may have listed it unread."""
-    with suppress(FilmroomError):
+    entry = None
+    with suppress(FilmroomError):  # such as a limit that has been lowered since
         entry = None if is_damaged else filing.read_stored(archive, key).entry
-        archive.catalog.write(partial(_mark, key, entry))
+    with suppress(Unavailable):
+        archive.catalog.write(partial(_mark, key, is_damaged, entry))
 
 
 def copy_from_any(target: Place, sources: Iterable[Place], key: str, checksum: str) -> Place | None:
@@ -100,10 +102,9 @@ def open_despite_fault(archive: Archive, stored: StoredInstance) -> BinaryIO:
     raise fault
 
 
-def _mark(key: str, entry: Entry | None, connection: Connection) -> None:
-    ledger = Ledger(connection, "")
-    uid = entry and entry.target.instance
-    for version in holdings.versions(connection, [uid]).get(uid, ()) if uid else ():
-        if entry and version.file.key == key and version.file.is_damaged:
-            ledger.reread(entry, version)
-    upkeep.mark_damaged(connection, key, is_damaged=entry is None)
+def _mark(key: str, is_damaged: bool, entry: Entry | None, connection: Connection) -> None:
+    if entry and (uid := entry.target.instance):
+        for version in holdings.versions(connection, [uid]).get(uid, ()):
+            if version.file.key == key and version.file.is_damaged:
+                Ledger(connection, "").reread(entry, version)
+    upkeep.mark_damaged(connection, key, is_damaged)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from app.catalog.records import StoredInstance, Target
 from app.config import Film, Peer
+from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.dicom.keys import Path
 from app.imaging.film import Hardcopy
@@ -83,6 +84,11 @@ class Network(Protocol):
 class Dimse(Network, Protocol):
     def report(self, archive: Archive, to: Destination, result: Attributes) -> None:
         """Deliver the result of a storage commitment."""
+
+    def request_commitment(
+        self, archive: Archive, to: Destination, request: Attributes
+    ) -> Header | None:
+        """The peer's report, if that comes straight away. If not, it comes to the listener."""
 
     def print_films(
         self, archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]

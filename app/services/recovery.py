@@ -19,6 +19,7 @@ from app.services.faults import Fault, Report
 from app.services.inventory import holdings_of, unlisted
 from app.services.sources import FoundJournal
 from app.storage.places import Place
+from app.storage.spool import disk_errors
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,11 @@ def survey(archive: Archive, others: Sequence[Place], has_catalog: bool = True) 
 
 
 def recover(
-    archive: Archive, found: FoundJournal, others: Sequence[Place], report: Report
+    archive: Archive,
+    found: FoundJournal,
+    others: Sequence[Place],
+    report: Report,
+    is_upgrade: bool = False,
 ) -> Recovered:
     """Take what the archive lacks from the other places, replay the journal, and list the rest.
 
@@ -52,13 +57,14 @@ def recover(
     decided = planned.decided
     counts, intact = _fetch(archive, others, decided, report)
     keys = _clear_retired(archive, decided)
-    if planned.is_needed or unlisted(archive, keys):
+    if not is_upgrade or unlisted(archive, keys):
         archive.catalog.write(catalog_replay.skip_feed_ahead)
     listed: set[str] = set()
     if planned.is_needed:
         listed = replay.run(archive, planned, keys, report)
     if planned.last:
-        _rewrite_journal(archive)
+        with disk_errors(), archive.lock("journal", alone=True, wait=True):
+            _rewrite_journal(archive)
     has_notes = notes.are_present(archive)
     lives = notes.recover(archive, report) if has_notes and not planned.last else {}
     listed |= adoption.adopt(archive, unlisted(archive, keys), decided, report, lives)

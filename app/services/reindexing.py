@@ -41,6 +41,8 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
     if has_catalog and not any(map(_holds_anything, others)):
         archive.check_has_files()
     found = recovery.survey(archive, others, has_catalog)
+    if not (has_catalog or _holds_anything(archive.place)):
+        archive.tell(f"There is no archive in {archive.place.name}, so a new one is made there.")
     had_catalog = begun.had_catalog if begun else has_catalog
     unfinished.mark(archive, Recovery("reindex", had_catalog=had_catalog))
     if not has_catalog:

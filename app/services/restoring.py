@@ -56,6 +56,7 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
             _set_journal_aside(archive.place)
     recovered = recovery.recover(archive, recovery.survey(archive, others), others, report)
     reindexing.finish(archive, recovered.listed | recovered.intact, report)
+    archive.tell(f"Restored into {archive.place.name}.")
     if not keeps_catalog:
         fate = "are as they were at the backup" if snapshot else "are lost with the catalog"
         archive.tell(f"{reindexing.ONLY_IN_THE_CATALOG.capitalize()} {fate}.")

@@ -14,6 +14,7 @@ from app.imaging import codecs
 from app.services import journal as journals
 from app.services import notes, recovery, sources, unfinished
 from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
+from app.services.faults import Fault
 from app.services.inventory import unlisted
 from app.services.unfinished import Recovery
 from app.storage.disk import Disk
@@ -30,6 +31,11 @@ def prepare(archive: Archive, use: Use) -> None:
         data.mkdir(mode=0o700, parents=True, exist_ok=True)
         archive.hold(alone=use in ("alone", "recovery"))
         _check_place(archive)
+        if use == "any" and archive.settings.storage.copies and not archive.copies:
+            raise CannotStart(
+                f"{data} is a backup, and has no copies. Restore it to another folder, or remove "
+                f"its file {BACKUP_MARKER} to make it the archive."
+            )
         if use != "recovery":
             _open_catalog(archive, use)
     except BlockingIOError as error:
@@ -82,6 +88,10 @@ def _open_catalog(archive: Archive, use: Use) -> None:
 
 def _catch_up(archive: Archive, use: Use) -> None:
     """Of processes that start together, one does the work and the others wait for it."""
+
+    def tell(fault: Fault) -> None:
+        archive.tell(str(fault))
+
     if use == "existing" and (archive.settings.data / BACKUP_MARKER).exists():
         with archive.catalog.read() as connection:
             if not journal.last_number(connection):  # its journal has to come from its archive
@@ -97,7 +107,7 @@ def _catch_up(archive: Archive, use: Use) -> None:
         found = recovery.survey(archive, [])
         archive.tell(f"{reason}. This may take a while.")
         unfinished.mark(archive, Recovery("catch-up"))
-        recovery.recover(archive, found, [], lambda fault: archive.tell(str(fault)))
+        recovery.recover(archive, found, [], tell, is_upgrade=not found.last)
         return unfinished.clear(archive)
 
 

@@ -89,6 +89,20 @@ def test_a_server_that_was_started_on_the_new_disk_is_no_obstacle(used):
     assert answers(server.again()) == server.before
 
 
+def test_a_cursor_from_after_the_backup_hears_of_what_follows_the_restore(start):
+    server = start()
+    server.store(instance())
+    server.command("backup", "backup").check_returncode()
+    server.store(instance(), instance())
+    cursor = server.api("GET", "changes")["next"]
+    server.stop()
+    shutil.rmtree(server.data)
+    server.command("restore", "backup").check_returncode()
+    server = start()
+    sent = server.store(instance())
+    assert sent.SOPInstanceUID in [e["instance"] for e in server.listed("changes", cursor=cursor)]
+
+
 def test_another_archives_backup_is_never_taken_or_written_to(start, tmp_path_factory):
     other = Server(tmp_path_factory.mktemp("other"))
     other.store(instance())

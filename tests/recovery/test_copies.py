@@ -88,6 +88,7 @@ def test_a_copy_that_is_added_or_replaced_is_filled(used, start):
     server.stop()
     for _ in range(2):
         shutil.rmtree(server.folder / "copy", ignore_errors=True)
+        (server.folder / "copy").mkdir()
         running = start(IN_A_FOLDER)
         held = {each.relative_to(server.data) for each in server.data.glob("objects/**/*.dcm")}
         wait_for(lambda held=held: all((server.folder / "copy" / each).exists() for each in held))
@@ -157,6 +158,19 @@ def test_while_a_copy_is_away_its_lag_shows_and_commitment_waits(start, tmp_path
     result = wait_for(lambda: (got := server.get(path)).status_code == 200 and got.json(), 60)
     assert "FailedSOPSequence" not in Dataset.from_json(result)
     assert copy_of(server, sent).read_bytes() == encoded(sent)
+
+
+@slow
+def test_a_folder_that_has_gone_is_made_again_only_when_asked(start):
+    server = start(IN_A_FOLDER)
+    server.store(instance())
+    until_copied(server)
+    shutil.rmtree(server.folder / "copy")
+    sent = server.store(instance())
+    wait_for(lambda: any("has gone" in (each["error"] or "") for each in server.jobs(kind="copy")))
+    assert "has gone" in server.command("verify").stdout and not (server.folder / "copy").exists()
+    server.command("verify", "--repair").check_returncode()
+    assert copy_of(server, sent).exists() and len(list(server.folder.glob("copy/**/*.dcm"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from pydicom.uid import JPEG2000Lossless
 
 from app.catalog import journal
 from app.catalog.records import Target
@@ -16,7 +17,7 @@ from app.services.archive import Archive
 from tests.rig import calls, damage, dimse, tools
 from tests.rig.answers import answers
 from tests.rig.calls import CALLER, no_fault
-from tests.rig.samples import encoded, instance
+from tests.rig.samples import encoded, instance, renamed
 from tests.rig.server import FILMROOM, filmroom, path_of, wait_for
 
 slow = pytest.mark.slow
@@ -311,6 +312,17 @@ def test_senders_that_overtake_each_other_are_recovered_as_they_were_shown(tmp_p
     with Archive(Settings(data=tmp_path)).prepare("alone") as archive:
         custody.reindex(archive, no_fault)
         assert calls.find(archive, StudyDescription="")[0].StudyDescription == "Was recorded first"
+
+
+def test_an_instance_that_was_compressed_is_still_known_when_it_comes_again(tmp_path):
+    settings = Settings(data=tmp_path, duplicates="reject", storage={"syntax": JPEG2000Lossless})
+    with Archive(settings).prepare() as archive:
+        calls.store(archive, sent := renamed("CT_small.dcm"))
+        assert calls.locate(archive, sent).file.origin
+    damage.lose_catalog(tmp_path)
+    with Archive(settings).prepare("alone") as archive:
+        custody.reindex(archive, no_fault)
+        assert calls.store(archive, sent)[0].result == batch.Result.UNCHANGED
 
 
 @slow

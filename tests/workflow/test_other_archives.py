@@ -4,7 +4,14 @@ from datetime import datetime, timedelta
 
 import pytest
 from pydicom import dcmwrite
+from pynetdicom import AE, build_role, evt
 
+from app.config import Peer, Settings
+from app.dicom.classes import COMMITMENT
+from app.dicom.json_model import by_keyword
+from app.services.archive import Archive
+from app.services.network import Destination
+from bridge import committing
 from tests.rig import damage, dimse, peers, tools
 from tests.rig.reports import ct_report, scan
 from tests.rig.samples import instance, item, read, uid
@@ -205,3 +212,52 @@ def test_eviction_spares_the_priors_of_a_peers_worklist(start, tmp_path):
         server = start(settings + "evict_below = '1 EiB'")
         (job,) = wait_for(lambda: server.jobs(kind="evict", state="done"))
     assert job["result"] == {"evicted": 1} and held(server) == ids(prior)
+
+
+def test_a_source_without_c_get_has_to_commit(start, tmp_path):
+    def on_action(event):
+        asked = event.action_information
+        is_lost = asked.ReferencedSOPSequence[0].ReferencedSOPInstanceUID == lost.SOPInstanceUID
+        listed = "FailedSOPSequence" if is_lost else "ReferencedSOPSequence"
+        report = item(TransactionUID=asked.TransactionUID, **{listed: asked.ReferencedSOPSequence})
+        reports.append((report, 2 if is_lost else 1))
+        return 0, None
+
+    def deliver(title, report):
+        role = [build_role(COMMITMENT, scp_role=True)]
+        with dimse.associated(server, COMMITMENT, title=title, ext_neg=role) as association:
+            return association.send_n_event_report(*report, COMMITMENT, f"{COMMITMENT}.1")[0].Status
+
+    port, whole, lost, reports = tools.free_port(), instance(), instance(), []
+    settings = f"dicom.port = {port}\nworkflow.evict_idle_hours = 0\n"
+    with peers.dcmqrscp(tmp_path, port) as old:
+        old.store(whole, lost)
+        (tmp_path / "filmroom.toml").write_text(settings + peers.listed("OLD", old.port))
+        assert filmroom("pull", "OLD", "--match", "PatientID=*", cwd=tmp_path).returncode == 0
+    source = AE("OLD")
+    source.add_supported_context(COMMITMENT)
+    handlers = [(evt.EVT_N_ACTION, on_action)]
+    _, port = source.start_server(("127.0.0.1", 0), False, evt_handlers=handlers).server_address
+    try:
+        server = start(settings + peers.listed("OLD", port, "evict_below = '1 EiB'"))
+        wait_for(lambda: server.jobs(kind="evict", state="done"))
+    finally:
+        source.shutdown()
+    assert held(server) == ids(whole, lost)
+    assert [deliver("OTHER", each) for each in reports] == [0x0115] * 2
+    assert [deliver("OLD", each) for each in reports] == [0] * 2
+    wait_for(lambda: len(server.jobs(kind="evict", state="done")) == 3)
+    assert held(server) == ids(lost)
+
+
+def test_a_commitment_report_is_taken_on_the_same_association(server, tmp_path):
+    sent, archive = server.store(instance()), Archive(Settings(data=tmp_path))
+    reference = by_keyword(
+        ReferencedSOPClassUID=sent.SOPClassUID, ReferencedSOPInstanceUID=sent.SOPInstanceUID
+    )
+    request = by_keyword(TransactionUID=uid(), ReferencedSOPSequence=[reference])
+    to = Destination("FILMROOM", Peer(host="127.0.0.1", port=server.port), "ASKER")
+    report = committing.request_commitment(archive, to, request, patience=60)
+    assert (
+        report.item("ReferencedSOPSequence").text("ReferencedSOPInstanceUID") == sent.SOPInstanceUID
+    )

@@ -17,8 +17,8 @@ from app.web.routes import Route, parameter
 class Job(Shape):
     id: int
     kind: str
-    """`send`, `forward`, `commit`, `webhook`, `pull`, `look`, `prefetch`, `evict`, `print`, `dose`
-    or `verify`."""
+    """`send`, `forward`, `commit`, `webhook`, `pull`, `look`, `prefetch`, `evict`, `copy`, `print`,
+    `dose` or `verify`."""
     peer: str | None
     state: State
     attempts: int

@@ -97,6 +97,10 @@ def changes(call: Call) -> Response:
     size, after = shapes.page_size(call), shapes.cursor(call) or 0
     found = records.listed(call.archive, call.caller, CHANGES, after=after, limit=size + 1)
     items = found[:size]
+    if after and not items:
+        newest = records.listed(call.archive, call.caller, CHANGES, limit=1, newest_first=True)
+        if after > max((each.id for each in newest), default=0):
+            call.warn("This cursor is past the last change that the catalog has")
     return shapes.reply(
         Feed(items=items, next=str(items[-1].id if items else after), done=len(found) <= size)
     )
