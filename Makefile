@@ -21,7 +21,7 @@ test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start
 test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.
 	FILMROOM_TEST_OHIF=.venv/ohif/package/dist $(BIN)/pytest -m long tests/viewers $(ARGS)
 
-soak: .venv/.dev  ## A hundred crashes, and long runs of the fuzzers.
+soak: .venv/.dev  ## Hundreds of crashes, and long runs of the recovery model and the fuzzers.
 	$(PYTEST) -m long --ignore tests/viewers --timeout 0 $(ARGS)
 
 bench: .venv/.dev  ## Measure beside Orthanc. ARGS=--help lists the choices.
