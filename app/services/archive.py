@@ -67,8 +67,8 @@ class Archive:
         self._journal_files = store.at(settings, "journal")
         self._others: list[Place] = []
         # The settings' copies are those of the archive, and not of its backup.
-        is_backup = (settings.data / BACKUP_MARKER).exists()
-        self.copies = [] if is_backup else list(map(self.open_copy, settings.storage.copies))
+        self.is_backup = (settings.data / BACKUP_MARKER).exists()
+        self.copies = [] if self.is_backup else list(map(self.open_copy, settings.storage.copies))
         self.copy_names = [each.name for each in self.copies]
         writing = partial(self.lock, "journal", alone=True, wait=True)
         self.journal = Journal(self.catalog, self.place, writing, self.reserve)

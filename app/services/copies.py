@@ -13,7 +13,7 @@ from app.catalog.database import Connection
 from app.catalog.entries import decode, key_of
 from app.catalog.queue import Job
 from app.catalog.registers import CHANGES, TRASH, Change, now
-from app.errors import Archived, Unavailable
+from app.errors import Archived, CannotStart, OtherHistory, Unavailable
 from app.services import journal as journals
 from app.services import mending, transfer
 from app.services.archive import Archive
@@ -133,6 +133,17 @@ def _write_journal(archive: Archive, copy: Place) -> None:
         _set(archive, copy, "change", _NEVER)
     if (written := journals.write_out(archive.catalog, copy)) != entry:
         _set(archive, copy, "entry", written)
+
+
+def check_not_ahead(archive: Archive) -> None:
+    """Refuse to serve if a copy has decisions that the archive lacks, as after a rollback."""
+    for copy in archive.copies:
+        try:
+            journals.check_history(archive.catalog, copy)
+        except OtherHistory as error:
+            raise CannotStart(str(error)) from error
+        except Unavailable as error:
+            log.error("The copy %s cannot be reached: %s", copy.name, error)
 
 
 def check_present(archive: Archive, copy: Place) -> None:

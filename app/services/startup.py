@@ -8,11 +8,9 @@ from pathlib import Path
 from app import file_keys
 from app.catalog import entries, journal, upkeep
 from app.catalog.database import FILE_NAME, Connection
-from app.dicom import charsets
 from app.errors import CannotStart, OtherHistory, Unavailable
-from app.imaging import codecs
 from app.services import journal as journals
-from app.services import notes, recovery, sources, unfinished
+from app.services import notes, recovery, settings_checks, sources, unfinished
 from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
 from app.services.faults import Fault
 from app.services.inventory import unlisted
@@ -23,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def prepare(archive: Archive, use: Use) -> None:
-    _check_settings(archive)
+    settings_checks.check(archive)
     data = archive.settings.data
     try:
         if use == "existing" and not (archive.is_shared or _has_been_used(data)):
@@ -31,7 +29,7 @@ def prepare(archive: Archive, use: Use) -> None:
         data.mkdir(mode=0o700, parents=True, exist_ok=True)
         archive.hold(alone=use in ("alone", "recovery"))
         _check_place(archive)
-        if use == "any" and archive.settings.storage.copies and not archive.copies:
+        if use == "any" and archive.settings.storage.copies and archive.is_backup:
             raise CannotStart(
                 f"{data} is a backup, and has no copies. Restore it to another folder, or remove "
                 f"its file {BACKUP_MARKER} to make it the archive."
@@ -82,24 +80,22 @@ def _open_catalog(archive: Archive, use: Use) -> None:
         _check_nothing_to_restore(archive)
         archive.is_new = True
     archive.catalog.migrate()
-    if begun is None or begun.command == "catch-up":
-        _catch_up(archive, use)
+    # A backup is only looked at. An entry of its own would part its journal from its archive's.
+    is_looked_at = archive.is_backup and use == "existing"
+    if not is_looked_at and (begun is None or begun.command == "catch-up"):
+        _catch_up(archive)
 
 
-def _catch_up(archive: Archive, use: Use) -> None:
+def _catch_up(archive: Archive) -> None:
     """Of processes that start together, one does the work and the others wait for it."""
 
     def tell(fault: Fault) -> None:
         archive.tell(str(fault))
 
-    if use == "existing" and (archive.settings.data / BACKUP_MARKER).exists():
-        with archive.catalog.read() as connection:
-            if not journal.last_number(connection):  # its journal has to come from its archive
-                return None
-    if not _reason_to_recover(archive, use):
+    if not _reason_to_recover(archive):
         return _write_out(archive)
     with archive.lock("recovery", alone=True, wait=True):
-        if not (reason := _reason_to_recover(archive, use)):
+        if not (reason := _reason_to_recover(archive)):
             return None
         if next(archive.files.keys(), None) is None and not sources.has_entries(archive.place):
             archive.catalog.write(_begin_journal)
@@ -111,7 +107,7 @@ def _catch_up(archive: Archive, use: Use) -> None:
         return unfinished.clear(archive)
 
 
-def _reason_to_recover(archive: Archive, use: Use) -> str | None:
+def _reason_to_recover(archive: Archive) -> str | None:
     """The journal is looked at before the catalog, as other nodes write them in the other order."""
     if unfinished.find(archive):
         return "The catalog is catching up with the journal, from where it was cut off"
@@ -128,7 +124,7 @@ def _reason_to_recover(archive: Archive, use: Use) -> str | None:
     if has_next and last <= written:
         return behind
     archive.incoming.sweep()
-    return behind if use == "any" and _has_later_files(archive) else None
+    return behind if _has_later_files(archive) else None
 
 
 def _has_later_files(archive: Archive) -> bool:
@@ -141,7 +137,8 @@ def _has_later_files(archive: Archive) -> bool:
     # A file that another process is about to commit looks the same.
     if not later or archive.incoming.intended() & set(later) or archive.catalog.has_other_users():
         return False
-    return bool(unlisted(archive, filter(archive.files.stat, later)))
+    sound = (key for key in later if archive.place.has(key, file_keys.checksum_of(key)))
+    return any(unlisted(archive, [key]) for key in sound)
 
 
 def _begin_journal(connection: Connection) -> None:
@@ -186,27 +183,3 @@ def _check_place(archive: Archive) -> None:
     ):
         if (data / MOVED / name).exists() and not is_set:
             raise CannotStart(f"The archive in {data} has moved; set {setting}")
-
-
-def _check_settings(archive: Archive) -> None:
-    settings = archive.settings
-    urls = settings.storage.url, *(each.url for each in settings.storage.copies)
-    if settings.storage.endpoint and not any(urls):
-        raise CannotStart("storage.endpoint needs storage.url")
-    if settings.storage.commitment_waits_for_copies and not settings.storage.copies:
-        raise CannotStart("storage.commitment_waits_for_copies needs a [[storage.copies]]")
-    names = [archive.place.name, *archive.copy_names]
-    for number, name in enumerate(names[1:]):
-        is_within = any(f"{name}/".startswith(f"{each}/objects/") for each in names)
-        if names.count(name) > 1 or is_within:
-            raise CannotStart(f"The setting storage.copies.{number} needs a place of its own")
-    if charsets.codec_for(settings.fallback_charset) is None:
-        raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
-    for title, peer in settings.peers.items():
-        if not charsets.is_known(peer.charset or ""):
-            raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
-    if (named := settings.storage.syntax) is not None:
-        lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
-        if named not in lossless:
-            listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
-            raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")

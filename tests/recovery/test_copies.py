@@ -161,6 +161,23 @@ def test_while_a_copy_is_away_its_lag_shows_and_commitment_waits(start, tmp_path
 
 
 @slow
+def test_a_data_folder_that_was_rolled_back_is_not_served_while_its_copy_knows_more(used):
+    server = used(IN_A_FOLDER)
+    server.stop()
+    shutil.copytree(server.data, server.folder / "snapshot")
+    later = server.again()
+    later.http.delete(path_of(later.find("/instances")[0]))
+    before = answers(later)
+    until_copied(later)
+    later.stop()
+    shutil.rmtree(server.data)
+    (server.folder / "snapshot").rename(server.data)
+    assert "filmroom reindex" in server.command("serve", "--http-port", 0, "--dicom-port", 0).stderr
+    server.command("reindex").check_returncode()
+    assert answers(server.again()) == before
+
+
+@slow
 def test_a_folder_that_has_gone_is_made_again_only_when_asked(start):
     server = start(IN_A_FOLDER)
     server.store(instance())

@@ -1,0 +1,68 @@
+"""Stored files that the catalog does not list."""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from app import file_keys
+from app.catalog import replay
+from app.errors import Unavailable
+from app.services import adoption, mending
+from app.services import journal as journals
+from app.services.archive import Archive
+from app.services.faults import Fault, Report
+from app.services.inventory import unlisted
+from app.storage.places import Place
+
+_LONGEST_INGEST = 60
+
+
+def find(archive: Archive, longest_elsewhere: float) -> list[str]:
+    """`longest_elsewhere` is the seconds that another node may take to commit a file."""
+    strays = unlisted(archive, archive.files.keys())
+    # A file is in its place a moment before it is in the catalog.
+    deadline = time.monotonic() + _LONGEST_INGEST
+    while archive.incoming.intended() & set(strays) and time.monotonic() < deadline:
+        archive.incoming.sweep()
+        time.sleep(0.2)
+    # What other nodes are about to commit cannot be seen from here, but is recent.
+    is_alone = not (strays and archive.catalog.has_other_users())
+    latest = math.inf if is_alone else time.time() - longest_elsewhere
+    with suppress(Unavailable):  # a purge removes its files a moment after its commit
+        archive.journal.flush()
+    settled = (key for key in strays if (s := archive.files.stat(key)) and s.written_at < latest)
+    return unlisted(archive, settled)
+
+
+def clear(
+    archive: Archive, orphans: list[str], others: Sequence[Place], report: Report
+) -> list[str]:
+    """List each orphan that is a sound instance, set the others aside, and give any that remain."""
+    if not orphans:
+        return []
+    decided = journals.decided(archive.catalog)
+    wanted = [key for key in orphans if key not in decided.retired_files]
+    for key in wanted:
+        if (checksum := decided.checksum_of(key)) and not archive.place.has(key, checksum):
+            mending.copy_from_any(archive.place, others, key, checksum)
+    if any(map(file_keys.arrival_of, wanted)):  # the catalog may have gone back in time
+        archive.catalog.write(replay.skip_feed_ahead)
+    reasons: dict[str, Fault] = {}
+    added = adoption.adopt(archive, wanted, decided, lambda e: reasons.setdefault(e.key, e))
+    remaining = []
+    for key in orphans:
+        if key in added:
+            report(Fault("orphan", key, remedy="added"))
+            continue
+        reason = reasons.get(key, Fault("orphan", key, "it had been purged or replaced"))
+        if reason.kind != "unreadable" or not file_keys.arrival_of(key):  # else it may yet be read
+            archive.files.set_aside([key])
+        if archive.files.stat(key):
+            remaining.append(key)
+        elif reason.kind == "damaged":  # an instance is lost with it, which is no repair
+            report(replace(reason, what="now set aside, as no copy or backup has it intact"))
+        else:
+            report(replace(reason, remedy="set aside"))
+    return remaining
