@@ -5,6 +5,7 @@ import importlib
 import inspect
 import pkgutil
 
+import pydantic
 import typer
 
 from app import config
@@ -35,6 +36,8 @@ def parameters(thing):
     """As a signature writes them, with `=` after one that has a default. None if it takes none."""
     if not (inspect.isroutine(thing) or inspect.isclass(thing)):
         return None
+    if inspect.isclass(thing) and issubclass(thing, pydantic.BaseModel):
+        thing.model_rebuild()  # until its first use, a deferred model shows only `**data`
     try:
         listed = inspect.signature(thing).parameters.values()
     except (TypeError, ValueError):

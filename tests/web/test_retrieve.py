@@ -2,6 +2,7 @@ import io
 import zipfile
 from xml.etree import ElementTree
 
+import httpx
 import numpy as np
 import pytest
 from pydicom import uid as uids
@@ -216,9 +217,18 @@ def test_a_damaged_file_is_never_served_as_whole(start):
         b"short"
     )
     assert server.get(path_of(second)).status_code == 500
-    assert (
-        tools.run(
-            "curl", "-so", "/dev/null", server.url + path_of(first, "study"), check=False
-        ).returncode
-        == 18
-    )
+    rest = server.get(path_of(first, "study"))
+    assert rest.status_code == 206
+    assert second.SOPInstanceUID in rest.headers["Warning"]
+
+
+def test_a_file_that_is_damaged_during_the_answer_breaks_the_answer_off(start):
+    server = start()
+    first = instance(InstanceNumber=1, PixelData=bytes(64 << 20))  # more than the sockets buffer
+    server.store(first, instance(first, InstanceNumber=2))
+    last = min((server.data / "objects").rglob("*.dcm"), key=lambda p: p.stat().st_size)
+    with server.http.stream("GET", path_of(first, "study")) as answer:
+        assert answer.status_code == 200
+        last.write_bytes(b"short")
+        with pytest.raises(httpx.RemoteProtocolError):
+            answer.read()
