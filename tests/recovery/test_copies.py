@@ -166,7 +166,7 @@ def test_a_data_folder_that_was_rolled_back_is_not_served_while_its_copy_knows_m
     server.stop()
     shutil.copytree(server.data, server.folder / "snapshot")
     later = server.again()
-    later.http.delete(path_of(later.find("/instances")[0]))
+    later.http.delete(path_of(later.find("/instances", PatientID="PLAIN")[0])).raise_for_status()
     before = answers(later)
     until_copied(later)
     later.stop()
