@@ -141,7 +141,8 @@ class Copy(Section):
     endpoint: WebAddress | None = None
     """The address of its S3 service. The default is `storage.endpoint`, or else Amazon's."""
     profile: str | None = None
-    """The profile in the AWS credentials file that has its keys, unless `AWS_*` has them."""
+    """The profile in the AWS credentials file that has its keys. Without one, the usual `AWS_*`
+    variables are used."""
 
     @model_validator(mode="after")
     def _has_one_place(self) -> Self:

@@ -98,5 +98,5 @@ def reachable(
             replica.check_journal()
             found.append(replica)
         except Unavailable as error:
-            report(Fault("unreadable", "", str(error), place=place.name))
+            report(Fault("unreadable", "", f"{place.name}, which is left out. {error}"))
     return found

@@ -190,6 +190,9 @@ class Bucket:
         except exceptions.NoCredentialsError as error:
             remedy = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             raise Unreachable(f"There are no keys for {self._settings.url}; {remedy}") from error
+        except exceptions.ProfileNotFound as error:
+            cause = f"the AWS credentials file has no profile {error.kwargs['profile']}"
+            raise Unreachable(f"There are no keys for {self._settings.url}; {cause}") from error
         except exceptions.BotoCoreError as error:
             cause = type(error).__name__
             raise Unreachable(f"The store at {self._settings.url} failed: {cause}") from error

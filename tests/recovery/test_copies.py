@@ -1,5 +1,6 @@
 """`[[storage.copies]]`, in a folder and in a bucket."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -175,6 +176,21 @@ def test_a_data_folder_that_was_rolled_back_is_not_served_while_its_copy_knows_m
     assert "filmroom reindex" in server.command("serve", "--http-port", 0, "--dicom-port", 0).stderr
     server.command("reindex").check_returncode()
     assert answers(server.again()) == before
+
+
+@slow
+def test_a_copy_takes_its_keys_from_its_profile(start, s3, tmp_path):
+    names = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
+    lines = ["[second]", *(f"{name.lower()} = {os.environ[name]}" for name in names)]
+    (credentials := tmp_path / "credentials").write_text("\n".join(lines))
+    env = {"AWS_SHARED_CREDENTIALS_FILE": str(credentials), "AWS_SECRET_ACCESS_KEY": "wrong"}
+    server = start(in_a_bucket(s3)[1] + "profile = 'second'\n", env=env)
+    sent = server.store(instance())
+    until_copied(server)
+    server.file_of(sent).unlink()
+    assert server.fetch(sent) == encoded(sent)
+    unknown = server.command("verify")  # which has no credentials file
+    assert unknown.returncode == 1 and "no profile second" in unknown.stdout
 
 
 @slow

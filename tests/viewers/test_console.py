@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
-from tests.rig import browser, dimse, samples
+from tests.rig import browser, damage, dimse, samples
 from tests.rig.browser import photograph
 from tests.rig.reports import ct_report, scan
 from tests.rig.samples import encoded, instance, uid
@@ -215,6 +215,27 @@ def test_a_study_is_downloaded_shared_corrected_deleted_and_restored(page, serve
     page.get_by_role("link", name="Trash").click()
     page.get_by_role("row", name="After, All").get_by_role("button", name="Restore").click()
     wait_for(lambda: server.get(path_of(sent)).is_success)
+
+
+def test_a_study_whose_decision_was_lost_is_put_before_a_person(chromium, start):
+    server = start()
+    sent = server.store(instance(PatientName="Mistyped"))
+    correction = {"study": sent.StudyInstanceUID, "attributes": {"PatientName": "Right^Name"}}
+    server.api("POST", "corrections", correction)
+    server.stop()
+    damage.cut_off(max(server.data.glob("journal/studies/*/*.json")))
+    damage.lose_catalog(server.data)
+    assert server.command("reindex").returncode == 1
+    server = start()
+    with browser.opened(chromium) as page:
+        visit(page, server, "qa")
+        expect(page.get_by_text("A decision about this study has been lost")).to_be_visible()
+        expect(page.locator(".card button")).to_have_text(["It is right", "Move to trash"])
+        photograph(page, "qa-journal")
+        press(page, "It is right")
+        press(page, "Confirm")
+        wait_for(lambda: server.listed("qa", state="accepted"))
+        assert page.faults == []
 
 
 def test_qa_orders_peers_and_jobs(page, server):
