@@ -27,8 +27,8 @@ _DEADLOCK = "40P01"
 _CORRUPT_IN_SQLITE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _CORRUPT_IN_POSTGRESQL = ("XX001", "XX002")
 _REMEDY = (
-    "Stop the archive, and run filmroom restore BACKUP; or filmroom reindex, which rebuilds it "
-    "from the files and the journal."
+    "Stop the archive, and run filmroom restore BACKUP. Only if there is no backup, run "
+    "filmroom reindex, which rebuilds it without the orders and the audit trail."
 )
 
 

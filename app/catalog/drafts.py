@@ -22,7 +22,7 @@ class Draft:
     """Instances whose versions no longer follow from their files."""
     purged_files: set[str] = field(default_factory=set)
     replaced_files: set[str] = field(default_factory=set)
-    """Damaged files in whose place others were sent."""
+    """Files in whose place others were sent, as they were damaged or thought to be lost."""
     erased: set[str] = field(default_factory=set)
     """The journal's folders whose personal values are to go."""
     changes: list[dict[str, Any]] = field(default_factory=list)

@@ -279,10 +279,10 @@ def mark(connection: Connection, name: str) -> float | None:
     return None if value is None else float(value)
 
 
-def marks_named(connection: Connection, prefix: str) -> list[str]:
-    """What follows `prefix` in the names that start with it."""
-    names = connection.scalars(select(_MARKS.c.name).order_by(_MARKS.c.name))
-    return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+def marks_named(connection: Connection, prefix: str) -> dict[str, float]:
+    """The marks whose names start with `prefix`, by the rest of the name."""
+    rows = connection.execute(select(_MARKS.c.name, _MARKS.c.value).order_by(_MARKS.c.name))
+    return {name.removeprefix(prefix): value for name, value in rows if name.startswith(prefix)}
 
 
 def has_come_round(connection: Connection, name: str, pause: float, at_first: bool = False) -> bool:

@@ -11,13 +11,21 @@ import typer
 from app import config
 from app.cli.options import ConfigFile, DataFolder, opened, progress_bar, unopened
 from app.dicom.dump import printable
-from app.errors import CannotStart
 from app.services import backup as backups
-from app.services import copies, custody, dosimetry, moving, records, restoring, sources, startup
+from app.services import (
+    copies,
+    custody,
+    dosimetry,
+    moving,
+    records,
+    reindexing,
+    restoring,
+    sources,
+    startup,
+)
 from app.services.archive import MOVED
 from app.services.callers import operator
 from app.services.custody import Fault, Report
-from app.storage.spool import disk_errors
 from app.wording import counted
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
@@ -25,6 +33,11 @@ Sources = Annotated[
     list[str] | None,
     typer.Option("--from", metavar="FOLDER", help="Also use this backup or copy; repeat for more."),
 ]
+
+_LAST_RESORT = (
+    "If another backup has what is missing, damaged or lost, run filmroom reindex --from FOLDER. "
+    "An instance that no place has intact has to be sent again."
+)
 
 
 def verify(
@@ -42,10 +55,8 @@ def verify(
     """Rehash every file, the journal and the copies. Name what is missing, damaged or unlisted."""
 
     def work(report: Report) -> Counter[str]:
-        for copy in filter(copies.is_absent, archive.copies) if repair else ():
-            with disk_errors():
-                Path(copy.name).mkdir(mode=0o700, parents=True)
-            archive.tell(f"The folder of the copy {copy.name} was not there, and has been made.")
+        if repair:
+            copies.make_absent_folders(archive)
         checked = custody.verify(archive, report, repair, more or (), clear_orphans=repair)
         for lag in records.lag_of_copies(archive, operator()):
             if lag.backlog:
@@ -53,7 +64,7 @@ def verify(
         return Counter(checked=checked)
 
     with opened(config_file, data, "existing") as archive:
-        _run(work, hint="" if repair else "filmroom verify --repair mends what it can.")
+        _run(work, hint=_LAST_RESORT if repair else "filmroom verify --repair mends what it can.")
 
 
 def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sources = None) -> None:
@@ -63,11 +74,11 @@ def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sourc
     """
     with unopened(config_file, data) as archive:
         if not (more or startup.exists(archive)):
-            raise CannotStart(f"There is no archive in {archive.settings.data}")
+            raise reindexing.no_archive(archive)
         for each in more or ():
             sources.named(archive, each)  # a slip must not leave a new data folder behind
         archive.prepare("recovery")
-        _run(lambda report: custody.reindex(archive, report, more or ()))
+        _run(lambda report: custody.reindex(archive, report, more or ()), _LAST_RESORT)
 
 
 def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -88,7 +99,7 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
     with unopened(config_file, data) as archive:
         restoring.check_source(archive, folder)  # a slip must not leave a new data folder behind
         archive.prepare("recovery")
-        _run(lambda report: restoring.restore(archive, folder, report))
+        _run(lambda report: restoring.restore(archive, folder, report), _LAST_RESORT)
 
 
 def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:

@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from app import file_keys
 from app.catalog import journal, registers
 from app.catalog.database import FILE_NAME
 from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
 from app.services import journal as journals
-from app.services import transfer
+from app.services import mounts, orphans, transfer
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
 from app.services.inventory import holdings_of, unlisted
@@ -46,29 +45,34 @@ def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
         _claim(archive, backup)
         shutil.rmtree(staging := folder / "next", ignore_errors=True)
         staging.mkdir()
-        started_at = time.time()
+        mark = BACKED_UP + backup.place.name
+        note_backup = partial(registers.set_mark, name=mark, value=time.time())
         with transfer.in_folder(archive, staging) as snapshot:
             snapshot.catalog.migrate()
             copy_catalog(archive, snapshot)
+            snapshot.catalog.write(note_backup)
             archive.journal.flush()  # no backup may be ahead of the archive's own journal
             counts = copy_files(archive, backup, holdings_of(snapshot), report)
             counts["mended"] += _copy_journal(archive, snapshot, backup.place, report)
             extras = unlisted(snapshot, backup.files.keys())
+        _keep_unrelated_catalog(archive, backup)
         for name in (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
             (folder / name).unlink(missing_ok=True)
         (staging / FILE_NAME).rename(folder / FILE_NAME)
         sync(folder)
         shutil.rmtree(folder / "notes", ignore_errors=True)
         shutil.rmtree(staging)
-        _account_for(archive, backup.place, unlisted(archive, extras), report)
-        mark = BACKED_UP + backup.place.name
+        _account_for(archive, backup.place, extras, report)
         with suppress(Unavailable):
-            archive.catalog.write(partial(registers.set_mark, name=mark, value=started_at))
+            archive.catalog.write(note_backup)
+            mounts.remember(archive, Path(backup.place.name))
     return +counts
 
 
 def _claim(archive: Archive, backup: Archive) -> None:
     folder = backup.settings.data
+    if not (folder / BACKUP_MARKER).exists():
+        _check_new_folder(archive, Path(backup.place.name))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     others = {each.name for each in folder.iterdir()} - {"lost+found"}
     if others and BACKUP_MARKER not in others:
@@ -95,6 +99,39 @@ def _claim(archive: Archive, backup: Archive) -> None:
     (folder / "lock").touch()
 
 
+def _check_new_folder(archive: Archive, folder: Path) -> None:
+    for name in (str(archive.settings.data.resolve()), *archive.copy_names):
+        if any(folder.is_relative_to(Path(name, each)) for each in ("objects", "journal")):
+            raise CannotStart(f"{folder} is among the stored files of {name}; name another folder")
+    mounts.check_mounted(archive, folder)
+    with archive.catalog.read() as connection:
+        if str(folder) in registers.marks_named(connection, BACKED_UP):
+            archive.tell(f"The backup that was in {folder} has gone, so a new one is begun.")
+
+
+def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
+    """Set the last backup's catalog aside, unless the archive's has grown out of it.
+
+    After a `reindex` without a catalog, it has the only record of orders and of the audit trail.
+    """
+    if not (last := backup.settings.data / FILE_NAME).exists():
+        return
+    try:
+        with backup.catalog.read() as theirs, archive.catalog.read() as ours:
+            made_at = max(registers.marks_named(theirs, BACKED_UP).values(), default=None)
+            is_known = made_at in registers.marks_named(ours, BACKED_UP).values()
+    except Unavailable:
+        is_known = False
+    backup.catalog.close()
+    if not is_known:
+        aside = last.parent / "set-aside" / f"{time.strftime('%Y%m%d-%H%M%S')}-{FILE_NAME}"
+        aside.parent.mkdir(exist_ok=True)
+        shutil.copy(last, aside)
+        sync(aside)
+        sync(aside.parent)
+        archive.tell(f"The last backup's catalog may have more than this one, and is now {aside}")
+
+
 def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Report) -> int:
     """How many of the journal's files had to be mended."""
     with archive.lock(transfer.lock_name(backup), alone=True, wait=True):
@@ -109,12 +146,8 @@ def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Re
 
 def _account_for(archive: Archive, backup: Place, extras: list[str], report: Report) -> None:
     """Files that only the backup has. One that the archive has lost stays, and is named."""
-    decided = journals.decided(archive.catalog) if extras else None
-    for key in extras:
-        assert decided
-        is_known = file_keys.arrival_of(key) or key in decided.unnamed_files
-        if is_known and key not in decided.retired_files:
-            remedy = "only the backup has it; filmroom reindex --from FOLDER brings it back"
-            report(Fault("missing", key, remedy))
-        else:
-            backup.files.set_aside([key])
+    lost = orphans.forgotten(archive, extras)
+    remedy = "only the backup has it; filmroom verify --repair brings it back"
+    for key in lost:
+        report(Fault("missing", key, remedy))
+    backup.files.set_aside(key for key in unlisted(archive, extras) if key not in lost)

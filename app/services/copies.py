@@ -15,10 +15,10 @@ from app.catalog.queue import Job
 from app.catalog.registers import CHANGES, TRASH, Change, now
 from app.errors import Archived, CannotStart, OtherHistory, Unavailable
 from app.services import journal as journals
-from app.services import mending, transfer
+from app.services import mending, mounts, orphans, transfer
 from app.services.archive import Archive
 from app.services.faults import Fault
-from app.services.inventory import Holding, holdings_of, unlisted
+from app.services.inventory import Holding, holdings_of, later_keys, unlisted
 from app.services.jobs import Unfinished
 from app.storage.places import Place
 from app.storage.spool import disk_errors
@@ -113,6 +113,8 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
                 end = _last_change(connection)
             if wanted is None:
                 copy_files(holdings_of(archive))
+                if _is_folder(copy):
+                    mounts.remember(archive, Path(copy.name))
                 # What was restored from the trash meanwhile is after `end` in the feed.
                 _set(archive, copy, "change", end)
             elif changes:
@@ -136,10 +138,16 @@ def _write_journal(archive: Archive, copy: Place) -> None:
 
 
 def check_not_ahead(archive: Archive) -> None:
-    """Refuse to serve if a copy has decisions that the archive lacks, as after a rollback."""
+    """Refuse to serve if a copy has later decisions or images, as it does after a rollback."""
     for copy in archive.copies:
         try:
             journals.check_history(archive.catalog, copy)
+            later = orphans.forgotten(archive, later_keys(archive, copy.files))
+            if any(not archive.files.stat(key) and copy.has(key, later[key]) for key in later):
+                raise CannotStart(
+                    f"The copy {copy.name} has later images than the archive, which has gone back "
+                    "in time. To take them over, run filmroom reindex."
+                )
         except OtherHistory as error:
             raise CannotStart(str(error)) from error
         except Unavailable as error:
@@ -151,12 +159,25 @@ def check_present(archive: Archive, copy: Place) -> None:
     if is_absent(copy) and entries_copied(archive, copy):
         raise Unavailable(
             f"The copy's folder {copy.name} has gone. Mount its disk; or, to fill a new one, make "
-            "the folder or run filmroom verify --repair."
+            "the folder."
         )
 
 
 def is_absent(copy: Place) -> bool:
-    return not (copy.name.startswith("s3://") or Path(copy.name).exists())
+    return _is_folder(copy) and not Path(copy.name).exists()
+
+
+def make_absent_folders(archive: Archive) -> None:
+    """For a repair, which fills them again. One whose disk is not mounted is refused."""
+    for folder in (Path(each.name) for each in archive.copies if is_absent(each)):
+        mounts.check_mounted(archive, folder)
+        with disk_errors():
+            folder.mkdir(mode=0o700, parents=True)
+        archive.tell(f"The folder of the copy {folder} was not there, and has been made.")
+
+
+def _is_folder(copy: Place) -> bool:
+    return not copy.name.startswith("s3://")
 
 
 def awaited(archive: Archive, copy: Place) -> set[str] | None:

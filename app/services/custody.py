@@ -70,7 +70,11 @@ def verify(
         _check_own_journal(archive, repair, count_and_report)
         count = _check_files(archive, replicas, repair, count_and_report)
         strays = orphans.find(archive, LONGEST_ELSEWHERE)
-        if clear_orphans and not archive.is_backup:  # whose journal only its archive may add to
+        # Only its archive may add to a backup's journal.
+        clear_orphans = clear_orphans and not archive.is_backup
+        for replica in replicas:
+            strays += replica.check_extras(take=clear_orphans)
+        if clear_orphans:
             places = [each.place for each in replicas]
             strays = orphans.clear(archive, strays, places, count_and_report)
         for key in strays:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from itertools import islice
 
+from app import file_keys
 from app.catalog import holdings, upkeep
 from app.catalog.entries import Row
 from app.catalog.records import StoredInstance
 from app.services.archive import Archive
+from app.storage.store import Store
 
 _BATCH = 500
 
@@ -59,3 +62,12 @@ def unlisted(archive: Archive, keys: Iterable[str]) -> list[str]:
     with archive.catalog.read() as connection:
         trashed = {row["key"] for row in upkeep.trashed_files(connection)} if found else set()
     return [key for key in found if key not in trashed]
+
+
+def later_keys(archive: Archive, files: Store) -> list[str]:
+    """The keys in a store that came after the catalog's newest instance. It lists few folders."""
+    with archive.catalog.read() as connection:
+        newest, received_at = upkeep.newest_instance(connection) or (0, None)
+    start = received_at and file_keys.folder_at((received_at - timedelta(hours=1)).timestamp())
+    recent = files.keys(start=start or "")
+    return [key for key in recent if (file_keys.arrival_of(key) or 0) > newest]

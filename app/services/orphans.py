@@ -1,13 +1,15 @@
-"""Stored files that the catalog does not list."""
+"""Files that the catalog does not list, in the archive's own storage or in a copy or a backup."""
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from app import file_keys
-from app.catalog import replay
+from app.catalog import drafts, replay
+from app.catalog.database import Connection
 from app.errors import Unavailable
 from app.services import adoption, mending
 from app.services import journal as journals
@@ -36,6 +38,17 @@ def find(archive: Archive, longest_elsewhere: float) -> list[str]:
     return unlisted(archive, settled)
 
 
+def forgotten(archive: Archive, keys: Iterable[str]) -> dict[str, str]:
+    """Those of a replica's keys that the archive had and never let go, each with its checksum."""
+    if not (extras := unlisted(archive, keys)):
+        return {}
+    decided = journals.decided(archive.catalog)
+    once_held = {key for key in extras if file_keys.arrival_of(key) or key in decided.unnamed_files}
+    # The second look finds a file that was on its way out of the trash during the first.
+    lost = unlisted(archive, sorted(once_held - decided.retired_files))
+    return {key: decided.checksum_of(key) for key in lost}
+
+
 def clear(
     archive: Archive, orphans: list[str], others: Sequence[Place], report: Report
 ) -> list[str]:
@@ -57,12 +70,18 @@ def clear(
             report(Fault("orphan", key, remedy="added"))
             continue
         reason = reasons.get(key, Fault("orphan", key, "it had been purged or replaced"))
+        if reason.kind == "conflict":  # or a copy that has it too would bring it back
+            archive.journal.decide(partial(_retire, key))
         if reason.kind != "unreadable" or not file_keys.arrival_of(key):  # else it may yet be read
             archive.files.set_aside([key])
         if archive.files.stat(key):
             remaining.append(key)
         elif reason.kind == "damaged":  # an instance is lost with it, which is no repair
-            report(replace(reason, what="now set aside, as no copy or backup has it intact"))
+            report(replace(reason, what="now set aside, as no known place has it intact"))
         else:
             report(replace(reason, remedy="set aside"))
     return remaining
+
+
+def _retire(key: str, connection: Connection) -> None:
+    drafts.of(connection).replaced_files.add(key)

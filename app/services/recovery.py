@@ -56,7 +56,7 @@ def recover(
     planned = replay.plan(archive, found)
     decided = planned.decided
     counts, intact = _fetch(archive, others, decided, report)
-    keys = _clear_retired(archive, decided)
+    keys, counts["purged"] = _clear_retired(archive, decided)
     if not is_upgrade or unlisted(archive, keys):
         archive.catalog.write(catalog_replay.skip_feed_ahead)
     listed: set[str] = set()
@@ -118,12 +118,12 @@ def _fetch(
     return counts, intact
 
 
-def _clear_retired(archive: Archive, decided: Decisions) -> list[str]:
-    """Finish any removal that was cut off or has been undone, and give the keys that remain."""
+def _clear_retired(archive: Archive, decided: Decisions) -> tuple[list[str], int]:
+    """Finish any removal that was cut off or undone. Gives the keys left, and the count purged."""
     keys = set(archive.files.keys())
     archive.files.remove(sorted(keys & decided.purged_files))
     archive.files.set_aside(keys & decided.replaced_files)
-    return sorted(keys - decided.retired_files)
+    return sorted(keys - decided.retired_files), len(keys & decided.purged_files)
 
 
 def _rewrite_journal(archive: Archive) -> None:

@@ -12,7 +12,17 @@ from app.catalog.ledger import Ledger
 from app.catalog.records import Entry, StoredInstance
 from app.dicom.attributes import Level
 from app.errors import CannotStart, CatalogCorrupt, Unavailable
-from app.services import adoption, dosimetry, faults, mending, recovery, sources, unfinished
+from app.services import (
+    adoption,
+    copies,
+    dosimetry,
+    faults,
+    mending,
+    notes,
+    recovery,
+    sources,
+    unfinished,
+)
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.inventory import Holding, holdings_of
@@ -25,6 +35,7 @@ from app.storage.spool import disk_errors
 ONLY_IN_THE_CATALOG = (
     "orders, performed steps and their dose, jobs, peers added at run time, and the audit trail"
 )
+UNNOTICED = "A file that was lost along with it is noticed only if the journal knows of that file."
 
 
 def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -> Counter[str]:
@@ -32,12 +43,11 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
     report, begun = faults.once_each(report), unfinished.find(archive)
     if begun and begun.command == "restore":
         raise begun.refusal(archive)
-    others = sources.distinct(
-        [*(sources.named(archive, each) for each in more), *reachable_copies(archive, report)]
-    )
+    named = [sources.named(archive, each) for each in more]
     has_catalog = has_sound_catalog(archive)
-    if not (begun or has_catalog or any(map(_holds_anything, [archive.place, *others]))):
-        raise CannotStart(f"There is no archive in {archive.place.name}")
+    if not (begun or has_catalog or any(map(_holds_anything, [archive.place, *named]))):
+        raise no_archive(archive)
+    others = sources.distinct([*named, *reachable_copies(archive, report)])
     if has_catalog and not any(map(_holds_anything, others)):
         archive.check_has_files()
     found = recovery.survey(archive, others, has_catalog)
@@ -51,24 +61,51 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
     counts = Counter(reread=_reread_all(archive, recovered, report)) + recovered.counts
     finish(archive, recovered.listed | recovered.intact, report)
     if not had_catalog:
-        archive.tell(f"Lost with the catalog: {ONLY_IN_THE_CATALOG}.")
+        archive.tell(f"Lost with the catalog: {ONLY_IN_THE_CATALOG}. {UNNOTICED}")
     if not (had_catalog or recovered.decided.secrets):
         archive.tell(
             "There was no journal, so tokens and the key to anonymized UIDs are lost too. "
-            "On loopback the archive is open to all until you create a token."
+            "On loopback the archive is open to all until you create a token. "
+            "If a backup has them, move the catalog and journal/ away, and restore it."
         )
     return counts
 
 
+def no_archive(archive: Archive) -> CannotStart:
+    return CannotStart(
+        f"There is no archive in {archive.place.name}. Check --data; or, if its disk is gone, run "
+        "filmroom restore with a backup or a copy."
+    )
+
+
 def reachable_copies(archive: Archive, report: Report) -> list[Place]:
+    """A recovery may leave a copy out only if the archive still has its own files and journal."""
     found = []
     for copy in archive.copies:
         try:
             _holds_anything(copy)
-            found.append(copy)
+            cause = "Its folder is not there." if copies.is_absent(copy) else ""
         except Unavailable as error:
-            report(Fault("unreadable", "", f"the copy {copy.name}, which is left out. {error}"))
+            cause = f"{error}."
+        if not cause:
+            found.append(copy)
+        elif not has_own_history(archive):
+            raise CannotStart(
+                f"The copy {copy.name} cannot be read, and may have the latest images and "
+                f"decisions. {cause} Mount or reconnect it. If it is gone for good, take it out of "
+                "storage.copies. Then run this again."
+            )
+        elif copies.is_absent(copy):  # it may be new in the settings
+            archive.tell(f"The copy {copy.name} is left out. {cause}")
+        else:
+            report(Fault("unreadable", "", f"the copy {copy.name}, which is left out. {cause}"))
     return found
+
+
+def has_own_history(archive: Archive) -> bool:
+    """Whether its own storage says what has been decided, in a journal or in the older notes."""
+    has_files = next(archive.files.keys(), None) is not None
+    return has_files and (sources.has_entries(archive.place) or notes.are_present(archive))
 
 
 def has_sound_catalog(archive: Archive) -> bool:

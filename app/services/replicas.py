@@ -1,12 +1,13 @@
 """Check a copy or a backup against the archive, for `verify`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from app import file_keys
 from app.errors import Archived, Unavailable
-from app.services import copies, mending, sources, transfer
+from app.services import copies, mending, orphans, sources, transfer
 from app.services import journal as journals
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
@@ -57,6 +58,29 @@ class Replica:
         self._report(replace(fault, place=self.place.name, remedy="mended" if is_mended else None))
         if self._failures >= FAILURES_IN_AN_OUTAGE:
             self._report(Fault("unreadable", "", "all the other files", place=self.place.name))
+
+    def check_extras(self, take: bool) -> list[str]:
+        """Name the files that it has and the archive has lost; with `take`, fetch and give them."""
+        archive, place, taken = self._archive, self.place, []
+        if self._failures >= FAILURES_IN_AN_OUTAGE or not journals.head_of(place).number:
+            return []  # without a journal, nothing says that its files are this archive's
+        for key, checksum in orphans.forgotten(archive, place.files.keys()).items():
+            if archive.files.stat(key):  # it is an orphan, and is dealt with as one
+                continue
+            if take and mending.copy_from_any(archive.place, [place], key, checksum):
+                taken.append(key)
+            elif not self._is_damaged(key, checksum):
+                self._report(Fault("missing", key, f"only {place.name} has it"))
+            else:
+                what = "a file that the archive has lost"
+                self._report(Fault("damaged", key, what, place=place.name))
+                place.files.set_aside([key] if take else [])
+        return taken
+
+    def _is_damaged(self, key: str, checksum: str) -> bool:
+        with suppress(Archived):
+            return not self.place.has(key, checksum)
+        return False
 
     def _fault_of(self, held: Holding) -> Fault | None:
         if self.place.has(held.key, held.sha256):

@@ -28,11 +28,14 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     is_in_use = has_catalog and _lists_anything(archive)
     if is_in_use and has_files and not begun:
         raise CannotStart(
-            f"The archive in {archive.settings.data} is not empty. To add what it lacks, run "
-            f"filmroom reindex --from {folder}"
+            f"The archive in {archive.settings.data} is not empty. To add the images and decisions "
+            f"that it lacks, run filmroom reindex --from {folder}. To go back to a backup's orders "
+            "and audit trail, first move the catalog away, or name an empty one in catalog.url."
         )
     keeps_catalog = is_in_use and (begun is None or begun.had_catalog)
     others = sources.distinct([source, *reindexing.reachable_copies(archive, report)])
+    later = (each for each in others[1:] if sources.has_entries(each))
+    has_later = keeps_catalog or reindexing.has_own_history(archive) or any(later)
     with disk_errors(), ExitStack() as stack:
         found = sources.read_journals(source, others[1:])
         own = sources.read_journal(archive.place)
@@ -60,6 +63,18 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     if not keeps_catalog:
         fate = "are as they were at the backup" if snapshot else "are lost with the catalog"
         archive.tell(f"{reindexing.ONLY_IN_THE_CATALOG.capitalize()} {fate}.")
+    if not (keeps_catalog or snapshot):
+        archive.tell(reindexing.UNNOTICED)
+    if snapshot and not (has_later or begun or source.name in archive.copy_names):
+        archive.tell(
+            "There was nothing newer than the backup. Images, corrections and deletions that came "
+            "after it are lost, and tokens that were revoked after it work again."
+        )
+    if archive.copies and not has_files:
+        archive.tell(
+            "This archive will write to the copies in its settings. If the one that it came from "
+            "is still in use, take them out before you start it."
+        )
     return recovered.counts
 
 

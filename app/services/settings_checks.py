@@ -16,6 +16,11 @@ def check(archive: Archive) -> None:
     names = [archive.place.name, *archive.copy_names]
     for number, name in enumerate(names[1:]):
         is_within = any(f"{name}/".startswith(f"{each}/objects/") for each in names)
+        if name == archive.place.name:
+            raise CannotStart(
+                f"The setting storage.copies.{number} needs a place of its own, and {name} is "
+                "named as the archive's too. A copy is checked by running verify on its archive."
+            )
         if names.count(name) > 1 or is_within:
             raise CannotStart(f"The setting storage.copies.{number} needs a place of its own")
     if charsets.codec_for(settings.fallback_charset) is None:

@@ -36,7 +36,7 @@ def named(archive: Archive, name: Path | str) -> Place:
         raise CannotStart(f"{name} is the archive's own storage")
     is_backup = Path(place.name, BACKUP_MARKER).exists()
     if not (is_backup or has_entries(place) or next(place.files.keys(), None)):
-        raise CannotStart(f"There is no backup or copy in {name}")
+        raise CannotStart(f"There is no backup or copy in {name}. Check the path and the mount.")
     return place
 
 
@@ -116,12 +116,17 @@ def read_journal(place: Place) -> FoundJournal:
 def read_journals(own: Place, others: Sequence[Place]) -> FoundJournal:
     """One journal, put together from what each of these places has of it."""
     found = read_journal(own)
+    agreeing = [own.name] if found.files else []
     for place in others:
         theirs = read_journal(place)
         if number := found.parts_from(theirs.files):
             raise CannotStart(
-                f"{place.name} is of another archive, or went another way from journal entry "
-                f"{number} on. Nothing was taken from it; leave it out and run this again."
+                f"The journals in {' and '.join(agreeing)} and in {place.name} disagree from entry "
+                f"{number} on, so nothing was done. Either one is of another archive: leave that "
+                "out of the command and of storage.copies. Or the archive has gone on from an "
+                'incomplete recovery: see "Two journals disagree" in docs/recovery.md.'
             )
         found.add(theirs.files, theirs.last)
+        if theirs.files:
+            agreeing.append(place.name)
     return found

@@ -2,18 +2,17 @@
 
 import logging
 from contextlib import suppress
-from datetime import timedelta
 from pathlib import Path
 
 from app import file_keys
-from app.catalog import entries, journal, upkeep
+from app.catalog import entries, journal
 from app.catalog.database import FILE_NAME, Connection
-from app.errors import CannotStart, OtherHistory, Unavailable
+from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
 from app.services import journal as journals
 from app.services import notes, recovery, settings_checks, sources, unfinished
 from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
 from app.services.faults import Fault
-from app.services.inventory import unlisted
+from app.services.inventory import later_keys, unlisted
 from app.services.unfinished import Recovery
 from app.storage.disk import Disk
 
@@ -34,11 +33,17 @@ def prepare(archive: Archive, use: Use) -> None:
                 f"{data} is a backup, and has no copies. Restore it to another folder, or remove "
                 f"its file {BACKUP_MARKER} to make it the archive."
             )
+        if use == "existing" and archive.is_backup:
+            _check_backup_catalog(archive)
         if use != "recovery":
             _open_catalog(archive, use)
     except BlockingIOError as error:
         is_alone = use in ("alone", "recovery")
-        other = "another command or a server" if is_alone else "reindex, restore or migrate"
+        other = (
+            "another command or a server. Stop that first."
+            if is_alone
+            else "reindex, restore or migrate. Wait for that to end."
+        )
         raise CannotStart(f"The archive in {data} is in use by {other}") from error
     except OSError as error:
         raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
@@ -49,12 +54,22 @@ def prepare(archive: Archive, use: Use) -> None:
 def exists(archive: Archive) -> bool:
     """Whether the settings name anything that there may be an archive in."""
     settings = archive.settings
-    is_elsewhere = archive.is_shared or settings.storage.url or settings.storage.copies
-    return bool(is_elsewhere) or _has_been_used(settings.data)
+    return bool(archive.is_shared or settings.storage.url) or _has_been_used(settings.data)
 
 
 def _has_been_used(data: Path) -> bool:
     return any((data / name).exists() for name in (FILE_NAME, "objects", "journal", MOVED))
+
+
+def _check_backup_catalog(archive: Archive) -> None:
+    if (path := archive.settings.data / FILE_NAME).exists():
+        try:
+            archive.catalog.check_integrity()
+        except CatalogCorrupt as error:
+            raise CannotStart(
+                f"The backup's catalog {path} is corrupt. Make the backup again. If the archive is "
+                "gone, filmroom restore rebuilds the catalog from the backup's journal."
+            ) from error
 
 
 def _open_catalog(archive: Archive, use: Use) -> None:
@@ -69,8 +84,8 @@ def _open_catalog(archive: Archive, use: Use) -> None:
     elif has_files or has_journal:
         if use != "alone":
             raise CannotStart(
-                f"{archive.place.name} has stored files but no catalog. Check catalog.url; or run "
-                "filmroom restore BACKUP; or run filmroom reindex."
+                f"{archive.place.name} has stored files but no catalog. Check catalog.url. If it "
+                "is lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
             )
         unfinished.mark(archive, begun := begun or Recovery("reindex", had_catalog=False))
     elif use == "existing":
@@ -129,11 +144,7 @@ def _reason_to_recover(archive: Archive) -> str | None:
 
 def _has_later_files(archive: Archive) -> bool:
     """Plain ingest writes no entry, so only the files show that a catalog has missed some."""
-    with archive.catalog.read() as connection:
-        newest, received_at = upkeep.newest_instance(connection) or (0, None)
-    start = received_at and file_keys.folder_at((received_at - timedelta(hours=1)).timestamp())
-    recent = archive.files.keys(start=start or "")
-    later = unlisted(archive, (key for key in recent if (file_keys.arrival_of(key) or 0) > newest))
+    later = unlisted(archive, later_keys(archive, archive.files))
     # A file that another process is about to commit looks the same.
     if not later or archive.incoming.intended() & set(later) or archive.catalog.has_other_users():
         return False
@@ -162,8 +173,8 @@ def _check_nothing_to_restore(archive: Archive) -> None:
         with suppress(Unavailable):
             if sources.has_entries(copy):
                 raise CannotStart(
-                    f"{archive.place.name} is empty, and its copy holds an archive. To bring that "
-                    f"back, run filmroom restore {copy.name}"
+                    f"{archive.place.name} is empty, and its copy holds an archive. Run filmroom "
+                    f"restore BACKUP; or, without a backup, run filmroom restore {copy.name}"
                 )
 
 

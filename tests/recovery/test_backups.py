@@ -1,10 +1,13 @@
 """A backup is checked and mended as it is made, and a restore never mixes archives."""
 
+import os
 import shutil
 
 import pytest
 
-from tests.rig import damage
+from app.errors import CannotStart
+from app.services import backup, copies
+from tests.rig import calls, damage
 from tests.rig.answers import answers
 from tests.rig.samples import encoded, instance
 from tests.rig.server import Server, filmroom, path_of
@@ -61,8 +64,70 @@ def test_a_file_that_only_the_backup_has_left_is_named_and_kept(start):
     server.command("reindex").check_returncode()
     done = server.command("backup", "backup")
     assert done.returncode == 1 and "only the backup has it" in done.stdout
-    server.command("reindex", "--from", "backup").check_returncode()
+    assert "backup has it" in server.command("verify", "--from", "backup").stdout
+    assert "1 added, no faults" in server.command("verify", "--repair").stdout
     assert start().fetch(lost) == encoded(lost)
+
+
+def test_a_lost_file_that_was_sent_again_is_not_asked_for_for_ever(start):
+    server = start()
+    lost, _ = server.store(instance()), server.store(instance())
+    server.command("backup", "backup").check_returncode()
+    server.stop()
+    server.file_of(lost).unlink()
+    damage.lose_catalog(server.data)
+    server.command("reindex").check_returncode()
+    server = start()
+    server.store(lost)
+    assert "1 set aside" in server.command("verify", "--repair", "--from", "backup").stdout
+    for command in (["backup", "backup"], ["verify", "--from", "backup"]):
+        server.command(*command).check_returncode()
+    assert server.fetch(lost) == encoded(lost)
+
+
+def test_a_rebuilt_catalog_does_not_cost_the_backup_its_orders(used):
+    server = used()
+    for _ in range(2):
+        assert server.command("backup", "backup").stderr == ""
+    server.stop()
+    damage.lose_catalog(server.data)
+    server.command("reindex").check_returncode()
+    told = server.command("backup", "backup").stderr
+    (aside,) = server.folder.glob("backup/set-aside/*catalog.sqlite")
+    assert aside.name in told
+    assert "move the catalog away" in server.command("restore", "backup").stderr
+    aside.rename(server.folder / "backup" / "catalog.sqlite")
+    damage.lose_catalog(server.data)
+    server.command("restore", "backup").check_returncode()
+    again = server.again()
+    assert answers(again) == server.before and again.listed("worklist")
+    assert server.command("backup", "backup").stderr == ""
+
+
+def test_a_backup_says_when_it_begins_anew_and_stays_out_of_the_stored_files(start):
+    server = start()
+    server.store(instance())
+    server.command("backup", "backup").check_returncode()
+    shutil.rmtree(server.folder / "backup")
+    assert "has gone" in server.command("backup", "backup").stderr
+    assert "among the stored files" in server.command("backup", "data/objects/x").stderr
+    assert not (server.data / "objects" / "x").exists()
+
+
+def test_nothing_is_written_under_a_disk_that_is_not_mounted(open_archive, tmp_path, monkeypatch):
+    disk = tmp_path.resolve() / "disk"
+    archive = open_archive(storage={"copies": [{"path": disk / "copy"}]})
+    calls.store(archive, instance())
+    with monkeypatch.context() as patch:  # a test may not mount one
+        patch.setattr(os.path, "ismount", lambda path: path == disk)
+        copies.catch_up(archive, archive.copies[0], [])
+        backup.back_up(archive, disk / "backup", pytest.fail)
+    shutil.rmtree(disk)
+    with pytest.raises(CannotStart, match="not mounted"):
+        backup.back_up(archive, disk / "backup", pytest.fail)
+    with pytest.raises(CannotStart, match="not mounted"):
+        copies.make_absent_folders(archive)
+    assert not disk.exists()
 
 
 def test_a_backup_whose_catalog_is_corrupt_still_restores(used):
@@ -71,6 +136,7 @@ def test_a_backup_whose_catalog_is_corrupt_still_restores(used):
     server.stop()
     shutil.rmtree(server.data)
     damage.corrupt_catalog(server.folder / "backup")
+    assert "Make the backup again" in server.command("verify", "--data", "backup").stderr
     done = server.command("restore", "backup")
     assert done.returncode == 1 and "catalog.sqlite" in done.stdout
     assert answers(server.again()) == server.before
@@ -97,7 +163,7 @@ def test_a_cursor_from_after_the_backup_hears_of_what_follows_the_restore(start)
     cursor = server.api("GET", "changes")["next"]
     server.stop()
     shutil.rmtree(server.data)
-    server.command("restore", "backup").check_returncode()
+    assert "nothing newer than the backup" in server.command("restore", "backup").stderr
     server = start()
     sent = server.store(instance())
     assert sent.SOPInstanceUID in [e["instance"] for e in server.listed("changes", cursor=cursor)]

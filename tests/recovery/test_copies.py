@@ -179,6 +179,68 @@ def test_a_data_folder_that_was_rolled_back_is_not_served_while_its_copy_knows_m
 
 
 @slow
+def test_images_that_only_the_copy_has_after_a_rollback_are_noticed(start):
+    server = start(IN_A_FOLDER)
+    server.store(instance())
+    until_copied(server)
+    server.stop()
+    shutil.copytree(server.data, server.folder / "snapshot")
+    server = start(IN_A_FOLDER)
+    later = server.store(instance())
+    until_copied(server)
+    server.stop()
+    shutil.rmtree(server.data)
+    (server.folder / "snapshot").rename(server.data)
+    assert "later images" in server.command("serve", "--http-port", 0, "--dicom-port", 0).stderr
+    assert server.command("verify").stdout.endswith("1 checked, 1 missing\n")
+    server.command("reindex").check_returncode()
+    assert start(IN_A_FOLDER).fetch(later) == encoded(later)
+
+
+@slow
+def test_a_restore_does_not_go_ahead_without_the_copy_and_one_that_did_can_be_redone(used, start):
+    server = used(IN_A_FOLDER)
+    server.command("backup", "backup").check_returncode()
+    moved = server.store(instance(PatientID="WRONG"))
+    server.api("POST", "corrections/move", {"study": moved.StudyInstanceUID, "to": {"id": "PLAIN"}})
+    until_copied(server)
+    server.stop()
+    shutil.rmtree(server.data)
+    unmounted = (server.folder / "copy").rename(server.folder / "unmounted")
+    for command in (["restore", "backup"], ["reindex", "--from", "backup"]):
+        refused = server.command(*command)
+        assert refused.returncode and "Mount or reconnect it" in refused.stderr
+    assert not list(server.data.glob("objects/**/*.dcm"))
+
+    server.config.write_text("")
+    server.command("restore", "backup").check_returncode()
+    without = start()
+    without.http.headers["Authorization"] = f"Bearer {server.tokens['admin']}"
+    meanwhile = without.store(instance())
+    without.api("POST", "tokens", {"name": "meanwhile", "role": "reader"})
+    without.stop()
+    unmounted.rename(server.folder / "copy")
+    server.config.write_text(IN_A_FOLDER)
+    assert "Two journals disagree" in server.command("reindex").stderr
+    damage.lose_catalog(server.data)
+    shutil.rmtree(server.data / "journal")
+    server.command("restore", "copy").check_returncode()
+    again = server.again()
+    assert again.find(StudyInstanceUID=moved.StudyInstanceUID)[0].PatientID == "PLAIN"
+    assert again.fetch(meanwhile) == encoded(meanwhile)
+
+
+@slow
+def test_reindex_makes_no_second_archive_out_of_the_copy(start):
+    server = start(IN_A_FOLDER)
+    server.store(instance())
+    until_copied(server)
+    refused = server.command("reindex", "--data", "typo")
+    assert refused.returncode and "no archive" in refused.stderr
+    assert not (server.folder / "typo").exists()
+
+
+@slow
 def test_a_copy_takes_its_keys_from_its_profile(start, s3, tmp_path):
     names = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
     lines = ["[second]", *(f"{name.lower()} = {os.environ[name]}" for name in names)]

@@ -28,7 +28,7 @@ def test_each_section_does_what_it_says(used, tmp_path):
         token = f"Authorization: {server.http.headers['Authorization']}"
         curl = f'curl() {{ {tools.find("curl")} -sS --fail-with-body -H "{token}" "$@"; }}\n'
         path = ":".join(
-            str(Path(each).parent) for each in (FILMROOM, *map(tools.find, ("jq", "grep")))
+            str(Path(each).parent) for each in (FILMROOM, *map(tools.find, ("jq", "grep", "mv")))
         )
         options = {"cwd": tmp_path, "env": {"PATH": path, **variables}}
         printed = tools.run("bash", "-euo", "pipefail", "-c", curl + script, **options).stdout
@@ -52,6 +52,15 @@ def test_each_section_does_what_it_says(used, tmp_path):
         for place in (server.data, tmp_path / "disk2" / "filmroom"):
             damage.cut_off(place / "journal" / "000000000005.json")
 
+    def part_the_journals():
+        damage.lose_catalog(server.data)
+        shutil.rmtree(server.data / "journal")
+        settings = server.config.read_text()
+        server.config.write_text("")
+        assert "lost: the journal" in server.command("reindex").stdout
+        server.config.write_text(settings)
+        assert "Two journals disagree" in server.command("reindex").stderr
+
     (tmp_path / "disk2").mkdir()
     server = first = used(f"[[storage.copies]]\npath = '{tmp_path}/disk2/filmroom'")
     server.command("backup", tmp_path / "backup" / "filmroom").check_returncode()
@@ -70,6 +79,7 @@ def test_each_section_does_what_it_says(used, tmp_path):
         "The first disk is gone": lambda: shutil.rmtree(first.data),
         "A recovery was interrupted": interrupt_a_reindex,
         "Part of the journal is lost": lose_an_entry,
+        "Two journals disagree": part_the_journals,
     }.items():
         server.stop()
         disaster()
