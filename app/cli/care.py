@@ -35,7 +35,7 @@ Sources = Annotated[
 ]
 
 _LAST_RESORT = (
-    "If another backup has what is missing, damaged or lost, run filmroom reindex --from FOLDER. "
+    "If another backup has what is missing or damaged, run filmroom reindex --from FOLDER. "
     "An instance that no place has intact has to be sent again."
 )
 

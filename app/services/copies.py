@@ -168,9 +168,13 @@ def is_absent(copy: Place) -> bool:
 
 
 def make_absent_folders(archive: Archive) -> None:
-    """For a repair, which fills them again. One whose disk is not mounted is refused."""
+    """For a repair, which fills them again. One whose disk is not mounted is left alone."""
     for folder in (Path(each.name) for each in archive.copies if is_absent(each)):
-        mounts.check_mounted(archive, folder)
+        try:
+            mounts.check_mounted(archive, folder)
+        except CannotStart as refusal:
+            archive.tell(str(refusal))
+            continue
         with disk_errors():
             folder.mkdir(mode=0o700, parents=True)
         archive.tell(f"The folder of the copy {folder} was not there, and has been made.")

@@ -66,9 +66,10 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     if not (keeps_catalog or snapshot):
         archive.tell(reindexing.UNNOTICED)
     if snapshot and not (has_later or begun or source.name in archive.copy_names):
+        lost = "Corrections and deletions" if has_files else "Images, corrections and deletions"
         archive.tell(
-            "There was nothing newer than the backup. Images, corrections and deletions that came "
-            "after it are lost, and tokens that were revoked after it work again."
+            f"No journal was newer than the backup. {lost} that came after it are lost, and "
+            "tokens that were revoked after it work again."
         )
     if archive.copies and not has_files:
         archive.tell(

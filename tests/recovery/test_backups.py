@@ -125,8 +125,7 @@ def test_nothing_is_written_under_a_disk_that_is_not_mounted(open_archive, tmp_p
     shutil.rmtree(disk)
     with pytest.raises(CannotStart, match="not mounted"):
         backup.back_up(archive, disk / "backup", pytest.fail)
-    with pytest.raises(CannotStart, match="not mounted"):
-        copies.make_absent_folders(archive)
+    copies.make_absent_folders(archive)
     assert not disk.exists()
 
 
@@ -163,7 +162,7 @@ def test_a_cursor_from_after_the_backup_hears_of_what_follows_the_restore(start)
     cursor = server.api("GET", "changes")["next"]
     server.stop()
     shutil.rmtree(server.data)
-    assert "nothing newer than the backup" in server.command("restore", "backup").stderr
+    assert "revoked after it work again" in server.command("restore", "backup").stderr
     server = start()
     sent = server.store(instance())
     assert sent.SOPInstanceUID in [e["instance"] for e in server.listed("changes", cursor=cursor)]
