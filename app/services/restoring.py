@@ -34,8 +34,8 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
         )
     keeps_catalog = is_in_use and (begun is None or begun.had_catalog)
     others = sources.distinct([source, *reindexing.reachable_copies(archive, report)])
-    later = (each for each in others[1:] if sources.has_entries(each))
-    has_later = keeps_catalog or reindexing.has_own_history(archive) or any(later)
+    copies = (each for each in others if each.name in archive.copy_names)
+    has_later = reindexing.has_own_history(archive) or any(map(sources.has_entries, copies))
     with disk_errors(), ExitStack() as stack:
         found = sources.read_journals(source, others[1:])
         own = sources.read_journal(archive.place)
@@ -61,22 +61,28 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     reindexing.finish(archive, recovered.listed | recovered.intact, report)
     archive.tell(f"Restored into {archive.place.name}.")
     if not keeps_catalog:
-        fate = "are as they were at the backup" if snapshot else "are lost with the catalog"
-        archive.tell(f"{reindexing.ONLY_IN_THE_CATALOG.capitalize()} {fate}.")
-    if not (keeps_catalog or snapshot):
-        archive.tell(reindexing.UNNOTICED)
-    if snapshot and not (has_later or begun or source.name in archive.copy_names):
-        lost = "Corrections and deletions" if has_files else "Images, corrections and deletions"
-        archive.tell(
-            f"No journal was newer than the backup. {lost} that came after it are lost, and "
-            "tokens that were revoked after it work again."
-        )
+        _tell_losses(archive, snapshot is not None, has_later, has_files)
     if archive.copies and not has_files:
         archive.tell(
             "This archive will write to the copies in its settings. If the one that it came from "
             "is still in use, take them out before you start it."
         )
     return recovered.counts
+
+
+def _tell_losses(archive: Archive, from_backup: bool, has_later: bool, had_files: bool) -> None:
+    """`has_later` says that a journal went on after the backup, in the archive or in a copy."""
+    rest = reindexing.ONLY_IN_THE_CATALOG.capitalize()
+    if not from_backup:
+        archive.tell(f"{rest} are lost with the catalog. {reindexing.UNNOTICED}")
+        return
+    archive.tell(f"{rest} are as they were at the backup.")
+    if not has_later:
+        lost = "Corrections and deletions" if had_files else "Images, corrections and deletions"
+        archive.tell(
+            f"No journal was newer than the backup. {lost} that came after it are lost, and "
+            "tokens that were revoked after it work again."
+        )
 
 
 def check_source(archive: Archive, folder: Path | str) -> Place:
