@@ -169,10 +169,10 @@ class Archive:
 
     def check_has_files(self) -> None:
         """Refuse storage that lacks all of a catalog's files, if it may be the wrong storage."""
-        if (self.is_shared or self.settings.storage.url) and next(self.files.keys(), None) is None:
+        if (self.is_shared or self.settings.storage.url) and not self.place.has_files():
             with self.catalog.read() as connection:
                 # Another node may have stored the very first file just now.
-                if not upkeep.is_empty(connection) and next(self.files.keys(), None) is None:
+                if not upkeep.is_empty(connection) and not self.place.has_files():
                     raise CannotStart(
                         f"{self.place.name} has none of the catalog's files; see storage.url. If "
                         "they are lost, run filmroom restore with a backup or a copy."

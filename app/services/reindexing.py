@@ -45,13 +45,13 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
         raise begun.refusal(archive)
     named = [sources.named(archive, each) for each in more]
     has_catalog = has_sound_catalog(archive)
-    if not (begun or has_catalog or any(map(_holds_anything, [archive.place, *named]))):
+    if not (begun or has_catalog or any(map(sources.holds_anything, [archive.place, *named]))):
         raise no_archive(archive)
     others = sources.distinct([*named, *reachable_copies(archive, report)])
-    if has_catalog and not any(map(_holds_anything, others)):
+    if has_catalog and not any(map(sources.holds_anything, others)):
         archive.check_has_files()
     found = recovery.survey(archive, others, has_catalog)
-    if not (has_catalog or _holds_anything(archive.place)):
+    if not (has_catalog or sources.holds_anything(archive.place)):
         archive.tell(f"There is no archive in {archive.place.name}, so a new one is made there.")
     had_catalog = begun.had_catalog if begun else has_catalog
     unfinished.mark(archive, Recovery("reindex", had_catalog=had_catalog))
@@ -83,7 +83,7 @@ def reachable_copies(archive: Archive, report: Report) -> list[Place]:
     found = []
     for copy in archive.copies:
         try:
-            _holds_anything(copy)
+            sources.holds_anything(copy)
             cause = "Its folder is not there." if copies.is_absent(copy) else ""
         except Unavailable as error:
             cause = f"{error}."
@@ -104,8 +104,8 @@ def reachable_copies(archive: Archive, report: Report) -> list[Place]:
 
 def has_own_history(archive: Archive) -> bool:
     """Whether its own storage says what has been decided, in a journal or in the older notes."""
-    has_files = next(archive.files.keys(), None) is not None
-    return has_files and (sources.has_entries(archive.place) or notes.are_present(archive))
+    place = archive.place
+    return place.has_files() and (sources.has_entries(place) or notes.are_present(archive))
 
 
 def has_sound_catalog(archive: Archive) -> bool:
@@ -142,10 +142,6 @@ def finish(archive: Archive, checked: set[str], report: Report) -> None:
             report(fault)
     dosimetry.work_out_all(archive, lambda *_: None)
     unfinished.clear(archive)
-
-
-def _holds_anything(place: Place) -> bool:
-    return next(place.files.keys(), None) is not None or sources.has_entries(place)
 
 
 def _reread_all(archive: Archive, recovered: Recovered, report: Report) -> int:

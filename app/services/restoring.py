@@ -24,7 +24,7 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     """
     report, source = faults.once_each(report), check_source(archive, folder)
     begun, has_catalog = unfinished.find(archive), reindexing.has_sound_catalog(archive)
-    has_files = next(archive.files.keys(), None) is not None
+    has_files = archive.place.has_files()
     is_in_use = has_catalog and _lists_anything(archive)
     if is_in_use and has_files and not begun:
         raise CannotStart(

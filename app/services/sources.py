@@ -35,7 +35,7 @@ def named(archive: Archive, name: Path | str) -> Place:
     if place.name == archive.place.name:
         raise CannotStart(f"{name} is the archive's own storage")
     is_backup = Path(place.name, BACKUP_MARKER).exists()
-    if not (is_backup or has_entries(place) or next(place.files.keys(), None)):
+    if not (is_backup or holds_anything(place)):
         raise CannotStart(f"There is no backup or copy in {name}. Check the path and the mount.")
     return place
 
@@ -62,6 +62,10 @@ def distinct(places: Iterable[Place]) -> list[Place]:
 
 def has_entries(place: Place) -> bool:
     return any(map(entries.parse_key, place.journal.keys()))
+
+
+def holds_anything(place: Place) -> bool:
+    return place.has_files() or has_entries(place)
 
 
 @dataclass

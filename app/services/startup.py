@@ -33,8 +33,6 @@ def prepare(archive: Archive, use: Use) -> None:
                 f"{data} is a backup, and has no copies. Restore it to another folder, or remove "
                 f"its file {BACKUP_MARKER} to make it the archive."
             )
-        if use == "existing" and archive.is_backup:
-            _check_backup_catalog(archive)
         if use != "recovery":
             _open_catalog(archive, use)
     except BlockingIOError as error:
@@ -73,7 +71,10 @@ def _check_backup_catalog(archive: Archive) -> None:
 
 
 def _open_catalog(archive: Archive, use: Use) -> None:
-    has_files = next(archive.files.keys(), None) is not None
+    # A backup is only looked at. An entry of its own would part its journal from its archive's.
+    if is_looked_at := archive.is_backup and use == "existing":
+        _check_backup_catalog(archive)
+    has_files = archive.place.has_files()
     has_journal = bool(journals.head_of(archive.place).number)
     begun = unfinished.find(archive)
     if begun and begun.command != "catch-up" and use != "alone":
@@ -95,8 +96,6 @@ def _open_catalog(archive: Archive, use: Use) -> None:
         _check_nothing_to_restore(archive)
         archive.is_new = True
     archive.catalog.migrate()
-    # A backup is only looked at. An entry of its own would part its journal from its archive's.
-    is_looked_at = archive.is_backup and use == "existing"
     if not is_looked_at and (begun is None or begun.command == "catch-up"):
         _catch_up(archive)
 
@@ -112,7 +111,7 @@ def _catch_up(archive: Archive) -> None:
     with archive.lock("recovery", alone=True, wait=True):
         if not (reason := _reason_to_recover(archive)):
             return None
-        if next(archive.files.keys(), None) is None and not sources.has_entries(archive.place):
+        if not sources.holds_anything(archive.place):
             archive.catalog.write(_begin_journal)
             return _write_out(archive)
         found = recovery.survey(archive, [])

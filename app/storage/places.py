@@ -36,6 +36,9 @@ class Place:
         )
         return cls((settings.url or "").rstrip("/"), files, journal, incoming)
 
+    def has_files(self) -> bool:
+        return next(self.files.keys(), None) is not None
+
     def check(self, key: str, checksum: str) -> None:
         """Raise `Damaged` unless the file reads to its end, and its SHA-256 starts as given."""
         digest = hashlib.sha256()

@@ -54,7 +54,9 @@ def test_repair_mends_the_archive_and_its_backup_from_each_other(start):
     assert server.command("verify", "--repair", "--from", "moved-away").returncode == 0
 
 
-def test_a_file_that_only_the_backup_has_left_is_named_and_kept(start):
+@pytest.fixture
+def forgetful(start):
+    """A stopped archive that has lost an instance with its catalog, and that instance."""
     server = start()
     lost, _ = server.store(instance()), server.store(instance())
     server.command("backup", "backup").check_returncode()
@@ -62,21 +64,21 @@ def test_a_file_that_only_the_backup_has_left_is_named_and_kept(start):
     server.file_of(lost).unlink()
     damage.lose_catalog(server.data)
     server.command("reindex").check_returncode()
+    return server, lost
+
+
+@pytest.mark.parametrize("remedy", [["verify", "--repair"], ["reindex", "--from", "backup"]])
+def test_a_file_that_only_the_backup_has_left_is_named_and_kept(start, forgetful, remedy):
+    server, lost = forgetful
     done = server.command("backup", "backup")
     assert done.returncode == 1 and "only the backup has it" in done.stdout
     assert "backup has it" in server.command("verify", "--from", "backup").stdout
-    assert "1 added, no faults" in server.command("verify", "--repair").stdout
+    assert "1 added, no faults" in server.command(*remedy).stdout
     assert start().fetch(lost) == encoded(lost)
 
 
-def test_a_lost_file_that_was_sent_again_is_not_asked_for_for_ever(start):
-    server = start()
-    lost, _ = server.store(instance()), server.store(instance())
-    server.command("backup", "backup").check_returncode()
-    server.stop()
-    server.file_of(lost).unlink()
-    damage.lose_catalog(server.data)
-    server.command("reindex").check_returncode()
+def test_a_lost_file_that_was_sent_again_is_not_asked_for_for_ever(start, forgetful):
+    _, lost = forgetful
     server = start()
     server.store(lost)
     assert "1 set aside" in server.command("verify", "--repair", "--from", "backup").stdout
@@ -162,7 +164,8 @@ def test_a_cursor_from_after_the_backup_hears_of_what_follows_the_restore(start)
     cursor = server.api("GET", "changes")["next"]
     server.stop()
     shutil.rmtree(server.data)
-    assert "revoked after it work again" in server.command("restore", "backup").stderr
+    done = server.command("restore", "backup")
+    assert done.returncode == 0 and "revoked after it work again" in done.stderr
     server = start()
     sent = server.store(instance())
     assert sent.SOPInstanceUID in [e["instance"] for e in server.listed("changes", cursor=cursor)]
