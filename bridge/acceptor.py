@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial, reduce
 from operator import or_
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from app import logs
+from app.catalog.records import Hidden
 from app.config import Service
 from app.dicom import part10, statuses
 from app.errors import FilmroomError, Forbidden, PeerFailed, Unavailable
@@ -94,6 +96,8 @@ def _admit(
     rights = reduce(or_, (_SERVICES[service][2] for service in peer.allow), Right(0))
     is_filmroom = request.implementation_class_uid == part10.IMPLEMENTATION_CLASS
     caller = Caller(request.calling_ae_title, address, rights, "dimse", is_filmroom=is_filmroom)
+    if request.called_ae_title == archive.settings.dicom.rejected_ae_title:
+        caller = replace(caller, view=Hidden.QUALITY)
     fuzzy = negotiation.fuzzy_classes(request)
     return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy, networks)
 

@@ -38,7 +38,12 @@ def admit(
     dicom, title, called = archive.settings.dicom, request.calling_ae_title, request.called_ae_title
     if request.application_context_name != APPLICATION_CONTEXT:
         raise Rejected(Reason.APPLICATION_CONTEXT, "its application context is not DICOM's")
-    if not {called, "*"} & {dicom.ae_title, dicom.original_ae_title, *dicom.aliases}:
+    if not {called, "*"} & {
+        dicom.ae_title,
+        dicom.original_ae_title,
+        dicom.rejected_ae_title,
+        *dicom.aliases,
+    }:
         remedy = (
             f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
         )

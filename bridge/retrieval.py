@@ -8,9 +8,11 @@ from contextlib import closing, suppress
 from app.catalog.records import Selection, StoredInstance
 from app.dicom import extraction, json_model, statuses, writer
 from app.dicom.header import Header
+from app.dicom.identity import Patient
 from app.errors import BadRequest, NotFound, PeerFailed, Unavailable
-from app.services import peers, reading, retrieve
+from app.services import audit, peers, reading, retrieve
 from app.services.arrival import UID
+from app.services.deliveries import accounted
 from app.services.network import Delivery
 from app.services.retrieve import Changes, Retrieval
 from bridge import outgoing, query
@@ -31,6 +33,7 @@ def move(session: Session, request: Message) -> None:
         to = peers.destination(session.archive, request.text("MoveDestination"), session.called)
     except NotFound as error:
         log.warning("Cannot move for %s: %s", session.caller, statuses.comment_on(error))
+        _audit_refusal(session, request)
         return _refuse(session, request, statuses.UNKNOWN_DESTINATION, error)
     except Unavailable as error:
         return _refuse(session, request, statuses.CANNOT_COUNT, error)
@@ -45,6 +48,7 @@ def move(session: Session, request: Message) -> None:
             if to.peer.url
             else outgoing.send(session.archive, to, instances, changes, originator)
         )
+        deliveries = accounted(session.archive, session.caller, instances, deliveries, to.title)
         _Progress(session, request, len(instances)).follow(deliveries)
     return None
 
@@ -54,6 +58,7 @@ def get(session: Session, request: Message) -> None:
         instances, changes = wanted
         retrieval = Retrieval(session.archive, changes)
         deliveries = (outgoing.store(session.link, retrieval, each, {}) for each in instances)
+        deliveries = accounted(session.archive, session.caller, instances, deliveries)
         _Progress(session, request, len(instances)).follow(deliveries)
 
 
@@ -61,14 +66,22 @@ def _refuse(session: Session, request: Message, status: int, error: Exception) -
     session.link.respond(request, status, ErrorComment=statuses.comment_on(error))
 
 
+def _audit_refusal(session: Session, request: Message) -> None:
+    """Of a move to a destination that is not known."""
+    identifier, detail = session.header(request), f"to {request.text('MoveDestination')}, refused"
+    patient_id = Patient.of(identifier.attributes).id
+    for study in identifier.text("StudyInstanceUID").split("\\")[:_MOST_UIDS]:
+        session.archive.trail.record(
+            session.caller, audit.SENT, study or None, detail, True, patient_id
+        )
+
+
 def _wanted(session: Session, request: Message) -> tuple[Sequence[StoredInstance], Changes] | None:
     """None if the request has been answered."""
     identifier, archive = session.header(request), session.archive
     level = query.level_of(request, identifier.text("QueryRetrieveLevel"))
     try:
-        instances = retrieve.select(
-            archive, session.caller, _selection(identifier, level), request.text("MoveDestination")
-        )
+        instances = retrieve.find_selected(archive, session.caller, _selection(identifier, level))
     except Unavailable as error:
         _refuse(session, request, statuses.CANNOT_COUNT, error)
         return None

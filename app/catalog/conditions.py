@@ -19,7 +19,7 @@ from sqlalchemy import (
 )
 
 from app.catalog.database import Connection
-from app.catalog.records import Query
+from app.catalog.records import Hidden, Query
 from app.catalog.tables import TABLE_AT, WORDS, instance, series, study, term
 from app.dicom import attributes, keys, normal, tags
 from app.dicom.attributes import BY_PATH, Indexed, Level
@@ -48,6 +48,8 @@ class Conditions:
     """No key has an index below the study. Going through the studies in their order then beats
     reading every series and sorting, which is what SQLite would do."""
 
+    view: Hidden = Hidden.NO
+
     def down_to(self, level: Level) -> list[Clause]:
         """The clauses for a statement that joins the tables from the study down to `level`.
 
@@ -56,16 +58,19 @@ class Conditions:
         level = max(level, Level.STUDY)
         joined = [clause for owner, clause in self.clauses if owner <= level]
         lower = [(owner, clause) for owner, clause in self.clauses if owner > level]
+        joined.append(TABLE_AT[level].c.hidden <= int(self.view))
         if lower:
             links = [series.c.study_id == study.c.id] if level == Level.STUDY else []
-            if any(owner == Level.INSTANCE for owner, _ in lower):
+            lowest = max(owner for owner, _ in lower)
+            if lowest == Level.INSTANCE:
                 links.append(instance.c.series_id == series.c.id)
+            links.append(TABLE_AT[lowest].c.hidden <= int(self.view))
             joined.append(exists().where(*links, *(clause for _, clause in lower)))
         return joined
 
 
 def compile_keys(connection: Connection, query: Query) -> Conditions:
-    compiler, conditions = _Compiler(connection), Conditions()
+    compiler, conditions = _Compiler(connection, query.view), Conditions(view=query.view)
     if query.category:
         is_member = instance.c.sop_class.in_(query.category.sop_classes)
         conditions.clauses.append((Level.INSTANCE, and_(instance.c.series_id.is_(None), is_member)))
@@ -98,8 +103,9 @@ def _has_index(key: Key) -> bool:
 
 
 class _Compiler:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, view: Hidden) -> None:
         self.connection = connection
+        self.view = view
         self.dialect = connection.dialect.name
 
     def key(self, key: Key, outer: Path = ()) -> Clause | None:
@@ -136,7 +142,8 @@ class _Compiler:
 
     def _gathered(self, source: Indexed, key: ValueKey) -> Clause:
         table, any_row = _BELOW_THE_STUDY[source.level]
-        return any_row.where(self._column(table.c[source.column or ""], source, key))
+        matches = self._column(table.c[source.column or ""], source, key)
+        return any_row.where(matches, table.c.hidden <= int(self.view))
 
     def _terms(self, row: Indexed, key: ValueKey) -> Clause:
         """One list of owners, as PostgreSQL reads the whole table for a choice of lists."""

@@ -6,10 +6,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import orjson
-from sqlalchemy import FromClause, Select, and_, bindparam, func, select
+from sqlalchemy import FromClause, Select, and_, bindparam, func, null, select
 
-from app.catalog import prepared, summaries
+from app.catalog import counts, prepared, summaries
 from app.catalog.database import Connection
+from app.catalog.records import Hidden
 from app.catalog.tables import DAMAGED, TABLE_AT, file, header, instance, series, study
 from app.dicom import amendments, attributes, charsets, tags
 from app.dicom.attributes import Level
@@ -22,16 +23,6 @@ _HEADERS = (
         header, and_(header.c.instance_id == instance.c.id, header.c.version == instance.c.version)
     )
     .where(instance.c.id.in_(_IDS))
-)
-_PATIENT_COUNTS = (
-    select(
-        study.c.patient_key,
-        func.count(),
-        func.sum(study.c.series_count),
-        func.sum(study.c.instance_count),
-    )
-    .where(study.c.patient_key.in_(_IDS), ~study.c.held)
-    .group_by(study.c.patient_key)
 )
 _ANY_DAMAGED = select(file.c.instance_id).where(DAMAGED).limit(1)
 _UNAVAILABLE = by_keyword(InstanceAvailability="UNAVAILABLE")
@@ -50,25 +41,29 @@ class Hit(NamedTuple):
 class Needs:
     header: bool = False
     patient_counts: bool = False
+    view: Hidden = Hidden.NO
 
 
 def load(
     connection: Connection, level: Level, hits: Sequence[Hit], needs: Needs
 ) -> Iterator[Attributes]:
-    """Each hit's attributes with those of its parents; none if it has just been deleted or held.
+    """Each hit's attributes with those of its parents; none if it has just been deleted or hidden.
 
     The rows are read at once. Each is parsed only when it is reached, which reuses the memory
     of the one before and takes half the time.
     """
     ids = [hit.id for hit in hits]
-    rows = {row[0]: row for row in connection.execute(_rows_at(level), {"ids": ids}).all()}
-    counts = _patient_counts(connection, {row[1] for row in rows.values()}, needs)
-    headers = _headers(connection, level, hits) if needs.header else {}
-    unavailable = _unavailable(connection, level, ids)
+    found = connection.execute(_rows_at(level), {"ids": ids, "view": int(needs.view)}).all()
+    rows = {row[0]: row for row in found}
+    shown = counts.shown(connection, {row[2] for row in found if row[3]}, needs.view)
+    patients = {row[2] for row in found} if needs.patient_counts else set()
+    patient_counts = counts.of_patients(connection, patients, needs.view)
+    headers = _headers(connection, level, hits, needs.view) if needs.header else {}
+    unavailable = _unavailable(connection, level, ids, needs.view)
     parse_parent = cache(orjson.loads)  # the hits mostly share their parents
 
     def describe(row: Sequence[Any]) -> Attributes:
-        row_id, patient_key, amended, *parents, share = row
+        row_id, series_id, study_id, has_hidden, amended, *parents, share = row
         described: Attributes = orjson.loads(share)
         for parent in filter(None, reversed(parents)):
             described = parse_parent(parent) | described
@@ -77,12 +72,14 @@ def load(
                 orjson.loads(amendments.in_json(summaries.unpack(headers[row_id]), amended))
             )
             described |= {key: a for key, a in own.items() if _header_decides(key, level)}
-            if patient_key is None:  # with no study or series, the header is all there is
+            if study_id is None:  # with no study or series, the header is all there is
                 described = own | described
         described |= _CONSTANT
         if row_id in unavailable:
             described |= _UNAVAILABLE
-        described |= counts.get(patient_key, ())
+        if has_hidden and study_id in shown:
+            described |= shown[study_id].attributes(series_id)
+        described |= patient_counts.get(study_id, ())
         return described
 
     return (describe(rows[row_id]) if row_id in rows else {} for row_id in ids)
@@ -101,40 +98,44 @@ def _rows_at(level: Level) -> Select[*tuple[Any, ...]]:
     for parent in reversed(tables[:-1]):
         joined = joined.outerjoin(parent)
     row_id = tables[-1].c.id
+    has_series = level >= Level.SERIES
     columns = [
         row_id,
-        study.c.patient_key,
-        study.c.amendments,
+        series.c.id.label("series_id") if has_series else null(),
+        study.c.id.label("study_id"),
+        study.c.has_hidden,
+        func.coalesce(series.c.amendments, study.c.amendments)
+        if has_series
+        else study.c.amendments,
         *(table.c.attributes for table in tables),
     ]
-    return select(*columns).select_from(joined).where(row_id.in_(_IDS), study.c.held.is_not(True))
+    is_shown = study.c.held.is_not(True), tables[-1].c.hidden <= bindparam("view")
+    return select(*columns).select_from(joined).where(row_id.in_(_IDS), *is_shown)
 
 
-def _unavailable(connection: Connection, level: Level, ids: Sequence[int]) -> set[int]:
+def _unavailable(
+    connection: Connection, level: Level, ids: Sequence[int], view: Hidden
+) -> set[int]:
     """A study or a series is as available as the least of its instances (PS3.4 C.4.1.1.3.2)."""
     if level == Level.PATIENT or not prepared.run(connection, _ANY_DAMAGED, {}):
         return set()
     owner = {Level.STUDY: series.c.study_id, Level.SERIES: series.c.id}.get(level, instance.c.id)
     is_served = and_(file.c.instance_id == instance.c.id, file.c.version == instance.c.version)
     found = select(owner).select_from(file.join(instance, is_served).outerjoin(series))
-    return set(connection.scalars(found.where(DAMAGED, owner.in_(ids))))
+    return set(
+        connection.scalars(found.where(DAMAGED, owner.in_(ids), instance.c.hidden <= int(view)))
+    )
 
 
-def _patient_counts(connection: Connection, keys: set[str], needs: Needs) -> dict[str, Attributes]:
-    if not needs.patient_counts:
-        return {}
-    return {
-        key: by_keyword(**dict(zip(attributes.PATIENT_COUNTS, map(int, counts), strict=True)))
-        for key, *counts in connection.execute(_PATIENT_COUNTS, {"ids": list(keys)})
-    }
-
-
-def _headers(connection: Connection, level: Level, hits: Sequence[Hit]) -> dict[int, bytes]:
+def _headers(
+    connection: Connection, level: Level, hits: Sequence[Hit], view: Hidden
+) -> dict[int, bytes]:
     """For a study or a series, the header of the instance that matched, or else of its first."""
     chosen = {hit.id: hit.id if level == Level.INSTANCE else hit.witness for hit in hits}
     if open_ids := [row_id for row_id, instance_id in chosen.items() if instance_id is None]:
         owner = series.c.id if level == Level.SERIES else series.c.study_id
         firsts = select(owner, func.min(instance.c.id)).join_from(instance, series).group_by(owner)
-        chosen.update(connection.execute(firsts.where(owner.in_(open_ids))).all())
+        is_wanted = owner.in_(open_ids), instance.c.hidden <= int(view)
+        chosen.update(connection.execute(firsts.where(*is_wanted)).all())
     packed = dict(connection.execute(_HEADERS, {"ids": list(chosen.values())}).all())
     return {row_id: packed[found] for row_id, found in chosen.items() if found in packed}

@@ -1,6 +1,6 @@
 """Dose by study and by event. Whose it is comes from the study, so a correction shows at once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ from sqlalchemy import ColumnElement, Select, func, select
 
 from app.catalog.database import Connection
 from app.catalog.journal import plain
-from app.catalog.registers import now
+from app.catalog.registers import EVICTED, now
 from app.catalog.tables import METADATA, study
 
 _studies, _events = METADATA.tables["dose_study"], METADATA.tables["dose_event"]
@@ -26,6 +26,7 @@ class StudyDose:
     date: str
     totals: dict[str, Any]
     problems: list[dict[str, str]] | None
+    is_in_doubt: bool = False
 
 
 def replace(
@@ -63,7 +64,16 @@ def studies(
 ) -> list[StudyDose]:
     """The one that was worked out last is first."""
     own = _studies.c
-    found = select(own.id, own.study, _PATIENT_ID, _ISSUER, own.date, own.totals, own.problems)
+    found = select(
+        own.id,
+        own.study,
+        _PATIENT_ID,
+        _ISSUER,
+        own.date,
+        own.totals,
+        own.problems,
+        study.c.in_doubt.is_(True),
+    )
     clauses = [*_clauses(where, own.date), *([own.id < before] if before else [])]
     found = found.select_from(_JOINED).where(*clauses).order_by(own.id.desc()).limit(limit)
     return [StudyDose(*row) for row in connection.execute(found)]
@@ -90,6 +100,24 @@ def slices(connection: Connection, uid: str) -> list[dict[str, Any]]:
     return connection.scalar(select(_studies.c.slices).where(_studies.c.study == uid)) or []
 
 
+def without_study(
+    connection: Connection,
+    patient_ids: Collection[str],
+    issuer: str | None = None,
+    only_evicted: bool = False,
+) -> list[str]:
+    """The UIDs of these patients' studies that have been evicted, or have not come yet."""
+    is_wanted: list[ColumnElement[bool]] = [
+        _studies.c.patient_id.in_(patient_ids),
+        study.c.id.is_(None),
+    ]
+    if issuer is not None:
+        is_wanted.append(_studies.c.issuer == issuer)
+    if only_evicted:
+        is_wanted.append(_studies.c.study.in_(select(EVICTED.table.c.study)))
+    return list(connection.scalars(select(_studies.c.study).select_from(_JOINED).where(*is_wanted)))
+
+
 def uids(connection: Connection, among: Sequence[str] | None = None) -> set[str]:
     found: Select[Any] = select(_studies.c.study)
     return set(
@@ -103,6 +131,8 @@ def _clauses(where: Mapping[str, str], date: ColumnElement[Any]) -> Iterator[Col
         named = select(study.c.uid).where(study.c.patient_id == where["patient_id"]).correlate(None)
         noted = select(_studies.c.study).where(_studies.c.patient_id == where["patient_id"])
         yield _studies.c.study.in_(named.union(noted.correlate(None)))
+        if "with_doubts" not in where:
+            yield study.c.in_doubt.is_not(True)
     columns = {"study": _studies.c.study, "patient_id": _PATIENT_ID, "issuer": _ISSUER}
     yield from (column == where[name] for name, column in columns.items() if name in where)
     if "since" in where:

@@ -1,8 +1,9 @@
 """The format of the journal's files. docs/architecture.md has the reasons.
 
 An entry is one transaction's decisions. It is a header, `000000000012.json`, and parts of the same
-name in folders: `tokens`, `secrets`, and `studies/<life>` for each study. Personal values are only
-in a study's parts, so erasing them takes no rewriting. Each file is JSON that holds its checksum.
+name in folders: `tokens`, `secrets`, `rejections`, and `studies/<life>` for each study and each
+change to a patient. Personal values are only under `studies`, so erasing them takes no rewriting.
+Each file is JSON that holds its checksum.
 """
 
 import hashlib
@@ -16,13 +17,13 @@ from app.dicom.json_model import Attributes
 from app.errors import CannotStart
 
 FORMAT = 1
-TOKENS, SECRETS = "tokens", "secrets"
+TOKENS, SECRETS, REJECTIONS = "tokens", "secrets", "rejections"
 """Folders of parts."""
 
 Row: TypeAlias = dict[str, Any]
 """A table's row as plain JSON."""
 
-_KEY = re.compile(r"(?:(tokens|secrets|studies/\w+)/)?(\d{12})\.json", re.ASCII)
+_KEY = re.compile(r"(?:(tokens|secrets|rejections|studies/\w+)/)?(\d{12})\.json", re.ASCII)
 _FRAME = re.compile(rb'\{"sha256":"([0-9a-f]{64})","content":(.*)\}\n', re.DOTALL)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import ColumnElement, FromClause, Select, exists, func, select
+from sqlalchemy import ColumnElement, FromClause, Select, case, exists, func, select
 
 from app.catalog import descriptions
 from app.catalog.conditions import Conditions, column_of, compile_keys
@@ -17,7 +17,7 @@ from app.dicom import attributes, matching, tags
 from app.dicom.attributes import Level
 from app.errors import BadRequest
 
-_SCAN_BATCH = 50
+_SCAN_BATCH, _HITS_LOOKED_AT = 50, 2000
 _PATIENT_COUNTS = {tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS}
 
 
@@ -49,13 +49,24 @@ def count(connection: Connection, query: Query, bound: int) -> tuple[int, bool]:
     return connection.execute(total).scalar_one(), False
 
 
+def patient_ids(connection: Connection, level: Level, hits: list[Hit], most: int) -> list[str]:
+    """Of the patients whom some hits are about."""
+    joined = {Level.SERIES: study.join(series), Level.INSTANCE: study.join(series).join(instance)}
+    found = select(study.c.patient_id).distinct().select_from(joined.get(level, study))
+    is_hit = TABLE_AT[level].c.id.in_([each.id for each in hits[:_HITS_LOOKED_AT]])
+    return list(connection.scalars(found.where(is_hit, study.c.patient_id != "").limit(most)))
+
+
 def _ids(query: Query, conditions: Conditions) -> Select[Any]:
     clauses = conditions.down_to(query.level)
     if query.level == Level.PATIENT:
-        # A patient is shown as in the matching study that arrived last.
-        other = select(study.c.id, study.c.patient_key).where(*clauses).subquery()
+        # A patient is shown as in the matching study that arrived last. A study in doubt may be
+        # someone else's, and stands by itself.
+        other = (
+            select(study.c.id, study.c.patient_key).where(*clauses, ~study.c.in_doubt).subquery()
+        )
         is_later = other.c.patient_key == study.c.patient_key, other.c.id > study.c.id
-        clauses = [*clauses, ~exists().where(*is_later)]
+        clauses = [*clauses, ~exists().where(*is_later, ~study.c.in_doubt)]
     ids = select(TABLE_AT[query.level].c.id)
     return ids.select_from(_joined(query, conditions, query.level)).where(*clauses)
 
@@ -98,7 +109,8 @@ def _scan(
     unsettled = conditions.unsettled
     depth = max(query.level, *(attributes.level_of(key.tag) for key in unsettled))
     result_id = TABLE_AT[query.level].c.id
-    identity = study.c.patient_key if query.level == Level.PATIENT else result_id
+    patient = case((study.c.in_doubt, study.c.uid), else_=study.c.patient_key)
+    identity = patient if query.level == Level.PATIENT else result_id
     candidates = (
         select(identity, result_id, TABLE_AT[depth].c.id)
         .select_from(_joined(query, conditions, depth))
@@ -108,6 +120,7 @@ def _scan(
     needs = descriptions.Needs(
         header=depth == Level.INSTANCE,
         patient_counts=any(key.tag in _PATIENT_COUNTS for key in unsettled),
+        view=query.view,
     )
     hits: dict[object, Hit] = {}
     with connection.execute(candidates.execution_options(yield_per=1000)) as rows:

@@ -4,13 +4,14 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Select, and_, bindparam, select
+from sqlalchemy import ColumnElement, Select, and_, bindparam, func, select
 
 from app.catalog import prepared, summaries
 from app.catalog.database import Catalog, Connection
-from app.catalog.records import Selection, StoredFile, StoredInstance, Target
+from app.catalog.records import Hidden, Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
 from app.dicom import amendments, classes, syntaxes
+from app.dicom.identity import Patient
 from app.dicom.layout import Layout
 from app.errors import NotFound
 
@@ -29,8 +30,12 @@ _EVERY_VERSION = select(
     file.c.has_meta,
     file.c.origin,
     file.c.damaged,
-    study.c.amendments,
+    func.coalesce(series.c.amendments, study.c.amendments),
     study.c.held,
+    instance.c.hidden,
+    study.c.patient_id,
+    study.c.issuer,
+    study.c.in_doubt,
 ).select_from(instance.join(file).outerjoin(series).outerjoin(study))
 _IS_SERVED = file.c.version == instance.c.version
 _IN_ORDER = (
@@ -50,18 +55,30 @@ _LAYOUT = select(header.c.layout).where(
 )
 
 
-def within(source: Catalog | Connection, target: Target) -> list[StoredInstance]:
+def within(
+    source: Catalog | Connection, target: Target, view: Hidden = Hidden.NO
+) -> list[StoredInstance]:
     """The served version of each instance, by series number and instance number."""
     uids = {"study": target.study, "series": target.series, "instance": target.instance}
     given = {name: uid for name, uid in uids.items() if uid is not None}
     found = map(_stored, _rows(source, _within(*given), **given))
-    return [e for e in found if e.target.category == target.category and not e.is_on_hold]
+    return [
+        each
+        for each in found
+        if each.target.category == target.category and not each.is_on_hold and each.hidden <= view
+    ]
 
 
 def of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
-    """On hold or not. With no UID, the objects that belong to no patient."""
+    """On hold or hidden, or not. With no UID, the objects that belong to no patient."""
     is_its = instance.c.series_id.is_(None) if uid is None else study.c.uid == uid
     return list(map(_stored, connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_its))))
+
+
+def of_class(connection: Connection, sop_class: str) -> list[StoredInstance]:
+    """It reads the whole table."""
+    found = _EVERY_VERSION.where(_IS_SERVED, instance.c.sop_class == sop_class)
+    return list(map(_stored, connection.execute(found.order_by(instance.c.id))))
 
 
 def page(connection: Connection, after: int, limit: int) -> list[list[StoredInstance]]:
@@ -71,7 +88,10 @@ def page(connection: Connection, after: int, limit: int) -> list[list[StoredInst
     return sorted(found.values(), key=lambda each: each[0].id)
 
 
-def selected(connection: Connection, selection: Selection) -> list[StoredInstance]:
+def selected(
+    connection: Connection, selection: Selection, view: Hidden = Hidden.NO
+) -> list[StoredInstance]:
+    """A study in doubt is not among its patient's, and has to be asked for by a UID."""
     wanted = {
         study.c.patient_id: [selection.patient_id] * bool(selection.patient_id),
         study.c.issuer: [] if selection.issuer is None else [selection.issuer],
@@ -79,8 +99,13 @@ def selected(connection: Connection, selection: Selection) -> list[StoredInstanc
         series.c.uid: selection.series,
         instance.c.uid: selection.instances,
     }
-    clauses = [column.in_(values) for column, values in wanted.items() if values]
+    clauses: list[ColumnElement[bool]] = [
+        column.in_(values) for column, values in wanted.items() if values
+    ]
     assert clauses, "a selection is never the whole archive"
+    if not (selection.studies or selection.series or selection.instances):
+        clauses.append(~study.c.in_doubt)
+    clauses.append(instance.c.hidden <= int(view))
     statement = _EVERY_VERSION.where(_IS_SERVED, study.c.held.is_not(True), *clauses).order_by(
         study.c.id, *_IN_ORDER
     )
@@ -146,7 +171,8 @@ def _rows(
 
 def _stored(row: Sequence[Any]) -> StoredInstance:
     instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
-    key, sha256, size, syntax, data_start, has_meta, origin, damaged, amended, held = rest
+    key, sha256, size, syntax, data_start, has_meta, origin, damaged, *rest = rest
+    amended, held, hidden, patient_id, issuer, is_in_doubt = rest
     return StoredInstance(
         instance_id,
         version,
@@ -157,4 +183,7 @@ def _stored(row: Sequence[Any]) -> StoredInstance:
         ),
         amended,
         bool(held),
+        hidden,
+        Patient(patient_id, issuer) if study_uid else None,
+        bool(is_in_doubt),
     )

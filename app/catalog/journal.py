@@ -19,9 +19,20 @@ from app.catalog.drafts import Draft
 from app.catalog.entries import Header, Part, Row, SeriesState, StudyState, UnnamedFile, Versions
 from app.catalog.tables import METADATA, file, instance, secret, series, study
 
-DECIDED = ("token", "correction", "review", "trash", "evicted")
+DECIDED = (
+    "token",
+    "correction",
+    "review",
+    "trash",
+    "evicted",
+    "patient_change",
+    "placement",
+    "rejection",
+)
 """The tables whose rows are decisions."""
 
+# A rejection holds only UIDs, and outlasts a purge, so that what it hid cannot be sent back in.
+_SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
 _TABLE = METADATA.tables["journal"]
 LAST_NUMBER = select(func.coalesce(func.max(_TABLE.c.number), 0))
 _FILE_COLUMNS = [each for each in file.c if each.name not in ("instance_id", "damaged")]
@@ -153,11 +164,12 @@ def _compose(connection: Connection, draft: Draft) -> tuple[Header, dict[str, Pa
     for name, ids in draft.rows.items():
         rows = _rows(connection, name, ids)
         for row in rows:
-            folder = entries.folder_of(row["life"]) if "life" in row else entries.TOKENS
-            part = parts.setdefault(folder, {"study": row.get("study"), "rows": {}})
+            folder = _SHARED_FOLDERS.get(name) or entries.folder_of(row["life"])
+            uid = None if name in _SHARED_FOLDERS else row.get("study") or None
+            part = parts.setdefault(folder, {"study": uid, "rows": {}})
             part["rows"].setdefault(name, []).append(row)
-            if row.get("study"):  # whose life has to be known, for the row to count
-                studies[row["study"]] = None
+            if uid:  # whose life has to be known, for the row to count
+                studies[uid] = None
         if gone := ids - {row["id"] for row in rows}:
             removed[name] = sorted(gone)
     states = {uid: _state(connection, uid, members) for uid, members in studies.items()}
@@ -196,7 +208,9 @@ def _state(connection: Connection, uid: str, members: set[str] | None) -> StudyS
     last: ColumnElement[int] = (
         select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery()
     )
-    listed = select(series.c.uid, series.c.id, series.c.attributes, last)
+    listed = select(
+        series.c.uid, series.c.id, func.coalesce(series.c.received, series.c.attributes), last
+    )
     own: dict[str, SeriesState] = {
         series_uid: {"id": row_id, "attributes": orjson.loads(attributes), "newest": newest or 0}
         for series_uid, row_id, attributes, newest in connection.execute(

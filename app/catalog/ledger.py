@@ -2,38 +2,41 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from datetime import datetime
+from dataclasses import replace
 from typing import Any
 
 import orjson
 from sqlalchemy import bindparam, exists, func, select
 
 from app import file_keys
-from app.catalog import drafts, holdings, postgresql, prepared, summaries, upkeep
+from app.catalog import amending, drafts, hiding, holdings, postgresql, prepared, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.entries import StudyState
 from app.catalog.parents import Parent
-from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance, Target
-from app.catalog.registers import CHANGES, CORRECTIONS, REVIEWS, now
+from app.catalog.records import Entry, Hidden, RowIds, StoredFile, StoredInstance, Target
+from app.catalog.registers import CHANGES, CORRECTION_ROWS, PLACEMENTS, REVIEWS, Placement, now
 from app.catalog.tables import TABLE_AT, file, header, instance, series, study, term
 from app.config import ChangeKind
 from app.dicom import normal, tags
-from app.dicom.amendments import Step
 from app.dicom.attributes import Level
-from app.dicom.json_model import Attributes
+from app.dicom.json_model import Attributes, values_of
+from app.errors import InUse
 
 _RECEIVED = func.coalesce(study.c.received, study.c.attributes)
 _STUDY = (
     select(study.c.id, study.c.uid, _RECEIVED, study.c.life, study.c.amendments)
+    .add_columns(study.c.hidden, study.c.has_hidden)
     .where(study.c.uid == bindparam("uid"))
     .with_for_update()
 )
 _SERIES = (
-    select(series.c.id, study.c.uid, series.c.attributes)
+    select(series.c.id, study.c.uid, func.coalesce(series.c.received, series.c.attributes))
+    .add_columns(study.c.life, series.c.amendments)
     .join_from(series, study)
     .where(series.c.uid == bindparam("uid"))
 )
+_STUDY_UID = tags.key("StudyInstanceUID")
+_IN_DOUBT = ("patient", "journal")
 _INSERTS = {table: table.insert() for table in (study, series, instance, file, header, term)}
 _UPDATES = {
     table: table.update().where(table.c.id == bindparam("row_id")) for table in (study, series)
@@ -54,6 +57,12 @@ class Ledger:
         self._files: dict[tuple[int, int], dict[str, Any]] = {}
         self._headers: dict[tuple[int, int], dict[str, Any]] = {}
         self._changes: list[dict[str, Any]] = []
+        self._placements: dict[str, Placement | None] = {}
+        self._added: list[Entry] = []
+        self.with_hidden: set[str] = set()
+        """The studies that it has worked on, and that have or had hidden instances."""
+        self.shown_again: set[str] = set()
+        """Those of them that were wholly someone else's, and no longer are."""
 
     def lock(self, entries: Sequence[Entry]) -> None:
         """Take the locks in one order. Patients have them too: two people who come under one ID
@@ -76,11 +85,67 @@ class Ledger:
                 )
         return self._parents.get((level, uid))
 
+    def reload_series(self, uid: str, in_study: Parent) -> Parent:
+        """A series that was read before its study was locked, and so may have changed since."""
+        if (known := self._parents.get((Level.SERIES, uid))) and known.shown == known.saved:
+            del self._parents[Level.SERIES, uid]
+        found = self.parent(Level.SERIES, uid)
+        if found is None or found.study_uid != in_study.study_uid:
+            raise InUse(f"Series {uid} has just been moved or deleted")
+        return found
+
+    def placement(self, series_uid: str) -> Placement | None:
+        if series_uid not in self._placements:
+            found = PLACEMENTS.each_with(self.connection, "series", series_uid)
+            self._placements[series_uid] = found[0] if found else None
+        return self._placements[series_uid]
+
+    def placed(self, entry: Entry) -> Entry:
+        """The entry as one of the study that its series has been moved to, if it has been."""
+        (named,) = values_of(entry.study, _STUDY_UID) or [None]
+        place = self.placement(entry.target.series) if entry.target.series else None
+        if place is None or named not in place.studies or named == place.study:
+            return entry
+        target = replace(entry.target, study=place.study)
+        return replace(entry, target=target, study=place.attributes, is_moved=True)
+
+    def move_series(self, series_uid: str, to: Parent) -> None:
+        """Put a series into another study, along with any of it that comes later."""
+        in_series, place = self.parent(Level.SERIES, series_uid), self.placement(series_uid)
+        assert in_series
+        source, connection = in_series.study_uid, self.connection
+        studies = list(dict.fromkeys([*(place.studies if place else [source]), to.study_uid]))
+        home = {"study": to.study_uid, "life": to.life}
+        PLACEMENTS.remove(connection, series=series_uid)
+        self._placements[series_uid] = PLACEMENTS.add(
+            connection,
+            series=series_uid,
+            studies=studies,
+            attributes=summaries.own_values(to.attributes),
+            **home,
+        )
+        CORRECTION_ROWS.update(connection, home, series=series_uid, kind="correct")
+        self.set_study_of(in_series, to)
+        self.amend(to)
+        self.rebuild(to.study_uid)
+        self.rebuild(source)
+
+    def set_study_of(self, in_series: Parent, to: Parent) -> None:
+        """Change only the row. Both studies have to be rebuilt afterwards."""
+        self.connection.execute(
+            series.update().where(series.c.id == in_series.id).values(study_id=to.id)
+        )
+        in_series.study_uid = to.study_uid
+
     def study_for(self, entry: Entry, life: str | None = None) -> Parent:
         """The entry's study, made if need be. With the life that it had, it is as it was then."""
+        entry = self.placed(entry)
         if known := self.parent(Level.STUDY, entry.target.study):
             return known
-        own = {"id": _ids(entry).study, "life": life or secrets.token_hex(8), "held": False}
+        row_id = _ids(entry).study
+        if entry.is_moved and (place := self.placement(entry.target.series or "")):
+            row_id, life = file_keys.new_arrival(), place.life  # its file's may be another study's
+        own = {"id": row_id, "life": life or secrets.token_hex(8), "held": False}
         made = self.create(Level.STUDY, entry.target, entry.study, **own)
         if life:
             self.amend(made)
@@ -89,6 +154,7 @@ class Ledger:
 
     def add(self, entry: Entry, stored: StoredFile, **history: Any) -> StoredInstance:
         """Record a new instance. It only fills in what its study and series lack."""
+        entry = self.placed(entry)
         version, row_id = history.pop("version", 1), _ids(entry).instance
         if entry.ids is None:
             self._note_versions(entry)
@@ -98,18 +164,22 @@ class Ledger:
         self._insert(
             Level.INSTANCE, entry.instance, id=row_id, series_id=series_id, version=version
         )
+        if entry.target.study:
+            self._added.append(entry)
         return self._add_file(row_id, version, entry, stored, **history)
 
     def add_version(
         self, entry: Entry, stored: StoredFile, known: list[StoredInstance], **history: Any
     ) -> StoredInstance:
         """Record another version, without serving it."""
+        entry = self.placed(entry)
         version = history.pop("version", max(each.version for each in known) + 1)
         self._note_versions(entry)
         return self._add_file(known[0].id, version, entry, stored, **history)
 
     def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
         """Put a file in the place of a version's own."""
+        entry = self.placed(entry)
         self._note_versions(entry)
         self._draft.replaced_files.add(damaged.file.key)
         for table in (header, file):
@@ -120,13 +190,15 @@ class Ledger:
     def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
         """Serve another version. Its sender meant to correct something, so its values win."""
         self.flush()
+        entry = self.placed(entry)
         self._note_versions(entry)
         self._set_instance(entry, version)
         if entry.target.study:
             in_study, in_series = self._parents_of(entry, overwrite=True)
             (before,) = holdings.headers(self.connection, [replace(former, amendments=None)])
             had = summaries.from_header(orjson.loads(before))
-            in_study.forget(had.study.keys() - entry.study.keys())
+            if not (entry.is_moved or self.placed(had).is_moved):
+                in_study.forget(had.study.keys() - entry.study.keys())
             in_series.forget(had.series.keys() - entry.series.keys())
             self._save(in_series)
             self._regather(in_study)
@@ -146,6 +218,7 @@ class Ledger:
         in_study = self.parent(Level.STUDY, uid)
         assert in_study
         self._draft.note_study(uid)
+        self._hide(in_study)
         in_study.reset(state and state["attributes"])
         of_series = state["series"] if state else {}
         is_empty = ~exists().where(instance.c.series_id == series.c.id)
@@ -161,7 +234,7 @@ class Ledger:
                 in_study.count("NumberOfStudyRelatedSeries")
         is_gone = True
         for row_id, version, kept in upkeep.members(self.connection, in_study.id):
-            entry = summaries.from_header(kept)
+            entry = self.placed(summaries.from_header(kept))
             if state and row_id <= state["newest"]:
                 entry = replace(entry, study={})
             if (own := of_series.get(entry.target.series or "")) and row_id <= own["newest"]:
@@ -174,7 +247,8 @@ class Ledger:
     def create(self, level: Level, target: Target, attributes: Attributes, **others: Any) -> Parent:
         """Add a study or a series with no instances. `others` are columns, the ID among them."""
         attributes = attributes | Parent.no_counts(level)
-        self._insert(level, attributes, **others)
+        flags = {"has_hidden": False, "in_doubt": False} if level == Level.STUDY else {}
+        self._insert(level, attributes, **flags, **others)
         parent = Parent(level, others["id"], target.study or "", attributes, others.get("life", ""))
         self._insert_terms(parent, summaries.terms(level, attributes))
         uid = target.study if level == Level.STUDY else target.series
@@ -189,22 +263,21 @@ class Ledger:
         del self._parents[parent.level, uid]
 
     def amend(self, in_study: Parent) -> None:
-        """Bring a study into line with its corrections."""
-        made = CORRECTIONS.find(self.connection, study=in_study.study_uid, life=in_study.life)
-        steps = [
-            *(Step(_written(c.undone_at), c.before, c.after) for c in made if c.undone_at),
-            *(Step(_written(c.at), c.after) for c in made if not c.undone_at),
-        ]
+        """Bring a study and its series into line with their corrections."""
         self._draft.note_study(in_study.study_uid)
-        in_study.amendments = orjson.dumps([asdict(step) for step in steps]) if steps else None
+        in_study.amendments = amending.of_study(self.connection, in_study)
         self._save(in_study, in_full=True)
+        members = select(series.c.uid).where(series.c.study_id == in_study.id)
+        for uid in self.connection.scalars(members).all():
+            self._amend_series(in_study, uid)
 
     def settle_hold(self, in_study: Parent) -> None:
-        """Hide a study for as long as a review holds it."""
-        is_held = bool(
-            REVIEWS.count(self.connection, study=in_study.study_uid, state="open", holds=True)
-        )
-        differs = study.c.id == in_study.id, study.c.held != is_held
+        """Hide a study for as long as a review holds it, and mark it while one doubts it."""
+        reviews = REVIEWS.find(self.connection, study=in_study.study_uid, state="open")
+        doubts = [each for each in reviews if each.kind in _IN_DOUBT]
+        is_held, is_it = any(each.holds for each in doubts), study.c.id == in_study.id
+        self.connection.execute(study.update().where(is_it).values(in_doubt=bool(doubts)))
+        differs = is_it, study.c.held != is_held
         if self.connection.execute(study.update().where(*differs).values(held=is_held)).rowcount:
             self.announce("held" if is_held else "released", Target(in_study.study_uid))
 
@@ -219,13 +292,44 @@ class Ledger:
             prepared.run(self.connection, _INSERTS[header], *self._headers.values())
             self._files, self._headers = {}, {}
 
-    def finish(self, in_full: bool = False) -> None:
+    def hide_added(self) -> None:
+        """Hide what has been added and is rejected, as a note may come before what it names."""
         self.flush()
+        added, self._added = self._added, []
+        named = hiding.studies_named(self.connection, added)
+        for uid in sorted({each.target.study or "" for each in added}):
+            in_study = self.parent(Level.STUDY, uid)
+            if in_study is None or not (uid in named or in_study.has_hidden):
+                continue
+            # The values of what is shown count before those of what is hidden.
+            if (uid in named or in_study.hidden) and not self._draft.is_replay:
+                self.rebuild(uid)
+            else:
+                self._hide(in_study)
+
+    def finish(self, in_full: bool = False) -> None:
+        self.hide_added()
         for parent in self._parents.values():
             self._save(parent, in_full)
         self._draft.changes += self._changes
         marks = {"recovered": True} if self._draft.is_recovery else {}
         CHANGES.extend(self.connection, [each | marks for each in self._changes])
+
+    def _amend_series(self, in_study: Parent, uid: str) -> None:
+        in_series = self.parent(Level.SERIES, uid)
+        assert in_series
+        steps = amending.of_series(self.connection, in_study, uid, self.placement(uid))
+        if steps != in_series.amendments:
+            in_series.amendments = steps
+            self._save(in_series, in_full=True)
+
+    def _hide(self, in_study: Parent) -> None:
+        had_hidden, before = in_study.has_hidden, in_study.hidden
+        hiding.apply(self.connection, in_study)
+        if in_study.hidden < Hidden.BY_STEP <= before:
+            self.shown_again.add(in_study.study_uid)
+        if had_hidden or in_study.has_hidden:
+            self.with_hidden.add(in_study.study_uid)
 
     def _note_versions(self, entry: Entry) -> None:
         self._draft.instances.add(entry.target.instance or "")
@@ -257,9 +361,10 @@ class Ledger:
             own = {"id": _ids(entry).series, "study_id": in_study.id}
             in_series = self.create(Level.SERIES, entry.target, entry.series, **own)
             in_study.count("NumberOfStudyRelatedSeries")
-        in_study.absorb(entry.study, overwrite)
+            self._amend_series(in_study, entry.target.series or "")
+        in_study.absorb(entry.study, overwrite and not entry.is_moved)
         in_series.absorb(entry.series, overwrite)
-        modality = normal.terms(in_series.attributes.get(tags.key("Modality")))[:1]
+        modality = normal.terms(in_series.shown.get(tags.key("Modality")))[:1]
         in_study.gather("ModalitiesInStudy", modality)
         in_study.gather("SOPClassesInStudy", [entry.sop_class])
         return in_study, in_series
@@ -274,7 +379,7 @@ class Ledger:
             in_study.gather(keyword, list(values))
 
     def _insert(self, level: Level, attributes: Attributes, **others: Any) -> None:
-        values = summaries.columns(level, attributes) | others
+        values = summaries.columns(level, attributes) | {"hidden": 0} | others
         prepared.run(self.connection, _INSERTS[TABLE_AT[level]], values)
 
     def _set_instance(
@@ -321,7 +426,7 @@ class Ledger:
                 "amendments": parent.amendments,
                 "received": orjson.dumps(parent.attributes),
             }
-        elif in_full and level == Level.STUDY:
+        elif in_full:
             changes |= {"amendments": None, "received": None}
         prepared.run(self.connection, _UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
         if in_full or changed & summaries.term_keys(level):
@@ -345,7 +450,3 @@ def _ids(entry: Entry) -> RowIds:
 def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:
     parsed = {"layout": entry.layout, "packed_json": entry.packed_json}
     return {"instance_id": instance_id, "version": version, **parsed}
-
-
-def _written(moment: datetime) -> str:
-    return moment.strftime("%Y%m%d%H%M%S.%f%z")

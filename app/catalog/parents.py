@@ -7,10 +7,9 @@ from typing import Any
 from app.dicom import amendments, tags
 from app.dicom.amendments import Step
 from app.dicom.attributes import Level, level_of
-from app.dicom.identity import differences
+from app.dicom.identity import ID_KEYS, Patient, differences
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
-_IDENTITY = frozenset(map(tags.key, ("PatientID", "IssuerOfPatientID")))
 _GATHERED = frozenset(map(tags.key, ("ModalitiesInStudy", "SOPClassesInStudy")))
 
 
@@ -23,6 +22,9 @@ class Parent:
     """As they were received."""
     life: str = ""
     amendments: bytes | None = None
+    hidden: int = 0
+    """A study's: the least cause for which all of its instances are hidden."""
+    has_hidden: bool = False
     saved: Attributes = field(init=False)
     """What its row shows."""
 
@@ -35,7 +37,18 @@ class Parent:
 
     @property
     def shown(self) -> Attributes:
-        return amendments.summary(self.attributes, self.steps)
+        shown = amendments.summary(self.attributes, self.steps)
+        if self.level == Level.STUDY or not self.amendments:
+            return shown
+        return {
+            key: each
+            for key, each in shown.items()
+            if key in self.attributes or level_of(int(key, 16)) == Level.SERIES
+        }
+
+    @property
+    def patient(self) -> Patient:
+        return Patient.of(self.shown)
 
     @property
     def is_new(self) -> bool:
@@ -66,7 +79,7 @@ class Parent:
 
     def disagrees_with(self, attributes: Attributes) -> bool:
         """Whether it would have other values if it had begun with these."""
-        compared = _IDENTITY | (attributes.keys() & self.attributes.keys())
+        compared = ID_KEYS | (attributes.keys() & self.attributes.keys())
         return any(attributes.get(key) != self.attributes.get(key) for key in compared)
 
     def reset(self, to: Attributes | None = None) -> None:
@@ -88,4 +101,4 @@ class Parent:
 
     def _fixed(self) -> frozenset[str]:
         """What no instance can change: whose study it is, and what an undo would restore."""
-        return _IDENTITY.union(*(step.values for step in self.steps if step.undoes is None))
+        return ID_KEYS.union(*(step.values for step in self.steps if step.undoes is None))

@@ -1,14 +1,29 @@
 """What goes into the catalog and what comes out of it."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 from app import file_keys
 from app.dicom.attributes import Level
 from app.dicom.classes import Category
+from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
 from app.dicom.keys import Key
 from app.dicom.syntaxes import Syntax
+
+
+class Hidden(IntEnum):
+    """Why an instance is hidden. As a view, it shows what is hidden for this or a lesser cause."""
+
+    NO = 0
+    QUALITY = 1
+    EXPIRED = 2
+    BY_STEP = 3
+    """Its performed step was discontinued for a wrong worklist entry, and a QA item is open."""
+    WRONG = 4
+    """It is rejected for patient safety, or for a wrong worklist entry."""
+    ANY = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +87,10 @@ class StoredInstance:
     amendments: bytes | None = None
     """Its study's corrections, for `app.dicom.amendments`."""
     is_on_hold: bool = False
+    hidden: int = Hidden.NO
+    patient: Patient | None = None
+    is_in_doubt: bool = False
+    """Its study is, so it may not be that patient's."""
 
     @property
     def uid(self) -> str:
@@ -109,6 +128,8 @@ class Entry:
     layout: bytes
     ids: RowIds | None = None
     """None if the file's key does not give them. New ones are then made, and journaled."""
+    is_moved: bool = False
+    """Its series has been moved, so the target and the study's attributes are not its file's."""
 
 
 @dataclass(frozen=True)
@@ -123,3 +144,4 @@ class Query:
     keys: tuple[Key, ...] = ()
     order: tuple[Order, ...] = ()
     category: Category | None = None
+    view: Hidden = Hidden.NO

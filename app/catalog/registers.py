@@ -17,9 +17,14 @@ from app.catalog import drafts, journal, postgresql, prepared
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import METADATA
 from app.config import ChangeKind
+from app.dicom.identity import Patient
+from app.dicom.rejection_notes import Reason
 
 Role = Literal["reader", "writer", "admin"]
 ReviewState = Literal["open", "accepted", "corrected", "rejected"]
+ReviewKind = Literal["patient", "order", "journal", "step", "conflict", "rejection"]
+CorrectionKind = Literal["correct", "move", "merge", "move-series", "split"]
+RejectionState = Literal["active", "reversed", "pending", "ignored"]
 OrderState = Literal["scheduled", "started", "completed", "discontinued", "cancelled"]
 
 
@@ -82,21 +87,106 @@ class Trashed(Record):
 class Correction(Record):
     batch: str
     """The same for corrections that were made together, and are undone together."""
-    kind: Literal["correct", "move", "merge"]
+    kind: CorrectionKind
     study: str
+    """Empty for a patient who has orders and no study."""
     user: str
     reason: str
     before: dict[str, Any]
     """The values as they were received, in DICOM JSON."""
     after: dict[str, Any]
     undone_at: datetime | None
+    series: str | None = None
+    """The series that it corrects, or moves into the study."""
+    source: str | None = None
+    """The study that the series has left."""
+    peers: list[str] | None = None
+    """Those that were sent the study before it was made or undone, and so have other values."""
+
+
+@dataclass(frozen=True)
+class CorrectionRow(Correction):
+    """With the columns that the management API leaves out."""
+
+    life: str = ""
+    source_life: str | None = None
+    patient: str | None = None
+    """The key of the patient whose study it was. What it says of the person counts only while
+    the study is theirs. Null in a correction of the first release, until it is filled in."""
+
+
+@dataclass(frozen=True)
+class PatientChange(Record):
+    """A merge, or a correction of a patient. Each study that it reaches has a correction too."""
+
+    batch: str
+    kind: Literal["correct", "merge"]
+    life: str
+    """Names its folder in the journal."""
+    user: str
+    reason: str
+    patient_id: str
+    issuer: str
+    successor_id: str
+    successor_issuer: str
+    before: dict[str, Any]
+    """What the patient's record said."""
+    spellings: list[dict[str, Any]]
+    """Each name, birth date and sex that the patient was known by."""
+    after: dict[str, Any]
+    undone_at: datetime | None
+
+    @property
+    def patient(self) -> Patient:
+        return Patient(self.patient_id, self.issuer)
+
+    @property
+    def successor(self) -> Patient:
+        """Who the patient is afterwards. It is the same one unless their ID is retired."""
+        return Patient(self.successor_id, self.successor_issuer)
+
+
+@dataclass(frozen=True)
+class Placement(Record):
+    """Where a series is that has been moved, whichever study its files name."""
+
+    series: str
+    study: str
+    life: str
+    studies: list[str]
+    """All that it has been in, in order."""
+    attributes: dict[str, Any]
+    """Those of the study, as they were received."""
+
+
+@dataclass(frozen=True)
+class Rejection(Record):
+    reason: Reason
+    state: RejectionState
+    """Only an `active` one hides anything. A `pending` one waits for its QA item. An `ignored`
+    one was turned down there, or is for retention and from a sender that may not expire images."""
+    study: str
+    note: str | None
+    """The UID of its rejection note."""
+    step: str | None
+    """Instead of a note, the performed step that was discontinued."""
+    user: str
+    instances: list[str]
+    series: list[str]
+    """Those that it hides whole."""
+    confined: bool
+    """It hides nothing outside its study."""
+    reversed_by: str | None
+    reversed_at: datetime | None
 
 
 @dataclass(frozen=True)
 class Review(Record):
-    kind: Literal["patient", "order", "journal"]
-    """The study is at odds with its patient's others, or may belong to an order; or a decision
-    about it was in a journal entry that has been lost."""
+    kind: ReviewKind
+    """`patient`: the study is at odds with its patient's others. `order`: it may belong to an
+    order. `journal`: a decision about it has been lost. `step`: some of its images were made
+    under a wrong worklist entry. `conflict`: instances were refused, and are kept aside.
+    `rejection`: it has a rejection note from before such notes were acted on."""
     state: ReviewState
     study: str
     order: int | None
@@ -112,6 +202,12 @@ class Review(Record):
     """The study is hidden until this is resolved."""
     resolved_by: str | None
     resolved_at: datetime | None
+    cause: str | None = None
+    """In words, where the kind and the differences do not say it all."""
+    merged_into: str | None = None
+    """If the Patient ID is retired, the one that has taken its place."""
+    rejection: int | None = None
+    """The one that it is about."""
 
 
 @dataclass(frozen=True)
@@ -122,10 +218,13 @@ class Order(Record):
     study: str
     """The UID that the modality is told to use."""
     linked_study: str | None
+    """The first of those that have come for it."""
     patient_id: str
     accession_number: str
     date: str
     attributes: dict[str, Any]
+    entered: dict[str, Any] | None = None
+    """If its patient has been merged or corrected, its attributes without that."""
 
 
 @dataclass(frozen=True)
@@ -189,9 +288,10 @@ class Register(Generic[R]):
         limit: int | None = None,
         newest_first: bool = False,
         since: datetime | None = None,
+        where: Sequence[ColumnElement[bool]] = (),
         **equal: Any,
     ) -> list[R]:
-        column, clauses = self.table.c.id, self._clauses(equal)
+        column, clauses = self.table.c.id, [*self._clauses(equal), *where]
         if after is not None:
             clauses.append(column < after if newest_first else column > after)
         if since:
@@ -205,6 +305,11 @@ class Register(Generic[R]):
 
     def first(self, connection: Connection, **equal: Any) -> R | None:
         return next(iter(self.find(connection, limit=1, **equal)), None)
+
+    def each_with(self, connection: Connection, column: str, value: str) -> list[R]:
+        """Like `find`, and quick enough for every store."""
+        rows = prepared.run(connection, self._by(column), {"value": value})
+        return sorted((self.record(*row) for row in rows), key=lambda each: each.id)
 
     def one(self, catalog: Catalog, column: str, value: str) -> R | None:
         """Like `first`, and quick enough for every request."""
@@ -264,6 +369,10 @@ EVENTS = Register("audit", Event, ordered=True)
 CHANGES = Register("change", Change, ordered=True)
 TRASH = Register("trash", Trashed)
 CORRECTIONS = Register("correction", Correction)
+CORRECTION_ROWS = Register("correction", CorrectionRow)
+PATIENT_CHANGES = Register("patient_change", PatientChange)
+PLACEMENTS = Register("placement", Placement)
+REJECTIONS = Register("rejection", Rejection)
 REVIEWS = Register("review", Review)
 ORDERS = Register("worklist", Order, ordered=True)
 STEPS = Register("step", PerformedStep)

@@ -8,11 +8,12 @@ from typing import Any
 
 from sqlalchemy import Table, select
 
-from app.catalog import holdings, journal, sequences, summaries, upkeep
+from app.catalog import hiding, holdings, journal, sequences, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.decisions import Decisions
 from app.catalog.entries import Row, StudyState, Versions
 from app.catalog.ledger import Ledger
+from app.catalog.parents import Parent
 from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance, Target
 from app.catalog.registers import CHANGES, ORDERS, STEPS, TRASH
 from app.catalog.tables import METADATA, TABLE_AT, file, instance, secret, series, study
@@ -32,7 +33,7 @@ def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
     """`from_scratch` drops the rows that the catalog has, as they are of another history."""
     connection, stale = ledger.connection, set[str | None]()
     if from_scratch:
-        stale = upkeep.decided_studies(connection)
+        stale = upkeep.decided_studies(connection) | hiding.clear(connection)
         for name in journal.DECIDED:
             connection.execute(METADATA.tables[name].delete())
     for name, ids in decided.news.rows.items():
@@ -41,6 +42,8 @@ def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
             connection.execute(table.delete().where(table.c.id == row_id))
             if row := decided.rows[name].get(row_id):
                 connection.execute(table.insert().values(upkeep.with_moments(row)))
+    for rejection_id in sorted(decided.news.rows["rejection"]):
+        hiding.index(connection, rejection_id)
     for name in journal.DECIDED:
         last = max([decided.last_ids.get(name, 0), *decided.rows[name]])
         sequences.advance(connection, METADATA.tables[name], last)
@@ -52,6 +55,8 @@ def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
         connection.execute(secret.insert().values(name=name, value=bytes.fromhex(value)))
     for uid in stale:
         apply_rows(ledger, uid)
+        if found := ledger.parent(Level.STUDY, uid):
+            hiding.apply(connection, found)
 
 
 def apply_rows(ledger: Ledger, uid: str | None) -> None:
@@ -93,10 +98,22 @@ def put_study(ledger: Ledger, uid: str, state: StudyState) -> None:
         ledger.create(Level.STUDY, Target(uid), state["attributes"], **own)
     for series_uid, member in state["series"].items():
         _renumber(ledger, Level.SERIES, series_uid, member["id"])
-        if not ledger.parent(Level.SERIES, series_uid):
+        if in_series := ledger.parent(Level.SERIES, series_uid):
+            _take_over(ledger, in_series, uid)
+        else:
             own = {"id": member["id"], "study_id": state["id"]}
             ledger.create(Level.SERIES, Target(uid, series_uid), member["attributes"], **own)
     put_life(ledger, uid, state["life"])
+
+
+def _take_over(ledger: Ledger, in_series: Parent, uid: str) -> None:
+    """Move a series that the catalog has in another study, which goes if that leaves it empty."""
+    source, to = (ledger.parent(Level.STUDY, each) for each in (in_series.study_uid, uid))
+    if source and to and source is not to:
+        ledger.set_study_of(in_series, to)
+        rest = select(series.c.id).where(series.c.study_id == source.id).limit(1)
+        if ledger.connection.scalar(rest) is None:
+            ledger.remove(source, source.study_uid)
 
 
 def put_life(ledger: Ledger, uid: str | None, life: str | None) -> None:

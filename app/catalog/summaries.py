@@ -13,6 +13,7 @@ from app.dicom import attributes, classes, json_model, normal, syntaxes, tags
 from app.dicom.attributes import INDEXED, Indexed, Level
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element, text, text_element
+from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, values_of
 from app.dicom.layout import Layout
 from app.dicom.normal import Term
@@ -107,6 +108,20 @@ def correctable() -> list[int]:
     return sorted(set(attributes.kept_down_to(Level.STUDY)) - fixed)
 
 
+@cache
+def correctable_in_series() -> list[int]:
+    """The Frame of Reference UID is left out, as other objects refer to it."""
+    fixed = {tags.SERIES, tags.tag("FrameOfReferenceUID"), *_COMPUTED}
+    return sorted(
+        {*attributes.kept_down_to(Level.SERIES)} - {*attributes.kept_down_to(Level.STUDY)} - fixed
+    )
+
+
+def own_values(study: Attributes) -> Attributes:
+    """A study's attributes without those that are counted or gathered."""
+    return {key: each for key, each in study.items() if int(key, 16) not in _COMPUTED}
+
+
 def unpack(packed_json: bytes) -> bytes:
     return isal_zlib.decompress(packed_json)
 
@@ -121,11 +136,7 @@ def without_bulk(header: Attributes) -> Attributes:
 
 def patient_of(study: Attributes) -> tuple[str, str]:
     """The Patient ID and its issuer."""
-    patient_id, issuer = (
-        "\\".join(map(str, normal.terms(study.get(tags.key(name)))))
-        for name in ("PatientID", "IssuerOfPatientID")
-    )
-    return patient_id, issuer
+    return Patient.of(study)
 
 
 def columns(
@@ -145,9 +156,9 @@ def columns(
 
 def patient_key(study: Attributes) -> str:
     """Studies with no Patient ID never merge, so each is a patient of its own."""
-    patient_id, issuer = patient_of(study)
+    patient = Patient.of(study)
     uid = "".join(values_of(study, f"{tags.STUDY:08X}"))
-    return (f"{patient_id}\x1f{issuer}" if patient_id else f"\x1f\x1f{uid}")[:_LONGEST_TERM]
+    return patient.key if patient.id else f"\x1f\x1f{uid}"[:_LONGEST_TERM]
 
 
 @cache

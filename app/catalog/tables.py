@@ -10,7 +10,18 @@ that is rebuilt from the files therefore has the same IDs, and orders its answer
 from datetime import UTC, datetime
 from typing import Any, cast
 
-from sqlalchemy import JSON, BigInteger, DateTime, Double, Index, Integer, Text, TypeDecorator, text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    DateTime,
+    Double,
+    Index,
+    Integer,
+    Text,
+    TypeDecorator,
+    false,
+    text,
+)
 from sqlmodel import Field, SQLModel
 
 from app.dicom.attributes import Level
@@ -42,8 +53,16 @@ def _moment(**options: Any) -> Any:
     return Field(sa_type=_Moment, **options)
 
 
-def _json() -> Any:
-    return Field(sa_type=cast(Any, JSON(none_as_null=True)))
+def _json(**options: Any) -> Any:
+    return Field(sa_type=cast(Any, JSON(none_as_null=True)), **options)
+
+
+def _zero() -> Any:
+    return Field(default=0, sa_column_kwargs={"server_default": "0"})
+
+
+def _false() -> Any:
+    return Field(default=False, sa_column_kwargs={"server_default": false()})
 
 
 def _text(**options: Any) -> Any:
@@ -55,7 +74,10 @@ def _big(**options: Any) -> Any:
 
 
 class Study(SQLModel, table=True):
-    __table_args__ = (Index("ix_study_moment", "date", "time", "id", "held"), _NEVER_REUSED)
+    __table_args__ = (
+        Index("ix_study_moment", "date", "time", "id", "held", "hidden"),
+        _NEVER_REUSED,
+    )
 
     id: int = _big(primary_key=True)
     uid: str = _text(unique=True)
@@ -83,6 +105,12 @@ class Study(SQLModel, table=True):
     """The steps that its corrections come to."""
     received: bytes | None
     """With amendments, its attributes without them."""
+    hidden: int = _zero()
+    """The least of its instances'."""
+    has_hidden: bool = _false()
+    """Its counts and lists take in every instance, so a search has to work them out."""
+    in_doubt: bool = _false()
+    """An open QA item asks whose it is, so it counts toward nothing of its patient's."""
 
 
 class Series(SQLModel, table=True):
@@ -105,6 +133,10 @@ class Series(SQLModel, table=True):
     step_time: str = _text()
     instance_count: int = _big()
     attributes: bytes
+    amendments: bytes | None = None
+    """Its study's steps, with those of its own corrections."""
+    received: bytes | None = None
+    hidden: int = _zero()
 
 
 class Instance(SQLModel, table=True):
@@ -126,6 +158,8 @@ class Instance(SQLModel, table=True):
     bits_allocated: int | None = _big()
     frame_count: int | None = _big()
     attributes: bytes
+    hidden: int = _zero()
+    """A `records.Hidden`, which follows from the rejections that name it."""
 
 
 class File(SQLModel, table=True):
@@ -257,6 +291,8 @@ class Trash(Listed, table=True):
     instance_count: int = _big()
     files: list[dict[str, Any]] = _json()
     """The rows that its files had."""
+    review: int | None = _big(default=None)
+    """Set while it is no deletion, but a refused instance that is kept aside for this QA item."""
 
 
 class Correction(Listed, table=True):
@@ -269,6 +305,61 @@ class Correction(Listed, table=True):
     before: dict[str, Any] = _json()
     after: dict[str, Any] = _json()
     undone_at: datetime | None = _moment()
+    series: str | None = _text(default=None, index=True)
+    source: str | None = _text(default=None, index=True)
+    source_life: str | None = _text(default=None)
+    patient: str | None = _text(default=None)
+    peers: list[str] | None = _json(default=None)
+
+
+class PatientChange(Listed, table=True):
+    __tablename__ = "patient_change"
+
+    batch: str = _text(index=True)
+    kind: str = _text()
+    life: str = _text()
+    user: str = _text()
+    reason: str = _text()
+    patient_id: str = _text(index=True)
+    issuer: str = _text()
+    successor_id: str = _text(index=True)
+    successor_issuer: str = _text()
+    before: dict[str, Any] = _json()
+    spellings: list[dict[str, Any]] = _json()
+    after: dict[str, Any] = _json()
+    undone_at: datetime | None = _moment()
+
+
+class Placement(Listed, table=True):
+    series: str = _text(index=True)
+    study: str = _text(index=True)
+    life: str = _text()
+    studies: list[str] = _json()
+    attributes: dict[str, Any] = _json()
+
+
+class Rejection(Listed, table=True):
+    reason: str = _text()
+    state: str = _text()
+    study: str = _text(index=True)
+    note: str | None = _text(index=True)
+    step: str | None = _text()
+    user: str = _text()
+    instances: list[str] = _json()
+    series: list[str] = _json()
+    confined: bool
+    reversed_by: str | None = _text()
+    reversed_at: datetime | None = _moment()
+
+
+class Rejected(SQLModel, table=True):
+    """The UID of an instance, a series or a step that a rejection hides. It is only an index."""
+
+    uid: str = _text(primary_key=True)
+    rejection_id: int = _big(primary_key=True, index=True)
+    hidden: int
+    study: str | None = _text()
+    """If set, it is hidden only while it is in this study."""
 
 
 class Review(Listed, table=True):
@@ -285,6 +376,11 @@ class Review(Listed, table=True):
     holds: bool
     resolved_by: str | None = _text()
     resolved_at: datetime | None = _moment()
+    cause: str | None = _text(default=None)
+    merged_into: str | None = _text(default=None)
+    rejection: int | None = _big(default=None)
+    batch: str | None = _text(default=None)
+    """Of the corrections that answered it."""
 
 
 class Worklist(Listed, table=True):
@@ -295,6 +391,22 @@ class Worklist(Listed, table=True):
     accession_number: str = _text(index=True)
     date: str = _text(index=True)
     attributes: dict[str, Any] = _json()
+    entered: dict[str, Any] | None = _json(default=None)
+    """If its patient has been merged or corrected, its attributes without that."""
+
+
+class OrderLink(SQLModel, table=True):
+    __tablename__ = "order_link"
+
+    order_id: int = _big(primary_key=True)
+    study: str = _text(primary_key=True, index=True)
+
+
+class Delivery(SQLModel, table=True):
+    """A peer has been sent some of a study, with the patient's identity in it."""
+
+    study: str = _text(primary_key=True)
+    peer: str = _text(primary_key=True)
 
 
 class Step(Listed, table=True):

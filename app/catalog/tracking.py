@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from datetime import datetime
 
 import orjson
-from sqlalchemy import and_, bindparam, func, select
+from sqlalchemy import and_, bindparam, exists, func, or_, select
 
 from app.catalog.database import Catalog, Connection
-from app.catalog.registers import CHANGES, EVENTS, now
+from app.catalog.registers import CHANGES, CORRECTIONS, EVENTS, now
 from app.catalog.tables import METADATA, file, instance, series, study
+from app.dicom import amendments
+from app.dicom.amendments import Step
 from app.dicom.json_model import Attributes
 
 _arriving, _pulled, _marks = (METADATA.tables[name] for name in ("arriving", "pulled", "mark"))
@@ -24,16 +26,30 @@ class Known:
     life: str
     is_held: bool
     is_corrected: bool
+    """It, or any of its series; or some of it is hidden. A peer's copy is then not the same."""
+    hidden: int = 0
+    """Why all of it is hidden, if it is."""
+    is_in_doubt: bool = False
 
 
 def studies(connection: Connection, uids: Collection[str]) -> dict[str, Known]:
     """Those that the archive has, on hold or not."""
-    is_corrected = study.c.amendments.is_not(None)
-    found = select(study.c.uid, study.c.attributes, study.c.life, study.c.held, is_corrected)
-    rows = connection.execute(found.where(study.c.uid.in_(uids)))
-    return {
-        uid: Known(orjson.loads(shown), life, held, fixed) for uid, shown, life, held, fixed in rows
-    }
+    corrections = CORRECTIONS.table.c
+    is_corrected = or_(
+        study.c.amendments.is_not(None),
+        study.c.has_hidden,
+        exists().where(corrections.study == study.c.uid, corrections.series.is_not(None)),
+        exists().where(corrections.source == study.c.uid),
+    )
+    states = study.c.life, study.c.held, is_corrected, study.c.hidden, study.c.in_doubt
+    found = select(study.c.uid, study.c.attributes, *states).where(study.c.uid.in_(uids))
+    return {row[0]: Known(orjson.loads(row[1]), *row[2:]) for row in connection.execute(found)}
+
+
+def steps_of(connection: Connection, uid: str | None) -> tuple[Step, ...] | None:
+    """What a study's corrections come to; None if the archive has no such study."""
+    row = connection.execute(select(study.c.amendments).where(study.c.uid == uid)).first()
+    return amendments.load(row[0]) if row else None
 
 
 def with_accession(connection: Connection, number: str) -> list[str]:

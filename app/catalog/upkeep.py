@@ -11,7 +11,7 @@ from sqlalchemy import Table, and_, exists, func, select
 from app.catalog import sequences, summaries
 from app.catalog.database import Connection
 from app.catalog.journal import plain
-from app.catalog.records import Entry, StoredInstance
+from app.catalog.records import Entry, Hidden, StoredInstance
 from app.catalog.registers import CHANGES, CORRECTIONS, EVENTS, REVIEWS, TRASH, Register
 from app.catalog.tables import METADATA, file, header, instance, job, secret, series, study
 from app.dicom.json_model import Attributes
@@ -49,13 +49,13 @@ def served_headers(connection: Connection, study_id: int) -> Iterator[tuple[int,
 
 
 def members(connection: Connection, study_id: int) -> Iterator[tuple[int, int, Attributes]]:
-    """Like `served_headers`, with each instance's ID first."""
+    """Like `served_headers`, with each instance's ID first. Those that are hidden come last."""
     is_served = and_(header.c.instance_id == instance.c.id, header.c.version == instance.c.version)
     found = select(instance.c.id, instance.c.version, header.c.packed_json).select_from(
         series.join(instance).join(header, is_served)
     )
     for row_id, version, packed in connection.execute(
-        found.where(series.c.study_id == study_id).order_by(instance.c.id)
+        found.where(series.c.study_id == study_id).order_by(instance.c.hidden, instance.c.id)
     ):
         yield row_id, version, orjson.loads(summaries.unpack(packed))
 
@@ -121,6 +121,7 @@ def established(connection: Connection, patient_key: str, but: str) -> list[Attr
     latest = (
         select(func.max(study.c.id))
         .where(study.c.patient_key == patient_key, study.c.uid != but, ~is_in_doubt)
+        .where(study.c.hidden < int(Hidden.BY_STEP))
         .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
     )
     found = select(study.c.attributes).where(study.c.id.in_(latest.correlate(None)))

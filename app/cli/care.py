@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -11,8 +12,9 @@ import typer
 from app import config
 from app.cli.options import ConfigFile, DataFolder, opened, progress_bar, unopened
 from app.dicom.dump import printable
-from app.services import backup as backups
+from app.errors import FilmroomError
 from app.services import (
+    audit,
     copies,
     custody,
     dosimetry,
@@ -23,7 +25,8 @@ from app.services import (
     sources,
     startup,
 )
-from app.services.archive import MOVED
+from app.services import backup as backups
+from app.services.archive import MOVED, Archive
 from app.services.callers import operator
 from app.services.custody import Fault, Report
 from app.wording import counted
@@ -34,6 +37,7 @@ Sources = Annotated[
     typer.Option("--from", metavar="FOLDER", help="Also use this backup or copy; repeat for more."),
 ]
 
+_Work = Callable[[Report], Counter[str]]
 _LAST_RESORT = (
     "If another backup has what is missing or damaged, run filmroom reindex --from FOLDER. "
     "An instance that no place has intact has to be sent again."
@@ -78,7 +82,8 @@ def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sourc
         for each in more or ():
             sources.named(archive, each)  # a slip must not leave a new data folder behind
         archive.prepare("recovery")
-        _run(lambda report: custody.reindex(archive, report, more or ()), _LAST_RESORT)
+        work = partial(custody.reindex, archive, more=more or ())
+        _run(_audited(archive, audit.REINDEXED, "", work), _LAST_RESORT)
 
 
 def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -87,7 +92,8 @@ def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = No
     Those that are there are rehashed, and are replaced if they are damaged.
     """
     with opened(config_file, data, "existing") as archive:
-        _run(lambda report: backups.back_up(archive, folder, report))
+        work = partial(backups.back_up, archive, folder)
+        _run(_audited(archive, audit.BACKED_UP, f"to {folder}", work))
 
 
 def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -99,7 +105,8 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
     with unopened(config_file, data) as archive:
         restoring.check_source(archive, folder)  # a slip must not leave a new data folder behind
         archive.prepare("recovery")
-        _run(lambda report: restoring.restore(archive, folder, report), _LAST_RESORT)
+        work = partial(restoring.restore, archive, folder)
+        _run(_audited(archive, audit.RECOVERED, f"from {folder}", work), _LAST_RESORT)
 
 
 def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -120,7 +127,30 @@ def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
 
-def _run(work: Callable[[Report], Counter[str]], hint: str = "") -> None:
+def _audited(archive: Archive, kind: audit.Kind, detail: str, work: _Work) -> _Work:
+    """It has failed if it leaves a fault. A recovery that stops may have no trail to say so in."""
+
+    def audited(report: Report) -> Counter[str]:
+        faults: list[Fault] = []
+
+        def noting(fault: Fault) -> None:
+            faults.append(fault)
+            report(fault)
+
+        try:
+            counts = work(noting)
+        except FilmroomError:
+            if kind == audit.BACKED_UP:
+                archive.trail.record(operator(), kind, detail=detail, failed=True)
+            raise
+        has_failed = any(not each.remedy for each in faults)
+        archive.trail.record(operator(), kind, detail=detail, failed=has_failed)
+        return counts
+
+    return audited
+
+
+def _run(work: _Work, hint: str = "") -> None:
     """Print each fault as it is found, and then the counts. `hint` is for when faults remain."""
     faults, remedies = Counter[str](), Counter[str]()
 

@@ -69,6 +69,8 @@ class Dicom(Section):
     """Other titles that it answers to; `*` stands for any."""
     original_ae_title: AeTitle | None = None
     """A title under which C-MOVE and C-GET give objects as received, without corrections."""
+    rejected_ae_title: AeTitle | None = None
+    """A title under which C-FIND, C-MOVE and C-GET also give what is rejected for quality."""
     admit: Literal["auto", "listed", "anyone"] = "auto"
     """Who may associate: `listed` peers or `anyone`. `auto` is `anyone` on loopback with no public
     URL, and otherwise `listed`."""
@@ -221,6 +223,9 @@ class Settings(Section):
     patient_conflicts: Literal["flag", "hold", "off"] = "flag"
     """When a known Patient ID comes with another name, birth date or sex: `flag` opens a QA item,
     `hold` also hides the study until that is resolved, and `off` does neither."""
+    retention_notes_from: Annotated[tuple[str, ...], COMMAS] = ()
+    """The AE titles and tokens whose notes "Data Retention Policy Expired" hide images; `*` stands
+    for any. Anyone else's are stored, and hide nothing."""
     verify_days: NonNegativeFloat = 30
     """How often a running archive rehashes all its files, and mends what it can; 0 is never."""
     fallback_charset: str = "ISO_IR 100"

@@ -148,11 +148,13 @@ class Route(Section):
     """The transfer syntax to convert to, where that can be done and the peer takes it."""
     anonymize: bool = False
     """Apply the basic confidentiality profile."""
+    resend: bool = False
+    """Send a study again, if the peer has been sent it, whenever it is corrected."""
 
 
 ChangeKind = Literal[
     "stored", "replaced", "complete", "performed", "corrected", "held", "released", "deleted",
-    "restored", "purged",
+    "restored", "purged", "rejected", "reinstated", "kept-aside",
 ]  # fmt: skip
 
 

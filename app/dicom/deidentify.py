@@ -11,6 +11,7 @@ from dicomanonymizer.dicomfields_selector import dicom_anonymization_database_se
 
 from app.dicom import json_model, tags
 from app.dicom.dataset import DataSet, Element, text, text_element
+from app.dicom.identity import Patient
 
 EDITION = "2026c"
 
@@ -56,10 +57,13 @@ class Deidentifier:
     def uid(self, original: str) -> str:
         return f"2.25.{int.from_bytes(self._digest(original)[:16])}"
 
-    def apply(self, data_set: DataSet) -> DataSet:
-        issuer = text(data_set, tags.tag("IssuerOfPatientID"))
-        patient = text(data_set, _PATIENT_ID)
-        whose = f"{patient}\\{issuer}" if patient else f"\\\\{text(data_set, tags.STUDY)}"
+    def apply(self, data_set: DataSet, patient: Patient | None = None) -> DataSet:
+        """The pseudonym is the patient's, however the data set spells them. Without an ID, it is
+        the study's own.
+        """
+        written = text(data_set, _PATIENT_ID), text(data_set, tags.tag("IssuerOfPatientID"))
+        patient_id, issuer = written if patient is None else patient
+        whose = f"{patient_id}\\{issuer}" if patient_id else f"\\\\{text(data_set, tags.STUDY)}"
         pseudonym = f"ANON{self._digest(whose).hex()[:16].upper()}"
         marks = _MARKS | json_model.elements(PatientID=pseudonym, PatientName=pseudonym)
         identity = {

@@ -13,6 +13,7 @@ from pydicom.uid import generate_uid
 from app.dicom import charsets, classes, dataset, json_model, normal, part10, syntaxes, tags, writer
 from app.dicom.dataset import DataSet
 from app.dicom.header import Header
+from app.dicom.identity import Patient, differences
 from app.dicom.json_model import Attributes, by_keyword
 
 _CONTENT = "InstanceNumber ContentDate ContentTime"
@@ -88,14 +89,13 @@ class _Record:
 class Directory:
     def __init__(self) -> None:
         self._root = _Record({})
+        self._people: list[Attributes] = []
 
-    def add(self, header: Header, syntax_uid: str) -> list[str]:
-        """The path that the instance's file is to have."""
+    def add(self, header: Header, syntax_uid: str, patient: Patient | None = None) -> list[str]:
+        """The path that the instance's file is to have. `patient` is whose it is known to be."""
         study, node, path = header.text(tags.STUDY), self._root, ["DICOM"]
-        # Two people who share an ID must not come under one name.
-        person = [header.text(each) for each in ("IssuerOfPatientID", "PatientName")]
         for kind, identity in (
-            ("PATIENT", (header.text("PatientID") or study, *person)),
+            ("PATIENT", patient if patient and patient.id else self._person(header)),
             ("STUDY", study),
             ("SERIES", header.text(tags.SERIES)),
         ):
@@ -117,6 +117,17 @@ class Directory:
         kind = next((kind for part, kind in _TYPES.items() if part in class_name), plain)
         node.below[uid] = _Record(_keys(kind, header, reference))
         return path
+
+    def _person(self, header: Header) -> object:
+        """Two people who share an ID must not come under one name."""
+        named = Patient.of(header.attributes)
+        if not named.id:
+            return header.text(tags.STUDY)
+        for number, known in enumerate(self._people):
+            if Patient.of(known) == named and not differences(header.attributes, [known]):
+                return number
+        self._people.append(header.attributes)
+        return len(self._people) - 1
 
     def encode(self) -> bytes:
         """Twice over, as the offsets are known only once the sizes are."""

@@ -52,8 +52,13 @@ def encode(data_set: DataSet, charset: Charset, prefix: str = "") -> bytes:
     return b"{%b}" % b",".join(members)
 
 
-def with_bulk_base(header: bytes, base: str) -> bytes:
-    """Put `base` before each BulkDataURI. Quotes in values are escaped, so none can match."""
+def with_bulk_base(header: bytes, base: str, query: str = "") -> bytes:
+    """Put `base` before each BulkDataURI, and `query` after it.
+
+    Quotes in values are escaped, so none can match.
+    """
+    if query:
+        header = re.sub(_URI + rb'[^"]*', lambda found: found[0] + query.encode(), header)
     return header.replace(_URI, _URI + orjson.dumps(base)[1:-1])
 
 

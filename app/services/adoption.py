@@ -17,6 +17,7 @@ from app.dicom.attributes import Level
 from app.errors import Damaged, Duplicate, FilmroomError, Refused, Unreachable
 from app.services import filing
 from app.services.archive import Archive
+from app.services.callers import Caller
 from app.services.faults import Fault, Report
 from app.services.filing import Found
 
@@ -103,7 +104,8 @@ def _put_back(
     drafts.for_recovery(connection, is_replay=True)
     ledger, rest = Ledger(connection, REINDEX), []
     for found in files:
-        entry, uid = found.entry, found.entry.target.study or ""
+        entry = ledger.placed(found.entry)
+        uid = entry.target.study or ""
         state = states.get(uid)
         if not (state and entry.ids and replay.lacks(ledger, uid, state, entry.ids.instance)):
             rest.append(found)
@@ -126,7 +128,7 @@ def add_unscreened(ledger: Ledger, files: Sequence[Found]) -> list[str]:
     uids = {each.entry.target.instance or "" for each in files}
     known = set(holdings.versions(ledger.connection, uids))
     for found in files:
-        target = found.entry.target
+        target = ledger.placed(found.entry).target
         try:
             filing.check_lineage(ledger, found.entry, [])
         except Refused:
@@ -146,7 +148,7 @@ def _file_batch(
     ledger, faults = Ledger(connection, REINDEX), []
     ledger.lock([each.entry for each in files])
     disordered = set()
-    for found in files:
+    for found in (replace(each, entry=ledger.placed(each.entry)) for each in files):
         uid = found.entry.target.study or ""
         try:
             is_late = uid not in lives and _is_late(ledger, found)
@@ -159,7 +161,7 @@ def _file_batch(
     ledger.flush()
     for uid in disordered:
         ledger.rebuild(uid)
-    ledger.finish(in_full=bool(disordered))
+    filing.conclude(archive, ledger, Caller(REINDEX, protocol="job"), in_full=bool(disordered))
     return faults
 
 

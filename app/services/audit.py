@@ -4,6 +4,7 @@ import hashlib
 import logging
 import threading
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -50,7 +51,22 @@ KINDS = (
     REVIEWED := Kind("qa", "110103", "U"),
     REFUSED := Kind("sign-in", "110114", "E", "110122"),
     RECONFIGURED := Kind("configure", "110113", "E", "110129"),
+    SIGNED_OUT := Kind("sign-out", "110114", "E", "110123"),
+    PREVIEWED := Kind("thumbnail", "110103", "R"),
+    REQUESTED := Kind("request", "110103", "R"),
+    COMMITTED := Kind("commit", "110103", "R"),
+    REJECTED := Kind("reject", "110103", "U"),
+    REINSTATED := Kind("reinstate", "110103", "U"),
+    BACKED_UP := Kind("backup", "110106", "R"),
+    RECOVERED := Kind("restore-backup", "110107", "C"),
+    REINDEXED := Kind("reindex", "110100", "E"),
+    TRAIL_READ := Kind("read-audit", "110101", "R"),
 )
+SIGNED_IN = REFUSED
+"""The same event, when it succeeds."""
+
+MOST_PATIENTS = 25
+"""An answer that names more than this is a list, and not a look at any one of them."""
 
 
 class _Occurrence(NamedTuple):
@@ -61,6 +77,7 @@ class _Occurrence(NamedTuple):
     study: str | None
     detail: str
     failed: bool
+    patient_id: str | None = None
 
     @property
     def fold(self) -> str:
@@ -77,7 +94,7 @@ def write(
 ) -> None:
     """Record an event within the transaction that does the thing."""
     occurrence = _occurrence(caller, kind, study, detail, False)
-    EVENTS.extend(connection, [_row(connection, occurrence, 1) | known])
+    EVENTS.extend(connection, [_row(_with_patient(connection, occurrence), 1) | known])
 
 
 class Trail:
@@ -97,8 +114,21 @@ class Trail:
         study: str | None = None,
         detail: str = "",
         failed: bool = False,
+        patient_id: str | None = None,
     ) -> None:
-        self._add({_occurrence(caller, kind, study, detail, failed): 1})
+        """Without `patient_id`, the event is under the study's patient."""
+        occurrence = _occurrence(caller, kind, study, detail, failed)
+        if patient_id:
+            occurrence = occurrence._replace(patient_id=printable(patient_id[:512]))
+        self._add({occurrence: 1})
+
+    def record_query(
+        self, caller: Caller, detail: str, patient_ids: Collection[str], study: str | None = None
+    ) -> None:
+        """One event under each patient that the query was for; or one under none."""
+        named = sorted({*patient_ids} - {""}) if len(patient_ids) <= MOST_PATIENTS else []
+        for patient_id in named or [""]:
+            self.record(caller, QUERIED, study, detail, patient_id=patient_id)
 
     def flush(self) -> None:
         with self._writing:
@@ -134,18 +164,26 @@ def _occurrence(
     )
 
 
-def _fold_in(connection: Connection, batch: Counter[_Occurrence]) -> None:
+def _fold_in(connection: Connection, pending: Counter[_Occurrence]) -> None:
+    batch: Counter[_Occurrence] = Counter()
+    for occurrence, count in pending.items():
+        batch[_with_patient(connection, occurrence)] += count
     EVENTS.take_turn(connection)
     by_fold = {occurrence.fold: occurrence for occurrence in batch}
     for event_id, fold, count in upkeep.recent_events(connection, list(by_fold), now() - _FOLD):
         if alike := by_fold.pop(fold, None):
             EVENTS.update(connection, {"count": count + batch[alike]}, id=event_id)
-    EVENTS.extend(connection, [_row(connection, each, batch[each]) for each in by_fold.values()])
+    EVENTS.extend(connection, [_row(each, batch[each]) for each in by_fold.values()])
 
 
-def _row(connection: Connection, occurrence: _Occurrence, count: int) -> dict[str, Any]:
+def _with_patient(connection: Connection, occurrence: _Occurrence) -> _Occurrence:
+    if occurrence.patient_id or not occurrence.study:
+        return occurrence
+    return occurrence._replace(patient_id=upkeep.patient_id(connection, occurrence.study))
+
+
+def _row(occurrence: _Occurrence, count: int) -> dict[str, Any]:
     row, kind = occurrence._asdict(), occurrence.kind
     del row["kind"]
-    patient_id = upkeep.patient_id(connection, occurrence.study) if occurrence.study else None
     described = {"code": kind.code, "name": kind.name, "action": kind.action}
-    return row | described | {"fold": occurrence.fold, "patient_id": patient_id, "count": count}
+    return row | described | {"fold": occurrence.fold, "count": count}

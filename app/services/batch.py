@@ -11,8 +11,8 @@ from app.catalog.ledger import Ledger
 from app.catalog.records import RowIds, StoredInstance, Target
 from app.dicom import amendments
 from app.dicom.attributes import Level
-from app.errors import Duplicate, FilmroomError, Refused, Unavailable
-from app.services import compaction, filing
+from app.errors import Conflict, Duplicate, FilmroomError, Refused, Unavailable
+from app.services import compaction, filing, kept_aside, rejection_notes
 from app.services.archive import Archive
 from app.services.arrival import Arrival
 from app.services.callers import Caller
@@ -38,6 +38,8 @@ class Outcome:
     error: FilmroomError | None = None
     is_corrected: bool = False
     """Its study has been corrected, so it goes out with other values than it came with."""
+    is_hidden: bool = False
+    """It is kept, and a rejection or a discontinued step keeps it from being shown."""
 
 
 def outcome_of(arrival: Arrival, result: Result, error: FilmroomError | None = None) -> Outcome:
@@ -51,6 +53,7 @@ class Batch:
         self._arrivals = arrivals
         self._intents: list[Path] = []
         self._recorded: set[str] = set()
+        self._kept_aside: set[str] = set()
 
     def commit(self) -> list[Outcome]:
         archive = self._archive
@@ -89,25 +92,46 @@ class Batch:
         ledger = Ledger(connection, str(self._caller))
         ledger.lock([each.entry for each in self._arrivals])
         known = holdings.versions(connection, {each.uid for each in self._arrivals})
-        outcomes = []
-        for arrival in self._arrivals:
-            try:
-                result = self._place(ledger, arrival, known.setdefault(arrival.uid, []))
-            except Refused as error:
-                outcomes.append(outcome_of(arrival, Result.REFUSED, error))
-                continue
-            study = ledger.parent(Level.STUDY, arrival.entry.target.study)
-            altered = study and any(amendments.changes(arrival.entry.study, study.steps))
-            is_corrected = bool(altered) and result in (Result.STORED, Result.REPLACED)
-            outcomes.append(replace(outcome_of(arrival, result), is_corrected=is_corrected))
-        ledger.finish()
-        self._recorded = {each.file.key for versions in known.values() for each in versions}
-        return outcomes
+        self._kept_aside = set()
+        outcomes = [self._decide(ledger, e, known.setdefault(e.uid, [])) for e in self._arrivals]
+        for arrival, outcome in zip(self._arrivals, outcomes, strict=True):
+            if outcome.result in (Result.STORED, Result.REPLACED):
+                rejection_notes.take(self._archive, ledger, self._caller, arrival.entry)
+        filing.conclude(self._archive, ledger, self._caller)
+        listed = {each.file.key for versions in known.values() for each in versions}
+        self._recorded = listed | self._kept_aside
+        return _marked_if_hidden(ledger, outcomes)
+
+    def _decide(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Outcome:
+        try:
+            result = self._place(ledger, arrival, versions)
+        except Conflict as error:
+            return outcome_of(arrival, Result.REFUSED, self._keep_aside(ledger, arrival, error))
+        except Refused as error:
+            return outcome_of(arrival, Result.REFUSED, error)
+        placed = ledger.placed(arrival.entry)
+        series = ledger.parent(Level.SERIES, placed.target.series)
+        sent = arrival.entry.study | arrival.entry.series
+        is_altered = bool(series and any(amendments.changes(sent, series.steps)))
+        is_corrected = is_altered and result in (Result.STORED, Result.REPLACED)
+        return replace(outcome_of(arrival, result), target=placed.target, is_corrected=is_corrected)
+
+    def _keep_aside(self, ledger: Ledger, arrival: Arrival, error: Conflict) -> Conflict:
+        """The refusal, which names the QA item."""
+        item = arrival.key and kept_aside.keep(
+            ledger, self._caller, arrival.entry, arrival.file, error
+        )
+        if not item:
+            return error
+        self._kept_aside.add(arrival.file.key)
+        return Conflict(f"{error}. It is kept aside, for QA item {item.id}")
 
     def _place(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Result:
         """Decide one object's fate, and keep `versions` true: all of them, the served one first."""
         entry = arrival.entry
         filing.check_lineage(ledger, entry, versions)
+        if not versions or self._twin(arrival, versions) is None:
+            filing.check_if_moved(ledger, entry)
         twin, damaged = self._twin(arrival, versions), None
         if twin is None:
             damaged = next(
@@ -127,7 +151,7 @@ class Batch:
             self._keep([arrival])
             entry = arrival.entry
         filing.screen(self._archive, ledger, entry)
-        ledger.announce("replaced" if versions else "stored", entry.target)
+        ledger.announce("replaced" if versions else "stored", ledger.placed(entry).target)
         if not versions:
             versions.append(ledger.add(entry, arrival.file))
             return Result.STORED
@@ -146,3 +170,12 @@ class Batch:
         """A damaged file cannot be compared, so any sound copy replaces one that is served."""
         is_its = version is served or version.file.sha256 == arrival.spool.sha256
         return is_its and arrival.compare(self._archive, version.file) == "damaged"
+
+
+def _marked_if_hidden(ledger: Ledger, outcomes: list[Outcome]) -> list[Outcome]:
+    studies = (ledger.parent(Level.STUDY, e.target.study) for e in outcomes if not e.error)
+    if not any(each and each.has_hidden for each in studies):
+        return outcomes
+    held = holdings.versions(ledger.connection, {e.target.instance or "" for e in outcomes})
+    hidden = {uid for uid, (served, *_) in held.items() if served.hidden}
+    return [replace(e, is_hidden=not e.error and e.target.instance in hidden) for e in outcomes]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Flag, auto
 from typing import Literal
 
+from app.catalog.records import Hidden
 from app.catalog.registers import Role
 from app.errors import Forbidden
 
@@ -38,6 +39,8 @@ class Caller:
 
     is_filmroom: bool = False
     """It is another Filmroom. Its searches are not passed on, or they could go round in circles."""
+    view: Hidden = Hidden.NO
+    """What it is shown of the instances that are hidden."""
 
     def require(self, right: Right) -> None:
         if right not in self.rights:

@@ -12,13 +12,13 @@ from typing import Any
 from app.catalog import holdings, queue
 from app.catalog.database import Connection
 from app.catalog.queue import Job, State
-from app.catalog.records import StoredInstance
+from app.catalog.records import Hidden, StoredInstance
 from app.config import MIB
 from app.dicom import classes, statuses
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 from app.errors import BadRequest, InUse, NotFound, Unavailable
-from app.services import copies, jobs, mending, peers
+from app.services import audit, copies, jobs, mending, peers, retrieve
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
@@ -131,7 +131,11 @@ def _order(caller: Caller, transaction: str, wanted: Sequence[Reference]) -> dic
     caller.require(Right.COMMIT)
     if not UID.fullmatch(transaction):
         raise BadRequest("The transaction UID is missing or is not a UID")
-    return {"transaction": transaction, "references": [astuple(each) for each in wanted]}
+    references, by = (
+        [astuple(each) for each in wanted],
+        [caller.name, caller.address, caller.protocol],
+    )
+    return {"transaction": transaction, "references": references, "by": by}
 
 
 def _check_and_deliver(
@@ -139,7 +143,9 @@ def _check_and_deliver(
 ) -> dict[str, Any]:
     """Each attempt checks anew, so that a late report is still true. Failures go by position."""
     wanted = [Reference(*each) for each in job.order["references"]]
+    pairs: list[tuple[Reference, StoredInstance | None]]
     if job.order.get("duplicate"):
+        pairs = [(each, None) for each in wanted]
         reasons = [statuses.DUPLICATE_TRANSACTION] * len(wanted)
     else:
         pairs = list(_held(archive, wanted))
@@ -149,7 +155,22 @@ def _check_and_deliver(
             copies.secure(archive, [Holding.of(each) for each in sound if each])
     failed = {str(position): reason for position, reason in enumerate(reasons) if reason}
     deliver(_report(job, failed))
+    _audit(archive, job, [(held, bool(why)) for (_, held), why in zip(pairs, reasons, strict=True)])
     return {"committed": len(wanted) - len(failed), "failed": failed}
+
+
+def _audit(archive: Archive, job: Job, fates: list[tuple[StoredInstance | None, bool]]) -> None:
+    """Each instance that was asked about, if it is held, and whether it has failed."""
+    name, address, protocol = job.order.get("by", (job.peer or f"job {job.id}", "", "job"))
+    caller, detail = (
+        Caller(name, address, protocol=protocol),
+        f"transaction {job.order['transaction']}",
+    )
+    for outcome in (False, True):
+        instances = [held for held, failed in fates if held and failed == outcome]
+        retrieve.record(archive, caller, instances, detail, outcome, audit.COMMITTED)
+    if any(held is None for held, _ in fates):
+        archive.trail.record(caller, audit.COMMITTED, detail=detail, failed=True)
 
 
 def _held(
@@ -180,7 +201,8 @@ def _failure(archive: Archive, wanted: Reference, held: StoredInstance | None) -
     ):
         log.error("Cannot commit to instance %s: its file is damaged or missing", held.uid)
         return statuses.PROCESSING_FAILURE
-    return statuses.PROCESSING_FAILURE if held.is_on_hold else statuses.SUCCESS
+    is_held = held.is_on_hold or held.hidden == Hidden.BY_STEP
+    return statuses.PROCESSING_FAILURE if is_held else statuses.SUCCESS
 
 
 def _report(job: Job, failed: dict[str, int]) -> Attributes:

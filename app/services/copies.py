@@ -30,7 +30,7 @@ COPY = "copy"
 """A kind of job."""
 
 _BATCH = 500
-_BRING_FILES = ("stored", "replaced", "restored")
+_BRING_FILES = ("stored", "replaced", "restored", "kept-aside")
 _NEVER = -1
 """How far in the change feed a copy has come before it has been filled for the first time."""
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from app.catalog import doses
+from app.catalog import doses, patients
+from app.catalog.database import Connection
 from app.catalog.doses import StudyDose
 from app.config import ReferenceLevel
 from app.dicom.dose import counting
@@ -16,7 +17,6 @@ from app.dicom.dose.counting import Tally
 from app.dicom.dose.sources import DOSES, Values, added
 from app.dicom.dose.units import rounded
 from app.errors import BadRequest, NotFound
-from app.services import audit
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
@@ -55,10 +55,14 @@ def of_patient(archive: Archive, caller: Caller, where: Where) -> dict[str, Any]
     """Each study, the earliest first, with the totals up to and including it."""
     _admit(archive, caller, where)
     with archive.catalog.snapshot() as connection:
-        found = doses.studies(connection, where, None, None)
+        where = {**where, **_present_patient(connection, where)}
+        listed = doses.studies(connection, {**where, "with_doubts": "yes"}, None, None)
+        found = [each for each in listed if not each.is_in_doubt]
+        doubts = patients.doubts_about(connection, [e.study for e in listed if e.is_in_doubt])
         events = [doses.events(connection, {"study": each.study}, None, None) for each in found]
     if not found:
-        raise NotFound("There is no dose data for this patient")
+        aside = f", but for a study in doubt; see QA item {doubts[0].id}" if doubts else ""
+        raise NotFound(f"There is no dose data for this patient{aside}")
     if len({each.issuer for each in found}) > 1:
         raise BadRequest("Several patients have this ID; give issuer, which may be empty")
     so_far, history = Tally(), []
@@ -66,7 +70,8 @@ def of_patient(archive: Archive, caller: Caller, where: Where) -> dict[str, Any]
         own = [each for _, each in rows]
         so_far = counting.combined([so_far, Tally(own, study.totals)])
         history.append(_described(archive, study, own) | {"cumulative": so_far.totals})
-    patient = {"patient_id": found[0].patient_id, "issuer": found[0].issuer}
+    patient: dict[str, Any] = {"patient_id": found[0].patient_id, "issuer": found[0].issuer}
+    patient["in_doubt"] = [{"study": each.study, "qa_item": each.id} for each in doubts]
     return patient | {"studies": history, "totals": so_far.totals | {"events": len(so_far.events)}}
 
 
@@ -119,6 +124,14 @@ def studies(
         before = page[-1].id
 
 
+def _present_patient(connection: Connection, where: Where) -> Where:
+    """A retired ID stands for the patient who had it, unless it has a study again."""
+    fitting = patients.look_up(connection, where["patient_id"], where.get("issuer"))
+    if len(fitting) != 1 or fitting[0].id == where["patient_id"]:
+        return {}
+    return {"patient_id": fitting[0].id, "issuer": fitting[0].issuer}
+
+
 def _described(archive: Archive, study: StudyDose, own: list[Values]) -> dict[str, Any]:
     return {
         **{name: getattr(study, name) for name in ("study", "patient_id", "date")},
@@ -149,4 +162,4 @@ def _applies(level: ReferenceLevel, values: Values) -> bool:
 def _admit(archive: Archive, caller: Caller, where: Where) -> None:
     caller.require(Right.SEARCH)
     detail = " ".join(["dose", *(f"{name}={value}" for name, value in where.items())])
-    archive.trail.record(caller, audit.QUERIED, where.get("study"), detail)
+    archive.trail.record_query(caller, detail, [where.get("patient_id", "")], where.get("study"))

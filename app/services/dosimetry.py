@@ -8,17 +8,18 @@ from typing import Any
 
 import orjson
 
-from app.catalog import doses, holdings, postgresql, queue, summaries, tracking, upkeep
+from app.catalog import doses, holdings, patients, postgresql, queue, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.queue import Job, State
-from app.catalog.records import StoredInstance
-from app.catalog.registers import CORRECTIONS, EVICTED, STEPS, TRASH, Change, PerformedStep
+from app.catalog.records import Hidden, StoredInstance
+from app.catalog.registers import CORRECTIONS, EVICTED, STEPS, TRASH, Change, Evicted, PerformedStep
 from app.catalog.tracking import Known
 from app.dicom.dose import counting, sources
 from app.dicom.dose.sources import Rank, Source, Values
 from app.dicom.header import Header
+from app.dicom.identity import Patient
 from app.errors import NotFound
-from app.services import steps
+from app.services import relabelling, steps
 from app.services.archive import Archive
 
 log = logging.getLogger(__name__)
@@ -28,9 +29,20 @@ DOSE = "dose"
 
 _DELAY, _LONGEST = 1.5, 8
 """The seconds that it waits for a study to stop changing, so as not to slow its sender."""
-_CAUSES = ("stored", "replaced", "deleted", "restored", "corrected", "performed")
+_CAUSES = (
+    "stored",
+    "replaced",
+    "deleted",
+    "restored",
+    "corrected",
+    "performed",
+    "rejected",
+    "reinstated",
+)
 # Structured reports, and the secondary captures that dose pages are.
 _CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
+
+_Basis = tuple[Known | None, list[StoredInstance], list[PerformedStep]]
 
 
 def plan(connection: Connection, changes: Sequence[Change]) -> None:
@@ -78,6 +90,7 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
         study, instances, performed = basis = _basis(connection, uid)
         has_row, own_ids = bool(doses.uids(connection, [uid])), _patient_ids(connection, uid, study)
         evicted = None if study else EVICTED.first(connection, study=uid)
+        whose = _patient(connection, basis, evicted)
     try:
         found = [*_of_instances(archive, instances), *_of_steps(performed, own_ids)]
     except NotFound:  # it has just changed, and so has another job coming
@@ -86,22 +99,22 @@ def work_out(archive: Archive, uid: str) -> tuple[int, int]:
     problems = [{"instance": e.uid, "reason": reason} for e in found for reason in e.problems][:100]
     events, row = [each | _device(each) for each in tally.events], None
     if events or tally.totals or problems:
-        patient_id, issuer = summaries.patient_of(patient or performed[0].attributes)
         days = [each["started"][:10] for each in events if "started" in each]
         row = {
-            "patient_id": patient_id,
-            "issuer": issuer,
+            "patient_id": whose.id,
+            "issuer": whose.issuer,
             "date": min(days, default=Header(patient).shown("StudyDate").replace("\0", "")[:10]),
             "totals": tally.totals,
             "problems": problems or None,
             "slices": [{"series": each.series, **each.slice} for each in found if each.slice],
         }
     if evicted:  # its files are gone, and the patient has had the dose all the same
-        row, events = evicted.dose["row"], evicted.dose["events"]
+        row = evicted.dose["row"] | {"patient_id": whose.id, "issuer": whose.issuer}
+        events = evicted.dose["events"]
 
     def save(connection: Connection) -> None:
         _take_turns(connection, [uid])
-        if _basis(connection, uid) == basis:
+        if _basis(connection, uid) == basis and _patient(connection, basis, evicted) == whose:
             doses.replace(connection, uid, row, events)
         else:  # a slow job must not overwrite a later one
             _queue(connection, {uid})
@@ -118,14 +131,26 @@ def _may_have_dose(study: Known) -> bool:
     )
 
 
-def _basis(
-    connection: Connection, uid: str
-) -> tuple[Known | None, list[StoredInstance], list[PerformedStep]]:
+def _patient(connection: Connection, basis: _Basis, evicted: Evicted | None) -> Patient:
+    """Whose the dose is. With no study to ask, it follows the patient's merges by itself."""
+    study, _, performed = basis
+    if evicted:
+        then = Patient(evicted.dose["row"]["patient_id"], evicted.dose["row"]["issuer"])
+        return patients.successor(connection, then, since=evicted.at)
+    if study or not performed:
+        return Patient.of(study.attributes if study else {})
+    return Patient.of(relabelling.as_due(connection, performed[0].attributes))
+
+
+def _basis(connection: Connection, uid: str) -> _Basis:
     """A step may come before its images, but does not outlast their deletion."""
     study = tracking.studies(connection, [uid]).get(uid)
-    is_deleted = study is None and TRASH.count(connection, study=uid)
+    is_deleted = study is None and TRASH.count(connection, study=uid, review=None)
     instances = holdings.of_study(connection, uid) if study and _may_have_dose(study) else []
-    performed = [] if is_deleted else STEPS.find(connection, study=uid, state=steps.COMPLETED)
+    # An exposure counts even if its image is poor or has expired, but not if it is someone else's.
+    instances = [each for each in instances if each.hidden < Hidden.BY_STEP]
+    is_gone = is_deleted or (study and study.hidden >= Hidden.BY_STEP)
+    performed = [] if is_gone else STEPS.find(connection, study=uid, state=steps.COMPLETED)
     return study, sorted(instances, key=lambda each: each.id), performed
 
 
@@ -133,7 +158,8 @@ def _patient_ids(connection: Connection, uid: str, study: Known | None) -> set[s
     """Those that the study has or once had."""
     made = CORRECTIONS.find(connection, study=uid, life=study.life) if study else []
     shown = [study.attributes] if study else []
-    return {summaries.patient_of(each)[0] for each in (*shown, *(c.before for c in made))} - {""}
+    once = (values for each in made for values in (each.before, each.after))
+    return {summaries.patient_of(each)[0] for each in (*shown, *once)} - {""}
 
 
 def _of_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator[Source]:

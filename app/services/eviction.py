@@ -137,6 +137,7 @@ def _dispensable(uid: str, expected: set[str], connection: Connection) -> list[S
         study is None
         or upkeep.file_count(connection, study.id) > len(instances)
         or any(upkeep.decisions(connection, uid).values())
+        or tracking.studies(connection, [uid])[uid].is_corrected
         or _is_expected(connection, study, expected)
     ):
         return []

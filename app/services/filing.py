@@ -3,41 +3,63 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from app.catalog import holdings, summaries, upkeep
+from app.catalog import holdings, patients, summaries, upkeep
 from app.catalog.ledger import Ledger
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance
-from app.catalog.registers import REVIEWS
+from app.catalog.registers import CORRECTIONS, REVIEWS, Review
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import DEMOGRAPHICS, demographics, differences
+from app.dicom.identity import DEMOGRAPHICS, Patient, demographics, differences
 from app.dicom.json_model import Attributes
 from app.dicom.layout import Layout
 from app.errors import Conflict, Damaged, Unreadable
+from app.services import rejection_notes, relabelling, wrong_entries
 from app.services.archive import Archive
 from app.services.arrival import describe, sha256_of
+from app.services.callers import Caller
 from app.storage.spool import disk_errors
 
 
 def check_lineage(ledger: Ledger, entry: Entry, versions: list[StoredInstance]) -> None:
+    entry = ledger.placed(entry)
     target = entry.target
     if study := ledger.parent(Level.STUDY, target.study):
-        sent_id, sent_issuer = summaries.patient_of(entry.study)
-        # A modality goes on sending the ID that it knows, and a workstation the one
-        # that it was sent.
-        given = [each for step in study.steps for each in (step.values, step.undoes or {})]
-        known = [summaries.patient_of(study.attributes | values) for values in ({}, *given)]
-        issuers = {issuer for patient_id, issuer in known if patient_id == sent_id}
-        if not issuers:
-            raise Conflict(f"Its study is held under another Patient ID: {target.study}")
-        if sent_issuer and not issuers & {sent_issuer, ""}:
-            raise Conflict(f"Its study is held under another Issuer of Patient ID: {target.study}")
+        _check_patient(entry, _forms_of(study))
     series = ledger.parent(Level.SERIES, target.series)
     if series and series.study_uid != target.study:
         raise Conflict(f"Its series is held in another study: {series.study_uid}")
     if versions and versions[0].target != target:
         raise Conflict(f"Its SOP Instance UID is held under another parent: {versions[0].target}")
+
+
+def check_if_moved(ledger: Ledger, entry: Entry) -> None:
+    """An instance follows its series to another study only if it is of the same person."""
+    if not ledger.placed(entry).is_moved:
+        return
+    moves = CORRECTIONS.find(ledger.connection, series=entry.target.series)
+    known = [values for each in moves if each.source for values in (each.before, each.after)]
+    if source := ledger.parent(Level.STUDY, entry.target.study):
+        known += _forms_of(source)
+    _check_patient(entry, known)
+    if differences(entry.study, known):
+        raise Conflict(f"Its series is held for another person: {entry.target.series}")
+
+
+def _forms_of(study: Parent) -> list[Attributes]:
+    """A modality goes on sending the values that it knows, and a workstation those it was sent."""
+    given = (each for step in study.steps for each in (step.values, step.undoes) if each)
+    return [study.attributes, *(study.attributes | values for values in given)]
+
+
+def _check_patient(entry: Entry, known: list[Attributes]) -> None:
+    sent, uid = Patient.of(entry.study), entry.target.study
+    with_id = [each for each in map(Patient.of, known) if each.id == sent.id]
+    if not with_id:
+        raise Conflict(f"Its study is held under another Patient ID: {uid}")
+    if not any(map(sent.may_be, with_id)):
+        raise Conflict(f"Its study is held under another Issuer of Patient ID: {uid}")
 
 
 def check_successor(ledger: Ledger, entry: Entry, served: StoredInstance) -> None:
@@ -54,14 +76,25 @@ def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = No
     """Open a review if the entry's patient is not who its ID is known to be, and say whether."""
     if not entry.target.study:
         return False
+    entry = ledger.placed(entry)
     study = ledger.study_for(entry, life)
+    if study.is_new:
+        return screen_returned(archive, ledger, study)
+    if entry.is_moved:
+        return False
+    # A correction relabels whatever joins the study, so a stranger is looked for before it.
+    if differences(entry.study, _forms_of(study)):
+        return _open_review(archive, ledger, study, entry.study, [study.attributes])
     arrived, own = amendments.summary(entry.study, study.steps), study.shown
-    if not study.is_new:
-        if all(arrived.get(key) == own.get(key) for key in map(tags.key, DEMOGRAPHICS)):
-            return False
-        if differences(arrived, [own]):
-            return _open_review(archive, ledger, study, arrived, [own])
+    if all(arrived.get(key) == own.get(key) for key in map(tags.key, DEMOGRAPHICS)):
+        return False
     return screen_against_others(archive, ledger, study, own | arrived)
+
+
+def screen_returned(archive: Archive, ledger: Ledger, study: Parent) -> bool:
+    """For a study that is new, or is back. It first takes what its patient has had meanwhile."""
+    relabelling.catch_up(ledger, study)
+    return screen_against_others(archive, ledger, study, study.shown)
 
 
 def screen_against_others(
@@ -70,13 +103,32 @@ def screen_against_others(
     known = upkeep.established(
         ledger.connection, summaries.patient_key(study.shown), but=study.study_uid
     )
+    merged_into = None
+    if not known and (retired := patients.retirement(ledger.connection, study.patient)):
+        known = retired.spellings
+        merged_into = patients.successor(ledger.connection, study.patient).id
     return bool(differences(arrived, known)) and _open_review(
-        archive, ledger, study, arrived, known
+        archive, ledger, study, arrived, known, merged_into
     )
 
 
+def conclude(archive: Archive, ledger: Ledger, caller: Caller, in_full: bool = False) -> None:
+    """Finish a ledger, with the QA items that are due for what it has hidden or shown."""
+    ledger.hide_added()
+    for uid in sorted(ledger.shown_again):  # it has counted toward no patient meanwhile
+        if study := ledger.parent(Level.STUDY, uid):
+            screen_against_others(archive, ledger, study, study.shown)
+    wrong_entries.review(ledger, caller)
+    ledger.finish(in_full)
+
+
 def _open_review(
-    archive: Archive, ledger: Ledger, study: Parent, arrived: Attributes, known: list[Attributes]
+    archive: Archive,
+    ledger: Ledger,
+    study: Parent,
+    arrived: Attributes,
+    known: list[Attributes],
+    merged_into: str | None = None,
 ) -> bool:
     policy, patient_id = archive.settings.patient_conflicts, summaries.patient_of(study.shown)[0]
     if policy == "off":
@@ -84,9 +136,18 @@ def _open_review(
     earlier = REVIEWS.find(
         ledger.connection, kind="patient", study=study.study_uid, life=study.life
     )
+    is_within = Header(known[0]).text("StudyInstanceUID") == study.study_uid
     for each in earlier:
         is_alike = not differences(arrived, [summaries.as_attributes(each.arrived)])
-        if each.state in ("open", "accepted") and each.patient_id == patient_id and is_alike:
+        stands = each.state in ("open", "accepted")
+        if each.known_study == each.study:  # whose answer holds under any ID that the study gets
+            if (
+                is_alike
+                and is_within
+                and (stands or (each.state == "corrected" and _is_uniform(study, each)))
+            ):
+                return False
+        elif is_alike and stands and each.patient_id == patient_id:
             return False
     other = next(each for each in known if differences(arrived, [each]))
     REVIEWS.add(
@@ -101,9 +162,16 @@ def _open_review(
         known_study=Header(other).text("StudyInstanceUID"),
         differences=differences(arrived, known),
         holds=policy == "hold",
+        merged_into=merged_into,
     )
     ledger.settle_hold(study)
     return True
+
+
+def _is_uniform(study: Parent, review: Review) -> bool:
+    """Whether corrections give all of a study's instances the same values where they differed."""
+    corrected = {key for step in study.steps if step.undoes is None for key in step.values}
+    return all(tags.key(keyword) in corrected for keyword in review.differences)
 
 
 @dataclass(frozen=True)
@@ -138,7 +206,12 @@ def refile(archive: Archive, ledger: Ledger, found: Found, life: str | None, ser
         screen(archive, ledger, entry, life)
     if not versions:
         ledger.add(entry, found.file, **found.history)
-        return
-    added = ledger.add_version(entry, found.file, versions, **found.history)
-    if serve:
+    else:
+        added = ledger.add_version(entry, found.file, versions, **found.history)
+        if not serve:
+            return
         ledger.serve(entry, added, versions[0])
+    sender = found.history.get("sender", "")
+    caller = Caller(sender.rpartition("@")[0] or sender, protocol="job")
+    is_old = rejection_notes.is_from_first_release(found.file.key)
+    rejection_notes.take(archive, ledger, caller, entry, is_old)

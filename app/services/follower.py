@@ -61,9 +61,9 @@ def follow(archive: Archive) -> bool:
 
 
 def complete(connection: Connection, uids: Collection[str]) -> None:
-    """Announce studies as complete. One that is on hold starts anew when it is released."""
+    """Announce studies as complete. One that is hidden starts anew when it is shown."""
     known = tracking.studies(connection, uids)
-    shown = [uid for uid in uids if uid in known and not known[uid].is_held]
+    shown = [uid for uid in uids if uid in known and not (known[uid].is_held or known[uid].hidden)]
     CHANGES.extend(connection, [{"kind": "complete", "study": uid} for uid in shown])
 
 
@@ -105,7 +105,7 @@ def _is_done(
         if change.kind == "complete":
             since = []
             tracking.end_arrivals(connection, [uid])
-        elif change.kind in (*_ARRIVALS, "released", "performed"):
+        elif change.kind in (*_ARRIVALS, "released", "reinstated", "performed"):
             since.append(change)
     if not since:
         return False

@@ -26,6 +26,8 @@ class Loss:
             said.append("it may have revoked a token, so all tokens are revoked")
         if self.key.startswith(entries.SECRETS):
             said.append("the key to anonymized UIDs, which will differ from earlier ones")
+        if self.key.startswith(entries.REJECTIONS):
+            said.append("a rejection or its reversal; every stored note is acted on")
         unknown = "it may have been a purge or a new version"
         return Fault("lost", self.key, "; ".join(said) or unknown, "journal")
 

@@ -5,13 +5,14 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 import orjson
 
-from app.catalog.records import Target
+from app.catalog.records import StoredInstance, Target
 from app.dicom import json_model, part10, syntaxes
 from app.dicom.directory import Directory
 from app.dicom.header import Header
@@ -31,6 +32,8 @@ class FileSet:
     left_out: int = 0
     unavailable: int = 0
     """How many of those are left out because their files cannot be read."""
+    uids: set[str] = field(default_factory=set)
+    """Of the stored instances that it has."""
 
     def to_folder(self, folder: Path) -> None:
         """The DICOMDIR comes last, so a folder that has one is whole."""
@@ -69,8 +72,29 @@ def file_set(
 ) -> Iterator[FileSet]:
     """With corrections, in Explicit VR Little Endian as the profile demands."""
     uids = dict.fromkeys(studies)
-    instances = [e for uid in uids for e in retrieve.locate(archive, caller, Target(uid), "media")]
-    instances, unavailable = reading.sort_out(archive, instances)
+    found = [e for uid in uids for e in retrieve.find(archive, caller, Target(uid), "media")]
+    record = partial(
+        retrieve.record, archive, caller, detail=retrieve.described("media", anonymize)
+    )
+    try:
+        with _built(archive, found, anonymize, progress) as made:
+            yield made
+    except Exception:
+        record(found, failed=True, kind=audit.EXPORTED)
+        raise
+    for kind in (audit.SENT, audit.EXPORTED):
+        record([each for each in found if each.uid in made.uids], kind=kind)
+    record([each for each in found if each.uid not in made.uids], failed=True, kind=audit.EXPORTED)
+
+
+@contextmanager
+def _built(
+    archive: Archive,
+    found: list[StoredInstance],
+    anonymize: bool,
+    progress: Callable[[int, int], object],
+) -> Iterator[FileSet]:
+    instances, unavailable = reading.sort_out(archive, found)
     if not instances:
         raise unavailable[0]
     retrieval = Retrieval(archive, Changes(anonymize=anonymize, even_length=True))
@@ -87,7 +111,10 @@ def file_set(
                     spool.discard()
                     cause = error
                     continue
-                made.files[PurePosixPath(*directory.add(header, syntax.uid))] = spool
+                is_sure = archive.settings.patient_conflicts != "off" and not stored.is_in_doubt
+                path = directory.add(header, syntax.uid, stored.patient if is_sure else None)
+                made.files[PurePosixPath(*path)] = spool
+                made.uids.add(stored.uid)
                 if syntax != syntaxes.EXPLICIT:
                     made.warnings.append(f"{stored.uid} is as stored, outside the profile: {cause}")
                 break
@@ -101,8 +128,6 @@ def file_set(
         spool.write(directory.encode())
         spool.close()
         made.files[PurePosixPath("DICOMDIR")] = spool
-        for uid in uids:
-            archive.trail.record(caller, audit.EXPORTED, uid)
         yield made
     finally:
         for spool in spools:

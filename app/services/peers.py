@@ -2,18 +2,20 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from app.catalog import address_book, queue
 from app.catalog.queue import Job
-from app.catalog.records import Selection, Target
+from app.catalog.records import Hidden, Selection, StoredInstance, Target
+from app.catalog.registers import CORRECTIONS, REJECTIONS
 from app.config import Peer
 from app.dicom import charsets, syntaxes
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit, retrieve
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
+from app.services.deliveries import accounted
 from app.services.jobs import Unfinished
 from app.services.network import Delivery, Destination, Networks
 from app.services.retrieve import Changes
@@ -98,9 +100,9 @@ def send(
 ) -> list[Delivery]:
     """Send now. `progress` is told how many of how many have been tried."""
     caller.require(Right.SEND)
-    to, instances = destination(archive, title), retrieve.locate(archive, caller, target, title)
-    deliveries = []
-    for delivery in networks.to(to).send(archive, to, instances, Changes()):
+    to, instances = destination(archive, title), retrieve.find(archive, caller, target, title)
+    deliveries, sent = [], networks.to(to).send(archive, to, instances, Changes())
+    for delivery in accounted(archive, caller, instances, sent, title):
         deliveries.append(delivery)
         progress(len(deliveries), len(instances))
     return deliveries
@@ -109,27 +111,45 @@ def send(
 def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> Job:
     caller.require(Right.SEND)
     destination(archive, title)
-    retrieve.locate(archive, caller, target, title)
+    retrieve.find(archive, caller, target, title)
     order = {"study": target.study, "series": target.series, "instance": target.instance}
-    return archive.catalog.write(lambda connection: queue.add(connection, SEND, order, title, None))
+    job = archive.catalog.write(lambda connection: queue.add(connection, SEND, order, title, None))
+    archive.trail.record(caller, audit.REQUESTED, target.study, f"job {job.id}: send to {title}")
+    return job
+
+
+def send_again(archive: Archive, caller: Caller, correction_id: int) -> list[Job]:
+    """Send what a correction, and those made with it, have changed to the peers that they list."""
+    caller.require(Right.ADMINISTER)
+    with archive.catalog.read() as connection:
+        named = CORRECTIONS.first(connection, id=correction_id)
+        if named is None:
+            raise NotFound(f"There is no correction {correction_id}")
+        made = CORRECTIONS.find(connection, batch=named.batch)
+    wanted = {
+        (title, Target((each.undone_at and each.source) or each.study, each.series)): None
+        for each in made
+        for title in each.peers or ()
+    }
+    for title, target in wanted:  # so that a refusal leaves no jobs behind
+        destination(archive, title)
+        retrieve.find(archive, caller, target, title)
+    return [send_later(archive, caller, title, target) for title, target in wanted]
 
 
 def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """A later attempt sends only what an earlier one could not."""
     caller, order = Caller(f"job {job.id}", protocol="job"), job.order
-    if "instances" in order:  # of a route, which has nothing to do for those held or deleted since
-        wanted = Selection(instances=tuple(order["instances"]))
-        instances = retrieve.select(archive, caller, wanted, job.peer)
-    else:
-        instances = retrieve.locate(archive, caller, Target(**order), job.peer)
-    if job.result:
+    instances = _instances_of(archive, caller, job)
+    if job.result.get("failed"):
         instances = [each for each in instances if each.uid in job.result["failed"]]
     syntax = syntaxes.by_uid(order["syntax"]) if order.get("syntax") else None
     to, changes = (
         destination(archive, job.peer),
         Changes(order.get("anonymize", False), syntax=syntax),
     )
-    deliveries = list(networks.to(to).send(archive, to, instances, changes))
+    sent = networks.to(to).send(archive, to, instances, changes)
+    deliveries = list(accounted(archive, caller, instances, sent, job.peer, changes.anonymize))
     failed = [each for each in deliveries if each.failure]
     result = {
         "sent": job.result.get("sent", 0) + len(deliveries) - len(failed),
@@ -140,4 +160,22 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
             f"{counted(len(failed), 'instance')} could not be sent. The first: {failed[0].failure}"
         )
         raise Unfinished(message, result, may_pass=any(each.may_pass for each in failed))
+    # Its old values may have reached the peer after the new ones, which another job has sent.
+    if "instances" in order and deliveries:
+        present = {each.uid: each.amendments for each in _instances_of(archive, caller, job)}
+        if any(present.get(each.uid, each.amendments) != each.amendments for each in instances):
+            raise Unfinished("The study was corrected on its way", result, may_pass=True)
     return result
+
+
+def _instances_of(archive: Archive, caller: Caller, job: Job) -> list[StoredInstance]:
+    if "instances" not in job.order:
+        return retrieve.find(archive, caller, Target(**job.order), job.peer)
+    # A route has nothing to do for what has been held, rejected or deleted since.
+    uids = tuple(job.order["instances"])
+    found = retrieve.find_selected(
+        archive, replace(caller, view=Hidden.ANY), Selection(instances=uids)
+    )
+    with archive.catalog.read() as connection:
+        notes = {each.note for each in REJECTIONS.find(connection, note=uids, state="active")}
+    return [each for each in found if not each.hidden or each.uid in notes]

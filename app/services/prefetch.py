@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 from typing import Any
 
-from app.catalog import queue, summaries
+from app.catalog import patients, queue, summaries
 from app.catalog.database import Connection
 from app.catalog.queue import Job
 from app.catalog.registers import ORDERS, Order
 from app.config import Prefetch
 from app.dicom import keys, orders
-from app.dicom.identity import differences
+from app.dicom.header import Header
+from app.dicom.identity import Patient, demographics, differences
 from app.dicom.json_model import Attributes
-from app.services import jobs, peers, pulling, reconciliation
+from app.services import jobs, peers, pulling, reconciliation, relabelling
 from app.services.archive import Archive
 from app.services.network import Networks
 
@@ -31,19 +32,34 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     rule = jobs.rule_of(job, archive.settings.prefetch)
     origin, queued = pulling.source(archive, networks, rule.peer, rule.match), 0
     expected = _expected(archive, networks, rule, job.order.get("orders"))
-    patients = {summaries.patient_of(each): each for each in expected}
-    for (patient_id, _), order in patients.items():
-        if not patient_id or set(patient_id) & set("*?\\"):  # which would match other people
-            continue
-        priors = [
-            each
-            for each in origin.matching(PatientID=patient_id)
-            if reconciliation.is_same_patient(each.attributes, order)
-            and "PatientBirthDate" not in differences(each.attributes, [order])
-        ]
-        priors.sort(key=lambda each: (each.text("StudyDate"), each.text("StudyTime")), reverse=True)
-        queued += pulling.queue_lacking(origin, priors[: rule.priors])
-    return {"patients": len(patients), "queued": queued}
+    people = {(Patient.of(each), *demographics(each).values()): each for each in expected}
+    for order in people.values():
+        queued += pulling.queue_lacking(origin, _priors(origin, order)[: rule.priors])
+    return {"patients": len(people), "queued": queued}
+
+
+def _priors(origin: pulling.Source, order: Attributes) -> list[Header]:
+    """The peer's studies of an order's patient, under any of their IDs. The newest is first.
+
+    If the archive has no study to say who the patient is, those that differ only in the name come
+    after the others, as names change. They are then screened like any other study.
+    """
+    with origin.archive.catalog.read() as connection:
+        order = relabelling.as_due(connection, order)
+        known = patients.aliases(connection, order)
+    tolerated = set() if known else {"PatientName"}
+    found = [
+        (differing, each)
+        for patient, spellings in (known or {Patient.of(order): [order]}).items()
+        if patient.id and not set(patient.id) & set("*?\\")  # which would match other people
+        for each in origin.matching(PatientID=patient.id)
+        if Patient.of(each.attributes).may_be(patient)
+        and (differing := {*differences(each.attributes, spellings)}) <= tolerated
+    ]
+    found.sort(
+        key=lambda e: (not e[0], e[1].text("StudyDate"), e[1].text("StudyTime")), reverse=True
+    )
+    return [each for _, each in found]
 
 
 def expected_elsewhere(archive: Archive, networks: Networks) -> set[str]:

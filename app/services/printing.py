@@ -15,7 +15,7 @@ from app.imaging import film as films
 from app.imaging.film import Hardcopy
 from app.imaging.grey import Window
 from app.imaging.picture import View
-from app.services import jobs, peers, reading, retrieve
+from app.services import audit, jobs, peers, reading, retrieve
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
@@ -80,15 +80,19 @@ def print_now(
             may_pass = is_away and not isinstance(error, PeerRefused)
             message = f"{error}. Printed {result['printed']} of {counted(len(plan.pages), 'film')}."
             raise Unfinished(message, result, may_pass) from error
+        finally:
+            for number, page in enumerate(plan.pages[printed:], printed + 1):
+                instances, failed = [stored for stored, _ in page], number > result["printed"]
+                retrieve.record(archive, caller, instances, retrieve.described(title), failed)
     return result
 
 
 def print_later(archive: Archive, caller: Caller, title: str, request: Request) -> Job:
     _plan(archive, caller, title, request)
     order = asdict(request)
-    return archive.catalog.write(
-        lambda connection: queue.add(connection, PRINT, order, title, None)
-    )
+    job = archive.catalog.write(lambda connection: queue.add(connection, PRINT, order, title, None))
+    archive.trail.record(caller, audit.REQUESTED, request.study, f"job {job.id}: print at {title}")
+    return job
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
@@ -115,7 +119,7 @@ def _plan(archive: Archive, caller: Caller, title: str, request: Request) -> _Pl
         raise BadRequest(f"{fault['loc'][0]} is not valid: {fault['msg']}") from error
     if request.window and not (0 < request.window[1] < 1e30 and abs(request.window[0]) < 1e30):
         raise BadRequest("A window is a centre and a width above 0")
-    found = retrieve.locate(archive, caller, Target(request.study, request.series), title)
+    found = retrieve.find(archive, caller, Target(request.study, request.series), title)
     by_uid = {each.uid: each for each in found}
     if missing := [uid for uid in request.instances if uid not in by_uid]:
         raise NotFound(f"The study has no instance {missing[0]}")

@@ -13,8 +13,8 @@ from typing import Any
 from app.catalog import holdings, queue, registers, tracking
 from app.catalog.database import Connection
 from app.catalog.queue import Job
-from app.catalog.records import Target
-from app.catalog.registers import TRASH
+from app.catalog.records import Hidden, Target
+from app.catalog.registers import CORRECTIONS, PLACEMENTS, TRASH
 from app.config import Match
 from app.dicom import attributes, keys, tags
 from app.dicom.attributes import Level
@@ -27,7 +27,7 @@ from app.services.arrival import UID
 from app.services.callers import Caller, Right
 from app.services.jobs import Unfinished
 from app.services.network import Destination, Networks
-from app.services.search import Search
+from app.services.search import Search, patients_named
 
 PULL, LOOK = "pull", "look"
 """Kinds of job: for one study, and for one turn of a scheduled pull."""
@@ -41,8 +41,8 @@ def search(
     archive: Archive, networks: Networks, caller: Caller, title: str, wanted: Search
 ) -> list[Attributes]:
     caller.require(Right.SEND)
-    keys.parse(wanted.terms)  # so that a bad key is the caller's fault, and not the peer's
-    archive.trail.record(caller, audit.QUERIED, wanted.within.study, f"at {title}")
+    parsed = keys.parse(wanted.terms)  # so that a bad key is the caller's fault, not the peer's
+    archive.trail.record_query(caller, f"at {title}", patients_named(parsed), wanted.within.study)
     to, limit = peers.destination(archive, title), wanted.limit or archive.limits.matches
     wanted = replace(wanted, include=wanted.include | _ALSO)
     with closing(networks.to(to).find(archive, to, wanted)) as found:
@@ -181,7 +181,7 @@ def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
             order = {"study": uid, "match": origin.match}
             # With instances of our own among them, equal counts would prove nothing.
             is_whole = ours == theirs and len({s for *_, s in senders(uid)}) == 1
-            if not (is_whole or order in queued or TRASH.count(connection, study=uid)):
+            if not (is_whole or order in queued or TRASH.count(connection, study=uid, review=None)):
                 queue.add(connection, PULL, order, origin.to.title, None)
                 added += 1
         return added
@@ -223,4 +223,13 @@ def _days(start: datetime, end: datetime) -> Iterator[tuple[datetime, Mapping[st
 
 def _held(archive: Archive, study: str) -> set[str]:
     with archive.catalog.read() as connection:
-        return {e.uid for e in holdings.of_study(connection, study) if not e.file.is_damaged}
+        moved = {each.series for each in CORRECTIONS.find(connection, source=study)}
+        places = PLACEMENTS.find(connection, series=tuple(moved))
+        away = (
+            e
+            for p in places
+            for e in holdings.within(connection, Target(p.study, p.series), Hidden.ANY)
+        )
+        return {
+            e.uid for e in (*holdings.of_study(connection, study), *away) if not e.file.is_damaged
+        }

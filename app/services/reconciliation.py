@@ -3,13 +3,14 @@
 from datetime import date, timedelta
 from difflib import SequenceMatcher
 
-from app.catalog import summaries, tracking
+from app.catalog import order_links, summaries, tracking
 from app.catalog.database import Connection
+from app.catalog.records import Hidden
 from app.catalog.registers import ORDERS, REVIEWS, Order
 from app.catalog.tracking import Known
 from app.dicom import normal, orders, tags
 from app.dicom.header import Header
-from app.dicom.identity import demographics, differences
+from app.dicom.identity import Patient, demographics, differences
 from app.dicom.json_model import Attributes
 
 OPEN = ("scheduled", "started")
@@ -23,27 +24,30 @@ _GOOD_FIT = 4
 
 
 def is_same_patient(one: Attributes, other: Attributes) -> bool:
-    (one_id, one_issuer), (other_id, other_issuer) = map(summaries.patient_of, (one, other))
-    return one_id == other_id and len({one_issuer, other_issuer} - {""}) < 2
+    return Patient.of(one).may_be(Patient.of(other))
 
 
 def find_order(connection: Connection, uid: str, study: Known | None) -> bool:
     """For a study that has arrived, changed or gone. Whether a QA item was opened."""
     ORDERS.take_turn(connection)
-    if study is None:
-        ORDERS.update(connection, {"linked_study": None}, linked_study=uid)
+    if study is None or study.hidden >= Hidden.BY_STEP:
+        for order in order_links.orders_of(connection, uid):
+            order_links.remove(connection, order.id, uid)
         return False
     reviews = REVIEWS.find(connection, kind="order", study=uid, life=study.life)
     accepted = {each.order for each in reviews if each.state == "accepted"}
-    for order in ORDERS.find(connection, linked_study=uid):
-        if not is_same_patient(order.attributes, study.attributes) and order.id not in accepted:
-            ORDERS.update(connection, {"linked_study": None}, id=order.id)
+    corrected = {each.order for each in reviews if each.state == "corrected"}
+    number = Header(study.attributes).text("AccessionNumber")
+    for order in order_links.orders_of(connection, uid):
+        is_named = uid == order.study or number == order.accession_number or order.id in corrected
+        if not (is_named and _is_theirs(order, study)) and order.id not in accepted:
+            order_links.remove(connection, order.id, uid)
     named = ORDERS.find(connection, study=uid, state=_LIVE)
     numbered = _numbered(connection, study) if not named else []
     for order in named or numbered:
-        if is_same_patient(order.attributes, study.attributes):
-            ORDERS.update(connection, {"linked_study": uid}, id=order.id, linked_study=None)
-    if reviews or ORDERS.count(connection, linked_study=uid):
+        if _is_theirs(order, study):
+            order_links.add(connection, order.id, uid)
+    if reviews or study.is_in_doubt or order_links.orders_of(connection, uid):
         return False
     suggested = next(iter(named), None) or _best_fit(connection, study.attributes)
     if suggested:
@@ -57,14 +61,16 @@ def find_study(connection: Connection, order: Order) -> None:
     uids = [order.study, *(tracking.with_accession(connection, number) if number else ())]
     known = tracking.studies(connection, uids)
     for uid in filter(known.__contains__, uids):
-        is_free = uid == order.study or not ORDERS.count(connection, linked_study=uid)
-        if is_free and is_same_patient(order.attributes, known[uid].attributes):
-            ORDERS.update(connection, {"linked_study": uid}, id=order.id, linked_study=None)
+        is_free = uid == order.study or not order_links.orders_of(connection, uid)
+        if is_free and known[uid].hidden < Hidden.BY_STEP and _is_theirs(order, known[uid]):
+            order_links.add(connection, order.id, uid)
 
 
 def finish_orders(connection: Connection, uid: str, study: Known) -> None:
     """A modality without MPPS never says that it is done, but its complete study does."""
-    for order in ORDERS.find(connection, linked_study=uid, state="scheduled"):
+    if REVIEWS.count(connection, study=uid, kind="step", state="open"):
+        return  # its order has been opened again, for the right patient
+    for order in order_links.orders_of(connection, uid):
         if _is_of_modality(order, study.attributes):
             ORDERS.update(connection, {"state": "completed"}, id=order.id, state="scheduled")
 
@@ -72,6 +78,12 @@ def finish_orders(connection: Connection, uid: str, study: Known) -> None:
 def compared(attributes: Attributes) -> dict[str, str]:
     """What a suggestion shows of a study, and of an order."""
     return demographics(attributes) | {name: Header(attributes).text(name) for name in _IDENTIFIERS}
+
+
+def _is_theirs(order: Order, study: Known) -> bool:
+    """A study that is in doubt has to agree with the order in more than the ID."""
+    is_stranger = study.is_in_doubt and differences(study.attributes, [order.attributes])
+    return is_same_patient(order.attributes, study.attributes) and not is_stranger
 
 
 def _numbered(connection: Connection, study: Known) -> list[Order]:

@@ -12,7 +12,7 @@ from app.catalog import entries, journal
 from app.catalog import replay as catalog_replay
 from app.catalog.decisions import Decisions
 from app.errors import Archived, Damaged
-from app.services import adoption, dosimetry, mending, notes, replay, sources, transfer
+from app.services import adoption, dosimetry, mending, notes, replay, sources, transfer, upgrades
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
@@ -74,6 +74,7 @@ def recover(
         archive.catalog.write(journal.record_all)
         archive.journal.flush()
         notes.remove(archive)
+    upgrades.finish(archive)
     changed = {each["study"] for each in decided.news.changes} | decided.news.studies
     for uid in filter(None, changed):
         dosimetry.work_out(archive, uid)

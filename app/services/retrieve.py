@@ -1,4 +1,4 @@
-"""Give out stored objects and their metadata. Every protocol uses `locate` and `Retrieval`."""
+"""Give out stored objects and their metadata. Every protocol uses `find` and `Retrieval`."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,6 +12,7 @@ from app.dicom import amendments, dataset, extraction, normal, part10, syntaxes,
 from app.dicom.amendments import Step
 from app.dicom.dataset import Bulk, DataSet
 from app.dicom.extraction import Extract
+from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
 from app.dicom.syntaxes import Syntax
 from app.errors import BadRequest, Forbidden, NotFound, Unconvertible
@@ -27,16 +28,50 @@ _HEADERS_AT_ONCE = 50
 
 
 def locate(archive: Archive, caller: Caller, target: Target, to: str = "") -> list[StoredInstance]:
-    """The instances at a target; at least one. Everything that is given out starts from these."""
-    caller.require(Right.RETRIEVE)
-    if not caller.may_see(target.study):
-        raise Forbidden(f"{caller.name} is limited to other studies")
-    is_named = all(map(UID.fullmatch, target.uids))
-    found = holdings.within(archive.catalog, target) if is_named else []
-    if not found:
-        raise NotFound(f"The archive has no {target}")
-    archive.trail.record(caller, audit.SENT, target.study, to and f"to {to}")
+    """Like `find`, for a caller who takes them for retrieved as soon as they are found."""
+    found = find(archive, caller, target, to)
+    record(archive, caller, found, described(to))
     return found
+
+
+def find(
+    archive: Archive, caller: Caller, target: Target, to: str = "", kind: audit.Kind = audit.SENT
+) -> list[StoredInstance]:
+    """The instances at a target; at least one. Everything that is given out starts from these.
+
+    A refusal is audited here. What becomes of the instances is for `record` to say.
+    """
+    try:
+        caller.require(Right.RETRIEVE)
+        if not caller.may_see(target.study):
+            raise Forbidden(f"{caller.name} is limited to other studies")
+        is_named = all(map(UID.fullmatch, target.uids))
+        found = holdings.within(archive.catalog, target, caller.view) if is_named else []
+        if not found:
+            raise NotFound(f"The archive has no {target}")
+    except (Forbidden, NotFound) as refusal:
+        cause = "refused" if isinstance(refusal, Forbidden) else "not found"
+        detail = ", ".join(filter(None, [described(to), cause]))
+        archive.trail.record(caller, kind, target.study, detail, failed=True)
+        raise
+    return found
+
+
+def record(
+    archive: Archive,
+    caller: Caller,
+    instances: Sequence[StoredInstance],
+    detail: str = "",
+    failed: bool = False,
+    kind: audit.Kind = audit.SENT,
+) -> None:
+    """Audit a retrieval, under the patient whose each study was when it was read."""
+    for study, patient in {each.target.study: each.patient for each in instances}.items():
+        archive.trail.record(caller, kind, study, detail, failed, patient.id if patient else None)
+
+
+def described(to: str = "", anonymized: bool = False) -> str:
+    return ", ".join(filter(None, [to and f"to {to}", "anonymized" if anonymized else ""]))
 
 
 def version_of(archive: Archive, served: StoredInstance, number: int) -> StoredInstance:
@@ -51,6 +86,13 @@ def select(
     archive: Archive, caller: Caller, selection: Selection, to: str = ""
 ) -> list[StoredInstance]:
     """Like `locate`, for lists of UIDs or a patient; there may be none."""
+    found = find_selected(archive, caller, selection)
+    record(archive, caller, found, described(to))
+    return found
+
+
+def find_selected(archive: Archive, caller: Caller, selection: Selection) -> list[StoredInstance]:
+    """Like `find`, for lists of UIDs or a patient; there may be none."""
     caller.require(Right.RETRIEVE)
     patient_id = str(normal.term("LO", selection.patient_id))
     issuer = selection.issuer and str(normal.term("LO", selection.issuer))
@@ -61,18 +103,16 @@ def select(
                 raise BadRequest("Several patients have this ID; give IssuerOfPatientID")
             issuer = min(issuers, default="")
         found = holdings.selected(
-            connection, replace(selection, patient_id=patient_id, issuer=issuer)
+            connection, replace(selection, patient_id=patient_id, issuer=issuer), caller.view
         )
-    found = [each for each in found if caller.may_see(each.target.study)]
-    for study in {each.target.study for each in found}:
-        archive.trail.record(caller, audit.SENT, study, to and f"to {to}")
-    return found
+    return [each for each in found if caller.may_see(each.target.study)]
 
 
 def fingerprint(instances: Sequence[StoredInstance], *variant: str) -> str:
     """A value that changes whenever what is served for the instances does."""
     parts = [__version__, *variant, *(each.file.identity for each in instances)]
     parts += sorted({each.amendments.decode() for each in instances if each.amendments})
+    parts += {"in doubt" for each in instances if each.is_in_doubt}  # which changes its pseudonym
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
 
 
@@ -192,9 +232,8 @@ class Retrieval:
                     data_set = extraction.apply(data_set, changes.frames, extract_uid)
                 if derived_uid:
                     data_set = transcode.as_derived(data_set, derived_uid)
-                edited = self._edited(
-                    amendments.in_data_set(data_set, corrections, archive.charset)
-                )
+                corrected = amendments.in_data_set(data_set, corrections, archive.charset)
+                edited = self._edited(corrected, stored)
                 yield from writer.encode(edited, syntax, partial(part10.read_bulk, plain))
 
         return _written(target, stored.sop_class, syntax, read)
@@ -222,11 +261,12 @@ class Retrieval:
         transcode.check_loss(self._trial.run(stack, range(stack.pixels.frames)), syntax)
         return True
 
-    def _edited(self, data_set: DataSet) -> DataSet:
+    def _edited(self, data_set: DataSet, stored: StoredInstance) -> DataSet:
         if self._changes.without_bulk:
             data_set = extraction.without_bulk(data_set)
         if self._changes.anonymize:
-            data_set = self._archive.deidentifier.apply(data_set)
+            patient = Patient("") if stored.is_in_doubt else stored.patient
+            data_set = self._archive.deidentifier.apply(data_set, patient)
         if (label := self._changes.charset) is None:
             return data_set
         try:

@@ -23,6 +23,10 @@ _UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
 _UID_KEYS = tuple(f"{tag:08X}" for tag in _UIDS)
 _PATIENT_COUNTS = frozenset(tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS)
 _ONE_PATIENT = frozenset({tags.tag("PatientID"), *_UIDS})
+_IDENTIFYING = _ONE_PATIENT | {
+    tags.tag(keyword)
+    for keyword in ("PatientName", "PatientBirthDate", "OtherPatientIDsSequence", "AccessionNumber")
+}
 
 # These say how to read a query, or where to fetch its results. They select nothing.
 _NOT_KEYS = frozenset(
@@ -83,7 +87,13 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
     with archive.catalog.read() as connection:
         one_more = None if limit is None else limit + 1
         found = finder.find(connection, query, wanted.offset, one_more, limits.scanned)
-    hits = found.hits[:limit]
+        hits, patient_ids = found.hits[:limit], patients_named(query.keys)
+        is_known = patient_ids or wanted.within.study or wanted.within.category
+        if hits and not is_known and is_for_patients(query.keys):
+            patient_ids = {
+                *finder.patient_ids(connection, query.level, hits, audit.MOST_PATIENTS + 1)
+            }
+    _record(archive, caller, wanted, patient_ids)
     more = len(found.hits) > len(hits)
     return Results(
         _matches(archive, caller, wanted, hits),
@@ -97,30 +107,58 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
 def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
     """The number of matches, and whether `limits.scanned` may have hidden some."""
     query = _query(archive, caller, wanted)
+    _record(archive, caller, wanted, patients_named(query.keys))
     with archive.catalog.read() as connection:
         return finder.count(connection, query, archive.limits.scanned)
 
 
+def patients_named(parsed: Sequence[keys.Key]) -> set[str]:
+    """The Patient IDs that a query gives in full."""
+    return {
+        str(option[0].value)
+        for key in parsed
+        if isinstance(key, keys.ValueKey) and key.tag == tags.tag("PatientID")
+        for option in key.options
+        if isinstance(option[0], keys.Equal)
+    }
+
+
+def is_for_patients(parsed: Sequence[keys.Key]) -> bool:
+    """Whether a query looks for certain people, and not for the day's work, say."""
+    return any(key.tag in _IDENTIFYING for key in parsed)
+
+
+def _terms(wanted: Search) -> dict[Path, Sequence[str]]:
+    return {path: texts for path, texts in wanted.terms.items() if path[0] not in _NOT_KEYS}
+
+
+def _record(archive: Archive, caller: Caller, wanted: Search, patient_ids: set[str]) -> None:
+    asked = (
+        f"{tags.keyword(path[-1]) or f'{path[-1]:08X}'}={'|'.join(texts)}"
+        for path, texts in _terms(wanted).items()
+        if any(texts)
+    )
+    detail, study = " ".join([wanted.level.name.lower(), *asked]), wanted.within.study
+    if study and not caller.may_see(study):
+        archive.trail.record(caller, audit.QUERIED, study, detail, failed=True)
+    else:
+        archive.trail.record_query(caller, detail, patient_ids, study)
+
+
 def _query(archive: Archive, caller: Caller, wanted: Search) -> Query:
-    """Every search passes here, to be checked, confined and audited."""
+    """Every search passes here, to be checked and confined."""
     caller.require(Right.SEARCH)
     if not all(map(UID.fullmatch, wanted.within.uids)):
         raise BadRequest("The path has something in it that is not a UID")
-    terms = {path: texts for path, texts in wanted.terms.items() if path[0] not in _NOT_KEYS}
     parents = {tags.STUDY: wanted.within.study, tags.SERIES: wanted.within.series}
     scope = [keys.ValueKey(tag, ((keys.Equal(uid),),)) for tag, uid in parents.items() if uid]
-    parsed = keys.parse(terms, wanted.fuzzy)
+    parsed = keys.parse(_terms(wanted), wanted.fuzzy)
     if caller.studies is not None:
         if wanted.within.category or any(key.tag in _PATIENT_COUNTS for key in parsed):
             raise Forbidden(f"{caller.name} is limited to certain studies")
         scope.append(keys.ValueKey(tags.STUDY, tuple((keys.Equal(uid),) for uid in caller.studies)))
-    asked = (
-        f"{tags.keyword(p[-1]) or f'{p[-1]:08X}'}={'|'.join(t)}" for p, t in terms.items() if any(t)
-    )
-    archive.trail.record(
-        caller, audit.QUERIED, wanted.within.study, " ".join([wanted.level.name.lower(), *asked])
-    )
-    return Query(wanted.level, (*scope, *parsed), wanted.order, wanted.within.category)
+    category = wanted.within.category
+    return Query(wanted.level, (*scope, *parsed), wanted.order, category, caller.view)
 
 
 def _is_within_one_patient(query: Query) -> bool:
@@ -148,6 +186,7 @@ def _matches(
         header=reads_header or within.category is not None,
         patient_counts=caller.studies is None
         and (level == Level.PATIENT or wanted.include_all or bool(asked & _PATIENT_COUNTS)),
+        view=caller.view,
     )
     top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
     returned = dict(returned_by_default(top, level, within.category))

@@ -9,7 +9,7 @@ from app.catalog import entries, journal
 from app.catalog.database import FILE_NAME, Connection
 from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
 from app.services import journal as journals
-from app.services import notes, recovery, settings_checks, sources, unfinished
+from app.services import notes, recovery, settings_checks, sources, unfinished, upgrades
 from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
 from app.services.faults import Fault
 from app.services.inventory import later_keys, unlisted
@@ -98,6 +98,7 @@ def _open_catalog(archive: Archive, use: Use) -> None:
     archive.catalog.migrate()
     if not is_looked_at and (begun is None or begun.command == "catch-up"):
         _catch_up(archive)
+        upgrades.finish_if_due(archive)
 
 
 def _catch_up(archive: Archive) -> None:

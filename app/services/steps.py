@@ -1,15 +1,19 @@
 """Modality Performed Procedure Steps (PS3.4 F.7)."""
 
+from dataclasses import replace
+
 from pydicom.uid import generate_uid
 
-from app.catalog import postgresql, summaries
+from app.catalog import postgresql, summaries, tracking
 from app.catalog.database import Connection
+from app.catalog.ledger import Ledger
 from app.catalog.registers import CHANGES, ORDERS, STEPS, Order, PerformedStep
-from app.dicom import orders, tags
+from app.dicom import amendments, identity, orders, tags
 from app.dicom.header import Header
-from app.dicom.json_model import Attributes
+from app.dicom.identity import Patient
+from app.dicom.json_model import Attributes, attribute
 from app.errors import BadRequest, Duplicate, InUse, NotFound
-from app.services import audit, reconciliation
+from app.services import audit, reconciliation, relabelling, wrong_entries
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
@@ -57,7 +61,9 @@ def update(archive: Archive, caller: Caller, uid: str, given: Attributes) -> Non
         changes = changes if _status(given) else changes | {_STATUS: step.attributes[_STATUS]}
         STEPS.update(connection, {"state": state, "attributes": step.attributes | changes}, uid=uid)
         if state != IN_PROGRESS:
-            _carry_over(connection, caller, step, state)
+            _carry_over(
+                connection, caller, replace(step, attributes=step.attributes | changes), state
+            )
 
     archive.catalog.write(work)
 
@@ -66,8 +72,9 @@ def get(archive: Archive, caller: Caller, uid: str) -> Attributes:
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
         step = _find(connection, uid)
-    archive.trail.record(caller, audit.QUERIED, step.study, "performed step")
-    return dict(sorted(step.attributes.items()))
+        shown = _as_corrected(connection, step)
+    archive.trail.record_query(caller, "performed step", [Patient.of(shown).id], step.study)
+    return dict(sorted(shown.items()))
 
 
 def awaited(connection: Connection, study: str) -> set[str] | None:
@@ -75,17 +82,23 @@ def awaited(connection: Connection, study: str) -> set[str] | None:
     steps = STEPS.find(connection, study=study)
     if any(each.state == IN_PROGRESS for each in steps):
         return None
-    return {
-        uid
-        for step in steps
-        for series in Header(step.attributes).items("PerformedSeriesSequence")
-        for name in ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
-        for item in series.items(name)
-        if UID.fullmatch(uid := item.text("ReferencedSOPInstanceUID"))
-    }
+    return {uid for step in steps for uid in wrong_entries.made_in(step)[1]}
 
 
 _STATUS = tags.key("PerformedProcedureStepStatus")
+
+
+def _as_corrected(connection: Connection, step: PerformedStep) -> Attributes:
+    """With its study's corrections; or, until that has come, with its patient's."""
+    steps = tracking.steps_of(connection, step.study)
+    if steps is None:
+        return relabelling.as_due(connection, step.attributes)
+    amended = amendments.summary(step.attributes, steps)
+    # A step has the study's other attributes inside its sequences, if at all.
+    return {
+        key: amended.get(key, attribute(step.attributes.get(key, {}).get("vr", "")))
+        for key in step.attributes.keys() | (amended.keys() & identity.IDENTIFYING)
+    }
 
 
 def _status(attributes: Attributes) -> str:
@@ -105,14 +118,21 @@ def _studies(attributes: Attributes) -> list[str]:
 
 def _carry_over(connection: Connection, caller: Caller, step: PerformedStep, state: str) -> None:
     """To its orders, the change feed and the audit trail."""
+    is_wrong_entry = state == "DISCONTINUED" and wrong_entries.is_named_in(step.attributes)
+    if is_wrong_entry:
+        ledger = Ledger(connection, str(caller))
+        wrong_entries.hold(ledger, caller, step, _studies(step.attributes))
+        wrong_entries.review(ledger, caller)
+        ledger.finish()
     ORDERS.take_turn(connection)
     for item in Header(step.attributes).items(_SCHEDULED):
         ids = tuple(each.id for each in _orders_of(connection, step.attributes, item))
-        ORDERS.update(connection, {"state": _ORDER_STATES[state]}, id=ids)
+        new_state = "scheduled" if is_wrong_entry else _ORDER_STATES[state]
+        ORDERS.update(connection, {"state": new_state}, id=ids)
     if state == COMPLETED:
         rows = [{"kind": "performed", "study": uid} for uid in _studies(step.attributes)]
         CHANGES.extend(connection, rows)
-    patient_id = summaries.patient_of(step.attributes)[0] or None
+    patient_id = Patient.of(relabelling.as_due(connection, step.attributes)).id or None
     detail = f"step {step.uid} {state.lower()}"
     audit.write(connection, caller, audit.PERFORMED, step.study, detail, patient_id=patient_id)
 
@@ -123,7 +143,11 @@ def _orders_of(connection: Connection, step: Attributes, item: Header) -> list[O
     if not found and number:
         found = ORDERS.find(connection, accession_number=number)
     if summaries.patient_of(step)[0] or not any(each.study == uid for each in found):
-        found = [each for each in found if reconciliation.is_same_patient(each.attributes, step)]
+        # A modality may have fetched the order before its patient was merged, or after.
+        forms = step, relabelling.as_due(connection, step)
+        found = [
+            e for e in found if any(reconciliation.is_same_patient(e.attributes, f) for f in forms)
+        ]
     for keyword, value in (
         (orders.STEP_ID, item.text(orders.STEP_ID)),
         ("Modality", Header(step).text("Modality")),

@@ -26,6 +26,7 @@ _PRIORITY = 85  # security facility, notice: PS3.15 A.6
 _STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
 _MEANINGS = {
     "110100": "Application Activity",
+    "110101": "Audit Log Used",
     "110103": "DICOM Instances Accessed",
     "110104": "DICOM Instances Transferred",
     "110105": "DICOM Study Deleted",
@@ -39,6 +40,7 @@ _MEANINGS = {
     "110120": "Application Start",
     "110121": "Application Stop",
     "110122": "Login",
+    "110123": "Logout",
     "110129": "Security Configuration",
     "110150": "Application",
     "110152": "Destination Role ID",

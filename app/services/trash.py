@@ -5,11 +5,21 @@ from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
 
-from app.catalog import drafts, entries, holdings, journal, summaries, tracking, upkeep
+from app.catalog import drafts, entries, holdings, journal, patients, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
-from app.catalog.records import StoredInstance, Target
-from app.catalog.registers import CORRECTIONS, EVICTED, REVIEWS, STEPS, TRASH, Trashed, now
+from app.catalog.records import Hidden, StoredInstance, Target
+from app.catalog.registers import (
+    CORRECTION_ROWS,
+    CORRECTIONS,
+    EVICTED,
+    PLACEMENTS,
+    REVIEWS,
+    STEPS,
+    TRASH,
+    Trashed,
+    now,
+)
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.errors import Damaged, InUse, NotFound, Refused
@@ -31,11 +41,11 @@ def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
         ledger, instances = Ledger(connection, str(caller)), []
         if all(map(UID.fullmatch, target.uids)):
             ledger.parent(Level.STUDY, target.study)
-            instances = holdings.within(connection, target)
+            instances = holdings.within(connection, target, Hidden.ANY)
         if not instances:
             raise NotFound(f"The archive has no {target}")
         trashed = discard(ledger, caller, target, instances)
-        ledger.finish()
+        filing.conclude(archive, ledger, caller)
         return trashed
 
     return archive.journal.decide(work)
@@ -63,11 +73,11 @@ def discard(
     if study:
         ledger.rebuild(study.study_uid)
     is_gone = study is not None and ledger.parent(Level.STUDY, target.study) is None
-    if is_gone:
+    if study and is_gone:
         tracking.note_pulled(connection, target.study or "", None)
         EVICTED.remove(connection, study=target.study)
         closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
-        REVIEWS.update(connection, closed, study=target.study, state="open")
+        REVIEWS.update(connection, closed, study=target.study, life=study.life, state="open")
     for each in instances:
         ledger.announce("deleted", each.target)
     kind = audit.DELETED if is_gone else audit.DELETED_IN_PART
@@ -103,7 +113,8 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
             raise InUse(f"Entry {entry_id} of the trash has just been restored or purged")
         for found in sound:
             filing.refile(archive, ledger, found, life, serve=False)
-        for target in dict.fromkeys(found.entry.target for found in sound):
+        targets = dict.fromkeys(ledger.placed(found.entry).target for found in sound)
+        for target in targets:
             ledger.announce("restored", target)
             drafts.of(connection).instances.add(target.instance or "")
         if damaged:
@@ -111,10 +122,10 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
             TRASH.update(connection, left, id=entry_id)
         else:
             TRASH.remove(connection, id=entry_id)
-        if sound and trashed.study:
-            ledger.flush()
-            ledger.rebuild(trashed.study)
-        ledger.finish()
+        ledger.flush()
+        for uid in dict.fromkeys(filter(None, (each.study for each in targets))):
+            ledger.rebuild(uid)
+        filing.conclude(archive, ledger, caller)
         audit.write(connection, caller, audit.RESTORED, trashed.study, _detail(trashed))
         return trashed
 
@@ -156,6 +167,8 @@ def erase(ledger: Ledger, caller: Caller, entry_id: int) -> None:
         raise NotFound(f"The trash has no entry {entry_id}")
     if trashed.study:
         _erase_past_lives(connection, trashed.study)
+    lives = patients.forget(connection, trashed.patient_id) if trashed.patient_id else []
+    drafts.of(connection).erased.update(map(entries.folder_of, lives))
     ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
     whose = {"patient_id": trashed.patient_id or None}
     audit.write(connection, caller, audit.PURGED, trashed.study, _detail(trashed), **whose)
@@ -167,13 +180,23 @@ def _erase_past_lives(connection: Connection, uid: str) -> None:
     """What was decided about a study goes once none of its images is left, even in the trash."""
     present = upkeep.life_of(connection, uid)
     kept = {present, *upkeep.lives(connection, uid, TRASH, EVICTED)}
-    if past := tuple(upkeep.lives(connection, uid, CORRECTIONS, REVIEWS) - kept):
-        CORRECTIONS.remove(connection, study=uid, life=past)
-        REVIEWS.remove(connection, study=uid, life=past)
+    # A series that has been moved out of it is among its images, as the move can be undone.
+    moves_out = CORRECTION_ROWS.find(connection, source=uid, undone_at=None)
+    kept |= {
+        each.source_life
+        for each in moves_out
+        if upkeep.life_of(connection, each.study) or TRASH.count(connection, study=each.study)
+    }
+    past = tuple(upkeep.lives(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - kept)
+    sources = {each.source for each in CORRECTIONS.find(connection, study=uid, life=past)}
+    for register in (CORRECTIONS, REVIEWS, PLACEMENTS) if past else ():
+        register.remove(connection, study=uid, life=past)
     folders = journal.folders_of(connection, uid) - {entries.folder_of(e) for e in kept if e}
     drafts.of(connection).erased.update(folders)
     if present is None and not TRASH.count(connection, study=uid):
         STEPS.update(connection, {"study": None}, study=uid)
+    for source in sorted(filter(None, sources)):
+        _erase_past_lives(connection, source)
 
 
 def _read(archive: Archive, row: dict[str, Any], history: dict[str, Any]) -> filing.Found | None:
@@ -188,7 +211,7 @@ def _read(archive: Archive, row: dict[str, Any], history: dict[str, Any]) -> fil
 
 
 def _files(connection: Connection, entry_id: int) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] | None = TRASH.column(connection, "files", id=entry_id)
+    rows: list[dict[str, Any]] | None = TRASH.column(connection, "files", id=entry_id, review=None)
     if rows is None:
         raise NotFound(f"The trash has no entry {entry_id}")
     return rows

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from app.catalog import summaries, tracking
+from app.catalog import order_links, summaries, tracking
 from app.catalog.database import Connection
 from app.catalog.registers import ORDERS, Order
-from app.dicom import keys, matching, orders, tags
+from app.dicom import identity, keys, matching, orders, tags
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.keys import Path
 from app.errors import BadRequest, InUse, NotFound
-from app.services import audit, prefetch, reconciliation
+from app.services import audit, prefetch, reconciliation, relabelling, search
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.reconciliation import OPEN
@@ -52,7 +52,11 @@ def change(
 
     def work(connection: Connection) -> Order:
         order = _open(connection, order_id)
-        kept = orders.flattened(order.attributes)
+        # Unless it is given another patient, it still goes back if their merge is undone.
+        is_personal = replace or given.keys() & identity.IDENTIFYING
+        kept = orders.flattened(
+            order.attributes if is_personal else order.entered or order.attributes
+        )
         if replace:
             names = ("StudyInstanceUID", "RequestedProcedureID", orders.STEP_ID)
             kept = {key: kept[key] for key in map(tags.key, names)}
@@ -79,9 +83,20 @@ def cancel(archive: Archive, caller: Caller, order_id: int) -> None:
 
 def listed(archive: Archive, caller: Caller, **conditions: Any) -> list[Order]:
     caller.require(Right.SEARCH)
-    archive.trail.record(caller, audit.QUERIED, detail="orders")
     with archive.catalog.read() as connection:
-        return ORDERS.find(connection, **conditions)
+        found = ORDERS.find(connection, **conditions)
+    asked = {conditions["patient_id"]} if "patient_id" in conditions else set()
+    is_look_up = conditions.keys() & {"id", "study", "accession_number"}
+    archive.trail.record_query(
+        caller, "orders", asked | {e.patient_id for e in found if is_look_up}
+    )
+    return found
+
+
+def linked_studies(archive: Archive, listed: Sequence[Order]) -> dict[int, list[str]]:
+    """By the ID of each order."""
+    with archive.catalog.read() as connection:
+        return order_links.studies_of(connection, [each.id for each in listed if each.linked_study])
 
 
 def find(
@@ -96,10 +111,10 @@ def find(
     wanted = keys.parse(terms, fuzzy)
     station_key = (_STEP, tags.tag(orders.STATION))
     at_any_station = keys.parse({k: v for k, v in terms.items() if k != station_key}, fuzzy)
-    found = [
-        (order, Header(order.attributes).item(orders.STEP))
-        for order in listed(archive, caller, state=OPEN)
-    ]
+    caller.require(Right.SEARCH)
+    with archive.catalog.read() as connection:
+        waiting = ORDERS.find(connection, state=OPEN)
+    found, matches = [(e, Header(e.attributes).item(orders.STEP)) for e in waiting], []
     for order, step in sorted(found, key=lambda each: (each[0].date, each[1].text(orders.TIME))):
         shown = step.attributes | by_keyword(ScheduledProcedureStepStatus=order.state.upper())
         is_assigned = orders.STATION in step
@@ -107,7 +122,12 @@ def find(
             shown |= by_keyword(**{orders.STATION: caller.name})
         item = order.attributes | by_keyword(**{orders.STEP: shown})
         if matching.matches(item, wanted if is_assigned else at_any_station):
-            yield orders.with_blanks(item)
+            matches.append(item)
+    patient_ids = search.patients_named(wanted)
+    if search.is_for_patients(wanted):
+        patient_ids |= {identity.Patient.of(each).id for each in matches}
+    archive.trail.record_query(caller, "orders", patient_ids)
+    yield from map(orders.with_blanks, matches)
 
 
 def _open(connection: Connection, order_id: int) -> Order:
@@ -121,8 +141,8 @@ def _open(connection: Connection, order_id: int) -> Order:
 
 
 def _row(connection: Connection, flat: Attributes, own_id: int | None) -> dict[str, Any]:
-    item = orders.completed(flat, datetime.now())
-    header, patient_id = Header(orders.flattened(item)), summaries.patient_of(item)[0]
+    columns = relabelling.order_columns(connection, orders.completed(flat, datetime.now()))
+    header, patient_id = Header(orders.flattened(columns["attributes"])), columns["patient_id"]
     uid, number = header.text("StudyInstanceUID"), header.text("AccessionNumber")
     owners = {each.patient_id for each in ORDERS.find(connection, study=uid) if each.id != own_id}
     held = tracking.studies(connection, [uid]).values()
@@ -140,8 +160,7 @@ def _row(connection: Connection, flat: Attributes, own_id: int | None) -> dict[s
             and (number or Header(flat).text(orders.DATE))
         ):
             raise InUse("The same exam is on the worklist, or in this request, already")
-    indexed = {"study": uid, "patient_id": patient_id, "accession_number": number}
-    return indexed | {"date": header.text(orders.DATE), "attributes": item}
+    return columns | {"study": uid, "accession_number": number, "date": header.text(orders.DATE)}
 
 
 def _announced(

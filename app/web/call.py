@@ -8,16 +8,19 @@ from urllib.parse import parse_qsl, quote
 import anyio
 from starlette.requests import Request
 
-from app.catalog.records import Target
+from app.catalog.records import Hidden, StoredInstance, Target
 from app.config import MIB
 from app.dicom import classes
 from app.errors import BadRequest, LimitExceeded, Unreadable
+from app.services import audit, retrieve
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.network import Networks
 from app.web import guard, media, multipart
 
 DICOMWEB = "/dicomweb"
+INCLUDE_REJECTED = "includerejected"
+"""The parameter that shows what is rejected for quality."""
 
 _CATEGORIES = {category.name: category for category in classes.CATEGORIES}
 _LARGEST_INTEGER = 2**31 - 1
@@ -38,6 +41,9 @@ class Call:
         self.has_token = False
         self.warnings: list[str] = []
         """Sent as Warning headers with a successful response."""
+        self.located: tuple[list[StoredInstance], audit.Kind] | None = None
+        """What it has asked for, which is audited when it ends."""
+        self.has_left_out = False
 
     @property
     def target(self) -> Target:
@@ -84,6 +90,19 @@ class Call:
             span = f"from {least}" + (f" to {most}" if most else "")
             raise BadRequest(f"{name}={value} is not valid: expected a whole number {span}")
         return min(int(value), most or _LARGEST_INTEGER)
+
+    def locate(
+        self, target: Target | None = None, kind: audit.Kind = audit.SENT
+    ) -> list[StoredInstance]:
+        """The instances that it asks for: those of its path, unless a target is given."""
+        found = retrieve.find(self.archive, self.caller, target or self.target, kind=kind)
+        self.located = found, kind
+        return found
+
+    @property
+    def view_query(self) -> str:
+        """What a URL in the answer has to end in, to show what this request is shown."""
+        return f"?{INCLUDE_REJECTED}=true" if self.caller.view > Hidden.NO else ""
 
     def url(self, target: Target) -> str:
         """Where a stored thing is retrieved. Stored UIDs need no escaping."""

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from starlette.requests import Request
 from starlette.responses import Response
 
+from app.catalog.records import Hidden
 from app.dicom import tags
 from app.errors import BadRequest, Forbidden, Unauthenticated
 from app.services import audit
@@ -16,7 +17,8 @@ from app.services.archive import Archive
 from app.services.callers import ROLES
 from app.services.network import Networks
 from app.storage.spool import disk_errors
-from app.web.call import Call
+from app.web import accounting
+from app.web.call import INCLUDE_REJECTED, Call
 from app.web.media import SENDER
 from app.web.observer import SIGHTING
 from app.web.routes import Route
@@ -46,8 +48,9 @@ class Door:
             seen.user = call.caller.name
         _check_anonymize(route, call)
         _check_filters(route, call)
+        _choose_view(route, call)
         with disk_errors():
-            response = route.handler(call)
+            response = accounting.answer(call, route.handler)
         response.headers.setdefault("Content-Security-Policy", _INERT)
         response.headers.setdefault("Cache-Control", "no-store")
         response.raw_headers += _ON_EVERY_ANSWER
@@ -73,7 +76,9 @@ class Door:
             if caller.studies is not None and not route.is_by_study:
                 raise Forbidden("This needs a token that is not limited to studies")
         except (Unauthenticated, Forbidden) as refusal:
-            self.archive.trail.record(call.caller, audit.REFUSED, detail=str(refusal), failed=True)
+            study, patient_id = call.path.get("study"), call.path.get("patient")
+            trail, detail = self.archive.trail, str(refusal)
+            trail.record(call.caller, audit.REFUSED, study, detail, True, patient_id)
             raise
 
 
@@ -99,14 +104,21 @@ def credential(authorization: str) -> str | None:
 
 
 def _check_filters(route: Route, call: Call) -> None:
-    """A management route that ignored `PatientID=1` would answer with every patient."""
+    """A list that ignored `patient=1` would answer with every patient."""
     known = [each["name"] for each in route.parameters]
     if route.path.startswith("/api/") and "PatientID" not in known:
-        for name in filter(tags.resembles_one, call.query.keys() - {*known}):
+        is_list = route.method == "GET" and bool({"cursor", "since"} & {*known})
+        unknown = sorted(call.query.keys() - {*known})
+        for name in unknown if is_list else filter(tags.resembles_one, unknown):
             raise BadRequest(
                 f"{name} is not a parameter here; there are: {', '.join(known) or 'none'}"
             )
         call.ignore_others(known)
+
+
+def _choose_view(route: Route, call: Call) -> None:
+    if INCLUDE_REJECTED in call.query and route.shows_rejected and call.flag(INCLUDE_REJECTED):
+        call.caller = replace(call.caller, view=Hidden.QUALITY)
 
 
 def _check_anonymize(route: Route, call: Call) -> None:

@@ -39,13 +39,26 @@ class Streamed(Response):
         self.status_code = status
         self._chunks = iter(chunks)
         self._is_finished = False
+        self.on_end: Callable[[bool], object] = lambda is_whole: None
+        """Told, when the response is over, whether all of it was sent."""
         self._first = self._pull()
         if self._is_finished:
             size = sum(map(len, self._first))
         length = {} if size is None else {"Content-Length": str(size)}
         self.init_headers({"Content-Type": content_type, **length, **(headers or {})})
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether all of it has been read."""
+        return self._is_finished
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await self._stream(scope, receive, send)
+        finally:
+            self.on_end(self._is_finished)
+
+    async def _stream(self, scope: Scope, receive: Receive, send: Send) -> None:
         await send(
             {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
         )
@@ -113,6 +126,7 @@ def status_leaving_out(call: Call, refusals: Sequence[FilmroomError], total: int
     if len(refusals) == total:
         raise refusals[0]
     if refusals:
+        call.has_left_out = True
         call.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
     return 206 if refusals else 200
 

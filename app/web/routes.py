@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from starlette.responses import Response
 
 from app.catalog.registers import Role
-from app.web.call import DICOMWEB, Call
+from app.web.call import DICOMWEB, INCLUDE_REJECTED, Call
 
 Spec: TypeAlias = dict[str, Any]
 """A fragment of an OpenAPI document."""
@@ -46,6 +46,11 @@ class Route:
         )
 
     @property
+    def shows_rejected(self) -> bool:
+        """Whether it takes `includerejected`."""
+        return any(each["name"] == INCLUDE_REJECTED for each in self.parameters)
+
+    @property
     def description(self) -> str:
         return inspect.getdoc(self.handler) or ""
 
@@ -71,6 +76,7 @@ def answer(description: str, *binary_types: object, **more: Any) -> Spec:
 
 
 ACCEPT = parameter("accept", "Takes the place of the Accept header, for use in a link.")
+REJECTED = parameter(INCLUDE_REJECTED, "Also give what is rejected for quality reasons.", "boolean")
 IF_NONE_MATCH = parameter("If-None-Match", "An ETag from an earlier answer.", place="header")
 RANGE = parameter("Range", "One byte range, such as `bytes=0-1023`.", place="header")
 NOT_MODIFIED = answer("It is unchanged since the ETag was given.")

@@ -3,7 +3,7 @@
 It knows nothing of files, catalogs or journals, so no recovery changes it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 PATIENTS = {
@@ -37,6 +37,22 @@ class Correction:
     life: int
     values: dict[str, str]
     batch: int
+    patient_id: str
+    """Whose the study was. Unless it is a move, what it says of the person is that patient's."""
+    is_move: bool
+    is_undone: bool = False
+
+    @property
+    def is_personal(self):
+        return "PatientName" in self.values
+
+
+@dataclass
+class Merge:
+    batch: int
+    retired_id: str
+    names: list[str]
+    values: dict[str, str]
     is_undone: bool = False
 
 
@@ -46,7 +62,9 @@ class Doubt:
     life: int
     patient: tuple[str, str]
     known_name: str
+    is_of_retired_id: bool
     state: str = "open"
+    answered_by: int | None = None
 
 
 @dataclass
@@ -54,20 +72,17 @@ class Trashed:
     study: str
     life: int
     instances: dict[str, Instance]
+    patient_id: str
 
 
 class Model:
     def __init__(self):
         self.studies, self.corrections, self.doubts, self.trash, self.tokens = {}, {}, {}, {}, {}
-        self._clock = count(1)
+        self.merges, self._clock = [], count(1)
         self._ids = {name: count(1) for name in ("corrections", "doubts", "trash")}
 
     def shown(self, uid):
-        values = dict(zip(("PatientID", "PatientName"), PATIENTS[uid], strict=True))
-        for each in self.corrections.values():
-            if (each.study, each.life) == (uid, self.studies[uid].life) and not each.is_undone:
-                values |= each.values
-        return {"AccessionNumber": ""} | values
+        return self._corrected(uid)[0]
 
     def visible(self):
         """The one that came last is first."""
@@ -80,31 +95,66 @@ class Model:
         self._file(uid, instance_uid, content, next(self._clock), life=next(self._clock))
         self.studies[uid].instances[instance_uid].served = content
 
-    def correct(self, uids, values):
+    def correct(self, uids, values, is_move=False):
         batch = next(self._clock)
         for uid in uids:
-            self._add("corrections", Correction(uid, self.studies[uid].life, values, batch))
-        for uid in uids:
-            self._close_answered_doubts(uid)
+            self._relabel(uid, values, batch, is_move)
+            if "PatientName" in values:
+                self._close_answered_doubts(uid, batch, has_left="PatientID" in values)
+        return batch
+
+    def merge(self, retired_id, into):
+        names, values = self._known_names(retired_id, but=None), self.identity_of(into)
+        batch = self.correct(self.studies_of(retired_id), values)
+        self.merges.append(Merge(batch, retired_id, names, values))
 
     def identity_of(self, patient_id):
+        """None if every study under the ID is in doubt."""
         names = self._known_names(patient_id, but=None)
-        name = names[0] if names else self.shown(self.studies_of(patient_id)[0])["PatientName"]
-        return {"PatientID": patient_id, "PatientName": name}
+        return {"PatientID": patient_id, "PatientName": names[0]} if names else None
+
+    def doubts_about(self, uids):
+        """The numbers of their open QA items."""
+        return [n for n, each in self.doubts.items() if each.study in uids and each.state == "open"]
+
+    def relabelled_by_undoing(self, number):
+        made = (e for e in self.corrections.values() if e.batch == self.corrections[number].batch)
+        return list(dict.fromkeys(e.study for e in made if e.is_personal and self._is_alive(e)))
 
     def undo(self, number):
-        made = [e for e in self.corrections.values() if e.batch == self.corrections[number].batch]
-        for each in made:
-            each.is_undone = True
-        for uid in (each.study for each in made if each.study in self.studies):
-            self._close_answered_doubts(uid)
+        batch, uids = self.corrections[number].batch, self.relabelled_by_undoing(number)
+        before = {uid: self.shown(uid)["PatientID"] for uid in uids}
+        for each in (*self.corrections.values(), *self.merges):
+            each.is_undone |= each.batch == batch
+        for uid in uids:
+            self._label_trash(uid)
+            if self.shown(uid)["PatientID"] != before[uid]:
+                self._follow_merges(uid)
+        for uid in uids:
             self._screen(uid)
+        for each in [e for e in self.doubts.values() if e.answered_by == batch]:
+            if self._is_alive(each) and not self._open_doubts(each.study):
+                patient = self.shown(each.study)["PatientID"], each.patient[1]
+                self._add("doubts", replace(each, patient=patient, state="open", answered_by=None))
+
+    def survivor_of(self, patient_id):
+        for each in self.merges:
+            if each.retired_id == patient_id and not each.is_undone:
+                patient_id = each.values["PatientID"]
+        return patient_id
+
+    def values_known_to(self, doubt):
+        """What correcting it gives its study; None if that is an identity that nobody has."""
+        own = self.shown(doubt.study)["PatientID"]
+        if doubt.is_of_retired_id and self.survivor_of(own) != own:
+            return self.identity_of(self.survivor_of(own))
+        return {"PatientName": doubt.known_name}
 
     def resolve(self, number, state):
         doubt = self.doubts[number]
-        doubt.state = state
+        values, doubt.state = self.values_known_to(doubt), state
         if state == "corrected":
-            self.correct([doubt.study], {"PatientName": doubt.known_name})
+            doubt.answered_by = self.correct([doubt.study], values)
         if state == "rejected":
             self.delete(doubt.study, "")
 
@@ -112,7 +162,7 @@ class Model:
         """The instances whose UIDs start so."""
         study = self.studies[uid]
         gone = {e: study.instances.pop(e) for e in [*study.instances] if e.startswith(prefix)}
-        self._add("trash", Trashed(uid, study.life, gone))
+        self._add("trash", Trashed(uid, study.life, gone, self.shown(uid)["PatientID"]))
         if not study.instances:
             for each in self._open_doubts(uid):
                 each.state = "rejected"
@@ -128,7 +178,8 @@ class Model:
                 self._file(entry.study, uid, content, arrival, entry.life, again=True)
 
     def purge(self, number):
-        uid = self.trash.pop(number).study
+        entry = self.trash.pop(number)
+        uid = entry.study
         alive = {each.life for each in self.trash.values()} | {
             e.life for e in self.studies.values()
         }
@@ -136,10 +187,60 @@ class Model:
             for key, each in [*records.items()]:
                 if each.study == uid and each.life not in alive:
                     del records[key]
+        self._forget_merges(entry.patient_id)
+
+    def _forget_merges(self, patient_id):
+        """Those of a patient who has nothing left."""
+        ids = {patient_id}
+        for each in reversed(self.merges):
+            if each.values["PatientID"] in ids and not each.is_undone:
+                ids.add(each.retired_id)
+        if not (self.studies_of(patient_id) or ids & {e.patient_id for e in self.trash.values()}):
+            self.merges = [
+                each
+                for each in self.merges
+                if not (
+                    each.values["PatientID"] in ids or (each.is_undone and each.retired_id in ids)
+                )
+            ]
+
+    def _corrected(self, uid):
+        """A study's values, and the batches that have given it any."""
+        values = dict(zip(("PatientID", "PatientName"), PATIENTS[uid], strict=True))
+        batches = set()
+        for each in self.corrections.values():
+            is_theirs = (
+                each.is_move or not each.is_personal or each.patient_id == values["PatientID"]
+            )
+            if each.study == uid and self._is_alive(each) and is_theirs and not each.is_undone:
+                values |= each.values
+                batches.add(each.batch)
+        return {"AccessionNumber": ""} | values, batches
+
+    def _is_alive(self, record):
+        return record.study in self.studies and self.studies[record.study].life == record.life
+
+    def _relabel(self, uid, values, batch, is_move=False):
+        life, whose = self.studies[uid].life, self.shown(uid)["PatientID"]
+        self._add("corrections", Correction(uid, life, values, batch, whose, is_move))
+        self._label_trash(uid)
+
+    def _label_trash(self, uid):
+        for each in self.trash.values():
+            if each.study == uid and self._is_alive(each):
+                each.patient_id = self.shown(uid)["PatientID"]
+
+    def _follow_merges(self, uid):
+        for each in self.merges:
+            shown, had = self._corrected(uid)
+            is_theirs = shown["PatientID"] == each.retired_id and shown["PatientName"] in each.names
+            if is_theirs and not each.is_undone and each.batch not in had:
+                self._relabel(uid, each.values, each.batch)
 
     def _file(self, uid, instance_uid, content, arrival, life, again=False):
         if uid not in self.studies:
             self.studies[uid] = Study(life, arrival)
+            self._follow_merges(uid)
             self._screen(uid)
         instance = self.studies[uid].instances.setdefault(
             instance_uid, Instance([], content, arrival)
@@ -151,20 +252,25 @@ class Model:
         shown, life = self.shown(uid), self.studies[uid].life
         patient = shown["PatientID"], shown["PatientName"]
         known = self._known_names(patient[0], but=uid)
+        is_retired = not known and self.survivor_of(patient[0]) != patient[0]
+        if is_retired:
+            known = [e for e in self.merges if e.retired_id == patient[0] and not e.is_undone][
+                -1
+            ].names
         is_settled = any(
             (each.study, each.life, each.patient) == (uid, life, patient)
             and each.state in ("open", "accepted")
             for each in self.doubts.values()
         )
         if known and patient[1] not in known and not is_settled:
-            self._add("doubts", Doubt(uid, life, patient, known[0]))
+            self._add("doubts", Doubt(uid, life, patient, known[0], is_retired))
 
-    def _close_answered_doubts(self, uid):
+    def _close_answered_doubts(self, uid, batch, has_left):
         shown = self.shown(uid)
         known = self._known_names(shown["PatientID"], but=uid)
         for each in self._open_doubts(uid):
-            if not known or shown["PatientName"] in known:
-                each.state = "corrected"
+            if shown["PatientName"] in known or (has_left and not known):
+                each.state, each.answered_by = "corrected", batch
 
     def _known_names(self, patient_id, but):
         others = (uid for uid in self.studies_of(patient_id) if uid != but)

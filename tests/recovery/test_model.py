@@ -1,42 +1,21 @@
 """Random histories, with disasters and recoveries among them, beside a model that has neither."""
 
-import shutil
-import tempfile
-from collections import Counter
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import (
-    RuleBasedStateMachine,
-    initialize,
-    invariant,
-    precondition,
-    rule,
-    run_state_machine_as_test,
-)
+from hypothesis.stateful import initialize, invariant, precondition, rule
 
-from app.config import Settings
-from app.services import backup, copies, custody, transfer
-from app.services.archive import Archive
+from app.services import custody
+from tests.recovery.disasters import PICK, Disasters, pick, run
 from tests.recovery.model import PATIENTS, Model
 from tests.rig import damage
-from tests.rig.answers import answers
 from tests.rig.calls import no_fault
-from tests.rig.embedded import Embedded
 from tests.rig.samples import encoded, instance, read
 from tests.rig.server import parts, related
 
 STUDIES = st.sampled_from([*PATIENTS])
-PICK = st.integers(0, 59)
-"""Chooses among things that exist by now."""
 HARM = st.sampled_from([damage.rot, damage.cut_off, Path.unlink])
-
-
-def pick(things, number):
-    things = list(things)
-    return things[number % len(things)]
 
 
 def file_of(uid, content):
@@ -56,27 +35,10 @@ def path_to(uid):
     return "".join(f"/{name}/{'.'.join(steps[:length])}" for name, length in levels)
 
 
-class Histories(RuleBasedStateMachine):
+class Histories(Disasters):
     def __init__(self, new_catalog, tally):
-        super().__init__()
-        self.new_catalog, self.tally = new_catalog, tally
-        self.folder, self.model = Path(tempfile.mkdtemp()), Model()
-        self.data, self.copy, self.backups = self.folder / "data", self.folder / "copy", []
-        self.catalog, self.admin, self.secrets = new_catalog(), None, {}
-        self.cursor, self.followed = "0", {}
-        self.server = Embedded(self.settings)
-        tally["sequences"] += 1
-
-    def teardown(self):
-        self.server.stop()
-        shutil.rmtree(self.folder)
-
-    @property
-    def settings(self):
-        storage = {"copies": [{"path": self.copy}]}
-        return Settings(
-            data=self.data, patient_conflicts="hold", catalog=self.catalog, storage=storage
-        )
+        super().__init__(new_catalog, tally)
+        self.model, self.secrets, self.cursor, self.followed = Model(), {}, "0", {}
 
     # What people and devices do
 
@@ -117,25 +79,33 @@ class Histories(RuleBasedStateMachine):
         model, uid = self.model, pick(self.model.studies, study)
         own = model.shown(uid)["PatientID"]
         to = pick(sorted(self.patient_ids() - {own}), other)
+        doubts = [] if model.identity_of(to) else model.doubts_about(model.studies_of(to))
         if whole_patient:
-            self.server.api(
-                "POST", "corrections/merge", {"patient": {"id": own}, "into": {"id": to}}
-            )
-        else:
-            self.server.api("POST", "corrections/move", {"study": uid, "to": {"id": to}})
-        model.correct(model.studies_of(own) if whole_patient else [uid], model.identity_of(to))
+            doubts += model.doubts_about(model.studies_of(own))
+            if self.is_done(
+                "corrections/merge", {"patient": {"id": own}, "into": {"id": to}}, doubts
+            ):
+                model.merge(own, to)
+        elif self.is_done("corrections/move", {"study": uid, "to": {"id": to}}, doubts):
+            model.correct([uid], model.identity_of(to), is_move=True)
 
     @precondition(lambda self: self.standing_corrections())
     @rule(correction=PICK)
     def undo(self, correction):
         number = pick(self.standing_corrections(), correction)
-        self.server.api("POST", f"corrections/{number}/undo")
-        self.model.undo(number)
+        doubts = self.model.doubts_about(self.model.relabelled_by_undoing(number))
+        if self.is_done(f"corrections/{number}/undo", None, doubts):
+            self.model.undo(number)
 
     @precondition(lambda self: self.open_doubts())
     @rule(item=PICK, verb=st.sampled_from(["accept", "correct", "reject"]))
     def resolve(self, item, verb):
         number = pick(self.open_doubts(), item)
+        if verb == "correct" and not self.model.values_known_to(self.model.doubts[number]):
+            assert self.server.http.post(
+                f"{self.server.root}/api/v1/qa/{number}/correct"
+            ).is_client_error
+            return
         self.server.api("POST", f"qa/{number}/{verb}")
         self.model.resolve(number, f"{verb}ed")
 
@@ -171,48 +141,7 @@ class Histories(RuleBasedStateMachine):
         self.admin = self.admin or made["token"]
         self.server.http.headers["Authorization"] = f"Bearer {self.admin}"
 
-    @rule(anew=st.booleans())
-    def back_up(self, anew):
-        if anew:
-            self.backups.append(self.folder / f"backup{len(self.backups)}")
-        backup.back_up(self.server.archive, self.backups[-1], no_fault)
-        with transfer.in_folder(self.server.archive, self.backups[-1]).prepare("existing") as made:
-            custody.verify(made, no_fault)
-
     # What happens to disks
-
-    @rule(
-        fate=st.sampled_from(["intact", "lost", "corrupt", "older"]),
-        by_restore=st.booleans(),
-        source=PICK,
-    )
-    def recover_the_catalog(self, fate, by_restore, source):
-        before, source = answers(self.server), pick(self.backups, source)
-        self.server.stop()
-        if fate == "corrupt" and not self.catalog:
-            damage.corrupt_catalog(self.data)
-        elif fate != "intact":
-            self.lose_catalog()
-        if fate == "older":
-            with Archive(self.settings) as archive, transfer.in_folder(archive, source) as old:
-                archive.catalog.migrate()
-                transfer.copy_catalog(old, archive)
-        if fate in ("lost", "corrupt") and by_restore:
-            self.recover(lambda archive: backup.restore(archive, source, no_fault))
-        elif not (fate == "older" and by_restore):  # which is left to the start
-            self.recover(lambda archive: custody.reindex(archive, no_fault))
-        self.start_as(before)
-
-    @rule(backup_too=st.booleans())
-    def lose_the_first_disk(self, backup_too):
-        before = answers(self.server)
-        self.fill_the_copy()
-        self.server.stop()
-        shutil.rmtree(self.data)
-        self.lose_catalog()
-        source = self.backups[0] if backup_too else self.copy
-        self.recover(lambda archive: backup.restore(archive, source, no_fault))
-        self.start_as(before)
 
     @precondition(lambda self: self.files(self.data, "objects"))
     @rule(
@@ -223,7 +152,7 @@ class Histories(RuleBasedStateMachine):
         with_catalog=st.booleans(),
     )
     def damage_a_file_and_mend_it(self, folder, in_copy, file, harm, with_catalog):
-        before, faults = answers(self.server), []
+        before, faults = self.answers(), []
         self.fill_the_copy()
         harm(path := pick(self.files(self.copy if in_copy else self.data, folder), file))
         if with_catalog or in_copy:
@@ -238,7 +167,7 @@ class Histories(RuleBasedStateMachine):
     @precondition(lambda self: self.model.visible())
     @rule(study=PICK, member=PICK, with_catalog=st.booleans())
     def damage_every_copy_of_a_file_until_it_is_found(self, study, member, with_catalog):
-        before, faults = answers(self.server), []
+        before, faults = self.answers(), []
         self.fill_the_copy()
         study = pick(self.model.visible(), study)
         uid = pick(members := self.model.studies[study].instances, member)
@@ -320,6 +249,12 @@ class Histories(RuleBasedStateMachine):
 
     # The means
 
+    def is_done(self, path, body, doubts):
+        """It has to be refused, in the name of a QA item, if any of these is in its way."""
+        answer = self.server.api("POST", path, body, 409 if doubts else None)
+        assert not doubts or any(f"QA item {each} " in answer["detail"] for each in doubts)
+        return not doubts
+
     def patient_ids(self):
         return {self.model.shown(uid)["PatientID"] for uid in self.model.studies}
 
@@ -336,26 +271,6 @@ class Histories(RuleBasedStateMachine):
         )
         return [each for each in found if each.is_file()]
 
-    def fill_the_copy(self):
-        archive, faults = self.server.archive, []
-        copies.catch_up(archive, archive.copies[0], faults)
-        assert not faults
-
-    def lose_catalog(self):
-        damage.lose_catalog(self.data)
-        self.catalog = self.new_catalog()
-
-    def recover(self, work):
-        with Archive(self.settings) as archive:
-            work(archive.prepare("recovery"))
-        self.tally["recoveries"] += 1
-
-    def start_as(self, before):
-        """Every way out gives what it did, to the byte and in the same order."""
-        self.server = Embedded(self.settings, self.admin)
-        assert answers(self.server) == before
-        custody.verify(self.server.archive, no_fault)
-
 
 @pytest.mark.parametrize(
     ("database", "sequences", "steps"),
@@ -367,20 +282,4 @@ class Histories(RuleBasedStateMachine):
     ],
 )
 def test_every_history_can_be_recovered(request, database, sequences, steps):
-    def new_catalog():
-        return (
-            {"url": request.getfixturevalue("new_database")()} if database == "postgresql" else {}
-        )
-
-    tally = Counter()
-    run_state_machine_as_test(
-        lambda: Histories(new_catalog, tally),
-        settings=settings(
-            max_examples=sequences,
-            stateful_step_count=steps,
-            phases=[Phase.generate],  # shrinking takes far longer than reading the steps
-            suppress_health_check=list(HealthCheck),
-        ),
-    )
-    print(f"{database}: {dict(tally)}")
-    assert tally["recoveries"] >= sequences
+    run(Histories, request, database, sequences, steps)

@@ -33,8 +33,8 @@ def store(server, data_set, **options):
         return association.send_c_store(data_set).get("Status")
 
 
-def find(server, model=STUDY_ROOT_FIND, **keys):
-    with associated(server, model) as association:
+def find(server, model=STUDY_ROOT_FIND, called="FILMROOM", **keys):
+    with associated(server, model, called=called) as association:
         *matches, (status, _) = association.send_c_find(samples.item(**keys), model)
     assert status.Status == 0
     return [found for _, found in matches]

@@ -90,7 +90,7 @@ def test_nothing_is_filed_under_another_patient_or_parent(archive):
     ]
     before = files_in(archive)
     assert [status_of(each.error) for each in store(archive, *strays)] == [0x0106] * len(strays)
-    assert files_in(archive) == before
+    assert len(files_in(archive)) == len(before) + len(strays)  # which are kept aside
     assert find(archive, PatientID=held.PatientID)[0].NumberOfStudyRelatedInstances == 1
 
 

@@ -113,7 +113,8 @@ def test_a_study_returns_all_its_modalities_and_counts(archive):
     assert (study.NumberOfStudyRelatedSeries, study.NumberOfStudyRelatedInstances) == (2, 2)
 
 
-def test_patients_gather_their_studies(archive):
+def test_patients_gather_their_studies(open_archive):
+    store(archive := open_archive(), *(instance(PatientID="AB1x") for _ in range(2)))
     (patient,) = find(archive, Level.PATIENT, PatientID="AB1x")
     assert patient.NumberOfPatientRelatedStudies == patient.NumberOfPatientRelatedInstances == 2
     assert "StudyInstanceUID" not in patient

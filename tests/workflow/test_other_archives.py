@@ -13,6 +13,7 @@ from app.services.archive import Archive
 from app.services.network import Destination
 from bridge import committing
 from tests.rig import damage, dimse, peers, tools
+from tests.rig.people import merge, person
 from tests.rig.reports import ct_report, scan
 from tests.rig.samples import instance, item, read, uid
 from tests.rig.server import filmroom, wait_for
@@ -261,3 +262,18 @@ def test_a_commitment_report_is_taken_on_the_same_association(server, tmp_path):
     assert (
         report.item("ReferencedSOPSequence").text("ReferencedSOPInstanceUID") == sent.SOPInstanceUID
     )
+
+
+def test_priors_are_fetched_under_former_ids_and_a_strangers_are_not(start, tmp_path):
+    port, ash, elm = tools.free_port(), person("Ash^Ann"), person("Elm^Ann")
+    priors = [taken(24 * 400, **ash), taken(24 * 500, **elm)]
+    strangers = [taken(24, **each | {"PatientName": "Birch^Bea"}) for each in (ash, elm)]
+    with peers.dcmqrscp(tmp_path, port) as old:
+        old.store(*priors, *strangers)
+        settings = peers.listed("OLD", old.port) + "[prefetch.own]\npeer = 'OLD'\npriors = 2"
+        server = start(settings, "--dicom-port", str(port))
+        server.store(*(own := [instance(**ash), instance(**elm)]))
+        merge(server, ash, elm)
+        server.api("POST", "worklist", elm)
+        wait_for(lambda: held(server) == ids(*own, *priors))
+    assert len(server.find(PatientID=elm["PatientID"])) == 4

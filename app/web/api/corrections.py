@@ -1,29 +1,20 @@
-"""/api/v1/corrections and /api/v1/qa."""
+"""/api/v1/corrections."""
 
 from collections.abc import Callable
-from typing import Annotated, get_args
 
 from pydantic import Field
 from starlette.responses import Response
 
-from app.catalog.registers import CORRECTIONS, REVIEWS, Correction, Review, ReviewState
+from app.catalog.registers import CORRECTIONS, Correction
 from app.errors import BadRequest
-from app.services import corrections, reviews
-from app.web.api import lists, shapes
-from app.web.api.shapes import API, Shape, content, described
+from app.services import corrections, peers
+from app.web.api import jobs, lists, shapes
+from app.web.api.qa import Resolution, accept_item, correct_item, reject_item
+from app.web.api.shapes import API, Patient, Shape, Values, content, described
 from app.web.call import Call
-from app.web.routes import Route, parameter
+from app.web.routes import Route
 
-Values = Annotated[dict[str, str | None], Field(examples=[{"PatientName": "Doe^Jane"}])]
-
-
-class Patient(Shape):
-    id: str = Field(min_length=1)
-    issuer: str = ""
-
-    @property
-    def pair(self) -> corrections.Patient:
-        return self.id, self.issuer
+__all__ = ["Patient", "Resolution", "Values", "accept_item", "correct_item", "reject_item"]
 
 
 class Reasoned(Shape):
@@ -32,11 +23,12 @@ class Reasoned(Shape):
 
 class Edit(Reasoned):
     study: str | None = None
-    """The study to correct; or give `patient`."""
+    """The study to correct; or give `patient` or `series`."""
     patient: Patient | None = None
-    """Corrects each of this patient's studies."""
+    """Corrects each of this patient's studies and orders, and those that come later."""
     attributes: Values
     """By keyword, as DICOM writes them. Null empties one."""
+    series: str | None = None
 
 
 class Move(Reasoned):
@@ -44,31 +36,47 @@ class Move(Reasoned):
     to: Patient
 
 
+class SeriesMove(Reasoned):
+    series: str
+    to: str
+    """The UID of the study that it belongs in."""
+
+
+class Split(Reasoned):
+    study: str
+    series: list[str] = Field(min_length=1, max_length=1000)
+    """Those that are to be a new study."""
+    to: Patient | None = None
+    """Whose the new study is, if it is someone else's."""
+    attributes: Values = Field(default_factory=dict)
+    """Values for the new study, which otherwise has the old one's."""
+
+
 class Merge(Reasoned):
     patient: Patient
     into: Patient
 
 
-class Resolution(Shape):
-    attributes: Values = Field(default_factory=dict)
-    """With none, the study takes the known values where it differs."""
-
-
 class Made(Shape):
     items: list[Correction]
-    """One for each study."""
+    """One for each study, or for each series that has moved."""
+
+
+class Queued(Shape):
+    items: list[jobs.Job]
 
 
 def correct(call: Call) -> Response:
-    """Changes attributes of the patient or the study. The stored files stay as they are."""
+    """Changes attributes of a patient, a study or a series. The stored files stay as they are."""
     edit, who = shapes.read(call, Edit), (call.archive, call.caller)
-    if edit.patient and not edit.study:
-        return _made(
-            corrections.correct_patient(*who, edit.patient.pair, edit.attributes, edit.reason)
-        )
-    if edit.study and not edit.patient:
-        return _made(corrections.correct_study(*who, edit.study, edit.attributes, edit.reason))
-    raise BadRequest("Give either study or patient")
+    what = edit.attributes, edit.reason
+    if sum(map(bool, (edit.patient, edit.study, edit.series))) != 1:
+        raise BadRequest("Give either study or patient or series")
+    if edit.patient:
+        return _made(corrections.correct_patient(*who, edit.patient.pair, *what))
+    if edit.series:
+        return _made(corrections.correct_series(*who, edit.series, *what))
+    return _made(corrections.correct_study(*who, edit.study or "", *what))
 
 
 def move(call: Call) -> Response:
@@ -79,8 +87,25 @@ def move(call: Call) -> Response:
     )
 
 
+def move_series(call: Call) -> Response:
+    """The series takes the values of the other study and its patient. Its own UIDs stay."""
+    asked, who = shapes.read(call, SeriesMove), (call.archive, call.caller)
+    return _made(corrections.move_series(*who, asked.series, asked.to, asked.reason))
+
+
+def split(call: Call) -> Response:
+    """Makes a new study of some series. Its UID is the `study` of each item in the answer."""
+    asked, who = shapes.read(call, Split), (call.archive, call.caller)
+    to = asked.to.pair if asked.to else None
+    return _made(
+        corrections.split(*who, asked.study, asked.series, to, asked.attributes, asked.reason)
+    )
+
+
 def merge(call: Call) -> Response:
-    """Moves each of a patient's studies to another patient."""
+    """Gives a patient's studies and orders to another, and retires the ID. What comes under it
+    later follows, if its name, birth date and sex are the retired patient's.
+    """
     asked = shapes.read(call, Merge)
     return _made(
         corrections.merge(
@@ -96,24 +121,10 @@ def undo(call: Call) -> Response:
     )
 
 
-def accept_item(call: Call) -> Response:
-    """The study stays as it came, and its values count as known for that patient. If an order
-    is suggested, the study is linked to it.
-    """
-    return shapes.reply(reviews.accept(call.archive, call.caller, shapes.path_id(call)))
-
-
-def correct_item(call: Call) -> Response:
-    """Corrects the study. A new `PatientID` makes it someone else's."""
-    given = shapes.read(call, Resolution).attributes
-    return shapes.reply(reviews.correct(call.archive, call.caller, shapes.path_id(call), given))
-
-
-def reject_item(call: Call) -> Response:
-    """The study goes to the trash; or, if the doubt is within it, the instances in doubt.
-    If an order is suggested, only the suggestion is dropped.
-    """
-    return shapes.reply(reviews.reject(call.archive, call.caller, shapes.path_id(call)))
+def resend(call: Call) -> Response:
+    """Sends the studies of the correction, and of those made with it, to the `peers` they list."""
+    queued = peers.send_again(call.archive, call.caller, shapes.path_id(call))
+    return shapes.reply(Queued(items=[jobs.shown(each) for each in queued]), 202)
 
 
 def _made(items: list[Correction]) -> Response:
@@ -137,30 +148,14 @@ def _making(
     )
 
 
-def _resolving(
-    verb: str, handler: Callable[[Call], Response], body: type[Shape] | None = None
-) -> Route:
-    resolved, taken = {200: described("The item.", Review)}, content(body) if body else {}
-    return Route(
-        "POST",
-        f"{_ITEM}/{verb}",
-        handler,
-        f"{verb.title()} a QA item",
-        "QA",
-        resolved,
-        [400, 404, 409],
-        body=taken,
-        role="admin",
-    )
-
-
-_ALL, _ITEM = f"{API}/corrections", API + "/qa/{id}"
-_STATE = parameter("state", "Only those in this state.", enum=list(get_args(ReviewState)))
+_ALL = f"{API}/corrections"
 
 ROUTES = (
     lists.listing(_ALL, "List corrections", "Corrections", CORRECTIONS, [lists.STUDY]),
     _making("", correct, "Correct attributes", Edit),
     _making("/move", move, "Move a study", Move),
+    _making("/move-series", move_series, "Move a series", SeriesMove),
+    _making("/split", split, "Split a study", Split),
     _making("/merge", merge, "Merge patients", Merge),
     Route(
         "POST",
@@ -172,11 +167,14 @@ ROUTES = (
         [404, 409],
         role="admin",
     ),
-    lists.listing(
-        f"{API}/qa", "List QA items", "QA", REVIEWS, [_STATE, lists.STUDY, lists.PATIENT]
+    Route(
+        "POST",
+        _ALL + "/{id}/resend",
+        resend,
+        "Resend a correction",
+        "Corrections",
+        {202: described("A job for each study and peer.", Queued)},
+        [404],
+        role="admin",
     ),
-    lists.getting(_ITEM, "Get a QA item", "QA", REVIEWS),
-    _resolving("accept", accept_item),
-    _resolving("correct", correct_item, Resolution),
-    _resolving("reject", reject_item),
 )

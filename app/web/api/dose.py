@@ -8,14 +8,17 @@ from itertools import chain, islice
 from typing import Any
 
 import orjson
+from pydantic import Field
 from starlette.responses import Response
 
+from app.dicom import identity
 from app.dicom.dose import fields
 from app.errors import BadRequest
 from app.services import dose
 from app.services.dose import Excess
 from app.web import media, responses
 from app.web.api import lists, shapes
+from app.web.api.patients import Doubt
 from app.web.api.shapes import API, PAGING, Page, Shape, described
 from app.web.call import Call
 from app.web.media import Offer
@@ -56,6 +59,8 @@ class Patient(Shape):
     issuer: str
     studies: list[Visit]
     totals: dict[str, int | float]
+    in_doubt: list[Doubt] = Field(default_factory=list)
+    """Studies under this ID that may be someone else's. They are not in the totals."""
 
 
 class Quartiles(Shape):
@@ -85,6 +90,7 @@ def patient(call: Call) -> Response:
     where |= {} if (issuer := call.text("issuer")) is None else {"issuer": issuer}
     if not "".join(where.values()).isprintable():
         raise BadRequest("A patient's ID and issuer are text")
+    where["patient_id"] = identity.Patient.named(where["patient_id"]).id
     return shapes.reply(Patient(**dose.of_patient(call.archive, call.caller, where)))
 
 

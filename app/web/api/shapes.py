@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
-from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from starlette.responses import Response
 
+from app.dicom import identity
 from app.errors import BadRequest, NotFound
 from app.web import media
 from app.web.call import Call
@@ -28,6 +29,18 @@ PAGING = (
 
 class Shape(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", use_attribute_docstrings=True)
+
+
+Values = Annotated[dict[str, str | None], Field(examples=[{"PatientName": "Doe^Jane"}])]
+
+
+class Patient(Shape):
+    id: str = Field(min_length=1)
+    issuer: str = ""
+
+    @property
+    def pair(self) -> tuple[str, str]:
+        return self.id, self.issuer
 
 
 @dataclass(frozen=True)
@@ -79,6 +92,8 @@ def filters(call: Call, parameters: Sequence[Spec]) -> dict[str, Any]:
             given[name] not in allowed if allowed else not given[name].isprintable()
         ):
             raise BadRequest(f"{name} is not valid: expected {' or '.join(allowed or ['text'])}")
+    if "patient_id" in given:
+        given["patient_id"] = identity.Patient.named(given["patient_id"]).id or given["patient_id"]
     return given
 
 

@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from app import __version__
 from app.catalog.registers import Role
-from app.services import records, samples, unpack
+from app.services import audit, records, samples, unpack
 from app.services.callers import ROLES
 from app.services.ingest import Intake
 from app.services.records import Totals
@@ -61,11 +61,13 @@ def sign_in(call: Call) -> Response:
     closes. It counts only in requests from the archive's own pages.
     """
     token = door.credential(call.headers.get("authorization", ""))
+    call.archive.trail.record(call.caller, audit.SIGNED_IN)
     return _with_cookie(call, session(call), token or "") if token else session(call)
 
 
 def sign_out(call: Call) -> Response:
     """Removes the cookie. The token stays good."""
+    call.archive.trail.record(call.caller, audit.SIGNED_OUT)
     return _with_cookie(call, Response(status_code=204), "")
 
 

@@ -1,10 +1,11 @@
 """/api/v1/worklist."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, cast, get_args
 
 import orjson
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 from starlette.responses import Response
 
 from app.catalog import registers
@@ -31,7 +32,9 @@ class Order(Shape):
     """When it was entered."""
     state: OrderState
     linked_study: str | None
-    """The study that has come for it."""
+    """The first study that has come for it."""
+    linked_studies: list[str] = Field(default_factory=list)
+    """All of them."""
 
 
 class Imported(Shape):
@@ -39,9 +42,19 @@ class Imported(Shape):
     warnings: list[str]
 
 
-def _shown(order: registers.Order) -> Order:
-    own = {name: getattr(order, name) for name in Order.model_fields}
-    return Order(**own, **orders.as_keywords(orders.flattened(order.attributes)))
+def shown(call: Call, listed: Sequence[registers.Order]) -> list[Order]:
+    linked = worklist.linked_studies(call.archive, listed)
+    return [
+        Order(
+            id=each.id,
+            at=each.at,
+            state=each.state,
+            linked_study=each.linked_study,
+            linked_studies=linked[each.id],
+            **orders.as_keywords(orders.flattened(each.attributes)),
+        )
+        for each in listed
+    ]
 
 
 def add(call: Call) -> Response:
@@ -55,7 +68,7 @@ def add(call: Call) -> Response:
         given, warnings = _json(body), []
         if not isinstance(given, list):
             (made,) = worklist.add(call.archive, call.caller, {"": _read(given, dates)})
-            return shapes.reply(_shown(made), 201, f"{call.root_url}{_ALL}/{made.id}")
+            return shapes.reply(shown(call, [made])[0], 201, f"{call.root_url}{_ALL}/{made.id}")
         wanted = {(n := f"Order {i}"): _read(e, dates, f"{n}: ") for i, e in enumerate(given, 1)}
     else:
         fallback = charsets.unlabelled(call.archive.settings.fallback_charset).fallback
@@ -63,7 +76,7 @@ def add(call: Call) -> Response:
             body, call.text("charset") or about.get("charset"), fallback, dates
         )
         wanted, warnings = sheet.orders, sheet.warnings
-    items = [_shown(each) for each in worklist.add(call.archive, call.caller, wanted)]
+    items = shown(call, worklist.add(call.archive, call.caller, wanted))
     return shapes.reply(Imported(items=items, warnings=warnings), 201)
 
 
@@ -74,13 +87,13 @@ def list_orders(call: Call) -> Response:
     where = {"after": shapes.cursor(call), "limit": size + 1, "newest_first": True}
     found = worklist.listed(call.archive, call.caller, **where, **equal)
     following = shapes.following(found, size)
-    return shapes.reply(Page(items=[_shown(each) for each in found[:size]], next=following))
+    return shapes.reply(Page(items=shown(call, found[:size]), next=following))
 
 
 def get_order(call: Call) -> Response:
     """As it is in the list."""
     for order in worklist.listed(call.archive, call.caller, id=shapes.path_id(call)):
-        return shapes.reply(_shown(order))
+        return shapes.reply(shown(call, [order])[0])
     raise NotFound(f"There is no order {call.path['id']}")
 
 
@@ -91,7 +104,7 @@ def change(call: Call) -> Response:
     given = _read(_json(call.whole_body()), _date_order(call))
     replace = call.request.method == "PUT"
     changed = worklist.change(call.archive, call.caller, shapes.path_id(call), given, replace)
-    return shapes.reply(_shown(changed))
+    return shapes.reply(shown(call, [changed])[0])
 
 
 def cancel(call: Call) -> Response:

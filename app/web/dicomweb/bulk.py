@@ -20,7 +20,16 @@ from app.web.call import Call
 from app.web.dicomweb import paths
 from app.web.media import AS_STORED, Offer, Wish
 from app.web.multipart import Part
-from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, RANGE, WARNING, Route, answer
+from app.web.routes import (
+    ACCEPT,
+    IF_NONE_MATCH,
+    NOT_MODIFIED,
+    RANGE,
+    REJECTED,
+    WARNING,
+    Route,
+    answer,
+)
 
 _LOSSLESS = [s for s in transcode.TARGETS if s == syntaxes.EXPLICIT or not (s.native or s.lossy)]
 
@@ -44,7 +53,7 @@ def frames(call: Call) -> Response:
     Uncompressed frames are little endian and start at bit 0. A lone frame can be single-part.
     """
     numbers = frame_numbers(call)
-    (stored,) = retrieve.locate(call.archive, call.caller, call.target)
+    (stored,) = call.locate()
 
     def choose() -> tuple[list[_Value], int]:
         source, url = Values(call.archive, stored, Trial()), call.url(stored.target)
@@ -67,7 +76,7 @@ def one_value(call: Call) -> Response:
     """What a BulkDataURI names, little endian; compressed pixel data has a part for each frame.
     An encapsulated document also comes in its own media type.
     """
-    (stored,) = retrieve.locate(call.archive, call.caller, call.target)
+    (stored,) = call.locate()
     path = call.path["element"].upper()
     own = render.DOCUMENT_TYPES.get(stored.sop_class, ()) if path == render.DOCUMENT else ()
     asked = call.wishes[0]
@@ -90,7 +99,7 @@ def pixel_data(call: Call) -> Response:
 
 
 def _gather(call: Call, only_pixels: bool) -> Response:
-    located = retrieve.locate(call.archive, call.caller, call.target)
+    located = call.locate()
     instances, unavailable = reading.sort_out(call.archive, located)
 
     def choose() -> tuple[list[_Value], int]:
@@ -199,7 +208,7 @@ _RESPONSES = {
     ),
     304: NOT_MODIFIED,
 }
-_PARAMETERS = (ACCEPT, IF_NONE_MATCH, RANGE)
+_PARAMETERS = (ACCEPT, IF_NONE_MATCH, RANGE, REJECTED)
 _ONE = "/bulkdata/{element:path}"
 
 ROUTES = tuple(

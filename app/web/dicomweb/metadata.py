@@ -9,7 +9,7 @@ from app.web import responses
 from app.web.call import Call
 from app.web.dicomweb import data_sets, paths
 from app.web.media import Offer
-from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, Route
+from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, REJECTED, Route
 
 _AS_TEXT = Offer("text/plain")
 
@@ -19,14 +19,18 @@ def metadata(call: Call) -> Response:
     `text/plain` gives the same for people to read.
     """
     form = data_sets.negotiate(call, _AS_TEXT)
-    instances = retrieve.locate(call.archive, call.caller, call.target)
+    instances = call.locate()
     headers = (
-        json_model.with_bulk_base(header, f"{call.url(stored.target)}/bulkdata/")
+        json_model.with_bulk_base(
+            header, f"{call.url(stored.target)}/bulkdata/", call.view_query if stored.hidden else ""
+        )
         for stored, header in zip(
             instances, retrieve.metadata(call.archive, instances), strict=True
         )
     )
-    fingerprint = retrieve.fingerprint(instances, str(form), call.root_url)
+    fingerprint = retrieve.fingerprint(
+        instances, str(form), call.root_url, *(each.uid for each in instances if each.hidden)
+    )
 
     def respond() -> Response:
         if form != _AS_TEXT:
@@ -45,7 +49,7 @@ _RESPONSES = {200: data_sets.described("The headers.", _EXAMPLE), 304: NOT_MODIF
 ROUTES = tuple(
     Route(
         "GET", f"{path}/metadata", metadata, f"Retrieve the metadata of {what}", "Metadata",
-        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH), role="reader",
+        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, REJECTED), role="reader",
     )
     for path, what in paths.NAMES.items()
 )  # fmt: skip

@@ -21,6 +21,7 @@ from app.web.routes import (
     IF_NONE_MATCH,
     NOT_MODIFIED,
     RANGE,
+    REJECTED,
     WARNING,
     Route,
     answer,
@@ -35,8 +36,8 @@ def objects(call: Call) -> Response:
     them. A DICOM type with no syntax means Explicit VR Little Endian, unless an instance is held
     in a lossy syntax or cannot be decoded.
     """
-    instances = retrieve.locate(call.archive, call.caller, call.target)
-    call.ignore_others(each["name"] for each in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION))
+    instances = call.locate()
+    call.ignore_others(each["name"] for each in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, REJECTED))
     if number := call.integer("version", 1):
         instances = [retrieve.version_of(call.archive, each, number) for each in instances]
     offers = [_PARTS, _ONE_FILE, _ZIP] if call.target.instance else [_PARTS, _ZIP]
@@ -143,7 +144,14 @@ def _route(path: str, what: str) -> Route:
         206: answer(partial, *forms, headers=WARNING),
         304: NOT_MODIFIED,
     }
-    parameters = (ACCEPT, ANONYMIZE, _ORIGINAL, IF_NONE_MATCH, *[_VERSION, RANGE] * is_one)
+    parameters = (
+        ACCEPT,
+        ANONYMIZE,
+        _ORIGINAL,
+        IF_NONE_MATCH,
+        *[_VERSION, RANGE] * is_one,
+        REJECTED,
+    )
     return Route(
         "GET",
         path,

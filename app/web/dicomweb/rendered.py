@@ -11,7 +11,7 @@ from app.errors import BadRequest, FilmroomError, NotAcceptable
 from app.imaging import formats, video
 from app.imaging.grey import Function, Window
 from app.imaging.picture import LARGEST_SIDE, Region, View
-from app.services import reading, render, retrieve, thumbnails
+from app.services import audit, reading, render, retrieve, thumbnails
 from app.services.reading import Trial
 from app.services.render import Kind, Options, Subject
 from app.web import media, responses, viewing
@@ -24,6 +24,7 @@ from app.web.routes import (
     IF_NONE_MATCH,
     NOT_MODIFIED,
     RANGE,
+    REJECTED,
     WARNING,
     Route,
     answer,
@@ -59,7 +60,7 @@ def thumbnail(call: Call) -> Response:
     """The middle frame of the longest series, within 128 by 128 pixels unless `viewport` says
     otherwise. What has no picture gets an icon.
     """
-    options, (instances, numbers) = _options(call), _locate(call)
+    options, (instances, numbers) = _options(call), _locate(call, audit.PREVIEWED)
     media_type = media.best(call.wishes, [Offer(each) for each in formats.STILLS]).media_type
 
     def respond() -> Response:
@@ -73,9 +74,11 @@ def thumbnail(call: Call) -> Response:
     return responses.validated(call, _fingerprint(call, instances), respond)
 
 
-def _locate(call: Call) -> tuple[list[StoredInstance], list[int] | None]:
+def _locate(
+    call: Call, kind: audit.Kind = audit.SENT
+) -> tuple[list[StoredInstance], list[int] | None]:
     numbers = bulk.frame_numbers(call) if "frames" in call.path else None
-    return retrieve.locate(call.archive, call.caller, call.target), numbers
+    return call.locate(kind=kind), numbers
 
 
 def _fingerprint(call: Call, instances: Sequence[StoredInstance]) -> str:
@@ -180,7 +183,7 @@ _WINDOW = parameter(
     examples=["40,400,linear"],
 )
 _QUALITY = parameter("quality", "For JPEG, JPEG 2000 and video.", "integer", minimum=1, maximum=100)
-_PICTURING = (ACCEPT, _VIEWPORT, _WINDOW, _QUALITY, IF_NONE_MATCH)
+_PICTURING = (ACCEPT, _VIEWPORT, _WINDOW, _QUALITY, IF_NONE_MATCH, REJECTED)
 _RENDERING = (*_PICTURING, viewing.ANNOTATION, viewing.CHARSET, RANGE)
 RENDERED_TYPES = (
     *formats.STILLS,

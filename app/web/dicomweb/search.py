@@ -16,7 +16,7 @@ from app.services.search import Match, Search
 from app.web import media
 from app.web.call import DICOMWEB, Call
 from app.web.dicomweb import data_sets, paths
-from app.web.routes import ACCEPT, WARNING, Route, Spec, answer, parameter
+from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter
 
 _RETRIEVE_URL = tags.key("RetrieveURL")
 _MOST_KEYS = 200
@@ -44,6 +44,7 @@ _PARAMETERS = (
     ),
     FUZZY,
     ACCEPT,
+    REJECTED,
 )
 # The last three are the standard's, and ask for what the archive always does.
 _KNOWN = {
@@ -95,7 +96,7 @@ def _warn_if_cut_short(call: Call, cut_short: bool) -> None:
 
 def _encode(call: Call, match: Match) -> bytes:
     if match.target.study or match.target.instance:
-        match.attributes[_RETRIEVE_URL] = attribute("UR", call.url(match.target))
+        match.attributes[_RETRIEVE_URL] = attribute("UR", call.url(match.target) + call.view_query)
     return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
@@ -186,7 +187,7 @@ def _routes() -> Iterator[Route]:
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (FUZZY, *indexed), role="reader",
+            _COUNTED, [400], (FUZZY, REJECTED, *indexed), role="reader",
         )  # fmt: skip
 
 

@@ -158,6 +158,8 @@ def _item(call: Call, outcome: Outcome) -> Attributes:
         values["WarningReason"] = statuses.WARNING
     if outcome.result in (Result.REPLACED, Result.MENDED, Result.IGNORED):
         values["TextValue"] = f"{outcome.source}: {outcome.result.value}"
+    if outcome.is_hidden:
+        values["TextValue"] = f"{outcome.source}: it is kept, and is hidden; see /api/v1/rejections"
     return by_keyword(**values)
 
 

@@ -17,7 +17,16 @@ from app.web import media, responses, viewing
 from app.web.call import Call
 from app.web.dicomweb import objects, rendered
 from app.web.media import DICOM, Offer
-from app.web.routes import IF_NONE_MATCH, NOT_MODIFIED, RANGE, WARNING, Route, answer, parameter
+from app.web.routes import (
+    IF_NONE_MATCH,
+    NOT_MODIFIED,
+    RANGE,
+    REJECTED,
+    WARNING,
+    Route,
+    answer,
+    parameter,
+)
 
 _UIDS = ("studyUID", "seriesUID", "objectUID")
 _OF_PICTURES = (
@@ -41,7 +50,7 @@ def wado(call: Call) -> Response:
         raise BadRequest(f"{missing[0]} is required")
     call.ignore_others(each["name"] for each in _PARAMETERS)
     study, series, instance = map(call.text, _UIDS)
-    (stored,) = retrieve.locate(call.archive, call.caller, Target(study, series, instance))
+    (stored,) = call.locate(Target(study, series, instance))
     number = call.integer("frameNumber", 1)
     subject = Subject(call.archive, stored, [number] if number else None)
     media_type = _media_type(call, subject)
@@ -138,6 +147,7 @@ _PARAMETERS = (
     parameter("contentType", "Media types, the most wanted first.", examples=[DICOM, "image/png"]),
     parameter("transferSyntax", "For `application/dicom`: a UID, or `*` for as stored."),
     objects.ANONYMIZE,
+    REJECTED,
     parameter("rows", "The height to fit the picture into.", "integer", minimum=1),
     parameter("columns", "The width to fit the picture into.", "integer", minimum=1),
     parameter("region", "`left,top,right,bottom`, from 0 to 1.", examples=["0,0,0.5,0.5"]),

@@ -1,0 +1,136 @@
+"""Act on the rejection notes that are stored: hide what they name, and the notes themselves."""
+
+import orjson
+
+from app import file_keys
+from app.catalog import hiding, holdings, order_links, summaries
+from app.catalog.ledger import Ledger
+from app.catalog.records import Entry, Hidden
+from app.catalog.registers import ORDERS, REJECTIONS, REVIEWS, Rejection, RejectionState
+from app.dicom import rejection_notes
+from app.dicom.attributes import Level
+from app.dicom.header import Header
+from app.dicom.identity import demographics
+from app.dicom.rejection_notes import TITLES, Note
+from app.services import audit
+from app.services.archive import Archive
+from app.services.arrival import UID
+from app.services.callers import Caller
+from app.wording import counted
+
+
+def note_in(entry: Entry) -> Note | None:
+    if entry.sop_class != rejection_notes.KEY_OBJECT:
+        return None
+    return rejection_notes.read(Header(orjson.loads(summaries.unpack(entry.packed_json))))
+
+
+def may_expire(archive: Archive, caller: Caller) -> bool:
+    return bool({"*", caller.name} & {*archive.settings.retention_notes_from})
+
+
+def is_from_first_release(key: str) -> bool:
+    return file_keys.arrival_of(key) is None
+
+
+def take(
+    archive: Archive, ledger: Ledger, caller: Caller, entry: Entry, is_old: bool = False
+) -> None:
+    """If a listed instance is a note, record its rejection. Sending it again changes nothing.
+
+    One that `is_old` came when notes were not acted on, so it waits for a QA item.
+    """
+    if (note := note_in(entry)) is None:
+        return
+    connection, target = ledger.connection, ledger.placed(entry).target
+    instances, series = ([*filter(UID.fullmatch, each)] for each in (note.instances, note.series))
+    alike = (
+        each
+        for each in REJECTIONS.find(connection, note=target.instance, reason=note.reason)
+        if (each.instances, each.series) == (instances, series)
+    )
+    if (rejection := next(alike, None)) is None:
+        is_refused = note.reason == "retention" and not may_expire(archive, caller)
+        state: RejectionState = "ignored" if is_refused or not (instances or series) else "active"
+        rejection = REJECTIONS.add(
+            connection,
+            reason=note.reason,
+            state="pending" if is_old else state,
+            study=target.study,
+            note=target.instance,
+            user=caller.name,
+            instances=instances,
+            series=series,
+            confined=caller.studies is not None,
+        )
+        if rejection.state == "active":
+            put_in_force(ledger, caller, rejection)
+        elif rejection.state == "ignored":
+            why = "see retention_notes_from" if is_refused else "it names nothing"
+            detail = f"rejection {rejection.id} is ignored: {why}"
+            audit.write(connection, caller, audit.REJECTED, target.study, detail, failed=True)
+    if rejection.state == "pending":
+        _ask(ledger, rejection)
+
+
+def put_in_force(ledger: Ledger, caller: Caller, rejection: Rejection) -> None:
+    """Hide or show the instances, as the rejection now stands."""
+    connection, is_active = ledger.connection, rejection.state == "active"
+    ledger.flush()
+    hiding.index(connection, rejection.id)
+    named = [*rejection.instances, *rejection.series, rejection.note or ""]
+    studies = set() if rejection.confined else hiding.studies_holding(connection, named)
+    kind = audit.REJECTED if is_active else audit.REINSTATED
+    for uid in sorted({rejection.study, *studies}):
+        changed = _rebuild(ledger, uid, rejection.note)
+        detail = f"rejection {rejection.id}, for {rejection.reason}: {counted(changed, 'instance')}"
+        audit.write(connection, caller, kind, uid, detail)
+        study = ledger.parent(Level.STUDY, uid)
+        if study and study.hidden >= Hidden.BY_STEP and rejection.reason == "wrong-worklist-entry":
+            _reopen_orders(ledger, uid)
+
+
+def _rebuild(ledger: Ledger, uid: str, note: str | None) -> int:
+    """How many instances it has hidden or shown, the note aside."""
+    if ledger.parent(Level.STUDY, uid) is None:
+        return 0
+    before = {each.uid: each.hidden for each in holdings.of_study(ledger.connection, uid)}
+    ledger.rebuild(uid)
+    after = holdings.of_study(ledger.connection, uid)
+    changed = [each for each in after if each.hidden != before[each.uid]]
+    for each in changed:
+        ledger.announce("rejected" if each.hidden else "reinstated", each.target)
+    return sum(each.uid != note for each in changed)
+
+
+def _reopen_orders(ledger: Ledger, uid: str) -> None:
+    """Nothing of the study is their patient's, so the exam has yet to be done."""
+    connection = ledger.connection
+    ORDERS.take_turn(connection)
+    for order in order_links.orders_of(connection, uid):
+        order_links.remove(connection, order.id, uid)
+        is_done = {"id": order.id, "state": ("completed", "discontinued"), "linked_study": None}
+        ORDERS.update(connection, {"state": "scheduled"}, **is_done)
+
+
+def _ask(ledger: Ledger, rejection: Rejection) -> None:
+    study = ledger.parent(Level.STUDY, rejection.study)
+    if study is None or REVIEWS.count(ledger.connection, rejection=rejection.id, state="open"):
+        return
+    code, meaning = TITLES[rejection.reason]
+    named = counted(len(rejection.instances), "instance")
+    REVIEWS.add(
+        ledger.connection,
+        kind="rejection",
+        state="open",
+        study=study.study_uid,
+        life=study.life,
+        rejection=rejection.id,
+        patient_id=study.patient.id,
+        arrived=demographics(study.shown),
+        known=demographics(study.shown),
+        known_study="",
+        differences=[],
+        holds=False,
+        cause=f'A note "{meaning}" ({code}) names {named}, and has not been acted on',
+    )

@@ -1,0 +1,126 @@
+"""Undo a batch of corrections, and whatever has followed from it."""
+
+from typing import Any
+
+from app.catalog import amending, deliveries, patients, postgresql
+from app.catalog.parents import Parent
+from app.catalog.registers import (
+    CORRECTION_ROWS,
+    CORRECTIONS,
+    PATIENT_CHANGES,
+    REVIEWS,
+    CorrectionRow,
+    PatientChange,
+    now,
+)
+from app.dicom import identity
+from app.dicom.attributes import Level
+from app.dicom.identity import Patient
+from app.dicom.json_model import Attributes, attribute
+from app.errors import InUse, NotFound
+from app.services import audit, filing, relabelling, series_repairs
+from app.services.desk import Desk
+
+
+def undo(desk: Desk, correction_id: int) -> None:
+    connection, detail = desk.connection, f"undo {correction_id}"
+    named = CORRECTIONS.first(connection, id=correction_id)
+    if named is None:
+        raise NotFound(f"There is no correction {correction_id}")
+    changes = PATIENT_CHANGES.find(connection, batch=named.batch)
+    locks = (each.key for change in changes for each in (change.patient, change.successor))
+    postgresql.take_turns(connection, [*locks, f"batch {named.batch}"])
+    rows = CORRECTION_ROWS.find(connection, batch=named.batch, undone_at=None)
+    if not rows:
+        raise InUse(f"Correction {correction_id} has been undone already")
+    relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
+    desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
+    for study in relabelled:
+        amending.fill_in_patients(connection, study)
+    for each in rows:
+        undone = {"undone_at": now(), "peers": deliveries.peers_with(connection, each.study)}
+        CORRECTIONS.update(connection, undone, id=each.id)
+    PATIENT_CHANGES.update(connection, {"undone_at": now()}, batch=named.batch)
+    former = {each.study_uid: each.patient for each in relabelled}
+    for study in _studies(desk, [each for each in rows if each.kind not in series_repairs.MOVES]):
+        relabelling.refresh(desk.ledger, desk.caller, study, detail)
+    for each in reversed(rows):
+        if each.kind in series_repairs.MOVES:
+            series_repairs.move_back(desk, each)
+        elif each.series and _studies(desk, [each]):
+            desk.ledger.rebuild(each.study)
+    for change in changes:
+        _undo_for_patient(desk, change, rows, detail)
+    for study in _studies(desk, [each for each in rows if each.study in former]):
+        if study.patient != former[study.study_uid]:
+            relabelling.catch_up(desk.ledger, study)
+    for study in _studies(desk, [each for each in rows if each.study in former]):
+        filing.screen_against_others(desk.archive, desk.ledger, study, study.shown)
+    _ask_again(desk, named.batch)
+    desk.made = CORRECTIONS.find(connection, batch=named.batch)
+    desk.touched |= {each.study for each in rows}
+
+
+def _is_personal(row: CorrectionRow) -> bool:
+    return not row.series and bool(row.after.keys() & identity.PERSONAL)
+
+
+def _studies(desk: Desk, rows: list[CorrectionRow]) -> list[Parent]:
+    """Those that the archive still has."""
+    lives = dict.fromkeys((each.study, each.life) for each in rows)
+    found = ((desk.ledger.parent(Level.STUDY, uid), life) for uid, life in lives)
+    return [study for study, life in found if study and study.life == life]
+
+
+def _undo_for_patient(
+    desk: Desk, change: PatientChange, rows: list[CorrectionRow], detail: str
+) -> None:
+    connection = desk.connection
+    ids = {change.patient_id, change.successor_id}
+    if change.kind == "correct":
+        theirs = (each for each in _studies(desk, rows) if each.patient == change.patient)
+        _renew_identity(desk, change, next((each.shown for each in theirs), change.before), detail)
+    desk.refresh_patients({*ids, patients.successor(connection, change.successor).id})
+    for patient_id in sorted(ids) if rows[0].study == "" else ():
+        audit.write(connection, desk.caller, audit.CORRECTED, None, detail, patient_id=patient_id)
+
+
+def _renew_identity(desk: Desk, change: PatientChange, restored: Attributes, detail: str) -> None:
+    """A study that was moved or merged to the patient took the corrected values as its own."""
+
+    def renewed(taken: Attributes) -> Attributes:
+        has_new_id = change.successor != change.patient
+        stale = (k for k in taken if has_new_id or taken[k] == change.after.get(k))
+        return taken | {key: restored.get(key, attribute(taken[key]["vr"])) for key in stale}
+
+    connection = desk.connection
+    later: dict[str, Any] = {"since": change.at, "undone_at": None}
+    into: dict[str, Any] = {
+        "successor_id": change.successor_id,
+        "successor_issuer": change.successor_issuer,
+    }
+    for merge in PATIENT_CHANGES.find(connection, kind="merge", **later, **into):
+        back = {"successor_id": change.patient_id, "successor_issuer": change.issuer}
+        PATIENT_CHANGES.update(connection, back | {"after": renewed(merge.after)}, id=merge.id)
+    for row in CORRECTION_ROWS.find(connection, kind=("move", "merge"), **later):
+        if Patient.of(row.after) == change.successor and renewed(row.after) != row.after:
+            studies = _studies(desk, [row])
+            desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in studies]))
+            CORRECTIONS.update(connection, {"after": renewed(row.after)}, id=row.id)
+            for study in studies:
+                relabelling.refresh(desk.ledger, desk.caller, study, detail)
+
+
+def _ask_again(desk: Desk, batch: str) -> None:
+    """Open the QA items anew that the corrections had answered, unless others have been."""
+    connection = desk.connection
+    for item in REVIEWS.find(connection, batch=batch, kind="patient"):
+        study = desk.ledger.parent(Level.STUDY, item.study)
+        life = REVIEWS.column(connection, "life", id=item.id)
+        if study and study.life == life and not patients.doubts_about(connection, [item.study]):
+            anew = {"state": "open", "patient_id": study.patient.id, "life": life}
+            left_out = ("id", "at", "resolved_by", "resolved_at")
+            REVIEWS.add(
+                connection, **{k: v for k, v in vars(item).items() if k not in left_out} | anew
+            )
+            desk.ledger.settle_hold(study)

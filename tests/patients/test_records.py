@@ -1,0 +1,356 @@
+"""Patient records, and what merges, moves, corrections and their undoing do to them."""
+
+import io
+import zipfile
+
+import pytest
+from pydicom import Dataset
+
+from tests.rig import dimse, people, tools
+from tests.rig.people import (
+    correct_patient,
+    correct_study,
+    merge,
+    move,
+    open_items,
+    person,
+    shown,
+    undo,
+    who,
+)
+from tests.rig.reports import code, ct_report, node, report, scan
+from tests.rig.samples import encoded, instance, item, read, uid
+from tests.rig.server import path_of, related, wait_for
+
+
+def record(server, patient, **params):
+    return server.api("GET", f"patients/{patient['PatientID']}", params=params)
+
+
+def order(server, patient, **more):
+    return server.api("POST", "worklist", patient | more)
+
+
+def now(server, made):
+    return server.api("GET", f"worklist/{made['id']}")
+
+
+def arrives(server, **values):
+    """It may be corrected as it comes, which is a warning."""
+    sent = instance(**values)
+    assert server.post(related(encoded(sent))).status_code in (200, 202)
+    return sent
+
+
+@pytest.fixture
+def two(server):
+    """Two patients, with a study each."""
+    ash, elm = person("Ash^Ann"), person("Elm^Ed", "19550505", "M")
+    return ash, server.store(instance(**ash)), elm, server.store(instance(**elm))
+
+
+def test_a_patient_has_studies_orders_and_former_ids(server, two):
+    ash, own, elm, other = two
+    made = order(server, ash)
+    merge(server, ash, elm)
+    found = record(server, elm)
+    assert found["attributes"] == elm
+    assert found["former_ids"] == [{"id": ash["PatientID"], "issuer": ""}]
+    assert found["studies"] == [other.StudyInstanceUID, own.StudyInstanceUID]
+    assert [each["id"] for each in found["orders"]] == [made["id"]]
+    assert record(server, ash) == found
+    assert server.listed("patients", patient_id=elm["PatientID"]) == [found]
+    server.api("GET", "patients/nobody", status=404)
+
+
+def test_patients_are_paged_by_id_and_issuer(start):
+    server = start()
+    named = [("A/1", ""), ("B", "East"), ("B", "West"), ("C", "")]
+    server.store(*(instance(PatientID=one, IssuerOfPatientID=by) for one, by in named[:3]))
+    server.store(instance(PatientID=""))
+    order(server, {"PatientID": "C", "PatientName": "Expected"})
+    seen, cursor = [], None
+    for _ in named:
+        page = server.api("GET", "patients", params={"limit": 1, "cursor": cursor or ""})
+        seen, cursor = [*seen, *page["items"]], page["next"]
+    assert ([(each["id"], each["issuer"]) for each in seen], cursor) == (named, None)
+    assert server.api("GET", "patients/A/1")["id"] == "A/1"
+    assert "issuer" in server.api("GET", "patients/B", status=400)["detail"]
+    assert server.api("GET", "patients/B", params={"issuer": "West"})["issuer"] == "West"
+    server.api("GET", "patients", params={"cursor": "5B315D"}, status=400)
+
+
+def test_a_study_in_doubt_stops_whatever_would_relabel_it(server, two):
+    ash, _, elm, _ = two
+    stranger = server.store(instance(**ash | {"PatientName": "Birch^Bea"}))
+    (doubt,) = open_items(server, stranger)
+    for refusal in (
+        merge(server, ash, elm, 409),
+        correct_patient(server, ash, 409, PatientSex="O"),
+    ):
+        assert f"QA item {doubt['id']}" in refusal["detail"]
+    correct_study(server, stranger, AccessionNumber="A1")
+    merge(server, elm, ash)
+    assert shown(server, stranger).PatientName == "Birch^Bea"
+    assert open_items(server, stranger) == [doubt]
+    assert {str(e.PatientName) for e in server.find(PatientID=ash["PatientID"])} == {
+        "Ash^Ann",
+        "Birch^Bea",
+    }
+
+
+def test_a_study_in_doubt_counts_toward_nothing_of_the_patients(server):
+    ash = person("Ash^Ann")
+    own = server.store(ct_report(10, scan(10), **ash))
+    stranger = server.store(ct_report(500, scan(500), **ash | {"PatientName": "Birch^Bea"}))
+    doubts = [
+        {"study": stranger.StudyInstanceUID, "qa_item": open_items(server, stranger)[0]["id"]}
+    ]
+    listed = server.find("/patients", PatientID=ash["PatientID"])
+    assert {str(each.PatientName): each.NumberOfPatientRelatedStudies for each in listed} == {
+        "Ash^Ann": 1,
+        "Birch^Bea": 1,
+    }
+    found = record(server, ash)
+    assert (found["attributes"], found["studies"]) == (ash, [own.StudyInstanceUID])
+    assert found["in_doubt"] == doubts
+    for each in (own, stranger):
+        path = f"{server.root}/api/v1/dose/studies/{each.StudyInstanceUID}"
+        wait_for(lambda path=path: server.get(path).is_success)
+    dose = server.api("GET", f"dose/patients/{ash['PatientID']}")
+    assert (dose["totals"]["dlp_mGy_cm"], dose["in_doubt"]) == (10, doubts)
+    with dimse.provider(own.SOPClassUID) as peer:
+        keys = ["-k", "0008,0052=PATIENT", "-k", f"0010,0020={ash['PatientID']}"]
+        tools.scu("movescu", server, "-P", "-aem", server.add_peer(peer.port), *keys)
+    assert [each.SOPInstanceUID for _, each in peer.stored] == [own.SOPInstanceUID]
+    assert len({read(server.fetch(e, anonymize="yes")).PatientID for e in (own, stranger)}) == 2
+
+
+def test_orders_follow_a_merge_and_its_undoing(server, two):
+    ash, _, elm, _ = two
+    own, strangers = order(server, ash), order(server, ash | {"PatientName": "Birch^Bea"})
+    made = merge(server, ash, elm)
+    late = order(server, ash, Modality="MR")
+    server.api("PATCH", f"worklist/{own['id']}", {"ScheduledStationAETitle": "CT9"})
+    worklist = "1.2.840.10008.5.1.4.31"
+    keys = dict.fromkeys(elm, "") | {"PatientID": elm["PatientID"]}
+    assert [who(each) for each in dimse.find(server, worklist, **keys)] == [elm, elm]
+    assert now(server, strangers)["PatientID"] == ash["PatientID"]
+    undo(server, made)
+    for each in (own, late):
+        assert {name: now(server, each)[name] for name in ash} == ash
+    assert now(server, own)["ScheduledStationAETitle"] == "CT9"
+
+
+def test_a_scan_from_a_worklist_fetched_before_the_merge_completes_its_order(server, two):
+    ash, _, elm, _ = two
+    made = order(server, ash, IssuerOfPatientID="HOSP")
+    merge(server, ash, elm)
+    step = people.begin_step(server, made)
+    sent = arrives(server, StudyInstanceUID=made["StudyInstanceUID"], **ash)
+    people.end_step(server, step, sent)
+    assert who(shown(server, sent)) == elm
+    wait_for(lambda: now(server, made)["linked_study"] == sent.StudyInstanceUID)
+    assert now(server, made)["state"] == "completed"
+    (answer,) = server.get(f"/modality-performed-procedure-steps/{step}").json()
+    assert who(Dataset.from_json(answer)) == elm
+
+
+def test_a_patient_with_only_an_order_is_merged_and_unmerged(server, two):
+    _, _, elm, _ = two
+    made = order(server, oak := person("Oak^Olga"))
+    merged = merge(server, oak, elm)
+    assert now(server, made)["PatientID"] == elm["PatientID"]
+    undo(server, merged)
+    assert now(server, made)["PatientID"] == oak["PatientID"]
+
+
+def test_a_later_study_follows_a_merge_only_if_it_is_the_retired_patients(server, two):
+    ash, _, elm, _ = two
+    made = merge(server, ash, elm)
+    late = instance(**ash | {"PatientName": "ASH^ANN^"})
+    assert dimse.store(server, late) == 0xB000
+    stranger = server.store(instance(**ash | {"PatientBirthDate": "19991231"}))
+    assert who(shown(server, late)) == elm and not open_items(server, late)
+    assert who(shown(server, stranger)) == who(stranger)
+    (doubt,) = open_items(server, stranger)
+    assert (doubt["merged_into"], doubt["differences"]) == (elm["PatientID"], ["PatientBirthDate"])
+    server.api("POST", f"qa/{doubt['id']}/correct")
+    assert who(shown(server, stranger)) == elm
+    assert elm["PatientID"] in move(server, late, ash, 409)["detail"]
+    undo(server, made)
+    assert who(shown(server, late)) == who(late)
+
+
+def test_merges_chain_and_a_study_in_the_trash_catches_up(server, two):
+    ash, own, elm, _ = two
+    server.store(instance(**ash))
+    server.store(instance(**(oak := person("Oak^Olga"))))
+    server.http.delete(path_of(own, "study"))
+    first = merge(server, ash, elm)
+    merge(server, elm, oak)
+    (entry,) = server.listed("trash", study=own.StudyInstanceUID)
+    server.api("POST", f"trash/{entry['id']}/restore")
+    late = arrives(server, **ash)
+    assert who(shown(server, own)) == who(shown(server, late)) == oak
+    assert len(record(server, oak)["former_ids"]) == 2
+    undo(server, first)
+    assert who(shown(server, own)) == who(shown(server, late)) == ash
+
+
+def test_a_patients_correction_shows_only_while_the_study_is_theirs(server, two):
+    ash, own, elm, other = two
+    server.store(instance(**ash))
+    moved = move(server, own, elm)
+    correct_patient(server, elm, PatientName="Elm^Edward")
+    correct_study(server, own, PatientBirthDate="19550506", AccessionNumber="KEPT")
+    correct_patient(server, ash, PatientName="Ash^Anne")
+    undo(server, moved)
+    back = shown(server, own)
+    assert (who(back), back.AccessionNumber) == (ash | {"PatientName": "Ash^Anne"}, "KEPT")
+    assert shown(server, other).PatientName == "Elm^Edward" and not open_items(server, own)
+
+
+@pytest.mark.parametrize("keyword", ["PatientName", "PatientID"])
+def test_undoing_a_patients_correction_reaches_studies_that_came_since(server, two, keyword):
+    _, own, elm, other = two
+    made = correct_patient(server, elm, **{keyword: (value := uid()[-9:])})
+    move(server, own, elm | {keyword: value})
+    late = arrives(server, **elm)
+    assert [who(shown(server, e)) for e in (own, other, late)] == [elm | {keyword: value}] * 3
+    undo(server, made)
+    assert [who(shown(server, e)) for e in (own, other, late)] == [elm] * 3
+
+
+def test_a_correction_does_not_hide_a_stranger_who_joins_the_study(server, two):
+    ash, own, _, _ = two
+    correct_patient(server, ash, PatientName="Ash^Anne")
+    stranger = arrives(server, like=own, PatientName="Birch^Bea")
+    (doubt,) = open_items(server, own)
+    server.api("POST", f"qa/{doubt['id']}/reject")
+    assert people.instances_in(server, stranger) == {own.SOPInstanceUID}
+
+
+def test_a_move_leaves_nothing_of_the_former_patient(server, two):
+    _, _, elm, _ = two
+    health = {"Allergies": "Iodine", "MedicalAlerts": "Pacemaker", "PregnancyStatus": 3}
+    more = {"PatientWeight": 55, "AdmissionID": "V1", "SpecialNeeds": "Chair", "Occupation": "Vet"}
+    dated = {"StudyDate": "20250504", "PatientAge": "055Y", "BodyPartExamined": "HEAD"}
+    sent = server.store(instance(**person("Oak^Olga"), **health, **more, **dated))
+    made = move(server, sent, elm)
+    (listed,) = server.find("/series", StudyInstanceUID=sent.StudyInstanceUID, includefield="all")
+    header = Dataset.from_json(server.get(f"{path_of(sent)}/metadata").json()[0], lambda _: b"")
+    for each in (shown(server, sent), header, listed):
+        assert not any(each.get(keyword) for keyword in health | more)
+        assert (each.PatientAge, each.BodyPartExamined) == ("069Y", "HEAD")
+    undo(server, made)
+    assert server.fetch(sent) == encoded(sent)
+
+
+def test_a_merge_keeps_what_is_known_of_the_persons_health(server, two):
+    _, _, elm, _ = two
+    sent = server.store(instance(**(oak := person("Oak^Olga")), Allergies="Iodine"))
+    merge(server, oak, elm)
+    assert shown(server, sent).Allergies == "Iodine"
+
+
+def test_a_correction_reaches_the_values_inside_sequences(server):
+    oak, old, new = person("Müller^Jörg"), uid()[-9:], uid()[-9:]
+    subject = [
+        node("121029", ValueType="PNAME", PersonName="MÜLLER^JÖRG"),
+        node("121032", ValueType="CODE", ConceptCodeSequence=code("F")),
+        node("121008", ValueType="PNAME", PersonName="Müller^Jörg"),  # the observer
+    ]
+    requests = [item(AccessionNumber=old), item(AccessionNumber="OTHER")]
+    sent = report(*subject, RequestAttributesSequence=requests, AccessionNumber=old, **oak)
+    sent.SpecificCharacterSet = "ISO_IR 100"
+    server.store(sent, kept := people.another_series(sent))
+    server.http.delete(path_of(kept))
+    made = correct_study(server, sent, AccessionNumber=new, PatientName="山田^太郎", PatientSex="M")
+    header = Dataset.from_json(server.get(f"{path_of(sent)}/metadata").json()[0])
+    for each in (shown(server, sent), header):
+        name, sex, observer = each.ContentSequence
+        assert (name.PersonName, observer.PersonName) == ("山田^太郎", "Müller^Jörg")
+        assert sex.ConceptCodeSequence[0].CodeValue == "M"
+        assert [e.AccessionNumber for e in each.RequestAttributesSequence] == [new, "OTHER"]
+        (before,) = each.OriginalAttributesSequence[0].ModifiedAttributesSequence
+        assert before.RequestAttributesSequence[0].AccessionNumber == old
+
+    def series_with(number):
+        return len(server.find("/series", **{"RequestAttributesSequence.AccessionNumber": number}))
+
+    assert (series_with(old), series_with(new)) == (0, 1)
+    assert server.listed("trash", study=sent.StudyInstanceUID)[0]["patient_name"] == "山田^太郎"
+    undo(server, made)
+    assert (series_with(old), series_with(new)) == (1, 0) and server.fetch(sent) == encoded(sent)
+
+
+def test_spellings_of_one_patient_are_one_patient_on_a_disc_and_in_a_pseudonym(server, tmp_path):
+    own = f"Ä{uid()[-9:]}"
+    sent = [
+        instance(PatientID=own, PatientName="Ash^Ann"),
+        instance(PatientID=own, PatientName="ASH^ANN^^", SpecificCharacterSet="ISO_IR 100"),
+        instance(PatientID=" " + own.replace("Ä", "A\u0308"), PatientName="ash^ann"),
+    ]
+    server.store(*sent, stranger := instance(PatientID=own, PatientName="Birch^Bea"))
+    assert len({read(server.fetch(each, anonymize="yes")).PatientID for each in sent}) == 1
+    studies = [each.StudyInstanceUID for each in (*sent, stranger)]
+    server.command("export", *studies, "--out", tmp_path / "cd").check_returncode()
+    records = read((tmp_path / "cd" / "DICOMDIR").read_bytes()).DirectoryRecordSequence
+    names = [str(each.PatientName) for each in records if each.DirectoryRecordType == "PATIENT"]
+    assert names == ["Ash^Ann", "Birch^Bea"]
+
+
+def test_two_studies_for_one_order_are_both_linked(server):
+    made = order(server, oak := person("Oak^Olga"), AccessionNumber=(number := uid()[-9:]))
+    sent = [server.store(instance(AccessionNumber=number, **oak)) for _ in range(2)]
+    studies = sorted(each.StudyInstanceUID for each in sent)
+    wait_for(lambda: now(server, made)["linked_studies"] == studies)
+    correct_study(server, sent[0], AccessionNumber="ANOTHER")
+    wait_for(lambda: now(server, made)["linked_studies"] == [sent[1].StudyInstanceUID])
+    assert now(server, made)["linked_study"] == sent[1].StudyInstanceUID
+
+
+def test_the_answer_no_gives_the_study_another_id(server, two):
+    ash, _, elm, _ = two
+    stranger = server.store(instance(**ash | {"PatientName": "Birch^Bea"}))
+    path = f"qa/{open_items(server, stranger)[0]['id']}"
+    files = zipfile.ZipFile(io.BytesIO(server.get(f"{server.root}/api/v1/{path}/files").content))
+    assert [files.read(name) for name in files.namelist()] == [encoded(stranger)]
+    server.api("POST", f"{path}/separate", {"patient": {"id": ash["PatientID"]}}, 400)
+    server.api("POST", f"{path}/separate", {"patient": {"id": elm["PatientID"]}}, 409)
+    server.api("POST", f"{path}/separate", {"patient": {"id": (own := uid()[-9:])}})
+    assert who(shown(server, stranger)) == who(stranger) | {"PatientID": own}
+    assert not open_items(server, stranger)
+    undo(server, {"items": server.listed("corrections", study=stranger.StudyInstanceUID)})
+    assert len(open_items(server, stranger)) == 1
+
+
+def test_a_strangers_series_within_a_study_becomes_a_study_of_their_own(server, two):
+    ash, own, elm, _ = two
+    stranger = server.store(people.another_series(own, PatientName="Birch^Bea"))
+    path = f"qa/{open_items(server, own)[0]['id']}"
+    assert "QA item" in move(server, own, elm, 409)["detail"]
+    server.api("POST", f"{path}/correct", {"attributes": {"PatientID": "X"}}, 409)
+    server.api("POST", f"{path}/separate", {"patient": {"id": (new := uid()[-9:])}})
+    (study,) = server.find(PatientID=new)
+    assert who(shown(server, stranger, study.StudyInstanceUID)) == who(stranger) | {
+        "PatientID": new
+    }
+    assert (
+        people.instances_in(server, own) == {own.SOPInstanceUID} and who(shown(server, own)) == ash
+    )
+    undo(server, {"items": server.listed("corrections", study=study.StudyInstanceUID)})
+    assert len(people.instances_in(server, own)) == 2 and len(open_items(server, own)) == 1
+
+
+def test_purging_the_last_of_a_patient_erases_their_merges(start):
+    server, ash, elm = start(), person("Ash^Ann"), person("Elm^Ed")
+    sent = [server.store(instance(**each)) for each in (ash, elm)]
+    merge(server, ash, elm)
+    for each in sent:
+        server.http.delete(path_of(each, "study"))
+        server.api("DELETE", f"trash/{server.listed('trash')[0]['id']}")
+    written = b"".join(path.read_bytes() for path in (server.data / "journal").rglob("*.json"))
+    assert b"Ash^Ann" not in written and b"Elm^Ed" not in written
+    assert who(shown(server, server.store(instance(**ash)))) == ash
