@@ -15,8 +15,9 @@ import tempfile
 from pathlib import Path
 
 from tests.released import surface
-from tests.rig import postgres, tools
+from tests.rig import dimse, people, postgres, tools
 from tests.rig.answers import DECIDED, answers
+from tests.rig.samples import instance
 from tests.rig.server import Server
 from tests.rig.stories import well_used
 
@@ -45,6 +46,25 @@ def record_archive(path, url=None):
                 bundle.add(folder / each, each)
 
 
+def record_notes(path):
+    """An archive with a rejection note, a merge and a sent study, none of which it had acted on."""
+    with tempfile.TemporaryDirectory() as name, dimse.provider(instance().SOPClassUID) as peer:
+        server = Server(Path(name))
+        try:
+            ash, elm = ({"PatientID": each, "PatientName": each} for each in ("ASH", "ELM"))
+            server.api("POST", "worklist", ash)
+            sent = server.store(instance(**ash), instance(**elm))
+            server.command("send", server.add_peer(peer.port, "WS"), sent.StudyInstanceUID)
+            people.merge(server, ash, elm)
+            for title in (people.SAFETY, people.QUALITY):
+                named = server.store(instance(PatientID=title))
+                server.store(people.note(title, named))
+        finally:
+            server.stop()
+        with tarfile.open(path, "w:xz") as bundle:
+            bundle.add(server.data, "data")
+
+
 def main(out):
     out.mkdir()
     listed = ("routes", "commands", "settings", "python_names")
@@ -54,6 +74,7 @@ def main(out):
         lines = (key if value is None else f"{key} ({' '.join(value)})" for key, value in rows)
         (out / f"{name}.txt").write_text("".join(f"{each}\n" for each in lines))
     record_archive(out / "sqlite.tar.xz")
+    record_notes(out / "notes.tar.xz")
     with postgres.server() as database:
         record_archive(out / "postgresql.tar.xz", database.create())
 

@@ -238,6 +238,36 @@ def test_a_study_whose_decision_was_lost_is_put_before_a_person(chromium, start)
         assert page.faults == []
 
 
+def test_a_stranger_a_refused_instance_and_a_poor_series_are_put_right(chromium, start):
+    server = start()
+    known = server.store(instance(PatientName="Ash^Ann", SeriesDescription="Blurred"))
+    server.store(instance(PatientID=known.PatientID, PatientName="Birch^Bea"))
+    assert dimse.store(server, instance(known, PatientID="ELM", PatientName="Elm^Ed")) == 0x0106
+    with browser.opened(chromium) as page:
+        visit(page, server, "qa")
+        expect(page.get_by_text("kept aside", exact=True)).to_be_visible()
+        photograph(page, "qa-kinds")
+        press(page, "No, another person")
+        page.get_by_role("dialog").get_by_label("Patient ID").fill("BIRCH")
+        press(page, "Confirm")
+        expect(page.get_by_text(f"{known.PatientID} → BIRCH")).to_be_visible()
+        press(page, "File as they came")
+        press(page, "Confirm")
+        expect(page.get_by_text("Nothing here needs a decision.")).to_be_visible()
+        assert {each.PatientID for each in server.find()} == {known.PatientID, "BIRCH", "ELM"}
+
+        visit(page, server, f"studies/{known.StudyInstanceUID}")
+        press(page, "Reject")
+        page.get_by_role("dialog").get_by_role("button", name="Reject").click()
+        row = page.get_by_role("row", name="quality")
+        expect(row).to_be_visible()
+        assert not server.find(PatientID=known.PatientID)
+        row.get_by_role("button", name="Undo").click()
+        page.get_by_role("dialog").get_by_role("button", name="Undo").click()
+        expect(row).to_contain_text("reversed")
+        assert server.find(PatientID=known.PatientID) and page.faults == []
+
+
 def test_qa_orders_peers_and_jobs(page, server):
     known = server.store(instance(PatientName="Right^Name"))
     doubted = server.store(instance(PatientID=known.PatientID, PatientName="Wrong^Name"))

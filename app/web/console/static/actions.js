@@ -63,6 +63,19 @@ async function correct(about) {
   if (isDone) refresh();
 }
 
+async function reject(study, series) {
+  const named = series.map((each) => [each.SeriesInstanceUID, each.SeriesDescription || `Series ${each.SeriesNumber}`]);
+  const reasons = [["quality", "Quality"], ["patient-safety", "Patient safety"], ["wrong-worklist-entry", "Wrong worklist entry"]];
+  const content = [
+    choice("What", "series", [...named, ["", "The whole study"]], named[0]?.[0]),
+    choice("Why", "reason", reasons),
+    field("Comment", "comment"),
+    h("small", "The images are hidden, and routes pass the note on. This can be undone under QA."),
+  ];
+  const work = (typed) => send("POST", "rejections", { ...typed, study, series: typed.series || null });
+  if (await ask("Reject images", content, "Reject", work, "danger")) location.hash = link("qa");
+}
+
 async function remove(about) {
   const what = joined(person(about.PatientName), day(about.StudyDate), count(about.NumberOfStudyRelatedInstances, "instance"));
   const work = () => request(url(`dicomweb/studies/${about.StudyInstanceUID}`), { method: "DELETE" });
@@ -70,7 +83,7 @@ async function remove(about) {
   if (await ask("Move the study to the trash?", content, "Move to trash", work, "danger")) location.hash = link("studies");
 }
 
-export function actions(about) {
+export function actions(about, series) {
   const uid = about.StudyInstanceUID;
   const viewer = session.viewer_url?.replaceAll("{study}", encodeURIComponent(uid));
   return [
@@ -80,6 +93,7 @@ export function actions(about) {
     may("admin") && [
       button("Share", () => share(uid)),
       button("Correct", () => correct(about)),
+      button("Reject", () => reject(uid, series)),
       button("Delete", () => remove(about), "danger"),
     ],
   ];

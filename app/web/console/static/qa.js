@@ -1,8 +1,8 @@
-// QA items side by side with what is known, and the corrections that have been made.
+// QA items side by side with what is known, and the corrections and rejections that have been made.
 
 import { filters, get, pager, refresh, send, studyLink, url } from "./api.js";
-import { ask, badge, button, grid, h, heading, table } from "./dom.js";
-import { day, joined, moment, written } from "./values.js";
+import { ask, badge, button, field, grid, h, heading, table, toast } from "./dom.js";
+import { count, day, joined, moment, written } from "./values.js";
 
 const LABELS = {
   PatientName: "Name", PatientBirthDate: "Birth date", PatientSex: "Sex",
@@ -14,7 +14,36 @@ const WORDING = {
     known: "Known",
     accept: ["Keep as it came", "Both sets of values then count as this patient's."],
     correct: ["Take the known values", "The study is corrected where it differs. This can be undone."],
+    separate: ["No, another person", "The images in doubt keep their name, and go under this ID. This can be undone."],
     reject: ["Move to trash", "The images in doubt go to the trash."],
+  },
+  retired: {
+    title: "This Patient ID has been merged into another. Is this the person who had it?",
+    known: "Retired",
+    accept: ["Keep as it came", "The study stays under this ID, which is then in use again."],
+    correct: ["Follow the merge", "The study goes to the patient who had this ID. This can be undone."],
+    separate: ["No, another person", "The study keeps its name, and goes under this ID. This can be undone."],
+    reject: ["Move to trash", "The study goes to the trash."],
+  },
+  step: {
+    title: "The wrong worklist entry was selected. Whose images are these?",
+    known: "Selected",
+    accept: ["This patient's after all", "The images are shown as they came."],
+    separate: ["Another patient's", "The images become a new study under this ID. This can be undone."],
+    reject: ["Move to trash", "The held images go to the trash."],
+  },
+  conflict: {
+    title: "These instances were refused, and are kept aside. Where do they belong?",
+    known: "Held",
+    accept: ["File as they came", "They are filed under the patient that they name."],
+    correct: ["File in the held study", "They are filed there, and take that patient's name and ID."],
+    reject: ["Move to trash", "They go to the trash."],
+  },
+  rejection: {
+    title: "Should this earlier rejection note be acted on?",
+    known: "Shown",
+    accept: ["Hide what it names", "The instances and the note are hidden. This can be undone."],
+    reject: ["Ignore the note", "The instances stay as they are."],
   },
   order: {
     title: "Is this study for this order?",
@@ -32,7 +61,7 @@ const WORDING = {
 };
 
 function card(item) {
-  const words = WORDING[item.kind];
+  const words = WORDING[item.merged_into ? "retired" : item.kind];
   const cell = (side) => (name) => {
     const text = (name.endsWith("Date") ? day(item[side][name]) : item[side][name]) || "–";
     return item.differences.includes(name) ? h("mark", text) : text;
@@ -40,21 +69,31 @@ function card(item) {
   const picture = (uid) => h("img.thumb", { alt: "", src: url(`dicomweb/studies/${uid}/thumbnail`), onerror: (event) => event.target.remove() });
   const side = (uid) => h("div.side", picture(uid), studyLink(uid, "Open the study"));
   const rows = Object.keys(item.known).map((name) => [LABELS[name], cell("arrived")(name), cell("known")(name)]);
-  rows.push(["Study", item.holds && item.state === "open" ? badge("on hold", "warn") : side(item.study),
+  const isOpen = item.state === "open";
+  const files = (text) => h("div.side", badge(text, "warn"), h("a", { href: url(`api/v1/qa/${item.id}/files`) }, "Download the files"));
+  const arrived = isOpen && item.kind === "conflict" ? files("kept aside") : isOpen && item.holds ? files("on hold") : side(item.study);
+  rows.push(["Study", arrived,
     item.kind === "order" ? `Order ${item.order}` : side(item.known_study || item.study)]);
   const resolve = (verb, kind) => words[verb] && button(words[verb][0], async () => {
-    const work = () => send("POST", `qa/${item.id}/${verb}`);
-    if (await ask(`${words[verb][0]}?`, h("p", words[verb][1]), "Confirm", work)) refresh();
+    const inputs = verb === "separate" && [
+      field("Patient ID", "id", { required: true }),
+      field("Issuer, if it has one", "issuer"),
+      item.kind === "step" && field("Name, if the patient is new, as Family^Given", "PatientName"),
+    ];
+    const work = ({ id, issuer, PatientName }) =>
+      send("POST", `qa/${item.id}/${verb}`, id && { patient: { id, issuer }, attributes: PatientName ? { PatientName } : {} });
+    if (await ask(`${words[verb][0]}?`, [h("p", words[verb][1]), inputs], "Confirm", work)) refresh();
   }, kind);
   return h("div.card.stack",
     h("div", h("h2", words.title), h("small", `Patient ID ${item.patient_id} · `, moment(item.at))),
+    item.cause && h("p", item.cause),
     grid(rows, { _Attribute: (row) => h("span.faint", row[0]), Arrived: (row) => row[1], [words.known]: (row) => row[2] }),
-    h("div.row", item.state === "open"
-      ? [resolve("correct", "primary"), resolve("accept"), resolve("reject", "danger")]
+    h("div.row", isOpen
+      ? [resolve("correct", "primary"), resolve("accept"), resolve("separate"), resolve("reject", "danger")]
       : [badge(item.state), `by ${item.resolved_by}`]));
 }
 
-const changes = (each) => Object.keys(each.after)
+const changes = (each) => each.source ? h("div", "A series from ", studyLink(each.source)) : Object.keys(each.after)
   .filter((key) => written(each.before[key]) !== written(each.after[key]))
   .map((key) => h("div", `${written(each.before[key]) || "–"} → ${written(each.after[key]) || "–"}`));
 
@@ -64,10 +103,23 @@ function undo(each) {
   return button("Undo", async () => (await ask("Undo this correction?", content, "Undo", work)) && refresh());
 }
 
+function resend(each) {
+  const work = () => send("POST", `corrections/${each.id}/resend`);
+  const content = h("p", `${each.peers.join(", ")} had been sent the study before, and may keep that copy.`);
+  return button("Send again", async () => (await ask("Send the study again?", content, "Send", work)) && toast("It is on its way. See Jobs."));
+}
+
+function reverse(each) {
+  const work = () => send("POST", `rejections/${each.id}/undo`);
+  const content = h("p", "Its instances are shown again. Peers that were sent its note are not told.");
+  return button("Undo", async () => (await ask("Undo this rejection?", content, "Undo", work)) && refresh());
+}
+
 export async function qa(query) {
-  const [{ items, next }, corrections] = await Promise.all([
+  const [{ items, next }, corrections, rejections] = await Promise.all([
     get("qa", { state: query.state || "open", cursor: query.cursor, limit: 20 }),
     get("corrections", { limit: 20 }),
+    get("rejections", { limit: 20 }),
   ]);
   return [
     heading("Quality assurance", filters("qa", query, [["State", "state", ["open", "accepted", "corrected", "rejected"]]])),
@@ -78,7 +130,15 @@ export async function qa(query) {
       Study: (each) => studyLink(each.study),
       Change: changes,
       By: (each) => joined(each.user, each.reason),
-      _Actions: (each) => h("div.row", each.undone_at ? badge("undone") : undo(each)),
+      "Other values at": (each) => each.peers?.join(", "),
+      _Actions: (each) => h("div.row", each.peers?.length > 0 && resend(each), each.undone_at ? badge("undone") : undo(each)),
+    })],
+    rejections.items.length > 0 && [h("h2", "Latest rejections"), table(rejections.items, {
+      When: (each) => moment(each.at),
+      Study: (each) => studyLink(each.study),
+      Reason: (each) => [each.reason, h("small", count(each.instances.length, "instance"))],
+      By: (each) => each.user,
+      _Actions: (each) => h("div.row", each.state === "active" && each.note ? reverse(each) : badge(each.state)),
     })],
   ];
 }

@@ -43,7 +43,7 @@ export async function study(uid, query) {
         h("h1", person(about.PatientName)),
         h("p.faint", joined(about.PatientID && `ID ${about.PatientID}`, born, about.PatientSex)),
         h("p", joined(about.StudyDescription, when, about.AccessionNumber))),
-      h("div.row", actions(about))),
+      h("div.row", actions(about, series))),
     h("div.study", h("div.series", { role: "group", "aria-label": "Series" }, buttons), stage),
     dose && doseOf(dose),
   ];

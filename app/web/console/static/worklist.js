@@ -54,7 +54,7 @@ export async function worklist(query) {
       Patient: (each) => [h("span.name", person(each.PatientName)), h("small", each.PatientID)],
       Procedure: (each) => [each[WHAT], h("small", each.AccessionNumber)],
       Where: (each) => [badge(each.Modality), h("small", each.ScheduledStationAETitle ?? "any station")],
-      State: (each) => [badge(each.state), h("small", studyLink(each.linked_study, "Open the study"))],
+      State: (each) => [badge(each.state), each.linked_studies.map((uid) => h("small", studyLink(uid, "Open the study")))],
       _Actions: (each) => may("writer") && ["scheduled", "started"].includes(each.state)
         && h("div.row", button("Change", () => edit(each)), button("Cancel", () => cancel(each), "danger")),
     }, "No orders."),
