@@ -5,7 +5,7 @@ undoing a move or a merge takes along all that was corrected under that patient 
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 
 import orjson
@@ -13,7 +13,7 @@ import orjson
 from app.catalog import summaries
 from app.catalog.database import Connection
 from app.catalog.parents import Parent
-from app.catalog.registers import CORRECTION_ROWS, CorrectionRow, Placement
+from app.catalog.registers import CORRECTION_ROWS, REVIEWS, CorrectionRow, Placement, Review
 from app.dicom import amendments, identity, tags
 from app.dicom.amendments import Step
 from app.dicom.identity import Patient
@@ -53,7 +53,9 @@ def effects(connection: Connection, study: Parent) -> Iterator[Effect]:
 def of_study(connection: Connection, study: Parent) -> bytes | None:
     found = list(effects(connection, study))
     taken_back = (_taking_back(each.correction, each.values) for each in found)
-    return _dumped([*filter(None, taken_back), *(each.step for each in found if each.values)])
+    steps = [*filter(None, taken_back), *(each.step for each in found if each.values)]
+    strangers = _strangers(connection, study) if steps else []
+    return _dumped([replace(each, strangers=strangers or None) for each in steps])
 
 
 def of_series(
@@ -89,6 +91,18 @@ def fill_in_patients(connection: Connection, study: Parent) -> None:
         if each.correction.patient is None:
             patient = Patient.of(each.shown_before).key
             CORRECTION_ROWS.update(connection, {"patient": patient}, id=each.correction.id)
+
+
+def _strangers(connection: Connection, study: Parent) -> list[Attributes]:
+    """The values that set those of its instances apart that may be someone else's."""
+    uid = study.study_uid
+    items = REVIEWS.find(connection, kind="patient", study=uid, known_study=uid, state="open")
+    return [marks_of(each) for each in items]
+
+
+def marks_of(item: Review) -> Attributes:
+    """The values that came, where they differ from the known ones."""
+    return summaries.as_attributes({name: item.arrived[name] for name in item.differences})
 
 
 def _values_that_count(correction: CorrectionRow, patient: Patient) -> Attributes:

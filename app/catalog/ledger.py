@@ -9,13 +9,23 @@ import orjson
 from sqlalchemy import bindparam, exists, func, select
 
 from app import file_keys
-from app.catalog import amending, drafts, hiding, holdings, postgresql, prepared, summaries, upkeep
+from app.catalog import (
+    amending,
+    drafts,
+    hiding,
+    holdings,
+    postgresql,
+    prepared,
+    rows,
+    summaries,
+    upkeep,
+)
 from app.catalog.database import Connection
 from app.catalog.entries import StudyState
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, Hidden, RowIds, StoredFile, StoredInstance, Target
 from app.catalog.registers import CHANGES, CORRECTION_ROWS, PLACEMENTS, REVIEWS, Placement, now
-from app.catalog.tables import TABLE_AT, file, header, instance, series, study, term
+from app.catalog.tables import file, header, instance, series, study
 from app.config import ChangeKind
 from app.dicom import normal, tags
 from app.dicom.attributes import Level
@@ -37,10 +47,7 @@ _SERIES = (
 )
 _STUDY_UID = tags.key("StudyInstanceUID")
 _IN_DOUBT = ("patient", "journal")
-_INSERTS = {table: table.insert() for table in (study, series, instance, file, header, term)}
-_UPDATES = {
-    table: table.update().where(table.c.id == bindparam("row_id")) for table in (study, series)
-}
+_INSERTS = {table: table.insert() for table in (file, header)}
 
 
 class Ledger:
@@ -161,8 +168,13 @@ class Ledger:
         elif entry.target.study and self._is_overtaken(entry, row_id):
             self._draft.note_study(entry.target.study, entry.target.series)
         series_id = self._count_in(entry, overwrite=False) if entry.target.study else None
-        self._insert(
-            Level.INSTANCE, entry.instance, id=row_id, series_id=series_id, version=version
+        rows.insert(
+            self.connection,
+            Level.INSTANCE,
+            entry.instance,
+            id=row_id,
+            series_id=series_id,
+            version=version,
         )
         if entry.target.study:
             self._added.append(entry)
@@ -200,7 +212,7 @@ class Ledger:
             if not (entry.is_moved or self.placed(had).is_moved):
                 in_study.forget(had.study.keys() - entry.study.keys())
             in_series.forget(had.series.keys() - entry.series.keys())
-            self._save(in_series)
+            rows.save(self.connection, in_series)
             self._regather(in_study)
 
     def reread(self, entry: Entry, served: StoredInstance) -> None:
@@ -247,32 +259,33 @@ class Ledger:
     def create(self, level: Level, target: Target, attributes: Attributes, **others: Any) -> Parent:
         """Add a study or a series with no instances. `others` are columns, the ID among them."""
         attributes = attributes | Parent.no_counts(level)
-        flags = {"has_hidden": False, "in_doubt": False} if level == Level.STUDY else {}
-        self._insert(level, attributes, **flags, **others)
+        rows.insert(self.connection, level, attributes, **others)
         parent = Parent(level, others["id"], target.study or "", attributes, others.get("life", ""))
-        self._insert_terms(parent, summaries.terms(level, attributes))
         uid = target.study if level == Level.STUDY else target.series
         self._parents[level, uid or ""] = parent
         return parent
 
     def remove(self, parent: Parent, uid: str) -> None:
         """Remove a study or a series that has nothing in it."""
-        self._delete_terms(parent)
-        table = TABLE_AT[parent.level]
-        self.connection.execute(table.delete().where(table.c.id == parent.id))
+        rows.delete(self.connection, parent)
         del self._parents[parent.level, uid]
 
     def amend(self, in_study: Parent) -> None:
         """Bring a study and its series into line with their corrections."""
         self._draft.note_study(in_study.study_uid)
         in_study.amendments = amending.of_study(self.connection, in_study)
-        self._save(in_study, in_full=True)
+        rows.save(self.connection, in_study, in_full=True)
         members = select(series.c.uid).where(series.c.study_id == in_study.id)
         for uid in self.connection.scalars(members).all():
             self._amend_series(in_study, uid)
 
     def settle_hold(self, in_study: Parent) -> None:
         """Hide a study for as long as a review holds it, and mark it while one doubts it."""
+        if in_study.amendments and in_study.amendments != amending.of_study(
+            self.connection, in_study
+        ):
+            self.amend(in_study)  # as its corrections spare a stranger while they are in doubt
+            self.announce("corrected", Target(in_study.study_uid))
         reviews = REVIEWS.find(self.connection, study=in_study.study_uid, state="open")
         doubts = [each for each in reviews if each.kind in _IN_DOUBT]
         is_held, is_it = any(each.holds for each in doubts), study.c.id == in_study.id
@@ -301,16 +314,17 @@ class Ledger:
             in_study = self.parent(Level.STUDY, uid)
             if in_study is None or not (uid in named or in_study.has_hidden):
                 continue
-            # The values of what is shown count before those of what is hidden.
-            if (uid in named or in_study.hidden) and not self._draft.is_replay:
-                self.rebuild(uid)
-            else:
-                self._hide(in_study)
+            had_nothing_shown = in_study.hidden or any(_ids(e).study == in_study.id for e in added)
+            self._hide(in_study)
+            if had_nothing_shown and not in_study.hidden and not self._draft.is_replay:
+                self.rebuild(uid)  # the values of what is shown count before those of the rest
+            elif uid in named:
+                self._draft.note_study(uid)
 
     def finish(self, in_full: bool = False) -> None:
         self.hide_added()
         for parent in self._parents.values():
-            self._save(parent, in_full)
+            rows.save(self.connection, parent, in_full)
         self._draft.changes += self._changes
         marks = {"recovered": True} if self._draft.is_recovery else {}
         CHANGES.extend(self.connection, [each | marks for each in self._changes])
@@ -321,7 +335,7 @@ class Ledger:
         steps = amending.of_series(self.connection, in_study, uid, self.placement(uid))
         if steps != in_series.amendments:
             in_series.amendments = steps
-            self._save(in_series, in_full=True)
+            rows.save(self.connection, in_series, in_full=True)
 
     def _hide(self, in_study: Parent) -> None:
         had_hidden, before = in_study.has_hidden, in_study.hidden
@@ -378,10 +392,6 @@ class Ledger:
             del in_study.attributes[tags.key(keyword)]
             in_study.gather(keyword, list(values))
 
-    def _insert(self, level: Level, attributes: Attributes, **others: Any) -> None:
-        values = summaries.columns(level, attributes) | {"hidden": 0} | others
-        prepared.run(self.connection, _INSERTS[TABLE_AT[level]], values)
-
     def _set_instance(
         self, entry: Entry, served: StoredInstance, only_if_served: bool = False
     ) -> None:
@@ -413,34 +423,6 @@ class Ledger:
             "sender": self._sender,
         } | history
         return StoredInstance(instance_id, version, entry.target, entry.sop_class, stored)
-
-    def _save(self, parent: Parent, in_full: bool = False) -> None:
-        """Write only what changed, which is mostly a count, to spare the other indexes."""
-        level, shown = parent.level, parent.shown
-        if shown == parent.saved and not in_full:
-            return
-        changed = {k for k in shown.keys() | parent.saved if shown.get(k) != parent.saved.get(k)}
-        changes = summaries.columns(level, shown, None if in_full else changed)
-        if parent.amendments:
-            changes |= {
-                "amendments": parent.amendments,
-                "received": orjson.dumps(parent.attributes),
-            }
-        elif in_full:
-            changes |= {"amendments": None, "received": None}
-        prepared.run(self.connection, _UPDATES[TABLE_AT[level]], {"row_id": parent.id, **changes})
-        if in_full or changed & summaries.term_keys(level):
-            self._delete_terms(parent)
-            self._insert_terms(parent, summaries.terms(level, shown))
-        parent.saved = dict(shown)
-
-    def _delete_terms(self, parent: Parent) -> None:
-        is_own = term.c.field.in_(summaries.term_fields(parent.level))
-        self.connection.execute(term.delete().where(term.c.owner_id == parent.id, is_own))
-
-    def _insert_terms(self, parent: Parent, terms: set[tuple[str, str]]) -> None:
-        if rows := [{"field": f, "value": value, "owner_id": parent.id} for f, value in terms]:
-            prepared.run(self.connection, _INSERTS[term], *rows)
 
 
 def _ids(entry: Entry) -> RowIds:

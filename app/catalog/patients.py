@@ -204,7 +204,8 @@ def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]
         for each in _retirements_into(connection, patient)
     )
     own = select(study.c.uid).where(study.c.patient_id == patient_id, ~study.c.in_doubt)
-    return or_(events.patient_id == patient_id, events.study.in_(own), *earlier)
+    uids = connection.scalars(own).all()  # with a subquery, PostgreSQL would read every event
+    return or_(events.patient_id == patient_id, events.study.in_(uids), *earlier)
 
 
 def forget(connection: Connection, patient_id: str) -> list[str]:

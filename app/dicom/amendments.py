@@ -37,6 +37,8 @@ class Step:
     """The study's values before the step, which are replaced inside sequences too."""
     is_other_person: bool = False
     """An instance whose Patient ID it changes also loses all else about its former patient."""
+    strangers: list[Attributes] | None = None
+    """An instance with one of these names, birth dates or sexes keeps its own demographics."""
 
     @property
     def record(self) -> Attributes:
@@ -109,17 +111,18 @@ def in_data_set(
 def _altered(header: Attributes, step: Step) -> Attributes:
     if _STUDY in step.values and values_of(header, _STUDY) == values_of(step.values, _STUDY):
         return {}  # its series has been moved, and it came with the new study's values
+    values = step.values
+    if any(identity.has_marks(header, each) for each in step.strangers or ()):
+        values = {key: each for key, each in values.items() if key not in identity.DEMOGRAPHIC_KEYS}
     altered = {
-        key: new
-        for key, new in step.values.items()
-        if values_of(header, key) != new.get("Value", [])
+        key: new for key, new in values.items() if values_of(header, key) != new.get("Value", [])
     }
     if step.undoes is not None and not any(
         values_of(header, key) == values_of(step.undoes, key) != [] for key in altered
     ):
         return {}
     altered |= _consequences(header, step, altered)
-    return altered | repetitions.find(header, [header, step.replaces or {}], step.values)
+    return altered | repetitions.find(header, [header, step.replaces or {}], values)
 
 
 def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attributes:

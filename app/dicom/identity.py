@@ -83,6 +83,13 @@ def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
     return found
 
 
+def has_marks(attributes: Attributes, marks: Attributes) -> bool:
+    """Whether an instance has any of the demographics that set a person apart, and no others."""
+    return any(normal.terms(attributes.get(key)) for key in marks) and not differences(
+        attributes, [marks]
+    )
+
+
 def demographics(attributes: Attributes) -> dict[str, str]:
     return {keyword: Header(attributes).text(keyword) for keyword in DEMOGRAPHICS}
 

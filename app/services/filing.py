@@ -83,9 +83,10 @@ def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = No
     if entry.is_moved:
         return False
     # A correction relabels whatever joins the study, so a stranger is looked for before it.
-    if differences(entry.study, _forms_of(study)):
-        return _open_review(archive, ledger, study, entry.study, [study.attributes])
-    arrived, own = amendments.summary(entry.study, study.steps), study.shown
+    own = study.shown
+    if differences(entry.study, forms := _forms_of(study)):
+        return _open_review(archive, ledger, study, entry.study, [own, *forms])
+    arrived = amendments.summary(entry.study, study.steps)
     if all(arrived.get(key) == own.get(key) for key in map(tags.key, DEMOGRAPHICS)):
         return False
     return screen_against_others(archive, ledger, study, own | arrived)

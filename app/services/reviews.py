@@ -112,8 +112,8 @@ def separate(
                 f"QA item {review_id} is of the kind {review.kind}, and names no other person"
             )
         study, patient = desk.study(review.study), Patient.named(*to)
-        if patient == study.patient:
-            raise BadRequest("That is the ID that the study has; give the other person's")
+        if patient == study.patient or not patient.id:
+            raise BadRequest("Give the other person's ID, which is not the one that the study has")
         named = {"PatientID": to[0], "IssuerOfPatientID": to[1]}
         values = corrections.checked({**given, **named}, Level.STUDY)
         if review.kind == "patient" and not _is_within_study(review):
@@ -151,14 +151,13 @@ def in_doubt(connection: Connection, review: Review) -> list[StoredInstance]:
     instances = holdings.of_study(connection, review.study)
     if not _is_within_study(review):
         return instances
-    known, arrived = map(summaries.as_attributes, (review.known, review.arrived))
-    as_received = (holdings.headers(connection, [replace(e, amendments=None)]) for e in instances)
-    headers = (orjson.loads(text) for (text,) in as_received)
-    return [
-        each
-        for each, header in zip(instances, headers, strict=True)
-        if differences(header, [known]) and not differences(header, [arrived])
-    ]
+    marks = amending.marks_of(review)
+
+    def as_received(stored: StoredInstance) -> Attributes:
+        (text,) = holdings.headers(connection, [replace(stored, amendments=None)])
+        return dict(orjson.loads(text))
+
+    return [each for each in instances if identity.has_marks(as_received(each), marks)]
 
 
 def _is_within_study(review: Review) -> bool:

@@ -6,7 +6,7 @@ counts only in the step's study: the right patient's images may come under the s
 
 from collections.abc import Collection
 
-from app.catalog import hiding, holdings
+from app.catalog import deliveries, hiding, holdings
 from app.catalog.database import Connection
 from app.catalog.ledger import Ledger
 from app.catalog.records import Hidden, StoredInstance
@@ -98,8 +98,13 @@ def review(ledger: Ledger, caller: Caller) -> None:
                 known_study="",
                 differences=[],
                 holds=True,
-                cause=_CAUSE,
+                cause=_cause(connection, uid),
             )
+
+
+def _cause(connection: Connection, uid: str) -> str:
+    peers = ", ".join(deliveries.peers_with(connection, uid))
+    return f"{_CAUSE}. The study has been sent to {peers}" if peers else _CAUSE
 
 
 def _unclaimed(ledger: Ledger, uid: str, step: PerformedStep) -> set[str]:

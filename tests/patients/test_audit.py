@@ -88,8 +88,8 @@ def test_commitment_and_the_reading_of_lists_are_recorded(server):
     body = item(ReferencedSOPSequence=[reference(sent)]).to_json()
     server.post(body, "application/dicom+json", f"/commitment-requests/{(transaction := uid())}")
     server.http.delete(path_of(sent))
-    for name in ("qa", "trash"):
-        server.listed(name, limit=1)
+    server.listed("qa", kind="patient", limit=1)
+    server.listed("trash", limit=1)
     looks = {("query", "QA items", False), ("query", "trash", False)}
     has(server, sent.PatientID, {("commit", f"transaction {transaction}", False), *looks})
     wait_for(
@@ -141,6 +141,6 @@ def test_every_list_refuses_a_filter_that_it_does_not_know(server):
 
     lists = [e.path for e in application.routes() if e.method == "GET" and is_list(e)]
     assert len(lists) > 10
-    for path in (each for each in lists if "{" not in each):
+    for path in (*(each for each in lists if "{" not in each), "/api/v1/peers/ANY/studies"):
         answer = server.get(server.root + path, patient="X")
         assert answer.status_code == 400 and "patient is not" in answer.text, path

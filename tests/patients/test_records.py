@@ -222,13 +222,16 @@ def test_undoing_a_patients_correction_reaches_studies_that_came_since(server, t
     assert [who(shown(server, e)) for e in (own, other, late)] == [elm] * 3
 
 
-def test_a_correction_does_not_hide_a_stranger_who_joins_the_study(server, two):
+@pytest.mark.parametrize("verdict", ["accept", "correct", "reject"])
+def test_a_correction_does_not_relabel_a_stranger_who_joins_the_study(server, two, verdict):
     ash, own, _, _ = two
     correct_patient(server, ash, PatientName="Ash^Anne")
     stranger = arrives(server, like=own, PatientName="Birch^Bea")
     (doubt,) = open_items(server, own)
-    server.api("POST", f"qa/{doubt['id']}/reject")
-    assert people.instances_in(server, stranger) == {own.SOPInstanceUID}
+    assert [shown(server, e).PatientName for e in (own, stranger)] == ["Ash^Anne", "Birch^Bea"]
+    server.api("POST", f"qa/{doubt['id']}/{verdict}")
+    names = [each.PatientName for each in dimse.get(server, own)]
+    assert names == ["Ash^Anne"] * (1 if verdict == "reject" else 2)
 
 
 def test_a_move_leaves_nothing_of_the_former_patient(server, two):
@@ -354,3 +357,11 @@ def test_purging_the_last_of_a_patient_erases_their_merges(start):
     written = b"".join(path.read_bytes() for path in (server.data / "journal").rglob("*.json"))
     assert b"Ash^Ann" not in written and b"Elm^Ed" not in written
     assert who(shown(server, server.store(instance(**ash)))) == ash
+
+
+def test_a_stranger_is_told_by_a_value_that_only_a_correction_has_given(server):
+    own = server.store(instance())
+    correct_study(server, own, PatientBirthDate="19700101")
+    arrives(server, like=own, PatientBirthDate="19800202")
+    server.api("POST", f"qa/{open_items(server, own)[0]['id']}/reject")
+    assert people.instances_in(server, own) == {own.SOPInstanceUID}

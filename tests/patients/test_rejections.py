@@ -226,10 +226,10 @@ def test_a_rejected_study_is_nobodys_until_it_is_shown_again(server, by_undoing)
     wrong = server.store(instance(PatientName="Birch"))
     server.store(note(SAFETY, wrong))
     right = server.store(instance(PatientID=wrong.PatientID, PatientName="Ash"))
-    assert not server.listed("qa", patient_id=right.PatientID)
+    assert not server.listed("qa", kind="patient", patient_id=right.PatientID)
     if by_undoing:
         server.api("POST", f"rejections/{rejections(server, wrong)[0]['id']}/undo")
     else:
         server.store(instance(wrong))
-    (doubt,) = server.listed("qa", patient_id=right.PatientID)
+    (doubt,) = server.listed("qa", kind="patient", patient_id=right.PatientID)
     assert doubt["study"] == wrong.StudyInstanceUID

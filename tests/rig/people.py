@@ -68,7 +68,9 @@ def undo(server, made, status=None):
 
 
 def open_items(server, sent):
-    return server.listed("qa", study=sent.StudyInstanceUID, state="open")
+    """Suggested orders are left out, as they come when they will, and from other tests' orders."""
+    found = server.listed("qa", study=sent.StudyInstanceUID, state="open")
+    return [each for each in found if each["kind"] != "order"]
 
 
 def reference(data_set):

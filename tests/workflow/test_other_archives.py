@@ -190,6 +190,10 @@ def test_eviction_needs_each_file_back_and_keeps_the_dose(start, tmp_path, way):
     assert server.command("dose").returncode == 0
     dose = server.api("GET", "dose/patients/DOSED")
     assert dose["totals"]["dlp_mGy_cm"] == 30
+    merge(server, {"PatientID": "DOSED"}, {"PatientID": lost.PatientID})
+    wait_for(lambda: server.listed("dose/events", patient_id=lost.PatientID))
+    dose = server.api("GET", "dose/patients/DOSED")
+    assert (dose["patient_id"], dose["totals"]["dlp_mGy_cm"]) == (lost.PatientID, 30)
     server.stop()
     damage.lose_catalog(server.data)
     assert server.command("reindex").returncode == 0

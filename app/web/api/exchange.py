@@ -63,7 +63,7 @@ def send(call: Call) -> Response:
 
 def studies(call: Call) -> Response:
     """Asks the peer by C-FIND or QIDO-RS, with the keys of a search for studies."""
-    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call)
+    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call, is_strict=True)
     found = pulling.search(call.archive, call.networks, call.caller, call.path["title"], wanted)
     return data_sets.respond(call, form if found else data_sets.AS_JSON, map(orjson.dumps, found))
 

@@ -100,7 +100,8 @@ def _encode(call: Call, match: Match) -> bytes:
     return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
-def decode(level: Level, call: Call) -> Search:
+def decode(level: Level, call: Call, is_strict: bool = False) -> Search:
+    """A parameter that is not known is ignored, as PS3.18 8.3 says, unless `is_strict`."""
     if len(call.query) > _MOST_KEYS:
         raise BadRequest(f"A search takes up to {_MOST_KEYS} parameters")
     terms: dict[keys.Path, list[str]] = {}
@@ -110,6 +111,8 @@ def decode(level: Level, call: Call) -> Search:
         # `patientid=1` is a slip, and ignoring it would answer with every patient.
         if name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0]):
             terms.setdefault(keys.parse_path(name), []).extend(values)
+        elif is_strict:
+            raise BadRequest(f"{name} is not a parameter here, nor an attribute")
         else:
             call.warn(f"The parameter {name} is not known and was ignored")
     if any(terms.get((tags.tag("TimezoneOffsetFromUTC"),), ())):
