@@ -52,7 +52,14 @@ def effects(connection: Connection, study: Parent) -> Iterator[Effect]:
 
 def of_study(connection: Connection, study: Parent) -> bytes | None:
     found = list(effects(connection, study))
-    taken_back = (_taking_back(each.correction, each.values) for each in found)
+    present = Patient.of(amendments.summary(study.attributes, tuple(e.step for e in found)))
+    # A move that has been undone and made again leaves nothing to take back.
+    lapsed = (
+        e
+        for e in found
+        if e.correction.kind == "correct" or Patient.of(e.correction.after) != present
+    )
+    taken_back = (_taking_back(each.correction, each.values) for each in lapsed)
     steps = [*filter(None, taken_back), *(each.step for each in found if each.values)]
     strangers = _strangers(connection, study) if steps else []
     return _dumped([replace(each, strangers=strangers or None) for each in steps])
@@ -96,7 +103,9 @@ def fill_in_patients(connection: Connection, study: Parent) -> None:
 def _strangers(connection: Connection, study: Parent) -> list[Attributes]:
     """The values that set those of its instances apart that may be someone else's."""
     uid = study.study_uid
-    items = REVIEWS.find(connection, kind="patient", study=uid, known_study=uid, state="open")
+    items = REVIEWS.find(
+        connection, kind="patient", study=uid, known_study=uid, state="open", cause=None
+    )
     return [marks_of(each) for each in items]
 
 

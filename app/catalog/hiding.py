@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 import orjson
-from sqlalchemy import bindparam, case, func, or_, select
+from sqlalchemy import ColumnElement, bindparam, case, func, or_, select
 
 from app.catalog import prepared
 from app.catalog.database import Connection
@@ -99,6 +99,14 @@ def studies_holding(connection: Connection, uids: Collection[str]) -> set[str]:
         for found, table in ((by_series, series), (by_instance, instance))
         for uid in connection.scalars(found.where(table.c.uid.in_(batch)))
     }
+
+
+def concerns(connection: Connection, uid: str) -> ColumnElement[bool]:
+    """Of the rejections whose note is in a study, or that hide any of its instances."""
+    named = instance.join(_rejected, _rejected.c.uid == instance.c.uid).join(series).join(study)
+    found = select(_rejected.c.rejection_id).distinct().select_from(named).where(study.c.uid == uid)
+    rejections = REJECTIONS.table.c
+    return or_(rejections.study == uid, rejections.id.in_(connection.scalars(found).all()))
 
 
 def step_of(in_series: Attributes) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import orjson
 from sqlalchemy import ColumnElement, or_, select, union
 
-from app.catalog import doses, upkeep
+from app.catalog import doses, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.registers import (
     CORRECTIONS,
@@ -66,13 +66,15 @@ def record(connection: Connection, patient: Patient) -> Record | None:
     if not (rows or orders or _has_dose(connection, patient)):
         return None
     settled = [row.uid for row in rows if not row.in_doubt]
-    known = upkeep.established(connection, patient.key, but="")
+    doubts = doubts_about(connection, [row.uid for row in rows if row.in_doubt])
+    known = upkeep.established(connection, patient.key, but="", only_settled=True)
     if not known:
         rejected = select(study.c.attributes).where(study.c.uid.in_(settled[:1]))
         known = [orjson.loads(each) for each in connection.scalars(rejected)]
     known = known or [each.attributes for each in orders[-1:]]
     present = patient.attributes
-    for each in known:
+    once_known = (summaries.as_attributes(e.known) for e in doubts if e.known_study == e.study)
+    for each in known or once_known:
         if not differences(each, [present]):  # filling gaps from another would make up a third
             present = {key: value for key, value in each.items() if "Value" in value} | present
     return Record(
@@ -82,7 +84,7 @@ def record(connection: Connection, patient: Patient) -> Record | None:
         former_ids(connection, patient),
         settled,
         [row.uid for row in rows if row.hidden and not row.in_doubt],
-        doubts_about(connection, [row.uid for row in rows if row.in_doubt]),
+        doubts,
         [each for each in orders if not differences(each.attributes, known)],
     )
 
@@ -195,7 +197,10 @@ def aliases(connection: Connection, ordered: Attributes) -> dict[Patient, list[A
 
 
 def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]:
-    """Audit events under an ID, under its former IDs while they were, and of its studies."""
+    """Audit events under an ID, under its former IDs while they were, and of its studies.
+
+    A series that has been moved in brings those of the study that it came from.
+    """
     events = EVENTS.table.c
     changes = PATIENT_CHANGES.find(connection, successor_id=patient_id, undone_at=None)
     earlier = (
@@ -205,7 +210,11 @@ def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]
     )
     own = select(study.c.uid).where(study.c.patient_id == patient_id, ~study.c.in_doubt)
     uids = connection.scalars(own).all()  # with a subquery, PostgreSQL would read every event
-    return or_(events.patient_id == patient_id, events.study.in_(uids), *earlier)
+    moves = CORRECTIONS.find(connection, study=tuple(uids), undone_at=None)
+    sources = (
+        (events.study == each.source) & (events.at <= each.at) for each in moves if each.source
+    )
+    return or_(events.patient_id == patient_id, events.study.in_(uids), *earlier, *sources)
 
 
 def forget(connection: Connection, patient_id: str) -> list[str]:

@@ -186,7 +186,7 @@ class Review(Record):
     """`patient`: the study is at odds with its patient's others. `order`: it may belong to an
     order. `journal`: a decision about it has been lost. `step`: some of its images were made
     under a wrong worklist entry. `conflict`: instances were refused, and are kept aside.
-    `rejection`: it has a rejection note from before such notes were acted on."""
+    `rejection`: its note names another patient's images, or is from an earlier release."""
     state: ReviewState
     study: str
     order: int | None

@@ -18,6 +18,18 @@ from app.dicom.json_model import Attributes
 
 _BATCH = 500
 _DECISIONS = (CORRECTIONS.table, REVIEWS.table, TRASH.table)
+_FILE_ROWS = select(
+    instance.c.uid, *(each for each in file.c if each.name not in ("instance_id", "version"))
+).join_from(instance, file)
+
+
+def take_out_version(connection: Connection, version: StoredInstance) -> dict[str, Any]:
+    """Delete the rows of a version that is not served, and give its file row."""
+    row = connection.execute(_FILE_ROWS.where(file.c.key == version.file.key)).mappings().one()
+    for table in (header, file):
+        is_it = table.c.instance_id == version.id, table.c.version == version.version
+        connection.execute(table.delete().where(*is_it))
+    return plain(row)
 
 
 def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> list[dict[str, Any]]:
@@ -29,10 +41,7 @@ def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> lis
     ordered = sorted(each.id for each in instances)
     for start in range(0, len(ordered), _BATCH):
         ids = ordered[start : start + _BATCH]
-        columns = (each for each in file.c if each.name not in ("instance_id", "version"))
-        found = (
-            select(instance.c.uid, *columns).join_from(instance, file).where(instance.c.id.in_(ids))
-        )
+        found = _FILE_ROWS.where(instance.c.id.in_(ids))
         in_order = found.order_by(
             instance.c.id, file.c.version != instance.c.version, file.c.version
         )
@@ -109,8 +118,13 @@ def studies_of(connection: Connection, patient_key: str) -> list[str]:
     return list(connection.scalars(found.order_by(study.c.id.desc())))
 
 
-def established(connection: Connection, patient_key: str, but: str) -> list[Attributes]:
-    """One study for each name, birth date and sex that a patient is known by, the newest first."""
+def established(
+    connection: Connection, patient_key: str, but: str, only_settled: bool = False
+) -> list[Attributes]:
+    """One study for each name, birth date and sex that a patient is known by, the newest first.
+
+    A study of which only some instances are in doubt is among them, unless `only_settled`.
+    """
     reviews = REVIEWS.table.c
     is_in_doubt = exists().where(
         reviews.study == study.c.uid,
@@ -120,7 +134,8 @@ def established(connection: Connection, patient_key: str, but: str) -> list[Attr
     )
     latest = (
         select(func.max(study.c.id))
-        .where(study.c.patient_key == patient_key, study.c.uid != but, ~is_in_doubt)
+        .where(study.c.patient_key == patient_key, study.c.uid != but)
+        .where(~study.c.in_doubt if only_settled else ~is_in_doubt)
         .where(study.c.hidden < int(Hidden.BY_STEP))
         .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
     )

@@ -84,7 +84,9 @@ def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
 
 
 def has_marks(attributes: Attributes, marks: Attributes) -> bool:
-    """Whether an instance has any of the demographics that set a person apart, and no others."""
+    """Whether an instance has any of the values that set a person apart, and no others."""
+    if marks.keys() & ID_KEYS:
+        return Patient.of(attributes).id == Patient.of(marks).id
     return any(normal.terms(attributes.get(key)) for key in marks) and not differences(
         attributes, [marks]
     )

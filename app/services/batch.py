@@ -124,7 +124,7 @@ class Batch:
         if not item:
             return error
         self._kept_aside.add(arrival.file.key)
-        return Conflict(f"{error}. It is kept aside, for QA item {item.id}")
+        return Conflict(f"Kept as QA item {item.id}. {error}")
 
     def _place(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Result:
         """Decide one object's fate, and keep `versions` true: all of them, the served one first."""
@@ -132,6 +132,7 @@ class Batch:
         filing.check_lineage(ledger, entry, versions)
         if not versions or self._twin(arrival, versions) is None:
             filing.check_if_moved(ledger, entry)
+            filing.check_not_awaited(ledger, entry)
         twin, damaged = self._twin(arrival, versions), None
         if twin is None:
             damaged = next(

@@ -63,7 +63,9 @@ class Desk:
     def patient(self, named: tuple[str, str]) -> Record:
         if found := self.find_patient(named):
             return found
-        raise NotFound("No patient has this ID and issuer")
+        others = patients.with_id(self.connection, Patient.named(*named).id)
+        hint = f"; the ID is known with the issuer {others[0].issuer!r}" if others else ""
+        raise NotFound(f"No patient has this ID and issuer{hint}")
 
     def studies_of(self, patient: tuple[str, str]) -> list[str]:
         """For what is done to all of them, which none that is in doubt may be caught up in."""
@@ -94,6 +96,8 @@ class Desk:
             if Patient.of(study.shown | values) != former:  # or a stranger in it would go along
                 doubts = patients.doubts_about(self.connection, [study.study_uid])
                 self.refuse_doubts([each for each in doubts if each.known_study == each.study])
+                # The right patient's images are still to come, under this study's UID.
+                self.refuse_doubts(wrong_entries.open_items(self.connection, [study.study_uid]))
             self.made.append(relabelling.correct(self.ledger, self.author, study, kind, values))
             self._close_answered(study, values)
             if kind == "correct" and study.patient != former:

@@ -7,13 +7,14 @@ from app.catalog import holdings, patients, summaries, upkeep
 from app.catalog.ledger import Ledger
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance
-from app.catalog.registers import CORRECTIONS, REVIEWS, Review
+from app.catalog.registers import CORRECTIONS, ORDERS, REVIEWS, Review
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.identity import DEMOGRAPHICS, Patient, demographics, differences
 from app.dicom.json_model import Attributes
 from app.dicom.layout import Layout
+from app.dicom.rejection_notes import KEY_OBJECT
 from app.errors import Conflict, Damaged, Unreadable
 from app.services import rejection_notes, relabelling, wrong_entries
 from app.services.archive import Archive
@@ -45,6 +46,27 @@ def check_if_moved(ledger: Ledger, entry: Entry) -> None:
     _check_patient(entry, known)
     if differences(entry.study, known):
         raise Conflict(f"Its series is held for another person: {entry.target.series}")
+
+
+def check_not_awaited(ledger: Ledger, entry: Entry) -> None:
+    """A study that has been moved keeps its UID, which its former patient's order still gives out.
+
+    So a new series under that patient may be their real exam, and must not follow the move.
+    """
+    study, sent = ledger.parent(Level.STUDY, entry.target.study), Patient.of(entry.study)
+    if not (study and study.amendments) or ledger.parent(Level.SERIES, entry.target.series):
+        return
+    is_moved = any(each.is_other_person and not each.undoes for each in study.steps)
+    if not is_moved or sent.id == study.patient.id or entry.sop_class == KEY_OBJECT:
+        return
+    for order in ORDERS.find(
+        ledger.connection, study=study.study_uid, state=("scheduled", "started")
+    ):
+        ordered = {Patient.of(each).id for each in (order.attributes, order.entered or {})}
+        if sent.id in ordered and order.patient_id != study.patient.id:
+            raise Conflict(
+                f"Its study has gone to another Patient ID, and order {order.id} is open"
+            )
 
 
 def _forms_of(study: Parent) -> list[Attributes]:

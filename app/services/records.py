@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from app.catalog import patients, registers, upkeep
-from app.catalog.registers import CHANGES, EVENTS, REVIEWS, TRASH, Record, Register
+from app.catalog import hiding, patients, registers, upkeep
+from app.catalog.registers import CHANGES, EVENTS, REJECTIONS, REVIEWS, TRASH, Record, Register
 from app.services import audit, copies, custody
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
@@ -29,12 +29,15 @@ def listed(archive: Archive, caller: Caller, register: Register[R], **conditions
         return _events(archive, caller, register, conditions)
     # What is kept aside lies in the trash's table, and is listed with its QA item.
     unlisted: dict[str, Any] = {"review": None} if register.table is TRASH.table else {}
+    study = conditions.get("study")
     with archive.catalog.read() as connection:
+        if register.table is REJECTIONS.table and study:
+            conditions["where"] = [hiding.concerns(connection, conditions.pop("study"))]
         found = register.find(connection, **conditions, **unlisted)
     if name := _AUDITED.get(str(register.table.name)):
         shown = {getattr(each, "patient_id", "") for each in found}
         asked = {conditions.get("patient_id", "")}
-        archive.trail.record_query(caller, name, (shown | asked) - {""}, conditions.get("study"))
+        archive.trail.record_query(caller, name, (shown | asked) - {""}, study)
     return found
 
 

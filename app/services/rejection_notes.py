@@ -6,11 +6,11 @@ from app import file_keys
 from app.catalog import hiding, holdings, order_links, summaries
 from app.catalog.ledger import Ledger
 from app.catalog.records import Entry, Hidden
-from app.catalog.registers import ORDERS, REJECTIONS, REVIEWS, Rejection, RejectionState
+from app.catalog.registers import ORDERS, PLACEMENTS, REJECTIONS, REVIEWS, Rejection, RejectionState
 from app.dicom import rejection_notes
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import demographics
+from app.dicom.identity import demographics, differences
 from app.dicom.rejection_notes import TITLES, Note
 from app.services import audit
 from app.services.archive import Archive
@@ -38,7 +38,8 @@ def take(
 ) -> None:
     """If a listed instance is a note, record its rejection. Sending it again changes nothing.
 
-    One that `is_old` came when notes were not acted on, so it waits for a QA item.
+    It waits for a QA item if it names another patient's images; or if it `is_old`, and so came
+    when notes were not acted on.
     """
     if (note := note_in(entry)) is None:
         return
@@ -52,16 +53,22 @@ def take(
     if (rejection := next(alike, None)) is None:
         is_refused = note.reason == "retention" and not may_expire(archive, caller)
         state: RejectionState = "ignored" if is_refused or not (instances or series) else "active"
+        is_confined = caller.studies is not None
+        is_doubted = (
+            state == "active"
+            and not is_confined
+            and _names_a_stranger(ledger, entry, [*instances, *series])
+        )
         rejection = REJECTIONS.add(
             connection,
             reason=note.reason,
-            state="pending" if is_old else state,
+            state="pending" if is_old or is_doubted else state,
             study=target.study,
             note=target.instance,
             user=caller.name,
             instances=instances,
             series=series,
-            confined=caller.studies is not None,
+            confined=is_confined,
         )
         if rejection.state == "active":
             put_in_force(ledger, caller, rejection)
@@ -88,6 +95,21 @@ def put_in_force(ledger: Ledger, caller: Caller, rejection: Rejection) -> None:
         study = ledger.parent(Level.STUDY, uid)
         if study and study.hidden >= Hidden.BY_STEP and rejection.reason == "wrong-worklist-entry":
             _reopen_orders(ledger, uid)
+
+
+def _names_a_stranger(ledger: Ledger, note: Entry, uids: list[str]) -> bool:
+    """What is in the note's own study, or has been moved out of that, is its sender's to reject."""
+    ledger.flush()
+    own = ledger.parent(Level.STUDY, ledger.placed(note).target.study)
+    assert own
+    for uid in sorted(hiding.studies_holding(ledger.connection, uids) - {own.study_uid}):
+        other = ledger.parent(Level.STUDY, uid)
+        places = PLACEMENTS.find(ledger.connection, study=uid)
+        if other is None or any(own.study_uid in each.studies for each in places):
+            continue
+        if not own.patient.may_be(other.patient) or differences(own.shown, [other.shown]):
+            return True
+    return False
 
 
 def _rebuild(ledger: Ledger, uid: str, note: str | None) -> int:
@@ -119,6 +141,8 @@ def _ask(ledger: Ledger, rejection: Rejection) -> None:
         return
     code, meaning = TITLES[rejection.reason]
     named = counted(len(rejection.instances), "instance")
+    others = hiding.studies_holding(ledger.connection, rejection.instances) - {rejection.study}
+    whose = f", some in study {min(others)}" if others else ""
     REVIEWS.add(
         ledger.connection,
         kind="rejection",
@@ -132,5 +156,5 @@ def _ask(ledger: Ledger, rejection: Rejection) -> None:
         known_study="",
         differences=[],
         holds=False,
-        cause=f'A note "{meaning}" ({code}) names {named}, and has not been acted on',
+        cause=f'A note "{meaning}" ({code}) names {named}{whose}, and has not been acted on',
     )

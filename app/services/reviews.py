@@ -1,6 +1,6 @@
 """Resolve QA items. docs/patients.md says what each verdict means for each kind of item."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import orjson
@@ -139,7 +139,8 @@ def reject(archive: Archive, caller: Caller, review_id: int) -> Review:
             for note in REJECTIONS.find(desk.connection, id=review.rejection, state="pending"):
                 rejections.set_state(desk.ledger, caller, note, "ignored")
         elif review.kind != "order" and (instances := in_doubt(desk.connection, review)):
-            trash.discard(desk.ledger, caller, Target(review.study), instances)
+            fall_back = list(_earlier_versions(desk.connection, review, instances))
+            trash.discard(desk.ledger, caller, Target(review.study), instances, fall_back)
 
     return _resolve(archive, caller, review_id, "rejected", work)
 
@@ -151,13 +152,25 @@ def in_doubt(connection: Connection, review: Review) -> list[StoredInstance]:
     instances = holdings.of_study(connection, review.study)
     if not _is_within_study(review):
         return instances
-    marks = amending.marks_of(review)
+    marked = [each for each in instances if _is_marked(connection, review, each)]
+    # After an undo, what was added to one of the study's own series was made from that.
+    own = {each.target.series for each in {*instances} - {*marked}} if review.cause else set()
+    return [each for each in marked if each.target.series not in own]
 
-    def as_received(stored: StoredInstance) -> Attributes:
-        (text,) = holdings.headers(connection, [replace(stored, amendments=None)])
-        return dict(orjson.loads(text))
 
-    return [each for each in instances if identity.has_marks(as_received(each), marks)]
+def _is_marked(connection: Connection, review: Review, version: StoredInstance) -> bool:
+    (as_received,) = holdings.headers(connection, [replace(version, amendments=None)])
+    return identity.has_marks(orjson.loads(as_received), amending.marks_of(review))
+
+
+def _earlier_versions(
+    connection: Connection, review: Review, doubted: list[StoredInstance]
+) -> Iterator[StoredInstance]:
+    """Where a stranger's image has replaced one of the patient's, the last that was theirs."""
+    for each in doubted if _is_within_study(review) else ():
+        _, *others = holdings.versions(connection, [each.uid])[each.uid]
+        if own := [one for one in others if not _is_marked(connection, review, one)]:
+            yield max(own, key=lambda one: one.version)
 
 
 def _is_within_study(review: Review) -> bool:
@@ -167,6 +180,8 @@ def _is_within_study(review: Review) -> bool:
 def _series_in_doubt(desk: Desk, review: Review) -> list[str]:
     doubted = in_doubt(desk.connection, review)
     series = list(dict.fromkeys(each.target.series or "" for each in doubted))
+    for own in _earlier_versions(desk.connection, review, doubted):
+        raise InUse(f"Instance {own.uid} has a version of each person; reject the one in doubt")
     others = {
         each.target.series
         for each in {*holdings.of_study(desk.connection, review.study)} - {*doubted}

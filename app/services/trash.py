@@ -20,10 +20,11 @@ from app.catalog.registers import (
     Trashed,
     now,
 )
+from app.dicom import identity
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.errors import Damaged, InUse, NotFound, Refused
-from app.services import audit, filing, mending
+from app.errors import Conflict, Damaged, InUse, NotFound, Refused
+from app.services import audit, filing, mending, relabelling
 from app.services.archive import Archive
 from app.services.arrival import UID
 from app.services.callers import Caller, Right
@@ -52,10 +53,22 @@ def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
 
 
 def discard(
-    ledger: Ledger, caller: Caller, target: Target, instances: Sequence[StoredInstance]
+    ledger: Ledger,
+    caller: Caller,
+    target: Target,
+    instances: Sequence[StoredInstance],
+    fall_back: Sequence[StoredInstance] = (),
 ) -> Trashed:
-    """Move instances at the target, which need not be all of them, to the trash."""
+    """Move instances at the target, which need not be all of them, to the trash.
+
+    Of an instance that is among `fall_back`, only the served version goes, and that one is served.
+    """
     connection, study = ledger.connection, ledger.parent(Level.STUDY, target.study)
+    earlier, files = {each.uid: each for each in fall_back}, []
+    for each in (each for each in instances if each.uid in earlier):
+        ledger.serve(upkeep.entry_of(connection, earlier[each.uid]), earlier[each.uid], each)
+        files.append(upkeep.take_out_version(connection, each))
+    files += upkeep.take_out(connection, [each for each in instances if each.uid not in earlier])
     shown = study.shown if study else {}
     patient_id = summaries.patient_of(shown)[0]
     trashed = TRASH.add(
@@ -68,7 +81,7 @@ def discard(
         patient_id=patient_id,
         patient_name=Header(shown).text("PatientName").replace("\0", ""),
         instance_count=len(instances),
-        files=upkeep.take_out(connection, instances),
+        files=files,
     )
     if study:
         ledger.rebuild(study.study_uid)
@@ -79,7 +92,7 @@ def discard(
         closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
         REVIEWS.update(connection, closed, study=target.study, life=study.life, state="open")
     for each in instances:
-        ledger.announce("deleted", each.target)
+        ledger.announce("replaced" if each.uid in earlier else "deleted", each.target)
     kind = audit.DELETED if is_gone else audit.DELETED_IN_PART
     audit.write(
         connection, caller, kind, target.study, _detail(trashed), patient_id=patient_id or None
@@ -111,8 +124,12 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
         life = TRASH.column(connection, "life", id=entry_id)
         if trashed is None or _files(connection, entry_id) != rows:
             raise InUse(f"Entry {entry_id} of the trash has just been restored or purged")
+        _bring_corrections_back(archive, ledger, caller, trashed, life)
         for found in sound:
-            filing.refile(archive, ledger, found, life, serve=False)
+            try:
+                filing.refile(archive, ledger, found, life, serve=False)
+            except Conflict as error:
+                raise Conflict(f"{error}. Delete that first, and then restore this") from error
         targets = dict.fromkeys(ledger.placed(found.entry).target for found in sound)
         for target in targets:
             ledger.announce("restored", target)
@@ -136,6 +153,30 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
             f"as damaged, such as that of instance {damaged[0]['uid']}"
         )
     return trashed
+
+
+def _bring_corrections_back(
+    archive: Archive, ledger: Ledger, caller: Caller, trashed: Trashed, life: str
+) -> None:
+    """Into a study that has come again since all of it was deleted, and so has none of them."""
+    connection, study = ledger.connection, ledger.parent(Level.STUDY, trashed.study)
+    own: dict[str, Any] = {"study": trashed.study, "life": life}
+    made = CORRECTIONS.find(connection, undone_at=None, series=None, **own)
+    if study is None or study.life == life or not made:
+        return
+    if any(each.kind == "move" for each in made) and trashed.patient_id != study.patient.id:
+        raise InUse(
+            f"Study {trashed.study} had been moved, and has come again under another patient. "
+            "Move or delete what has come, and then restore this"
+        )
+    is_personal = any(each.after.keys() & identity.PERSONAL for each in made)
+    for doubt in patients.doubts_about(connection, [study.study_uid] if is_personal else []):
+        raise InUse(f"Study {doubt.study} is in doubt; resolve QA item {doubt.id} first")
+    for register in (CORRECTIONS, PLACEMENTS, TRASH):
+        register.update(connection, {"life": study.life}, **own)
+    relabelling.refresh(ledger, caller, study, "its corrections are back from the trash")
+    if is_personal:
+        filing.screen_returned(archive, ledger, study)
 
 
 def purge(archive: Archive, caller: Caller, entry_id: int) -> None:

@@ -1,8 +1,9 @@
 """Undo a batch of corrections, and whatever has followed from it."""
 
+from collections import defaultdict
 from typing import Any
 
-from app.catalog import amending, deliveries, patients, postgresql
+from app.catalog import amending, deliveries, holdings, patients, postgresql, upkeep
 from app.catalog.parents import Parent
 from app.catalog.registers import (
     CORRECTION_ROWS,
@@ -15,11 +16,16 @@ from app.catalog.registers import (
 )
 from app.dicom import identity
 from app.dicom.attributes import Level
-from app.dicom.identity import Patient
+from app.dicom.header import Header
+from app.dicom.identity import Patient, demographics, differences
 from app.dicom.json_model import Attributes, attribute
 from app.errors import InUse, NotFound
 from app.services import audit, filing, relabelling, series_repairs
 from app.services.desk import Desk
+
+_TO_ANOTHER = ("move", "merge")
+_SIGNS_OF_A_COPY = """OriginalAttributesSequence SourceImageSequence ReferencedSeriesSequence
+    CurrentRequestedProcedureEvidenceSequence"""
 
 
 def undo(desk: Desk, correction_id: int) -> None:
@@ -35,6 +41,7 @@ def undo(desk: Desk, correction_id: int) -> None:
         raise InUse(f"Correction {correction_id} has been undone already")
     relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
     desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
+    _refuse_if_joined(desk, rows)
     for study in relabelled:
         amending.fill_in_patients(connection, study)
     for each in rows:
@@ -42,6 +49,7 @@ def undo(desk: Desk, correction_id: int) -> None:
         CORRECTIONS.update(connection, undone, id=each.id)
     PATIENT_CHANGES.update(connection, {"undone_at": now()}, batch=named.batch)
     former = {each.study_uid: each.patient for each in relabelled}
+    leaving = {each.study for each in rows if each.kind in _TO_ANOTHER}
     for study in _studies(desk, [each for each in rows if each.kind not in series_repairs.MOVES]):
         relabelling.refresh(desk.ledger, desk.caller, study, detail)
     for each in reversed(rows):
@@ -56,9 +64,76 @@ def undo(desk: Desk, correction_id: int) -> None:
             relabelling.catch_up(desk.ledger, study)
     for study in _studies(desk, [each for each in rows if each.study in former]):
         filing.screen_against_others(desk.archive, desk.ledger, study, study.shown)
+        if study.study_uid in leaving and study.patient != former[study.study_uid]:
+            _ask_about_newcomers(desk, study, former[study.study_uid])
     _ask_again(desk, named.batch)
     desk.made = CORRECTIONS.find(connection, batch=named.batch)
     desk.touched |= {each.study for each in rows}
+
+
+def _refuse_if_joined(desk: Desk, rows: list[CorrectionRow]) -> None:
+    """A series that has been put into a study since would go to another patient with it."""
+    connection, own = desk.connection, {each.series for each in rows}
+    for row in rows:
+        if row.kind == "split":
+            others = (e for e in holdings.of_study(connection, row.study) if not e.hidden)
+            if any(each.target.series not in own for each in others):
+                raise InUse(
+                    f"Study {row.study} has other series by now; move this one back instead"
+                )
+        elif row.kind in _TO_ANOTHER:
+            later: dict[str, Any] = {"after": row.id, "undone_at": None, "study": row.study}
+            for move in CORRECTION_ROWS.find(connection, kind="move-series", **later):
+                series = desk.ledger.parent(Level.SERIES, move.series)
+                is_own = CORRECTIONS.count(connection, series=move.series, source=row.study)
+                if series and series.study_uid == row.study and not is_own:
+                    raise InUse(
+                        f"Series {move.series} has joined the study since; undo correction "
+                        f"{move.id} or move the series on first"
+                    )
+
+
+def _ask_about_newcomers(desk: Desk, study: Parent, former: Patient) -> None:
+    """Images that came under the patient whom the study now leaves may really be theirs.
+
+    What a workstation has made from the study's own images is not in question.
+    """
+    connection = desk.connection
+    if desk.archive.settings.patient_conflicts == "off" or former.id == study.patient.id:
+        return
+    by_series: dict[str, list[Header]] = defaultdict(list)
+    for _, received in upkeep.served_headers(connection, study.id):
+        by_series[Header(received).text("SeriesInstanceUID")].append(Header(received))
+    newcomers = (
+        headers[0].attributes
+        for uid, headers in by_series.items()
+        if not desk.ledger.placement(uid)
+        and all(Patient.of(each.attributes).id == former.id for each in headers)
+        and not all(map(_is_made_from_others, headers))
+    )
+    is_own = Patient.of(study.attributes).id == former.id  # as in undoing a move back
+    if is_own or (arrived := next(newcomers, None)) is None:
+        return
+    REVIEWS.add(
+        connection,
+        kind="patient",
+        state="open",
+        study=study.study_uid,
+        life=study.life,
+        patient_id=study.patient.id,
+        arrived=demographics(arrived) | {"PatientID": former.id},
+        known=demographics(study.shown) | {"PatientID": study.patient.id},
+        known_study=study.study_uid,
+        differences=[*differences(arrived, [study.shown]), "PatientID"],
+        holds=desk.archive.settings.patient_conflicts == "hold",
+        cause="Some of its series came under the patient whom an undo has now taken it from",
+    )
+    desk.ledger.settle_hold(study)
+
+
+def _is_made_from_others(header: Header) -> bool:
+    refers = any(header.items(name) for name in _SIGNS_OF_A_COPY.split())
+    return refers or "Rows" not in header or header.text("ImageType").upper().startswith("DERIVED")
 
 
 def _is_personal(row: CorrectionRow) -> bool:
@@ -102,7 +177,7 @@ def _renew_identity(desk: Desk, change: PatientChange, restored: Attributes, det
     for merge in PATIENT_CHANGES.find(connection, kind="merge", **later, **into):
         back = {"successor_id": change.patient_id, "successor_issuer": change.issuer}
         PATIENT_CHANGES.update(connection, back | {"after": renewed(merge.after)}, id=merge.id)
-    for row in CORRECTION_ROWS.find(connection, kind=("move", "merge"), **later):
+    for row in CORRECTION_ROWS.find(connection, kind=_TO_ANOTHER, **later):
         if Patient.of(row.after) == change.successor and renewed(row.after) != row.after:
             studies = _studies(desk, [row])
             desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in studies]))

@@ -20,7 +20,7 @@ from app.services.arrival import UID
 from app.services.callers import Caller
 
 _WRONG_ENTRY = "110514"
-_CAUSE = "The modality says that the wrong worklist entry was selected for some of its images"
+_CAUSE = "The modality says that the wrong worklist entry was selected for the held images"
 
 
 def is_named_in(step: Attributes) -> bool:

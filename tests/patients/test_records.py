@@ -6,7 +6,7 @@ import zipfile
 import pytest
 from pydicom import Dataset
 
-from tests.rig import dimse, people, tools
+from tests.rig import damage, dimse, people, tools
 from tests.rig.people import (
     correct_patient,
     correct_study,
@@ -365,3 +365,68 @@ def test_a_stranger_is_told_by_a_value_that_only_a_correction_has_given(server):
     arrives(server, like=own, PatientBirthDate="19800202")
     server.api("POST", f"qa/{open_items(server, own)[0]['id']}/reject")
     assert people.instances_in(server, own) == {own.SOPInstanceUID}
+
+
+def restore(server, sent, status=None):
+    entry = server.listed("trash", study=sent.StudyInstanceUID)[0]
+    return server.api("POST", f"trash/{entry['id']}/restore", status=status)
+
+
+def test_a_restore_brings_corrections_into_a_study_that_has_come_again(server, two):
+    ash, own, elm, other = two
+    correct_study(server, other, AccessionNumber="GOOD", PatientName="Elm^Edward")
+    move(server, own, elm)
+    for sent in (own, other):
+        server.http.delete(path_of(sent, "study"))
+    server.store(people.another_series(own, **ash), late := people.another_series(other, **elm))
+    assert "another patient" in restore(server, own, 409)["detail"]
+    restore(server, other)
+    for each in (shown(server, other), shown(server, late)):
+        assert (each.AccessionNumber, each.PatientName) == ("GOOD", "Elm^Edward")
+    move(server, own, elm)
+    restore(server, own)
+    assert shown(server, own).PatientID == elm["PatientID"]
+
+
+@pytest.mark.parametrize("by_merging", [False, True])
+def test_an_undo_asks_about_images_that_came_under_the_other_patient(server, two, by_merging):
+    ash, own, elm, _ = two
+    made = merge(server, ash, elm) if by_merging else move(server, own, elm)
+    reformat = people.another_series(own, ImageType=["DERIVED", "SECONDARY"], **elm)
+    server.store(reformat)
+    undo(server, made)
+    assert who(shown(server, reformat)) == ash and not open_items(server, own)
+    server.http.delete(path_of(reformat))
+    made = merge(server, ash, elm) if by_merging else move(server, own, elm)
+    server.store(new := people.another_series(own, **elm))
+    undo(server, made)
+    body = {"patient": {"id": elm["PatientID"]}}
+    server.api("POST", f"qa/{open_items(server, own)[0]['id']}/separate", body)
+    (found,) = server.find("/instances", SOPInstanceUID=new.SOPInstanceUID)
+    assert who(found) == elm and people.instances_in(server, own) == {own.SOPInstanceUID}
+
+
+def test_the_former_patients_real_exam_does_not_follow_a_move(server, two):
+    _, _, elm, _ = two
+    made = order(server, oak := person("Oak^Olga"), Modality="CT")
+    wrong = server.store(instance(StudyInstanceUID=made["StudyInstanceUID"], **oak))
+    move(server, wrong, elm)
+    rest, real = instance(wrong, **oak), people.another_series(wrong, **oak)
+    assert [dimse.store(server, each) for each in (rest, real)] == [0xB000, 0x0106]
+    server.api("POST", f"qa/{open_items(server, wrong)[0]['id']}/accept")
+    (found,) = server.find("/instances", PatientID=oak["PatientID"])
+    assert found.SOPInstanceUID == real.SOPInstanceUID
+
+
+def test_rejecting_a_strangers_version_serves_the_patients_own_again(start):
+    server, ash = start(), person("Ash^Ann")
+    own = server.store(instance(**ash))
+    server.store(instance(own, SOPInstanceUID=own.SOPInstanceUID, PatientName="Birch"))
+    assert record(server, ash)["attributes"] == ash
+    server.api("POST", f"qa/{open_items(server, own)[0]['id']}/reject")
+    assert server.fetch(own) == encoded(own) and who(server.find()[0]) == ash
+    server.api("DELETE", f"trash/{server.listed('trash')[0]['id']}")
+    server.stop()
+    damage.lose_catalog(server.data)
+    server.command("reindex").check_returncode()
+    assert start().fetch(own) == encoded(own) and len([*server.data.rglob("*.dcm")]) == 1

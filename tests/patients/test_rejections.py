@@ -233,3 +233,16 @@ def test_a_rejected_study_is_nobodys_until_it_is_shown_again(server, by_undoing)
         server.store(instance(wrong))
     (doubt,) = server.listed("qa", kind="patient", patient_id=right.PatientID)
     assert doubt["study"] == wrong.StudyInstanceUID
+
+
+@pytest.mark.parametrize(
+    "other", [{"PatientID": "someone else"}, {"PatientName": "Birch"}], ids=str
+)
+def test_a_note_about_another_patients_images_waits_for_a_person(server, other):
+    named = server.store(instance())
+    server.store(sent := note(SAFETY, named, StudyInstanceUID=uid(), **other))
+    assert given(server, named) == uids(named)
+    (doubt,) = server.listed("qa", kind="rejection", study=sent.StudyInstanceUID)
+    assert named.StudyInstanceUID in doubt["cause"]
+    server.api("POST", f"qa/{doubt['id']}/accept")
+    assert given(server, named) == set() and rejections(server, named)[0]["state"] == "active"

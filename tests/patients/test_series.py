@@ -9,6 +9,7 @@ from tests.rig.people import (
     correct_patient,
     instances_in,
     merge,
+    move,
     note,
     open_items,
     person,
@@ -164,3 +165,23 @@ def test_a_series_is_corrected_wherever_it_goes(server, misplaced):
 def test_what_is_not_a_series_to_change_is_refused(server, keyword):
     body = {"series": server.store(instance()).SeriesInstanceUID, "attributes": {keyword: None}}
     assert keyword in server.api("POST", "corrections", body, 400)["detail"]
+
+
+def test_no_undo_takes_a_series_along_that_has_joined_the_study_since(server, misplaced):
+    stays, series, to = misplaced
+    made = split(server, series, to={"id": to.PatientID})
+    dimse.store(server, instance(StudyInstanceUID=made["items"][0]["study"], **who(to)))
+    assert "other series" in undo(server, made, 409)["detail"]
+    moved = move(server, stays, who(to))
+    joined = move_series(server, to, stays)
+    assert f"correction {joined['items'][0]['id']}" in undo(server, moved, 409)["detail"]
+    undo(server, joined)
+    undo(server, moved)
+
+
+def test_who_saw_a_series_is_told_under_the_patient_that_it_has_gone_to(server, misplaced):
+    _, series, to = misplaced
+    server.fetch(series)
+    wait_for(lambda: server.listed("audit", patient_id=series.PatientID, name="retrieve"))
+    move_series(server, series, to)
+    assert server.listed("audit", patient_id=to.PatientID, name="retrieve")

@@ -9,6 +9,7 @@ from tests.rig.people import (
     end_step,
     instances_in,
     merge,
+    move,
     note,
     open_items,
     person,
@@ -96,6 +97,7 @@ def test_the_right_patient_is_scanned_under_the_same_order(server, held):
     wait_for(lambda: state(server, order) == ("completed", [right.StudyInstanceUID]))
     server.store(instance(**(elm := person("Elm^Ed"))))
     assert "QA item" in merge(server, who(wrong), elm, 409)["detail"]
+    assert "QA item" in move(server, wrong, elm, 409)["detail"]
     server.api("POST", f"{path}/reject")
     assert server.listed("trash", study=wrong.StudyInstanceUID)[0]["instance_count"] == 1
 

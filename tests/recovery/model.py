@@ -168,9 +168,37 @@ class Model:
                 each.state = "rejected"
             del self.studies[uid]
 
+    def can_restore(self, number):
+        """Not if its corrections would give what has come since to someone else, or relabel it."""
+        entry = self.trash[number]
+        made = self._left_behind(entry)
+        if (
+            any(e.is_move for e in made)
+            and self.shown(entry.study)["PatientID"] != entry.patient_id
+        ):
+            return False
+        return not (any(each.is_personal for each in made) and self._open_doubts(entry.study))
+
+    def _left_behind(self, entry):
+        """The corrections of a deleted study that has come again."""
+        has_come = entry.study in self.studies and not self._is_alive(entry)
+        return [
+            e
+            for e in self.corrections.values()
+            if has_come and e.life == entry.life and not e.is_undone
+        ]
+
     def restore(self, number):
         """What was served comes back as the first version, unless the instance has come again."""
         entry = self.trash.pop(number)
+        if made := self._left_behind(entry):
+            old, new = entry.life, self.studies[entry.study].life
+            for each in (*self.corrections.values(), *self.trash.values()):
+                each.life = new if each.life == old else each.life
+            self._label_trash(entry.study)
+            if any(each.is_personal for each in made):
+                self._follow_merges(entry.study)
+                self._screen(entry.study)
         for uid, instance in sorted(entry.instances.items(), key=lambda each: each[1].place):
             for content, arrival in sorted(
                 instance.versions, key=lambda v: v[0] != instance.served

@@ -124,9 +124,11 @@ class Histories(Disasters):
         if for_good:
             self.server.api("DELETE", f"trash/{number}")
             self.model.purge(number)
-        else:
+        elif self.model.can_restore(number):
             self.server.api("POST", f"trash/{number}/restore")
             self.model.restore(number)
+        else:
+            self.server.api("POST", f"trash/{number}/restore", status=409)
 
     @rule(token=PICK)
     def create_or_revoke_a_token(self, token):

@@ -32,7 +32,7 @@ class Separation(Shape):
 
 def accept_item(call: Call) -> Response:
     """What came stands: its values count as known for that patient, a suggested order is linked,
-    held images are shown, an old rejection note is acted on, and what is kept aside is filed under
+    held images are shown, a rejection note is acted on, and what is kept aside is filed under
     the patient that it names.
     """
     return shapes.reply(reviews.accept(call.archive, call.caller, shapes.path_id(call)))
@@ -54,7 +54,7 @@ def separate_item(call: Call) -> Response:
 
 
 def reject_item(call: Call) -> Response:
-    """The images in doubt go to the trash. A suggested order, or an old rejection note, is only
+    """The images in doubt go to the trash. A suggested order, or a rejection note, is only
     dropped.
     """
     return shapes.reply(reviews.reject(call.archive, call.caller, shapes.path_id(call)))

@@ -40,7 +40,7 @@ const WORDING = {
     reject: ["Move to trash", "They go to the trash."],
   },
   rejection: {
-    title: "Should this earlier rejection note be acted on?",
+    title: "Should this rejection note be acted on?",
     known: "Shown",
     accept: ["Hide what it names", "The instances and the note are hidden. This can be undone."],
     reject: ["Ignore the note", "The instances stay as they are."],
