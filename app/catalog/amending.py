@@ -13,7 +13,14 @@ import orjson
 from app.catalog import summaries
 from app.catalog.database import Connection
 from app.catalog.parents import Parent
-from app.catalog.registers import CORRECTION_ROWS, REVIEWS, CorrectionRow, Placement, Review
+from app.catalog.registers import (
+    CORRECTION_ROWS,
+    PATIENT_CHANGES,
+    REVIEWS,
+    CorrectionRow,
+    Placement,
+    Review,
+)
 from app.dicom import amendments, identity, tags
 from app.dicom.amendments import Step
 from app.dicom.identity import Patient
@@ -60,9 +67,13 @@ def of_study(connection: Connection, study: Parent) -> bytes | None:
         if e.correction.kind == "correct" or Patient.of(e.correction.after) != present
     )
     taken_back = (_taking_back(each.correction, each.values) for each in lapsed)
-    steps = [*filter(None, taken_back), *(each.step for each in found if each.values)]
-    strangers = _strangers(connection, study) if steps else []
-    return _dumped([replace(each, strangers=strangers or None) for each in steps])
+    doubts = _doubts_within(connection, study) if found else []
+    steps = [_sparing(each, doubts) for each in taken_back if each]
+    for each in found:
+        if each.values:
+            unmeant = [one for one in doubts if not _is_meant_for(connection, each.correction, one)]
+            steps.append(_sparing(each.step, unmeant))
+    return _dumped(steps)
 
 
 def of_series(
@@ -100,13 +111,22 @@ def fill_in_patients(connection: Connection, study: Parent) -> None:
             CORRECTION_ROWS.update(connection, {"patient": patient}, id=each.correction.id)
 
 
-def _strangers(connection: Connection, study: Parent) -> list[Attributes]:
-    """The values that set those of its instances apart that may be someone else's."""
+def _doubts_within(connection: Connection, study: Parent) -> list[Review]:
+    """The open QA items about instances that came into the study as someone else's."""
     uid = study.study_uid
-    items = REVIEWS.find(
+    return REVIEWS.find(
         connection, kind="patient", study=uid, known_study=uid, state="open", cause=None
     )
-    return [marks_of(each) for each in items]
+
+
+def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Review) -> bool:
+    """Whether this very study was corrected with the instances in doubt already in it."""
+    is_later = correction.kind == "correct" and correction.at > doubt.at
+    return is_later and not PATIENT_CHANGES.first(connection, batch=correction.batch)
+
+
+def _sparing(step: Step, doubts: list[Review]) -> Step:
+    return replace(step, strangers=[marks_of(each) for each in doubts] or None)
 
 
 def marks_of(item: Review) -> Attributes:

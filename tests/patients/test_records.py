@@ -234,6 +234,16 @@ def test_a_correction_does_not_relabel_a_stranger_who_joins_the_study(server, tw
     assert names == ["Ash^Anne"] * (1 if verdict == "reject" else 2)
 
 
+def test_a_correction_of_the_study_in_doubt_reaches_all_of_it_and_leaves_the_doubt(server, two):
+    _, own, _, _ = two
+    stranger = arrives(server, like=own, PatientName="Birch^Bea", PatientBirthDate="19990909")
+    correct_study(server, own, PatientName="Ash^Anne")
+    assert [shown(server, e).PatientName for e in (own, stranger)] == ["Ash^Anne"] * 2
+    (doubt,) = open_items(server, own)
+    server.api("POST", f"qa/{doubt['id']}/reject")
+    assert people.instances_in(server, own) == {own.SOPInstanceUID}
+
+
 def test_a_move_leaves_nothing_of_the_former_patient(server, two):
     _, _, elm, _ = two
     health = {"Allergies": "Iodine", "MedicalAlerts": "Pacemaker", "PregnancyStatus": 3}
