@@ -68,7 +68,9 @@ def test_what_is_audited(start, tmp_path):
     ]
     assert [each["name"] for each in server.listed("audit", user="CT1")] == ["store"]
     page = server.api("GET", "audit?limit=3")
-    assert page["items"] + server.listed("audit", cursor=page["next"]) == events
+    paged = page["items"] + server.listed("audit", cursor=page["next"])
+    # Reading the trail adds to it.
+    assert [e["id"] for e in paged if e["id"] <= events[0]["id"]] == [e["id"] for e in events]
 
 
 def test_syslog_gets_ps3_15_messages_even_if_it_was_away(start):

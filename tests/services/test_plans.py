@@ -61,8 +61,8 @@ def tables_read_whole(archive, url):
             if statement.startswith("SELECT") and "audit" not in statement
             for row in connection.exec_driver_sql(explain + statement, parameters)
         )
-    # PostgreSQL reports this as a condition of the index by date, but it narrows no walk.
-    plan = re.sub(r" *Index Cond: \(held = false\)\n", "", plan + "\n")
+    # PostgreSQL reports these as conditions of the index by date, but they narrow no walk.
+    plan = re.sub(r" *Index Cond: (\(*(held = false|hidden <= \d)\)*( AND )?)+\n", "", plan + "\n")
     whole = set(re.findall(r"(?:^SCAN|Seq Scan on) (\w+)$|Seq Scan on (\w+)", plan, re.M))
     # Walking the studies by date is right only where a page can end the walk.
     walks = "SCAN study USING" in plan or re.search(
