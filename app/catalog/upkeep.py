@@ -119,7 +119,11 @@ def studies_of(connection: Connection, patient_key: str) -> list[str]:
 
 
 def established(
-    connection: Connection, patient_key: str, but: str, only_settled: bool = False
+    connection: Connection,
+    patient_key: str,
+    but: str,
+    only_settled: bool = False,
+    nor: Collection[str] = (),
 ) -> list[Attributes]:
     """One study for each name, birth date and sex that a patient is known by, the newest first.
 
@@ -139,6 +143,8 @@ def established(
         .where(study.c.hidden < int(Hidden.BY_STEP))
         .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
     )
+    if nor:
+        latest = latest.where(study.c.uid.not_in(nor))
     found = select(study.c.attributes).where(study.c.id.in_(latest.correlate(None)))
     return list(map(orjson.loads, connection.scalars(found.order_by(study.c.id.desc()))))
 

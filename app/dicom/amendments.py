@@ -36,7 +36,7 @@ class Step:
     replaces: Attributes | None = None
     """The study's values before the step, which are replaced inside sequences too."""
     is_other_person: bool = False
-    """An instance whose Patient ID it changes also loses all else about its former patient."""
+    """An instance that it gives to another person also loses all else about its former patient."""
     strangers: list[Attributes] | None = None
     """An instance with one of these names, birth dates or sexes keeps its own demographics."""
 
@@ -128,9 +128,7 @@ def _altered(header: Attributes, step: Step) -> Attributes:
 def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attributes:
     """What has to change with the step's own values, as it would be untrue beside them."""
     found: Attributes = {}
-    if step.is_other_person and identity.Patient.of(header | altered) != identity.Patient.of(
-        header
-    ):
+    if step.is_other_person and _changes_hands(header, step, altered):
         left = (header.keys() & identity.PERSONAL) - step.values.keys()
         found = {key: attribute(header[key]["vr"]) for key in sorted(left) if len(header[key]) > 1}
     is_age_stale = _AGE in found or (_GIVE_THE_AGE & altered.keys() and values_of(header, _AGE))
@@ -141,6 +139,14 @@ def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attrib
     ):
         found[_AGE] = attribute("AS", age)
     return {key: each for key, each in found.items() if each != header[key]}
+
+
+def _changes_hands(header: Attributes, step: Step, altered: Attributes) -> bool:
+    """It goes to another ID, or from one of two people who share an ID to the other."""
+    if identity.Patient.of(header | altered) != identity.Patient.of(header):
+        return True
+    is_formers = step.replaces and not identity.differences(header, [step.replaces])
+    return bool(is_formers and identity.differences(header, [header | altered]))
 
 
 def _applied(header: Attributes, altered: Attributes) -> Attributes:

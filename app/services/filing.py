@@ -1,5 +1,6 @@
 """The checks that keep an image from being filed under the wrong patient."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -121,15 +122,21 @@ def screen_returned(archive: Archive, ledger: Ledger, study: Parent) -> bool:
 
 
 def screen_against_others(
-    archive: Archive, ledger: Ledger, study: Parent, arrived: Attributes
+    archive: Archive,
+    ledger: Ledger,
+    study: Parent,
+    arrived: Attributes,
+    along: Collection[str] = (),
 ) -> bool:
-    known = upkeep.established(
-        ledger.connection, summaries.patient_key(study.shown), but=study.study_uid
-    )
+    """`along` are studies that join the patient with it, which cannot vouch for one another."""
+    key, uid = summaries.patient_key(study.shown), study.study_uid
+    known = upkeep.established(ledger.connection, key, but=uid, nor=along)
     merged_into = None
     if not known and (retired := patients.retirement(ledger.connection, study.patient)):
         known = retired.spellings
         merged_into = patients.successor(ledger.connection, study.patient).id
+    if along and not known:
+        known = upkeep.established(ledger.connection, key, but=uid)
     return bool(differences(arrived, known)) and _open_review(
         archive, ledger, study, arrived, known, merged_into
     )
@@ -140,7 +147,7 @@ def conclude(archive: Archive, ledger: Ledger, caller: Caller, in_full: bool = F
     ledger.hide_added()
     for uid in sorted(ledger.shown_again):  # it has counted toward no patient meanwhile
         if study := ledger.parent(Level.STUDY, uid):
-            screen_against_others(archive, ledger, study, study.shown)
+            screen_against_others(archive, ledger, study, study.shown, ledger.shown_again)
     wrong_entries.review(ledger, caller)
     ledger.finish(in_full)
 

@@ -59,11 +59,12 @@ def undo(desk: Desk, correction_id: int) -> None:
             desk.ledger.rebuild(each.study)
     for change in changes:
         _undo_for_patient(desk, change, rows, detail)
-    for study in _studies(desk, [each for each in rows if each.study in former]):
-        if study.patient != former[study.study_uid]:
-            relabelling.catch_up(desk.ledger, study)
-    for study in _studies(desk, [each for each in rows if each.study in former]):
-        filing.screen_against_others(desk.archive, desk.ledger, study, study.shown)
+    relabelled = _studies(desk, [each for each in rows if each.study in former])
+    returned = {e.study_uid: e for e in relabelled if e.patient != former[e.study_uid]}
+    for study in returned.values():
+        relabelling.catch_up(desk.ledger, study)
+    for study in relabelled:
+        filing.screen_against_others(desk.archive, desk.ledger, study, study.shown, returned)
         if study.study_uid in leaving and study.patient != former[study.study_uid]:
             _ask_about_newcomers(desk, study, former[study.study_uid])
     _ask_again(desk, named.batch)

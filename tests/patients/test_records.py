@@ -260,6 +260,24 @@ def test_a_move_leaves_nothing_of_the_former_patient(server, two):
     assert server.fetch(sent) == encoded(sent)
 
 
+def test_nor_does_a_move_between_two_people_who_share_an_id(server, two):
+    ash, _, _, _ = two
+    doubted = arrives(server, **ash | {"PatientName": "Birch^Bea"}, Allergies="Iodine")
+    move(server, doubted, ash)
+    assert who(shown(server, doubted)) == ash and not shown(server, doubted).Allergies
+
+
+def test_studies_that_an_undo_brings_back_do_not_vouch_for_one_another(server, two):
+    ash, own, elm, _ = two
+    second = server.store(instance(**ash))
+    made = merge(server, ash, elm)
+    newcomer = arrives(server, **ash | {"PatientName": "Birch^Bea"})
+    server.api("POST", f"qa/{open_items(server, newcomer)[0]['id']}/accept")
+    undo(server, made)
+    assert open_items(server, own) and open_items(server, second)
+    assert record(server, ash)["studies"] == [newcomer.StudyInstanceUID]
+
+
 def test_a_merge_keeps_what_is_known_of_the_persons_health(server, two):
     _, _, elm, _ = two
     sent = server.store(instance(**(oak := person("Oak^Olga")), Allergies="Iodine"))

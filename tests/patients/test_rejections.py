@@ -235,6 +235,16 @@ def test_a_rejected_study_is_nobodys_until_it_is_shown_again(server, by_undoing)
     assert doubt["study"] == wrong.StudyInstanceUID
 
 
+def test_studies_that_are_shown_again_together_do_not_vouch_for_one_another(server):
+    first = server.store(instance(PatientName="Birch"))
+    second = server.store(instance(PatientID=first.PatientID, PatientName="Birch"))
+    server.store(note(SAFETY, first, second))
+    server.store(instance(PatientID=first.PatientID, PatientName="Ash"))
+    server.api("POST", f"rejections/{rejections(server, first)[0]['id']}/undo")
+    doubts = server.listed("qa", kind="patient", patient_id=first.PatientID)
+    assert {e["study"] for e in doubts} == {first.StudyInstanceUID, second.StudyInstanceUID}
+
+
 @pytest.mark.parametrize(
     "other", [{"PatientID": "someone else"}, {"PatientName": "Birch"}], ids=str
 )
