@@ -7,7 +7,7 @@ from typing import Any
 from app.dicom import amendments, tags
 from app.dicom.amendments import Step
 from app.dicom.attributes import Level, level_of
-from app.dicom.identity import ID_KEYS, Patient, differences
+from app.dicom.identity import ID_KEYS, Patient, differences, has_marks
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
 _GATHERED = frozenset(map(tags.key, ("ModalitiesInStudy", "SOPClassesInStudy")))
@@ -62,7 +62,7 @@ class Parent:
 
     def absorb(self, attributes: Attributes, overwrite: bool) -> None:
         fixed = self._fixed()
-        if (
+        if self._is_from_stranger(attributes) or (
             attributes.keys() - self.attributes.keys()
             and not overwrite
             and differences(attributes, [self.attributes])
@@ -98,6 +98,13 @@ class Parent:
         key = tags.key(keyword)
         merged = {*values_of(self.attributes, key), *values} - {""}
         self.attributes[key] = attribute(tags.dictionary_vr(tags.tag(keyword)), *sorted(merged))
+
+    def _is_from_stranger(self, attributes: Attributes) -> bool:
+        """Whether they are of someone in doubt, who came under another of the study's IDs."""
+        marks = (each for step in self.steps for each in step.strangers or ())
+        return any(has_marks(attributes, each) for each in marks) and (
+            Patient.of(attributes).id != Patient.of(self.attributes).id
+        )
 
     def _fixed(self) -> frozenset[str]:
         """What no instance can change: whose study it is, and what an undo would restore."""

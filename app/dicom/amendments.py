@@ -38,7 +38,7 @@ class Step:
     is_other_person: bool = False
     """An instance that it gives to another person also loses all else about its former patient."""
     strangers: list[Attributes] | None = None
-    """An instance with one of these names, birth dates or sexes keeps its own demographics."""
+    """An instance with one of these names, birth dates or sexes keeps all about its person."""
 
     @property
     def record(self) -> Attributes:
@@ -113,7 +113,7 @@ def _altered(header: Attributes, step: Step) -> Attributes:
         return {}  # its series has been moved, and it came with the new study's values
     values = step.values
     if any(identity.has_marks(header, each) for each in step.strangers or ()):
-        values = {key: each for key, each in values.items() if key not in identity.DEMOGRAPHIC_KEYS}
+        values = {key: each for key, each in values.items() if key not in identity.PERSONAL}
     altered = {
         key: new for key, new in values.items() if values_of(header, key) != new.get("Value", [])
     }

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import orjson
 
-from app.catalog import amending, holdings, order_links, patients, summaries, tracking
+from app.catalog import amending, holdings, order_links, patients, summaries, tracking, upkeep
 from app.catalog.database import Connection
 from app.catalog.records import StoredInstance, Target
 from app.catalog.registers import ORDERS, REJECTIONS, REVIEWS, Review, ReviewState, now
@@ -83,6 +83,8 @@ def correct(
             present = patients.successor(desk.connection, study.patient)
             if present != study.patient:
                 return desk.apply("merge", [review.study], desk.identity_of(present))
+        if not given and review.kind == "patient" and not _is_within_study(review):
+            _refuse_if_outdated(desk, review, study.shown | values)
         return desk.correct([review.study], values) if values else None
 
     review = _open_item(archive, caller, review_id)
@@ -171,6 +173,16 @@ def _earlier_versions(
         _, *others = holdings.versions(connection, [each.uid])[each.uid]
         if own := [one for one in others if not _is_marked(connection, review, one)]:
             yield max(own, key=lambda one: one.version)
+
+
+def _refuse_if_outdated(desk: Desk, review: Review, corrected: Attributes) -> None:
+    """The study that the known values are from may have been corrected or moved since."""
+    known = upkeep.established(desk.connection, Patient.of(corrected).key, but=review.study)
+    if differences(corrected, known):
+        raise InUse(
+            f"The known values of QA item {review.id} are no longer the patient's; "
+            "give attributes, or accept it"
+        )
 
 
 def _is_within_study(review: Review) -> bool:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from app.catalog import amending, deliveries, holdings, patients, postgresql, upkeep
+from app.catalog import amending, deliveries, holdings, patients, postgresql, summaries, upkeep
 from app.catalog.parents import Parent
 from app.catalog.registers import (
     CORRECTION_ROWS,
@@ -12,6 +12,7 @@ from app.catalog.registers import (
     REVIEWS,
     CorrectionRow,
     PatientChange,
+    Review,
     now,
 )
 from app.dicom import identity
@@ -187,13 +188,23 @@ def _renew_identity(desk: Desk, change: PatientChange, restored: Attributes, det
                 relabelling.refresh(desk.ledger, desk.caller, study, detail)
 
 
+def _is_unanswered(desk: Desk, item: Review, study: Parent) -> bool:
+    """A patient who has other studies has just been compared with this one."""
+    if patients.doubts_about(desk.connection, [item.study]):
+        return False
+    if item.known_study == item.study:
+        return True
+    is_as_it_came = not differences(study.shown, [summaries.as_attributes(item.arrived)])
+    return is_as_it_came and not upkeep.established(desk.connection, study.patient.key, item.study)
+
+
 def _ask_again(desk: Desk, batch: str) -> None:
     """Open the QA items anew that the corrections had answered, unless others have been."""
     connection = desk.connection
     for item in REVIEWS.find(connection, batch=batch, kind="patient"):
         study = desk.ledger.parent(Level.STUDY, item.study)
         life = REVIEWS.column(connection, "life", id=item.id)
-        if study and study.life == life and not patients.doubts_about(connection, [item.study]):
+        if study and study.life == life and _is_unanswered(desk, item, study):
             anew = {"state": "open", "patient_id": study.patient.id, "life": life}
             left_out = ("id", "at", "resolved_by", "resolved_at")
             REVIEWS.add(

@@ -244,6 +244,41 @@ def test_a_correction_of_the_study_in_doubt_reaches_all_of_it_and_leaves_the_dou
     assert people.instances_in(server, own) == {own.SOPInstanceUID}
 
 
+def test_a_stranger_who_joins_a_merged_study_keeps_their_id_too(server, two):
+    ash, own, elm, _ = two
+    merge(server, ash, elm)
+    stranger = arrives(server, like=own, PatientName="Birch^Bea")
+    assert open_items(server, own) and who(shown(server, stranger)) == who(stranger)
+
+
+def test_a_study_does_not_take_the_name_of_a_stranger_with_another_id(server, two):
+    ash, own, elm, _ = two
+    undo(server, merge(server, ash, elm))
+    arrives(server, like=own, **elm | {"PatientName": "Birch^Bea"})
+    server.http.delete(path_of(own))
+    (listed,) = server.find(StudyInstanceUID=own.StudyInstanceUID)
+    assert (listed.PatientID, listed.PatientName) == (ash["PatientID"], "")
+
+
+def test_a_study_does_not_take_known_values_that_are_no_longer_the_patients(server, two):
+    ash, own, _, _ = two
+    doubted = arrives(server, **ash | {"PatientName": "Birch^Bea"})
+    correct_study(server, own, PatientName="Oak^Olga")
+    path = f"qa/{open_items(server, doubted)[0]['id']}/correct"
+    assert "no longer the patient's" in server.api("POST", path, status=409)["detail"]
+    server.api("POST", path, {"attributes": {"PatientName": "Oak^Olga"}})
+    assert len(record(server, ash)["studies"]) == 2
+
+
+def test_an_undo_does_not_ask_again_about_a_study_that_has_gone_to_another_patient(server, two):
+    ash, _, elm, _ = two
+    doubted = arrives(server, **ash | {"PatientName": "Birch^Bea"})
+    answer = correct_study(server, doubted, PatientName="Ash^Ann")
+    move(server, doubted, elm)
+    undo(server, answer)
+    assert who(shown(server, doubted)) == elm and not open_items(server, doubted)
+
+
 def test_a_move_leaves_nothing_of_the_former_patient(server, two):
     _, _, elm, _ = two
     health = {"Allergies": "Iodine", "MedicalAlerts": "Pacemaker", "PregnancyStatus": 3}

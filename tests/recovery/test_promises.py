@@ -180,9 +180,13 @@ class Repairs(Disasters):
         doubts = self.server.listed("qa", state="open", kind="patient")
         self.nothing_in_doubt_has_changed({each["study"] for each in doubts})
         settled = [each for each in self.studies if each.StudyInstanceUID not in self.doubted]
+        mixed = {e["study"] for e in doubts if e["known_study"] == e["study"] and not e["cause"]}
         people, pseudonyms = defaultdict(set), defaultdict(set)
         for study in self.studies:
-            self.is_one_persons_throughout(study)
+            if study.StudyInstanceUID in mixed:
+                self.each_instance_is_one_persons(study)
+            else:
+                self.is_one_persons_throughout(study)
         for study in settled:
             people[study.PatientID].add(person_of(study.PatientName))
             copies = parts(self.server.get(f"/studies/{study.StudyInstanceUID}", anonymize="yes"))
@@ -216,6 +220,13 @@ class Repairs(Disasters):
             assert is_declared_the_same or each.get("Allergies", "") in ("", person)
             numbers = {e.AccessionNumber for e in each.get("RequestAttributesSequence", ())}
             assert not numbers or numbers == {each.AccessionNumber}
+
+    def each_instance_is_one_persons(self, study):
+        """A stranger who has come into a study stays as they came, until that is settled."""
+        path = f"/studies/{study.StudyInstanceUID}"
+        for each in (study, *(read(body) for _, body in parts(self.server.get(path)))):
+            assert who(each) == {"PatientID": each.PatientID} | demographics(each.PatientName)
+            assert person_of(each.PatientName) in self.owners[each.PatientID]
 
     def nothing_rejected_is_shown(self):
         active = self.server.listed("rejections", state="active")
