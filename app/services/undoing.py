@@ -43,6 +43,7 @@ def undo(desk: Desk, correction_id: int) -> None:
     relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
     desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
     _refuse_if_joined(desk, rows)
+    _refuse_if_built_on(desk, named.batch)
     for study in relabelled:
         amending.fill_in_patients(connection, study)
     for each in rows:
@@ -93,6 +94,24 @@ def _refuse_if_joined(desk: Desk, rows: list[CorrectionRow]) -> None:
                         f"Series {move.series} has joined the study since; undo correction "
                         f"{move.id} or move the series on first"
                     )
+
+
+def _refuse_if_built_on(desk: Desk, batch: str) -> None:
+    """A later correction of one person's name would stay, beside the other's birth date."""
+    for item in REVIEWS.find(desk.connection, batch=batch, kind="patient"):
+        study = desk.ledger.parent(Level.STUDY, item.study)
+        taken: set[str] = set()
+        for each in amending.effects(desk.connection, study) if study else ():
+            own = each.values.keys() & identity.DEMOGRAPHIC_KEYS
+            if each.correction.batch == batch:
+                taken |= own if each.correction.kind == "correct" else set()
+            elif own and taken - own:
+                raise InUse(
+                    f"Study {item.study} has been corrected as that person's since; "
+                    f"undo correction {each.correction.id} first"
+                )
+            elif own:
+                taken = set()
 
 
 def _ask_about_newcomers(desk: Desk, study: Parent, former: Patient) -> None:

@@ -279,6 +279,18 @@ def test_an_undo_does_not_ask_again_about_a_study_that_has_gone_to_another_patie
     assert who(shown(server, doubted)) == elm and not open_items(server, doubted)
 
 
+def test_an_answer_is_not_undone_from_under_a_later_correction_of_the_name(server, two):
+    ash, _, _, _ = two
+    birch = ash | {"PatientName": "Birch^Bea", "PatientBirthDate": "19990909"}
+    doubted = arrives(server, **birch)
+    answer = correct_study(server, doubted, PatientName="Ash^Ann", PatientBirthDate="19700101")
+    later = correct_study(server, doubted, PatientName="Ash^Anne")
+    assert "first" in undo(server, answer, status=409)["detail"]
+    undo(server, later)
+    undo(server, answer)
+    assert who(shown(server, doubted)) == birch and open_items(server, doubted)
+
+
 def test_a_move_leaves_nothing_of_the_former_patient(server, two):
     _, _, elm, _ = two
     health = {"Allergies": "Iodine", "MedicalAlerts": "Pacemaker", "PregnancyStatus": 3}

@@ -224,7 +224,8 @@ class Repairs(Disasters):
     def each_instance_is_one_persons(self, study):
         """A stranger who has come into a study stays as they came, until that is settled."""
         path = f"/studies/{study.StudyInstanceUID}"
-        for each in (study, *(read(body) for _, body in parts(self.server.get(path)))):
+        named = [study] if study.PatientName else []  # it has no name if only strangers are left
+        for each in (*named, *(read(body) for _, body in parts(self.server.get(path)))):
             assert who(each) == {"PatientID": each.PatientID} | demographics(each.PatientName)
             assert person_of(each.PatientName) in self.owners[each.PatientID]
 
