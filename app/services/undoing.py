@@ -15,7 +15,7 @@ from app.catalog.registers import (
     Review,
     now,
 )
-from app.dicom import identity
+from app.dicom import identity, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.identity import Patient, demographics, differences
@@ -43,8 +43,8 @@ def undo(desk: Desk, correction_id: int) -> None:
     relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
     desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
     _refuse_if_joined(desk, rows)
-    _refuse_if_built_on(desk, named.batch)
     for study in relabelled:
+        _refuse_if_built_on(desk, study, named.batch)
         amending.fill_in_patients(connection, study)
     for each in rows:
         undone = {"undone_at": now(), "peers": deliveries.peers_with(connection, each.study)}
@@ -96,22 +96,26 @@ def _refuse_if_joined(desk: Desk, rows: list[CorrectionRow]) -> None:
                     )
 
 
-def _refuse_if_built_on(desk: Desk, batch: str) -> None:
-    """A later correction of one person's name would stay, beside the other's birth date."""
-    for item in REVIEWS.find(desk.connection, batch=batch, kind="patient"):
-        study = desk.ledger.parent(Level.STUDY, item.study)
-        taken: set[str] = set()
-        for each in amending.effects(desk.connection, study) if study else ():
-            own = each.values.keys() & identity.DEMOGRAPHIC_KEYS
-            if each.correction.batch == batch:
-                taken |= own if each.correction.kind == "correct" else set()
-            elif own and taken - own:
-                raise InUse(
-                    f"Study {item.study} has been corrected as that person's since; "
-                    f"undo correction {each.correction.id} first"
-                )
-            elif own:
-                taken = set()
+def _refuse_if_built_on(desk: Desk, study: Parent, batch: str) -> None:
+    """For a study that was given to another person under the same ID, by a move or a QA answer.
+
+    A later correction of that person's name would stay, beside the first one's birth date.
+    """
+    is_answer = REVIEWS.count(desk.connection, batch=batch, kind="patient", study=study.study_uid)
+    taken: set[str] = set()
+    for each in amending.effects(desk.connection, study):
+        before, own = each.shown_before, each.values.keys() & identity.DEMOGRAPHIC_KEYS
+        if each.correction.batch == batch:
+            keeps_id = Patient.of(before | each.values) == Patient.of(before)
+            if keeps_id and (is_answer or each.correction.kind == "move"):
+                taken |= {*map(tags.key, differences(before, [each.values]))}
+        elif own and taken - own:
+            raise InUse(
+                f"Study {study.study_uid} has been corrected as that person's since; "
+                f"undo correction {each.correction.id} first"
+            )
+        elif own:
+            taken = set()
 
 
 def _ask_about_newcomers(desk: Desk, study: Parent, former: Patient) -> None:

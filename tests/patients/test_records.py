@@ -279,11 +279,13 @@ def test_an_undo_does_not_ask_again_about_a_study_that_has_gone_to_another_patie
     assert who(shown(server, doubted)) == elm and not open_items(server, doubted)
 
 
-def test_an_answer_is_not_undone_from_under_a_later_correction_of_the_name(server, two):
+@pytest.mark.parametrize("by_move", [False, True])
+def test_an_answer_is_not_undone_from_under_a_later_correction_of_the_name(server, two, by_move):
     ash, _, _, _ = two
     birch = ash | {"PatientName": "Birch^Bea", "PatientBirthDate": "19990909"}
     doubted = arrives(server, **birch)
-    answer = correct_study(server, doubted, PatientName="Ash^Ann", PatientBirthDate="19700101")
+    known = {"PatientName": "Ash^Ann", "PatientBirthDate": "19700101"}
+    answer = move(server, doubted, ash) if by_move else correct_study(server, doubted, **known)
     later = correct_study(server, doubted, PatientName="Ash^Anne")
     assert "first" in undo(server, answer, status=409)["detail"]
     undo(server, later)

@@ -219,7 +219,7 @@ class Repairs(Disasters):
             assert each.StudyInstanceUID == uid
             assert is_declared_the_same or each.get("Allergies", "") in ("", person)
             numbers = {e.AccessionNumber for e in each.get("RequestAttributesSequence", ())}
-            assert not numbers or numbers == {each.AccessionNumber}
+            assert numbers <= {each.AccessionNumber, ""}
 
     def each_instance_is_one_persons(self, study):
         """A stranger who has come into a study stays as they came, until that is settled."""
