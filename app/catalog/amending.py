@@ -43,7 +43,7 @@ class Effect:
     def step(self) -> Step:
         replaced = {key: each for key, each in self.shown_before.items() if key in self.values}
         is_move = self.correction.kind == "move"
-        return Step(_written(self.correction.at), self.values, None, replaced, is_move)
+        return Step(as_dt(self.correction.at), self.values, None, replaced, is_move)
 
 
 def effects(connection: Connection, study: Parent) -> Iterator[Effect]:
@@ -86,7 +86,7 @@ def of_series(
         return study.amendments
     moved = [_move(place, study)] if place and place.study == study.study_uid else []
     taken_back = (_taking_back(each, {}) for each in made if each.undone_at)
-    own = (Step(_written(each.at), each.after) for each in made if not each.undone_at)
+    own = (Step(as_dt(each.at), each.after) for each in made if not each.undone_at)
     return _dumped([*moved, *study.steps, *filter(None, taken_back), *own])
 
 
@@ -146,20 +146,18 @@ def _taking_back(correction: CorrectionRow, counting: Attributes) -> Step | None
     """For the objects that were made from corrected copies, with values that no longer count."""
     lapsed = {key: each for key, each in correction.after.items() if key not in counting}
     received = {key: correction.before[key] for key in lapsed}
-    at = _written(correction.undone_at or correction.at)
+    at = as_dt(correction.undone_at or correction.at)
     return Step(at, received, lapsed, is_other_person=correction.kind == "move") if lapsed else None
 
 
 def _move(place: Placement, study: Parent) -> Step:
     shown = amendments.summary(place.attributes, study.steps)
-    return Step(
-        _written(place.at), values_on_joining(shown, place.studies[0]), is_other_person=True
-    )
+    return Step(as_dt(place.at), values_on_joining(shown, place.studies[0]), is_other_person=True)
 
 
 def _dumped(steps: list[Step]) -> bytes | None:
     return orjson.dumps([asdict(step) for step in steps]) if steps else None
 
 
-def _written(moment: datetime) -> str:
+def as_dt(moment: datetime) -> str:
     return moment.strftime("%Y%m%d%H%M%S.%f%z")

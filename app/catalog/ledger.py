@@ -24,7 +24,15 @@ from app.catalog.database import Connection
 from app.catalog.entries import StudyState
 from app.catalog.parents import Parent
 from app.catalog.records import Entry, Hidden, RowIds, StoredFile, StoredInstance, Target
-from app.catalog.registers import CHANGES, CORRECTION_ROWS, PLACEMENTS, REVIEWS, Placement, now
+from app.catalog.registers import (
+    CHANGES,
+    CORRECTION_ROWS,
+    DOUBTS,
+    PLACEMENTS,
+    REVIEWS,
+    Placement,
+    now,
+)
 from app.catalog.tables import file, header, instance, series, study
 from app.config import ChangeKind
 from app.dicom import normal, tags
@@ -46,7 +54,6 @@ _SERIES = (
     .where(series.c.uid == bindparam("uid"))
 )
 _STUDY_UID = tags.key("StudyInstanceUID")
-_IN_DOUBT = ("patient", "journal")
 _INSERTS = {table: table.insert() for table in (file, header)}
 
 
@@ -287,7 +294,7 @@ class Ledger:
             self.amend(in_study)  # as its corrections spare a stranger while they are in doubt
             self.announce("corrected", Target(in_study.study_uid))
         reviews = REVIEWS.find(self.connection, study=in_study.study_uid, state="open")
-        doubts = [each for each in reviews if each.kind in _IN_DOUBT]
+        doubts = [each for each in reviews if each.kind in DOUBTS]
         is_held, is_it = any(each.holds for each in doubts), study.c.id == in_study.id
         self.connection.execute(study.update().where(is_it).values(in_doubt=bool(doubts)))
         differs = is_it, study.c.held != is_held

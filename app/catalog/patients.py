@@ -16,6 +16,7 @@ from app.catalog import doses, summaries, upkeep
 from app.catalog.database import Connection
 from app.catalog.registers import (
     CORRECTIONS,
+    DOUBTS,
     EVENTS,
     ORDERS,
     PATIENT_CHANGES,
@@ -30,11 +31,11 @@ from app.dicom import amendments, identity, normal, tags
 from app.dicom.amendments import Step
 from app.dicom.identity import Patient, differences
 from app.dicom.json_model import Attributes, attribute, values_of
+from app.errors import InUse
 
 _NAME = tags.key("PatientName")
 NOBODY = {key: attribute(tags.dictionary_vr(int(key, 16))) for key in sorted(identity.IDENTIFYING)}
 """An empty value for everything that identifies a person."""
-_DOUBTS = ("patient", "journal")
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def record(connection: Connection, patient: Patient) -> Record | None:
         known = [orjson.loads(each) for each in connection.scalars(rejected)]
     known = known or [each.attributes for each in orders[-1:]]
     present = patient.attributes
-    once_known = (summaries.as_attributes(e.known) for e in doubts if e.known_study == e.study)
+    once_known = (summaries.as_attributes(e.known) for e in doubts if e.is_within_study)
     for each in known or once_known:
         if not differences(each, [present]):  # filling gaps from another would make up a third
             present = {key: value for key, value in each.items() if "Value" in value} | present
@@ -137,7 +138,12 @@ def orders_of(connection: Connection, patient: Patient) -> list[Order]:
 
 def doubts_about(connection: Connection, uids: Collection[str]) -> list[Review]:
     """The open QA items that ask whose these studies are."""
-    return REVIEWS.find(connection, study=tuple(uids), kind=_DOUBTS, state="open") if uids else []
+    return REVIEWS.find(connection, study=tuple(uids), kind=DOUBTS, state="open") if uids else []
+
+
+def refuse_doubts(doubts: Collection[Review]) -> None:
+    for each in doubts:
+        raise InUse(f"Study {each.study} is in doubt; resolve QA item {each.id} first")
 
 
 def former_ids(connection: Connection, patient: Patient) -> list[Patient]:

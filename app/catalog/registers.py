@@ -23,6 +23,8 @@ from app.dicom.rejection_notes import Reason
 Role = Literal["reader", "writer", "admin"]
 ReviewState = Literal["open", "accepted", "corrected", "rejected"]
 ReviewKind = Literal["patient", "order", "journal", "step", "conflict", "rejection"]
+DOUBTS: tuple[ReviewKind, ...] = ("patient", "journal")
+"""The kinds of QA item that ask whose a study is."""
 CorrectionKind = Literal["correct", "move", "merge", "move-series", "split"]
 RejectionState = Literal["active", "reversed", "pending", "ignored"]
 OrderState = Literal["scheduled", "started", "completed", "discontinued", "cancelled"]
@@ -208,6 +210,11 @@ class Review(Record):
     """If the Patient ID is retired, the one that has taken its place."""
     rejection: int | None = None
     """The one that it is about."""
+
+    @property
+    def is_within_study(self) -> bool:
+        """Whether it sets some of the study against the rest, and not against another study."""
+        return self.known_study == self.study
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from app.catalog.registers import (
     REVIEWS,
     Correction,
     CorrectionKind,
-    Review,
     now,
 )
 from app.dicom import identity, tags
@@ -54,7 +53,7 @@ class Desk:
         postgresql.take_turns(self.connection, [patient.key])
         found = patients.record(self.connection, patient)
         if not (found and found.studies) and patients.retirement(self.connection, patient):
-            self.refuse_doubts(found.doubts if found else [])
+            patients.refuse_doubts(found.doubts if found else [])
             if found is None:
                 present = patients.successor(self.connection, patient).id
                 raise InUse(f"That Patient ID is retired, and the patient's is now {present}")
@@ -70,20 +69,16 @@ class Desk:
     def studies_of(self, patient: tuple[str, str]) -> list[str]:
         """For what is done to all of them, which none that is in doubt may be caught up in."""
         found = self.patient(patient)
-        self.refuse_doubts(found.doubts)
-        self.refuse_doubts(wrong_entries.open_items(self.connection, found.studies))
+        patients.refuse_doubts(found.doubts)
+        patients.refuse_doubts(wrong_entries.open_items(self.connection, found.studies))
         return found.studies
 
     def identity_of(self, patient: tuple[str, str]) -> Attributes:
         """Everything about the person, with an empty value for what is not known of them."""
         found = self.patient(patient)
         if not found.spellings:
-            self.refuse_doubts(found.doubts)
+            patients.refuse_doubts(found.doubts)
         return found.attributes
-
-    def refuse_doubts(self, doubts: Collection[Review]) -> None:
-        for each in doubts:
-            raise InUse(f"Study {each.study} is in doubt; resolve QA item {each.id} first")
 
     def correct(self, uids: list[str], values: Attributes) -> None:
         for uid in uids:
@@ -95,9 +90,9 @@ class Desk:
             former = study.patient
             if Patient.of(study.shown | values) != former:  # or a stranger in it would go along
                 doubts = patients.doubts_about(self.connection, [study.study_uid])
-                self.refuse_doubts([each for each in doubts if each.known_study == each.study])
+                patients.refuse_doubts([each for each in doubts if each.is_within_study])
                 # The right patient's images are still to come, under this study's UID.
-                self.refuse_doubts(wrong_entries.open_items(self.connection, [study.study_uid]))
+                patients.refuse_doubts(wrong_entries.open_items(self.connection, [study.study_uid]))
             self.made.append(relabelling.correct(self.ledger, self.author, study, kind, values))
             self._close_answered(study, values)
             if kind == "correct" and study.patient != former:
@@ -191,7 +186,7 @@ class Desk:
             return
         known = upkeep.established(connection, study.patient.key, but=uid)
         for each in REVIEWS.find(connection, kind="patient", study=uid, state="open"):
-            if each.known_study == each.study:
+            if each.is_within_study:
                 is_answered = all(tags.key(keyword) in values for keyword in each.differences)
             else:
                 has_left = each.patient_id != study.patient.id or values.keys() >= identity.ID_KEYS

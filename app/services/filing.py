@@ -170,7 +170,7 @@ def _open_review(
     for each in earlier:
         is_alike = not differences(arrived, [summaries.as_attributes(each.arrived)])
         stands = each.state in ("open", "accepted")
-        if each.known_study == each.study:  # whose answer holds under any ID that the study gets
+        if each.is_within_study:  # whose answer holds under any ID that the study gets
             if (
                 is_alike
                 and is_within

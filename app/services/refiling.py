@@ -63,8 +63,7 @@ def _destination(archive: Archive, uid: str | None) -> Attributes | None:
         found = tracking.studies(connection, [uid] if UID.fullmatch(uid) else [])
         if uid not in found:
             raise NotFound(f"The archive has no study {uid}")
-        for doubt in patients.doubts_about(connection, [uid]):
-            raise InUse(f"Study {uid} is in doubt; resolve QA item {doubt.id} first")
+        patients.refuse_doubts(patients.doubts_about(connection, [uid]))
     return found[uid].attributes
 
 
@@ -80,7 +79,7 @@ def _copy(filing: _Filing, key: str) -> Iterator[bytes]:
             values.pop(tags.key(f"{name}InstanceUID"), None)
             if uid and uid != Header(header).text(f"{name}InstanceUID"):
                 values |= by_keyword(**{f"{name}InstanceUID": uid})
-        step = Step(filing.item.at.strftime("%Y%m%d%H%M%S.%f%z"), values, is_other_person=True)
+        step = Step(amending.as_dt(filing.item.at), values, is_other_person=True)
         altering = list(amendments.changes(header, (step,)))
         copy = amendments.in_data_set(data_set, altering, archive.charset)
         meta = part10.header(Header(header).text(tags.SOP_CLASS), uids[2] or "", preface.syntax.uid)

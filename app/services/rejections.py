@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import datetime
 from itertools import chain
 
-from app.catalog import holdings, tracking
+from app.catalog import holdings, patients, tracking
 from app.catalog.ledger import Ledger
 from app.catalog.records import Hidden, Target
 from app.catalog.registers import REJECTIONS, Rejection, RejectionState, now
@@ -52,7 +52,7 @@ def reverse(archive: Archive, caller: Caller, rejection_id: int) -> Rejection:
         if rejection is None:
             raise NotFound(f"There is no rejection {rejection_id}")
         if rejection.step:
-            desk.refuse_doubts(wrong_entries.open_items(desk.connection, [rejection.study]))
+            patients.refuse_doubts(wrong_entries.open_items(desk.connection, [rejection.study]))
         if rejection.state != "active":
             raise InUse(f"Rejection {rejection_id} is {rejection.state}, and hides nothing")
         found[:] = [set_state(desk.ledger, caller, rejection, "reversed")]

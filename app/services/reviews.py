@@ -186,7 +186,7 @@ def _refuse_if_outdated(desk: Desk, review: Review, corrected: Attributes) -> No
 
 
 def _is_within_study(review: Review) -> bool:
-    return review.kind == "patient" and review.known_study == review.study
+    return review.kind == "patient" and review.is_within_study
 
 
 def _series_in_doubt(desk: Desk, review: Review) -> list[str]:

@@ -53,7 +53,7 @@ def move(desk: Desk, uids: Sequence[str], to: str) -> None:
         source = _series(desk, uid)[1]
         if source is destination:
             raise BadRequest(f"Series {uid} is in study {to} already")
-        desk.refuse_doubts(patients.doubts_about(desk.connection, [source.study_uid, to]))
+        patients.refuse_doubts(patients.doubts_about(desk.connection, [source.study_uid, to]))
         _move(desk, "move-series", uid, source, destination)
 
 
@@ -67,7 +67,7 @@ def refuse_whole_study(desk: Desk, uid: str, series: Sequence[str]) -> None:
 def split(desk: Desk, uid: str, series: Sequence[str]) -> Parent:
     """The new study. It has the old one's values and corrections, and is undone along with it."""
     source, connection = desk.study(uid), desk.connection
-    desk.refuse_doubts(patients.doubts_about(connection, [uid]))
+    patients.refuse_doubts(patients.doubts_about(connection, [uid]))
     for each in series:
         if _series(desk, each)[1] is not source:
             raise NotFound(f"Study {uid} has no series {each}")
@@ -93,7 +93,7 @@ def move_back(desk: Desk, row: CorrectionRow) -> None:
     if not desk.ledger.parent(Level.SERIES, uid):
         raise InUse(f"Series {uid} has been deleted; restore it first")
     present = _series(desk, uid)[1]
-    desk.refuse_doubts(patients.doubts_about(connection, [present.study_uid, row.source or ""]))
+    patients.refuse_doubts(patients.doubts_about(connection, [present.study_uid, row.source or ""]))
     home = desk.ledger.parent(Level.STUDY, row.source)
     if home and home.life != row.source_life:
         raise InUse(f"Study {row.source} has been sent anew since; move the series there instead")

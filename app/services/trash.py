@@ -170,8 +170,8 @@ def _bring_corrections_back(
             "Move or delete what has come, and then restore this"
         )
     is_personal = any(each.after.keys() & identity.PERSONAL for each in made)
-    for doubt in patients.doubts_about(connection, [study.study_uid] if is_personal else []):
-        raise InUse(f"Study {doubt.study} is in doubt; resolve QA item {doubt.id} first")
+    if is_personal:
+        patients.refuse_doubts(patients.doubts_about(connection, [study.study_uid]))
     for register in (CORRECTIONS, PLACEMENTS, TRASH):
         register.update(connection, {"life": study.life}, **own)
     relabelling.refresh(ledger, caller, study, "its corrections are back from the trash")

@@ -41,7 +41,7 @@ def undo(desk: Desk, correction_id: int) -> None:
     if not rows:
         raise InUse(f"Correction {correction_id} has been undone already")
     relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
-    desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
+    patients.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
     _refuse_if_joined(desk, rows)
     for study in relabelled:
         _refuse_if_built_on(desk, study, named.batch)
@@ -205,7 +205,9 @@ def _renew_identity(desk: Desk, change: PatientChange, restored: Attributes, det
     for row in CORRECTION_ROWS.find(connection, kind=_TO_ANOTHER, **later):
         if Patient.of(row.after) == change.successor and renewed(row.after) != row.after:
             studies = _studies(desk, [row])
-            desk.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in studies]))
+            patients.refuse_doubts(
+                patients.doubts_about(connection, [e.study_uid for e in studies])
+            )
             CORRECTIONS.update(connection, {"after": renewed(row.after)}, id=row.id)
             for study in studies:
                 relabelling.refresh(desk.ledger, desk.caller, study, detail)
@@ -215,7 +217,7 @@ def _is_unanswered(desk: Desk, item: Review, study: Parent) -> bool:
     """A patient who has other studies has just been compared with this one."""
     if patients.doubts_about(desk.connection, [item.study]):
         return False
-    if item.known_study == item.study:
+    if item.is_within_study:
         return True
     is_as_it_came = not differences(study.shown, [summaries.as_attributes(item.arrived)])
     return is_as_it_came and not upkeep.established(desk.connection, study.patient.key, item.study)
