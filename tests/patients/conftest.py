@@ -1,5 +1,7 @@
 import pytest
 
+from tests.rig.people import person
+from tests.rig.samples import instance
 from tests.rig.server import Server
 
 SETTINGS = """
@@ -22,3 +24,10 @@ def server(request, tmp_path_factory):
     running.stop()
     assert verified.returncode == 0, verified.stdout
     assert "Traceback" not in running.log, running.log
+
+
+@pytest.fixture
+def two(server):
+    """Two patients, with a study each."""
+    ash, elm = person("Ash^Ann"), person("Elm^Ed", "19550505", "M")
+    return ash, server.store(instance(**ash)), elm, server.store(instance(**elm))

@@ -4,7 +4,8 @@ from pydicom.uid import KeyObjectSelectionDocumentStorage
 
 from tests.rig import dimse
 from tests.rig.reports import code
-from tests.rig.samples import instance, item, read, uid
+from tests.rig.samples import encoded, instance, item, read, uid
+from tests.rig.server import related
 
 MPPS = "1.2.840.10008.3.1.2.3.3"
 QUALITY, SAFETY, WRONG_ENTRY, RETENTION = "113001", "113037", "113038", "113039"
@@ -40,6 +41,21 @@ def uids(*data_sets):
 
 def another_series(like, **more):
     return instance(like, SeriesInstanceUID=uid(), **more)
+
+
+def record(server, patient, **params):
+    return server.api("GET", f"patients/{patient['PatientID']}", params=params)
+
+
+def order(server, patient, **more):
+    return server.api("POST", "worklist", patient | more)
+
+
+def arrives(server, **values):
+    """It may be corrected as it comes, which is a warning."""
+    sent = instance(**values)
+    assert server.post(related(encoded(sent))).status_code in (200, 202)
+    return sent
 
 
 def merge(server, retired, survivor, status=None):
