@@ -18,7 +18,7 @@ from app.cli.supervisor import GRACE, Started, Supervisor
 from app.config import Part, Settings
 from app.errors import CannotStart, FilmroomError, Unavailable
 from app.metrics import Meter
-from app.services import access, audit, copies, duties, syslog
+from app.services import access, audit, copies, duties, startup, syslog
 from app.services.archive import Archive
 from app.services.callers import operator
 from app.services.network import Networks
@@ -73,7 +73,7 @@ def serve(
     )
     logs.start(settings.log_level, settings.log_format)
     tls.check(settings)  # a fault in these settings should stop the start, not a worker
-    with Archive(settings).prepare() as archive:
+    with startup.prepare(Archive(settings)) as archive:
         duties.check(archive)
         copies.check_not_ahead(archive)
         is_exposed = Part.WEB in settings.roles and settings.exposed and not settings.insecure

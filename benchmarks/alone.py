@@ -14,6 +14,7 @@ import numpy as np
 import psycopg
 
 from app.config import Settings
+from app.services import startup
 from app.services.archive import Archive
 from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
@@ -38,7 +39,7 @@ def growth(folder: Path) -> Table:
     with ExitStack() as stack:
         pair = []
         for count in (10_000, 100_000):
-            with Archive(Settings(data=folder / str(count) / "data")).prepare() as archive:
+            with startup.prepare(Archive(Settings(data=folder / str(count) / "data"))) as archive:
                 crowd.fill(archive, count)
             pair.append(stack.enter_context(subjects.filmroom(folder / str(count))))
         for name, path in crowd.SEARCHES.items():

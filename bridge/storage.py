@@ -7,8 +7,9 @@ from itertools import chain
 from app.dicom import part10, statuses
 from app.dicom.dataset import Bulk
 from app.errors import FilmroomError, NoDataSet, Unidentified, WrongClass
+from app.services.batch import Outcome, Result
 from app.services.callers import Right
-from app.services.ingest import REFUSALS, Intake, Outcome, Result
+from app.services.ingest import REFUSALS, Intake
 from app.storage.spool import Spool
 from bridge import models, negotiation
 from bridge.messages import Message

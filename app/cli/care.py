@@ -28,7 +28,7 @@ from app.services import (
 from app.services import backup as backups
 from app.services.archive import MOVED, Archive
 from app.services.callers import operator
-from app.services.custody import Fault, Report
+from app.services.faults import Fault, Report
 from app.wording import counted
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", show_default=False)]
@@ -81,8 +81,8 @@ def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sourc
             raise reindexing.no_archive(archive)
         for each in more or ():
             sources.named(archive, each)  # a slip must not leave a new data folder behind
-        archive.prepare("recovery")
-        work = partial(custody.reindex, archive, more=more or ())
+        startup.prepare(archive, "recovery")
+        work = partial(reindexing.reindex, archive, more=more or ())
         _run(_audited(archive, audit.REINDEXED, "", work), _LAST_RESORT)
 
 
@@ -104,7 +104,7 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
     """
     with unopened(config_file, data) as archive:
         restoring.check_source(archive, folder)  # a slip must not leave a new data folder behind
-        archive.prepare("recovery")
+        startup.prepare(archive, "recovery")
         work = partial(restoring.restore, archive, folder)
         _run(_audited(archive, audit.RECOVERED, f"from {folder}", work), _LAST_RESORT)
 

@@ -14,8 +14,9 @@ from app.dicom import classes
 from app.dicom.dump import printable
 from app.errors import NotDicom
 from app.services import folders, samples, unpack
+from app.services.batch import Outcome, Result
 from app.services.callers import operator
-from app.services.ingest import Intake, Outcome, Result
+from app.services.ingest import Intake
 
 Paths = Annotated[
     list[Path] | None, typer.Argument(exists=True, metavar="PATH...", show_default=False)

@@ -12,6 +12,7 @@ from rich.progress import Progress
 
 from app import config
 from app.dicom.dump import printable
+from app.services import startup
 from app.services.archive import Archive, Use
 
 ConfigFile = Annotated[
@@ -23,7 +24,7 @@ DataFolder = Annotated[
 
 
 def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
-    archive = unopened(config_file, data).prepare(use)
+    archive = startup.prepare(unopened(config_file, data), use)
     if archive.is_new:
         archive.tell(f"There was no archive in {archive.place.name}; created a new, empty one.")
     return archive

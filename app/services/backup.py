@@ -16,15 +16,12 @@ from app.services import mounts, orphans, transfer
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
 from app.services.inventory import holdings_of, unlisted
-from app.services.restoring import restore
 from app.services.sources import BACKED_UP
-from app.services.transfer import copy_catalog, copy_files, unlimited
+from app.services.transfer import copy_catalog, copy_files
 from app.services.trash import BACKUP_LOCK
 from app.storage.disk import sync
 from app.storage.places import Place
 from app.storage.spool import disk_errors
-
-__all__ = ["back_up", "copy_catalog", "copy_files", "restore", "unlimited"]
 
 _MARKER_TEXT = (
     "A Filmroom backup. Bring it back with: filmroom restore THIS_FOLDER --data NEW_FOLDER\n"
@@ -38,7 +35,7 @@ def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
     """
     with (
         disk_errors(),
-        archive.lock(BACKUP_LOCK, alone=True, wait=True),
+        archive.locks.named(BACKUP_LOCK, alone=True, wait=True),
         transfer.in_folder(archive, folder) as backup,
     ):
         archive.catalog.check_integrity()
@@ -134,7 +131,7 @@ def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
 
 def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Report) -> int:
     """How many of the journal's files had to be mended."""
-    with archive.lock(transfer.lock_name(backup), alone=True, wait=True):
+    with archive.locks.named(transfer.lock_name(backup), alone=True, wait=True):
         # A folder that is a copy too may have entries that came after the snapshot.
         catalog = archive.catalog if backup.name in archive.copy_names else snapshot.catalog
         last = journals.write_out(catalog, backup, keeps_purged=True)

@@ -103,7 +103,7 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
             transfer.in_parallel(partial(_copy_file, archive, copy), wanted, faults.append)
         )
 
-    with disk_errors(), archive.lock(transfer.lock_name(copy), alone=True, wait=True):
+    with disk_errors(), archive.locks.named(transfer.lock_name(copy), alone=True, wait=True):
         while True:
             _write_journal(archive, copy)
             with archive.catalog.read() as connection:
@@ -212,7 +212,10 @@ def secure(archive: Archive, wanted: Sequence[Holding]) -> None:
         with archive.catalog.read() as connection:
             last = journal.last_number(connection)
         if journals.check_history(archive.catalog, copy) < last:
-            with disk_errors(), archive.lock(transfer.lock_name(copy), alone=True, wait=True):
+            with (
+                disk_errors(),
+                archive.locks.named(transfer.lock_name(copy), alone=True, wait=True),
+            ):
                 _write_journal(archive, copy)
 
 

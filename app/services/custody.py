@@ -14,28 +14,12 @@ from app.catalog.queue import Job
 from app.errors import Unavailable, Unreachable
 from app.services import journal as journals
 from app.services import mending, orphans
-from app.services.adoption import REINDEX
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
-from app.services.inventory import Holding, holdings_of, unlisted
+from app.services.inventory import holdings_of
 from app.services.jobs import Unfinished
-from app.services.mending import verdict
-from app.services.reindexing import reindex
 from app.services.replicas import FAILURES_IN_AN_OUTAGE, Replica, reachable
 from app.wording import counted
-
-__all__ = [
-    "REINDEX",
-    "Fault",
-    "Holding",
-    "Report",
-    "holdings_of",
-    "reindex",
-    "run_verify",
-    "unlisted",
-    "verdict",
-    "verify",
-]
 
 log = logging.getLogger(__name__)
 

@@ -170,7 +170,7 @@ def _of_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator
 
     for stored in instances:
         key = (stored.file.identity, DOSE, stored.amendments)
-        if found := archive.recall(key, partial(read, stored), _weight):
+        if found := archive.cache.get_or_create(key, partial(read, stored), _weight):
             yield found
 
 

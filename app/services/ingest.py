@@ -36,9 +36,6 @@ REFUSALS = (Refused, LimitExceeded, Unavailable)
 """The errors that cost one object and let the next be tried."""
 
 
-__all__ = ["REFUSALS", "Intake", "Outcome", "Result"]
-
-
 class Intake:
     """Takes objects, and calls `report` once for each, when its fate is final.
 

@@ -9,6 +9,7 @@ from app import file_keys
 from app.catalog import holdings, upkeep
 from app.catalog.entries import Row
 from app.catalog.records import StoredInstance
+from app.errors import CannotStart
 from app.services.archive import Archive
 from app.storage.store import Store
 
@@ -71,3 +72,15 @@ def later_keys(archive: Archive, files: Store) -> list[str]:
     start = received_at and file_keys.folder_at((received_at - timedelta(hours=1)).timestamp())
     recent = files.keys(start=start or "")
     return [key for key in recent if (file_keys.arrival_of(key) or 0) > newest]
+
+
+def check_has_files(archive: Archive) -> None:
+    """Refuse storage that lacks all of the catalog's files, if it may be the wrong storage."""
+    if (archive.is_shared or archive.settings.storage.url) and not archive.place.has_files():
+        with archive.catalog.read() as connection:
+            # Another node may have stored the very first file just now.
+            if not upkeep.is_empty(connection) and not archive.place.has_files():
+                raise CannotStart(
+                    f"{archive.place.name} has none of the catalog's files; see storage.url. If "
+                    "they are lost, run filmroom restore with a backup or a copy."
+                )

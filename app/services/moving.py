@@ -7,10 +7,10 @@ from app.catalog import holdings, upkeep
 from app.catalog.database import FILE_NAME
 from app.config import Catalog, Settings, Storage
 from app.errors import CannotStart, InUse
-from app.services import custody, transfer, unfinished
+from app.services import inventory, startup, transfer, unfinished
 from app.services import journal as journals
 from app.services.archive import MOVED, Archive
-from app.services.custody import Report
+from app.services.faults import Report
 from app.storage.disk import sync
 from app.storage.spool import disk_errors
 from app.wording import counted
@@ -37,12 +37,12 @@ def move(settings: Settings, report: Report) -> Counter[str]:
         target = stack.enter_context(transfer.unlimited(settings))
         target.incoming = source.incoming
         if moves_catalog:
-            target.claim()
+            target.locks.exclude_other_nodes()
         else:
             target.catalog = source.catalog
         is_there = not moves_catalog or _has_arrived(source, target)
         journals.check_history(source.catalog, target.place)
-        counts = transfer.copy_files(source, target, custody.holdings_of(source), report)
+        counts = transfer.copy_files(source, target, inventory.holdings_of(source), report)
         if not is_stopped:
             raise InUse(
                 f"The new place has {counted(counts.total(), 'file')}. To finish, stop the archive "
@@ -71,13 +71,13 @@ def _opened(stack: ExitStack, settings: Settings) -> tuple[Archive, bool]:
     """The archive, and whether nobody else has it open."""
     with ExitStack() as attempt:
         try:
-            archive = attempt.enter_context(Archive(settings)).prepare("alone")
+            archive = startup.prepare(attempt.enter_context(Archive(settings)), "alone")
             stack.enter_context(attempt.pop_all())
             return archive, True
         except CannotStart as error:
             if not isinstance(error.__cause__, BlockingIOError):
                 raise
-    return stack.enter_context(Archive(settings)).prepare("existing"), False
+    return startup.prepare(stack.enter_context(Archive(settings)), "existing"), False
 
 
 def _has_arrived(source: Archive, target: Archive) -> bool:
@@ -89,6 +89,6 @@ def _has_arrived(source: Archive, target: Archive) -> bool:
         if upkeep.is_empty(theirs):
             return False
         is_copy = holdings.uid_secret(ours) == holdings.uid_secret(theirs)
-    if not is_copy or custody.unlisted(target, (e.key for e in custody.holdings_of(source))):
+    if not is_copy or inventory.unlisted(target, (e.key for e in inventory.holdings_of(source))):
         raise CannotStart("The database at catalog.url holds another archive; use an empty one")
     return True

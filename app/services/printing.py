@@ -68,7 +68,7 @@ def print_now(
             yield films.hardcopy(frame, index, header, stack.pixels, view, plan.film.bits)
 
     result: dict[str, Any] = {"films": len(plan.pages), "printed": printed, "warnings": []}
-    with archive.lock(f"print {title}", alone=True, wait=True):
+    with archive.locks.named(f"print {title}", alone=True, wait=True):
         pages = [images(page) for page in plan.pages[printed:]]
         try:
             for warnings in networks.dimse.print_films(archive, plan.to, plan.film, pages):

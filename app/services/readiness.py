@@ -5,7 +5,7 @@ import threading
 import time
 from functools import partial
 
-from app.catalog import registers
+from app.catalog import holdings, registers
 from app.errors import OutOfSpace
 from app.services.archive import Archive
 from app.storage.spool import disk_errors
@@ -18,7 +18,7 @@ def check(archive: Archive) -> None:
     """Raise `Unavailable` with the cause unless it is ready. Anybody may ask, so one at a time."""
     with _checking, disk_errors():
         archive.catalog.check_integrity(_CATALOG_SECONDS)
-        archive.check()
+        check_catalog(archive)
         floor = archive.limits.free_disk
         if shutil.disk_usage(archive.settings.data).free < floor:
             raise OutOfSpace(f"The disk has less free than limits.free_disk = {floor}")
@@ -30,3 +30,9 @@ def check(archive: Archive) -> None:
             spool.discard()
         archive.journal.probe()
         archive.catalog.write(partial(registers.set_mark, name="ready", value=time.time()))
+
+
+def check_catalog(archive: Archive) -> None:
+    """Raise `Unavailable` unless the catalog answers."""
+    with archive.catalog.read() as connection:
+        holdings.versions(connection, [""])

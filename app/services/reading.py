@@ -15,12 +15,14 @@ from app.catalog.records import StoredInstance
 from app.dicom import part10, syntaxes
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
+from app.dicom.layout import Layout
 from app.dicom.syntaxes import Syntax
 from app.errors import Archived, Damaged, FilmroomError, Unconvertible
 from app.imaging.frames import Frame
 from app.imaging.stack import Stack
 from app.services import mending
-from app.services.archive import MEMORY, Archive
+from app.services.archive import Archive
+from app.services.cache import CACHE_SIZE
 
 _PARSED_GROWTH = 10
 _CHECKS_AT_ONCE = 16
@@ -110,9 +112,17 @@ def joined(
     return Content.ranged(syntax, sum(piece.length for piece in pieces), read_range)
 
 
+def layout_of(archive: Archive, stored: StoredInstance) -> Layout:
+    """Return where an instance's frames and bulk values lie in its file."""
+    load = partial(holdings.layout, archive.catalog, stored)
+    return archive.cache.get_or_create(
+        stored.file.identity, load, lambda layout: min(layout.weight, CACHE_SIZE // 4)
+    )
+
+
 def header(archive: Archive, stored: StoredInstance) -> Header:
     def read_bulk(path: str) -> bytes:
-        value = archive.layout_of(stored).bulk[path]
+        value = layout_of(archive, stored).bulk[path]
         if value.length > (limit := archive.limits.frame_size):
             raise Unconvertible(f"A table or an overlay passes limits.frame_size = {limit}")
         with open_plain(archive, stored) as file:
@@ -122,10 +132,10 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
         with archive.catalog.read() as connection:
             (text,) = holdings.headers(connection, [stored])
         # A slide's header can outweigh the whole store, and yet is needed for every tile.
-        weight = min(len(text) * _PARSED_GROWTH, MEMORY // 2)
+        weight = min(len(text) * _PARSED_GROWTH, CACHE_SIZE // 2)
         return Header(orjson.loads(text), read_bulk), weight
 
-    return archive.recall(
+    return archive.cache.get_or_create(
         (stored.file.identity, "header", stored.amendments), load, lambda loaded: loaded[1]
     )[0]
 
@@ -134,9 +144,11 @@ def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
     """None if the instance has no pixel data."""
 
     def remember(index: int, decode: Callable[[], Frame]) -> Frame:
-        return archive.recall((stored.file.key, index), decode, lambda frame: frame.words.nbytes)
+        return archive.cache.get_or_create(
+            (stored.file.key, index), decode, lambda frame: frame.words.nbytes
+        )
 
-    layout = archive.layout_of(stored)
+    layout = layout_of(archive, stored)
     if layout.pixels is None:
         return None
     return Stack(
@@ -158,7 +170,7 @@ class Trial:
     """
 
     def __init__(self) -> None:
-        self._allowance = MEMORY // 2
+        self._allowance = CACHE_SIZE // 2
 
     def run(self, stack: Stack, indices: Sequence[int]) -> Frame | None:
         """The last frame that was decoded."""

@@ -63,7 +63,7 @@ def recover(
     if planned.is_needed:
         listed = replay.run(archive, planned, keys, report)
     if planned.last:
-        with disk_errors(), archive.lock("journal", alone=True, wait=True):
+        with disk_errors(), archive.locks.named("journal", alone=True, wait=True):
             _rewrite_journal(archive)
     has_notes = notes.are_present(archive)
     lives = notes.recover(archive, report) if has_notes and not planned.last else {}

@@ -24,8 +24,9 @@ from app.errors import Damaged, InUse, NotFound
 from app.services import mending
 from app.services.archive import Archive
 from app.services.arrival import UID, parsed
+from app.services.batch import Outcome, Result
 from app.services.callers import Caller
-from app.services.ingest import Intake, Outcome, Result
+from app.services.ingest import Intake
 from app.storage.spool import disk_errors
 
 

@@ -17,6 +17,7 @@ from app.services import (
     copies,
     dosimetry,
     faults,
+    inventory,
     mending,
     notes,
     recovery,
@@ -49,7 +50,7 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
         raise no_archive(archive)
     others = sources.distinct([*named, *reachable_copies(archive, report)])
     if has_catalog and not any(map(sources.holds_anything, others)):
-        archive.check_has_files()
+        inventory.check_has_files(archive)
     found = recovery.survey(archive, others, has_catalog)
     if not (has_catalog or sources.holds_anything(archive.place)):
         archive.tell(f"There is no archive in {archive.place.name}, so a new one is made there.")

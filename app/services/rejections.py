@@ -15,9 +15,10 @@ from app.errors import BadRequest, InUse, NotFound
 from app.services import audit, rejection_notes, wrong_entries
 from app.services.archive import Archive
 from app.services.arrival import UID
+from app.services.batch import Outcome
 from app.services.callers import Caller, Right
 from app.services.corrections import Desk, transact
-from app.services.ingest import Intake, Outcome
+from app.services.ingest import Intake
 
 
 def reject(

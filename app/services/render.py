@@ -140,7 +140,7 @@ class Subject:
 
     def _remember(self, index: int, find: Callable[[], Window]) -> Window:
         key = (self.stored.file.key, "window", self.stored.amendments, index)
-        return self._archive.recall(key, find, lambda _: 0)
+        return self._archive.cache.get_or_create(key, find, lambda _: 0)
 
     def _classify(self, stack: Stack | None) -> Kind:
         if stack:
@@ -151,7 +151,7 @@ class Subject:
 
     def _document(self) -> Content:
         """Without the byte that made its length even, on which XML parsers choke."""
-        value = self._archive.layout_of(self.stored).bulk.get(DOCUMENT)
+        value = reading.layout_of(self._archive, self.stored).bulk.get(DOCUMENT)
         whole = (
             Content.of(self.header.binary("EncapsulatedDocument"))
             if value is None

@@ -33,7 +33,7 @@ class Replica:
 
     def check_journal(self) -> None:
         archive, place = self._archive, self.place
-        with disk_errors(), archive.lock(transfer.lock_name(place), alone=True, wait=True):
+        with disk_errors(), archive.locks.named(transfer.lock_name(place), alone=True, wait=True):
             last = journals.check_history(archive.catalog, place)
             if self._is_copy:
                 last = copies.entries_copied(archive, place)

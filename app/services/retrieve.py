@@ -276,7 +276,7 @@ class Retrieval:
 
     def _check_anonymous(self, stored: StoredInstance) -> None:
         header = reading.header(self._archive, stored)
-        pixels = self._archive.layout_of(stored).pixels
+        pixels = reading.layout_of(self._archive, stored).pixels
         faults = {
             "is marked as having burned-in annotation": header.text("BurnedInAnnotation").upper()
             == "YES",

@@ -8,8 +8,8 @@ from app import file_keys
 from app.catalog import entries, journal
 from app.catalog.database import FILE_NAME, Connection
 from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
+from app.services import inventory, notes, recovery, settings_checks, sources, unfinished, upgrades
 from app.services import journal as journals
-from app.services import notes, recovery, settings_checks, sources, unfinished, upgrades
 from app.services.archive import BACKUP_MARKER, MOVED, Archive, Use
 from app.services.faults import Fault
 from app.services.inventory import later_keys, unlisted
@@ -19,14 +19,15 @@ from app.storage.disk import Disk
 log = logging.getLogger(__name__)
 
 
-def prepare(archive: Archive, use: Use) -> None:
+def prepare(archive: Archive, use: Use = "any") -> Archive:
+    """Check the archive, create or upgrade it, and return it. Do it once, before workers start."""
     settings_checks.check(archive)
     data = archive.settings.data
     try:
         if use == "existing" and not (archive.is_shared or _has_been_used(data)):
             raise CannotStart(f"There is no archive in {data}")
         data.mkdir(mode=0o700, parents=True, exist_ok=True)
-        archive.hold(alone=use in ("alone", "recovery"))
+        archive.locks.hold_archive(alone=use in ("alone", "recovery"))
         _check_place(archive)
         if use == "any" and archive.settings.storage.copies and archive.is_backup:
             raise CannotStart(
@@ -47,6 +48,7 @@ def prepare(archive: Archive, use: Use) -> None:
         raise CannotStart(f"Cannot use the data folder {data}: {error.strerror}") from error
     except Unavailable as error:
         raise CannotStart(f"Cannot open the archive in {data}. {error}") from error
+    return archive
 
 
 def exists(archive: Archive) -> bool:
@@ -81,7 +83,7 @@ def _open_catalog(archive: Archive, use: Use) -> None:
         raise begun.refusal(archive)
     is_absent = not (archive.is_shared or (archive.settings.data / FILE_NAME).exists())
     if not (is_absent or archive.catalog.is_blank()):
-        archive.check_has_files()
+        inventory.check_has_files(archive)
     elif has_files or has_journal:
         if use != "alone":
             raise CannotStart(
@@ -109,7 +111,7 @@ def _catch_up(archive: Archive) -> None:
 
     if not _reason_to_recover(archive):
         return _write_out(archive)
-    with archive.lock("recovery", alone=True, wait=True):
+    with archive.locks.named("recovery", alone=True, wait=True):
         if not (reason := _reason_to_recover(archive)):
             return None
         if not sources.holds_anything(archive.place):

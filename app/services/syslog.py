@@ -67,7 +67,7 @@ def forward(archive: Archive) -> None:
     They wait in the catalog while the receiver is away.
     """
     if archive.settings.audit.syslog:
-        with disk_errors(), suppress(BlockingIOError), archive.lock("syslog", alone=True):
+        with disk_errors(), suppress(BlockingIOError), archive.locks.named("syslog", alone=True):
             _send_pending(archive, urlsplit(archive.settings.audit.syslog))
 
 

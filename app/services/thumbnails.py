@@ -37,7 +37,7 @@ def thumbnail(
         options = replace(options, view=replace(view, width=SIDE, height=SIDE))
     options = replace(options, quality=options.quality or 80)
     key = retrieve.fingerprint(instances), tuple(numbers or ()), media_type, options
-    return archive.recall(
+    return archive.cache.get_or_create(
         key,
         lambda: _make(archive, instances, numbers, media_type, options),
         lambda made: len(made.data),

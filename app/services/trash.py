@@ -192,7 +192,7 @@ def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
 def purging(archive: Archive, work: Callable[[Connection], T]) -> T:
     """Run a transaction that purges, unless a backup is copying the files."""
     try:
-        with archive.lock(BACKUP_LOCK, alone=False):
+        with archive.locks.named(BACKUP_LOCK, alone=False):
             return archive.journal.decide(work)
     except BlockingIOError as error:
         raise InUse("A backup is under way; purge when it has ended") from error

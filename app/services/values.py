@@ -25,7 +25,7 @@ class Values:
         self.stored = stored
         self._archive = archive
         self._trial = trial
-        self._layout = archive.layout_of(stored)
+        self._layout = reading.layout_of(archive, stored)
         self.pixel_path = f"{self._layout.pixels.tag:08X}" if self._layout.pixels else None
 
     @property

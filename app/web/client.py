@@ -31,8 +31,9 @@ from app.errors import (
 )
 from app.services import unpack
 from app.services.archive import Archive
+from app.services.batch import Outcome
 from app.services.callers import Caller
-from app.services.ingest import Intake, Outcome
+from app.services.ingest import Intake
 from app.services.network import Delivery, Destination
 from app.services.retrieve import Changes, Copy, Retrieval
 from app.services.search import Search

@@ -43,7 +43,7 @@ def health_route(is_ready: Callable[[], bool]) -> Route:
         """
         _require(is_ready)
         with suppress(CatalogCorrupt):
-            call.archive.check()
+            readiness.check_catalog(call.archive)
         return JSONResponse({"status": "ok"})
 
     ok = answer("HTTP and DIMSE both accept, and the catalog can be reached.", content=_OK)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from app.config import Settings
-from app.services import backup, copies, custody, transfer
+from app.services import backup, copies, custody, reindexing, restoring, startup, transfer
 from app.services.archive import Archive
 from tests.rig import damage
 from tests.rig.answers import DECIDED, answers
@@ -54,7 +54,9 @@ class Disasters(RuleBasedStateMachine):
         if anew:
             self.backups.append(self.folder / f"backup{len(self.backups)}")
         backup.back_up(self.server.archive, self.backups[-1], no_fault)
-        with transfer.in_folder(self.server.archive, self.backups[-1]).prepare("existing") as made:
+        with startup.prepare(
+            transfer.in_folder(self.server.archive, self.backups[-1]), "existing"
+        ) as made:
             custody.verify(made, no_fault)
 
     @rule(
@@ -74,9 +76,9 @@ class Disasters(RuleBasedStateMachine):
                 archive.catalog.migrate()
                 transfer.copy_catalog(old, archive)
         if fate in ("lost", "corrupt") and by_restore:
-            self.recover(lambda archive: backup.restore(archive, source, no_fault))
+            self.recover(lambda archive: restoring.restore(archive, source, no_fault))
         elif not (fate == "older" and by_restore):  # which is left to the start
-            self.recover(lambda archive: custody.reindex(archive, no_fault))
+            self.recover(lambda archive: reindexing.reindex(archive, no_fault))
         self.start_as(before)
 
     @rule(backup_too=st.booleans())
@@ -87,7 +89,7 @@ class Disasters(RuleBasedStateMachine):
         shutil.rmtree(self.data)
         self.lose_catalog()
         source = self.backups[0] if backup_too else self.copy
-        self.recover(lambda archive: backup.restore(archive, source, no_fault))
+        self.recover(lambda archive: restoring.restore(archive, source, no_fault))
         self.start_as(before)
 
     def answers(self):
@@ -106,7 +108,7 @@ class Disasters(RuleBasedStateMachine):
 
     def recover(self, work):
         with Archive(self.settings) as archive:
-            work(archive.prepare("recovery"))
+            work(startup.prepare(archive, "recovery"))
         self.tally["recoveries"] += 1
 
     def start_as(self, before):

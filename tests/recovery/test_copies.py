@@ -10,6 +10,7 @@ from pydicom import Dataset
 
 from app import config
 from app.errors import CannotStart
+from app.services import startup
 from app.services.archive import Archive
 from tests.rig import damage, seaweed
 from tests.rig.answers import answers
@@ -283,4 +284,4 @@ def test_a_folder_that_has_gone_is_made_again_only_when_asked(start):
 def test_a_wrong_setting_is_named(tmp_path, text, cause):
     (file := tmp_path / "filmroom.toml").write_text(text)
     with pytest.raises(CannotStart, match=cause):
-        Archive(config.load(file, {"data": tmp_path / "data"})).prepare()
+        startup.prepare(Archive(config.load(file, {"data": tmp_path / "data"})))

@@ -12,7 +12,7 @@ from app.catalog import journal
 from app.catalog.records import Target
 from app.config import Settings
 from app.errors import NotJournaled, Unavailable
-from app.services import batch, corrections, custody, trash
+from app.services import batch, corrections, custody, reindexing, startup, trash
 from app.services.archive import Archive
 from tests.rig import calls, damage, dimse, tools
 from tests.rig.answers import answers
@@ -268,7 +268,7 @@ def test_a_decision_whose_entry_a_crash_cut_off_stands_and_is_written_later(open
         patch.setattr(archive.journal, "flush", fail)
         trash.delete(archive, CALLER, Target(sent.StudyInstanceUID))
     assert not calls.find(archive) and "000000000002.json" not in set(archive.place.journal.keys())
-    with Archive(archive.settings).prepare() as other:
+    with startup.prepare(Archive(archive.settings)) as other:
         assert "000000000002.json" in set(other.place.journal.keys())
         custody.verify(other, no_fault)
 
@@ -284,7 +284,7 @@ def test_no_store_is_called_while_the_catalog_is_locked(tmp_path):
         return checking
 
     called = set()
-    with Archive(Settings(data=tmp_path)).prepare() as archive:
+    with startup.prepare(Archive(Settings(data=tmp_path))) as archive:
         calls.store(archive, sent := instance())
         for store in (archive.files, archive.place.journal):
             store.put, store.remove = checked(store.put), checked(store.remove)
@@ -305,23 +305,23 @@ def test_senders_that_overtake_each_other_are_recovered_as_they_were_shown(tmp_p
         monkeypatch.undo()
         calls.store(archive, late)
 
-    with Archive(Settings(data=tmp_path)).prepare() as archive:
+    with startup.prepare(Archive(Settings(data=tmp_path))) as archive:
         monkeypatch.setattr(batch.Batch, "_keep", keep_and_be_overtaken)
         calls.store(archive, early)
     damage.lose_catalog(tmp_path)
-    with Archive(Settings(data=tmp_path)).prepare("alone") as archive:
-        custody.reindex(archive, no_fault)
+    with startup.prepare(Archive(Settings(data=tmp_path)), "alone") as archive:
+        reindexing.reindex(archive, no_fault)
         assert calls.find(archive, StudyDescription="")[0].StudyDescription == "Was recorded first"
 
 
 def test_an_instance_that_was_compressed_is_still_known_when_it_comes_again(tmp_path):
     settings = Settings(data=tmp_path, duplicates="reject", storage={"syntax": JPEG2000Lossless})
-    with Archive(settings).prepare() as archive:
+    with startup.prepare(Archive(settings)) as archive:
         calls.store(archive, sent := renamed("CT_small.dcm"))
         assert calls.locate(archive, sent).file.origin
     damage.lose_catalog(tmp_path)
-    with Archive(settings).prepare("alone") as archive:
-        custody.reindex(archive, no_fault)
+    with startup.prepare(Archive(settings), "alone") as archive:
+        reindexing.reindex(archive, no_fault)
         assert calls.store(archive, sent)[0].result == batch.Result.UNCHANGED
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, precondition, rule
 
-from app.services import custody
+from app.services import custody, reindexing
 from tests.recovery.disasters import PICK, Disasters, pick, run
 from tests.recovery.model import PATIENTS, Model
 from tests.rig import damage
@@ -163,7 +163,7 @@ class Histories(Disasters):
         self.server.stop()
         if not with_catalog:
             self.lose_catalog()
-            self.recover(lambda archive: custody.reindex(archive, no_fault))
+            self.recover(lambda archive: reindexing.reindex(archive, no_fault))
         self.start_as(before)
 
     @precondition(lambda self: self.model.visible())
@@ -187,12 +187,12 @@ class Histories(Disasters):
         self.server.stop()
         if not with_catalog:
             self.lose_catalog()
-            self.recover(lambda archive: custody.reindex(archive, faults.append))
+            self.recover(lambda archive: reindexing.reindex(archive, faults.append))
         named = {Path(each.key).name for each in faults if each.kind == "damaged"}
         assert named >= {each.name for each in paths if each.is_relative_to(self.data)}
         for path in paths:
             path.write_bytes(sent)
-        self.recover(lambda archive: custody.reindex(archive, no_fault))
+        self.recover(lambda archive: reindexing.reindex(archive, no_fault))
         self.start_as(before)
 
     # What a client sees

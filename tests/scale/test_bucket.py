@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from app.config import MIB, Settings
 from app.dicom import syntaxes
 from app.errors import CannotStart, Damaged, Unavailable
-from app.services import backup, custody, reading
+from app.services import backup, custody, reading, startup
 from app.services.archive import Archive
 from app.services.reading import Trial
 from app.services.values import Values
@@ -29,7 +29,7 @@ def proxy(s3):
 @pytest.fixture
 def archive(s3, proxy, tmp_path):
     storage = s3.place() | {"endpoint": proxy.endpoint}
-    with Archive(Settings(data=tmp_path, storage=storage)).prepare() as opened:
+    with startup.prepare(Archive(Settings(data=tmp_path, storage=storage))) as opened:
         proxy.requests.clear()
         yield opened
 
@@ -164,4 +164,4 @@ def test_a_wrong_place_or_key_stops_the_start(s3, tmp_path, monkeypatch, variabl
         monkeypatch.setenv(name, value)
     archive = Archive(Settings(data=tmp_path, storage=s3.place() | {"url": url}))
     with archive, pytest.raises(CannotStart, match=cause):
-        archive.prepare()
+        startup.prepare(archive)

@@ -10,7 +10,7 @@ from app.catalog.records import Target
 from app.catalog.registers import CHANGES, REVIEWS
 from app.config import Settings
 from app.errors import CannotStart
-from app.services import dosimetry, follower, trash
+from app.services import dosimetry, follower, startup, trash
 from app.services.archive import Archive
 from tests.rig import calls
 from tests.rig.reports import ct_report, scan
@@ -28,14 +28,18 @@ def test_nodes_that_start_together_migrate_once(new_database, tmp_path):
     url = new_database()
 
     def start(number):
-        with Archive(Settings(data=tmp_path / str(number), catalog={"url": url})).prepare() as node:
+        with startup.prepare(
+            Archive(Settings(data=tmp_path / str(number), catalog={"url": url}))
+        ) as node:
             return node.deidentifier.uid("1.2")
 
     assert len(set(at_once(start, range(4)))) == 1
 
 
 def test_a_job_that_is_being_claimed_is_skipped_and_not_waited_for(new_database, tmp_path):
-    with Archive(Settings(data=tmp_path, catalog={"url": new_database()})).prepare() as archive:
+    with startup.prepare(
+        Archive(Settings(data=tmp_path, catalog={"url": new_database()}))
+    ) as archive:
         write = archive.catalog.write
         ids = [write(lambda c: queue.add(c, "test", {}, "", None)).id for _ in range(2)]
         claimed = write(
@@ -89,7 +93,9 @@ def test_a_study_deleted_while_its_dose_is_saved_keeps_none(new_database, tmp_pa
     def claim():
         return archive.catalog.write(lambda connection: queue.claim_next(connection, []))
 
-    with Archive(Settings(data=tmp_path, catalog={"url": new_database()})).prepare() as archive:
+    with startup.prepare(
+        Archive(Settings(data=tmp_path, catalog={"url": new_database()}))
+    ) as archive:
         calls.store(archive, sent := ct_report(10, scan(10)))
         study = sent.StudyInstanceUID
         monkeypatch.setattr(doses, "replace", delete_and_then_save)
@@ -108,8 +114,8 @@ def test_reindex_and_other_nodes_keep_each_other_out(new_database, tmp_path):
 
     for first, second in (("any", "alone"), ("alone", "any")):
         with (
-            node("a").prepare(first),
+            startup.prepare(node("a"), first),
             node("b") as other,
             pytest.raises(CannotStart, match="in use"),
         ):
-            other.prepare(second)
+            startup.prepare(other, second)

@@ -34,7 +34,9 @@ def metadata(call: Call) -> Response:
 
     def respond() -> Response:
         if form != _AS_TEXT:
-            return data_sets.respond(call, form, call.archive.recall_stream(fingerprint, headers))
+            return data_sets.respond(
+                call, form, call.archive.cache.get_or_stream(fingerprint, headers)
+            )
         dumps = (f"{dump.dump(orjson.loads(header))}\n".encode() for header in headers)
         return responses.document(call, dumps, f"{form}; charset=utf-8")
 

@@ -13,7 +13,8 @@ from app.dicom.syntaxes import OCTET_STREAM
 from app.errors import BadRequest, LimitExceeded, NotAcceptable, UnsupportedMedia
 from app.services import unpack
 from app.services.assemble import Assembly, Piece
-from app.services.ingest import REFUSALS, Intake, Outcome, Result
+from app.services.batch import Outcome, Result
+from app.services.ingest import REFUSALS, Intake
 from app.web import media, multipart, problems, responses
 from app.web.call import Call
 from app.web.dicomweb import paths

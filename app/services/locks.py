@@ -1,0 +1,45 @@
+"""Locks among all processes that have an archive open, on one node or on many."""
+
+from contextlib import AbstractContextManager, ExitStack, suppress
+from urllib.parse import quote
+
+from app.catalog import postgresql
+from app.catalog.database import Catalog
+from app.config import Settings
+from app.errors import CannotStart, Unavailable
+from app.storage.locks import locked
+
+
+class Locks:
+    """On SQLite these are locks on files in the data folder, and on PostgreSQL advisory locks."""
+
+    def __init__(self, settings: Settings, catalog: Catalog) -> None:
+        self._folder = settings.data
+        self._catalog = catalog
+        self._is_shared = settings.catalog.url is not None
+        self._held_until_closed = ExitStack()
+
+    def named(self, name: str, alone: bool, wait: bool = False) -> AbstractContextManager[None]:
+        """Lock one activity, such as "journal". Raises `BlockingIOError` unless it may wait."""
+        if self._is_shared:
+            return self._catalog.locked(name, alone, wait)
+        return locked(self._folder / f"{quote(name, safe='')}.lock", alone, wait)
+
+    def hold_archive(self, alone: bool) -> None:
+        """Keep recovery out of the archive, or if `alone` every other process, until `close`."""
+        self._held_until_closed.enter_context(locked(self._folder / "lock", alone))
+        if alone:
+            self.exclude_other_nodes()
+
+    def exclude_other_nodes(self) -> None:
+        """Keep other nodes out of a shared catalog until `close`."""
+        if not self._is_shared:
+            return
+        try:
+            self._held_until_closed.enter_context(self._catalog.locked(postgresql.OPEN, alone=True))
+        except BlockingIOError as error:
+            raise CannotStart("The catalog is in use by another command or a server") from error
+
+    def close(self) -> None:
+        with suppress(Unavailable):  # a lock in a database that is away has ended already
+            self._held_until_closed.close()
