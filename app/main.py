@@ -12,20 +12,25 @@ import orjson
 import typer
 
 from app import __version__, config, logs
-from app.cli import care, exchange, importing, supervisor, tokens
+from app.cli import exchange, importing, maintenance, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE, Started, Supervisor
 from app.config import Part, Settings
 from app.errors import CannotStart, FilmroomError, Unavailable
 from app.metrics import Meter
-from app.services import access, audit, copies, duties, startup, syslog
+from app.services import audit
 from app.services.archive import Archive
+from app.services.auth import tokens as auth_tokens
+from app.services.background import job_registry
 from app.services.callers import operator
-from app.services.network import Networks
+from app.services.exchange.network import Networks
+from app.services.monitoring import syslog
+from app.services.preservation import copies
+from app.services.startup import opening
 from app.web import client as web_client
 from bridge import client as dimse_client
-from bridge import tls
-from bridge.listener import Listener, Tally
+from bridge.scp.listener import Listener, Tally
+from bridge.upper_layer import tls
 
 NETWORKS = Networks(dimse_client, web_client)
 
@@ -73,11 +78,11 @@ def serve(
     )
     logs.start(settings.log_level, settings.log_format)
     tls.check(settings)  # a fault in these settings should stop the start, not a worker
-    with startup.prepare(Archive(settings)) as archive:
-        duties.check(archive)
+    with opening.prepare(Archive(settings)) as archive:
+        job_registry.check(archive)
         copies.check_not_ahead(archive)
         is_exposed = Part.WEB in settings.roles and settings.exposed and not settings.insecure
-        if is_exposed and not access.has_credentials(archive):
+        if is_exposed and not auth_tokens.has_credentials(archive):
             raise CannotStart(
                 "Other machines could reach the archive, and it has no credentials. Run "
                 "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
@@ -138,7 +143,7 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
 
     def job_worker(_: int, started: Started) -> None:
         with opened(-1) as archive:
-            runner = duties.runner(archive, NETWORKS)
+            runner = job_registry.runner(archive, NETWORKS)
             started(runner.stop)
             runner.run(GRACE)
             archive.reserve.release()
@@ -156,7 +161,7 @@ def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor
 cli.command("import")(importing.import_files)
 for name, command in exchange.COMMANDS.items():
     cli.command(name)(command)
-for command in care.COMMANDS:
+for command in maintenance.COMMANDS:
     cli.command()(command)
 cli.add_typer(tokens.cli, name="token")
 

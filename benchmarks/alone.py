@@ -14,8 +14,8 @@ import numpy as np
 import psycopg
 
 from app.config import Settings
-from app.services import startup
 from app.services.archive import Archive
+from app.services.startup import opening
 from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.subjects import Subject
@@ -39,7 +39,7 @@ def growth(folder: Path) -> Table:
     with ExitStack() as stack:
         pair = []
         for count in (10_000, 100_000):
-            with startup.prepare(Archive(Settings(data=folder / str(count) / "data"))) as archive:
+            with opening.prepare(Archive(Settings(data=folder / str(count) / "data"))) as archive:
                 crowd.fill(archive, count)
             pair.append(stack.enter_context(subjects.filmroom(folder / str(count))))
         for name, path in crowd.SEARCHES.items():

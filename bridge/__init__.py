@@ -1,5 +1,5 @@
-"""DIMSE, translated to the services that HTTP uses too. Start at `listener`.
+"""DIMSE, translated to the services that HTTP uses too.
 
-pynetdicom runs the upper layer. `link` carries messages over it, and a module for each service
-class decodes a request, calls one service and encodes the answer.
+`scp` answers the peers that call the archive, and `scu` calls them. Both have a module for each
+service class, and both talk through `upper_layer`. Start at `scp.listener`.
 """

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from app.services.archive import Archive
-from app.services.network import Networks
-from bridge.asking import find, find_orders, pull
-from bridge.committing import request_commitment
-from bridge.fetching import fetch
-from bridge.listener import Listener, Tally
-from bridge.outgoing import echo, report, send
-from bridge.printing import print_films
+from app.services.exchange.network import Networks
+from bridge.scp.listener import Listener, Tally
+from bridge.scu.commitment import report, request_commitment
+from bridge.scu.printing import print_films
+from bridge.scu.query import find, find_orders, pull
+from bridge.scu.retrieval import fetch
+from bridge.scu.storage import send
+from bridge.scu.verification import echo
 
 __all__ = [
     "echo",

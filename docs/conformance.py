@@ -6,10 +6,19 @@ from pathlib import Path
 from string import Template
 
 from app import __version__
-from app.dicom import attributes, charsets, classes, orders, part10, statuses, syntaxes, tags
+from app.dicom import (
+    attributes,
+    charsets,
+    part10,
+    sop_classes,
+    statuses,
+    tags,
+    transfer_syntaxes,
+    worklist_items,
+)
 from app.imaging import codecs, transcode
 from app.web import application, problems
-from bridge import models
+from bridge import sop_classes as bridge_sop_classes
 
 
 def table(headings: str, rows: Iterable[Iterable[object]]) -> str:
@@ -52,13 +61,16 @@ TABLES = {
     "classes": table(
         "SOP class|UID|In `allow`|Levels",
         (
-            [classes.name(uid), uid, e.service, ", ".join(e.levels)]
-            for uid, e in models.MODELS.items()
+            [sop_classes.name(uid), uid, e.service, ", ".join(e.levels)]
+            for uid, e in bridge_sop_classes.MODELS.items()
         ),
     ),
     "categories": table(
         "Resource|SOP classes",
-        ([f"`/{e.name}`", ", ".join(map(classes.name, e.sop_classes))] for e in classes.CATEGORIES),
+        (
+            [f"`/{e.name}`", ", ".join(map(sop_classes.name, e.sop_classes))]
+            for e in sop_classes.CATEGORIES
+        ),
     ),
     "syntaxes": table(
         "Transfer syntax|UID|A frame's media type|Decoded|Encoded",
@@ -70,7 +82,7 @@ TABLES = {
                 yes(e.native or e.video or codecs.decodes(e)),
                 yes(e in transcode.TARGETS),
             ]
-            for e in syntaxes.SYNTAXES
+            for e in transfer_syntaxes.SYNTAXES
         ),
     ),
     "keys": table(
@@ -80,8 +92,8 @@ TABLES = {
             for e in attributes.INDEXED
         ),
     ),
-    "order_keys": listed(orders.RETURNED),
-    "step_keys": listed(orders.RETURNED_IN_STEP),
+    "order_keys": listed(worklist_items.RETURNED),
+    "step_keys": listed(worklist_items.RETURNED_IN_STEP),
     "statuses": table(
         "Status|Meaning",
         sorted(

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import settings
 
 from app.config import Settings
-from app.services import startup
 from app.services.archive import Archive
+from app.services.startup import opening
 from tests.rig import browser, postgres, seaweed
 from tests.rig.server import FILMROOM, Server
 
@@ -73,7 +73,7 @@ def open_archive(request, tmp_path_factory):
             if is_shared:
                 values["catalog"] = {"url": database.create()}
                 values["storage"] = s3.place() | values.get("storage", {})
-            return stack.enter_context(startup.prepare(Archive(Settings(**values))))
+            return stack.enter_context(opening.prepare(Archive(Settings(**values))))
 
         yield opener
 

@@ -1,4 +1,5 @@
-"""What the archive knows about its files, in SQLite or PostgreSQL.
+"""What the archive knows about its files, in SQLite or PostgreSQL. Only this package holds SQL.
 
-`database.Catalog` hands out connections. `ledger` writes, `finder` searches, `holdings` locates.
+Start at `tables` for the schema, and at `database` for connections and transactions. `indexing`
+writes instances, `search` finds them, and `locator` says where their files are.
 """

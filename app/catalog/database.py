@@ -13,7 +13,8 @@ from typing import Any, TypeAlias, TypeVar
 import sqlalchemy
 from sqlalchemy import event, exc
 
-from app.catalog import drafts, journal, postgresql, prepared
+from app.catalog import postgresql, prepared_statements
+from app.catalog.journal import drafts, recorder
 from app.errors import CannotStart, CatalogCorrupt, OutOfSpace, Unavailable
 
 Connection: TypeAlias = sqlalchemy.Connection
@@ -51,18 +52,22 @@ class Catalog:
         with _database_errors(), self._engine.connect() as connection:
             yield connection
 
-    def rows(self, statement: prepared.Statement, **values: object) -> prepared.Rows:
+    def rows(
+        self, statement: prepared_statements.Statement, **values: object
+    ) -> prepared_statements.Rows:
         """Read by a prepared statement. On SQLite the pool would cost more than the look-up."""
         with _database_errors():
             if self._engine.dialect.name != "sqlite":
                 with self._at_once.connect() as connection:
-                    return prepared.run(connection, statement, values)
+                    return prepared_statements.run(connection, statement, values)
             try:
                 reader = self._readers.pop()
             except IndexError:
                 reader = self._engine.raw_connection()
             try:
-                return prepared.on_sqlite(reader, self._engine.dialect, statement, values)
+                return prepared_statements.on_sqlite(
+                    reader, self._engine.dialect, statement, values
+                )
             finally:
                 self._readers.append(reader)
 
@@ -104,7 +109,7 @@ class Catalog:
 
         def sealed(connection: Connection) -> tuple[T, bool]:
             drafts.begin(connection)
-            return work(connection), journal.seal(connection)
+            return work(connection), recorder.seal(connection)
 
         result, has_entry = self._with_retries(sealed)
         if has_entry:

@@ -12,22 +12,16 @@ from typing import Any
 import orjson
 from sqlalchemy import ColumnElement, or_, select, union
 
-from app.catalog import doses, summaries, upkeep
+from app.catalog import index_values, maintenance
 from app.catalog.database import Connection
-from app.catalog.registers import (
-    CORRECTIONS,
-    DOUBTS,
-    EVENTS,
-    ORDERS,
-    PATIENT_CHANGES,
-    REVIEWS,
-    TRASH,
-    Order,
-    PatientChange,
-    Review,
-)
+from app.catalog.repositories import doses
+from app.catalog.repositories.audit_events import EVENTS
+from app.catalog.repositories.corrections import CORRECTIONS, PATIENT_CHANGES, PatientChange
+from app.catalog.repositories.orders import ORDERS, Order
+from app.catalog.repositories.reviews import DOUBTS, REVIEWS, Review
+from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import study
-from app.dicom import amendments, identity, normal, tags
+from app.dicom import amendments, identity, normal_forms, tags
 from app.dicom.amendments import Step
 from app.dicom.identity import Patient, differences
 from app.dicom.json_model import Attributes, attribute, values_of
@@ -68,13 +62,13 @@ def record(connection: Connection, patient: Patient) -> Record | None:
         return None
     settled = [row.uid for row in rows if not row.in_doubt]
     doubts = doubts_about(connection, [row.uid for row in rows if row.in_doubt])
-    known = upkeep.established(connection, patient.key, but="", only_settled=True)
+    known = maintenance.established(connection, patient.key, but="", only_settled=True)
     if not known:
         rejected = select(study.c.attributes).where(study.c.uid.in_(settled[:1]))
         known = [orjson.loads(each) for each in connection.scalars(rejected)]
     known = known or [each.attributes for each in orders[-1:]]
     present = patient.attributes
-    once_known = (summaries.as_attributes(e.known) for e in doubts if e.is_within_study)
+    once_known = (index_values.as_attributes(e.known) for e in doubts if e.is_within_study)
     for each in known or once_known:
         if not differences(each, [present]):  # filling gaps from another would make up a third
             present = {key: value for key, value in each.items() if "Value" in value} | present
@@ -126,7 +120,7 @@ def look_up(connection: Connection, patient_id: str, issuer: str | None) -> list
     found = list(filter(fits, with_id(connection, patient_id)))
     retired = {each.patient for each in _standing(connection, patient_id) if fits(each.patient)}
     successors = {successor(connection, each) for each in retired} - retired
-    is_in_use = any(upkeep.established(connection, each.key, but="") for each in found)
+    is_in_use = any(maintenance.established(connection, each.key, but="") for each in found)
     return sorted(successors) if successors and not is_in_use else found
 
 
@@ -250,7 +244,7 @@ def _is_about(
     known = change.spellings if change.kind == "merge" else [*change.spellings, change.after]
     if differences(attributes, known):
         return False
-    others = upkeep.established(connection, patient.key, but=uid)
+    others = maintenance.established(connection, patient.key, but=uid)
     if patient != change.patient:  # one of them has no issuer, so the name has to vouch for it
         has_names = values_of(attributes, _NAME) and values_of(change.before, _NAME)
         return bool(has_names) and not others
@@ -265,7 +259,8 @@ def _corrected(change: PatientChange, attributes: Attributes) -> Attributes:
         key: each
         for key, each in change.after.items()
         if key in identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS
-        or normal.terms(attributes.get(key)) in ([], normal.terms(change.before.get(key)))
+        or normal_forms.terms(attributes.get(key))
+        in ([], normal_forms.terms(change.before.get(key)))
     }
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from app import file_keys
 from app.dicom.attributes import Level
-from app.dicom.classes import Category
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
-from app.dicom.keys import Key
-from app.dicom.syntaxes import Syntax
+from app.dicom.query_keys import Key
+from app.dicom.sop_classes import Category
+from app.dicom.transfer_syntaxes import Syntax
 
 
 class Hidden(IntEnum):

@@ -8,16 +8,20 @@ from typing import Any
 
 from sqlalchemy import Table, select
 
-from app.catalog import hiding, holdings, journal, sequences, summaries, upkeep
+from app.catalog import index_values, locator, maintenance, sequences
 from app.catalog.database import Connection
-from app.catalog.decisions import Decisions
-from app.catalog.entries import Row, StudyState, Versions
-from app.catalog.ledger import Ledger
-from app.catalog.parents import Parent
+from app.catalog.indexing import visibility
+from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.parents import Parent
+from app.catalog.journal import recorder
+from app.catalog.journal.decisions import Decisions
+from app.catalog.journal.entries import Row, StudyState, Versions
 from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance, Target
-from app.catalog.registers import CHANGES, ORDERS, STEPS, TRASH
+from app.catalog.repositories.changes import CHANGES
+from app.catalog.repositories.orders import ORDERS, STEPS
+from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import METADATA, TABLE_AT, file, instance, secret, series, study
-from app.dicom import syntaxes
+from app.dicom import transfer_syntaxes
 from app.dicom.attributes import Level
 
 _BATCH = 500
@@ -33,18 +37,18 @@ def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
     """`from_scratch` drops the rows that the catalog has, as they are of another history."""
     connection, stale = ledger.connection, set[str | None]()
     if from_scratch:
-        stale = upkeep.decided_studies(connection) | hiding.clear(connection)
-        for name in journal.DECIDED:
+        stale = maintenance.decided_studies(connection) | visibility.clear(connection)
+        for name in recorder.DECIDED:
             connection.execute(METADATA.tables[name].delete())
     for name, ids in decided.news.rows.items():
         table = METADATA.tables[name]
         for row_id in sorted(ids):
             connection.execute(table.delete().where(table.c.id == row_id))
             if row := decided.rows[name].get(row_id):
-                connection.execute(table.insert().values(upkeep.with_moments(row)))
+                connection.execute(table.insert().values(maintenance.with_moments(row)))
     for rejection_id in sorted(decided.news.rows["rejection"]):
-        hiding.index(connection, rejection_id)
-    for name in journal.DECIDED:
+        visibility.index(connection, rejection_id)
+    for name in recorder.DECIDED:
         last = max([decided.last_ids.get(name, 0), *decided.rows[name]])
         sequences.advance(connection, METADATA.tables[name], last)
     # An order that was lost must not hand its ID, and so its QA items, to a new one.
@@ -56,7 +60,7 @@ def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
     for uid in stale:
         apply_rows(ledger, uid)
         if found := ledger.parent(Level.STUDY, uid):
-            hiding.apply(connection, found)
+            visibility.apply(connection, found)
 
 
 def apply_rows(ledger: Ledger, uid: str | None) -> None:
@@ -72,8 +76,8 @@ def take_out(ledger: Ledger, keys: Collection[str]) -> None:
     for start in range(0, len(listed), _BATCH):
         owners = select(instance.c.uid).join_from(instance, file)
         uids = set(connection.scalars(owners.where(file.c.key.in_(listed[start : start + _BATCH]))))
-        found = [each[0] for each in holdings.versions(connection, uids).values()]
-        upkeep.take_out(connection, found)
+        found = [each[0] for each in locator.versions(connection, uids).values()]
+        maintenance.take_out(connection, found)
         studies.update(each.target.study for each in found)
     for uid in filter(None, studies):
         ledger.rebuild(uid)
@@ -84,7 +88,7 @@ def announce(ledger: Ledger, changes: Collection[Row]) -> None:
         ledger.announce(each["kind"], Target(each["study"], each["series"], each["instance"]))
     connection = ledger.connection
     for uid in {each["study"] for each in changes if each["kind"] == "purged"}:
-        if not (upkeep.life_of(connection, uid) or TRASH.count(connection, study=uid)):
+        if not (maintenance.life_of(connection, uid) or TRASH.count(connection, study=uid)):
             STEPS.update(connection, {"study": None}, study=uid)
 
 
@@ -129,7 +133,7 @@ def lacks(ledger: Ledger, uid: str, state: StudyState, instance_id: int) -> bool
     found, newest = ledger.parent(Level.STUDY, uid), state["newest"]
     if instance_id > newest or (found and found.life != state["life"]):
         return False
-    count = upkeep.instance_count(ledger.connection, found.id, up_to=newest) if found else 0
+    count = maintenance.instance_count(ledger.connection, found.id, up_to=newest) if found else 0
     return count < state["instance_count"]
 
 
@@ -151,13 +155,13 @@ def put_versions(ledger: Ledger, uid: str, versions: Versions, read: dict[str, E
     """
     connection, target = ledger.connection, Target(versions["study"], versions["series"], uid)
     ledger.flush()
-    listed = holdings.versions(connection, [uid]).get(uid, [])
-    parsed = {each.file.key: upkeep.entry_of(connection, each) for each in listed} | read
-    upkeep.take_out(connection, listed[:1])
+    listed = locator.versions(connection, [uid]).get(uid, [])
+    parsed = {each.file.key: maintenance.entry_of(connection, each) for each in listed} | read
+    maintenance.take_out(connection, listed[:1])
     added: list[StoredInstance] = []
     for row in sorted(versions["files"], key=lambda each: each["version"] != versions["served"]):
-        key, syntax = row["key"], syntaxes.by_uid(row["transfer_syntax"])
-        entry = parsed.get(key) or summaries.stand_in(target, versions["sop_class"], syntax)
+        key, syntax = row["key"], transfer_syntaxes.by_uid(row["transfer_syntax"])
+        entry = parsed.get(key) or index_values.stand_in(target, versions["sop_class"], syntax)
         facts = row["sha256"], row["size"], syntax, row["data_start"], row["has_meta"]
         stored = StoredFile(key, *facts, row["origin"], is_damaged=key not in read)
         history: dict[str, Any] = {

@@ -238,7 +238,7 @@ class Mark(SQLModel, table=True):
 
 
 class Listed(SQLModel):
-    """`app.catalog.registers` describes the tables that are made from this."""
+    """`app.catalog.repositories.base` describes the tables that are made from this."""
 
     __table_args__ = _NEVER_REUSED
 

@@ -12,9 +12,9 @@ from app.catalog.records import Target
 from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
 from app.dicom.dump import printable
 from app.errors import BadRequest, FilmroomError
-from app.services import media, peers, printing, pulling
 from app.services.callers import operator
-from app.services.network import Networks
+from app.services.exchange import media, peers, printing, pulling
+from app.services.exchange.network import Networks
 from app.wording import counted
 
 PeerTitle = Annotated[

@@ -10,13 +10,13 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from app.cli.options import ConfigFile, DataFolder, opened
-from app.dicom import classes
+from app.dicom import sop_classes
 from app.dicom.dump import printable
 from app.errors import NotDicom
-from app.services import folders, samples, unpack
-from app.services.batch import Outcome, Result
 from app.services.callers import operator
-from app.services.ingest import Intake
+from app.services.ingestion import file_discovery, samples, unpack
+from app.services.ingestion.batch import Outcome, Result
+from app.services.ingestion.ingest import Intake
 
 Paths = Annotated[
     list[Path] | None, typer.Argument(exists=True, metavar="PATH...", show_default=False)
@@ -43,7 +43,9 @@ def import_files(
     counts: Counter[str] = Counter()
 
     def report(outcome: Outcome) -> None:
-        is_no_object = isinstance(outcome.error, NotDicom) or outcome.sop_class == classes.DIRECTORY
+        is_no_object = (
+            isinstance(outcome.error, NotDicom) or outcome.sop_class == sop_classes.DIRECTORY
+        )
         fate = "skipped" if is_no_object else outcome.result.value
         counts[fate] += 1
         if outcome.result not in (Result.STORED, Result.UNCHANGED):
@@ -56,7 +58,9 @@ def import_files(
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
         Intake(archive, operator(), report) as intake,
     ):
-        files = folders.expand(archive, paths, lambda path, error: intake.refuse(str(path), error))
+        files = file_discovery.expand(
+            archive, paths, lambda path, error: intake.refuse(str(path), error)
+        )
         for file in bar.track(files, description="Importing"):
             unpack.add_path(intake, file)
     always = (Result.STORED.value, Result.UNCHANGED.value, Result.REFUSED.value)

@@ -12,8 +12,8 @@ from rich.progress import Progress
 
 from app import config
 from app.dicom.dump import printable
-from app.services import startup
 from app.services.archive import Archive, Use
+from app.services.startup import opening
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", help="The settings file. [default: filmroom.toml]")
@@ -24,7 +24,7 @@ DataFolder = Annotated[
 
 
 def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
-    archive = startup.prepare(unopened(config_file, data), use)
+    archive = opening.prepare(unopened(config_file, data), use)
     if archive.is_new:
         archive.tell(f"There was no archive in {archive.place.name}; created a new, empty one.")
     return archive

@@ -7,10 +7,12 @@ from typing import Annotated
 
 import typer
 
-from app.catalog.registers import TOKENS, Role, now
+from app.catalog.repositories.base import now
+from app.catalog.repositories.tokens import TOKENS, Role
 from app.cli.options import ConfigFile, DataFolder, opened
 from app.errors import BadRequest
-from app.services import access, records
+from app.services import listings
+from app.services.auth import tokens
 from app.services.callers import operator
 from app.wording import counted
 
@@ -36,7 +38,7 @@ def create(
 ) -> None:
     """Create a token and print it. From the first one on, every HTTP request needs one."""
     with opened(config_file, data) as archive:
-        _, secret = access.create_token(archive, operator(), name, role, _moment(expires), study)
+        _, secret = tokens.create_token(archive, operator(), name, role, _moment(expires), study)
     place = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
     print(
         f"Created the {role} token {name} for the archive {place}. It is shown only this once:",
@@ -49,7 +51,7 @@ def create(
 def list_tokens(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """List the tokens."""
     with opened(config_file, data, "existing") as archive:
-        for token in records.listed(archive, operator(), TOKENS):
+        for token in listings.listed(archive, operator(), TOKENS):
             notes = (
                 token.studies and counted(len(token.studies), "study"),
                 token.expires_at and f"until {token.expires_at:%Y-%m-%d %H:%M} UTC",
@@ -63,7 +65,7 @@ def list_tokens(config_file: ConfigFile = None, data: DataFolder = None) -> None
 def revoke(name: str, config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """Revoke a token, with effect from the next request."""
     with opened(config_file, data, "existing") as archive:
-        access.revoke_token(archive, operator(), name=name)
+        tokens.revoke_token(archive, operator(), name=name)
     print(f"Revoked {name}")
 
 

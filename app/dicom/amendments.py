@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import orjson
 
-from app.dicom import charsets, dataset, identity, json_model, repetitions, tags
+from app.dicom import charsets, dataset, identity, json_model, nested_attributes, tags
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element
 from app.dicom.json_model import Attribute, Attributes, attribute, by_keyword, values_of
@@ -122,7 +122,7 @@ def _altered(header: Attributes, step: Step) -> Attributes:
     ):
         return {}
     altered |= _consequences(header, step, altered)
-    return altered | repetitions.find(header, [header, step.replaces or {}], values)
+    return altered | nested_attributes.find(header, [header, step.replaces or {}], values)
 
 
 def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attributes:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from app.dicom import tags
-from app.dicom.keys import Path
+from app.dicom.query_keys import Path
 
 
 class Level(IntEnum):

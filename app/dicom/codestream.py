@@ -3,15 +3,15 @@
 import struct
 from dataclasses import dataclass
 
-from app.dicom import syntaxes
-from app.dicom.syntaxes import Syntax
+from app.dicom import transfer_syntaxes
+from app.dicom.transfer_syntaxes import Syntax
 
 _FRAME_MARKERS = {
-    0xC0: syntaxes.JPEG_BASELINE,
-    0xC1: syntaxes.JPEG_EXTENDED,
-    0xC2: syntaxes.by_uid("1.2.840.10008.1.2.4.55"),
-    0xC3: syntaxes.JPEG_LOSSLESS,
-    0xF7: syntaxes.JPEG_LS,
+    0xC0: transfer_syntaxes.JPEG_BASELINE,
+    0xC1: transfer_syntaxes.JPEG_EXTENDED,
+    0xC2: transfer_syntaxes.by_uid("1.2.840.10008.1.2.4.55"),
+    0xC3: transfer_syntaxes.JPEG_LOSSLESS,
+    0xF7: transfer_syntaxes.JPEG_LS,
 }
 _J2K_START = b"\xff\x4f\xff\x51"
 
@@ -70,10 +70,10 @@ def _jpeg(data: bytes) -> Codestream | None:
         colour = "YBR_FULL_422"  # nobody subsamples RGB
     elif not syntax.lossy and colour != "RGB":
         colour = None  # some write JFIF's marker out of habit
-    if syntax == syntaxes.JPEG_LS and segment[-3]:
-        syntax = syntaxes.JPEG_LS_NEAR
-    if syntax == syntaxes.JPEG_LOSSLESS and segment[-3] == 1:
-        syntax = syntaxes.JPEG_LOSSLESS_SV1
+    if syntax == transfer_syntaxes.JPEG_LS and segment[-3]:
+        syntax = transfer_syntaxes.JPEG_LS_NEAR
+    if syntax == transfer_syntaxes.JPEG_LOSSLESS and segment[-3] == 1:
+        syntax = transfer_syntaxes.JPEG_LOSSLESS_SV1
     return Codestream(syntax, rows, columns, samples, precision, colour=colour)
 
 
@@ -86,9 +86,9 @@ def _jpeg_2000(data: bytes, start: int) -> Codestream:
         position += 2 + struct.unpack_from(">H", data, position + 2)[0]
     is_transformed, is_reversible = data[position + 8], data[position + 13]
     if capabilities & 0x4000:
-        syntax = syntaxes.HTJ2K_LOSSLESS if is_reversible else syntaxes.HTJ2K
+        syntax = transfer_syntaxes.HTJ2K_LOSSLESS if is_reversible else transfer_syntaxes.HTJ2K
     else:
-        syntax = syntaxes.J2K_LOSSLESS if is_reversible else syntaxes.J2K
+        syntax = transfer_syntaxes.J2K_LOSSLESS if is_reversible else transfer_syntaxes.J2K
     colour = ("YBR_RCT" if is_reversible else "YBR_ICT") if is_transformed else None
     precision, signed = (depth & 0x7F) + 1, bool(depth & 0x80)
     return Codestream(syntax, bottom - top, right - left, samples, precision, signed, colour)

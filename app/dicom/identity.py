@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pydicom import datadict
 
 from app.dicom import attributes as levels
-from app.dicom import normal, tags
+from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -49,12 +49,12 @@ class Patient(NamedTuple):
     @classmethod
     def of(cls, attributes: Attributes) -> "Patient":
         written = (attributes.get(tags.key(name)) for name in ("PatientID", "IssuerOfPatientID"))
-        return cls(*("\\".join(map(str, normal.terms(each))) for each in written))
+        return cls(*("\\".join(map(str, normal_forms.terms(each))) for each in written))
 
     @classmethod
     def named(cls, patient_id: str, issuer: str = "") -> "Patient":
         """From text that someone has typed."""
-        return cls(str(normal.term("LO", patient_id)), str(normal.term("LO", issuer)))
+        return cls(str(normal_forms.term("LO", patient_id)), str(normal_forms.term("LO", issuer)))
 
     @property
     def key(self) -> str:
@@ -76,8 +76,10 @@ def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
     """
     found = []
     for keyword in DEMOGRAPHICS:
-        ours = set(normal.terms(arrived.get(tags.key(keyword))))
-        theirs = {term for each in known for term in normal.terms(each.get(tags.key(keyword)))}
+        ours = set(normal_forms.terms(arrived.get(tags.key(keyword))))
+        theirs = {
+            term for each in known for term in normal_forms.terms(each.get(tags.key(keyword)))
+        }
         if ours and theirs and not (ours <= theirs or theirs <= ours):
             found.append(keyword)
     return found
@@ -87,7 +89,7 @@ def has_marks(attributes: Attributes, marks: Attributes) -> bool:
     """Whether an instance has any of the values that set a person apart, and no others."""
     if marks.keys() & ID_KEYS:
         return Patient.of(attributes).id == Patient.of(marks).id
-    return any(normal.terms(attributes.get(key)) for key in marks) and not differences(
+    return any(normal_forms.terms(attributes.get(key)) for key in marks) and not differences(
         attributes, [marks]
     )
 
@@ -100,7 +102,7 @@ def age_at_study(attributes: Attributes) -> str | None:
     """A value for Patient's Age; None unless the birth date and the study's date give one."""
     written = (Header(attributes).text(name) for name in ("PatientBirthDate", "StudyDate"))
     try:
-        born, seen = (date.fromisoformat(str(normal.term("DA", each))) for each in written)
+        born, seen = (date.fromisoformat(str(normal_forms.term("DA", each))) for each in written)
     except ValueError:
         return None
     months = (seen.year - born.year) * 12 + seen.month - born.month - (seen.day < born.day)

@@ -8,9 +8,9 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from app.dicom import part10, syntaxes, tags
+from app.dicom import part10, tags, transfer_syntaxes
 from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, integer, text
-from app.dicom.syntaxes import Syntax
+from app.dicom.transfer_syntaxes import Syntax
 
 OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
 """Each as the high half of a tag."""
@@ -18,7 +18,11 @@ OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
 # The first bytes of a JPEG or JPEG-LS, JPEG 2000, JP2 and JPEG XL codestream.
 _CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP", b"\0\0\0\x0cJXL")
 
-_ONE_FRAGMENT_EACH = (syntaxes.RLE, syntaxes.DEFLATED_FRAMES, syntaxes.ENCAPSULATED_UNCOMPRESSED)
+_ONE_FRAGMENT_EACH = (
+    transfer_syntaxes.RLE,
+    transfer_syntaxes.DEFLATED_FRAMES,
+    transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED,
+)
 
 
 @dataclass(frozen=True)

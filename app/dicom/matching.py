@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 
-from app.dicom import keys, normal
+from app.dicom import normal_forms, query_keys
 from app.dicom.json_model import Attribute, Attributes, attribute, values_of
-from app.dicom.keys import Between, Empty, Equal, Key, Test, ValueKey, Wildcard
-from app.dicom.normal import Term
+from app.dicom.normal_forms import Term
+from app.dicom.query_keys import Between, Empty, Equal, Key, Test, ValueKey, Wildcard
 from app.errors import BadRequest
 
 
@@ -21,14 +21,14 @@ def matches(attributes: Attributes, wanted: Iterable[Key]) -> bool:
 def _meets(attributes: Attributes, key: Key) -> bool:
     found = attributes.get(f"{key.tag:08X}")
     match key:
-        case keys.SequenceKey():
+        case query_keys.SequenceKey():
             is_sequence = found is not None and found["vr"] == "SQ"
             items = values_of(attributes, f"{key.tag:08X}") if is_sequence else []
             return any(matches(item, key.keys) for item in items)
-        case keys.SpanKey():
-            times = normal.terms(attributes.get(f"{key.time_tag:08X}"))
-            return any(_in_span(date, times[:1], key) for date in normal.terms(found))
-        case keys.UntypedKey():
+        case query_keys.SpanKey():
+            times = normal_forms.terms(attributes.get(f"{key.time_tag:08X}"))
+            return any(_in_span(date, times[:1], key) for date in normal_forms.terms(found))
+        case query_keys.UntypedKey():
             found = _as_text(found) if found and found["vr"] == "UN" else found
             try:
                 typed = _typed(key, found["vr"] if found else "LO")
@@ -40,8 +40,8 @@ def _meets(attributes: Attributes, key: Key) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _typed(key: keys.UntypedKey, vr: str) -> ValueKey | None:
-    return keys.value_key(key.tag, vr, key.texts, key.fuzzy)
+def _typed(key: query_keys.UntypedKey, vr: str) -> ValueKey | None:
+    return query_keys.value_key(key.tag, vr, key.texts, key.fuzzy)
 
 
 def _as_text(unknown: Attribute) -> Attribute:
@@ -51,7 +51,7 @@ def _as_text(unknown: Attribute) -> Attribute:
 
 
 def _has_value(found: Attribute | None, key: ValueKey) -> bool:
-    terms = normal.terms(found)
+    terms = normal_forms.terms(found)
     is_single = found is not None and found["vr"] == "FL"
     return any(all(_passes(terms, test, is_single) for test in option) for option in key.options)
 
@@ -70,7 +70,7 @@ def _passes(terms: list[Term], test: Test, is_single_precision: bool) -> bool:
         case Wildcard(pattern, on_words):
             texts = [term for term in terms if isinstance(term, str)]
             if on_words:
-                texts = [word for text in texts for word in normal.words(text)]
+                texts = [word for text in texts for word in normal_forms.words(text)]
             return any(fnmatch.fnmatchcase(text, pattern.replace("[", "[[]")) for text in texts)
 
 
@@ -79,7 +79,7 @@ def _within(term: Term, bounds: Between) -> bool:
     return is_late_enough and (bounds.high is None or str(term) <= str(bounds.high))
 
 
-def _in_span(date: Term, times: list[Term], key: keys.SpanKey) -> bool:
+def _in_span(date: Term, times: list[Term], key: query_keys.SpanKey) -> bool:
     """The time counts only on the first and the last day."""
     low = key.times.low if date == key.dates.low else None
     high = key.times.high if date == key.dates.high else None

@@ -9,10 +9,10 @@ from typing import BinaryIO
 
 from app import __version__
 from app.config import MIB, Limits
-from app.dicom import syntaxes, tags, writer
+from app.dicom import tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, swapped, text, text_element
 from app.dicom.scan import VR_CODES, Encoding, scan
-from app.dicom.syntaxes import Syntax
+from app.dicom.transfer_syntaxes import Syntax
 from app.errors import Damaged, FilmroomError, LimitExceeded, NotDicom, Unreadable
 
 IMPLEMENTATION_CLASS = "2.25.141873302694251190837425581960347118529"
@@ -48,7 +48,7 @@ def header(sop_class: str, sop_instance: str, syntax_uid: str, sender: str = "")
     }
     if sender:
         meta[0x00020017] = text_element("AE", sender)
-    group = b"".join(writer.encode(meta, syntaxes.EXPLICIT))
+    group = b"".join(writer.encode(meta, transfer_syntaxes.EXPLICIT))
     return bytes(128) + b"DICM" + struct.pack("<HH2sHI", 2, 0, b"UL", 4, len(group)) + group
 
 
@@ -85,13 +85,15 @@ def read_preface(file: BinaryIO) -> Preface:
     named = text(meta, _TRANSFER_SYNTAX)
     if not (named.replace(".", "").isascii() and named.replace(".", "").isdigit()):
         named = ""
-    syntax = syntaxes.by_uid(named)
+    syntax = transfer_syntaxes.by_uid(named)
     if not named or (syntax.native and not syntax.deflated):
         # The label may be wrong, and the bytes are what a conversion has to go by.
         found = encoding_at(file, start)
         if not named or found != (syntax.implicit, syntax.big_endian):
-            explicit = syntaxes.BIG_ENDIAN if found.big_endian else syntaxes.EXPLICIT
-            syntax = syntaxes.IMPLICIT if found.implicit else explicit
+            explicit = (
+                transfer_syntaxes.BIG_ENDIAN if found.big_endian else transfer_syntaxes.EXPLICIT
+            )
+            syntax = transfer_syntaxes.IMPLICIT if found.implicit else explicit
     return Preface(syntax, start, has_preamble and bool(named), meta)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from app.dicom import tags
 from app.dicom.dataset import Bulk, DataSet, Stream, swapped, word_size
-from app.dicom.syntaxes import Syntax
 from app.dicom.tags import ITEM, ITEM_END, SEQUENCE_END, UNDEFINED_LENGTH
+from app.dicom.transfer_syntaxes import Syntax
 
 BulkReader = Callable[[Bulk], Iterable[bytes]]
 

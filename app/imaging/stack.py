@@ -9,7 +9,7 @@ from app.config import Limits
 from app.dicom import tags
 from app.dicom.layout import Layout, Pixels
 from app.dicom.part10 import Scratch
-from app.dicom.syntaxes import Syntax
+from app.dicom.transfer_syntaxes import Syntax
 from app.errors import NotFound, Unconvertible
 from app.imaging import codecs, frames, video
 from app.imaging.frames import Frame

@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import chain
 from typing import BinaryIO
 
-from app.dicom import dataset, layout, part10, syntaxes, tags, writer
+from app.dicom import dataset, layout, part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, Stream, text_element
 from app.dicom.layout import Pixels
-from app.dicom.syntaxes import Syntax
+from app.dicom.transfer_syntaxes import Syntax
 from app.errors import Unconvertible
 from app.imaging import codecs, colour, frames, video
 from app.imaging.frames import Frame
@@ -18,8 +18,8 @@ from app.imaging.stack import Stack
 DEFAULT_QUALITY = 90
 LONGEST_VALUE = tags.UNDEFINED_LENGTH - 1
 
-MPEG_2, MPEG_2_HIGH = (syntaxes.by_uid(f"1.2.840.10008.1.2.4.{n}") for n in (100, 101))
-TARGETS = (*syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
+MPEG_2, MPEG_2_HIGH = (transfer_syntaxes.by_uid(f"1.2.840.10008.1.2.4.{n}") for n in (100, 101))
+TARGETS = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
 
 _OF_FRAGMENTS = (0x7FE00001, 0x7FE00002, 0x7FE00003)  # the extended offset table, and total length
 _ICON = tags.tag("IconImageSequence")
@@ -45,7 +45,7 @@ def check(stack: Stack, target: Syntax, as_one_value: bool) -> None:
             )
     if target in (MPEG_2, MPEG_2_HIGH):
         _check_mpeg(pixels, target, as_one_value)
-    elif target not in syntaxes.NATIVE:
+    elif target not in transfer_syntaxes.NATIVE:
         codecs.check_encodable(pixels, target)
     elif as_one_value and native_size(pixels, pixels.frames) > LONGEST_VALUE:
         raise Unconvertible(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Literal, Self
 
-from app.catalog import holdings
+from app.catalog import locator
 from app.catalog.database import Catalog
 from app.config import Copy, Settings, Storage
 from app.dicom import charsets
@@ -17,8 +17,8 @@ from app.services.cache import Cache
 from app.services.crash_repair import set_aside_uncommitted
 from app.services.journal import Journal
 from app.services.locks import Locks
-from app.storage import store
-from app.storage.places import Place
+from app.storage import backends
+from app.storage.locations import Place
 from app.storage.reserve import Reserve
 from app.storage.spool import Incoming
 
@@ -40,7 +40,7 @@ MOVED = "moved"
 class Archive:
     """The parts of one archive, put together. A process has one, which its threads share.
 
-    Making it touches no data. `startup.prepare` checks it, and creates or upgrades it.
+    Making it touches no data. `opening.prepare` checks it, and creates or upgrades it.
     """
 
     def __init__(self, settings: Settings, meter: Meter | None = None) -> None:
@@ -57,13 +57,13 @@ class Archive:
             settings.limits,
             lambda keys: set_aside_uncommitted(self.catalog, self.files, keys),
         )
-        self.files, self.notes = (store.at(settings, name) for name in ("objects", "notes"))
+        self.files, self.notes = (backends.at(settings, name) for name in ("objects", "notes"))
         self.reserve = Reserve(settings.data)
         self.tell: Callable[[str], object] = partial(log.warning, "%s")
         """Takes what the operator has to be told, such as what a recovery could not bring back."""
         self.is_new = False
         """`prepare` found no archive, and has made one."""
-        self._journal_files = store.at(settings, "journal")
+        self._journal_files = backends.at(settings, "journal")
         self._others: list[Place] = []
         # The settings' copies are those of the archive, and not of its backup.
         self.is_backup = (settings.data / BACKUP_MARKER).exists()
@@ -96,7 +96,7 @@ class Archive:
     @cached_property
     def deidentifier(self) -> Deidentifier:
         with self.catalog.read() as connection:
-            return Deidentifier(holdings.uid_secret(connection))
+            return Deidentifier(locator.uid_secret(connection))
 
     @property
     def is_shared(self) -> bool:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-from app.catalog import upkeep
+from app.catalog import maintenance
 from app.catalog.database import Catalog, Connection
-from app.catalog.registers import EVENTS, now
+from app.catalog.repositories.audit_events import EVENTS
+from app.catalog.repositories.base import now
 from app.dicom.dump import printable
 from app.errors import Unavailable
 from app.services.callers import Caller
@@ -170,7 +171,9 @@ def _fold_in(connection: Connection, pending: Counter[_Occurrence]) -> None:
         batch[_with_patient(connection, occurrence)] += count
     EVENTS.take_turn(connection)
     by_fold = {occurrence.fold: occurrence for occurrence in batch}
-    for event_id, fold, count in upkeep.recent_events(connection, list(by_fold), now() - _FOLD):
+    for event_id, fold, count in maintenance.recent_events(
+        connection, list(by_fold), now() - _FOLD
+    ):
         if alike := by_fold.pop(fold, None):
             EVENTS.update(connection, {"count": count + batch[alike]}, id=event_id)
     EVENTS.extend(connection, [_row(each, batch[each]) for each in by_fold.values()])
@@ -179,7 +182,7 @@ def _fold_in(connection: Connection, pending: Counter[_Occurrence]) -> None:
 def _with_patient(connection: Connection, occurrence: _Occurrence) -> _Occurrence:
     if occurrence.patient_id or not occurrence.study:
         return occurrence
-    return occurrence._replace(patient_id=upkeep.patient_id(connection, occurrence.study))
+    return occurrence._replace(patient_id=maintenance.patient_id(connection, occurrence.study))
 
 
 def _row(occurrence: _Occurrence, count: int) -> dict[str, Any]:

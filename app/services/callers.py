@@ -6,7 +6,7 @@ from enum import Flag, auto
 from typing import Literal
 
 from app.catalog.records import Hidden
-from app.catalog.registers import Role
+from app.catalog.repositories.tokens import Role
 from app.errors import Forbidden
 
 

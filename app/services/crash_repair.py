@@ -1,6 +1,6 @@
 """Clear up after a process that died between keeping its files and committing their rows."""
 
-from app.catalog import upkeep
+from app.catalog import maintenance
 from app.catalog.database import Catalog
 from app.storage.store import Store
 
@@ -8,6 +8,6 @@ from app.storage.store import Store
 def set_aside_uncommitted(catalog: Catalog, files: Store, keys: list[str]) -> None:
     """Set aside those of `keys` that the catalog does not list. No sender was told they are safe."""
     with catalog.read() as connection:
-        catalogued = upkeep.known_keys(connection, keys)
-        trashed = (row["key"] for row in upkeep.trashed_files(connection))
+        catalogued = maintenance.known_keys(connection, keys)
+        trashed = (row["key"] for row in maintenance.trashed_files(connection))
         files.set_aside(set(keys).difference(catalogued, trashed))

@@ -11,9 +11,9 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from app import logs
-from app.catalog import queue, registers
 from app.catalog.database import Connection
-from app.catalog.queue import Job, State
+from app.catalog.repositories import job_queue, marks
+from app.catalog.repositories.job_queue import Job, State
 from app.errors import FilmroomError, InUse, NotFound, Unavailable
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
@@ -45,9 +45,9 @@ def attempt(archive: Archive, job: Job, work: Work) -> None:
     is_over = threading.Event()
 
     def keep_lease() -> None:
-        while not is_over.wait(queue.LEASE / 3):
+        while not is_over.wait(job_queue.LEASE / 3):
             with suppress(Unavailable):
-                archive.catalog.write(partial(queue.renew, held=job))
+                archive.catalog.write(partial(job_queue.renew, held=job))
 
     threading.Thread(target=keep_lease, daemon=True).start()
     try:
@@ -83,13 +83,13 @@ def _settle(
     error: str | None,
 ) -> None:
     with suppress(Unavailable):  # then the lease runs out, and the job is claimed again
-        archive.catalog.write(lambda c: queue.settle(c, job, state, pause, result, error))
+        archive.catalog.write(lambda c: job_queue.settle(c, job, state, pause, result, error))
 
 
 def progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
     """Show how far a job has come. A later attempt finds this in `job.result`."""
     with suppress(Unavailable):
-        archive.catalog.write(partial(queue.report, held=job, result=result))
+        archive.catalog.write(partial(job_queue.report, held=job, result=result))
     job.result.update(result)
 
 
@@ -155,13 +155,13 @@ class Runner:
                 _settle(self._archive, job, State.WAITING, 0, job.result, "The archive was stopped")
 
     def _tidy(self, connection: Connection) -> None:
-        queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
+        job_queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
         for each in self._recurring:
             order, name = {"rule": each.rule}, f"{each.kind} {each.rule or ''}".strip()
-            is_due = registers.has_come_round(connection, name, each.pause, bool(each.rule))
+            is_due = marks.has_come_round(connection, name, each.pause, bool(each.rule))
             is_due = is_due and each.is_needed()
-            if is_due and order not in queue.open_orders(connection, each.kind, each.peer):
-                queue.add(connection, each.kind, order, each.peer, None)
+            if is_due and order not in job_queue.open_orders(connection, each.kind, each.peer):
+                job_queue.add(connection, each.kind, order, each.peer, None)
 
     def _start_one(self) -> bool:
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
@@ -170,7 +170,9 @@ class Runner:
         load = Counter(job.peer for job in self._running.values() if job.peer)
         busy = [peer for peer, count in load.items() if count >= _AT_ONCE_FOR_A_PEER]
         catalog = self._archive.catalog
-        job = queue.is_any_due(catalog) and catalog.write(lambda c: queue.claim_next(c, busy))
+        job = job_queue.is_any_due(catalog) and catalog.write(
+            lambda c: job_queue.claim_next(c, busy)
+        )
         if job:
             thread = threading.Thread(
                 target=attempt, args=(self._archive, job, self._do), daemon=True
@@ -192,13 +194,13 @@ def listed(
 ) -> list[Job]:
     caller.require(Right.SEND)
     with archive.catalog.read() as connection:
-        return queue.listed(connection, before, limit, **equal)
+        return job_queue.listed(connection, before, limit, **equal)
 
 
 def get(archive: Archive, caller: Caller, job_id: int) -> Job:
     caller.require(Right.SEND)
     with archive.catalog.read() as connection:
-        if job := queue.by_id(connection, job_id):
+        if job := job_queue.by_id(connection, job_id):
             return job
     raise NotFound(f"There is no job {job_id}")
 
@@ -206,7 +208,7 @@ def get(archive: Archive, caller: Caller, job_id: int) -> Job:
 def retry(archive: Archive, caller: Caller, job_id: int) -> Job:
     """Make a job that waits or has failed due now, with all its attempts ahead of it."""
     caller.require(Right.ADMINISTER)
-    is_retried = archive.catalog.write(partial(queue.retry, job_id=job_id))
+    is_retried = archive.catalog.write(partial(job_queue.retry, job_id=job_id))
     job = get(archive, caller, job_id)
     if not is_retried:
         raise InUse(f"Job {job_id} is {job.state}; only one that waits or has failed is retried")

@@ -11,12 +11,12 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-from app.catalog import decisions, entries, journal
 from app.catalog.database import Catalog, Connection
-from app.catalog.decisions import Decisions
+from app.catalog.journal import decisions, entries, recorder
+from app.catalog.journal.decisions import Decisions
 from app.errors import NotJournaled, OtherHistory, OutOfSpace, Unavailable
 from app.services.faults import Fault
-from app.storage.places import Place
+from app.storage.locations import Place
 from app.storage.reserve import Reserve
 from app.storage.spool import disk_errors
 from app.storage.store import content_of
@@ -72,7 +72,7 @@ class Journal:
 
     def flush(self) -> None:
         """Write out any entry that is due. It costs one look-up if none is."""
-        if self._catalog.rows(journal.LAST_NUMBER)[0][0] != self._written:
+        if self._catalog.rows(recorder.LAST_NUMBER)[0][0] != self._written:
             with disk_errors(), self._lock():
                 self._written = write_out(self._catalog, self._place)
 
@@ -100,11 +100,11 @@ def write_out(catalog: Catalog, place: Place, keeps_purged: bool = False) -> int
     """
     reached = check_history(catalog, place)
     with catalog.read() as connection:
-        last = journal.last_number(connection)
+        last = recorder.last_number(connection)
     while reached < last:
         with catalog.read() as connection:
             stop = min(reached + _ENTRIES_AT_ONCE, last)
-            files = journal.files(connection, reached + 1, stop)
+            files = recorder.files(connection, reached + 1, stop)
         headers = {key: content for key, content in files.items() if "/" not in key}
         for key, content in headers.items():
             found = content_of(place.journal, key)
@@ -139,13 +139,13 @@ def compare(catalog: Catalog, place: Place, last: int, mend: bool) -> Iterator[F
     """Each file of a place's entries up to `last` that is not as the catalog has it."""
     for first in range(1, last + 1, _ENTRIES_AT_ONCE):
         with catalog.read() as connection:
-            files = journal.files(connection, first, min(first + _ENTRIES_AT_ONCE - 1, last))
+            files = recorder.files(connection, first, min(first + _ENTRIES_AT_ONCE - 1, last))
         for key, content in files.items():
             if (found := content_of(place.journal, key)) == content:
                 continue
             number, _ = entries.parse_key(key) or (0, "")
             with catalog.read() as connection:
-                if key not in journal.files(connection, number, number):  # erased just now
+                if key not in recorder.files(connection, number, number):  # erased just now
                     continue
             if entries.decode(key, found):  # an entry is never written over
                 yield Fault("conflict", key, "it is not the entry that the catalog has", "journal")
@@ -160,7 +160,7 @@ def compare(catalog: Catalog, place: Place, last: int, mend: bool) -> Iterator[F
 def decided(catalog: Catalog) -> Decisions:
     """What the entries that the catalog has add up to."""
     with catalog.read() as connection:
-        return decisions.add_up(journal.files(connection))
+        return decisions.add_up(recorder.files(connection))
 
 
 def _carry_out(place: Place, header: entries.Header, keeps_purged: bool) -> None:
@@ -174,7 +174,7 @@ def _carry_out(place: Place, header: entries.Header, keeps_purged: bool) -> None
 
 def _head_at(catalog: Catalog, number: int) -> Head:
     with catalog.read() as connection:
-        header = journal.files(connection, number, number).get(entries.key_of(number), b"")
+        header = recorder.files(connection, number, number).get(entries.key_of(number), b"")
     return Head(number, hashlib.sha256(header).hexdigest())
 
 

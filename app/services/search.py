@@ -4,17 +4,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
-from app.catalog import descriptions, finder
 from app.catalog.records import Order, Query, Target
-from app.dicom import attributes, keys, tags
+from app.catalog.search import finder, results
+from app.dicom import attributes, query_keys, tags
 from app.dicom.attributes import INDEXED, Level
-from app.dicom.classes import Category
 from app.dicom.json_model import Attributes, attribute, values_of
-from app.dicom.keys import Path
+from app.dicom.query_keys import Path
+from app.dicom.sop_classes import Category
+from app.dicom.uids import UID
 from app.errors import BadRequest, Forbidden
 from app.services import audit
 from app.services.archive import Archive
-from app.services.arrival import UID
 from app.services.callers import Caller, Right
 
 _PAGE = 500
@@ -112,18 +112,18 @@ def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
         return finder.count(connection, query, archive.limits.scanned)
 
 
-def patients_named(parsed: Sequence[keys.Key]) -> set[str]:
+def patients_named(parsed: Sequence[query_keys.Key]) -> set[str]:
     """The Patient IDs that a query gives in full."""
     return {
         str(option[0].value)
         for key in parsed
-        if isinstance(key, keys.ValueKey) and key.tag == tags.tag("PatientID")
+        if isinstance(key, query_keys.ValueKey) and key.tag == tags.tag("PatientID")
         for option in key.options
-        if isinstance(option[0], keys.Equal)
+        if isinstance(option[0], query_keys.Equal)
     }
 
 
-def is_for_patients(parsed: Sequence[keys.Key]) -> bool:
+def is_for_patients(parsed: Sequence[query_keys.Key]) -> bool:
     """Whether a query looks for certain people, and not for the day's work, say."""
     return any(key.tag in _IDENTIFYING for key in parsed)
 
@@ -151,12 +151,18 @@ def _query(archive: Archive, caller: Caller, wanted: Search) -> Query:
     if not all(map(UID.fullmatch, wanted.within.uids)):
         raise BadRequest("The path has something in it that is not a UID")
     parents = {tags.STUDY: wanted.within.study, tags.SERIES: wanted.within.series}
-    scope = [keys.ValueKey(tag, ((keys.Equal(uid),),)) for tag, uid in parents.items() if uid]
-    parsed = keys.parse(_terms(wanted), wanted.fuzzy)
+    scope = [
+        query_keys.ValueKey(tag, ((query_keys.Equal(uid),),)) for tag, uid in parents.items() if uid
+    ]
+    parsed = query_keys.parse(_terms(wanted), wanted.fuzzy)
     if caller.studies is not None:
         if wanted.within.category or any(key.tag in _PATIENT_COUNTS for key in parsed):
             raise Forbidden(f"{caller.name} is limited to certain studies")
-        scope.append(keys.ValueKey(tags.STUDY, tuple((keys.Equal(uid),) for uid in caller.studies)))
+        scope.append(
+            query_keys.ValueKey(
+                tags.STUDY, tuple((query_keys.Equal(uid),) for uid in caller.studies)
+            )
+        )
     category = wanted.within.category
     return Query(wanted.level, (*scope, *parsed), wanted.order, category, caller.view)
 
@@ -164,13 +170,13 @@ def _query(archive: Archive, caller: Caller, wanted: Search) -> Query:
 def _is_within_one_patient(query: Query) -> bool:
     for key in query.keys:
         match key:
-            case keys.ValueKey(tag, ((keys.Equal(),),)) if tag in _ONE_PATIENT:
+            case query_keys.ValueKey(tag, ((query_keys.Equal(),),)) if tag in _ONE_PATIENT:
                 return True
     return False
 
 
 def _matches(
-    archive: Archive, caller: Caller, wanted: Search, hits: list[descriptions.Hit]
+    archive: Archive, caller: Caller, wanted: Search, hits: list[results.Hit]
 ) -> Iterator[Match]:
     level, within = wanted.level, wanted.within
     asked = {
@@ -182,7 +188,7 @@ def _matches(
         reads_header = wanted.include_all or any((tag,) not in attributes.BY_PATH for tag in asked)
     else:
         reads_header = any(map(tags.is_private, asked))
-    needs = descriptions.Needs(
+    needs = results.Needs(
         header=reads_header or within.category is not None,
         patient_counts=caller.studies is None
         and (level == Level.PATIENT or wanted.include_all or bool(asked & _PATIENT_COUNTS)),
@@ -199,7 +205,7 @@ def _matches(
     size = _PAGE_WITH_HEADERS if needs.header else _PAGE
     for start in range(0, len(hits), size):
         with archive.catalog.read() as connection:
-            page = descriptions.load(connection, level, hits[start : start + size], needs)
+            page = results.load(connection, level, hits[start : start + size], needs)
         for known in filter(None, page):
             chosen = {key: a for key, empty in in_order if (a := known.get(key, empty))}
             if wanted.include_all:

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
 
 from app import file_keys
-from app.config import Settings, Storage
-from app.errors import CannotStart, Damaged
+from app.errors import Damaged
 from app.storage.spool import Spool, disk_errors
 
 Fallback: TypeAlias = Callable[[], BinaryIO]
@@ -50,22 +49,6 @@ class Store(Protocol):
     def remove(self, keys: Sequence[str]) -> None: ...
 
     def close(self) -> None: ...
-
-
-def at(settings: Settings, folder: str) -> Store:
-    from app.storage.disk import Disk
-
-    if settings.storage.url is None:
-        return Disk(settings.data / folder)
-    return in_bucket(settings.storage, folder)
-
-
-def in_bucket(settings: Storage, folder: str, profile: str | None = None) -> Store:
-    try:
-        from app.storage.bucket import Bucket
-    except ImportError as error:
-        raise CannotStart("S3 needs an extra: pip install 'filmroom[s3]'") from error
-    return Bucket(settings, folder, profile)
 
 
 def new_keys(spools: Sequence[Spool]) -> list[str]:

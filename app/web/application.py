@@ -10,11 +10,11 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Scope
 
-from app.dicom import classes
+from app.dicom import sop_classes
 from app.errors import FilmroomError
-from app.services.access import Doorkeeper
 from app.services.archive import Archive
-from app.services.network import Networks
+from app.services.auth.tokens import Doorkeeper
+from app.services.exchange.network import Networks
 from app.web import console, metrics, operations, problems
 from app.web.api import (
     corrections,
@@ -32,36 +32,36 @@ from app.web.api import (
     trash,
     worklist,
 )
-from app.web.call import DICOMWEB
+from app.web.auth import Door
+from app.web.context import DICOMWEB
 from app.web.dicomweb import (
-    bulk,
+    bulk_data,
     capabilities,
     commitment,
     deletion,
     metadata,
-    objects,
+    procedure_steps,
     rendered,
+    retrieve,
     search,
-    steps,
     store,
-    uri,
+    wado_uri,
 )
-from app.web.door import Door
-from app.web.guard import Guard
-from app.web.observer import Observer
+from app.web.middleware.access_log import Observer
+from app.web.middleware.origin_check import Guard
 from app.web.routes import Route
 from app.web.threads import Threads
 
 DICOMWEB_ROUTES = (
     *search.ROUTES,
     *store.ROUTES,
-    *objects.ROUTES,
+    *retrieve.ROUTES,
     *metadata.ROUTES,
-    *bulk.ROUTES,
+    *bulk_data.ROUTES,
     *rendered.ROUTES,
     *commitment.ROUTES,
     *deletion.ROUTES,
-    *steps.ROUTES,
+    *procedure_steps.ROUTES,
 )
 
 
@@ -77,7 +77,7 @@ _EXPOSED_HEADERS = (
 
 
 class _CategoryConvertor(StringConvertor):
-    regex = "|".join(category.name for category in classes.CATEGORIES)
+    regex = "|".join(category.name for category in sop_classes.CATEGORIES)
 
 
 register_url_convertor("category", _CategoryConvertor())
@@ -94,7 +94,7 @@ class _CatchAll(routing.Route):
 def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
     return [
         *DICOMWEB_ROUTES,
-        uri.ROUTE,
+        wado_uri.ROUTE,
         *exchange.ROUTES,  # before those that take the rest of the path for a peer's title
         *peers.ROUTES,
         *worklist.ROUTES,
@@ -137,7 +137,7 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
 
     table = routes(is_ready)
     # Routes are tried in turn, and viewers ask for frames and pictures by the thousand.
-    in_turn = sorted(table, key=lambda route: route not in (*bulk.ROUTES, *rendered.ROUTES))
+    in_turn = sorted(table, key=lambda route: route not in (*bulk_data.ROUTES, *rendered.ROUTES))
     for route in (*in_turn, *operations.documentation(table), *console.ROUTES):
         app.router.add_route(route.path, endpoint(route), [route.method])
         if route.method == "OPTIONS":

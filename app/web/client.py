@@ -13,10 +13,10 @@ import httpx
 import orjson
 
 from app import __version__
-from app.catalog import summaries
+from app.catalog import index_values
 from app.catalog.records import StoredInstance, Target
 from app.config import MIB
-from app.dicom import json_model, keys, statuses
+from app.dicom import json_model, query_keys, statuses
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
@@ -29,17 +29,17 @@ from app.errors import (
     Refused,
     Unavailable,
 )
-from app.services import unpack
 from app.services.archive import Archive
-from app.services.batch import Outcome
 from app.services.callers import Caller
-from app.services.ingest import Intake
-from app.services.network import Delivery, Destination
-from app.services.retrieve import Changes, Copy, Retrieval
+from app.services.exchange.network import Delivery, Destination
+from app.services.ingestion import unpack
+from app.services.ingestion.batch import Outcome
+from app.services.ingestion.ingest import Intake
+from app.services.retrieval.retrieve import Changes, Copy, Retrieval
 from app.services.search import Search
 from app.storage.spool import Spool
-from app.web import media, multipart
-from app.web.media import DICOM, DICOM_JSON, SENDER, Offer
+from app.web import multipart, negotiation
+from app.web.negotiation import DICOM, DICOM_JSON, SENDER, Offer
 
 _TO_A_REQUEST, _PAGE = 25, 500
 _RESOURCES = dict(zip(Level, ("patients", "studies", "series", "instances"), strict=True))
@@ -64,7 +64,7 @@ def find(archive: Archive, to: Destination, wanted: Search) -> Generator[Attribu
 
 
 def find_orders(
-    archive: Archive, to: Destination, terms: Mapping[keys.Path, Sequence[str]]
+    archive: Archive, to: Destination, terms: Mapping[query_keys.Path, Sequence[str]]
 ) -> Iterator[Attributes]:
     return _pages(archive, to, "/modality-scheduled-procedure-steps", _as_query(terms))
 
@@ -107,7 +107,7 @@ def pull(
         try:
             for target in targets:
                 with _asking(archive, to, "GET", _path(target), accept) as response:
-                    kind = media.parse(
+                    kind = negotiation.parse(
                         _successful(to.title, response).headers.get("content-type", "")
                     )
                     for part in multipart.split(response.iter_bytes(MIB), kind[1].get("boundary")):
@@ -125,7 +125,7 @@ def fetch(
     with _asking(archive, to, "GET", _path(Target(instances[0].target.study)), accept) as response:
         if not response.is_success and response.status_code not in (401, 403, 502, 503, 504):
             raise PeerRefused(f"It answered with status {response.status_code}")
-        kind = media.parse(_successful(to.title, response).headers.get("content-type", ""))
+        kind = negotiation.parse(_successful(to.title, response).headers.get("content-type", ""))
         try:
             for part in multipart.split(response.iter_bytes(MIB), kind[1].get("boundary")):
                 spool = archive.incoming.spool_for_copy()
@@ -147,7 +147,7 @@ def _store(archive: Archive, to: Destination, path: str, copies: dict[str, Copy]
     body = filter(None, multipart.join(parts, boundary))
     with _asking(archive, to, "POST", path, headers, content=body) as response:
         status, result = response.status_code, Header({})
-        kind = media.parse(response.headers.get("content-type", ""))[0]
+        kind = negotiation.parse(response.headers.get("content-type", ""))[0]
         if response.is_success and kind and not any(each in kind for each in ("dicom", "json")):
             raise PeerFailed(f"{to.title} answered with {kind[:40]}; is its url a DICOMweb root?")
         with suppress(PeerFailed, StopIteration):
@@ -170,7 +170,7 @@ def _store(archive: Archive, to: Destination, path: str, copies: dict[str, Copy]
     return [fate(uid, copy.target.instance or "") for uid, copy in copies.items()]
 
 
-def _as_query(terms: Mapping[keys.Path, Sequence[str]]) -> list[tuple[str, str]]:
+def _as_query(terms: Mapping[query_keys.Path, Sequence[str]]) -> list[tuple[str, str]]:
     return [(".".join(f"{t:08X}" for t in p), text) for p, texts in terms.items() for text in texts]
 
 
@@ -211,7 +211,7 @@ def _data_sets(archive: Archive, response: httpx.Response) -> list[Attributes]:
             raise PeerFailed("The peer's answer passes limits.header_size")
     try:
         parsed = orjson.loads(body or b"[]")
-        listed = map(summaries.without_bulk, parsed if isinstance(parsed, list) else [parsed])
+        listed = map(index_values.without_bulk, parsed if isinstance(parsed, list) else [parsed])
         data_sets = [json_model.decode(each) for each in listed]
     except (ValueError, AttributeError, LookupError, TypeError, Refused, LimitExceeded) as error:
         raise PeerFailed("The peer's answer is not DICOM JSON") from error

@@ -8,13 +8,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from starlette.responses import Response
 
-from app.catalog.queue import State
+from app.catalog.repositories.job_queue import State
 from app.metrics import Meter
-from app.services import records
-from app.services.copies import Lag
-from app.services.records import Totals
-from app.web.call import Call
-from app.web.observer import BUCKETS
+from app.services.monitoring import status
+from app.services.monitoring.status import Totals
+from app.services.preservation.copies import Lag
+from app.web.context import Call
+from app.web.middleware.access_log import BUCKETS
 from app.web.routes import Route, answer
 
 # The meter's name for each counter, and Prometheus's, with its meaning and its labels.
@@ -75,8 +75,8 @@ class _Collector:
 def metrics(call: Call) -> Response:
     """Counters are the sums over this node's workers since it started."""
     archive, caller = call.archive, call.caller
-    lags = records.lag_of_copies(archive, caller)
-    collector = _Collector(archive.meter, records.totals(archive, caller), lags)
+    lags = status.lag_of_copies(archive, caller)
+    collector = _Collector(archive.meter, status.totals(archive, caller), lags)
     return Response(generate_latest(collector), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from app import __version__
-from app.dicom import classes, tags
+from app.dicom import sop_classes, tags
 from app.web.problems import PROBLEM
 from app.web.routes import RANGE, Route, Spec, parameter, schema
 
@@ -47,7 +47,7 @@ _PATH_PARAMETERS = {
     "category": parameter(
         "category",
         "A kind of object that belongs to no patient.",
-        enum=[category.name for category in classes.CATEGORIES],
+        enum=[category.name for category in sop_classes.CATEGORIES],
     ),
 }
 

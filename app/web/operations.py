@@ -10,9 +10,9 @@ import orjson
 from starlette.responses import JSONResponse, Response
 
 from app.errors import CatalogCorrupt, NotFound, OutOfSpace, Unavailable
-from app.services import readiness
-from app.web import media, openapi, responses
-from app.web.call import Call
+from app.services.monitoring import readiness
+from app.web import negotiation, openapi, responses
+from app.web.context import Call
 from app.web.routes import Route, answer
 
 _ASSETS = {
@@ -20,7 +20,7 @@ _ASSETS = {
     "swagger-ui.css": "text/css; charset=utf-8",
     "favicon-32x32.png": "image/png",
 }
-_OK = {media.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
+_OK = {negotiation.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -81,7 +81,7 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
 
     def specification(call: Call) -> Response:
         body = orjson.dumps(described() | {"servers": [{"url": call.root_url}]})
-        return responses.document(call, [body], media.JSON)
+        return responses.document(call, [body], negotiation.JSON)
 
     handlers: dict[str, Callable[[Call], Response]] = {
         "/openapi.json": specification,

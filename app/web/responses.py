@@ -11,9 +11,10 @@ from starlette.types import Receive, Scope, Send
 
 from app.config import MIB
 from app.errors import FilmroomError, RangeNotSatisfiable
-from app.services.reading import Content
-from app.web import guard, media, multipart
-from app.web.call import Call
+from app.services.retrieval.instance_files import Content
+from app.web import multipart, negotiation
+from app.web.context import Call
+from app.web.middleware import origin_check
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ class Streamed(Response):
         await send(
             {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
         )
-        if scope[guard.IS_HEAD]:
+        if scope[origin_check.IS_HEAD]:
             self._first, self._is_finished = [b""], True
         await self._send(send, self._first)
         if self._is_finished:
@@ -117,7 +118,7 @@ def document(call: Call, chunks: Iterable[bytes], content_type: str, status: int
 def related(parts: Iterable[multipart.Part], part_type: str) -> tuple[Iterator[bytes], str]:
     """A multipart body and its Content-Type."""
     boundary = multipart.new_boundary()
-    content_type = f"{media.Offer(part_type, multipart=True)}; boundary={boundary}"
+    content_type = f"{negotiation.Offer(part_type, multipart=True)}; boundary={boundary}"
     return multipart.join(parts, boundary), content_type
 
 

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 from starlette.responses import Response
 
-from app.catalog.registers import Role
-from app.web.call import DICOMWEB, INCLUDE_REJECTED, Call
+from app.catalog.repositories.tokens import Role
+from app.web.context import DICOMWEB, INCLUDE_REJECTED, Call
 
 Spec: TypeAlias = dict[str, Any]
 """A fragment of an OpenAPI document."""

@@ -1,4 +1,4 @@
-"""What `bridge.internals` relies on in pynetdicom, beyond its public interface."""
+"""What `bridge.upper_layer.provider` relies on in pynetdicom, beyond its public interface."""
 
 import inspect
 

@@ -25,7 +25,7 @@ from app.dicom import charsets, json_model, layout, part10
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.scan import scan
 from app.errors import FilmroomError
-from app.web import media, multipart
+from app.web import multipart, negotiation
 from tests.rig import calls, samples, tools
 from tests.rig.samples import data_set_bytes, encoded, instance
 from tests.rig.server import Server, path_of
@@ -113,7 +113,7 @@ def test_the_multipart_parser(examples):
 
 @EFFORT
 def test_the_accept_parser(examples):
-    offers = [media.Offer(media.DICOM, True), media.Offer("image/png")]
+    offers = [negotiation.Offer(negotiation.DICOM, True), negotiation.Offer("image/png")]
 
     @fuzz(
         examples,
@@ -136,8 +136,8 @@ def test_the_accept_parser(examples):
         ),
     )
     def _(text):
-        assert all(0 <= wish.quality <= 1 for wish in media.wishes(text))
-        assert media.best(media.wishes(text), offers) in offers
+        assert all(0 <= wish.quality <= 1 for wish in negotiation.wishes(text))
+        assert negotiation.best(negotiation.wishes(text), offers) in offers
 
 
 @EFFORT

@@ -9,7 +9,7 @@ import pytest
 from pydicom.uid import ImplicitVRLittleEndian
 
 from app.config import Limits
-from app.dicom import charsets, json_model, part10, syntaxes, writer, xml_model
+from app.dicom import charsets, json_model, part10, transfer_syntaxes, writer, xml_model
 from app.dicom.dataset import Element, text_element
 from app.dicom.scan import scan
 from app.errors import Unreadable
@@ -119,7 +119,7 @@ def test_elements_and_sequences_sent_as_un_are_parsed():
     inner = struct.pack("<HHI", 0x0008, 0x0100, 2) + b"X "
     sequence = struct.pack("<HHI", 0xFFFE, 0xE000, len(inner)) + inner
     sent = {0x00080060: Element("UN", b"CT"), 0x00081032: Element("UN", sequence)}
-    assert header(b"".join(writer.encode(sent, syntaxes.EXPLICIT))) == {
+    assert header(b"".join(writer.encode(sent, transfer_syntaxes.EXPLICIT))) == {
         "00080060": {"vr": "CS", "Value": ["CT"]},
         "00081032": {"vr": "SQ", "Value": [{"00080100": {"vr": "SH", "Value": ["X"]}}]},
     }

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from app.config import Settings
-from app.services import backup, copies, custody, reindexing, restoring, startup, transfer
 from app.services.archive import Archive
+from app.services.preservation import backup, copies, integrity
+from app.services.recovery import reindex, restore, transfer
+from app.services.startup import opening
 from tests.rig import damage
 from tests.rig.answers import DECIDED, answers
 from tests.rig.calls import no_fault
@@ -54,10 +56,10 @@ class Disasters(RuleBasedStateMachine):
         if anew:
             self.backups.append(self.folder / f"backup{len(self.backups)}")
         backup.back_up(self.server.archive, self.backups[-1], no_fault)
-        with startup.prepare(
+        with opening.prepare(
             transfer.in_folder(self.server.archive, self.backups[-1]), "existing"
         ) as made:
-            custody.verify(made, no_fault)
+            integrity.verify(made, no_fault)
 
     @rule(
         fate=st.sampled_from(["intact", "lost", "corrupt", "older"]),
@@ -76,9 +78,9 @@ class Disasters(RuleBasedStateMachine):
                 archive.catalog.migrate()
                 transfer.copy_catalog(old, archive)
         if fate in ("lost", "corrupt") and by_restore:
-            self.recover(lambda archive: restoring.restore(archive, source, no_fault))
+            self.recover(lambda archive: restore.restore(archive, source, no_fault))
         elif not (fate == "older" and by_restore):  # which is left to the start
-            self.recover(lambda archive: reindexing.reindex(archive, no_fault))
+            self.recover(lambda archive: reindex.reindex(archive, no_fault))
         self.start_as(before)
 
     @rule(backup_too=st.booleans())
@@ -89,7 +91,7 @@ class Disasters(RuleBasedStateMachine):
         shutil.rmtree(self.data)
         self.lose_catalog()
         source = self.backups[0] if backup_too else self.copy
-        self.recover(lambda archive: restoring.restore(archive, source, no_fault))
+        self.recover(lambda archive: restore.restore(archive, source, no_fault))
         self.start_as(before)
 
     def answers(self):
@@ -108,14 +110,14 @@ class Disasters(RuleBasedStateMachine):
 
     def recover(self, work):
         with Archive(self.settings) as archive:
-            work(startup.prepare(archive, "recovery"))
+            work(opening.prepare(archive, "recovery"))
         self.tally["recoveries"] += 1
 
     def start_as(self, before):
         """Every way out gives what it did, to the byte and in the same order."""
         self.server = Embedded(self.settings, self.admin)
         assert self.answers() == before
-        custody.verify(self.server.archive, no_fault)
+        integrity.verify(self.server.archive, no_fault)
 
 
 def run(machine, request, database, sequences, steps):

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from app.errors import CannotStart
-from app.services import backup, copies
+from app.services.preservation import backup, copies
 from tests.rig import calls, damage
 from tests.rig.answers import answers
 from tests.rig.samples import encoded, instance

@@ -10,8 +10,8 @@ from pydicom import Dataset
 
 from app import config
 from app.errors import CannotStart
-from app.services import startup
 from app.services.archive import Archive
+from app.services.startup import opening
 from tests.rig import damage, seaweed
 from tests.rig.answers import answers
 from tests.rig.samples import encoded, instance, item, uid
@@ -284,4 +284,4 @@ def test_a_folder_that_has_gone_is_made_again_only_when_asked(start):
 def test_a_wrong_setting_is_named(tmp_path, text, cause):
     (file := tmp_path / "filmroom.toml").write_text(text)
     with pytest.raises(CannotStart, match=cause):
-        startup.prepare(Archive(config.load(file, {"data": tmp_path / "data"})))
+        opening.prepare(Archive(config.load(file, {"data": tmp_path / "data"})))

@@ -8,12 +8,16 @@ from contextlib import closing
 import pytest
 from pydicom.uid import JPEG2000Lossless
 
-from app.catalog import journal
+from app.catalog.journal import recorder
 from app.catalog.records import Target
 from app.config import Settings
 from app.errors import NotJournaled, Unavailable
-from app.services import batch, corrections, custody, reindexing, startup, trash
 from app.services.archive import Archive
+from app.services.ingestion import batch
+from app.services.patients import corrections
+from app.services.preservation import integrity, trash
+from app.services.recovery import reindex
+from app.services.startup import opening
 from tests.rig import calls, damage, dimse, tools
 from tests.rig.answers import answers
 from tests.rig.calls import CALLER, no_fault
@@ -25,7 +29,7 @@ slow = pytest.mark.slow
 
 def entries_of(archive):
     with archive.catalog.read() as connection:
-        return journal.last_number(connection)
+        return recorder.last_number(connection)
 
 
 def journal_file(server, text):
@@ -268,9 +272,9 @@ def test_a_decision_whose_entry_a_crash_cut_off_stands_and_is_written_later(open
         patch.setattr(archive.journal, "flush", fail)
         trash.delete(archive, CALLER, Target(sent.StudyInstanceUID))
     assert not calls.find(archive) and "000000000002.json" not in set(archive.place.journal.keys())
-    with startup.prepare(Archive(archive.settings)) as other:
+    with opening.prepare(Archive(archive.settings)) as other:
         assert "000000000002.json" in set(other.place.journal.keys())
-        custody.verify(other, no_fault)
+        integrity.verify(other, no_fault)
 
 
 def test_no_store_is_called_while_the_catalog_is_locked(tmp_path):
@@ -284,7 +288,7 @@ def test_no_store_is_called_while_the_catalog_is_locked(tmp_path):
         return checking
 
     called = set()
-    with startup.prepare(Archive(Settings(data=tmp_path))) as archive:
+    with opening.prepare(Archive(Settings(data=tmp_path))) as archive:
         calls.store(archive, sent := instance())
         for store in (archive.files, archive.place.journal):
             store.put, store.remove = checked(store.put), checked(store.remove)
@@ -305,23 +309,23 @@ def test_senders_that_overtake_each_other_are_recovered_as_they_were_shown(tmp_p
         monkeypatch.undo()
         calls.store(archive, late)
 
-    with startup.prepare(Archive(Settings(data=tmp_path))) as archive:
+    with opening.prepare(Archive(Settings(data=tmp_path))) as archive:
         monkeypatch.setattr(batch.Batch, "_keep", keep_and_be_overtaken)
         calls.store(archive, early)
     damage.lose_catalog(tmp_path)
-    with startup.prepare(Archive(Settings(data=tmp_path)), "alone") as archive:
-        reindexing.reindex(archive, no_fault)
+    with opening.prepare(Archive(Settings(data=tmp_path)), "alone") as archive:
+        reindex.reindex(archive, no_fault)
         assert calls.find(archive, StudyDescription="")[0].StudyDescription == "Was recorded first"
 
 
 def test_an_instance_that_was_compressed_is_still_known_when_it_comes_again(tmp_path):
     settings = Settings(data=tmp_path, duplicates="reject", storage={"syntax": JPEG2000Lossless})
-    with startup.prepare(Archive(settings)) as archive:
+    with opening.prepare(Archive(settings)) as archive:
         calls.store(archive, sent := renamed("CT_small.dcm"))
         assert calls.locate(archive, sent).file.origin
     damage.lose_catalog(tmp_path)
-    with startup.prepare(Archive(settings), "alone") as archive:
-        reindexing.reindex(archive, no_fault)
+    with opening.prepare(Archive(settings), "alone") as archive:
+        reindex.reindex(archive, no_fault)
         assert calls.store(archive, sent)[0].result == batch.Result.UNCHANGED
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from app import config
 from app.errors import CannotStart
-from app.services import custody
+from app.services.preservation import integrity
 from tests.rig import damage
 from tests.rig.answers import answers
 from tests.rig.calls import no_fault
@@ -124,7 +124,7 @@ def test_a_killed_command_leaves_no_half_archive_and_goes_on(original, tmp_path,
         )
         with opened(folder) as server:
             assert answers(server) == original.before
-            custody.verify(server.archive, no_fault)
+            integrity.verify(server.archive, no_fault)
         if not is_killed:
             break
     print(f"{case}: {kills} kills")

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, precondition, rule
 
-from app.services import custody, reindexing
+from app.services.preservation import integrity
+from app.services.recovery import reindex
 from tests.recovery.disasters import PICK, Disasters, pick, run
 from tests.recovery.model import PATIENTS, Model
 from tests.rig import damage
@@ -158,12 +159,12 @@ class Histories(Disasters):
         self.fill_the_copy()
         harm(path := pick(self.files(self.copy if in_copy else self.data, folder), file))
         if with_catalog or in_copy:
-            custody.verify(self.server.archive, faults.append, repair=True)
+            integrity.verify(self.server.archive, faults.append, repair=True)
             assert [(path.match(e.key), e.remedy) for e in faults] == [(True, "mended")]
         self.server.stop()
         if not with_catalog:
             self.lose_catalog()
-            self.recover(lambda archive: reindexing.reindex(archive, no_fault))
+            self.recover(lambda archive: reindex.reindex(archive, no_fault))
         self.start_as(before)
 
     @precondition(lambda self: self.model.visible())
@@ -180,19 +181,19 @@ class Histories(Disasters):
         for path in paths:
             damage.rot(path)
         if with_catalog:
-            custody.verify(self.server.archive, faults.append, repair=True)
+            integrity.verify(self.server.archive, faults.append, repair=True)
             (found,) = self.server.find("/instances", SOPInstanceUID=uid)
             assert found.InstanceAvailability == "UNAVAILABLE"
             assert self.server.get(path_to(study)).status_code == (206 if len(members) > 1 else 500)
         self.server.stop()
         if not with_catalog:
             self.lose_catalog()
-            self.recover(lambda archive: reindexing.reindex(archive, faults.append))
+            self.recover(lambda archive: reindex.reindex(archive, faults.append))
         named = {Path(each.key).name for each in faults if each.kind == "damaged"}
         assert named >= {each.name for each in paths if each.is_relative_to(self.data)}
         for path in paths:
             path.write_bytes(sent)
-        self.recover(lambda archive: reindexing.reindex(archive, no_fault))
+        self.recover(lambda archive: reindex.reindex(archive, no_fault))
         self.start_as(before)
 
     # What a client sees

@@ -3,11 +3,13 @@
 from pydicom import Dataset
 
 from app.catalog.records import Target
-from app.dicom import keys
+from app.dicom import query_keys
 from app.dicom.attributes import Level
-from app.services import retrieve, search, unpack
+from app.services import search
 from app.services.callers import Caller
-from app.services.ingest import Intake
+from app.services.ingestion import unpack
+from app.services.ingestion.ingest import Intake
+from app.services.retrieval import retrieve
 from tests.rig import samples
 
 CALLER = Caller("test", protocol="http")
@@ -23,7 +25,7 @@ def store(archive, *objects):
 
 
 def results(archive, level=Level.STUDY, terms=None, **options):
-    paths = {keys.parse_path(name): [text] for name, text in (terms or {}).items()}
+    paths = {query_keys.parse_path(name): [text] for name, text in (terms or {}).items()}
     return search.search(archive, CALLER, search.Search(level, terms=paths, **options))
 
 

@@ -8,8 +8,8 @@ import httpx
 import uvicorn
 
 from app.main import NETWORKS
-from app.services import startup
 from app.services.archive import Archive
+from app.services.startup import opening
 from app.web import application
 from tests.rig.server import Server
 
@@ -22,7 +22,7 @@ class Embedded(Server):
     def __init__(self, settings, token=None):
         self.data, self.folder = settings.data, settings.data.parent
         with ExitStack() as stack:
-            self.archive = startup.prepare(stack.enter_context(Archive(settings)))
+            self.archive = opening.prepare(stack.enter_context(Archive(settings)))
             app = application.create(self.archive, NETWORKS, lambda: True)
             options = {"lifespan": "off", "ws": "none", "log_config": None, "access_log": False}
             service = uvicorn.Server(uvicorn.Config(app, **options))

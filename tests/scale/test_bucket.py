@@ -9,12 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.config import MIB, Settings
-from app.dicom import syntaxes
+from app.dicom import transfer_syntaxes
 from app.errors import CannotStart, Damaged, Unavailable
-from app.services import backup, custody, reading, startup
 from app.services.archive import Archive
-from app.services.reading import Trial
-from app.services.values import Values
+from app.services.preservation import backup, integrity
+from app.services.retrieval import instance_files
+from app.services.retrieval.bulk_data import Values
+from app.services.retrieval.instance_files import Trial
+from app.services.startup import opening
 from app.storage import bucket
 from tests.rig import calls, relay, seaweed
 from tests.rig.samples import encoded, image, instance
@@ -29,7 +31,7 @@ def proxy(s3):
 @pytest.fixture
 def archive(s3, proxy, tmp_path):
     storage = s3.place() | {"endpoint": proxy.endpoint}
-    with startup.prepare(Archive(Settings(data=tmp_path, storage=storage))) as opened:
+    with opening.prepare(Archive(Settings(data=tmp_path, storage=storage))) as opened:
         proxy.requests.clear()
         yield opened
 
@@ -37,7 +39,9 @@ def archive(s3, proxy, tmp_path):
 def test_an_instance_is_one_put_and_a_frame_is_one_ranged_get(archive, proxy):
     pixels = np.random.default_rng(0).integers(0, 4096, (5, 512, 512), "u2")
     calls.store(archive, sent := image(pixels))
-    (frame,) = Values(archive, calls.locate(archive, sent), Trial()).frames([4], syntaxes.EXPLICIT)
+    (frame,) = Values(archive, calls.locate(archive, sent), Trial()).frames(
+        [4], transfer_syntaxes.EXPLICIT
+    )
     assert b"".join(frame.read()) == pixels[3].tobytes()
     start = encoded(sent).index(pixels[3].tobytes())
     asked = [(method, span) for method, _, span in proxy.requests]
@@ -76,7 +80,7 @@ def test_an_outage_is_not_damage(archive, proxy):
     calls.store(archive, sent := instance())
     proxy.faults += ["busy"] * 3
     with pytest.raises(Unavailable):
-        custody.verify(archive, pytest.fail)
+        integrity.verify(archive, pytest.fail)
     assert calls.fetch(archive, sent) == encoded(sent)
 
 
@@ -87,14 +91,14 @@ def test_an_object_in_cold_storage_hides_no_other_fault(archive, proxy, tmp_path
     proxy.refusals["GET", cold.file.key] = 403, b"<Error><Code>InvalidObjectState</Code></Error>"
     archive.files.remove([lost.file.key])
     for check in (
-        custody.verify,
+        integrity.verify,
         lambda _, report: backup.back_up(archive, tmp_path / "b", report),
     ):
         check(archive, (faults := []).append)
         named = [(each.kind, each.key) for each in faults]
         assert named == [("unreadable", cold.file.key), ("missing", lost.file.key)]
     assert not calls.locate(archive, first).file.is_damaged
-    assert reading.sort_out(archive, located)[0] == located[2:]
+    assert instance_files.sort_out(archive, located)[0] == located[2:]
 
 
 def test_a_bare_404_is_no_missing_file(archive, proxy):
@@ -107,7 +111,7 @@ def test_a_bare_404_is_no_missing_file(archive, proxy):
     with pytest.raises(Unavailable):
         archive.files.stat(hidden.key)
     with pytest.raises(Unavailable, match="1 file could not be checked"):
-        custody.verify(archive, (faults := []).append)
+        integrity.verify(archive, (faults := []).append)
     assert [each.key for each in faults] == [lost.key]
     assert not calls.locate(archive, sent[0]).file.is_damaged
 
@@ -123,8 +127,8 @@ def test_verify_names_each_fault(open_archive, monkeypatch):
     for each in sent[2:]:
         with pytest.raises(Damaged):
             calls.fetch(archive, each)
-    monkeypatch.setattr(custody, "LONGEST_ELSEWHERE", -2)
-    assert custody.verify(archive, faults.append) == 4
+    monkeypatch.setattr(integrity, "LONGEST_ELSEWHERE", -2)
+    assert integrity.verify(archive, faults.append) == 4
     assert [(each.kind, each.key) for each in faults] == [
         ("damaged", rotten.key),
         ("damaged", short.key),
@@ -164,4 +168,4 @@ def test_a_wrong_place_or_key_stops_the_start(s3, tmp_path, monkeypatch, variabl
         monkeypatch.setenv(name, value)
     archive = Archive(Settings(data=tmp_path, storage=s3.place() | {"url": url}))
     with archive, pytest.raises(CannotStart, match=cause):
-        startup.prepare(archive)
+        opening.prepare(archive)

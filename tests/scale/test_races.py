@@ -5,13 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.catalog import doses, queue, registers
 from app.catalog.records import Target
-from app.catalog.registers import CHANGES, REVIEWS
+from app.catalog.repositories import doses, job_queue, marks
+from app.catalog.repositories.changes import CHANGES
+from app.catalog.repositories.reviews import REVIEWS
 from app.config import Settings
 from app.errors import CannotStart
-from app.services import dosimetry, follower, startup, trash
 from app.services.archive import Archive
+from app.services.background import change_feed
+from app.services.dose import calculation
+from app.services.preservation import trash
+from app.services.startup import opening
 from tests.rig import calls
 from tests.rig.reports import ct_report, scan
 from tests.rig.samples import instance, uid
@@ -28,7 +32,7 @@ def test_nodes_that_start_together_migrate_once(new_database, tmp_path):
     url = new_database()
 
     def start(number):
-        with startup.prepare(
+        with opening.prepare(
             Archive(Settings(data=tmp_path / str(number), catalog={"url": url}))
         ) as node:
             return node.deidentifier.uid("1.2")
@@ -37,21 +41,21 @@ def test_nodes_that_start_together_migrate_once(new_database, tmp_path):
 
 
 def test_a_job_that_is_being_claimed_is_skipped_and_not_waited_for(new_database, tmp_path):
-    with startup.prepare(
+    with opening.prepare(
         Archive(Settings(data=tmp_path, catalog={"url": new_database()}))
     ) as archive:
         write = archive.catalog.write
-        ids = [write(lambda c: queue.add(c, "test", {}, "", None)).id for _ in range(2)]
+        ids = [write(lambda c: job_queue.add(c, "test", {}, "", None)).id for _ in range(2)]
         claimed = write(
-            lambda c: [queue.claim_next(c, []), write(lambda d: queue.claim_next(d, []))]
+            lambda c: [job_queue.claim_next(c, []), write(lambda d: job_queue.claim_next(d, []))]
         )
     assert [each.id for each in claimed] == ids
 
 
 def test_a_recurring_job_comes_round_for_one_node(open_archive):
     write = open_archive().catalog.write
-    write(lambda connection: registers.set_mark(connection, "task", 1))
-    turns = at_once(lambda _: write(lambda c: registers.has_come_round(c, "task", 60)), range(6))
+    write(lambda connection: marks.set_mark(connection, "task", 1))
+    turns = at_once(lambda _: write(lambda c: marks.has_come_round(c, "task", 60)), range(6))
     assert sum(turns) == 1
 
 
@@ -86,22 +90,22 @@ def test_a_study_deleted_while_its_dose_is_saved_keeps_none(new_database, tmp_pa
     def delete_and_then_save(*arguments):
         monkeypatch.undo()
         trash.delete(archive, calls.CALLER, Target(study))
-        following = pool.submit(follower.follow, archive)
+        following = pool.submit(change_feed.follow, archive)
         wait_for(lambda: following.done() or is_any_waiting())
         doses.replace(*arguments)
 
     def claim():
-        return archive.catalog.write(lambda connection: queue.claim_next(connection, []))
+        return archive.catalog.write(lambda connection: job_queue.claim_next(connection, []))
 
-    with startup.prepare(
+    with opening.prepare(
         Archive(Settings(data=tmp_path, catalog={"url": new_database()}))
     ) as archive:
         calls.store(archive, sent := ct_report(10, scan(10)))
         study = sent.StudyInstanceUID
         monkeypatch.setattr(doses, "replace", delete_and_then_save)
         with ThreadPoolExecutor() as pool:
-            assert dosimetry.work_out(archive, study) == (1, 0)
-        dosimetry.run(archive, wait_for(claim))
+            assert calculation.work_out(archive, study) == (1, 0)
+        calculation.run(archive, wait_for(claim))
         with archive.catalog.read() as connection:
             assert not doses.uids(connection)
 
@@ -114,8 +118,8 @@ def test_reindex_and_other_nodes_keep_each_other_out(new_database, tmp_path):
 
     for first, second in (("any", "alone"), ("alone", "any")):
         with (
-            startup.prepare(node("a"), first),
+            opening.prepare(node("a"), first),
             node("b") as other,
             pytest.raises(CannotStart, match="in use"),
         ):
-            startup.prepare(other, second)
+            opening.prepare(other, second)

@@ -4,7 +4,7 @@ from alembic.migration import MigrationContext
 
 from app.catalog.tables import METADATA
 from app.errors import CannotStart
-from app.services import startup
+from app.services.startup import opening
 
 
 def test_the_migrations_build_the_tables_that_the_code_declares(open_archive):
@@ -18,4 +18,4 @@ def test_a_newer_catalog_is_refused(open_archive):
         lambda c: c.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
     )
     with pytest.raises(CannotStart, match="newer than this program"):
-        startup.prepare(archive)
+        opening.prepare(archive)

@@ -3,8 +3,8 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 
-from app.catalog import queue
-from app.catalog.queue import State
+from app.catalog.repositories import job_queue
+from app.catalog.repositories.job_queue import State
 from app.errors import PeerFailed
 from app.services import jobs
 from app.services.jobs import Runner
@@ -13,11 +13,13 @@ from tests.rig.server import wait_for
 
 
 def add(archive, peer=""):
-    return archive.catalog.write(lambda connection: queue.add(connection, "test", {}, peer, None))
+    return archive.catalog.write(
+        lambda connection: job_queue.add(connection, "test", {}, peer, None)
+    )
 
 
 def claim(archive, job):
-    return archive.catalog.write(lambda connection: queue.claim(connection, job.id))
+    return archive.catalog.write(lambda connection: job_queue.claim(connection, job.id))
 
 
 @contextmanager
@@ -45,7 +47,7 @@ def test_several_runners_do_each_job_once_and_pages_list_them_all(open_archive):
 
 def test_pauses_double_until_the_attempts_run_out(open_archive, monkeypatch):
     archive, now = open_archive(jobs={"attempts": 4}), time.time()
-    monkeypatch.setattr(queue.time, "time", lambda: now)
+    monkeypatch.setattr(job_queue.time, "time", lambda: now)
     job, pauses = add(archive), []
 
     def fail(_):
@@ -65,7 +67,7 @@ def test_a_lapsed_lease_passes_the_job_on_and_fences_its_old_runner(open_archive
     job = add(archive)
     stale = claim(archive, job)
     assert claim(archive, job) is None
-    monkeypatch.setattr(queue.time, "time", lambda: stale.due_at)
+    monkeypatch.setattr(job_queue.time, "time", lambda: stale.due_at)
     jobs.attempt(archive, claim(archive, job), lambda _: {"by": "new"})
     jobs.attempt(archive, stale, lambda _: {"by": "old"})
     assert jobs.get(archive, CALLER, job.id).result == {"by": "new"}

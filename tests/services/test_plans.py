@@ -8,7 +8,7 @@ from sqlalchemy import Engine, event
 
 from app.catalog.records import Target
 from app.dicom.attributes import Level
-from app.services import retrieve
+from app.services.retrieval import retrieve
 from tests.rig import calls, crowd
 
 pytestmark = pytest.mark.slow

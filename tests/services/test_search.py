@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.catalog.records import Order
-from app.dicom import keys, matching, tags
+from app.dicom import matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.errors import BadRequest
 from tests.rig.calls import find, results, store
@@ -162,7 +162,9 @@ queries = st.fixed_dictionaries(
 @settings(max_examples=200)
 @given(queries, st.booleans())
 def test_sql_and_the_matcher_agree(archive, terms, fuzzy):
-    parsed = keys.parse({keys.parse_path(name): [text] for name, text in terms.items()}, fuzzy)
+    parsed = query_keys.parse(
+        {query_keys.parse_path(name): [text] for name, text in terms.items()}, fuzzy
+    )
     expected = [
         m.target for m in results(archive).matches if matching.matches(m.attributes, parsed)
     ]

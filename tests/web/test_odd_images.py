@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pydicom import uid as uids
 
 from app.config import Limits
-from app.dicom import part10, syntaxes, tags, writer
+from app.dicom import part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Element, text_element
 from app.dicom.scan import scan
 from tests.rig import samples
@@ -61,7 +61,9 @@ def test_an_odd_header_never_fails_the_server(server, seeds, seed, edits):
     data_set = scan(file, preface.start, part10.encoding_at(file, preface.start), Limits()) | edits
     for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"):
         data_set[tags.tag(keyword)] = text_element("UI", named.get(keyword))
-    chunks = writer.encode(data_set, syntaxes.EXPLICIT, lambda bulk: part10.read_bulk(file, bulk))
+    chunks = writer.encode(
+        data_set, transfer_syntaxes.EXPLICIT, lambda bulk: part10.read_bulk(file, bulk)
+    )
     server.store(part10.header("1.2", "1.2", preface.syntax.uid) + b"".join(chunks))
     targets = (uids.ImplicitVRLittleEndian, uids.HTJ2K, uids.JPEGBaseline8Bit, uids.JPEGLSLossless)
     for below, accept in [

@@ -7,11 +7,11 @@ from pydicom import dcmwrite
 from pynetdicom import AE, build_role, evt
 
 from app.config import Peer, Settings
-from app.dicom.classes import COMMITMENT
 from app.dicom.json_model import by_keyword
+from app.dicom.sop_classes import COMMITMENT
 from app.services.archive import Archive
-from app.services.network import Destination
-from bridge import committing
+from app.services.exchange.network import Destination
+from bridge.scu import commitment
 from tests.rig import damage, dimse, peers, tools
 from tests.rig.people import merge, person
 from tests.rig.reports import ct_report, scan
@@ -262,7 +262,7 @@ def test_a_commitment_report_is_taken_on_the_same_association(server, tmp_path):
     )
     request = by_keyword(TransactionUID=uid(), ReferencedSOPSequence=[reference])
     to = Destination("FILMROOM", Peer(host="127.0.0.1", port=server.port), "ASKER")
-    report = committing.request_commitment(archive, to, request, patience=60)
+    report = commitment.request_commitment(archive, to, request, patience=60)
     assert (
         report.item("ReferencedSOPSequence").text("ReferencedSOPInstanceUID") == sent.SOPInstanceUID
     )

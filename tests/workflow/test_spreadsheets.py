@@ -1,16 +1,16 @@
 import pytest
 
-from app.dicom import orders
+from app.dicom import worklist_items
 from app.errors import BadRequest
-from app.services import spreadsheets
+from app.services.workflow import order_files
 
-PLAIN = f"PatientID,PatientName,{orders.DATE},{orders.TIME}\n007,Müller^Jörg,20300131,093000\n"
+PLAIN = f"PatientID,PatientName,{worklist_items.DATE},{worklist_items.TIME}\n007,Müller^Jörg,20300131,093000\n"
 
 
 def read(data, charset=None, dates=None):
     data = data if isinstance(data, bytes) else data.encode()
-    sheet = spreadsheets.read(data, charset, "cp1252", dates)
-    return [orders.as_keywords(each) for each in sheet.orders.values()]
+    sheet = order_files.read(data, charset, "cp1252", dates)
+    return [worklist_items.as_keywords(each) for each in sheet.orders.values()]
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,9 @@ def read(data, charset=None, dates=None):
 )
 def test_the_same_order_however_it_is_saved(saved):
     expected = {"PatientID": "007", "PatientName": "Müller^Jörg"}
-    assert read(saved) == [expected | {orders.DATE: "20300131", orders.TIME: "093000"}]
+    assert read(saved) == [
+        expected | {worklist_items.DATE: "20300131", worklist_items.TIME: "093000"}
+    ]
 
 
 @pytest.mark.parametrize(
@@ -58,6 +60,6 @@ def test_what_is_in_doubt_is_refused_by_name(saved, cause):
 
 def test_a_column_or_an_option_settles_the_doubt():
     doubtful = PLAIN.replace("20300131", "01/02/2030")
-    assert read(doubtful + "8,B,1/13/2030,")[0][orders.DATE] == "20300102"
-    assert read(doubtful, dates="dmy")[0][orders.DATE] == "20300201"
+    assert read(doubtful + "8,B,1/13/2030,")[0][worklist_items.DATE] == "20300102"
+    assert read(doubtful, dates="dmy")[0][worklist_items.DATE] == "20300201"
     assert read("MRN,Name\n1,Иванов".encode("cp1251"), "windows-1251")[0]["PatientName"] == "Иванов"

@@ -3,7 +3,7 @@
 import pytest
 from pydicom import Dataset
 
-from app.dicom import orders
+from app.dicom import worklist_items
 from tests.rig import dimse, samples, tools
 from tests.rig.samples import instance, item, uid
 from tests.rig.server import Server, wait_for
@@ -60,9 +60,12 @@ def changes(server, study):
 
 
 def test_findscu_gets_every_required_return_key(server, tmp_path):
-    made = order(server, ScheduledStationAETitle="CT1", **{orders.DATE: "2030-01-31 9:30"})
-    keys = [*orders.RETURNED.split(), *(f"{STEP}[0].{k}" for k in orders.RETURNED_IN_STEP.split())]
-    keys += [f"PatientID={made['PatientID']}", f"{STEP}[0].{orders.DATE}=20300130-20300201"]
+    made = order(server, ScheduledStationAETitle="CT1", **{worklist_items.DATE: "2030-01-31 9:30"})
+    keys = [
+        *worklist_items.RETURNED.split(),
+        *(f"{STEP}[0].{k}" for k in worklist_items.RETURNED_IN_STEP.split()),
+    ]
+    keys += [f"PatientID={made['PatientID']}", f"{STEP}[0].{worklist_items.DATE}=20300130-20300201"]
     flags = [flag for key in keys for flag in ("-k", key)]
     assert (
         "Warning" not in tools.scu("findscu", server, "-v", "-W", "-X", *flags, cwd=tmp_path).stdout
@@ -94,14 +97,14 @@ def test_matching_changing_and_cancelling(server):
 def test_descriptions_that_were_made_up_follow_a_change(server):
     def after(**values):
         changed = server.api("PATCH", f"worklist/{made['id']}", values)
-        return changed["RequestedProcedureDescription"], changed[orders.DESCRIPTION]
+        return changed["RequestedProcedureDescription"], changed[worklist_items.DESCRIPTION]
 
     made = order(server)
     assert after(Modality="MR") == ("MR", "MR")
     assert after(RequestedProcedureDescription="Knee") == ("Knee", "Knee")
     assert after(Modality="CT") == ("Knee", "Knee")
-    assert after(**{orders.DESCRIPTION: "Hip"}) == ("Hip", "Hip")
-    both = {"RequestedProcedureDescription": "Hip", orders.DESCRIPTION: "Left"}
+    assert after(**{worklist_items.DESCRIPTION: "Hip"}) == ("Hip", "Hip")
+    both = {"RequestedProcedureDescription": "Hip", worklist_items.DESCRIPTION: "Left"}
     assert after(**both) == ("Hip", "Left")
     assert after(RequestedProcedureDescription="Leg") == ("Leg", "Left")
 
@@ -128,7 +131,7 @@ def test_a_csv_file_is_imported_whole_or_not_at_all_and_only_once(server, tmp_pa
     )
     assert not server.listed("worklist", patient_id=who)
     tools.run("curl", "-fsS", "--data-binary", f"@{file}", f"{url}?dates=dmy")
-    assert [e[orders.DATE] for e in server.listed("worklist", patient_id=who)] == [
+    assert [e[worklist_items.DATE] for e in server.listed("worklist", patient_id=who)] == [
         "20300201",
         "20300131",
     ]
@@ -204,8 +207,8 @@ def test_a_study_links_by_accession_number_and_patient_whichever_comes_first(ser
 @pytest.mark.parametrize("verb", ["accept", "correct", "reject"])
 def test_a_best_fit_is_only_a_suggestion(server, verb):
     day = {"accept": "20310101", "correct": "20310201", "reject": "20310301"}[verb]
-    made = order(server, PatientName="Smithson^Anna", PatientSex="F", **{orders.DATE: day})
-    order(server, PatientName="Other^Person", PatientSex="F", **{orders.DATE: day})
+    made = order(server, PatientName="Smithson^Anna", PatientSex="F", **{worklist_items.DATE: day})
+    order(server, PatientName="Other^Person", PatientSex="F", **{worklist_items.DATE: day})
     sent = server.store(instance(PatientName="SMITSON^ANNA", PatientSex="F", StudyDate=day))
     (review,) = wait_for(lambda: server.listed("qa", study=sent.StudyInstanceUID))
     assert (review["order"], now(server, made)["linked_study"]) == (made["id"], None)
@@ -225,7 +228,7 @@ def test_an_orders_uid_under_another_patient_is_not_linked(server):
 
 
 def test_a_suggestion_dies_with_a_change_to_its_order(server):
-    made = order(server, PatientName="Stale^Sue", **{orders.DATE: "20310401"})
+    made = order(server, PatientName="Stale^Sue", **{worklist_items.DATE: "20310401"})
     sent = server.store(instance(PatientName="Stale^Sue", StudyDate="20310401"))
     (review,) = wait_for(lambda: server.listed("qa", study=sent.StudyInstanceUID))
     server.api("PATCH", f"worklist/{made['id']}", {"PatientID": "Someone else"})

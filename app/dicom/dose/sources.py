@@ -7,7 +7,7 @@ from enum import IntEnum
 from statistics import fmean
 from typing import Any, TypeAlias
 
-from app.dicom import json_model, normal, tags
+from app.dicom import json_model, normal_forms, tags
 from app.dicom.dose import fields, units
 from app.dicom.dose.fields import Field
 from app.dicom.header import Header
@@ -287,12 +287,12 @@ def _modality(procedure: str, events: list[Values], totals: Values) -> str:
 
 def _moment(header: Header, *kinds: str) -> str:
     pairs = ((header.text(f"{kind}Date"), header.text(f"{kind}Time")) for kind in kinds)
-    return next((f"{normal.term('DA', d)}{t.replace(':', '')}" for d, t in pairs if d), "")
+    return next((f"{normal_forms.term('DA', d)}{t.replace(':', '')}" for d, t in pairs if d), "")
 
 
 def _iso(written: str) -> str:
     """As the device's clock had it. Only a date, if that is all there is."""
-    full = str(normal.term("DT", written) or "")
+    full = str(normal_forms.term("DT", written) or "")
     if len(written) < 8 or not full:
         return ""
     day = f"{full[:4]}-{full[4:6]}-{full[6:8]}"

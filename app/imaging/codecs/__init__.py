@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.dicom import codestream, syntaxes, tags
+from app.dicom import codestream, tags, transfer_syntaxes
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
-from app.dicom.syntaxes import Syntax
+from app.dicom.transfer_syntaxes import Syntax
 from app.errors import Unconvertible
 from app.imaging import colour, frames
 from app.imaging.codecs import jpeg, jpeg_2000, simple
@@ -33,18 +33,22 @@ class Encoder:
 
 
 ENCODERS = {
-    syntaxes.JPEG_LS: Encoder(jpeg.encode_ls),
-    syntaxes.J2K_LOSSLESS: Encoder(jpeg_2000.encode, colour="YBR_RCT"),
-    syntaxes.HTJ2K_LOSSLESS: Encoder(jpeg_2000.encode_ht, colour="YBR_RCT"),
-    syntaxes.HTJ2K_RPCL: Encoder(jpeg_2000.encode_ht, colour="YBR_RCT"),
-    syntaxes.JPEG_LOSSLESS_SV1: Encoder(jpeg.encode_lossless),
-    syntaxes.JPEG_LOSSLESS: Encoder(jpeg.encode_lossless),
-    syntaxes.RLE: Encoder(simple.encode_rle, (8, 16, 32)),
-    syntaxes.JPEG_BASELINE: Encoder(jpeg.encode_lossy, (8,), "YBR_FULL_422", "ISO_10918_1"),
-    syntaxes.JPEG_EXTENDED: Encoder(jpeg.encode_lossy, (8, 16), "YBR_FULL_422", "ISO_10918_1"),
-    syntaxes.JPEG_LS_NEAR: Encoder(jpeg.encode_ls, method="ISO_14495_1"),
-    syntaxes.J2K: Encoder(jpeg_2000.encode, colour="YBR_ICT", method="ISO_15444_1"),
-    syntaxes.HTJ2K: Encoder(jpeg_2000.encode_ht, colour="YBR_ICT", method="ISO_15444_15"),
+    transfer_syntaxes.JPEG_LS: Encoder(jpeg.encode_ls),
+    transfer_syntaxes.J2K_LOSSLESS: Encoder(jpeg_2000.encode, colour="YBR_RCT"),
+    transfer_syntaxes.HTJ2K_LOSSLESS: Encoder(jpeg_2000.encode_ht, colour="YBR_RCT"),
+    transfer_syntaxes.HTJ2K_RPCL: Encoder(jpeg_2000.encode_ht, colour="YBR_RCT"),
+    transfer_syntaxes.JPEG_LOSSLESS_SV1: Encoder(jpeg.encode_lossless),
+    transfer_syntaxes.JPEG_LOSSLESS: Encoder(jpeg.encode_lossless),
+    transfer_syntaxes.RLE: Encoder(simple.encode_rle, (8, 16, 32)),
+    transfer_syntaxes.JPEG_BASELINE: Encoder(
+        jpeg.encode_lossy, (8,), "YBR_FULL_422", "ISO_10918_1"
+    ),
+    transfer_syntaxes.JPEG_EXTENDED: Encoder(
+        jpeg.encode_lossy, (8, 16), "YBR_FULL_422", "ISO_10918_1"
+    ),
+    transfer_syntaxes.JPEG_LS_NEAR: Encoder(jpeg.encode_ls, method="ISO_14495_1"),
+    transfer_syntaxes.J2K: Encoder(jpeg_2000.encode, colour="YBR_ICT", method="ISO_15444_1"),
+    transfer_syntaxes.HTJ2K: Encoder(jpeg_2000.encode_ht, colour="YBR_ICT", method="ISO_15444_15"),
 }
 
 # These go by what the codestream says that it is, since files are sometimes mislabelled.
@@ -56,10 +60,10 @@ _BY_STREAM: dict[str, Callable[[bytes, Pixels, Codestream], Frame]] = {
     "image/jphc": jpeg_2000.decode_ht,
 }
 _BY_SYNTAX: dict[Syntax, Callable[[bytes, Pixels], Frame]] = {
-    syntaxes.RLE: simple.decode_rle,
-    syntaxes.DEFLATED_FRAMES: simple.inflate,
-    syntaxes.ENCAPSULATED_UNCOMPRESSED: simple.unwrap,
-    **dict.fromkeys(syntaxes.by_media_type("image/jxl"), simple.decode_jpeg_xl),
+    transfer_syntaxes.RLE: simple.decode_rle,
+    transfer_syntaxes.DEFLATED_FRAMES: simple.inflate,
+    transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED: simple.unwrap,
+    **dict.fromkeys(transfer_syntaxes.by_media_type("image/jxl"), simple.decode_jpeg_xl),
 }
 
 
@@ -129,7 +133,7 @@ def check_encodable(pixels: Pixels, syntax: Syntax) -> None:
 def encode(frame: Frame, pixels: Pixels, syntax: Syntax, quality: int) -> tuple[bytes, Pixels]:
     """A codestream of even length, and the header that describes it. `quality` is for loss."""
     encoder, photometric = ENCODERS[syntax], frame.photometric
-    keeps_words = pixels.shares_words or syntax == syntaxes.RLE
+    keeps_words = pixels.shares_words or syntax == transfer_syntaxes.RLE
     samples: Array = frame.words if keeps_words else frames.values(frame.words, pixels)
     if encoder.encode is jpeg.encode_lossy:
         depth = min(pixels.bits_allocated, 12)

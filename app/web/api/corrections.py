@@ -5,13 +5,14 @@ from collections.abc import Callable
 from pydantic import Field
 from starlette.responses import Response
 
-from app.catalog.registers import CORRECTIONS, Correction
+from app.catalog.repositories.corrections import CORRECTIONS, Correction
 from app.errors import BadRequest
-from app.services import corrections, peers
+from app.services.exchange import peers
+from app.services.patients import corrections
 from app.web.api import jobs, lists, shapes
 from app.web.api.qa import Resolution, accept_item, correct_item, reject_item
 from app.web.api.shapes import API, Patient, Shape, Values, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route
 
 __all__ = ["Patient", "Resolution", "Values", "accept_item", "correct_item", "reject_item"]

@@ -14,14 +14,14 @@ from starlette.responses import Response
 from app.dicom import identity
 from app.dicom.dose import fields
 from app.errors import BadRequest
-from app.services import dose
-from app.services.dose import Excess
-from app.web import media, responses
+from app.services.dose import queries
+from app.services.dose.queries import Excess
+from app.web import negotiation, responses
 from app.web.api import lists, shapes
 from app.web.api.patients import Doubt
 from app.web.api.shapes import API, PAGING, Page, Shape, described
-from app.web.call import Call
-from app.web.media import Offer
+from app.web.context import Call
+from app.web.negotiation import Offer
 from app.web.routes import BINARY, Route, Spec, parameter
 
 _CSV = "text/csv"
@@ -81,7 +81,7 @@ class Quartiles(Shape):
 
 def study(call: Call) -> Response:
     """Each exposure once. The totals are those that its reports state, where they state them."""
-    return shapes.reply(Study(**dose.of_study(call.archive, call.caller, call.path["study"])))
+    return shapes.reply(Study(**queries.of_study(call.archive, call.caller, call.path["study"])))
 
 
 def patient(call: Call) -> Response:
@@ -91,17 +91,17 @@ def patient(call: Call) -> Response:
     if not "".join(where.values()).isprintable():
         raise BadRequest("A patient's ID and issuer are text")
     where["patient_id"] = identity.Patient.named(where["patient_id"]).id
-    return shapes.reply(Patient(**dose.of_patient(call.archive, call.caller, where)))
+    return shapes.reply(Patient(**queries.of_patient(call.archive, call.caller, where)))
 
 
 def events(call: Call) -> Response:
     """In pages; or with `format=csv`, or `Accept: text/csv`, all of them. There, text that a
     spreadsheet would take for a formula has an apostrophe put before it.
     """
-    found = dose.events(call.archive, call.caller, _where(call), shapes.cursor(call))
+    found = queries.events(call.archive, call.caller, _where(call), shapes.cursor(call))
     form = shapes.filters(call, [_FORMAT]).get("format")
-    offers = [Offer(media.JSON), Offer(_CSV)]
-    if (form or media.best(call.wishes, offers).media_type) not in ("csv", _CSV):
+    offers = [Offer(negotiation.JSON), Offer(_CSV)]
+    if (form or negotiation.best(call.wishes, offers).media_type) not in ("csv", _CSV):
         return _page(call, found)
     response = responses.document(
         call, _as_csv(each for _, each in found), f"{_CSV}; charset=utf-8"
@@ -112,13 +112,13 @@ def events(call: Call) -> Response:
 
 def statistics(call: Call) -> Response:
     """Over events, for each protocol, device and quantity."""
-    rows = dose.statistics(call.archive, call.caller, _where(call))
+    rows = queries.statistics(call.archive, call.caller, _where(call))
     return shapes.reply(Page(items=[Quartiles(**each) for each in rows], next=None))
 
 
 def above(call: Call) -> Response:
     """Those that pass one of the `[[reference_levels]]` in the settings, the latest first."""
-    found = dose.studies(call.archive, call.caller, _where(call), shapes.cursor(call))
+    found = queries.studies(call.archive, call.caller, _where(call), shapes.cursor(call))
     has_levels = bool(call.archive.settings.reference_levels)
     return _page(call, (each for each in (found if has_levels else ()) if each[1]["above"]))
 
@@ -126,7 +126,7 @@ def above(call: Call) -> Response:
 def problems(call: Call) -> Response:
     """The studies with a report or a value that could not be read, and the reasons."""
     where = _where(call) | {"with_problems": "yes"}
-    return _page(call, dose.studies(call.archive, call.caller, where, shapes.cursor(call)))
+    return _page(call, queries.studies(call.archive, call.caller, where, shapes.cursor(call)))
 
 
 def _page(call: Call, found: Iterator[tuple[int, Any]]) -> Response:

@@ -6,14 +6,14 @@ import orjson
 from pydantic import Field
 from starlette.responses import Response
 
-from app.catalog import queue
 from app.catalog.records import Target
+from app.catalog.repositories import job_queue
 from app.config import Film, Match
 from app.dicom.attributes import Level
-from app.services import peers, printing, pulling
+from app.services.exchange import peers, printing, pulling
 from app.web.api import jobs, shapes
 from app.web.api.shapes import API, Shape, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.dicomweb import data_sets, search
 from app.web.routes import Route
 
@@ -84,7 +84,7 @@ def print_films(call: Call) -> Response:
     )
 
 
-def _queued(call: Call, job: queue.Job) -> Response:
+def _queued(call: Call, job: job_queue.Job) -> Response:
     return shapes.reply(jobs.shown(job), 202, f"{call.root_url}{API}/jobs/{job.id}")
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from starlette.responses import Response
 
-from app.catalog import queue
-from app.catalog.queue import State
+from app.catalog.repositories import job_queue
+from app.catalog.repositories.job_queue import State
 from app.services import jobs
 from app.web.api import shapes
 from app.web.api.shapes import API, PAGING, Page, Shape, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, parameter
 
 
@@ -32,7 +32,7 @@ class Job(Shape):
     """Why the last attempt failed."""
 
 
-def shown(job: queue.Job) -> Job:
+def shown(job: job_queue.Job) -> Job:
     return Job(
         id=job.id,
         kind=job.kind,

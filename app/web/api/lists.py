@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 
 from starlette.responses import Response
 
-from app.catalog.registers import CHANGES, EVENTS, Change, Record, Register
+from app.catalog.repositories.audit_events import EVENTS
+from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.changes import CHANGES, Change
 from app.errors import BadRequest, NotFound
-from app.services import records
+from app.services import listings
 from app.web.api import shapes
 from app.web.api.shapes import API, PAGING, Page, Shape, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, Spec, parameter
 
 R = TypeVar("R", bound=Record)
@@ -31,7 +33,7 @@ def listing(
         """The newest first."""
         size, equal = shapes.page_size(call), shapes.filters(call, filters)
         where = {"after": shapes.cursor(call), "since": _since(call), "newest_first": True}
-        found = records.listed(
+        found = listings.listed(
             call.archive, call.caller, register, limit=size + 1, **where, **equal
         )
         following = shapes.following(found, size)
@@ -54,7 +56,7 @@ def listing(
 def getting(path: str, summary: str, tag: str, register: Register[R]) -> Route:
     def one(call: Call) -> Response:
         """As it is in the list."""
-        found = records.listed(call.archive, call.caller, register, id=shapes.path_id(call))
+        found = listings.listed(call.archive, call.caller, register, id=shapes.path_id(call))
         if not found:
             raise NotFound(f"There is nothing with the ID {call.path['id']}")
         return shapes.reply(found[0])
@@ -95,10 +97,10 @@ def changes(call: Call) -> Response:
     so asking again with `next` never skips a change, and never repeats one.
     """
     size, after = shapes.page_size(call), shapes.cursor(call) or 0
-    found = records.listed(call.archive, call.caller, CHANGES, after=after, limit=size + 1)
+    found = listings.listed(call.archive, call.caller, CHANGES, after=after, limit=size + 1)
     items = found[:size]
     if after and not items:
-        newest = records.listed(call.archive, call.caller, CHANGES, limit=1, newest_first=True)
+        newest = listings.listed(call.archive, call.caller, CHANGES, limit=1, newest_first=True)
         if after > max((each.id for each in newest), default=0):
             call.warn("This cursor is past the last change that the catalog has")
     return shapes.reply(

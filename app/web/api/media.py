@@ -6,13 +6,13 @@ from starlette.responses import Response
 
 from app.dicom import part10
 from app.dicom.dataset import Bulk
-from app.services import media
+from app.services.exchange import media
 from app.web import responses
 from app.web.api import shapes
 from app.web.api.shapes import API
-from app.web.call import Call
-from app.web.dicomweb.objects import ANONYMIZE
-from app.web.media import ZIP
+from app.web.context import Call
+from app.web.dicomweb.retrieve import ANONYMIZE
+from app.web.negotiation import ZIP
 from app.web.routes import WARNING, Route, answer, parameter
 
 _FORMATS = {"zip": ZIP, "iso": "application/x-iso9660-image"}

@@ -6,13 +6,13 @@ import orjson
 from starlette.responses import Response
 
 from app.catalog.patients import Record
-from app.dicom import identity, orders
+from app.dicom import identity, worklist_items
 from app.dicom.identity import demographics
 from app.errors import BadRequest
-from app.services import patients
+from app.services.patients import records
 from app.web.api import lists, shapes, worklist
 from app.web.api.shapes import API, PAGING, Page, Shape, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, parameter
 
 
@@ -43,7 +43,7 @@ class Patient(Shape):
 def list_patients(call: Call) -> Response:
     """Everyone who has a study or an order, by ID. To search by name, use `/dicomweb/patients`."""
     size, wanted = shapes.page_size(call), shapes.filters(call, [lists.PATIENT]).get("patient_id")
-    found = patients.listed(call.archive, call.caller, _cursor(call), size + 1, wanted)
+    found = records.listed(call.archive, call.caller, _cursor(call), size + 1, wanted)
     last = orjson.dumps([*found[size - 1].patient]) if len(found) > size else None
     following = last and base64.b16encode(last).decode()
     return shapes.reply(Page(items=[_shown(call, e) for e in found[:size]], next=following or None))
@@ -54,14 +54,14 @@ def get_patient(call: Call) -> Response:
     patient_id, issuer = call.path["patient"], call.text("issuer")
     if not f"{patient_id}{issuer or ''}".isprintable():
         raise BadRequest("A patient's ID and issuer are text")
-    return shapes.reply(_shown(call, patients.find(call.archive, call.caller, patient_id, issuer)))
+    return shapes.reply(_shown(call, records.find(call.archive, call.caller, patient_id, issuer)))
 
 
 def _shown(call: Call, record: Record) -> Patient:
     given = {key: each for key, each in record.attributes.items() if "Value" in each}
     return Patient(
         **record.patient._asdict(),
-        attributes=demographics(record.attributes) | orders.as_keywords(given),
+        attributes=demographics(record.attributes) | worklist_items.as_keywords(given),
         former_ids=[FormerId(**each._asdict()) for each in record.former_ids],
         studies=[each for each in record.studies if each not in record.rejected_studies],
         in_doubt=[Doubt(study=each.study, qa_item=each.id) for each in record.doubts],

@@ -9,10 +9,10 @@ from starlette.responses import Response
 from app import config
 from app.config import AeTitle
 from app.errors import BadRequest, InUse
-from app.services import peers
+from app.services.exchange import peers
 from app.web.api import shapes
 from app.web.api.shapes import API, PAGING, Page, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, answer
 
 _TITLE: TypeAdapter[str] = TypeAdapter(AeTitle)

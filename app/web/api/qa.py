@@ -7,12 +7,12 @@ from pydantic import Field
 from starlette.responses import Response
 from zipstream import ZipStream
 
-from app.catalog.registers import REVIEWS, Review, ReviewKind, ReviewState
-from app.services import evidence, reviews
-from app.web import media, responses
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
+from app.services.qa import evidence, reviews
+from app.web import negotiation, responses
 from app.web.api import lists, shapes
 from app.web.api.shapes import API, Patient, Shape, Values, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, answer, parameter
 
 
@@ -66,7 +66,7 @@ def download(call: Call) -> Response:
     for number, each in enumerate(evidence.of_item(call.archive, call.caller, review_id), 1):
         bundle.add(evidence.read(call.archive, each), f"{number}-{each.uid}.dcm", size=each.size)
     headers = {"Content-Disposition": f'attachment; filename="qa-{review_id}.zip"'}
-    return responses.Streamed(bundle, media.ZIP, 200, headers, len(bundle))
+    return responses.Streamed(bundle, negotiation.ZIP, 200, headers, len(bundle))
 
 
 def _resolving(
@@ -103,7 +103,7 @@ ROUTES = (
         download,
         "Download a QA item's files",
         "QA",
-        {200: answer("The files.", media.ZIP)},
+        {200: answer("The files.", negotiation.ZIP)},
         [404],
         role="admin",
     ),

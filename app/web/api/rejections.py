@@ -6,12 +6,12 @@ from pydantic import Field
 from starlette.responses import Response
 
 from app.catalog.records import Target
-from app.catalog.registers import REJECTIONS, Rejection, RejectionState
+from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
 from app.dicom.rejection_notes import Reason
-from app.services import rejections
+from app.services.qa import rejections
 from app.web.api import lists, shapes
 from app.web.api.shapes import API, Shape, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, parameter
 
 

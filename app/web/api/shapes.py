@@ -10,8 +10,8 @@ from starlette.responses import Response
 
 from app.dicom import identity
 from app.errors import BadRequest, NotFound
-from app.web import media
-from app.web.call import Call
+from app.web import negotiation
+from app.web.context import Call
 from app.web.routes import Spec, answer, parameter
 
 API = "/api/v1"
@@ -102,12 +102,14 @@ _adapter: Callable[[type], TypeAdapter[Any]] = cache(TypeAdapter)
 
 def reply(value: object, status: int = 200, location: str | None = None) -> Response:
     headers = {"Location": location} if location else None
-    return Response(_adapter(type(value)).dump_json(value) + b"\n", status, headers, media.JSON)
+    return Response(
+        _adapter(type(value)).dump_json(value) + b"\n", status, headers, negotiation.JSON
+    )
 
 
 def content(shape: type) -> Spec:
     """Its schema is left for `openapi` to work out, as all of them would slow the start."""
-    return {media.JSON: {"schema": partial(_schema, shape)}}
+    return {negotiation.JSON: {"schema": partial(_schema, shape)}}
 
 
 def _schema(shape: type) -> Any:

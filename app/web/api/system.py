@@ -9,15 +9,17 @@ from pydicom import datadict
 from starlette.responses import Response
 
 from app import __version__
-from app.catalog.registers import Role
-from app.services import audit, records, samples, unpack
+from app.catalog.repositories.tokens import Role
+from app.services import audit
 from app.services.callers import ROLES
-from app.services.ingest import Intake
-from app.services.records import Totals
-from app.web import door, media, responses
+from app.services.ingestion import samples, unpack
+from app.services.ingestion.ingest import Intake
+from app.services.monitoring import status as monitoring_status
+from app.services.monitoring.status import Totals
+from app.web import auth, negotiation, responses
 from app.web.api import shapes
 from app.web.api.shapes import API, Shape, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, answer
 
 
@@ -60,7 +62,7 @@ def sign_in(call: Call) -> Response:
     """Puts the request's token into an HttpOnly, SameSite cookie, which lasts until the browser
     closes. It counts only in requests from the archive's own pages.
     """
-    token = door.credential(call.headers.get("authorization", ""))
+    token = auth.credential(call.headers.get("authorization", ""))
     call.archive.trail.record(call.caller, audit.SIGNED_IN)
     return _with_cookie(call, session(call), token or "") if token else session(call)
 
@@ -76,7 +78,7 @@ def status(call: Call) -> Response:
     settings = call.archive.settings
     return shapes.reply(
         Status(
-            **asdict(records.totals(call.archive, call.caller)),
+            **asdict(monitoring_status.totals(call.archive, call.caller)),
             version=__version__,
             ae_title=settings.dicom.ae_title,
             dicom_port=settings.dicom.port,
@@ -89,7 +91,7 @@ def status(call: Call) -> Response:
 def keywords(call: Call) -> Response:
     """The data dictionary, by the keys of DICOM JSON."""
     body = orjson.dumps({f"{tag:08X}": name for name, tag in datadict.keyword_dict.items() if name})
-    return responses.document(call, [body], media.JSON)
+    return responses.document(call, [body], negotiation.JSON)
 
 
 def add_samples(call: Call) -> Response:
@@ -106,7 +108,7 @@ def add_samples(call: Call) -> Response:
 def _with_cookie(call: Call, response: Response, token: str) -> Response:
     root = urlsplit(call.root_url)
     response.set_cookie(
-        door.COOKIE,
+        auth.COOKIE,
         quote(token),
         max_age=None if token else 0,
         path=root.path or "/",

@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass
 from pydantic import AwareDatetime
 from starlette.responses import Response
 
-from app.catalog.registers import TOKENS, Role, Token
-from app.services import access
+from app.catalog.repositories.tokens import TOKENS, Role, Token
+from app.services.auth import tokens
 from app.web.api import lists, shapes
 from app.web.api.shapes import API, Shape, content, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, answer
 
 
@@ -29,7 +29,7 @@ class Issued(Token):
 
 def create(call: Call) -> Response:
     """From the first token on, every request needs one."""
-    record, secret = access.create_token(
+    record, secret = tokens.create_token(
         call.archive, call.caller, **dict(shapes.read(call, Wanted))
     )
     return shapes.reply(Issued(**asdict(record), token=secret), 201)
@@ -37,7 +37,7 @@ def create(call: Call) -> Response:
 
 def revoke(call: Call) -> Response:
     """It stays listed, and stops working with the next request."""
-    access.revoke_token(call.archive, call.caller, id=shapes.path_id(call))
+    tokens.revoke_token(call.archive, call.caller, id=shapes.path_id(call))
     return Response(status_code=204)
 
 

@@ -2,11 +2,11 @@
 
 from starlette.responses import Response
 
-from app.catalog.registers import TRASH, Trashed
-from app.services import trash
+from app.catalog.repositories.trash import TRASH, Trashed
+from app.services.preservation import trash
 from app.web.api import lists, shapes
 from app.web.api.shapes import API, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import Route, answer
 
 

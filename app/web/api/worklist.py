@@ -8,17 +8,17 @@ import orjson
 from pydantic import ConfigDict, Field
 from starlette.responses import Response
 
-from app.catalog import registers
-from app.catalog.registers import OrderState
-from app.dicom import charsets, orders
+from app.catalog.repositories import orders
+from app.catalog.repositories.orders import OrderState
+from app.dicom import charsets, worklist_items
 from app.dicom.json_model import Attributes
-from app.dicom.typed import DateOrder
+from app.dicom.typed_values import DateOrder
 from app.errors import BadRequest, NotFound
-from app.services import spreadsheets, worklist
-from app.web import media
+from app.services.workflow import order_files, worklist
+from app.web import negotiation
 from app.web.api import lists, shapes
 from app.web.api.shapes import API, PAGING, Page, Shape, described
-from app.web.call import Call
+from app.web.context import Call
 from app.web.routes import BINARY, Route, Spec, answer, parameter
 
 
@@ -42,7 +42,7 @@ class Imported(Shape):
     warnings: list[str]
 
 
-def shown(call: Call, listed: Sequence[registers.Order]) -> list[Order]:
+def shown(call: Call, listed: Sequence[orders.Order]) -> list[Order]:
     linked = worklist.linked_studies(call.archive, listed)
     return [
         Order(
@@ -51,7 +51,7 @@ def shown(call: Call, listed: Sequence[registers.Order]) -> list[Order]:
             state=each.state,
             linked_study=each.linked_study,
             linked_studies=linked[each.id],
-            **orders.as_keywords(orders.flattened(each.attributes)),
+            **worklist_items.as_keywords(worklist_items.flattened(each.attributes)),
         )
         for each in listed
     ]
@@ -63,7 +63,7 @@ def add(call: Call) -> Response:
     The study UID and the IDs are made if they are absent, and the start is then now.
     """
     body, dates = call.only_part(), _date_order(call)
-    kind, about = media.parse(call.headers.get("content-type", ""))
+    kind, about = negotiation.parse(call.headers.get("content-type", ""))
     if "json" in kind or body.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] in (b"{", b"["):
         given, warnings = _json(body), []
         if not isinstance(given, list):
@@ -72,7 +72,7 @@ def add(call: Call) -> Response:
         wanted = {(n := f"Order {i}"): _read(e, dates, f"{n}: ") for i, e in enumerate(given, 1)}
     else:
         fallback = charsets.unlabelled(call.archive.settings.fallback_charset).fallback
-        sheet = spreadsheets.read(
+        sheet = order_files.read(
             body, call.text("charset") or about.get("charset"), fallback, dates
         )
         wanted, warnings = sheet.orders, sheet.warnings
@@ -125,7 +125,9 @@ def _read(given: Any, dates: DateOrder | None, name: str = "") -> Attributes:
     if isinstance(given, dict):
         given = {key: value for key, value in given.items() if key not in Order.model_fields}
     try:
-        return orders.read(given, dict.fromkeys(given, dates) if isinstance(given, dict) else {})
+        return worklist_items.read(
+            given, dict.fromkeys(given, dates) if isinstance(given, dict) else {}
+        )
     except BadRequest as error:
         raise BadRequest(f"{name}{error}") from error
 
@@ -151,14 +153,18 @@ _EXAMPLE = {
     "PatientName": "Doe^Jane",
     "AccessionNumber": "A7",
     "Modality": "CT",
-    orders.STATION: "CT1",
-    orders.DATE: "20300131",
-    orders.TIME: "0930",
+    worklist_items.STATION: "CT1",
+    worklist_items.DATE: "20300131",
+    worklist_items.TIME: "0930",
 }
-_GIVEN: Spec = {media.JSON: {"schema": {"type": "object"}, "example": _EXAMPLE}}
+_GIVEN: Spec = {negotiation.JSON: {"schema": {"type": "object"}, "example": _EXAMPLE}}
 _ORDER = {200: described("The order.", Order)}
-_EITHER = {"anyOf": [shapes.content(each)[media.JSON]["schema"] for each in (Order, Imported)]}
-_MADE = {201: answer("The order; or for many, a list.", content={media.JSON: {"schema": _EITHER}})}
+_EITHER = {
+    "anyOf": [shapes.content(each)[negotiation.JSON]["schema"] for each in (Order, Imported)]
+}
+_MADE = {
+    201: answer("The order; or for many, a list.", content={negotiation.JSON: {"schema": _EITHER}})
+}
 
 ROUTES = (
     Route(

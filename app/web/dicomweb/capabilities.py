@@ -7,16 +7,16 @@ from xml.etree import ElementTree
 import orjson
 from starlette.responses import Response
 
-from app.dicom import classes
+from app.dicom import sop_classes
 from app.errors import NotFound
-from app.web import media, openapi, responses
-from app.web.call import DICOMWEB, Call
-from app.web.media import Offer
+from app.web import negotiation, openapi, responses
+from app.web.context import DICOMWEB, Call
+from app.web.negotiation import Offer
 from app.web.routes import Route, Spec, answer
 
 _WADL = "application/vnd.sun.wadl+xml"
 _NAMESPACE = "http://wadl.dev.java.net/2009/02"
-_FORMS = (Offer(_WADL), Offer(media.JSON), Offer("application/xml"))
+_FORMS = (Offer(_WADL), Offer(negotiation.JSON), Offer("application/xml"))
 
 
 def route(routes: Sequence[Route]) -> Route:
@@ -24,7 +24,7 @@ def route(routes: Sequence[Route]) -> Route:
         """The methods, parameters and media types of this resource and of those below it.
         Every DICOMweb resource answers `OPTIONS` in the same way.
         """
-        form = media.best(call.wishes, _FORMS)
+        form = negotiation.best(call.wishes, _FORMS)
         asked = call.path["below"].split("/") if "below" in call.path else []
         below = [(steps, each) for steps, each in _resources(routes) if _leads(asked, steps)]
         if not below:
@@ -33,7 +33,7 @@ def route(routes: Sequence[Route]) -> Route:
         for steps, each in below:
             _node_at(root, steps).setdefault("method", []).append(_method(each))
         document = {"resources": root}
-        if form.media_type == media.JSON:
+        if form.media_type == negotiation.JSON:
             body = orjson.dumps({"application": document})
         else:
             tree = _element("application", {"@xmlns": _NAMESPACE} | document)
@@ -43,7 +43,9 @@ def route(routes: Sequence[Route]) -> Route:
         response.headers["Allow"] = ", ".join(sorted({*methods, "OPTIONS"}))
         return response
 
-    described = {200: answer("The capabilities, in WADL or its JSON form.", _WADL, media.JSON)}
+    described = {
+        200: answer("The capabilities, in WADL or its JSON form.", _WADL, negotiation.JSON)
+    }
     return Route(
         "OPTIONS",
         DICOMWEB,
@@ -59,7 +61,7 @@ def route(routes: Sequence[Route]) -> Route:
 def _resources(routes: Sequence[Route]) -> Iterator[tuple[list[str], Route]]:
     for each in routes:
         first, *rest = each.template.removeprefix(DICOMWEB + "/").split("/")
-        names = [c.name for c in classes.CATEGORIES] if first == "{category}" else [first]
+        names = [c.name for c in sop_classes.CATEGORIES] if first == "{category}" else [first]
         yield from (([name, *rest], each) for name in names)
 
 

@@ -5,11 +5,11 @@ from starlette.responses import Response
 
 from app.dicom import xml_model
 from app.dicom.json_model import by_keyword
-from app.services import commitment
-from app.web import media, multipart, responses
-from app.web.call import DICOMWEB, Call
+from app.services.preservation import commitment
+from app.web import multipart, negotiation, responses
+from app.web.context import DICOMWEB, Call
 from app.web.dicomweb import data_sets
-from app.web.media import DICOM_JSON, DICOM_XML, Offer
+from app.web.negotiation import DICOM_JSON, DICOM_XML, Offer
 from app.web.routes import BINARY, Route, answer, schema
 
 _FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, True), Offer(DICOM_JSON, True))
@@ -22,7 +22,7 @@ def request(call: Call) -> Response:
     Failure reasons are 0110 (damaged), 0112 (not held), 0119 (held as another class) and 0122
     (not a storage class).
     """
-    media.best(call.wishes, _FORMS)
+    negotiation.best(call.wishes, _FORMS)
     wanted = commitment.references(data_sets.read(call))
     commitment.request(call.archive, call.caller, call.path["transaction"], wanted)
     return result(call)
@@ -30,7 +30,7 @@ def request(call: Call) -> Response:
 
 def result(call: Call) -> Response:
     """What was true when the request was worked out. It is kept for `jobs.keep_days`."""
-    form = media.best(call.wishes, _FORMS)
+    form = negotiation.best(call.wishes, _FORMS)
     found = commitment.result(call.archive, call.caller, call.path["transaction"])
     if found is None:
         return Response(status_code=202, headers={"Retry-After": "2"})

@@ -9,10 +9,10 @@ from app.dicom import json_model, xml_model
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.errors import BadRequest, Unreadable
-from app.web import media, responses
-from app.web.call import Call
-from app.web.media import DICOM_JSON, DICOM_XML, Offer
+from app.web import negotiation, responses
+from app.web.context import Call
 from app.web.multipart import Part
+from app.web.negotiation import DICOM_JSON, DICOM_XML, Offer
 from app.web.routes import Spec, answer, schema
 
 AS_JSON = Offer(DICOM_JSON)
@@ -22,7 +22,7 @@ AS_ONE_XML = Offer(DICOM_XML)
 
 def negotiate(call: Call, *others: Offer) -> Offer:
     is_one = call.target.instance is not None
-    chosen = media.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML, *others])
+    chosen = negotiation.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML, *others])
     # One XML document holds only one data set.
     return AS_XML_PARTS if chosen == AS_ONE_XML and not is_one else chosen
 

@@ -2,8 +2,8 @@
 
 from starlette.responses import Response
 
-from app.services import trash
-from app.web.call import Call
+from app.services.preservation import trash
+from app.web.context import Call
 from app.web.dicomweb import paths
 from app.web.routes import Route, answer
 

@@ -4,11 +4,11 @@ import orjson
 from starlette.responses import Response
 
 from app.dicom import dump, json_model
-from app.services import retrieve
+from app.services.retrieval import retrieve
 from app.web import responses
-from app.web.call import Call
+from app.web.context import Call
 from app.web.dicomweb import data_sets, paths
-from app.web.media import Offer
+from app.web.negotiation import Offer
 from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, REJECTED, Route
 
 _AS_TEXT = Offer("text/plain")

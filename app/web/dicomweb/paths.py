@@ -1,6 +1,6 @@
 """The resources that transactions are about (PS3.18 10.1.1, 12.1.1)."""
 
-from app.web.call import DICOMWEB
+from app.web.context import DICOMWEB
 
 STUDIES = f"{DICOMWEB}/studies"
 STUDY = STUDIES + "/{study}"

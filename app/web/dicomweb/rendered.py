@@ -11,14 +11,15 @@ from app.errors import BadRequest, FilmroomError, NotAcceptable
 from app.imaging import formats, video
 from app.imaging.grey import Function, Window
 from app.imaging.picture import LARGEST_SIDE, Region, View
-from app.services import audit, reading, render, retrieve, thumbnails
-from app.services.reading import Trial
-from app.services.render import Kind, Options, Subject
-from app.web import media, responses, viewing
-from app.web.call import Call
-from app.web.dicomweb import bulk, paths
-from app.web.media import Offer
+from app.services import audit
+from app.services.retrieval import instance_files, render, retrieve, thumbnails
+from app.services.retrieval.instance_files import Trial
+from app.services.retrieval.render import Kind, Options, Subject
+from app.web import negotiation, responses
+from app.web.context import Call
+from app.web.dicomweb import bulk_data, paths, rendering_parameters
 from app.web.multipart import Part
+from app.web.negotiation import Offer
 from app.web.routes import (
     ACCEPT,
     IF_NONE_MATCH,
@@ -40,7 +41,7 @@ def rendered(call: Call) -> Response:
     animation instead. An instance asked for as one still picture gives its first frame.
     """
     options, (located, numbers) = _options(call), _locate(call)
-    instances, unavailable = reading.sort_out(call.archive, located)
+    instances, unavailable = instance_files.sort_out(call.archive, located)
     if not instances:
         raise unavailable[0]
 
@@ -50,7 +51,7 @@ def rendered(call: Call) -> Response:
             form = _form(call, subjects[0])
             is_several = len(numbers or ()) > 1 and form.media_type in formats.STILLS
             if not form.multipart and not (is_several and form.media_type != formats.GIF):
-                return viewing.alone(call, subjects[0], form.media_type, options)
+                return rendering_parameters.alone(call, subjects[0], form.media_type, options)
         return _several(call, subjects, unavailable, options)
 
     return responses.validated(call, _fingerprint(call, instances), respond)
@@ -61,7 +62,7 @@ def thumbnail(call: Call) -> Response:
     otherwise. What has no picture gets an icon.
     """
     options, (instances, numbers) = _options(call), _locate(call, audit.PREVIEWED)
-    media_type = media.best(call.wishes, [Offer(each) for each in formats.STILLS]).media_type
+    media_type = negotiation.best(call.wishes, [Offer(each) for each in formats.STILLS]).media_type
 
     def respond() -> Response:
         made = thumbnails.thumbnail(call.archive, instances, numbers, media_type, options)
@@ -77,7 +78,7 @@ def thumbnail(call: Call) -> Response:
 def _locate(
     call: Call, kind: audit.Kind = audit.SENT
 ) -> tuple[list[StoredInstance], list[int] | None]:
-    numbers = bulk.frame_numbers(call) if "frames" in call.path else None
+    numbers = bulk_data.frame_numbers(call) if "frames" in call.path else None
     return call.locate(kind=kind), numbers
 
 
@@ -88,7 +89,7 @@ def _fingerprint(call: Call, instances: Sequence[StoredInstance]) -> str:
 def _form(call: Call, subject: Subject) -> Offer:
     offers = [Offer(each, multipart) for multipart in (False, True) for each in subject.media_types]
     try:
-        return media.best(call.wishes, offers)
+        return negotiation.best(call.wishes, offers)
     except NotAcceptable as error:
         lack = "" if subject.kind in (Kind.IMAGE, Kind.VIDEO) else "has no pixel data, and "
         forms = ", ".join(subject.media_types)
@@ -112,7 +113,7 @@ def _several(
     status = responses.status_leaving_out(call, refusals, total, "instances")
     first, form = chosen[0]
     if not form.multipart and len(chosen) == 1 and len(first.numbers) <= 1 and status == 200:
-        return viewing.alone(call, first, form.media_type, options)
+        return rendering_parameters.alone(call, first, form.media_type, options)
     is_one_film = all(each.is_painted_as(f.media_type) and f == form for each, f in chosen)
     if is_one_film and not form.multipart and form.media_type in render.MOVING:
         film = render.moving(call.archive, [each for each, _ in chosen], form.media_type, options)
@@ -123,7 +124,7 @@ def _several(
 
 def _parts(call: Call, subject: Subject, media_type: str, options: Options) -> Iterator[Part]:
     url = call.url(subject.stored.target)
-    label = {"Content-Type": viewing.content_type(subject, media_type, options)}
+    label = {"Content-Type": rendering_parameters.content_type(subject, media_type, options)}
     if media_type in formats.STILLS:
         for number, still in zip(subject.numbers, subject.stills(media_type, options), strict=True):
             yield Part(label | {"Content-Location": f"{url}/frames/{number}/rendered"}, [still])
@@ -138,12 +139,14 @@ def _parts(call: Call, subject: Subject, media_type: str, options: Options) -> I
 def _options(call: Call) -> Options:
     call.ignore_others(each["name"] for each in _RENDERING)
     width, height, region = _viewport(call.text("viewport") or "")
-    view = View(width, height, region, _window(call.text("window")), viewing.annotations(call))
-    return Options(view, call.integer("quality", 1, 100), viewing.text_charset(call))
+    view = View(
+        width, height, region, _window(call.text("window")), rendering_parameters.annotations(call)
+    )
+    return Options(view, call.integer("quality", 1, 100), rendering_parameters.text_charset(call))
 
 
 def _viewport(written: str) -> tuple[int | None, int | None, Region | None]:
-    given = viewing.numbers("viewport", written)
+    given = rendering_parameters.numbers("viewport", written)
     width, height, left, top, *sizes = [*given, *[None] * 6][:6]
     is_sound = all(
         side is None or (1 <= side <= LARGEST_SIDE and side % 1 == 0) for side in (width, height)
@@ -162,7 +165,7 @@ def _window(written: str | None) -> Window | None:
         return None
     parts = written.split(",")
     function = ",".join(parts[2:]).strip().lower().replace("_", "-") or "linear"
-    center, width = [*viewing.numbers("window", ",".join(parts[:2])), None][:2]
+    center, width = [*rendering_parameters.numbers("window", ",".join(parts[:2])), None][:2]
     if center is None or width is None or width <= 0 or function not in get_args(Function):
         raise BadRequest(
             f"window={written} is not valid: expected center,width,function with a width above 0, "
@@ -184,7 +187,7 @@ _WINDOW = parameter(
 )
 _QUALITY = parameter("quality", "For JPEG, JPEG 2000 and video.", "integer", minimum=1, maximum=100)
 _PICTURING = (ACCEPT, _VIEWPORT, _WINDOW, _QUALITY, IF_NONE_MATCH, REJECTED)
-_RENDERING = (*_PICTURING, viewing.ANNOTATION, viewing.CHARSET, RANGE)
+_RENDERING = (*_PICTURING, rendering_parameters.ANNOTATION, rendering_parameters.CHARSET, RANGE)
 RENDERED_TYPES = (
     *formats.STILLS,
     video.MP4,

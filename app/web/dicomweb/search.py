@@ -7,14 +7,15 @@ import orjson
 from starlette.responses import JSONResponse, Response
 
 from app.catalog.records import Order
-from app.dicom import keys, tags
+from app.dicom import query_keys, tags
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.json_model import attribute, by_keyword
 from app.errors import BadRequest
-from app.services import search, spanning
+from app.services import search
+from app.services.exchange import spanning
 from app.services.search import Match, Search
-from app.web import media
-from app.web.call import DICOMWEB, Call
+from app.web import negotiation
+from app.web.context import DICOMWEB, Call
 from app.web.dicomweb import data_sets, paths
 from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter
 
@@ -72,7 +73,9 @@ def find(level: Level, call: Call) -> Response:
     return matches_or_none(call, form, results.size, (_encode(call, e) for e in results.matches))
 
 
-def matches_or_none(call: Call, form: media.Offer, size: int, encoded: Iterable[bytes]) -> Response:
+def matches_or_none(
+    call: Call, form: negotiation.Offer, size: int, encoded: Iterable[bytes]
+) -> Response:
     can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
     if not size and (call.archive.settings.http.empty_search_status == 204 or not can_be_empty):
         return Response(status_code=204)
@@ -104,13 +107,13 @@ def decode(level: Level, call: Call, is_strict: bool = False) -> Search:
     """A parameter that is not known is ignored, as PS3.18 8.3 says, unless `is_strict`."""
     if len(call.query) > _MOST_KEYS:
         raise BadRequest(f"A search takes up to {_MOST_KEYS} parameters")
-    terms: dict[keys.Path, list[str]] = {}
+    terms: dict[query_keys.Path, list[str]] = {}
     for name, values in call.query.items():
         if name in _KNOWN:
             continue
         # `patientid=1` is a slip, and ignoring it would answer with every patient.
         if name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0]):
-            terms.setdefault(keys.parse_path(name), []).extend(values)
+            terms.setdefault(query_keys.parse_path(name), []).extend(values)
         elif is_strict:
             raise BadRequest(f"{name} is not a parameter here, nor an attribute")
         else:
@@ -123,10 +126,10 @@ def decode(level: Level, call: Call, is_strict: bool = False) -> Search:
         call.target,
         terms,
         fuzzy=call.flag("fuzzymatching"),
-        include=frozenset(keys.parse_path(name)[0] for name in included if name != "all"),
+        include=frozenset(query_keys.parse_path(name)[0] for name in included if name != "all"),
         include_all="all" in included,
         order=tuple(
-            Order(keys.parse_path(name.lstrip("+-"))[0], descending=name.startswith("-"))
+            Order(query_keys.parse_path(name.lstrip("+-"))[0], descending=name.startswith("-"))
             for name in _listed(call, "orderby")
         ),
         offset=call.integer("offset") or 0,
@@ -165,7 +168,9 @@ _COUNT = {
     "schema": {"type": "object", "properties": {"count": {"type": "integer"}}},
     "example": {"count": 42},
 }
-_COUNTED = {200: answer("The number of matches.", content={media.JSON: _COUNT}, headers=WARNING)}
+_COUNTED = {
+    200: answer("The number of matches.", content={negotiation.JSON: _COUNT}, headers=WARNING)
+}
 
 # A path, what it lists, the level of that, and the highest level that the path leaves open.
 _RESOURCES = (

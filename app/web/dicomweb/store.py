@@ -9,22 +9,22 @@ from starlette.responses import Response
 from app.catalog.records import Target
 from app.dicom import statuses, xml_model
 from app.dicom.json_model import Attributes, by_keyword
-from app.dicom.syntaxes import OCTET_STREAM
+from app.dicom.transfer_syntaxes import OCTET_STREAM
 from app.errors import BadRequest, LimitExceeded, NotAcceptable, UnsupportedMedia
-from app.services import unpack
-from app.services.assemble import Assembly, Piece
-from app.services.batch import Outcome, Result
-from app.services.ingest import REFUSALS, Intake
-from app.web import media, multipart, problems, responses
-from app.web.call import Call
+from app.services.ingestion import unpack
+from app.services.ingestion.assemble import Assembly, Piece
+from app.services.ingestion.batch import Outcome, Result
+from app.services.ingestion.ingest import REFUSALS, Intake
+from app.web import multipart, negotiation, problems, responses
+from app.web.context import Call
 from app.web.dicomweb import paths
-from app.web.media import DICOM, DICOM_JSON, DICOM_XML, Offer
 from app.web.multipart import Part
+from app.web.negotiation import DICOM, DICOM_JSON, DICOM_XML, Offer
 from app.web.routes import BINARY, Route, answer, schema
 
 _METADATA_TYPES = (DICOM_JSON, DICOM_XML)
 _OBJECT_TYPES = (
-    *(DICOM, media.ZIP, "application/gzip", OCTET_STREAM),
+    *(DICOM, negotiation.ZIP, "application/gzip", OCTET_STREAM),
     *("application/x-zip-compressed", "application/x-gzip"),
     *("application/x-www-form-urlencoded", ""),  # what curl says when it is told nothing
 )
@@ -56,13 +56,13 @@ def store(call: Call) -> Response:
 def _parts(call: Call) -> tuple[str, Iterable[Part]]:
     """The type of the request's main parts, and all its parts; a bare body counts as one."""
     content_type = call.headers.get("content-type", "")
-    name, parameters = media.parse(content_type)
+    name, parameters = negotiation.parse(content_type)
     is_multipart = name.startswith("multipart/")
-    root_type = media.parse(parameters.get("type", ""))[0] if is_multipart else name
+    root_type = negotiation.parse(parameters.get("type", ""))[0] if is_multipart else name
     if root_type not in (*_OBJECT_TYPES, *_METADATA_TYPES):
         raise UnsupportedMedia(
             f"Cannot store {root_type}; send {DICOM}, {DICOM_JSON} or {DICOM_XML}, "
-            f"bare or as {media.MULTIPART}, or {media.ZIP}"
+            f"bare or as {negotiation.MULTIPART}, or {negotiation.ZIP}"
         )
     limits, body = call.archive.limits, call.body()
     encoding = call.headers.get("content-encoding", "").strip().lower()
@@ -80,7 +80,7 @@ def _parts(call: Call) -> tuple[str, Iterable[Part]]:
 def _add_parts(intake: Intake, assembly: Assembly, parts: Iterable[Part], root_type: str) -> None:
     try:
         for number, part in enumerate(parts, 1):
-            disposition = media.parse(part.headers.get("content-disposition", ""))[1]
+            disposition = negotiation.parse(part.headers.get("content-disposition", ""))[1]
             source = disposition.get("filename") or f"part {number}"
             try:
                 _add_part(intake, assembly, part, source, root_type)
@@ -92,9 +92,9 @@ def _add_parts(intake: Intake, assembly: Assembly, parts: Iterable[Part], root_t
 
 def _add_part(intake: Intake, assembly: Assembly, part: Part, source: str, root_type: str) -> None:
     location = part.headers.get("content-location")
-    name, parameters = media.parse(part.headers.get("content-type", ""))
+    name, parameters = negotiation.parse(part.headers.get("content-type", ""))
     with_metadata = root_type in _METADATA_TYPES or assembly.has_metadata
-    if with_metadata and name in ("", media.JSON, "application/xml", "text/xml"):
+    if with_metadata and name in ("", negotiation.JSON, "application/xml", "text/xml"):
         name = name or (OCTET_STREAM if location else root_type)
         is_metadata = not location
     else:
@@ -113,7 +113,7 @@ def _add_part(intake: Intake, assembly: Assembly, part: Part, source: str, root_
 def _respond(call: Call, outcomes: Sequence[Outcome]) -> Response:
     form = _RESULT_FORMS[0]
     with suppress(NotAcceptable):  # what was stored has to be told, in some form
-        form = media.best(call.wishes, _RESULT_FORMS)
+        form = negotiation.best(call.wishes, _RESULT_FORMS)
     result, status = _result(call, outcomes), _status(outcomes)
     if form.media_type == DICOM_XML:
         return responses.document(call, [xml_model.encode(result)], DICOM_XML, status)
@@ -198,7 +198,7 @@ _FILES = {"type": "object", "properties": {"file": {"type": "array", "items": BI
 _BODY = {
     DICOM: BINARY,
     "multipart/form-data": {"schema": _FILES},
-    media.ZIP: BINARY,
+    negotiation.ZIP: BINARY,
     **{str(Offer(name, multipart=True)): BINARY for name in (DICOM, *_METADATA_TYPES)},
 }
 

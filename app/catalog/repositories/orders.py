@@ -1,0 +1,46 @@
+"""Worklist orders and performed procedure steps."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from app.catalog.repositories.base import Record, Register
+
+
+class OrderState(StrEnum):
+    SCHEDULED = "scheduled"
+    STARTED = "started"
+    COMPLETED = "completed"
+    DISCONTINUED = "discontinued"
+    CANCELLED = "cancelled"
+
+
+@dataclass(frozen=True)
+class Order(Record):
+    """One scheduled procedure step."""
+
+    state: OrderState
+    study: str
+    """The UID that the modality is told to use."""
+    linked_study: str | None
+    """The first of those that have come for it."""
+    patient_id: str
+    accession_number: str
+    date: str
+    attributes: dict[str, Any]
+    entered: dict[str, Any] | None = None
+    """If its patient has been merged or corrected, its attributes without that."""
+
+
+@dataclass(frozen=True)
+class PerformedStep(Record):
+    uid: str
+    state: str
+    study: str | None
+    """The first that it names."""
+    attributes: dict[str, Any]
+
+
+ORDERS = Register("worklist", Order, ordered=True)
+
+STEPS = Register("step", PerformedStep)

@@ -1,0 +1,22 @@
+"""Access tokens."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from app.catalog.repositories.base import Record, Register
+
+Role = Literal["reader", "writer", "admin"]
+
+
+@dataclass(frozen=True)
+class Token(Record):
+    name: str
+    role: Role
+    studies: list[str] | None
+    """The only studies that it opens; null for all."""
+    expires_at: datetime | None
+    revoked_at: datetime | None
+
+
+TOKENS = Register("token", Token)

@@ -1,0 +1,31 @@
+"""What is in the trash, and what is kept of evicted studies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from app.catalog.repositories.base import Record, Register
+
+
+@dataclass(frozen=True)
+class Trashed(Record):
+    user: str
+    study: str | None
+    series: str | None
+    instance: str | None
+    patient_id: str
+    patient_name: str
+    instance_count: int
+
+
+@dataclass(frozen=True)
+class Evicted(Record):
+    """A study that was removed to make room. Its patient's dose has to outlast it."""
+
+    study: str
+    life: str
+    dose: dict[str, Any]
+
+
+TRASH = Register("trash", Trashed)
+
+EVICTED = Register("evicted", Evicted)

@@ -1,0 +1,1 @@
+"""Tell operators how the archive is: readiness, totals and syslog. Start at `readiness`."""

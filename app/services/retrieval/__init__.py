@@ -1,0 +1,1 @@
+"""Give out stored objects, their metadata, frames and pictures. Start at `retrieve`."""

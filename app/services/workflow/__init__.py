@@ -1,0 +1,1 @@
+"""The modality worklist, performed procedure steps, and prefetching. Start at `worklist`."""

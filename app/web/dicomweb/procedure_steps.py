@@ -1,0 +1,110 @@
+"""Scheduled and performed procedure steps (PS3.18 14, 15)."""
+
+from itertools import islice
+
+import orjson
+from starlette.responses import Response
+
+from app.dicom import tags, worklist_items
+from app.dicom.attributes import Level
+from app.dicom.json_model import by_keyword
+from app.services.workflow import mpps, worklist
+from app.web.context import DICOMWEB, Call
+from app.web.dicomweb import data_sets, search
+from app.web.negotiation import DICOM_JSON, DICOM_XML
+from app.web.routes import ACCEPT, BINARY, WARNING, Route, answer, parameter, schema
+
+
+def scheduled(call: Call) -> Response:
+    """The orders that are open, the earliest first, with all their attributes. Any attribute is a
+    key, as in a search for studies. One of the step's may be given without its sequence.
+    """
+    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call)
+    matches = worklist.find(call.archive, call.caller, wanted.terms, wanted.fuzzy)
+    rest = islice(matches, wanted.offset, None)
+    page = [dict(sorted(each.items())) for each in islice(rest, wanted.limit)]
+    if next(rest, None):
+        call.warn(search.MORE)
+    return search.matches_or_none(call, form, len(page), map(orjson.dumps, page))
+
+
+def create_or_update(call: Call) -> Response:
+    """Creates the step, whose status has to be `IN PROGRESS`. With `?update` it sets the attributes
+    that are given, until the status is `COMPLETED` or `DISCONTINUED`.
+    """
+    uid, given = call.path["step"], data_sets.read(call).attributes
+    if "update" in call.query:
+        mpps.update(call.archive, call.caller, uid, given)
+        return Response()
+    mpps.create(call.archive, call.caller, uid, given)
+    return Response(status_code=201, headers={"Location": f"{call.root_url}{_PERFORMED}/{uid}"})
+
+
+def performed(call: Call) -> Response:
+    """With all its attributes, unless `includefield` names some."""
+    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call)
+    step = mpps.get(call.archive, call.caller, call.path["step"])
+    if wanted.include and not wanted.include_all:
+        step = {
+            k: v for k, v in step.items() if int(k, 16) in (*wanted.include, tags.CHARACTER_SET)
+        }
+    return data_sets.respond(call, form, [orjson.dumps(step)])
+
+
+_PERFORMED = f"{DICOMWEB}/modality-performed-procedure-steps"
+_ORDER = by_keyword(PatientID="P1", **{worklist_items.STEP: by_keyword(Modality="CT")})
+_STEP = by_keyword(PatientID="P1", PerformedProcedureStepStatus=mpps.IN_PROGRESS)
+_KEYS = [
+    parameter(name, "Text or a pattern; a date or a time may be a range.")
+    for name in (
+        *("PatientID", "PatientName", "AccessionNumber"),
+        *(
+            f"{worklist_items.STEP}.{each}"
+            for each in (
+                "Modality",
+                worklist_items.STATION,
+                worklist_items.DATE,
+                worklist_items.TIME,
+            )
+        ),
+    )
+]
+ROUTES = (
+    Route(
+        "GET",
+        f"{DICOMWEB}/modality-scheduled-procedure-steps",
+        scheduled,
+        "Search the worklist",
+        "Worklist",
+        {
+            200: data_sets.described("The matches.", _ORDER, headers=WARNING),
+            204: answer("Nothing matches."),
+        },
+        [406],
+        (*search.PAGING, search.FUZZY, ACCEPT, *_KEYS),
+        role="reader",
+    ),
+    Route(
+        "POST",
+        _PERFORMED + "/{step}",
+        create_or_update,
+        "Report a performed step",
+        "Worklist",
+        {200: answer("It is updated."), 201: answer("It is created.")},
+        [409],
+        [parameter("update", "Update the step. Its value is no matter.")],
+        {DICOM_JSON: {"schema": schema("DataSet"), "example": _STEP}, DICOM_XML: BINARY},
+        role="writer",
+    ),
+    Route(
+        "GET",
+        _PERFORMED + "/{step}",
+        performed,
+        "Retrieve a performed step",
+        "Worklist",
+        {200: data_sets.described("A list of one.", _STEP)},
+        [406],
+        (search.INCLUDE, ACCEPT),
+        role="reader",
+    ),
+)
