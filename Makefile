@@ -19,10 +19,10 @@ test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start
 	$(PYTEST) -m 'slow and not long' $(ARGS)
 
 test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.
-	FILMROOM_TEST_OHIF=.venv/ohif/package/dist $(BIN)/pytest -m long tests/viewers $(ARGS)
+	FILMROOM_TEST_OHIF=.venv/ohif/package/dist $(BIN)/pytest -m long tests/system/test_ohif.py $(ARGS)
 
 soak: .venv/.dev  ## Hundreds of crashes, and long runs of the recovery model and the fuzzers.
-	$(PYTEST) -m long --ignore tests/viewers --timeout 0 $(ARGS)
+	$(PYTEST) -m long --ignore tests/system/test_ohif.py --timeout 0 $(ARGS)
 
 bench: .venv/.dev  ## Measure beside Orthanc. ARGS=--help lists the choices.
 	@$(BIN)/python -m compileall -q app bridge migrations
@@ -34,13 +34,13 @@ lint: .venv/.dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 	$(BIN)/filmroom openapi | diff -u openapi/openapi.json -
-	$(BIN)/python docs/settings.py | diff -u docs/settings.md -
-	$(BIN)/python docs/conformance.py | diff -u docs/conformance.md -
+	$(BIN)/python scripts/settings_page.py | diff -u docs/settings.md -
+	$(BIN)/python scripts/conformance_statement.py | diff -u docs/conformance.md -
 
 generated: .venv/.run  ## Rewrite the files that lint compares with the code.
 	$(BIN)/filmroom openapi > openapi/openapi.json
-	$(BIN)/python docs/settings.py > docs/settings.md
-	$(BIN)/python docs/conformance.py > docs/conformance.md
+	$(BIN)/python scripts/settings_page.py > docs/settings.md
+	$(BIN)/python scripts/conformance_statement.py > docs/conformance.md
 
 constraints: .venv/.dev  ## Pin the versions that .venv holds.
 	$(BIN)/pip freeze --exclude-editable > constraints.txt

@@ -3,7 +3,7 @@
 Left alone, pynetdicom polls every millisecond in two threads for each association, reads 4 KB at
 a time, believes any PDU length, copies what it reads four times, and queues a whole object in
 memory before it sends any of it.
-`tests/bridge/test_internals.py` fails when a release changes what is relied on here.
+`tests/bridge/upper_layer/test_provider.py` fails when a release changes what is relied on here.
 """
 
 import logging

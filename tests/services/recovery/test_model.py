@@ -8,8 +8,8 @@ from hypothesis.stateful import initialize, invariant, precondition, rule
 
 from app.services.preservation import integrity
 from app.services.recovery import reindex
-from tests.recovery.disasters import PICK, Disasters, pick, run
-from tests.recovery.model import PATIENTS, Model
+from tests.services.recovery.disasters import PICK, Disasters, pick, run
+from tests.services.recovery.model import PATIENTS, Model
 from tests.rig import damage
 from tests.rig.calls import no_fault
 from tests.rig.samples import encoded, instance, read

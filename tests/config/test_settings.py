@@ -59,7 +59,7 @@ def test_a_file_saved_on_windows_is_read(load, encoding):
 
 
 def test_the_compose_file_sets_only_what_the_archive_knows(monkeypatch):
-    services = yaml.safe_load((Path(__file__).parents[1] / "compose.yaml").read_text())["services"]
+    services = yaml.safe_load((Path(__file__).parents[2] / "compose.yaml").read_text())["services"]
     for name, value in services["web"]["environment"].items():
         monkeypatch.setenv(name, value)
     roles = [each["command"][-1] for each in services.values() if "build" in each]

@@ -8,7 +8,7 @@ import pytest
 
 from tests.rig.samples import encoded, instance
 
-CHECKOUT = Path(__file__).parents[1]
+CHECKOUT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from PIL import Image
 from app.config import Settings
 from tests.rig import samples, tools
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -13,7 +13,7 @@ from tests.rig.server import FILMROOM, filmroom
 
 pytestmark = pytest.mark.slow
 
-PAGE = (Path(__file__).parents[2] / "docs" / "recovery.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs" / "recovery.md").read_text()
 
 
 def test_each_section_does_what_it_says(used, tmp_path):
