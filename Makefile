@@ -15,7 +15,7 @@ demo: .venv/.run  ## The same with sample studies, in a data folder of its own.
 test: .venv/.dev
 	$(PYTEST) $(ARGS)
 
-test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start many processes.
+test-slow: .venv/.dev .venv/client-generator/.installed  ## Crashes, backups, fresh installs and others that start many processes.
 	$(PYTEST) -m 'slow and not long' $(ARGS)
 
 test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.
@@ -28,11 +28,12 @@ bench: .venv/.dev  ## Measure beside Orthanc. ARGS=--help lists the choices.
 	@$(BIN)/python -m compileall -q app bridge migrations
 	@$(BIN)/python -m benchmarks $(ARGS)
 
-lint: .venv/.dev
+lint: .venv/.dev node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+	npm run --silent lint
 	$(BIN)/filmroom openapi | diff -u openapi/openapi.json -
 	$(BIN)/python scripts/settings_page.py | diff -u docs/settings.md -
 	$(BIN)/python scripts/conformance_statement.py | diff -u docs/conformance.md -
@@ -49,6 +50,16 @@ seaweedfs: .venv/seaweedfs/bin/weed  ## The S3 server for tests and benchmarks. 
 
 .venv/seaweedfs/bin/weed: | $(BIN)/python
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/seaweedfs" --override-channels --channel conda-forge seaweedfs=4.18
+
+node_modules: package.json package-lock.json
+	npm ci --silent --ignore-scripts
+	@touch $@
+
+# It needs older versions of httpx and Typer than Filmroom does, so it has an environment of its own.
+.venv/client-generator/.installed: | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check openapi-python-client==0.29.1
+	@touch $@
 
 .venv/ohif: | $(BIN)/python
 	mkdir -p $@.new && cd $@.new && tar -xzf "$$(npm pack --silent @ohif/app@3.12.10)"

@@ -6,9 +6,10 @@ const ROOT = new URL("..", import.meta.url);
 const ROLES = ["reader", "writer", "admin"];
 
 export const session = {};
-export const may = (role) =>
-  ROLES.indexOf(session.role) >= ROLES.indexOf(role) && !session.studies;
+/** Whether the user has at least this role, for all studies. */
+export const may = (role) => ROLES.indexOf(session.role) >= ROLES.indexOf(role) && !session.studies;
 
+/** The same object without its empty values. */
 export const given = (values) =>
   Object.fromEntries(Object.entries(values).filter(([, value]) => value != null && value !== ""));
 
@@ -18,6 +19,7 @@ export function url(path, query = {}) {
   return address.href;
 }
 
+/** Like fetch, but a failure throws an error whose message is the archive's explanation. */
 export async function request(address, options = {}) {
   const headers = { "X-Requested-With": "console", ...options.headers };
   const response = await fetch(address, { ...options, headers }).catch(() => {
@@ -53,16 +55,25 @@ export function filters(page, query, fields) {
   const inputs = fields.map(([label, name, more]) =>
     Array.isArray(more)
       ? choice(label, name, more, query[name])
-      : field(label, name, { value: query[name], ...more }));
+      : field(label, name, { value: query[name], ...more }),
+  );
   const isTyped = fields.some(([, , more]) => !Array.isArray(more));
-  const form = h("form.row.bottom", { onsubmit, onchange }, inputs, isTyped && h("button", "Search"));
+  const form = h(
+    "form.row.bottom",
+    { onsubmit, onchange },
+    inputs,
+    isTyped && h("button", "Search"),
+  );
   return form;
 }
 
 export const pager = (page, query, next) =>
-  (next || query.cursor) && h("div.row",
+  (next || query.cursor) &&
+  h(
+    "div.row",
     query.cursor && h("a.button", { href: link(page, { ...query, cursor: "" }) }, "Newest"),
-    next && h("a.button", { href: link(page, { ...query, cursor: next }) }, "Older"));
+    next && h("a.button", { href: link(page, { ...query, cursor: next }) }, "Older"),
+  );
 
 export const studyLink = (uid, text = `…${uid?.slice(-12)}`) =>
   uid && h("a", { href: link(`studies/${uid}`), title: uid }, text);

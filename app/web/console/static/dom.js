@@ -8,14 +8,16 @@ export function h(name, ...rest) {
   const properties = rest[0]?.constructor === Object ? rest.shift() : {};
   for (const [key, value] of Object.entries(properties)) {
     if (key === "style") Object.assign(element.style, value);
-    else if (key.includes("-")) value != null && element.setAttribute(key, value);
-    else if (value != null) element[key] = value;
+    else if (value == null) continue;
+    else if (key.includes("-")) element.setAttribute(key, value);
+    else element[key] = value;
   }
   return fill(element, rest);
 }
 
+/** Replace an element's children, and return the element. */
 export function fill(element, ...children) {
-  element.replaceChildren(...children.flat(Infinity).filter((each) => each || each === 0));
+  element.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0));
   return element;
 }
 
@@ -29,7 +31,9 @@ export function toast(text) {
 export function button(label, work, kind = "") {
   async function onclick() {
     element.disabled = true;
-    await Promise.resolve().then(work).catch((error) => toast(error.message));
+    await Promise.resolve()
+      .then(work)
+      .catch((error) => toast(error.message));
     element.disabled = false;
     if (document.activeElement === document.body) element.focus();
   }
@@ -38,13 +42,19 @@ export function button(label, work, kind = "") {
 }
 
 export function field(label, name, properties = {}) {
-  return h(properties.type === "search" ? "label.grow" : "label", label, h("input", { name, ...properties }));
+  return h(
+    properties.type === "search" ? "label.grow" : "label",
+    label,
+    h("input", { name, ...properties }),
+  );
 }
 
 /** An option is a value, or a value and its label. */
 export function choice(label, name, options, chosen = "") {
-  const pairs = options.map((each) => (Array.isArray(each) ? each : [each, each]));
-  const listed = pairs.map(([value, text]) => h("option", { value, selected: value === chosen }, text));
+  const pairs = options.map((option) => (Array.isArray(option) ? option : [option, option]));
+  const listed = pairs.map(([value, text]) =>
+    h("option", { value, selected: value === chosen }, text),
+  );
   return h("label", label, h("select", { name }, listed));
 }
 
@@ -59,7 +69,9 @@ export function ask(title, content, verb, work, kind = "primary") {
       await work?.(Object.fromEntries(new FormData(event.target)));
       dialog.close("done");
     } catch (error) {
-      fill(problem, error.message).hidden = confirm.disabled = false;
+      fill(problem, error.message);
+      problem.hidden = false;
+      confirm.disabled = false;
     }
   }
   const buttons = h("div.row", work && button("Cancel", () => dialog.close()), confirm);
@@ -68,7 +80,10 @@ export function ask(title, content, verb, work, kind = "primary") {
   document.body.append(dialog);
   dialog.showModal();
   return new Promise((resolve) => {
-    dialog.onclose = () => (dialog.remove(), resolve(dialog.returnValue === "done"));
+    dialog.onclose = () => {
+      dialog.remove();
+      resolve(dialog.returnValue === "done");
+    };
   });
 }
 
@@ -76,7 +91,10 @@ export function ask(title, content, verb, work, kind = "primary") {
 export function grid(rows, columns) {
   const heading = (name) => h("th", name[0] === "_" ? { "aria-label": name.slice(1) } : name);
   const cells = (row) => Object.values(columns).map((make) => h("td", [make(row)]));
-  const body = h("tbody", rows.map((row) => h("tr", cells(row))));
+  const body = h(
+    "tbody",
+    rows.map((row) => h("tr", cells(row))),
+  );
   return h("table", h("thead", h("tr", Object.keys(columns).map(heading))), body);
 }
 
@@ -87,11 +105,21 @@ export const heading = (title, ...actions) =>
   h("div.row.spread", h("h1", title), h("div.row", actions));
 
 const TONES = {
-  ...{ failed: "bad", cancelled: "bad", discontinued: "bad", rejected: "bad" },
-  ...{ waiting: "warn", open: "warn", started: "warn", done: "good", completed: "good" },
+  failed: "bad",
+  cancelled: "bad",
+  discontinued: "bad",
+  rejected: "bad",
+  waiting: "warn",
+  open: "warn",
+  started: "warn",
+  done: "good",
+  completed: "good",
 };
-export const badge = (text, tone = TONES[text]) => h(tone ? `span.badge.${tone}` : "span.badge", text);
+export const badge = (text, tone = TONES[text]) =>
+  h(tone ? `span.badge.${tone}` : "span.badge", text);
 
 export const figures = (values) =>
-  h("div.columns.figures", Object.entries(values).map(([name, value]) =>
-    h("div.card", h("small", name), h("b", value))));
+  h(
+    "div.columns.figures",
+    Object.entries(values).map(([name, value]) => h("div.card", h("small", name), h("b", value))),
+  );

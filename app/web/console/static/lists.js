@@ -5,42 +5,80 @@ import { ask, badge, button, figures, grid, h, heading, table } from "./dom.js";
 import { count, joined, moment, person } from "./values.js";
 
 const outcome = (result) =>
-  joined(...Object.entries(result).filter(([, value]) => typeof value === "number").map(([name, value]) => `${name} ${value}`));
+  joined(
+    ...Object.entries(result)
+      .filter(([, value]) => typeof value === "number")
+      .map(([name, value]) => `${name} ${value}`),
+  );
 
 export async function jobs(query) {
   const { items, next } = await get("jobs", query);
   const retry = (job) => button("Retry", () => send("POST", `jobs/${job.id}/retry`).then(refresh));
   return [
-    heading("Jobs", h("div.row.bottom",
-      filters("jobs", query, [["State", "state", [["", "Any"], "waiting", "running", "done", "failed"]]]),
-      button("Refresh", refresh))),
-    table(items, {
-      Job: (each) => [h("span.name", `${each.kind} ${each.id}`), h("small", moment(each.at))],
-      Peer: (each) => each.peer,
-      Study: (each) => studyLink(each.subject.study),
-      State: (each) => [badge(each.state), each.attempts > 1 && h("small", count(each.attempts, "attempt"))],
-      Result: (each) => (each.error ? h("span.error", each.error) : outcome(each.result)),
-      _Actions: (each) => may("admin") && ["waiting", "failed"].includes(each.state) && h("div.row", retry(each)),
-    }, "No jobs."),
+    heading(
+      "Jobs",
+      h(
+        "div.row.bottom",
+        filters("jobs", query, [
+          ["State", "state", [["", "Any"], "waiting", "running", "done", "failed"]],
+        ]),
+        button("Refresh", refresh),
+      ),
+    ),
+    table(
+      items,
+      {
+        Job: (job) => [h("span.name", `${job.kind} ${job.id}`), h("small", moment(job.at))],
+        Peer: (job) => job.peer,
+        Study: (job) => studyLink(job.subject.study),
+        State: (job) => [
+          badge(job.state),
+          job.attempts > 1 && h("small", count(job.attempts, "attempt")),
+        ],
+        Result: (job) => (job.error ? h("span.error", job.error) : outcome(job.result)),
+        _Actions: (job) =>
+          may("admin") && ["waiting", "failed"].includes(job.state) && h("div.row", retry(job)),
+      },
+      "No jobs.",
+    ),
     pager("jobs", query, next),
   ];
 }
 
+function levelOf(item) {
+  if (item.instance) return "An instance";
+  return item.series ? "A series" : "A study";
+}
+
 export async function trash(query) {
   const { items, next } = await get("trash", query);
-  const what = (each) => `${count(each.instance_count, "instance")} of ${person(each.patient_name)}`;
-  const purge = (each) => ask("Purge for good?", h("p", `${what(each)} cannot be brought back afterwards.`),
-    "Purge", () => send("DELETE", `trash/${each.id}`), "danger");
+  const what = (item) =>
+    `${count(item.instance_count, "instance")} of ${person(item.patient_name)}`;
+  const purge = (item) =>
+    ask(
+      "Purge for good?",
+      h("p", `${what(item)} cannot be brought back afterwards.`),
+      "Purge",
+      () => send("DELETE", `trash/${item.id}`),
+      "danger",
+    );
   return [
     heading("Trash"),
-    table(items, {
-      Patient: (each) => [h("span.name", person(each.patient_name)), h("small", each.patient_id)],
-      What: (each) => [each.instance ? "An instance" : each.series ? "A series" : "A study", h("small", count(each.instance_count, "instance"))],
-      Deleted: (each) => [moment(each.at), h("small", `by ${each.user}`)],
-      _Actions: (each) => h("div.row",
-        button("Restore", () => send("POST", `trash/${each.id}/restore`).finally(refresh)),
-        button("Purge", async () => (await purge(each)) && refresh(), "danger")),
-    }, "The trash is empty."),
+    table(
+      items,
+      {
+        Patient: (item) => [h("span.name", person(item.patient_name)), h("small", item.patient_id)],
+        What: (item) => [levelOf(item), h("small", count(item.instance_count, "instance"))],
+        Deleted: (item) => [moment(item.at), h("small", `by ${item.user}`)],
+        _Actions: (item) =>
+          h(
+            "div.row",
+            button("Restore", () => send("POST", `trash/${item.id}/restore`).finally(refresh)),
+            button("Purge", async () => (await purge(item)) && refresh(), "danger"),
+          ),
+      },
+      "The trash is empty.",
+    ),
     pager("trash", query, next),
   ];
 }
@@ -49,24 +87,42 @@ export async function audit(query) {
   const { items, next } = await get("audit", query);
   return [
     heading("Audit trail"),
-    filters("audit", query, [["Patient ID", "patient_id", { type: "search" }], ["User or AE title", "user"], ["Event", "name"], ["Since", "since", { type: "date" }]]),
-    table(items, {
-      When: (each) => moment(each.at),
-      Event: (each) => [badge(each.name, each.failed ? "bad" : ""), each.count > 1 && h("span.faint", `×${each.count}`)],
-      Who: (each) => [each.user, h("small", joined(each.protocol, each.address))],
-      Patient: (each) => [each.patient_id, h("small", studyLink(each.study))],
-      Detail: (each) => each.detail,
-    }, "No event matches."),
+    filters("audit", query, [
+      ["Patient ID", "patient_id", { type: "search" }],
+      ["User or AE title", "user"],
+      ["Event", "name"],
+      ["Since", "since", { type: "date" }],
+    ]),
+    table(
+      items,
+      {
+        When: (event) => moment(event.at),
+        Event: (event) => [
+          badge(event.name, event.failed ? "bad" : ""),
+          event.count > 1 && h("span.faint", `×${event.count}`),
+        ],
+        Who: (event) => [event.user, h("small", joined(event.protocol, event.address))],
+        Patient: (event) => [event.patient_id, h("small", studyLink(event.study))],
+        Detail: (event) => event.detail,
+      },
+      "No event matches.",
+    ),
     pager("audit", query, next),
   ];
 }
 
 export async function system() {
   const status = await get("status");
-  const health = await request(url("ready")).then(() => badge("healthy", "good"), (error) => badge(error.message, "bad"));
+  const health = await request(url("ready")).then(
+    () => badge("healthy", "good"),
+    (error) => badge(error.message, "bad"),
+  );
   const counted = (n, href, tone) => (n ? h("a", { href }, badge(n, tone)) : badge("none", "good"));
   const facts = (title, values) =>
-    h("div.card.flush", grid(Object.entries(values), { [title]: (each) => each[0], _Value: (each) => each[1] }));
+    h(
+      "div.card.flush",
+      grid(Object.entries(values), { [title]: ([name]) => name, _Value: ([, value]) => value }),
+    );
   return [
     heading("System", h("a.button", { href: url("docs") }, "API documentation")),
     figures({
@@ -74,10 +130,15 @@ export async function system() {
       Instances: status.instances.toLocaleString(),
       "Free in the data folder": `${(status.disk_free_bytes / 2 ** 30).toFixed(1)} GiB`,
     }),
-    h("div.columns",
+    h(
+      "div.columns",
       facts("Health", {
         Service: health,
-        "Faults at the last check of the files": counted(status.verify_faults, link("jobs", { kind: "verify" }), "bad"),
+        "Faults at the last check of the files": counted(
+          status.verify_faults,
+          link("jobs", { kind: "verify" }),
+          "bad",
+        ),
         "Failed jobs": counted(status.jobs.failed, link("jobs", { state: "failed" }), "bad"),
         "Waiting jobs": counted(status.jobs.waiting, link("jobs", { state: "waiting" }), "warn"),
         "Open QA items": counted(status.open_qa_items, link("qa"), "warn"),
@@ -88,6 +149,7 @@ export async function system() {
         DIMSE: `${status.ae_title}, port ${status.dicom_port}`,
         Catalog: status.catalog,
         Files: status.storage,
-      })),
+      }),
+    ),
   ];
 }

@@ -8,12 +8,12 @@ import { clock, compact, count, day, flat, joined, person } from "./values.js";
 const PAGE = 25;
 const MODALITIES = ["CT", "MR", "CR", "DX", "MG", "US", "NM", "PT", "XA", "RF", "SM", "SR", "OT"];
 
-/** QIDO has no "or", so the one box is several searches. */
-function readings(text) {
+/** The sets of keys to search by. QIDO has no "or", so the one box is several searches. */
+function searchesFor(text) {
   if (!text) return [{}];
   const capital = text[0].toUpperCase() + text.slice(1);
   const spellings = [...new Set([text, text.toUpperCase(), text.toLowerCase(), capital])];
-  const like = (before) => spellings.map((each) => `${before}${each}*`).join("\\");
+  const like = (before) => spellings.map((spelling) => `${before}${spelling}*`).join("\\");
   return [
     { PatientName: text, fuzzymatching: true },
     { PatientID: like("") },
@@ -24,8 +24,8 @@ function readings(text) {
 }
 
 async function find(query, start) {
-  const ways = readings(query.q?.trim());
-  const offset = ways.length > 1 ? 0 : start;
+  const searches = searchesFor(query.q?.trim());
+  const offset = searches.length > 1 ? 0 : start;
   const shared = {
     StudyDate: (query.from || query.to) && `${compact(query.from)}-${compact(query.to)}`,
     ModalitiesInStudy: query.modality,
@@ -33,9 +33,16 @@ async function find(query, start) {
     offset,
     limit: start - offset + PAGE + 1,
   };
-  const lists = await Promise.all(ways.map((keys) => search("studies", { ...shared, ...keys })));
-  const byUid = new Map(lists.flat().map(flat).map((each) => [each.StudyInstanceUID, each]));
-  const when = (each) => each.StudyDate + each.StudyTime;
+  const lists = await Promise.all(
+    searches.map((keys) => search("studies", { ...shared, ...keys })),
+  );
+  const byUid = new Map(
+    lists
+      .flat()
+      .map(flat)
+      .map((study) => [study.StudyInstanceUID, study]),
+  );
+  const when = (study) => study.StudyDate + study.StudyTime;
   return [...byUid.values()].sort((a, b) => when(b).localeCompare(when(a))).slice(start - offset);
 }
 
@@ -47,34 +54,62 @@ function pull(study) {
 }
 
 const COLUMNS = {
-  _Picture: (each) => !each.RetrieveAETitle && h("img.thumb", {
-    alt: "", loading: "lazy", src: url(`dicomweb/studies/${each.StudyInstanceUID}/thumbnail`),
-  }),
-  Patient: (each) => [
-    h("span.name", each.RetrieveAETitle
-      ? person(each.PatientName)
-      : studyLink(each.StudyInstanceUID, person(each.PatientName))),
-    h("small", joined(each.PatientID, day(each.PatientBirthDate), each.PatientSex)),
+  _Picture: (study) =>
+    !study.RetrieveAETitle &&
+    h("img.thumb", {
+      alt: "",
+      loading: "lazy",
+      src: url(`dicomweb/studies/${study.StudyInstanceUID}/thumbnail`),
+    }),
+  Patient: (study) => [
+    h(
+      "span.name",
+      study.RetrieveAETitle
+        ? person(study.PatientName)
+        : studyLink(study.StudyInstanceUID, person(study.PatientName)),
+    ),
+    h("small", joined(study.PatientID, day(study.PatientBirthDate), study.PatientSex)),
   ],
-  Study: (each) => [each.StudyDescription || h("span.faint", "No description"), h("small", each.AccessionNumber)],
-  Date: (each) => [h("time", day(each.StudyDate)), h("small", clock(each.StudyTime))],
-  Modality: (each) => each.ModalitiesInStudy.split("\\").filter(Boolean).map((one) => badge(one)),
-  Instances: (each) => (each.RetrieveAETitle ? pull(each) : each.NumberOfStudyRelatedInstances),
+  Study: (study) => [
+    study.StudyDescription || h("span.faint", "No description"),
+    h("small", study.AccessionNumber),
+  ],
+  Date: (study) => [h("time", day(study.StudyDate)), h("small", clock(study.StudyTime))],
+  Modality: (study) =>
+    study.ModalitiesInStudy.split("\\")
+      .filter(Boolean)
+      .map((modality) => badge(modality)),
+  Instances: (study) => (study.RetrieveAETitle ? pull(study) : study.NumberOfStudyRelatedInstances),
 };
 
 async function welcome() {
   const status = await get("status");
-  const way = (title, text, command) => h("div.card", h("h2", title), h("p", text), h("pre", command));
+  const way = (title, text, command) =>
+    h("div.card", h("h2", title), h("p", text), h("pre", command));
   const samples = button("Add sample studies", () => send("POST", "samples").then(refresh));
   return [
-    h("div.card.empty",
+    h(
+      "div.card.empty",
       h("h2", "No studies yet"),
-      may("writer") && [h("p", "Drop DICOM files, a folder or a ZIP anywhere on this page."), h("div.row", pickers(), samples)]),
-    h("div.columns",
-      way("From a modality", `Send to the AE title ${status.ae_title}, on port ${status.dicom_port}.`,
-        `storescu -aec ${status.ae_title} ${location.hostname} ${status.dicom_port} image.dcm`),
-      way("From a script", "Post files to the DICOMweb service.", `curl -F file=@image.dcm ${url("dicomweb/studies")}`),
-      way("From a disk", "Import folders, discs and ZIPs.", "filmroom import ~/scans")),
+      may("writer") && [
+        h("p", "Drop DICOM files, a folder or a ZIP anywhere on this page."),
+        h("div.row", pickers(), samples),
+      ],
+    ),
+    h(
+      "div.columns",
+      way(
+        "From a modality",
+        `Send to the AE title ${status.ae_title}, on port ${status.dicom_port}.`,
+        `storescu -aec ${status.ae_title} ${location.hostname} ${status.dicom_port} image.dcm`,
+      ),
+      way(
+        "From a script",
+        "Post files to the DICOMweb service.",
+        `curl -F file=@image.dcm ${url("dicomweb/studies")}`,
+      ),
+      way("From a disk", "Import folders, discs and ZIPs.", "filmroom import ~/scans"),
+    ),
   ];
 }
 
@@ -83,20 +118,41 @@ export async function studies(query) {
   const start = (page - 1) * PAGE;
   const found = await find(query, start);
   if (!found.length && !Object.keys(given(query)).length && may("reader")) return welcome();
-  const step = (label, to) => h("a.button", { href: link("studies", { ...query, page: to }) }, label);
+  const step = (label, to) =>
+    h("a.button", { href: link("studies", { ...query, page: to }) }, label);
   const shown = found.slice(0, PAGE);
   const isPaged = page > 1 || found.length > PAGE;
   return [
     heading("Studies", may("writer") && pickers()),
     filters("studies", query, [
-      ["Search", "q", { type: "search", placeholder: "Name, patient ID, accession number or description" }],
+      [
+        "Search",
+        "q",
+        { type: "search", placeholder: "Name, patient ID, accession number or description" },
+      ],
       ["From", "from", { type: "date" }],
       ["To", "to", { type: "date" }],
-      ["Modality", "modality", [["", "Any"], ...new Set([...MODALITIES, query.modality].filter(Boolean))]],
+      [
+        "Modality",
+        "modality",
+        [["", "Any"], ...new Set([...MODALITIES, query.modality].filter(Boolean))],
+      ],
     ]),
     table(shown, COLUMNS, "No study matches."),
-    shown.length > 0 && h("div.row.spread",
-      h("span.faint", isPaged ? `Studies ${start + 1} to ${start + shown.length}` : count(shown.length, "study", "studies")),
-      h("div.row", page > 1 && step("Previous", page - 1), found.length > PAGE && step("Next", page + 1))),
+    shown.length > 0 &&
+      h(
+        "div.row.spread",
+        h(
+          "span.faint",
+          isPaged
+            ? `Studies ${start + 1} to ${start + shown.length}`
+            : count(shown.length, "study", "studies"),
+        ),
+        h(
+          "div.row",
+          page > 1 && step("Previous", page - 1),
+          found.length > PAGE && step("Next", page + 1),
+        ),
+      ),
   ];
 }

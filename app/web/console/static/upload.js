@@ -5,9 +5,13 @@ import { ask, button, fill, grid, h } from "./dom.js";
 import { count, written } from "./values.js";
 
 const AT_ONCE = 3;
-const [STORED, FAILED, OTHER_FAILURES, REASON] = ["00081199", "00081198", "0008119A", "0040A160"];
+// The tags of a STOW-RS answer.
+const STORED = "00081199";
+const FAILED = "00081198";
+const OTHER_FAILURES = "0008119A";
+const REASON = "0040A160";
 
-/** By XMLHttpRequest, as fetch does not tell how far an upload has come. */
+/** Store one file. It uses XMLHttpRequest, as fetch does not tell how far an upload has come. */
 function post(file, onProgress) {
   return new Promise((resolve) => {
     const request = Object.assign(new XMLHttpRequest(), { responseType: "json" });
@@ -18,8 +22,9 @@ function post(file, onProgress) {
     request.onloadend = () => {
       const answer = request.response ?? {};
       const items = (tag) => answer[tag]?.Value ?? [];
-      const reasons = [...items(FAILED), ...items(OTHER_FAILURES)]
-        .map((each) => written(each[REASON]).replace(/^part 1(: |\/)/, ""));
+      const reasons = [...items(FAILED), ...items(OTHER_FAILURES)].map((failure) =>
+        written(failure[REASON]).replace(/^part 1(: |\/)/, ""),
+      );
       const stored = items(STORED).length;
       if (!stored && !reasons.length) reasons.push(answer.detail ?? "The connection broke.");
       resolve({ stored, reasons });
@@ -30,21 +35,34 @@ function post(file, onProgress) {
 
 async function upload(files) {
   if (!files.length) return;
-  const bar = h("progress", { value: 0, max: files.reduce((sum, each) => sum + each.size, 0) || 1 });
-  const [state, failed] = [h("p", { role: "status" }, "Starting…"), h("div.tags")];
-  const [waiting, failures] = [[...files], []];
-  let [stored, done] = [0, 0];
+  const bar = h("progress", {
+    value: 0,
+    max: files.reduce((sum, file) => sum + file.size, 0) || 1,
+  });
+  const state = h("p", { role: "status" }, "Starting…");
+  const failed = h("div.tags");
+  const waiting = [...files];
+  const failures = [];
+  let stored = 0;
+  let done = 0;
   const closed = ask(`Storing ${count(files.length, "file")}`, [bar, state, failed], "Close");
 
   async function work() {
-    for (let file; (file = waiting.shift()); ) {
+    while (waiting.length) {
+      const file = waiting.shift();
       let sent = 0;
-      const advance = (to) => ((bar.value += to - sent), (sent = to));
+      const advance = (to) => {
+        bar.value += to - sent;
+        sent = to;
+      };
       const result = await post(file, advance);
       advance(file.size);
       stored += result.stored;
-      failures.push(...result.reasons.map((reason) => [file.webkitRelativePath || file.name, reason]));
-      const progress = ++done < files.length ? `${done} of ${files.length} files:` : "Done:";
+      failures.push(
+        ...result.reasons.map((reason) => [file.webkitRelativePath || file.name, reason]),
+      );
+      done += 1;
+      const progress = done < files.length ? `${done} of ${files.length} files:` : "Done:";
       fill(state, `${progress} ${count(stored, "instance")} stored, ${failures.length} failed.`);
     }
   }
@@ -52,7 +70,9 @@ async function upload(files) {
   addEventListener("beforeunload", onLeave);
   await Promise.all(Array.from({ length: AT_ONCE }, work));
   removeEventListener("beforeunload", onLeave);
-  const report = failures.length > 0 && grid(failures, { File: (each) => each[0], Reason: (each) => each[1] });
+  const report =
+    failures.length > 0 &&
+    grid(failures, { File: ([name]) => name, Reason: ([, reason]) => reason });
   fill(failed, report);
   if (report && !bar.isConnected) await ask("Some files were not stored", [state, failed], "Close");
   await closed;
@@ -61,30 +81,42 @@ async function upload(files) {
 
 async function filesIn(entry) {
   if (entry.isFile) return [await new Promise((resolve, reject) => entry.file(resolve, reject))];
-  const [reader, files] = [entry.createReader(), []];
+  const reader = entry.createReader();
+  const files = [];
   // A folder gives its entries a hundred at a time.
-  for (let some; (some = await new Promise((...ends) => reader.readEntries(...ends))).length; ) {
-    files.push(...(await Promise.all(some.map(filesIn))).flat());
+  while (true) {
+    const entries = await new Promise((resolve, reject) => reader.readEntries(resolve, reject));
+    if (!entries.length) return files;
+    files.push(...(await Promise.all(entries.map(filesIn))).flat());
   }
-  return files;
 }
 
 export function pickers() {
   const pick = (kind) => () =>
-    h("input", { type: "file", ...kind, onchange: (event) => upload([...event.target.files]) }).click();
+    h("input", {
+      type: "file",
+      ...kind,
+      onchange: (event) => upload([...event.target.files]),
+    }).click();
   return [
     button("Upload files", pick({ multiple: true }), "primary"),
     button("Upload a folder", pick({ webkitdirectory: true })),
   ];
 }
 
-/** A cover takes the drop. One that is aimed at a part of the page is lost if that part is redrawn. */
+/**
+ * Let files be dropped anywhere. A cover over the page takes the drop, since a drop that is aimed
+ * at a part of the page is lost if that part is redrawn.
+ */
 export function acceptDrops() {
   const mark = (isOver) => document.body.classList.toggle("dropping", isOver);
   let under;
   function onOver(event) {
     under = event.target;
-    if (may("writer") && event.dataTransfer.types.includes("Files")) (event.preventDefault(), mark(true));
+    if (may("writer") && event.dataTransfer.types.includes("Files")) {
+      event.preventDefault();
+      mark(true);
+    }
   }
   addEventListener("dragenter", onOver);
   addEventListener("dragover", onOver);
@@ -93,12 +125,16 @@ export function acceptDrops() {
   addEventListener("pointermove", () => mark(false));
   addEventListener("drop", async (event) => {
     mark(false);
-    const items = [...event.dataTransfer.items].filter((each) => each.kind === "file");
+    const items = [...event.dataTransfer.items].filter((item) => item.kind === "file");
     if (!items.length || !may("writer")) return;
     event.preventDefault();
-    const lists = items.map((each) => (each.webkitGetAsEntry() ? filesIn(each.webkitGetAsEntry()) : [each.getAsFile()]));
+    const lists = items.map((item) =>
+      item.webkitGetAsEntry() ? filesIn(item.webkitGetAsEntry()) : [item.getAsFile()],
+    );
     await Promise.all(lists).then(
       (files) => upload(files.flat()),
-      (error) => ask("Nothing was stored", h("p", `The folder cannot be read: ${error.message}`), "Close"));
+      (error) =>
+        ask("Nothing was stored", h("p", `The folder cannot be read: ${error.message}`), "Close"),
+    );
   });
 }
