@@ -169,10 +169,12 @@ cli.add_typer(tokens.cli, name="token")
 @cli.command("openapi")
 def print_openapi() -> None:
     """Print the OpenAPI document."""
-    from app.web import application, openapi
+    from app.web import application
+    from app.web.api.openapi import build_document
 
+    document = build_document(application.table_routes())
     layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
-    sys.stdout.buffer.write(orjson.dumps(openapi.document(application.routes()), option=layout))
+    sys.stdout.buffer.write(orjson.dumps(document, option=layout))
 
 
 def main() -> None:

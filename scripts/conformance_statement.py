@@ -46,7 +46,7 @@ def media_types(route) -> str:
 
 def transactions() -> Iterable[list[str]]:
     paths: dict[tuple[str, str, str], list[str]] = {}
-    for route in application.routes():
+    for route in application.table_routes():
         if route.path.startswith(("/dicomweb", "/wado")):
             path = route.template.removeprefix("/dicomweb") or "/"
             paths.setdefault((route.tag, route.method, media_types(route)), []).append(f"`{path}`")

@@ -1,4 +1,4 @@
-"""Build the FastAPI application."""
+"""Build the FastAPI application: the table routes, the management API and the middleware."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -16,22 +16,7 @@ from app.services.archive import Archive
 from app.services.auth.tokens import Doorkeeper
 from app.services.exchange.network import Networks
 from app.web import console, metrics, operations, problems
-from app.web.api import (
-    corrections,
-    dose,
-    exchange,
-    jobs,
-    lists,
-    media,
-    patients,
-    peers,
-    qa,
-    rejections,
-    system,
-    tokens,
-    trash,
-    worklist,
-)
+from app.web.api.mount import ManagementApi
 from app.web.auth import Door
 from app.web.context import DICOMWEB
 from app.web.dicomweb import (
@@ -84,31 +69,20 @@ register_url_convertor("category", _CategoryConvertor())
 
 
 class _CatchAll(routing.Route):
-    """Does not turn the 404 of an unknown path into a 405."""
+    """A route that matches its own method only, so that an unknown path stays 404 and not 405."""
 
     def matches(self, scope: Scope) -> tuple[routing.Match, Scope]:
-        match, found = super().matches(scope)
-        return (match, found) if match == routing.Match.FULL else (routing.Match.NONE, {})
+        match, child_scope = super().matches(scope)
+        if match == routing.Match.FULL:
+            return match, child_scope
+        return routing.Match.NONE, {}
 
 
-def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
+def table_routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
+    """List the documented routes other than the management API's."""
     return [
         *DICOMWEB_ROUTES,
         wado_uri.ROUTE,
-        *exchange.ROUTES,  # before those that take the rest of the path for a peer's title
-        *peers.ROUTES,
-        *worklist.ROUTES,
-        media.ROUTE,
-        *dose.ROUTES,
-        *system.ROUTES,
-        *jobs.ROUTES,
-        *patients.ROUTES,
-        *corrections.ROUTES,
-        *qa.ROUTES,
-        *rejections.ROUTES,
-        *trash.ROUTES,
-        *tokens.ROUTES,
-        *lists.ROUTES,
         metrics.ROUTE,
         capabilities.route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
@@ -117,6 +91,7 @@ def routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
 
 
 def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -> ASGIApp:
+    """Make the application for one worker. `is_ready` tells whether the DIMSE port is served."""
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -125,24 +100,20 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
             (FilmroomError, HTTPException, Exception), problems.handle
         ),
     )
-    door, threads = Door(archive, networks, Doorkeeper(archive)), Threads()
+    app.state.door = door = Door(archive, networks, Doorkeeper(archive))
+    app.state.threads = threads = Threads()
 
-    def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
-        run = threads.read if route.method == "GET" else threads.write
-
-        async def answer(request: Request) -> Response:
-            return await run(partial(door.answer, route, request))
-
-        return answer
-
-    table = routes(is_ready)
+    table = table_routes(is_ready)
     # Routes are tried in turn, and viewers ask for frames and pictures by the thousand.
-    in_turn = sorted(table, key=lambda route: route not in (*bulk_data.ROUTES, *rendered.ROUTES))
-    for route in (*in_turn, *operations.documentation(table), *console.ROUTES):
-        app.router.add_route(route.path, endpoint(route), [route.method])
+    busiest = (*bulk_data.ROUTES, *rendered.ROUTES)
+    others = [route for route in table if route not in busiest]
+    for route in (*busiest, *others, *operations.documentation(table), *console.ROUTES):
+        endpoint = _endpoint(route, door, threads)
+        app.router.add_route(route.path, endpoint, [route.method])
         if route.method == "OPTIONS":
-            below = DICOMWEB + "/{below:path}"
-            app.routes.append(_CatchAll(below, endpoint(route), methods=["OPTIONS"]))
+            app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))
+    app.routes.append(ManagementApi())
+
     app.add_middleware(
         CORSMiddleware,
         allow_origins=archive.settings.http.cors_origins,
@@ -154,3 +125,15 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
     roots = {getattr(route, "path", "/").split("/")[1] for route in app.routes}
     app.add_middleware(Guard, archive.settings, roots)
     return Observer(app, archive.meter)
+
+
+def _endpoint(
+    route: Route, door: Door, threads: Threads
+) -> Callable[[Request], Awaitable[Response]]:
+    """Make a plain Starlette endpoint, which costs none of FastAPI's work for each request."""
+    in_thread = threads.read if route.method == "GET" else threads.write
+
+    async def answer(request: Request) -> Response:
+        return await in_thread(partial(door.answer, route, request))
+
+    return answer

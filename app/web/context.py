@@ -28,7 +28,24 @@ _CATEGORIES = {category.name: category for category in sop_classes.CATEGORIES}
 _LARGEST_INTEGER = 2**31 - 1
 
 
+def parse_integer(name: str, text: str, least: int = 0, most: int | None = None) -> int | None:
+    """Read a parameter as a whole number, or as None if it is blank.
+
+    With no `most`, a very large number is not refused, but capped at what 32 bits hold.
+    """
+    text = text.strip()
+    if not text:
+        return None
+    number = int(text) if re.fullmatch(r"\d{1,30}", text, re.ASCII) else None
+    if number is None or number < least or (most and number > most):
+        span = f"from {least} to {most}" if most else f"from {least}"
+        raise BadRequest(f"{name}={text} is not valid: expected a whole number {span}")
+    return min(number, most or _LARGEST_INTEGER)
+
+
 class Call:
+    """A request with its caller, and what its handler has to tell the response and the audit."""
+
     def __init__(self, archive: Archive, networks: Networks, request: Request) -> None:
         self.archive = archive
         self.networks = networks
@@ -46,9 +63,11 @@ class Call:
         self.located: tuple[list[StoredInstance], audit.Kind] | None = None
         """What it has asked for, which is audited when it ends."""
         self.has_left_out = False
+        """Whether the response lacks some of the located instances."""
 
     @property
     def target(self) -> Target:
+        """The study, series or instance that the path names."""
         path = self.path
         category = _CATEGORIES.get(path.get("category", ""))
         return Target(path.get("study"), path.get("series"), path.get("instance"), category)
@@ -56,50 +75,50 @@ class Call:
     @cached_property
     def query(self) -> dict[str, list[str]]:
         """Each parameter's values. Text that is not UTF-8 is read in the fallback character set."""
-        found: dict[str, list[str]] = {}
-        written = self.request.scope["query_string"].decode("latin-1")
+        values: dict[str, list[str]] = {}
         decode = self.archive.charset.decode
-        for pair in parse_qsl(written, keep_blank_values=True, encoding="latin-1"):
-            name, value = (decode(each.encode("latin-1")) for each in pair)
-            found.setdefault(name, []).append(value)
-        return found
+        # Latin-1 keeps each byte as it is, until the character set is chosen for each value.
+        query_string = self.request.scope["query_string"].decode("latin-1")
+        for raw_name, raw_value in parse_qsl(
+            query_string, keep_blank_values=True, encoding="latin-1"
+        ):
+            name = decode(raw_name.encode("latin-1"))
+            values.setdefault(name, []).append(decode(raw_value.encode("latin-1")))
+        return values
 
     @cached_property
     def wishes(self) -> tuple[negotiation.Wish, ...]:
-        if asked := ",".join(self.query.get("accept", ())):
+        """The media types that the client accepts: from `accept=`, or else from the header."""
+        if in_query := ",".join(self.query.get("accept", ())):
             # A `+` that was not escaped, as in dicom+json, has become a space by now.
-            return negotiation.wishes(re.sub(r"(?<=\w) (?=\w)", "+", asked))
+            return negotiation.wishes(re.sub(r"(?<=\w) (?=\w)", "+", in_query))
         return negotiation.wishes(",".join(self.headers.getlist("accept")))
 
     def text(self, name: str) -> str | None:
+        """Read a query parameter. It may be repeated only with the same value."""
         values = set(self.query.get(name, ()))
         if len(values) > 1:
             raise BadRequest(f"{name} is given twice, with different values")
         return values.pop() if values else None
 
     def flag(self, name: str) -> bool:
+        """Read a query parameter as true or false. One that is absent is false."""
         value = (self.text(name) or "false").lower()
         if value not in ("true", "false", "yes", "no", "1", "0"):
             raise BadRequest(f"{name}={value} is not valid: expected true or false")
         return value in ("true", "yes", "1")
 
     def integer(self, name: str, least: int = 0, most: int | None = None) -> int | None:
-        value = (self.text(name) or "").strip()
-        if not value:
-            return None
-        is_number = re.fullmatch(r"\d{1,30}", value, re.ASCII)
-        if not is_number or not least <= int(value) <= (most or int(value)):
-            span = f"from {least}" + (f" to {most}" if most else "")
-            raise BadRequest(f"{name}={value} is not valid: expected a whole number {span}")
-        return min(int(value), most or _LARGEST_INTEGER)
+        """Read a query parameter as a whole number, or as None if it is absent."""
+        return parse_integer(name, self.text(name) or "", least, most)
 
     def locate(
         self, target: Target | None = None, kind: audit.Kind = audit.SENT
     ) -> list[StoredInstance]:
-        """The instances that it asks for: those of its path, unless a target is given."""
-        found = retrieve.find(self.archive, self.caller, target or self.target, kind=kind)
-        self.located = found, kind
-        return found
+        """Find the instances of the path, or of `target`, and note them for the audit."""
+        instances = retrieve.find(self.archive, self.caller, target or self.target, kind=kind)
+        self.located = instances, kind
+        return instances
 
     @property
     def view_query(self) -> str:
@@ -116,21 +135,26 @@ class Call:
         return f"{base}/studies/{target.study}{series}{instance}"
 
     def warn(self, text: str) -> None:
-        plain = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")
-        self.warnings.append(f'299 filmroom "{plain}"')
+        """Add a Warning header to the response."""
+        escaped = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")
+        self.warnings.append(f'299 filmroom "{escaped}"')
 
     def ignore_others(self, known: Iterable[str]) -> None:
-        for name in sorted(self.query.keys() - {*known}):
+        """Warn of each query parameter that is not among the known ones."""
+        for name in sorted(self.query.keys() - set(known)):
             self.warn(f"The parameter {name} is not supported and was ignored")
 
     def body(self) -> Iterator[bytes]:
+        """Yield the body as it arrives."""
         has_more = True
         while has_more:
             chunks, has_more = anyio.from_thread.run(self._receive)
             yield from chunks
 
     def whole_body(self) -> bytes:
-        data, limit = bytearray(), self.archive.limits.header_size
+        """Read the body into memory, up to `limits.header_size`."""
+        limit = self.archive.limits.header_size
+        data = bytearray()
         for chunk in self.body():
             data += chunk
             if len(data) > limit:
@@ -138,24 +162,26 @@ class Call:
         return bytes(data)
 
     def only_part(self) -> bytes:
-        """The whole body; or if it is multipart, its one part."""
-        body, (name, parameters) = (
-            self.whole_body(),
-            negotiation.parse(self.headers.get("content-type", "")),
-        )
-        if not name.startswith("multipart/"):
+        """Read the whole body; or if it is multipart, its one part."""
+        body = self.whole_body()
+        media_type, parameters = negotiation.parse(self.headers.get("content-type", ""))
+        if not media_type.startswith("multipart/"):
             return body
         try:
-            (only,) = (
-                b"".join(e.body) for e in multipart.split([body], parameters.get("boundary"))
-            )
+            parts = multipart.split([body], parameters.get("boundary"))
+            (content,) = (b"".join(part.body) for part in parts)
         except (Unreadable, ValueError) as error:
             raise BadRequest("Expected a body of one whole part") from error
-        return only
+        return content
 
     async def _receive(self) -> tuple[list[bytes], bool]:
-        """About a megabyte, since each crossing to the event loop has a cost."""
-        chunks, size, has_more = [], 0, True
+        """Receive about a megabyte, and say whether more follows.
+
+        Each crossing to the event loop has a cost, so one brings several chunks.
+        """
+        chunks = []
+        size = 0
+        has_more = True
         timeout = self.archive.settings.http.upload_timeout_seconds
         while has_more and size < MIB:
             with anyio.move_on_after(timeout) as wait:
@@ -167,5 +193,6 @@ class Call:
             if message["type"] != "http.request":
                 raise BadRequest("The connection closed before the body ended")
             chunks.append(message.get("body", b""))
-            size, has_more = size + len(chunks[-1]), message.get("more_body", False)
+            size += len(chunks[-1])
+            has_more = message.get("more_body", False)
         return chunks, has_more

@@ -17,13 +17,22 @@ from app.web.context import Call
 from app.web.middleware.access_log import BUCKETS
 from app.web.routes import Route, answer
 
-# The meter's name for each counter, and Prometheus's, with its meaning and its labels.
-_COUNTERS = {
-    "http": ("http_requests", "HTTP requests", ["group", "status"]),
-    "dimse": ("dimse_requests", "DIMSE requests", ["service"]),
-    "associations": ("associations", "Incoming associations", ["result"]),
-    "received": ("instances_received", "Objects sent to this node", ["result"]),
-}
+
+@dataclass(frozen=True)
+class _Counter:
+    meter_key: str
+    name: str
+    """In Prometheus, after `filmroom_`."""
+    meaning: str
+    labels: Sequence[str]
+
+
+_COUNTERS = (
+    _Counter("http", "http_requests", "HTTP requests", ["group", "status"]),
+    _Counter("dimse", "dimse_requests", "DIMSE requests", ["service"]),
+    _Counter("associations", "associations", "Incoming associations", ["result"]),
+    _Counter("received", "instances_received", "Objects sent to this node", ["result"]),
+)
 
 
 @dataclass(frozen=True)
@@ -33,12 +42,34 @@ class _Collector:
     lags: Sequence[Lag]
 
     def collect(self) -> Iterator[Metric]:
-        for key, (name, meaning, labels) in _COUNTERS.items():
-            counter = CounterMetricFamily(f"filmroom_{name}", meaning, labels=labels)
-            for values, count in self.meter.totals(key).items():
-                counter.add_metric(values, count)
-            yield counter
+        yield from self._counters()
         yield self._durations()
+        yield from self._holdings()
+        yield self._jobs()
+        yield from self._copies()
+
+    def _counters(self) -> Iterator[Metric]:
+        for counter in _COUNTERS:
+            family = CounterMetricFamily(
+                f"filmroom_{counter.name}", counter.meaning, labels=counter.labels
+            )
+            for label_values, count in self.meter.totals(counter.meter_key).items():
+                family.add_metric(label_values, count)
+            yield family
+
+    def _durations(self) -> Metric:
+        durations = HistogramMetricFamily(
+            "filmroom_http_request_seconds", "Time to the last byte", labels=["group"]
+        )
+        counts = self.meter.totals("http_bucket")
+        bounds = [*map(str, BUCKETS), "+Inf"]
+        for (group,), seconds in self.meter.totals("http_seconds").items():
+            per_bucket = [counts.get((group, str(bucket)), 0) for bucket in range(len(bounds))]
+            cumulative = list(zip(bounds, accumulate(per_bucket), strict=True))
+            durations.add_metric([group], cumulative, seconds)
+        return durations
+
+    def _holdings(self) -> Iterator[Metric]:
         totals = self.totals
         for name, meaning, value in (
             ("studies", "Studies held", totals.studies),
@@ -48,28 +79,28 @@ class _Collector:
             ("disk_free_bytes", "Free space in the data folder", totals.disk_free_bytes),
         ):
             yield GaugeMetricFamily(f"filmroom_{name}", meaning, value)
+
+    def _jobs(self) -> Metric:
         jobs = GaugeMetricFamily("filmroom_jobs", "Jobs", labels=["state"])
         for state in State:
-            jobs.add_metric([state], totals.jobs.get(state, 0))
-        yield jobs
-        for name, field, meaning in (
-            ("copy_lag_seconds", "seconds", "How long the oldest change has waited to be copied"),
-            ("copy_backlog", "backlog", "Changes and journal entries that wait to be copied"),
-        ):
-            gauge = GaugeMetricFamily(f"filmroom_{name}", meaning, labels=["copy"])
-            for lag in self.lags:
-                gauge.add_metric([lag.copy], getattr(lag, field))
-            yield gauge
+            jobs.add_metric([state], self.totals.jobs.get(state, 0))
+        return jobs
 
-    def _durations(self) -> Metric:
-        durations = HistogramMetricFamily(
-            "filmroom_http_request_seconds", "Time to the last byte", labels=["group"]
+    def _copies(self) -> list[Metric]:
+        seconds = GaugeMetricFamily(
+            "filmroom_copy_lag_seconds",
+            "How long the oldest change has waited to be copied",
+            labels=["copy"],
         )
-        counts, bounds = self.meter.totals("http_bucket"), [*map(str, BUCKETS), "+Inf"]
-        for (group,), seconds in self.meter.totals("http_seconds").items():
-            within = accumulate(counts.get((group, str(n)), 0) for n in range(len(bounds)))
-            durations.add_metric([group], list(zip(bounds, within, strict=True)), seconds)
-        return durations
+        backlog = GaugeMetricFamily(
+            "filmroom_copy_backlog",
+            "Changes and journal entries that wait to be copied",
+            labels=["copy"],
+        )
+        for lag in self.lags:
+            seconds.add_metric([lag.copy], lag.seconds)
+            backlog.add_metric([lag.copy], lag.backlog)
+        return [seconds, backlog]
 
 
 def metrics(call: Call) -> Response:
@@ -86,6 +117,6 @@ ROUTE = Route(
     metrics,
     "Get metrics",
     "Operations",
-    {200: answer("The metrics.", "text/plain")},
+    {200: answer("The metrics.", content={"text/plain": {"schema": {"type": "string"}}})},
     role="reader",
 )

@@ -1,19 +1,25 @@
-"""The OpenAPI document, from the routes."""
+"""Describe the table routes in OpenAPI, with the errors and the security that all routes share.
+
+`app.web.api.openapi` adds the management API, and gives the whole document.
+"""
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from app import __version__
+from app.catalog.repositories.tokens import Role
 from app.dicom import sop_classes, tags
 from app.web.problems import PROBLEM
-from app.web.routes import RANGE, Route, Spec, parameter, schema
+from app.web.routes import BINARY, RANGE, Route, Spec, parameter, schema
 
 _DESCRIPTION = """\
 A medical image archive. Its DICOMweb service (DICOM PS3.18) is rooted at `/dicomweb`.
 
 An error is an RFC 9457 problem whose `detail` names the cause. `HEAD` works wherever `GET` does,
-and `OPTIONS` on a DICOMweb resource gives its capabilities."""
+and `OPTIONS` on a DICOMweb resource gives its capabilities.
+
+Each binary response lists `application/octet-stream`, so that a generated client takes it as bytes.
+The Content-Type that is sent is one of the others, except for frames and bulk data."""
 
 _ERRORS = {
     400: "The request is malformed; `detail` names the parameter or the fault.",
@@ -96,8 +102,9 @@ _SCHEMAS: Spec = {
                 "items": {
                     "anyOf": [
                         {"type": ["string", "number", "null"]},
-                        schema("PersonName"),
+                        # A generated client takes the first that parses, and anything is a name.
                         schema("DataSet"),
+                        schema("PersonName"),
                     ]
                 },
             },
@@ -111,10 +118,17 @@ _SCHEMAS: Spec = {
             group: {"type": "string"} for group in ("Alphabetic", "Ideographic", "Phonetic")
         },
     },
+    "DicomFiles": {
+        "type": "object",
+        "properties": {"file": {"type": "array", "items": BINARY["schema"]}},
+    },
+    "MatchCount": {"type": "object", "properties": {"count": {"type": "integer"}}},
+    "Health": {"type": "object", "properties": {"status": {"type": "string"}}},
 }
 
 
-def document(routes: Iterable[Route]) -> Spec:
+def describe_table(routes: Iterable[Route]) -> Spec:
+    """Make a document of table routes."""
     paths: Spec = {}
     for route in routes:
         paths.setdefault(route.template, {})[route.method.lower()] = operation(route)
@@ -130,37 +144,53 @@ def document(routes: Iterable[Route]) -> Spec:
             "description": _DESCRIPTION,
             "license": {"name": "MIT", "identifier": "MIT"},
         },
-        "paths": _worked_out(paths),
+        "paths": paths,
         "components": {"schemas": _SCHEMAS, "responses": errors, "securitySchemes": _SECURITY},
     }
 
 
-def _worked_out(node: Any) -> Any:
-    """With each function in it replaced by its result."""
-    if isinstance(node, dict):
-        return {key: _worked_out(value) for key, value in node.items()}
-    if isinstance(node, list):
-        return [_worked_out(each) for each in node]
-    return node() if callable(node) else node
-
-
 def operation(route: Route) -> Spec:
-    names = re.findall(r"{(\w+)", route.path)
-    in_path = [_PATH_PARAMETERS[name] | {"in": "path", "required": True} for name in names]
-    codes = (*route.errors, *([400, 401, 403, 503] if route.role else []), *[404] * bool(names))
-    codes += (416,) * (RANGE in route.parameters)
-    errors = {code: {"$ref": f"#/components/responses/{code}"} for code in codes}
-    responses = {**errors, **route.responses}
-    first, *others = re.findall(r"\w+", route.summary.replace("'s", "").lower())
-    described = {
-        "operationId": first + "".join(w.title() for w in others if w not in ("a", "an", "the")),
+    """Describe one table route."""
+    in_path = [
+        _PATH_PARAMETERS[name] | {"in": "path", "required": True}
+        for name in re.findall(r"{(\w+)", route.path)
+    ]
+    error_statuses = set(route.errors)
+    if RANGE in route.parameters:
+        error_statuses.add(416)
+    spec = {
+        "operationId": _operation_id(route.summary),
         "summary": route.summary,
-        "description": route.description + (f"\n\nRole: `{route.role}`." if route.role else ""),
-        "security": [{"bearer": []}, {"basic": []}] if route.role else [],
-        "x-role": route.role or "none",
+        "description": route.description,
         "tags": [route.tag],
         "parameters": [*in_path, *route.parameters],
-        "responses": {str(code): responses[code] for code in sorted(responses)},
+        "responses": {str(status): response for status, response in route.responses.items()},
     }
-    body = {"requestBody": {"required": True, "content": dict(route.body)}} if route.body else {}
-    return described | body
+    if route.body:
+        spec["requestBody"] = {"required": True, "content": dict(route.body)}
+    return with_role_and_errors(spec, route.role, error_statuses)
+
+
+def with_role_and_errors(spec: Spec, role: Role | None, error_statuses: Iterable[int]) -> Spec:
+    """Add to an operation its role, these errors, and those that follow from its role and path."""
+    statuses = set(error_statuses)
+    description = spec["description"]
+    if role:
+        statuses |= {400, 401, 403, 503}
+        description += f"\n\nRole: `{role}`."
+    if any(declared["in"] == "path" for declared in spec["parameters"]):
+        statuses.add(404)
+    errors = {str(status): {"$ref": f"#/components/responses/{status}"} for status in statuses}
+    return spec | {
+        "description": description,
+        "responses": dict(sorted((errors | spec["responses"]).items())),
+        "security": [{"bearer": []}, {"basic": []}] if role else [],
+        "x-role": role or "none",
+    }
+
+
+def _operation_id(summary: str) -> str:
+    """Turn "Search for a study's series" into `searchForStudySeries`."""
+    words: list[str] = re.findall(r"\w+", summary.replace("'s", "").lower())
+    verb, *others = words
+    return verb + "".join(word.title() for word in others if word not in ("a", "an", "the"))

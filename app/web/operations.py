@@ -1,4 +1,4 @@
-"""Health, and the API's own documentation."""
+"""/health and /ready, and the API's own documentation at /openapi.json and /docs."""
 
 import secrets
 from collections.abc import Callable, Sequence
@@ -11,16 +11,16 @@ from starlette.responses import JSONResponse, Response
 
 from app.errors import CatalogCorrupt, NotFound, OutOfSpace, Unavailable
 from app.services.monitoring import readiness
-from app.web import negotiation, openapi, responses
+from app.web import negotiation, responses
 from app.web.context import Call
-from app.web.routes import Route, answer
+from app.web.routes import Route, Spec, answer, schema
 
 _ASSETS = {
     "swagger-ui-bundle.js": "text/javascript; charset=utf-8",
     "swagger-ui.css": "text/css; charset=utf-8",
     "favicon-32x32.png": "image/png",
 }
-_OK = {negotiation.JSON: {"schema": {"type": "object"}, "example": {"status": "ok"}}}
+_OK = {negotiation.JSON: {"schema": schema("Health"), "example": {"status": "ok"}}}
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -41,7 +41,7 @@ def health_route(is_ready: Callable[[], bool]) -> Route:
         """For liveness. It stays 200 on a full disk or a corrupt catalog, which no restart would
         cure; `/ready` tells of those. Needs no credentials.
         """
-        _require(is_ready)
+        _require_dimse(is_ready)
         with suppress(CatalogCorrupt):
             readiness.check_catalog(call.archive)
         return JSONResponse({"status": "ok"})
@@ -57,7 +57,7 @@ def ready_route(is_ready: Callable[[], bool]) -> Route:
         """For readiness. It writes to the catalog, the journal and the disk, and checks as much of
         a SQLite catalog as it can in 0.2 s. A 503 gives the cause. Needs no credentials.
         """
-        _require(is_ready)
+        _require_dimse(is_ready)
         try:
             readiness.check(call.archive)
         except OutOfSpace as error:
@@ -70,17 +70,25 @@ def ready_route(is_ready: Callable[[], bool]) -> Route:
     )
 
 
-def _require(is_ready: Callable[[], bool]) -> None:
+def _require_dimse(is_ready: Callable[[], bool]) -> None:
     if not is_ready():
         raise Unavailable("The DIMSE port has no worker just now")
 
 
 def documentation(routes: Sequence[Route]) -> list[Route]:
-    """These are not in the document themselves."""
-    described = cache(lambda: openapi.document(routes))
+    """Make the routes that serve the document of `routes` and the management API.
+
+    They are not in the document themselves.
+    """
+
+    @cache
+    def document() -> Spec:
+        from app.web.api.openapi import build_document  # which loads the routers
+
+        return build_document(routes)
 
     def specification(call: Call) -> Response:
-        body = orjson.dumps(described() | {"servers": [{"url": call.root_url}]})
+        body = orjson.dumps(document() | {"servers": [{"url": call.root_url}]})
         return responses.document(call, [body], negotiation.JSON)
 
     handlers: dict[str, Callable[[Call], Response]] = {
@@ -89,8 +97,8 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
         "/docs/{asset}": _asset,
     }
     return [
-        Route("GET", path, each, "", "Operations", {}, role="reader")
-        for path, each in handlers.items()
+        Route("GET", path, handler, "", "Operations", {}, role="reader")
+        for path, handler in handlers.items()
     ]
 
 

@@ -34,11 +34,17 @@ STATUSES: dict[type[Exception], int] = {
 
 
 def status_of(error: Exception) -> int:
-    return next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
+    """Look up the status of the error's class, or of its nearest base class that has one."""
+    for error_type in type(error).__mro__:
+        if error_type in STATUSES:
+            return STATUSES[error_type]
+    return 500
 
 
 def explain(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
-    status, headers = status_of(error), {}
+    """Make the response for one of the archive's errors, and log it if the fault is ours."""
+    status = status_of(error)
+    headers = {}
     if isinstance(error, errors.RangeNotSatisfiable):
         headers["Content-Range"] = f"bytes */{error.size}"
     if status == 503:
@@ -46,12 +52,15 @@ def explain(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
     if status >= 500:
         log.error("%s", error)
     response = _problem(status, str(error), headers)
-    for scheme in ("Bearer", *["Basic"] * offers_basic) if status == 401 else ():
-        response.headers.append("WWW-Authenticate", f'{scheme} realm="Filmroom"')
+    if status == 401:
+        response.headers.append("WWW-Authenticate", 'Bearer realm="Filmroom"')
+        if offers_basic:
+            response.headers.append("WWW-Authenticate", 'Basic realm="Filmroom"')
     return response
 
 
 async def handle(request: Request, error: Exception) -> Response:
+    """Answer any exception with a problem. The router raises HTTPException for 404 and 405."""
     if isinstance(error, errors.FilmroomError):
         # A browser would put up its own password box over a page that has one.
         is_page = "x-requested-with" in request.headers or "filmroom" in request.cookies
@@ -64,6 +73,6 @@ async def handle(request: Request, error: Exception) -> Response:
 
 def _problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
     title = HTTPStatus(status).phrase
-    detail = detail.encode(errors="replace").decode()
+    detail = detail.encode(errors="replace").decode()  # JSON cannot hold a lone surrogate
     body = {"type": "about:blank", "title": title, "status": status, "detail": detail}
     return Response(orjson.dumps(body, option=orjson.OPT_APPEND_NEWLINE), status, headers, PROBLEM)

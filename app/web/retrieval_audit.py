@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-
-from starlette.responses import Response
+from typing import TypeVar
 
 from app.services.retrieval import retrieve
 from app.web import problems
 from app.web.context import Call
 from app.web.responses import Streamed
 
+T = TypeVar("T")
 
-def answer(call: Call, handler: Callable[[Call], Response]) -> Response:
+
+def answer(call: Call, handler: Callable[[Call], T]) -> T:
+    """Run a handler, and audit the instances that it located. A stream is audited at its end."""
     try:
         response = handler(call)
     except Exception as error:
@@ -29,7 +31,7 @@ def _record_stream(call: Call, is_whole: bool) -> None:
 
 
 def _record(call: Call, failure: str = "") -> None:
-    """An answer that leaves some instances out is both a retrieval and a failure."""
+    """Write the audit events. Leaving some instances out is both a retrieval and a failure."""
     if not call.located:
         return
     instances, kind = call.located
@@ -37,5 +39,7 @@ def _record(call: Call, failure: str = "") -> None:
     record = partial(retrieve.record, call.archive, call.caller, instances, kind=kind)
     if not failure:
         record(detail)
-    if cause := failure or ("some left out" if call.has_left_out else ""):
-        record(", ".join(filter(None, [detail, cause])), failed=True)
+        if call.has_left_out:
+            failure = "some left out"
+    if failure:
+        record(f"{detail}, {failure}" if detail else failure, failed=True)

@@ -1,4 +1,8 @@
-"""A route as one row: what it answers, who answers it, and what OpenAPI says of it."""
+"""A route as one row of a table: what it answers, who may call it, and what OpenAPI says of it.
+
+DICOMweb is written this way, since it negotiates its own media types and has to be quick. The
+management API is made of FastAPI routers; see `app.web.api`.
+"""
 
 import inspect
 import re
@@ -10,14 +14,28 @@ from typing import Any, TypeAlias
 from starlette.responses import Response
 
 from app.catalog.repositories.tokens import Role
-from app.web.context import DICOMWEB, INCLUDE_REJECTED, Call
+from app.web.context import INCLUDE_REJECTED, Call
 
 Spec: TypeAlias = dict[str, Any]
 """A fragment of an OpenAPI document."""
 
 
 @dataclass(frozen=True)
+class AccessRule:
+    """What admission needs to know of a route, whether it is a table's or a router's."""
+
+    template: str
+    """The path, as the access log shows it."""
+    tag: str
+    role: Role | None
+    is_by_study: bool
+    parameter_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Route:
+    """One operation. `errors` are its error statuses, and `body` is by media type."""
+
     method: str
     path: str
     handler: Callable[[Call], Response]
@@ -30,25 +48,19 @@ class Route:
     body: Mapping[str, Spec] = field(default_factory=dict)
     role: Role | None = field(kw_only=True)
     """The least that a caller needs; None if it is open to all."""
+    is_by_study: bool = field(default=False, kw_only=True)
+    """Whether a token that is limited to certain studies is let in. Set it only if the route's
+    services confine the caller to those studies."""
 
     @cached_property
     def template(self) -> str:
         """The path without the router's converters."""
         return re.sub(r":\w+}", "}", self.path)
 
-    @property
-    def is_by_study(self) -> bool:
-        """Whether its services confine a caller who is limited to certain studies."""
-        is_about_others = "commitment" in self.path or "procedure-steps" in self.path
-        return (
-            self.path.startswith((DICOMWEB, "/wado", "/api/v1/session", "/api/v1/keywords"))
-            and not is_about_others
-        )
-
-    @property
-    def shows_rejected(self) -> bool:
-        """Whether it takes `includerejected`."""
-        return any(each["name"] == INCLUDE_REJECTED for each in self.parameters)
+    @cached_property
+    def access(self) -> AccessRule:
+        names = tuple(spec["name"] for spec in self.parameters)
+        return AccessRule(self.template, self.tag, self.role, self.is_by_study, names)
 
     @property
     def description(self) -> str:
@@ -59,20 +71,26 @@ BINARY: Spec = {"schema": {"type": "string", "format": "binary"}}
 
 
 def schema(name: str) -> Spec:
+    """Refer to a named schema."""
     return {"$ref": f"#/components/schemas/{name}"}
 
 
 def parameter(
     name: str, description: str, kind: str = "string", place: str = "query", **constraints: Any
 ) -> Spec:
-    described = {"type": kind, **constraints}
-    return {"name": name, "in": place, "description": description, "schema": described}
+    """Describe a parameter. `kind` is its JSON type, and `place` is `query` or `header`."""
+    value_schema = {"type": kind, **constraints}
+    return {"name": name, "in": place, "description": description, "schema": value_schema}
 
 
 def answer(description: str, *binary_types: object, **more: Any) -> Spec:
-    """A response whose payload, if it has one, OpenAPI can only call binary."""
-    content = {str(media_type): BINARY for media_type in binary_types} | more.pop("content", {})
-    return {"description": description, **({"content": content} if content else {}), **more}
+    """Describe a response. Each of `binary_types` is a media type that has no JSON schema."""
+    content = {str(media_type): BINARY for media_type in binary_types}
+    content.update(more.pop("content", {}))
+    response: Spec = {"description": description}
+    if content:
+        response["content"] = content
+    return response | more
 
 
 ACCEPT = parameter("accept", "Takes the place of the Accept header, for use in a link.")

@@ -1,4 +1,4 @@
-"""Routes block, so each runs in a thread. This decides in which, and when."""
+"""Run handlers, which block, in threads: reads in one pool, and writes in another."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import anyio
 T = TypeVar("T")
 
 _UPLOADS_AT_ONCE = 64
-_HEAD_START = 0.003
+_HEAD_START_SECONDS = 0.003
 
 
 class Threads:
@@ -18,26 +18,27 @@ class Threads:
         self._turn = asyncio.Lock()
 
     async def write(self, work: Callable[[], T]) -> T:
-        """A slow upload holds its thread, so uploads have their own and never starve reads."""
+        """Run a write. A slow upload holds its thread, so writes have a pool of their own."""
         return await anyio.to_thread.run_sync(work, limiter=self._uploads)
 
     async def read(self, work: Callable[[], T]) -> T:
-        """Most reads take under a millisecond, and side by side they would spend a third of it
-        handing the interpreter to and fro. So the next starts when this ends or has had its head
-        start, whichever is first.
+        """Run a read, once the read before it has ended or has had its head start.
+
+        Most reads take under a millisecond, and side by side they would spend a third of it
+        handing the interpreter to and fro.
         """
         await self._turn.acquire()
-        has_passed = False
+        is_released = False
 
-        def pass_on() -> None:
-            nonlocal has_passed
-            if not has_passed:
-                has_passed = True
+        def release_turn() -> None:
+            nonlocal is_released
+            if not is_released:
+                is_released = True
                 self._turn.release()
 
-        timer = asyncio.get_running_loop().call_later(_HEAD_START, pass_on)
+        timer = asyncio.get_running_loop().call_later(_HEAD_START_SECONDS, release_turn)
         try:
             return await anyio.to_thread.run_sync(work)
         finally:
             timer.cancel()
-            pass_on()
+            release_turn()

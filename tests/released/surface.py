@@ -11,12 +11,17 @@ import typer
 from app import config
 from app.main import cli
 from app.web import application
+from app.web.api.openapi import build_document
 
 
 def routes():
+    paths = build_document(application.table_routes())["paths"]
     return {
-        f"{route.method} {route.template}": [each["name"] for each in route.parameters]
-        for route in application.routes()
+        f"{method.upper()} {path}": [
+            parameter["name"] for parameter in operation["parameters"] if parameter["in"] != "path"
+        ]
+        for path, operations in paths.items()
+        for method, operation in operations.items()
     }
 
 

@@ -19,6 +19,7 @@ _CONTEXT.set_forkserver_preload(
     [
         "app.main",
         "app.storage.bucket",
+        "app.web.api.registry",
         "app.web.application",
         "app.web.server",
         "alembic.command",

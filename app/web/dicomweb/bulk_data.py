@@ -216,7 +216,7 @@ _ONE = "/bulkdata/{element:path}"
 ROUTES = tuple(
     Route(
         "GET", path, handler, f"Retrieve {what}", "Frames and bulk data",
-        _RESPONSES, [400, 404, 406], _PARAMETERS, role="reader",
+        _RESPONSES, [400, 404, 406], _PARAMETERS, role="reader", is_by_study=True,
     )
     for path, handler, what in (
         (paths.FRAMES, frames, "frames"),

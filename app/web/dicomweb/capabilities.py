@@ -55,6 +55,7 @@ def route(routes: Sequence[Route]) -> Route:
         described,
         [404, 406],
         role="reader",
+        is_by_study=True,
     )
 
 

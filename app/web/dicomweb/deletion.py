@@ -24,6 +24,7 @@ ROUTES = tuple(
         {204: answer("It is in the trash.")},
         [404],
         role="admin",
+        is_by_study=True,
     )
     for path, what in paths.NAMES.items()
 )

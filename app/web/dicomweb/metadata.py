@@ -51,7 +51,7 @@ _RESPONSES = {200: data_sets.described("The headers.", _EXAMPLE), 304: NOT_MODIF
 ROUTES = tuple(
     Route(
         "GET", f"{path}/metadata", metadata, f"Retrieve the metadata of {what}", "Metadata",
-        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, REJECTED), role="reader",
+        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, REJECTED), role="reader", is_by_study=True,
     )
     for path, what in paths.NAMES.items()
 )  # fmt: skip

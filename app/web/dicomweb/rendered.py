@@ -209,11 +209,11 @@ def _routes() -> Iterator[Route]:
     for path, what in (paths.OF_PATIENTS | {paths.FRAMES: "frames"}).items():
         yield Route(
             "GET", f"{path}/rendered", rendered, f"Render {what}", "Rendered",
-            _RENDERED, [400, 404, 406], _RENDERING, role="reader",
+            _RENDERED, [400, 404, 406], _RENDERING, role="reader", is_by_study=True,
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/thumbnail", thumbnail, f"Retrieve a thumbnail of {what}", "Rendered",
-            _THUMBNAIL, [400, 404, 406], _PICTURING, role="reader",
+            _THUMBNAIL, [400, 404, 406], _PICTURING, role="reader", is_by_study=True,
         )  # fmt: skip
 
 

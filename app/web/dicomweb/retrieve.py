@@ -166,6 +166,7 @@ def _route(path: str, what: str) -> Route:
         [400, 404, 406],
         parameters,
         role="reader",
+        is_by_study=True,
     )
 
 

@@ -17,7 +17,7 @@ from app.services.search import Match, Search
 from app.web import negotiation
 from app.web.context import DICOMWEB, Call
 from app.web.dicomweb import data_sets, paths
-from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter
+from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter, schema
 
 _RETRIEVE_URL = tags.key("RetrieveURL")
 _MOST_KEYS = 200
@@ -164,10 +164,7 @@ _FOUND = {
     200: data_sets.described("The matches. A Warning tells of more.", EXAMPLE, headers=WARNING),
     204: answer("Nothing matches. `http.empty_search_status` can make this 200 with `[]`."),
 }
-_COUNT = {
-    "schema": {"type": "object", "properties": {"count": {"type": "integer"}}},
-    "example": {"count": 42},
-}
+_COUNT = {"schema": schema("MatchCount"), "example": {"count": 42}}
 _COUNTED = {
     200: answer("The number of matches.", content={negotiation.JSON: _COUNT}, headers=WARNING)
 }
@@ -191,11 +188,11 @@ def _routes() -> Iterator[Route]:
         finder, counter = (update_wrapper(partial(each, level), each) for each in (find, count))
         yield Route(
             "GET", path, finder, f"Search for {what}", "Search",
-            _FOUND, [400, 406], (*_PARAMETERS, *indexed), role="reader",
+            _FOUND, [400, 406], (*_PARAMETERS, *indexed), role="reader", is_by_study=True,
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (FUZZY, REJECTED, *indexed), role="reader",
+            _COUNTED, [400], (FUZZY, REJECTED, *indexed), role="reader", is_by_study=True,
         )  # fmt: skip
 
 

@@ -194,16 +194,26 @@ _RESPONSES = {
     503: answer("The catalog or the disk cannot serve just now.", content=_RESULT | _PROBLEM),
     507: answer("The disk is full, or down to `limits.free_disk`.", content=_RESULT),
 }
-_FILES = {"type": "object", "properties": {"file": {"type": "array", "items": BINARY["schema"]}}}
 _BODY = {
     DICOM: BINARY,
-    "multipart/form-data": {"schema": _FILES},
+    "multipart/form-data": {"schema": schema("DicomFiles")},
     negotiation.ZIP: BINARY,
     **{str(Offer(name, multipart=True)): BINARY for name in (DICOM, *_METADATA_TYPES)},
 }
 
 ROUTES = tuple(
-    Route("POST", path, store, summary, "Store", _RESPONSES, [403, 415], body=_BODY, role="writer")
+    Route(
+        "POST",
+        path,
+        store,
+        summary,
+        "Store",
+        _RESPONSES,
+        [403, 415],
+        body=_BODY,
+        role="writer",
+        is_by_study=True,
+    )
     for path, summary in {
         paths.STUDIES: "Store instances",
         paths.STUDY: "Store instances of one study",

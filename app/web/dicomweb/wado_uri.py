@@ -182,4 +182,5 @@ ROUTE = Route(
     [400, 404, 406],
     _PARAMETERS,
     role="reader",
+    is_by_study=True,
 )

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.web import application
+from app.web.api import registry
 from tests.rig import damage, dimse, tools
 from tests.rig.people import merge, move, person, reference, who
 from tests.rig.samples import instance, item, uid
@@ -135,11 +135,9 @@ def test_backup_restore_and_reindex_are_recorded(start):
 
 def test_every_list_refuses_a_filter_that_it_does_not_know(server):
     def is_list(route):
-        (kind, *_) = route.responses.get(200, {}).get("content", {None: {}}).values()
-        schema = kind.get("schema")
-        return callable(schema) and "items" in schema().get("properties", {})
+        return "items" in getattr(route.response_model, "model_fields", ())
 
-    lists = [e.path for e in application.routes() if e.method == "GET" and is_list(e)]
+    lists = [route.path for route in registry.ROUTES if route.method == "GET" and is_list(route)]
     assert len(lists) > 10
     for path in (*(each for each in lists if "{" not in each), "/api/v1/peers/ANY/studies"):
         answer = server.get(server.root + path, patient="X")
