@@ -5,8 +5,8 @@ from functools import partial
 
 import openapi_spec_validator
 import pytest
-from app.catalog.repositories.changes import CHANGES, Change
 
+from app.catalog.repositories.changes import CHANGES, Change
 from app.config import Settings
 from app.moved_names import management_api as old
 from app.web import application

@@ -8,12 +8,12 @@ from hypothesis.stateful import initialize, invariant, precondition, rule
 
 from app.services.preservation import integrity
 from app.services.recovery import reindex
-from tests.services.recovery.disasters import PICK, Disasters, pick, run
-from tests.services.recovery.model import PATIENTS, Model
 from tests.rig import damage
 from tests.rig.calls import no_fault
 from tests.rig.samples import encoded, instance, read
 from tests.rig.server import parts, related
+from tests.services.recovery.disasters import PICK, Disasters, pick, run
+from tests.services.recovery.model import PATIENTS, Model
 
 STUDIES = st.sampled_from([*PATIENTS])
 HARM = st.sampled_from([damage.rot, damage.cut_off, Path.unlink])

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, precondition, rule
 
-from tests.services.recovery.disasters import PICK, Disasters, pick, run
 from tests.rig.people import QUALITY, SAFETY, note, who
 from tests.rig.samples import encoded, instance, item, read
 from tests.rig.server import parts, related
+from tests.services.recovery.disasters import PICK, Disasters, pick, run
 
 PEOPLE = {
     "Ash": ("19500101", "F"),
