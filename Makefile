@@ -12,10 +12,10 @@ demo: .venv/.run  ## The same with sample studies, in a data folder of its own.
 	@$(BIN)/filmroom import --samples --data demo-data
 	@exec $(BIN)/filmroom serve --data demo-data $(ARGS)
 
-test: .venv/.dev
+test: .venv/.dev .venv/client-generator/.installed
 	$(PYTEST) $(ARGS)
 
-test-slow: .venv/.dev .venv/client-generator/.installed  ## Crashes, backups, fresh installs and others that start many processes.
+test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start many processes.
 	$(PYTEST) -m 'slow and not long' $(ARGS)
 
 test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.

@@ -20,6 +20,7 @@ from app.services.retrieval import retrieve
 from app.web import multipart, negotiation
 from app.web.middleware import origin_check
 
+API = "/api/v1"
 DICOMWEB = "/dicomweb"
 INCLUDE_REJECTED = "includerejected"
 """The parameter that shows what is rejected for quality."""

@@ -4,7 +4,7 @@ import anyio
 from starlette.routing import BaseRoute, Match, Router
 from starlette.types import Receive, Scope, Send
 
-API = "/api/v1"
+from app.web.context import API
 
 
 class ManagementApi(BaseRoute):

@@ -27,10 +27,9 @@ from app.dicom import tags
 from app.errors import BadRequest
 from app.web import auth, negotiation
 from app.web.api.dependencies import CONTEXT, RequireRole
-from app.web.api.mount import API
 from app.web.api.parameters import MayBeEmpty
 from app.web.auth import Door
-from app.web.context import Call
+from app.web.context import API, Call
 from app.web.responses import Streamed
 from app.web.routes import AccessRule
 from app.web.threads import Threads

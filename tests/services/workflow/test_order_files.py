@@ -4,7 +4,10 @@ from app.dicom import worklist_items
 from app.errors import BadRequest
 from app.services.workflow import order_files
 
-PLAIN = f"PatientID,PatientName,{worklist_items.DATE},{worklist_items.TIME}\n007,Müller^Jörg,20300131,093000\n"
+PLAIN = (
+    f"PatientID,PatientName,{worklist_items.DATE},{worklist_items.TIME}\n"
+    "007,Müller^Jörg,20300131,093000\n"
+)
 
 
 def read(data, charset=None, dates=None):

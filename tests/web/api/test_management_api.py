@@ -9,7 +9,7 @@ import pytest
 from fastapi import APIRouter
 
 from app.config import Settings
-from app.services import listings
+from app.services.monitoring import status as status_service
 from app.web import application
 from app.web.api import registry
 from app.web.api.route import management_router
@@ -137,7 +137,7 @@ def test_a_failure_in_a_service_is_a_problem(embedded, monkeypatch, error, statu
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(listings, "totals", fail)
+    monkeypatch.setattr(status_service, "totals", fail)
     assert request(embedded, "GET", "status").json()["status"] == status
 
 

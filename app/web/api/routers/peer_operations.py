@@ -11,11 +11,10 @@ from app.dicom.attributes import Level
 from app.services.exchange import peers, printing, pulling
 from app.web.api.dependencies import Context, CurrentArchive, PeerNetworks, Writer
 from app.web.api.models import ApiModel
-from app.web.api.mount import API
 from app.web.api.parameters import PeerTitle
 from app.web.api.route import management_router, problem_responses
 from app.web.api.routers.jobs import Job, encode_job
-from app.web.context import Call
+from app.web.context import API, Call
 from app.web.dicomweb import data_sets, search
 
 router = management_router("/peers/{title:path}", "Peers")
