@@ -16,11 +16,11 @@ from app.catalog.repositories.corrections import (
     Correction,
     CorrectionKind,
 )
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import identity, tags
 from app.dicom.attributes import Level
 from app.dicom.identity import Patient, differences
-from app.dicom.json_model import Attributes, attribute
+from app.dicom.json_model import Attributes
 from app.dicom.uids import UID
 from app.errors import InUse, NotFound
 from app.services import audit
@@ -31,172 +31,238 @@ from app.services.patients.relabelling import Author
 
 
 class Desk:
-    """One transaction's corrections, which are undone together."""
+    """Makes corrections in one catalog transaction. They form a batch, which is undone as a whole.
 
-    def __init__(self, archive: Archive, caller: Caller, ledger: Ledger, reason: str) -> None:
+    Wherever a method takes a patient as a pair of strings, they are a Patient ID and its issuer.
+    """
+
+    def __init__(self, archive: Archive, caller: Caller, indexer: Ledger, reason: str) -> None:
         self.archive = archive
         self.caller = caller
-        self.ledger = ledger
-        self.connection = ledger.connection
-        self.author = Author(caller, secrets.token_hex(8), reason)
+        self.ledger = indexer
+        self.connection = indexer.connection
+        self.author = Author(caller, batch=secrets.token_hex(8), reason=reason)
         self.made: list[Correction] = []
-        self.touched: set[str] = set()
+        """The corrections that the caller is told of when the transaction has committed."""
 
     def study(self, uid: str) -> Parent:
+        """Lock a study until the transaction ends, and return it. The study has to exist."""
         study = self.ledger.parent(Level.STUDY, uid) if UID.fullmatch(uid) else None
         if study is None:
             raise NotFound(f"The archive has no study {uid}")
-        self.touched.add(uid)
         return study
 
-    def find_patient(self, named: tuple[str, str]) -> Record | None:
-        """No study can come under the ID until the transaction ends. A retired ID is refused."""
-        patient = Patient.named(*named)
-        postgresql.take_turns(self.connection, [patient.key])
-        found = patients.record(self.connection, patient)
-        if not (found and found.studies) and patients.retirement(self.connection, patient):
-            patients.refuse_doubts(found.doubts if found else [])
-            if found is None:
-                present = patients.successor(self.connection, patient).id
-                raise InUse(f"That Patient ID is retired, and the patient's is now {present}")
-        return found
+    def find_patient(self, id_and_issuer: tuple[str, str]) -> Record | None:
+        """Lock a Patient ID and return its patient's record, or None if the ID is unknown.
 
-    def patient(self, named: tuple[str, str]) -> Record:
-        if found := self.find_patient(named):
-            return found
-        others = patients.with_id(self.connection, Patient.named(*named).id)
-        hint = f"; the ID is known with the issuer {others[0].issuer!r}" if others else ""
+        No study can come under the ID until the transaction ends. A retired ID is refused.
+        """
+        patient = Patient.named(*id_and_issuer)
+        postgresql.take_turns(self.connection, [patient.key])
+        record = patients.record(self.connection, patient)
+        if record and record.studies:
+            return record
+        if patients.retirement(self.connection, patient):
+            if record is None:
+                present_id = patients.successor(self.connection, patient).id
+                raise InUse(f"That Patient ID is retired, and the patient's is now {present_id}")
+            patients.refuse_doubts(record.doubts)
+        return record
+
+    def patient(self, id_and_issuer: tuple[str, str]) -> Record:
+        """Lock a Patient ID and return its patient's record. The patient has to exist."""
+        if record := self.find_patient(id_and_issuer):
+            return record
+        with_same_id = patients.with_id(self.connection, Patient.named(*id_and_issuer).id)
+        hint = ""
+        if with_same_id:
+            hint = f"; the ID is known with the issuer {with_same_id[0].issuer!r}"
         raise NotFound(f"No patient has this ID and issuer{hint}")
 
     def studies_of(self, patient: tuple[str, str]) -> list[str]:
-        """For what is done to all of them, which none that is in doubt may be caught up in."""
-        found = self.patient(patient)
-        patients.refuse_doubts(found.doubts)
-        patients.refuse_doubts(wrong_worklist_entries.open_items(self.connection, found.studies))
-        return found.studies
+        """Return the UIDs of a patient's studies, for a change that is to reach all of them.
+
+        The change is refused if any study is in doubt, as it could relabel someone else's images.
+        """
+        record = self.patient(patient)
+        patients.refuse_doubts(record.doubts)
+        patients.refuse_doubts(wrong_worklist_entries.open_items(self.connection, record.studies))
+        return record.studies
 
     def identity_of(self, patient: tuple[str, str]) -> Attributes:
-        """Everything about the person, with an empty value for what is not known of them."""
-        found = self.patient(patient)
-        if not found.spellings:
-            patients.refuse_doubts(found.doubts)
-        return found.attributes
+        """Return all that identifies a patient, with an empty value for what is not known."""
+        record = self.patient(patient)
+        if not record.spellings:
+            patients.refuse_doubts(record.doubts)
+        return record.attributes
 
     def correct(self, uids: list[str], values: Attributes) -> None:
+        """Correct some studies. A new Patient ID is refused if it is someone else's."""
         for uid in uids:
             study = self.study(uid)
-            self.apply("correct", [uid], self._if_it_may_join(study, values, uids) | values)
+            demographics = self._check_new_id(study, values, is_first=study.study_uid == uids[0])
+            self.apply(CorrectionKind.CORRECT, [uid], demographics | values)
 
     def apply(self, kind: CorrectionKind, uids: list[str], values: Attributes) -> None:
-        for study in map(self.study, uids):
-            former = study.patient
-            if Patient.of(study.shown | values) != former:  # or a stranger in it would go along
-                doubts = patients.doubts_about(self.connection, [study.study_uid])
-                patients.refuse_doubts([each for each in doubts if each.is_within_study])
-                # The right patient's images are still to come, under this study's UID.
-                patients.refuse_doubts(
-                    wrong_worklist_entries.open_items(self.connection, [study.study_uid])
-                )
+        """Give some studies new values, and close the QA items that the values answer."""
+        for uid in uids:
+            study = self.study(uid)
+            former_patient = study.patient
+            if Patient.of(study.shown | values) != former_patient:
+                self._refuse_if_partly_in_doubt(study)
             self.made.append(relabelling.correct(self.ledger, self.author, study, kind, values))
-            self._close_answered(study, values)
-            if kind == "correct" and study.patient != former:
+            self._close_answered_reviews(study, values)
+            if kind == CorrectionKind.CORRECT and study.patient != former_patient:
                 relabelling.catch_up(self.ledger, study)
 
     def change_patient(
-        self, kind: CorrectionKind, named: tuple[str, str], values: Attributes
+        self, kind: CorrectionKind, patient: tuple[str, str], values: Attributes
     ) -> None:
         """Correct or merge a patient: their studies, their orders, and whatever comes later."""
-        uids, before = self.studies_of(named), self.patient(named)
-        after = Patient.of(before.attributes | values)
-        joined = patients.record(self.connection, after) if after != before.patient else None
-        if kind == "merge":
+        uids = self.studies_of(patient)
+        record = self.patient(patient)
+        successor = Patient.of(record.attributes | values)
+        joined = None  # the patient who has the new ID already
+        if successor != record.patient:
+            joined = patients.record(self.connection, successor)
+
+        if kind == CorrectionKind.MERGE:
             self.apply(kind, uids, values)
         else:
-            if joined and differences(before.attributes | values, joined.spellings):
+            if joined and differences(record.attributes | values, joined.spellings):
                 raise InUse("That Patient ID is someone else's; merge the patients instead")
-            self._refuse_retired(after, before.patient)
-            for study in map(self.study, uids):
-                self.apply(kind, [study.study_uid], self._pinned(study, joined) | values)
-        if after.id:
-            self._record_change(kind, before, after, values, is_merge=joined is not None)
+            self._refuse_retired_id(successor, record.patient)
+            for uid in uids:
+                study = self.study(uid)
+                demographics = _corrected_demographics(study) if joined else {}
+                self.apply(kind, [study.study_uid], demographics | values)
+
+        if successor.id:
+            self._record_patient_change(
+                kind, record, successor, values, is_merge=joined is not None
+            )
 
     def refresh_patients(self, patient_ids: Collection[str]) -> None:
-        """Bring what is not a study into line with the patients' merges and corrections."""
+        """Carry patients' merges and corrections to their orders, and to dose with no study."""
         relabelling.refresh_orders(self.connection, patient_ids)
         for uid in doses.without_study(self.connection, patient_ids):
             self.ledger.announce("corrected", Target(uid))
 
-    def _record_change(
+    def _record_patient_change(
         self,
         kind: CorrectionKind,
-        before: Record,
-        after: Patient,
+        record: Record,
+        successor: Patient,
         values: Attributes,
         is_merge: bool,
     ) -> None:
-        connection, life = self.connection, secrets.token_hex(8)
+        """Keep a merge or a correction of a patient, for the studies and orders that come later."""
+        generation = secrets.token_hex(8)
         PATIENT_CHANGES.add(
-            connection,
-            kind="merge" if is_merge else "correct",
-            life=life,
-            patient_id=before.patient.id,
-            issuer=before.patient.issuer,
-            successor_id=after.id,
-            successor_issuer=after.issuer,
-            before=before.attributes,
-            spellings=before.spellings,
+            self.connection,
+            kind=CorrectionKind.MERGE if is_merge else CorrectionKind.CORRECT,
+            life=generation,
+            patient_id=record.patient.id,
+            issuer=record.patient.issuer,
+            successor_id=successor.id,
+            successor_issuer=successor.issuer,
+            before=record.attributes,
+            spellings=record.spellings,
             after=values,
             **self.author.columns,
         )
-        self.refresh_patients([before.patient.id])
-        if not self.made:  # there has to be something to list, and to undo
-            own = {key: before.attributes.get(key, attribute(v["vr"])) for key, v in values.items()}
-            row = {"kind": kind, "study": "", "life": life, "before": own, "after": values}
-            self.made.append(CORRECTIONS.add(connection, peers=[], **row, **self.author.columns))
-            for patient_id in dict.fromkeys([before.patient.id, after.id]):
-                detail = f"{kind} {self.made[0].id}"
-                audit.write(
-                    connection, self.caller, audit.CORRECTED, None, detail, patient_id=patient_id
-                )
+        self.refresh_patients([record.patient.id])
+        if self.made:
+            return
 
-    def _if_it_may_join(self, study: Parent, values: Attributes, along: list[str]) -> Attributes:
-        """Refuse a new ID that is someone else's. Gives the values that have to go with it."""
-        to = Patient.of(study.shown | values)
-        if to == study.patient or not to.id:
+        # The patient has no study, and there has to be a correction to list and to undo.
+        correction = CORRECTIONS.add(
+            self.connection,
+            kind=kind,
+            study="",
+            life=generation,
+            before=relabelling.replaced_values(record.attributes, values),
+            after=values,
+            peers=[],
+            **self.author.columns,
+        )
+        self.made.append(correction)
+        detail = f"{kind} {correction.id}"
+        for patient_id in dict.fromkeys([record.patient.id, successor.id]):
+            audit.write(
+                self.connection, self.caller, audit.CORRECTED, None, detail, patient_id=patient_id
+            )
+
+    def _check_new_id(self, study: Parent, values: Attributes, is_first: bool) -> Attributes:
+        """Refuse a new Patient ID that is someone else's. Return the values that must go with it.
+
+        Of several studies that are corrected together, only the first is compared with the patient.
+        """
+        new_patient = Patient.of(study.shown | values)
+        if new_patient == study.patient or not new_patient.id:
             return {}
-        joined = self.find_patient(to)
-        is_first = study.study_uid == along[0]
-        if joined and is_first and differences(study.shown | values, joined.spellings):
+        joined = self.find_patient(new_patient)
+        if joined is None:
+            return {}
+        if is_first and differences(study.shown | values, joined.spellings):
             raise InUse("That Patient ID is someone else's; move the study to them instead")
-        return self._pinned(study, joined)
+        return _corrected_demographics(study)
 
-    def _pinned(self, study: Parent, joined: Record | None) -> Attributes:
-        """Corrected demographics that let a study join a patient stay, if that is undone."""
-        corrected = {key for step in study.steps for key in step.values} if joined else set()
-        return {
-            key: study.shown.get(key, attribute(tags.dictionary_vr(int(key, 16))))
-            for key in sorted(identity.DEMOGRAPHIC_KEYS & corrected)
-        }
+    def _refuse_if_partly_in_doubt(self, study: Parent) -> None:
+        """Refuse to give a study to another patient while some of its images are in doubt."""
+        # Someone else's images in the study would go along with it.
+        doubts = patients.doubts_about(self.connection, [study.study_uid])
+        patients.refuse_doubts([review for review in doubts if review.is_within_study])
+        # After a wrong worklist entry, the right patient's images are still to come under this UID.
+        holds = wrong_worklist_entries.open_items(self.connection, [study.study_uid])
+        patients.refuse_doubts(holds)
 
-    def _refuse_retired(self, to: Patient, own: Patient) -> None:
-        """A patient may be given their own former ID back, and nobody else's."""
-        if to != own and to.id and patients.successor(self.connection, to) != own:
-            self.find_patient(to)
+    def _refuse_retired_id(self, new: Patient, present: Patient) -> None:
+        """Refuse to give a patient a retired ID, unless it is one of their own former IDs."""
+        if new != present and new.id and patients.successor(self.connection, new) != present:
+            self.find_patient(new)  # which raises for a retired ID
 
-    def _close_answered(self, study: Parent, values: Attributes) -> None:
-        """Close the QA items that a correction has answered. Any other leaves them as they are."""
-        connection, uid = self.connection, study.study_uid
+    def _close_answered_reviews(self, study: Parent, values: Attributes) -> None:
+        """Close a study's QA items that a correction has answered, and leave the others open."""
         if not values.keys() & (identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS):
             return
-        known = maintenance.established(connection, study.patient.key, but=uid)
-        for each in REVIEWS.find(connection, kind="patient", study=uid, state="open"):
-            if each.is_within_study:
-                is_answered = all(tags.key(keyword) in values for keyword in each.differences)
-            else:
-                has_left = each.patient_id != study.patient.id or values.keys() >= identity.ID_KEYS
-                is_answered = bool(has_left or known) and not differences(study.shown, known)
-            if is_answered:
-                closed = {"resolved_by": self.caller.name, "resolved_at": now()}
-                closed |= {"state": "corrected", "batch": self.author.batch}
-                REVIEWS.update(connection, closed, id=each.id)
+        uid = study.study_uid
+        other_studies = maintenance.established(self.connection, study.patient.key, but=uid)
+        open_reviews = REVIEWS.find(
+            self.connection, kind=ReviewKind.PATIENT, study=uid, state=ReviewState.OPEN
+        )
+        for review in open_reviews:
+            if _is_answered(review, study, values, other_studies):
+                resolution = {
+                    "resolved_by": self.caller.name,
+                    "resolved_at": now(),
+                    "state": ReviewState.CORRECTED,
+                    "batch": self.author.batch,
+                }
+                REVIEWS.update(self.connection, resolution, id=review.id)
         self.ledger.settle_hold(study)
+
+
+def _is_answered(
+    review: Review, study: Parent, values: Attributes, other_studies: list[Attributes]
+) -> bool:
+    """Tell whether the `values` that a study has just taken settle the doubt of a QA item."""
+    if review.is_within_study:
+        return all(tags.key(keyword) in values for keyword in review.differences)
+    has_new_id = review.patient_id != study.patient.id or values.keys() >= identity.ID_KEYS
+    if not has_new_id and not other_studies:
+        return False
+    return not differences(study.shown, other_studies)
+
+
+def _corrected_demographics(study: Parent) -> Attributes:
+    """Return a study's name, birth date and sex, as far as earlier corrections have set them.
+
+    A correction that makes the study join a patient repeats these values. The study then still
+    agrees with that patient if the earlier corrections are undone.
+    """
+    corrected_keys = {key for step in study.steps for key in step.values}
+    return {
+        key: study.shown.get(key, relabelling.empty_attribute(key))
+        for key in sorted(identity.DEMOGRAPHIC_KEYS & corrected_keys)
+    }

@@ -1,86 +1,82 @@
-"""Correct a patient, a study or a series; move or split a study; merge patients; undo any of it."""
+"""Correct a patient, a study or a series; move or split a study; merge patients; undo any of it.
+
+Each request is one transaction, and returns the corrections that it has made.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
-from app.catalog.repositories.corrections import Correction
+from app.catalog.repositories.corrections import Correction, CorrectionKind
 from app.dicom import attributes, identity, tags, typed_values
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes
 from app.errors import BadRequest
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.patients import correction_transaction, patient_checks, series_corrections
-from app.services.patients import undo as patients_undo
+from app.services.patients import patient_checks, series_corrections
+from app.services.patients.correction_transaction import Desk
+from app.services.patients.undo import undo_batch
 
 Patient = tuple[str, str]
 """A Patient ID and its issuer."""
 
 Given = Mapping[str, str | None]
-"""Values by keyword, as DICOM writes them. None or nothing empties one."""
-
-
-class Desk(correction_transaction.Desk):
-    """One transaction's corrections, which can also undo earlier ones."""
-
-    def undo(self, correction_id: int) -> None:
-        patients_undo.undo(self, correction_id)
-
-
-def transact(
-    archive: Archive, caller: Caller, reason: str, work: Callable[[Desk], object]
-) -> list[Correction]:
-    caller.require(Right.ADMINISTER)
-    if not reason.isprintable():
-        raise BadRequest("The reason has to be one line of text")
-
-    def in_transaction(connection: Connection) -> Desk:
-        desk = Desk(archive, caller, Ledger(connection, str(caller)), reason)
-        work(desk)
-        patient_checks.conclude(archive, desk.ledger, caller)
-        return desk
-
-    return archive.journal.decide(in_transaction).made
+"""New values by keyword, as DICOM writes them. None or an empty string empties the attribute."""
 
 
 def correct_study(
     archive: Archive, caller: Caller, uid: str, given: Given, reason: str
 ) -> list[Correction]:
-    return transact(
-        archive, caller, reason, lambda desk: desk.correct([uid], checked(given, Level.STUDY))
-    )
+    """Correct one study. The patient's other studies stay as they are."""
+
+    def work(transaction: Desk) -> None:
+        transaction.correct([uid], checked(given, Level.STUDY))
+
+    return run_transaction(archive, caller, reason, work)
 
 
 def correct_patient(
     archive: Archive, caller: Caller, patient: Patient, given: Given, reason: str
 ) -> list[Correction]:
-    def work(desk: Desk) -> None:
-        desk.change_patient("correct", patient, checked(given, Level.PATIENT))
+    """Correct a patient: their studies, their orders, and what comes later with the old values."""
 
-    return transact(archive, caller, reason, work)
+    def work(transaction: Desk) -> None:
+        transaction.change_patient(CorrectionKind.CORRECT, patient, checked(given, Level.PATIENT))
+
+    return run_transaction(archive, caller, reason, work)
 
 
 def correct_series(
     archive: Archive, caller: Caller, uid: str, given: Given, reason: str
 ) -> list[Correction]:
-    def work(desk: Desk) -> None:
-        series_corrections.correct(desk, uid, checked(given, Level.SERIES))
+    """Correct the attributes of one series."""
 
-    return transact(archive, caller, reason, work)
+    def work(transaction: Desk) -> None:
+        series_corrections.correct(transaction, uid, checked(given, Level.SERIES))
+
+    return run_transaction(archive, caller, reason, work)
 
 
 def move(archive: Archive, caller: Caller, uid: str, to: Patient, reason: str) -> list[Correction]:
-    return transact(
-        archive, caller, reason, lambda desk: desk.apply("move", [uid], desk.identity_of(to))
-    )
+    """Move a study to another patient. The study keeps its UID."""
+
+    def work(transaction: Desk) -> None:
+        transaction.apply(CorrectionKind.MOVE, [uid], transaction.identity_of(to))
+
+    return run_transaction(archive, caller, reason, work)
 
 
 def move_series(
     archive: Archive, caller: Caller, uid: str, to: str, reason: str
 ) -> list[Correction]:
-    return transact(archive, caller, reason, lambda desk: series_corrections.move(desk, [uid], to))
+    """Move a series into the study whose UID is `to`."""
+
+    def work(transaction: Desk) -> None:
+        series_corrections.move(transaction, [uid], to)
+
+    return run_transaction(archive, caller, reason, work)
 
 
 def split(
@@ -94,53 +90,81 @@ def split(
 ) -> list[Correction]:
     """Make a new study of some series. It may go to another patient, and take other values."""
 
-    def work(desk: Desk) -> None:
+    def work(transaction: Desk) -> None:
         values = checked(given, Level.STUDY) if given else {}
-        series_corrections.refuse_whole_study(desk, uid, series)
-        made = series_corrections.split(desk, uid, series).study_uid
+        series_corrections.refuse_whole_study(transaction, uid, series)
+        new_uid = series_corrections.split(transaction, uid, series).study_uid
         if to:
-            desk.apply("move", [made], desk.identity_of(to))
+            transaction.apply(CorrectionKind.MOVE, [new_uid], transaction.identity_of(to))
         if values:
-            desk.correct([made], values)
+            transaction.correct([new_uid], values)
 
-    return transact(archive, caller, reason, work)
+    return run_transaction(archive, caller, reason, work)
 
 
 def merge(
     archive: Archive, caller: Caller, source: Patient, into: Patient, reason: str
 ) -> list[Correction]:
+    """Give one patient's studies, orders and dose to another, and retire the first one's ID."""
     if identity.Patient.named(*source) == identity.Patient.named(*into):
         raise BadRequest("A patient cannot be merged into themselves")
 
-    def work(desk: Desk) -> None:
-        desk.patient(source)
-        desk.change_patient("merge", source, desk.identity_of(into))
+    def work(transaction: Desk) -> None:
+        transaction.patient(source)  # the source is locked, and reported missing, first
+        transaction.change_patient(CorrectionKind.MERGE, source, transaction.identity_of(into))
 
-    return transact(archive, caller, reason, work)
+    return run_transaction(archive, caller, reason, work)
 
 
 def undo(archive: Archive, caller: Caller, correction_id: int) -> list[Correction]:
-    return transact(archive, caller, "", lambda desk: desk.undo(correction_id))
+    """Undo a correction, along with all that were made in the same request."""
+
+    def work(transaction: Desk) -> None:
+        undo_batch(transaction, correction_id)
+
+    return run_transaction(archive, caller, "", work)
+
+
+def run_transaction(
+    archive: Archive, caller: Caller, reason: str, work: Callable[[Desk], object]
+) -> list[Correction]:
+    """Do an administrator's `work` in one journaled transaction, and return its corrections."""
+    caller.require(Right.ADMINISTER)
+    if not reason.isprintable():
+        raise BadRequest("The reason has to be one line of text")
+
+    def write(connection: Connection) -> list[Correction]:
+        indexer = Ledger(connection, str(caller))
+        transaction = Desk(archive, caller, indexer, reason)
+        work(transaction)
+        patient_checks.conclude(archive, indexer, caller)
+        return transaction.made
+
+    return archive.journal.decide(write)
 
 
 def checked(given: Given, lowest: Level) -> Attributes:
-    """The values, held to the standard. A study's may include its patient's."""
+    """Check new values against the standard, and return them as DICOM JSON.
+
+    `lowest` is the level that is corrected. A study's values may include its patient's.
+    """
     if not given:
         raise BadRequest("There are no attributes to correct")
-    is_series = lowest == Level.SERIES
-    allowed = index_values.correctable_in_series() if is_series else index_values.correctable()
+    if lowest == Level.SERIES:
+        correctable = index_values.correctable_in_series()
+    else:
+        correctable = index_values.correctable()
     for keyword, text in given.items():
         tag = tags.parse(keyword)
-        if tag not in allowed or attributes.level_of(tag or 0) > lowest:
+        if tag is None or tag not in correctable or attributes.level_of(tag) > lowest:
             raise BadRequest(
                 f"{keyword} is not an attribute of a {lowest.name.lower()} that can be corrected"
             )
         try:
-            typed_values.validate(tag or 0, text or "")
+            typed_values.validate(tag, text or "")
         except ValueError as error:
-            raise BadRequest(
-                f"{keyword} is not a valid {tags.dictionary_vr(tag or 0)}: {error}"
-            ) from error
+            vr = tags.dictionary_vr(tag)
+            raise BadRequest(f"{keyword} is not a valid {vr}: {error}") from error
         if tag == tags.tag("Modality") and not text:
             raise BadRequest("Modality cannot be emptied, as every series has to have one")
     return index_values.as_attributes(given)

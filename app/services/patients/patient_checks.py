@@ -1,4 +1,8 @@
-"""The checks that keep an image from being filed under the wrong patient."""
+"""The checks that keep an image from being filed under the wrong patient.
+
+An instance whose Patient ID or UIDs contradict the archive is refused with `Conflict`. One that
+differs only in the name, birth date or sex is stored, and its study gets a QA item.
+"""
 
 from collections.abc import Collection
 
@@ -7,8 +11,8 @@ from app.catalog.indexing.indexer import Ledger
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import Entry, StoredInstance
 from app.catalog.repositories.corrections import CORRECTIONS
-from app.catalog.repositories.orders import ORDERS
-from app.catalog.repositories.reviews import REVIEWS, Review
+from app.catalog.repositories.orders import ORDERS, OrderState
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -22,10 +26,14 @@ from app.services.patients import relabelling, wrong_worklist_entries
 
 
 def check_lineage(ledger: Ledger, entry: Entry, versions: list[StoredInstance]) -> None:
+    """Refuse an instance whose study, series or own UID the archive has under another parent.
+
+    `versions` are those that the archive has of the instance.
+    """
     entry = ledger.placed(entry)
     target = entry.target
     if study := ledger.parent(Level.STUDY, target.study):
-        _check_patient(entry, _forms_of(study))
+        _refuse_other_patient_id(entry, _known_forms(study))
     series = ledger.parent(Level.SERIES, target.series)
     if series and series.study_uid != target.study:
         raise Conflict(f"Its series is held in another study: {series.study_uid}")
@@ -33,57 +41,51 @@ def check_lineage(ledger: Ledger, entry: Entry, versions: list[StoredInstance]) 
         raise Conflict(f"Its SOP Instance UID is held under another parent: {versions[0].target}")
 
 
-def check_if_moved(ledger: Ledger, entry: Entry) -> None:
-    """An instance follows its series to another study only if it is of the same person."""
-    if not ledger.placed(entry).is_moved:
+def check_if_moved(indexer: Ledger, entry: Entry) -> None:
+    """Refuse an instance that would follow its series to another study, but is someone else's."""
+    if not indexer.placed(entry).is_moved:
         return
-    moves = CORRECTIONS.find(ledger.connection, series=entry.target.series)
-    known = [values for each in moves if each.source for values in (each.before, each.after)]
-    if source := ledger.parent(Level.STUDY, entry.target.study):
-        known += _forms_of(source)
-    _check_patient(entry, known)
-    if differences(entry.study, known):
+    known_forms: list[Attributes] = []
+    for correction in CORRECTIONS.find(indexer.connection, series=entry.target.series):
+        if correction.source:
+            known_forms += [correction.before, correction.after]
+    if source := indexer.parent(Level.STUDY, entry.target.study):
+        known_forms += _known_forms(source)
+    _refuse_other_patient_id(entry, known_forms)
+    if differences(entry.study, known_forms):
         raise Conflict(f"Its series is held for another person: {entry.target.series}")
 
 
-def check_not_awaited(ledger: Ledger, entry: Entry) -> None:
-    """A study that has been moved keeps its UID, which its former patient's order still gives out.
+def check_not_awaited(indexer: Ledger, entry: Entry) -> None:
+    """Refuse a new series of a moved study, if its former patient's order is still open.
 
-    So a new series under that patient may be their real exam, and must not follow the move.
+    The study has kept its UID, which that order still gives out. So a new series under the former
+    patient may be their real exam, and must not follow the move.
     """
-    study, sent = ledger.parent(Level.STUDY, entry.target.study), Patient.of(entry.study)
-    if not (study and study.amendments) or ledger.parent(Level.SERIES, entry.target.series):
+    study = indexer.parent(Level.STUDY, entry.target.study)
+    if study is None or not study.amendments:
         return
-    is_moved = any(each.is_other_person and not each.undoes for each in study.steps)
-    if not is_moved or sent.id == study.patient.id or entry.sop_class == KEY_OBJECT:
+    if indexer.parent(Level.SERIES, entry.target.series):
         return
-    for order in ORDERS.find(
-        ledger.connection, study=study.study_uid, state=("scheduled", "started")
-    ):
-        ordered = {Patient.of(each).id for each in (order.attributes, order.entered or {})}
-        if sent.id in ordered and order.patient_id != study.patient.id:
+    sent_id = Patient.of(entry.study).id
+    is_moved = any(step.is_other_person and not step.undoes for step in study.steps)
+    if not is_moved or sent_id == study.patient.id or entry.sop_class == KEY_OBJECT:
+        return
+    open_states = (OrderState.SCHEDULED, OrderState.STARTED)
+    for order in ORDERS.find(indexer.connection, study=study.study_uid, state=open_states):
+        ordered_ids = {Patient.of(order.attributes).id, Patient.of(order.entered or {}).id}
+        if sent_id in ordered_ids and order.patient_id != study.patient.id:
             raise Conflict(
                 f"Its study has gone to another Patient ID, and order {order.id} is open"
             )
 
 
-def _forms_of(study: Parent) -> list[Attributes]:
-    """A modality goes on sending the values that it knows, and a workstation those it was sent."""
-    given = (each for step in study.steps for each in (step.values, step.undoes) if each)
-    return [study.attributes, *(study.attributes | values for values in given)]
-
-
-def _check_patient(entry: Entry, known: list[Attributes]) -> None:
-    sent, uid = Patient.of(entry.study), entry.target.study
-    with_id = [each for each in map(Patient.of, known) if each.id == sent.id]
-    if not with_id:
-        raise Conflict(f"Its study is held under another Patient ID: {uid}")
-    if not any(map(sent.may_be, with_id)):
-        raise Conflict(f"Its study is held under another Issuer of Patient ID: {uid}")
-
-
 def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = None) -> bool:
-    """Open a review if the entry's patient is not who its ID is known to be, and say whether."""
+    """Open a QA item if an instance's patient is not the person whom its ID is known to be.
+
+    Return whether an item was opened. The study is created if need be, with this generation if
+    one is given.
+    """
     if not entry.target.study:
         return False
     entry = ledger.placed(entry)
@@ -92,20 +94,26 @@ def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = No
         return screen_returned(archive, ledger, study)
     if entry.is_moved:
         return False
-    # A correction relabels whatever joins the study, so a stranger is looked for before it.
-    own = study.shown
-    if differences(entry.study, forms := _forms_of(study)):
-        return _open_review(archive, ledger, study, entry.study, [own, *forms])
-    arrived = amendments.summary(entry.study, study.steps)
-    if all(arrived.get(key) == own.get(key) for key in map(tags.key, DEMOGRAPHICS)):
+
+    # A correction relabels whatever joins the study, so look for someone else before applying it.
+    shown = study.shown
+    known_forms = _known_forms(study)
+    if differences(entry.study, known_forms):
+        return _open_review(archive, ledger, study, entry.study, [shown, *known_forms])
+
+    corrected = amendments.summary(entry.study, study.steps)
+    if all(corrected.get(key) == shown.get(key) for key in map(tags.key, DEMOGRAPHICS)):
         return False
-    return screen_against_others(archive, ledger, study, own | arrived)
+    return screen_against_others(archive, ledger, study, shown | corrected)
 
 
-def screen_returned(archive: Archive, ledger: Ledger, study: Parent) -> bool:
-    """For a study that is new, or is back. It first takes what its patient has had meanwhile."""
-    relabelling.catch_up(ledger, study)
-    return screen_against_others(archive, ledger, study, study.shown)
+def screen_returned(archive: Archive, indexer: Ledger, study: Parent) -> bool:
+    """Check the patient of a study that is new or is back. Return whether a QA item was opened.
+
+    The study first takes the merges and corrections that its patient has had meanwhile.
+    """
+    relabelling.catch_up(indexer, study)
+    return screen_against_others(archive, indexer, study, study.shown)
 
 
 def screen_against_others(
@@ -113,79 +121,125 @@ def screen_against_others(
     ledger: Ledger,
     study: Parent,
     arrived: Attributes,
-    along: Collection[str] = (),
+    joining_studies: Collection[str] = (),
 ) -> bool:
-    """`along` are studies that join the patient with it, which cannot vouch for one another."""
-    key, uid = index_values.patient_key(study.shown), study.study_uid
-    known = maintenance.established(ledger.connection, key, but=uid, nor=along)
+    """Open a QA item if the values that `arrived` differ from the patient's other studies.
+
+    Return whether an item was opened. `joining_studies` join the patient at the same time. They
+    cannot vouch for one another, and are compared only if nothing else is known of the patient.
+    """
+    connection = ledger.connection
+    patient_key = index_values.patient_key(study.shown)
+    uid = study.study_uid
+    spellings = maintenance.established(connection, patient_key, but=uid, nor=joining_studies)
     merged_into = None
-    if not known and (retired := patients.retirement(ledger.connection, study.patient)):
-        known = retired.spellings
-        merged_into = patients.successor(ledger.connection, study.patient).id
-    if along and not known:
-        known = maintenance.established(ledger.connection, key, but=uid)
-    return bool(differences(arrived, known)) and _open_review(
-        archive, ledger, study, arrived, known, merged_into
-    )
+    if not spellings and (retirement := patients.retirement(connection, study.patient)):
+        spellings = retirement.spellings
+        merged_into = patients.successor(connection, study.patient).id
+    if joining_studies and not spellings:
+        spellings = maintenance.established(connection, patient_key, but=uid)
+    if not differences(arrived, spellings):
+        return False
+    return _open_review(archive, ledger, study, arrived, spellings, merged_into)
 
 
-def conclude(archive: Archive, ledger: Ledger, caller: Caller, in_full: bool = False) -> None:
-    """Finish a ledger, with the QA items that are due for what it has hidden or shown."""
-    ledger.hide_added()
-    for uid in sorted(ledger.shown_again):  # it has counted toward no patient meanwhile
-        if study := ledger.parent(Level.STUDY, uid):
-            screen_against_others(archive, ledger, study, study.shown, ledger.shown_again)
-    wrong_worklist_entries.review(ledger, caller)
-    ledger.finish(in_full)
+def conclude(archive: Archive, indexer: Ledger, caller: Caller, in_full: bool = False) -> None:
+    """Finish an indexer's work, with the QA items that are due for what it has hidden or shown."""
+    indexer.hide_added()
+    # While such a study was hidden, it counted toward no patient.
+    for uid in sorted(indexer.shown_again):
+        if study := indexer.parent(Level.STUDY, uid):
+            screen_against_others(archive, indexer, study, study.shown, indexer.shown_again)
+    wrong_worklist_entries.review(indexer, caller)
+    indexer.finish(in_full)
+
+
+def _known_forms(study: Parent) -> list[Attributes]:
+    """Return a study's attributes as they were received, and with each correction of them.
+
+    A modality goes on sending the values that it knows, and a workstation those it was sent.
+    """
+    forms = [study.attributes]
+    for step in study.steps:
+        if step.values:
+            forms.append(study.attributes | step.values)
+        if step.undoes:
+            forms.append(study.attributes | step.undoes)
+    return forms
+
+
+def _refuse_other_patient_id(entry: Entry, known_forms: list[Attributes]) -> None:
+    """Refuse an instance whose Patient ID and issuer are in none of its study's known forms."""
+    sent = Patient.of(entry.study)
+    uid = entry.target.study
+    with_same_id = [patient for patient in map(Patient.of, known_forms) if patient.id == sent.id]
+    if not with_same_id:
+        raise Conflict(f"Its study is held under another Patient ID: {uid}")
+    if not any(sent.may_be(patient) for patient in with_same_id):
+        raise Conflict(f"Its study is held under another Issuer of Patient ID: {uid}")
 
 
 def _open_review(
     archive: Archive,
-    ledger: Ledger,
+    indexer: Ledger,
     study: Parent,
     arrived: Attributes,
-    known: list[Attributes],
+    spellings: list[Attributes],
     merged_into: str | None = None,
 ) -> bool:
-    policy, patient_id = archive.settings.patient_conflicts, index_values.patient_of(study.shown)[0]
+    """Open a QA item about values that differ from the known `spellings`. Return whether it did.
+
+    No item is opened if the settings turn these items off, or an earlier one covers the values.
+    """
+    policy = archive.settings.patient_conflicts
     if policy == "off":
         return False
-    earlier = REVIEWS.find(
-        ledger.connection, kind="patient", study=study.study_uid, life=study.life
+    patient_id, _ = index_values.patient_of(study.shown)
+    earlier_reviews = REVIEWS.find(
+        indexer.connection, kind=ReviewKind.PATIENT, study=study.study_uid, life=study.life
     )
-    is_within = Header(known[0]).text("StudyInstanceUID") == study.study_uid
-    for each in earlier:
-        is_alike = not differences(arrived, [index_values.as_attributes(each.arrived)])
-        stands = each.state in ("open", "accepted")
-        if each.is_within_study:  # whose answer holds under any ID that the study gets
-            if (
-                is_alike
-                and is_within
-                and (stands or (each.state == "corrected" and _is_uniform(study, each)))
-            ):
-                return False
-        elif is_alike and stands and each.patient_id == patient_id:
+    is_within_study = Header(spellings[0]).text("StudyInstanceUID") == study.study_uid
+    for review in earlier_reviews:
+        if _covers(review, study, arrived, patient_id, is_within_study):
             return False
-    other = next(each for each in known if differences(arrived, [each]))
+    differing = next(spelling for spelling in spellings if differences(arrived, [spelling]))
     REVIEWS.add(
-        ledger.connection,
-        kind="patient",
-        state="open",
+        indexer.connection,
+        kind=ReviewKind.PATIENT,
+        state=ReviewState.OPEN,
         study=study.study_uid,
         life=study.life,
         patient_id=patient_id,
         arrived=demographics(arrived),
-        known=demographics(other),
-        known_study=Header(other).text("StudyInstanceUID"),
-        differences=differences(arrived, known),
+        known=demographics(differing),
+        known_study=Header(differing).text("StudyInstanceUID"),
+        differences=differences(arrived, spellings),
         holds=policy == "hold",
         merged_into=merged_into,
     )
-    ledger.settle_hold(study)
+    indexer.settle_hold(study)
     return True
 
 
+def _covers(
+    review: Review, study: Parent, arrived: Attributes, patient_id: str, is_within_study: bool
+) -> bool:
+    """Tell whether an earlier QA item asks, or has answered, what a new one would ask."""
+    if differences(arrived, [index_values.as_attributes(review.arrived)]):
+        return False
+    still_stands = review.state in (ReviewState.OPEN, ReviewState.ACCEPTED)
+    if not review.is_within_study:
+        return still_stands and review.patient_id == patient_id
+    # The answer to a doubt within a study holds under any ID that the study gets.
+    if not is_within_study:
+        return False
+    return still_stands or (review.state == ReviewState.CORRECTED and _is_uniform(study, review))
+
+
 def _is_uniform(study: Parent, review: Review) -> bool:
-    """Whether corrections give all of a study's instances the same values where they differed."""
-    corrected = {key for step in study.steps if step.undoes is None for key in step.values}
-    return all(tags.key(keyword) in corrected for keyword in review.differences)
+    """Tell whether corrections set every attribute in which a study's instances differed."""
+    corrected_keys: set[str] = set()
+    for step in study.steps:
+        if step.undoes is None:
+            corrected_keys.update(step.values)
+    return all(tags.key(keyword) in corrected_keys for keyword in review.differences)

@@ -1,4 +1,4 @@
-"""Look patients up."""
+"""List patients' records, and look one up by its Patient ID."""
 
 from app.catalog import patients
 from app.catalog.patients import Record
@@ -12,26 +12,32 @@ from app.services.callers import Caller, Right
 def listed(
     archive: Archive, caller: Caller, after: Patient | None, limit: int, patient_id: str | None
 ) -> list[Record]:
-    """By ID and issuer."""
+    """Return a page of patients, in order of ID and issuer. A `patient_id` narrows the list."""
     caller.require(Right.SEARCH)
-    wanted = patient_id and Patient.named(patient_id).id
-    archive.trail.record(caller, audit.QUERIED, detail="patients", patient_id=wanted)
+    if patient_id:
+        patient_id = Patient.named(patient_id).id
+    archive.trail.record(caller, audit.QUERIED, detail="patients", patient_id=patient_id)
     with archive.catalog.snapshot() as connection:
-        found = patients.page(connection, after, limit, wanted)
-        return [record for each in found if (record := patients.record(connection, each))]
+        page = patients.page(connection, after, limit, patient_id)
+        records = [patients.record(connection, patient) for patient in page]
+    return [record for record in records if record]
 
 
 def find(archive: Archive, caller: Caller, patient_id: str, issuer: str | None) -> Record:
-    """A retired ID gives the patient who had it. The issuer may be left out if only one fits."""
+    """Return a patient's record. A retired ID gives the patient who had it.
+
+    The issuer may be left out if only one patient has the ID.
+    """
     caller.require(Right.SEARCH)
-    named = Patient.named(patient_id, issuer or "")
+    requested = Patient.named(patient_id, issuer or "")
+    requested_issuer = None if issuer is None else requested.issuer
     with archive.catalog.snapshot() as connection:
-        fitting = patients.look_up(connection, named.id, None if issuer is None else named.issuer)
-        if len(fitting) > 1:
+        candidates = patients.look_up(connection, requested.id, requested_issuer)
+        if len(candidates) > 1:
             raise BadRequest("Several patients have this ID; give issuer, which may be empty")
-        found = patients.record(connection, next(iter(fitting), named))
-    whose = found.patient.id if found else named.id
-    archive.trail.record(caller, audit.QUERIED, detail="patient record", patient_id=whose)
-    if found is None:
+        record = patients.record(connection, candidates[0] if candidates else requested)
+    audited_id = record.patient.id if record else requested.id
+    archive.trail.record(caller, audit.QUERIED, detail="patient record", patient_id=audited_id)
+    if record is None:
         raise NotFound("No patient has this ID and issuer")
-    return found
+    return record

@@ -4,14 +4,15 @@ import orjson
 
 from app import file_keys
 from app.catalog import index_values, locator
+from app.catalog.database import Connection
 from app.catalog.indexing import visibility
 from app.catalog.indexing.indexer import Ledger
 from app.catalog.records import Entry, Hidden
 from app.catalog.repositories import order_links
 from app.catalog.repositories.corrections import PLACEMENTS
-from app.catalog.repositories.orders import ORDERS
+from app.catalog.repositories.orders import ORDERS, OrderState
 from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, ReviewKind, ReviewState
 from app.dicom import rejection_notes
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -25,133 +26,179 @@ from app.wording import counted
 
 
 def note_in(entry: Entry) -> Note | None:
+    """Read an instance as a rejection note. Return None if it is not one."""
     if entry.sop_class != rejection_notes.KEY_OBJECT:
         return None
     return rejection_notes.read(Header(orjson.loads(index_values.unpack(entry.packed_json))))
 
 
 def may_expire(archive: Archive, caller: Caller) -> bool:
-    return bool({"*", caller.name} & {*archive.settings.retention_notes_from})
+    """Tell whether the caller may reject images because their retention period has expired."""
+    allowed_names = archive.settings.retention_notes_from
+    return "*" in allowed_names or caller.name in allowed_names
 
 
 def is_from_first_release(key: str) -> bool:
+    """Tell whether a file was stored by the first release, which did not act on notes."""
     return file_keys.arrival_of(key) is None
 
 
 def take(
-    archive: Archive, ledger: Ledger, caller: Caller, entry: Entry, is_old: bool = False
+    archive: Archive, indexer: Ledger, caller: Caller, entry: Entry, is_old: bool = False
 ) -> None:
-    """If a listed instance is a note, record its rejection. Sending it again changes nothing.
+    """Record the rejection of a catalogued instance that is a note. Sending it again adds none.
 
-    It waits for a QA item if it names another patient's images; or if it `is_old`, and so came
-    when notes were not acted on.
+    The rejection waits for a QA item if the note names another patient's images; or if the note
+    `is_old`, and so came when notes were not acted on.
     """
-    if (note := note_in(entry)) is None:
+    note = note_in(entry)
+    if note is None:
         return
-    connection, target = ledger.connection, ledger.placed(entry).target
-    instances, series = ([*filter(UID.fullmatch, each)] for each in (note.instances, note.series))
-    alike = (
-        each
-        for each in REJECTIONS.find(connection, note=target.instance, reason=note.reason)
-        if (each.instances, each.series) == (instances, series)
-    )
-    if (rejection := next(alike, None)) is None:
-        is_refused = note.reason == "retention" and not may_expire(archive, caller)
-        state: RejectionState = "ignored" if is_refused or not (instances or series) else "active"
-        is_confined = caller.studies is not None
-        is_doubted = (
-            state == "active"
-            and not is_confined
-            and _names_a_stranger(ledger, entry, [*instances, *series])
-        )
-        rejection = REJECTIONS.add(
-            connection,
-            reason=note.reason,
-            state="pending" if is_old or is_doubted else state,
-            study=target.study,
-            note=target.instance,
-            user=caller.name,
-            instances=instances,
-            series=series,
-            confined=is_confined,
-        )
-        if rejection.state == "active":
-            put_in_force(ledger, caller, rejection)
-        elif rejection.state == "ignored":
-            why = "see retention_notes_from" if is_refused else "it names nothing"
-            detail = f"rejection {rejection.id} is ignored: {why}"
-            audit.write(connection, caller, audit.REJECTED, target.study, detail, failed=True)
-    if rejection.state == "pending":
-        _ask(ledger, rejection)
+    note = _with_valid_uids(note)
+    rejection = _find_rejection(indexer.connection, indexer.placed(entry).target.instance, note)
+    if rejection is None:
+        rejection = _add_rejection(archive, indexer, caller, entry, note, is_old=is_old)
+    if rejection.state == RejectionState.PENDING:
+        _open_review(indexer, rejection)
 
 
-def put_in_force(ledger: Ledger, caller: Caller, rejection: Rejection) -> None:
-    """Hide or show the instances, as the rejection now stands."""
-    connection, is_active = ledger.connection, rejection.state == "active"
-    ledger.flush()
+def put_in_force(indexer: Ledger, caller: Caller, rejection: Rejection) -> None:
+    """Hide the instances that a rejection names, or show them again if it is no longer active."""
+    connection = indexer.connection
+    indexer.flush()
     visibility.index(connection, rejection.id)
-    named = [*rejection.instances, *rejection.series, rejection.note or ""]
-    studies = set() if rejection.confined else visibility.studies_holding(connection, named)
-    kind = audit.REJECTED if is_active else audit.REINSTATED
-    for uid in sorted({rejection.study, *studies}):
-        changed = _rebuild(ledger, uid, rejection.note)
-        detail = f"rejection {rejection.id}, for {rejection.reason}: {counted(changed, 'instance')}"
-        audit.write(connection, caller, kind, uid, detail)
-        study = ledger.parent(Level.STUDY, uid)
+    study_uids = {rejection.study}
+    if not rejection.confined:
+        named_uids = [*rejection.instances, *rejection.series, rejection.note or ""]
+        study_uids |= visibility.studies_holding(connection, named_uids)
+
+    event = audit.REJECTED if rejection.state == RejectionState.ACTIVE else audit.REINSTATED
+    for uid in sorted(study_uids):
+        count = _update_visibility(indexer, uid, rejection.note)
+        detail = f"rejection {rejection.id}, for {rejection.reason}: {counted(count, 'instance')}"
+        audit.write(connection, caller, event, uid, detail)
+        study = indexer.parent(Level.STUDY, uid)
         if study and study.hidden >= Hidden.BY_STEP and rejection.reason == "wrong-worklist-entry":
-            _reopen_orders(ledger, uid)
+            _reschedule_orders(connection, uid)
 
 
-def _names_a_stranger(ledger: Ledger, note: Entry, uids: list[str]) -> bool:
-    """What is in the note's own study, or has been moved out of that, is its sender's to reject."""
-    ledger.flush()
-    own = ledger.parent(Level.STUDY, ledger.placed(note).target.study)
-    assert own
-    for uid in sorted(visibility.studies_holding(ledger.connection, uids) - {own.study_uid}):
-        other = ledger.parent(Level.STUDY, uid)
-        places = PLACEMENTS.find(ledger.connection, study=uid)
-        if other is None or any(own.study_uid in each.studies for each in places):
+def _with_valid_uids(note: Note) -> Note:
+    """Return a note without those of its references that are not UIDs."""
+    instances = [uid for uid in note.instances if UID.fullmatch(uid)]
+    series = [uid for uid in note.series if UID.fullmatch(uid)]
+    return Note(note.reason, instances, series)
+
+
+def _find_rejection(connection: Connection, note_uid: str | None, note: Note) -> Rejection | None:
+    """Return the rejection of a note that has come before, with the same UID and content."""
+    for rejection in REJECTIONS.find(connection, note=note_uid, reason=note.reason):
+        if rejection.instances == note.instances and rejection.series == note.series:
+            return rejection
+    return None
+
+
+def _add_rejection(
+    archive: Archive, indexer: Ledger, caller: Caller, entry: Entry, note: Note, is_old: bool
+) -> Rejection:
+    """Record a new note's rejection, and hide what it names unless it is ignored or has to wait."""
+    connection = indexer.connection
+    target = indexer.placed(entry).target
+    named_uids = [*note.instances, *note.series]
+    is_forbidden = note.reason == "retention" and not may_expire(archive, caller)
+    is_confined = caller.studies is not None  # the caller's token is limited to some studies
+
+    if is_forbidden or not named_uids:
+        state = RejectionState.IGNORED
+    elif not is_confined and _names_another_patient(indexer, entry, named_uids):
+        state = RejectionState.PENDING
+    else:
+        state = RejectionState.ACTIVE
+
+    rejection = REJECTIONS.add(
+        connection,
+        reason=note.reason,
+        state=RejectionState.PENDING if is_old else state,
+        study=target.study,
+        note=target.instance,
+        user=caller.name,
+        instances=note.instances,
+        series=note.series,
+        confined=is_confined,
+    )
+    if rejection.state == RejectionState.ACTIVE:
+        put_in_force(indexer, caller, rejection)
+    elif rejection.state == RejectionState.IGNORED:
+        cause = "see retention_notes_from" if is_forbidden else "it names nothing"
+        detail = f"rejection {rejection.id} is ignored: {cause}"
+        audit.write(connection, caller, audit.REJECTED, target.study, detail, failed=True)
+    return rejection
+
+
+def _names_another_patient(indexer: Ledger, note: Entry, named_uids: list[str]) -> bool:
+    """Tell whether a note names images that are in another patient's study.
+
+    What is in the note's own study, or has been moved out of that, is its sender's to reject.
+    """
+    indexer.flush()
+    note_study = indexer.parent(Level.STUDY, indexer.placed(note).target.study)
+    assert note_study
+    study_uids = visibility.studies_holding(indexer.connection, named_uids)
+    for uid in sorted(study_uids - {note_study.study_uid}):
+        other = indexer.parent(Level.STUDY, uid)
+        placements = PLACEMENTS.find(indexer.connection, study=uid)
+        has_moved_there = any(note_study.study_uid in placement.studies for placement in placements)
+        if other is None or has_moved_there:
             continue
-        if not own.patient.may_be(other.patient) or differences(own.shown, [other.shown]):
+        if not note_study.patient.may_be(other.patient):
+            return True
+        if differences(note_study.shown, [other.shown]):
             return True
     return False
 
 
-def _rebuild(ledger: Ledger, uid: str, note: str | None) -> int:
-    """How many instances it has hidden or shown, the note aside."""
-    if ledger.parent(Level.STUDY, uid) is None:
+def _update_visibility(indexer: Ledger, study_uid: str, note_uid: str | None) -> int:
+    """Work out anew what a study hides. Count the instances that change, but for the note."""
+    if indexer.parent(Level.STUDY, study_uid) is None:
         return 0
-    before = {each.uid: each.hidden for each in locator.of_study(ledger.connection, uid)}
-    ledger.rebuild(uid)
-    after = locator.of_study(ledger.connection, uid)
-    changed = [each for each in after if each.hidden != before[each.uid]]
-    for each in changed:
-        ledger.announce("rejected" if each.hidden else "reinstated", each.target)
-    return sum(each.uid != note for each in changed)
+    before = locator.of_study(indexer.connection, study_uid)
+    hidden_before = {instance.uid: instance.hidden for instance in before}
+    indexer.rebuild(study_uid)
+    after = locator.of_study(indexer.connection, study_uid)
+    changed = [instance for instance in after if instance.hidden != hidden_before[instance.uid]]
+    for instance in changed:
+        indexer.announce("rejected" if instance.hidden else "reinstated", instance.target)
+    return len([instance for instance in changed if instance.uid != note_uid])
 
 
-def _reopen_orders(ledger: Ledger, uid: str) -> None:
-    """Nothing of the study is their patient's, so the exam has yet to be done."""
-    connection = ledger.connection
+def _reschedule_orders(connection: Connection, study_uid: str) -> None:
+    """Put a study's orders back on the worklist, as none of its images is their patient's."""
     ORDERS.take_turn(connection)
-    for order in order_links.orders_of(connection, uid):
-        order_links.remove(connection, order.id, uid)
-        is_done = {"id": order.id, "state": ("completed", "discontinued"), "linked_study": None}
-        ORDERS.update(connection, {"state": "scheduled"}, **is_done)
+    for order in order_links.orders_of(connection, study_uid):
+        order_links.remove(connection, order.id, study_uid)
+        ORDERS.update(
+            connection,
+            {"state": OrderState.SCHEDULED},
+            id=order.id,
+            state=(OrderState.COMPLETED, OrderState.DISCONTINUED),
+            linked_study=None,
+        )
 
 
-def _ask(ledger: Ledger, rejection: Rejection) -> None:
-    study = ledger.parent(Level.STUDY, rejection.study)
-    if study is None or REVIEWS.count(ledger.connection, rejection=rejection.id, state="open"):
+def _open_review(indexer: Ledger, rejection: Rejection) -> None:
+    """Open a QA item that asks whether to act on a pending rejection, unless one is open."""
+    connection = indexer.connection
+    study = indexer.parent(Level.STUDY, rejection.study)
+    if study is None or REVIEWS.count(connection, rejection=rejection.id, state=ReviewState.OPEN):
         return
     code, meaning = TITLES[rejection.reason]
-    named = counted(len(rejection.instances), "instance")
-    others = visibility.studies_holding(ledger.connection, rejection.instances) - {rejection.study}
-    whose = f", some in study {min(others)}" if others else ""
+    images = counted(len(rejection.instances), "instance")
+    other_studies = visibility.studies_holding(connection, rejection.instances) - {rejection.study}
+    if other_studies:
+        images += f", some in study {min(other_studies)}"
     REVIEWS.add(
-        ledger.connection,
-        kind="rejection",
-        state="open",
+        connection,
+        kind=ReviewKind.REJECTION,
+        state=ReviewState.OPEN,
         study=study.study_uid,
         life=study.life,
         rejection=rejection.id,
@@ -161,5 +208,5 @@ def _ask(ledger: Ledger, rejection: Rejection) -> None:
         known_study="",
         differences=[],
         holds=False,
-        cause=f'A note "{meaning}" ({code}) names {named}{whose}, and has not been acted on',
+        cause=f'A note "{meaning}" ({code}) names {images}, and has not been acted on',
     )

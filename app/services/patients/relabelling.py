@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from app.catalog import patients, postgresql
 from app.catalog.database import Connection
@@ -14,7 +14,7 @@ from app.catalog.repositories import deliveries
 from app.catalog.repositories.corrections import CORRECTIONS, Correction, CorrectionKind
 from app.catalog.repositories.orders import ORDERS
 from app.catalog.repositories.trash import TRASH
-from app.dicom import amendments
+from app.dicom import amendments, tags
 from app.dicom.amendments import Step
 from app.dicom.header import Header
 from app.dicom.identity import Patient
@@ -23,84 +23,118 @@ from app.services import audit
 from app.services.callers import Caller
 
 
+class AuthorColumns(TypedDict):
+    """The columns of a correction that say who made it, why, and in which batch."""
+
+    batch: str
+    user: str
+    reason: str
+
+
+class PatientColumns(TypedDict):
+    """The columns of an order that follow its patient's merges and corrections."""
+
+    patient_id: str
+    attributes: Attributes
+    entered: Attributes | None
+    """The attributes as they were entered, if those that are shown differ."""
+
+
 @dataclass(frozen=True)
 class Author:
-    """Who makes some corrections, and why. Those of one batch are undone together."""
+    """Who makes some corrections, and why. The corrections of one batch are undone together."""
 
     caller: Caller
     batch: str
     reason: str
 
     @property
-    def columns(self) -> dict[str, str]:
+    def columns(self) -> AuthorColumns:
         return {"batch": self.batch, "user": self.caller.name, "reason": self.reason}
 
 
 def correct(
-    ledger: Ledger, author: Author, study: Parent, kind: CorrectionKind, values: Attributes
+    indexer: Ledger, author: Author, study: Parent, kind: CorrectionKind, values: Attributes
 ) -> Correction:
-    made = CORRECTIONS.add(
-        ledger.connection,
+    """Record a correction of a study, and show the study with it. Nothing is checked here."""
+    correction = CORRECTIONS.add(
+        indexer.connection,
         kind=kind,
         study=study.study_uid,
         life=study.life,
         patient=study.patient.key,
-        before=received_values(study, values),
+        before=replaced_values(study.attributes, values),
         after=values,
-        peers=deliveries.peers_with(ledger.connection, study.study_uid),
+        peers=deliveries.peers_with(indexer.connection, study.study_uid),
         **author.columns,
     )
-    refresh(ledger, author.caller, study, f"{kind} {made.id}")
-    return made
+    refresh(indexer, author.caller, study, f"{kind} {correction.id}")
+    return correction
 
 
-def received_values(parent: Parent, values: Attributes) -> Attributes:
-    return {key: parent.attributes.get(key, attribute(each["vr"])) for key, each in values.items()}
+def replaced_values(original: Attributes, values: Attributes) -> Attributes:
+    """Return what `original` has for each of the new `values`, or an empty value if it has none."""
+    return {key: original.get(key, attribute(value["vr"])) for key, value in values.items()}
 
 
-def refresh(ledger: Ledger, caller: Caller, study: Parent, detail: str) -> None:
-    """Show a study as its corrections now have it, and tell of that."""
-    connection, uid, former = ledger.connection, study.study_uid, study.patient
-    ledger.amend(study)
-    ledger.announce("corrected", Target(uid))
+def empty_attribute(key: str) -> dict[str, Any]:
+    """Return an attribute with no value, and with the VR that the data dictionary gives it."""
+    return attribute(tags.dictionary_vr(int(key, 16)))
+
+
+def refresh(indexer: Ledger, caller: Caller, study: Parent, detail: str) -> None:
+    """Show a study as its corrections have it, and write to the change feed and the audit trail."""
+    connection = indexer.connection
+    uid = study.study_uid
+    former_id = study.patient.id
+    indexer.amend(study)
+    indexer.announce("corrected", Target(uid))
     name = Header(study.shown).text("PatientName").replace("\0", "")
     labels = {"patient_id": study.patient.id, "patient_name": name}
     TRASH.update(connection, labels, study=uid, life=study.life)
-    if former.id not in ("", study.patient.id):
-        left = f"{detail}, which took it from this patient"
-        audit.write(connection, caller, audit.CORRECTED, uid, left, patient_id=former.id)
+    if former_id and former_id != study.patient.id:
+        former_detail = f"{detail}, which took it from this patient"
+        audit.write(connection, caller, audit.CORRECTED, uid, former_detail, patient_id=former_id)
     audit.write(connection, caller, audit.CORRECTED, uid, detail)
 
 
-def catch_up(ledger: Ledger, study: Parent) -> None:
-    """For a study that has just become a patient's. Undoing what it takes here includes it."""
-    connection = ledger.connection
+def catch_up(indexer: Ledger, study: Parent) -> None:
+    """Give a study that has just become a patient's the merges and corrections that it has missed.
+
+    Each new correction joins the batch of the patient's change, and so is undone along with that.
+    """
+    connection = indexer.connection
     if not any(patients.changes_due(connection, study.shown, study.study_uid)):
         return
-    had = {
-        each.correction.batch for each in amendment_steps.effects(connection, study) if each.values
-    }
-    for change, values in [*patients.changes_due(connection, study.shown, study.study_uid, had)]:
+    effects = amendment_steps.effects(connection, study)
+    applied_batches = {effect.correction.batch for effect in effects if effect.values}
+    missed = list(patients.changes_due(connection, study.shown, study.study_uid, applied_batches))
+    for change, values in missed:
         postgresql.take_turns(connection, [change.successor.key])
         author = Author(Caller(change.user, protocol="job"), change.batch, change.reason)
-        correct(ledger, author, study, change.kind, values)
+        correct(indexer, author, study, change.kind, values)
 
 
 def as_due(connection: Connection, attributes: Attributes) -> Attributes:
-    """An order's or a step's attributes, with its patient's merges and corrections."""
-    due = patients.changes_due(connection, attributes)
-    return dict(sorted(amendments.summary(attributes, tuple(Step("", v) for _, v in due)).items()))
+    """Return an order's or a step's attributes after its patient's merges and corrections."""
+    steps = tuple(Step("", values) for _, values in patients.changes_due(connection, attributes))
+    return dict(sorted(amendments.summary(attributes, steps).items()))
 
 
-def order_columns(connection: Connection, entered: Attributes) -> dict[str, Any]:
+def order_columns(connection: Connection, entered: Attributes) -> PatientColumns:
+    """Return what to store for an order, after its patient's merges and corrections."""
     shown = as_due(connection, entered)
-    kept = None if shown == entered else entered
-    return {"patient_id": Patient.of(shown).id, "attributes": shown, "entered": kept}
+    return {
+        "patient_id": Patient.of(shown).id,
+        "attributes": shown,
+        "entered": None if shown == entered else entered,
+    }
 
 
 def refresh_orders(connection: Connection, patient_ids: Collection[str]) -> None:
+    """Bring some patients' orders into line with the merges and corrections that stand."""
     ORDERS.take_turn(connection)
     for order in ORDERS.find(connection, patient_id=tuple(patient_ids)):
         columns = order_columns(connection, order.entered or order.attributes)
         if columns["attributes"] != order.attributes:
-            ORDERS.update(connection, columns, id=order.id)
+            ORDERS.update(connection, dict(columns), id=order.id)

@@ -2,11 +2,13 @@
 
 import secrets
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pydicom.uid import generate_uid
 
 from app import file_keys
 from app.catalog import index_values, locator, patients
+from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import Target
@@ -19,7 +21,7 @@ from app.catalog.repositories.corrections import (
     CorrectionRow,
 )
 from app.catalog.repositories.orders import STEPS
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, ReviewState
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -29,137 +31,192 @@ from app.services import audit
 from app.services.patients import patient_checks, relabelling
 from app.services.patients.correction_transaction import Desk
 
-MOVES: tuple[CorrectionKind, ...] = ("move-series", "split")
+MOVES = (CorrectionKind.MOVE_SERIES, CorrectionKind.SPLIT)
+"""The kinds of correction that put a series into another study."""
 
 
-def correct(desk: Desk, uid: str, values: Attributes) -> None:
-    series, study = _series(desk, uid)
-    made = CORRECTIONS.add(
-        desk.connection,
-        kind="correct",
+class _LockedSeries(NamedTuple):
+    series: Parent
+    study: Parent
+
+
+def correct(transaction: Desk, uid: str, values: Attributes) -> None:
+    """Give a series new values."""
+    series, study = _lock_series(transaction, uid)
+    correction = CORRECTIONS.add(
+        transaction.connection,
+        kind=CorrectionKind.CORRECT,
         study=study.study_uid,
         life=study.life,
         series=uid,
-        before=relabelling.received_values(series, values),
+        before=relabelling.replaced_values(series.attributes, values),
         after=values,
-        peers=deliveries.peers_with(desk.connection, study.study_uid),
-        **desk.author.columns,
+        peers=deliveries.peers_with(transaction.connection, study.study_uid),
+        **transaction.author.columns,
     )
-    desk.made.append(made)
-    relabelling.refresh(desk.ledger, desk.caller, study, f"correct {made.id}, of series {uid}")
-    desk.ledger.rebuild(study.study_uid)  # for its list of modalities
+    transaction.made.append(correction)
+    detail = f"correct {correction.id}, of series {uid}"
+    relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
+    transaction.ledger.rebuild(study.study_uid)  # for its list of modalities
 
 
-def move(desk: Desk, uids: Sequence[str], to: str) -> None:
-    destination = desk.study(to)
+def move(transaction: Desk, uids: Sequence[str], to: str) -> None:
+    """Move some series into the study whose UID is `to`. Neither study may be in doubt."""
+    destination = transaction.study(to)
     for uid in uids:
-        source = _series(desk, uid)[1]
+        source = _lock_series(transaction, uid).study
         if source is destination:
             raise BadRequest(f"Series {uid} is in study {to} already")
-        patients.refuse_doubts(patients.doubts_about(desk.connection, [source.study_uid, to]))
-        _move(desk, "move-series", uid, source, destination)
+        doubts = patients.doubts_about(transaction.connection, [source.study_uid, to])
+        patients.refuse_doubts(doubts)
+        _record_move(transaction, CorrectionKind.MOVE_SERIES, uid, source, destination)
 
 
-def refuse_whole_study(desk: Desk, uid: str, series: Sequence[str]) -> None:
-    desk.study(uid)
-    shown = (each for each in locator.of_study(desk.connection, uid) if not each.hidden)
-    if (own := {each.target.series for each in shown}) and own <= {*series}:
+def refuse_whole_study(transaction: Desk, study_uid: str, series_uids: Sequence[str]) -> None:
+    """Refuse a split that would leave the study with no series to show."""
+    transaction.study(study_uid)
+    instances = locator.of_study(transaction.connection, study_uid)
+    shown_series = {instance.target.series for instance in instances if not instance.hidden}
+    if shown_series and shown_series <= set(series_uids):
         raise BadRequest("A split has to leave a series behind; move or correct the study instead")
 
 
-def split(desk: Desk, uid: str, series: Sequence[str]) -> Parent:
-    """The new study. It has the old one's values and corrections, and is undone along with it."""
-    source, connection = desk.study(uid), desk.connection
-    patients.refuse_doubts(patients.doubts_about(connection, [uid]))
-    for each in series:
-        if _series(desk, each)[1] is not source:
-            raise NotFound(f"Study {uid} has no series {each}")
+def split(transaction: Desk, study_uid: str, series_uids: Sequence[str]) -> Parent:
+    """Move some of a study's series into a new study, and return that.
+
+    The new study has the old one's values, and copies of its corrections. A copy is in the batch of
+    its original, so the two are undone together.
+    """
+    connection = transaction.connection
+    source = transaction.study(study_uid)
+    patients.refuse_doubts(patients.doubts_about(connection, [study_uid]))
+    for series_uid in series_uids:
+        if _lock_series(transaction, series_uid).study is not source:
+            raise NotFound(f"Study {study_uid} has no series {series_uid}")
+
     new_uid = str(generate_uid(prefix=None))
     values = index_values.own_values(source.attributes) | by_keyword(StudyInstanceUID=new_uid)
-    made = _create(desk, new_uid, secrets.token_hex(8), values)
-    for effect in amendment_steps.effects(connection, source):
-        if effect.values:
-            row = vars(effect.correction) | {"study": new_uid, "life": made.life, "peers": []}
-            CORRECTIONS.add(connection, **{k: v for k, v in row.items() if k != "id"})
-    desk.ledger.amend(made)
-    for each in dict.fromkeys(series):
-        _move(desk, "split", each, source, made)
-    return made
+    new_study = _create_study(transaction, new_uid, secrets.token_hex(8), values)
+    _copy_corrections(connection, source, new_study)
+    transaction.ledger.amend(new_study)
+    for series_uid in dict.fromkeys(series_uids):
+        _record_move(transaction, CorrectionKind.SPLIT, series_uid, source, new_study)
+    return new_study
 
 
-def move_back(desk: Desk, row: CorrectionRow) -> None:
-    """Undo a move. If it had left its study empty, that comes back."""
-    uid, connection = row.series or "", desk.connection
-    later = CORRECTION_ROWS.find(connection, after=row.id, series=uid, kind=MOVES, undone_at=None)
-    if later:
-        raise InUse(f"Series {uid} has moved on since; undo correction {later[-1].id} first")
-    if not desk.ledger.parent(Level.SERIES, uid):
+def move_back(transaction: Desk, correction: CorrectionRow) -> None:
+    """Undo the move of a series. If the move had left a study empty, that study comes back."""
+    connection = transaction.connection
+    indexer = transaction.ledger
+    uid = correction.series or ""
+    source_uid = correction.source or ""
+
+    later_moves = CORRECTION_ROWS.find(
+        connection, after=correction.id, series=uid, kind=MOVES, undone_at=None
+    )
+    if later_moves:
+        raise InUse(f"Series {uid} has moved on since; undo correction {later_moves[-1].id} first")
+    if not indexer.parent(Level.SERIES, uid):
         raise InUse(f"Series {uid} has been deleted; restore it first")
-    present = _series(desk, uid)[1]
-    patients.refuse_doubts(patients.doubts_about(connection, [present.study_uid, row.source or ""]))
-    home = desk.ledger.parent(Level.STUDY, row.source)
-    if home and home.life != row.source_life:
-        raise InUse(f"Study {row.source} has been sent anew since; move the series there instead")
-    is_new = home is None
-    home = home or _create(desk, row.source or "", row.source_life or "", row.before)
-    desk.ledger.amend(home)
-    _relocate(desk, uid, present, home, f"undo {row.id}")
-    if is_new:
-        patient_checks.screen_returned(desk.archive, desk.ledger, home)
+    present_study = _lock_series(transaction, uid).study
+    patients.refuse_doubts(patients.doubts_about(connection, [present_study.study_uid, source_uid]))
+
+    source = indexer.parent(Level.STUDY, correction.source)
+    was_gone = source is None
+    if source is None:
+        generation = correction.source_life or ""
+        source = _create_study(transaction, source_uid, generation, correction.before)
+    elif source.life != correction.source_life:
+        raise InUse(f"Study {source_uid} has been sent anew since; move the series there instead")
+    indexer.amend(source)
+    _relocate(transaction, uid, present_study, source, f"undo {correction.id}")
+    if was_gone:
+        patient_checks.screen_returned(transaction.archive, indexer, source)
 
 
-def _series(desk: Desk, uid: str) -> tuple[Parent, Parent]:
-    """A series and its study, which is locked."""
-    series = desk.ledger.parent(Level.SERIES, uid) if UID.fullmatch(uid) else None
+def _lock_series(transaction: Desk, uid: str) -> _LockedSeries:
+    """Lock the study that a series is in, and return both. The series has to exist."""
+    series = transaction.ledger.parent(Level.SERIES, uid) if UID.fullmatch(uid) else None
     if series is None:
         raise NotFound(f"The archive has no series {uid}")
-    study = desk.study(series.study_uid)
-    return desk.ledger.reload_series(uid, study), study
+    study = transaction.study(series.study_uid)
+    return _LockedSeries(transaction.ledger.reload_series(uid, study), study)
 
 
-def _create(desk: Desk, uid: str, life: str, values: Attributes) -> Parent:
-    own = {"id": file_keys.new_arrival(), "life": life, "held": False}
-    return desk.ledger.create(Level.STUDY, Target(uid), values, **own)
+def _create_study(transaction: Desk, uid: str, generation: str, values: Attributes) -> Parent:
+    """Add a study that has no series yet."""
+    return transaction.ledger.create(
+        Level.STUDY, Target(uid), values, id=file_keys.new_arrival(), life=generation, held=False
+    )
 
 
-def _move(desk: Desk, kind: CorrectionKind, uid: str, source: Parent, to: Parent) -> None:
-    made = CORRECTIONS.add(
-        desk.connection,
+def _copy_corrections(connection: Connection, source: Parent, new_study: Parent) -> None:
+    """Give a new study a copy of each correction that is in force in the source."""
+    for effect in amendment_steps.effects(connection, source):
+        if effect.values:
+            columns = dict(vars(effect.correction))
+            del columns["id"]
+            columns.update(study=new_study.study_uid, life=new_study.life, peers=[])
+            CORRECTIONS.add(connection, **columns)
+
+
+def _record_move(
+    transaction: Desk, kind: CorrectionKind, uid: str, source: Parent, destination: Parent
+) -> None:
+    """Record the move of a series as a correction, and carry it out."""
+    correction = CORRECTIONS.add(
+        transaction.connection,
         kind=kind,
-        study=to.study_uid,
-        life=to.life,
+        study=destination.study_uid,
+        life=destination.life,
         series=uid,
         source=source.study_uid,
         source_life=source.life,
         before=index_values.own_values(source.attributes),
-        after=index_values.own_values(to.shown),
-        peers=deliveries.peers_with(desk.connection, source.study_uid),
-        **desk.author.columns,
+        after=index_values.own_values(destination.shown),
+        peers=deliveries.peers_with(transaction.connection, source.study_uid),
+        **transaction.author.columns,
     )
-    desk.made.append(made)
-    _relocate(desk, uid, source, to, f"{kind} {made.id}")
+    transaction.made.append(correction)
+    _relocate(transaction, uid, source, destination, f"{kind} {correction.id}")
 
 
-def _relocate(desk: Desk, uid: str, source: Parent, to: Parent, detail: str) -> None:
-    ledger, connection = desk.ledger, desk.connection
-    for study, way in ((source, "left"), (to, "joined")):
-        told = f"{detail}: series {uid} has {way} it"
-        audit.write(connection, desk.caller, audit.CORRECTED, study.study_uid, told)
-        ledger.announce("corrected", Target(study.study_uid, uid))
-    ledger.move_series(uid, to)
+def _relocate(
+    transaction: Desk, uid: str, source: Parent, destination: Parent, detail: str
+) -> None:
+    """Put a series into another study, along with its deliveries and its performed steps."""
+    connection = transaction.connection
+    indexer = transaction.ledger
+    for study, verb in ((source, "left"), (destination, "joined")):
+        study_detail = f"{detail}: series {uid} has {verb} it"
+        audit.write(connection, transaction.caller, audit.CORRECTED, study.study_uid, study_detail)
+        indexer.announce("corrected", Target(study.study_uid, uid))
+    indexer.move_series(uid, destination)
     for peer in deliveries.peers_with(connection, source.study_uid):
-        deliveries.add(connection, to.study_uid, peer)
-    _take_steps_along(desk, source.study_uid, to.study_uid)
-    if ledger.parent(Level.STUDY, source.study_uid) is None:
-        closed = {"state": "corrected", "resolved_by": desk.caller.name, "resolved_at": now()}
-        REVIEWS.update(connection, closed, study=source.study_uid, life=source.life, state="open")
+        deliveries.add(connection, destination.study_uid, peer)
+    _move_performed_steps(connection, source.study_uid, destination.study_uid)
+
+    # A study that is left empty has gone, and so have the questions about it.
+    if indexer.parent(Level.STUDY, source.study_uid) is None:
+        resolution = {
+            "state": ReviewState.CORRECTED,
+            "resolved_by": transaction.caller.name,
+            "resolved_at": now(),
+        }
+        REVIEWS.update(
+            connection, resolution, study=source.study_uid, life=source.life, state=ReviewState.OPEN
+        )
 
 
-def _take_steps_along(desk: Desk, source: str, to: str) -> None:
-    """A step's dose must not stay behind once all of its series have gone."""
-    steps = STEPS.find(desk.connection, study=source)
-    there = {each.target.series for each in locator.of_study(desk.connection, to)} if steps else ()
+def _move_performed_steps(connection: Connection, source_uid: str, destination_uid: str) -> None:
+    """Move each step whose series have all gone to the destination, so that its dose follows."""
+    steps = STEPS.find(connection, study=source_uid)
+    if not steps:
+        return
+    instances = locator.of_study(connection, destination_uid)
+    destination_series = {instance.target.series for instance in instances}
     for step in steps:
-        performed = Header(step.attributes).items("PerformedSeriesSequence")
-        if performed and all(each.text("SeriesInstanceUID") in there for each in performed):
-            STEPS.update(desk.connection, {"study": to}, id=step.id)
+        items = Header(step.attributes).items("PerformedSeriesSequence")
+        performed_series = {item.text("SeriesInstanceUID") for item in items}
+        if performed_series and performed_series <= destination_series:
+            STEPS.update(connection, {"study": destination_uid}, id=step.id)

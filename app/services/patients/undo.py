@@ -1,9 +1,9 @@
 """Undo a batch of corrections, and whatever has followed from it."""
 
 from collections import defaultdict
-from typing import Any
 
 from app.catalog import index_values, locator, maintenance, patients, postgresql
+from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.indexing.parents import Parent
 from app.catalog.repositories import deliveries
@@ -12,10 +12,11 @@ from app.catalog.repositories.corrections import (
     CORRECTION_ROWS,
     CORRECTIONS,
     PATIENT_CHANGES,
+    CorrectionKind,
     CorrectionRow,
     PatientChange,
 )
-from app.catalog.repositories.reviews import REVIEWS, Review
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import identity, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -26,221 +27,348 @@ from app.services import audit
 from app.services.patients import patient_checks, relabelling, series_corrections
 from app.services.patients.correction_transaction import Desk
 
-_TO_ANOTHER = ("move", "merge")
-_SIGNS_OF_A_COPY = """OriginalAttributesSequence SourceImageSequence ReferencedSeriesSequence
-    CurrentRequestedProcedureEvidenceSequence"""
+_TO_ANOTHER_PATIENT = (CorrectionKind.MOVE, CorrectionKind.MERGE)
+"""The kinds of correction that give a study to another patient."""
+
+_DERIVATION_SEQUENCES = (
+    "OriginalAttributesSequence",
+    "SourceImageSequence",
+    "ReferencedSeriesSequence",
+    "CurrentRequestedProcedureEvidenceSequence",
+)
+"""An instance with an item in any of these was copied or made from other instances."""
 
 
-def undo(desk: Desk, correction_id: int) -> None:
-    connection, detail = desk.connection, f"undo {correction_id}"
-    named = CORRECTIONS.first(connection, id=correction_id)
-    if named is None:
+def undo_batch(transaction: Desk, correction_id: int) -> None:
+    """Undo a correction and all the others of its batch."""
+    connection = transaction.connection
+    correction = CORRECTIONS.first(connection, id=correction_id)
+    if correction is None:
         raise NotFound(f"There is no correction {correction_id}")
-    changes = PATIENT_CHANGES.find(connection, batch=named.batch)
-    locks = (each.key for change in changes for each in (change.patient, change.successor))
-    postgresql.take_turns(connection, [*locks, f"batch {named.batch}"])
-    rows = CORRECTION_ROWS.find(connection, batch=named.batch, undone_at=None)
-    if not rows:
+    batch = correction.batch
+    patient_changes = PATIENT_CHANGES.find(connection, batch=batch)
+    _lock_batch(connection, batch, patient_changes)
+    corrections = CORRECTION_ROWS.find(connection, batch=batch, undone_at=None)
+    if not corrections:
         raise InUse(f"Correction {correction_id} has been undone already")
-    relabelled = _studies(desk, [each for each in rows if _is_personal(each)])
-    patients.refuse_doubts(patients.doubts_about(connection, [e.study_uid for e in relabelled]))
-    _refuse_if_joined(desk, rows)
+
+    relabelled = _existing_studies(transaction, list(filter(_is_personal, corrections)))
+    _refuse_studies_in_doubt(connection, relabelled)
+    _refuse_if_series_joined(transaction, corrections)
     for study in relabelled:
-        _refuse_if_built_on(desk, study, named.batch)
+        _refuse_if_corrected_since(connection, study, batch)
         amendment_steps.fill_in_patients(connection, study)
-    for each in rows:
-        undone = {"undone_at": now(), "peers": deliveries.peers_with(connection, each.study)}
-        CORRECTIONS.update(connection, undone, id=each.id)
-    PATIENT_CHANGES.update(connection, {"undone_at": now()}, batch=named.batch)
-    former = {each.study_uid: each.patient for each in relabelled}
-    leaving = {each.study for each in rows if each.kind in _TO_ANOTHER}
-    for study in _studies(
-        desk, [each for each in rows if each.kind not in series_corrections.MOVES]
-    ):
-        relabelling.refresh(desk.ledger, desk.caller, study, detail)
-    for each in reversed(rows):
-        if each.kind in series_corrections.MOVES:
-            series_corrections.move_back(desk, each)
-        elif each.series and _studies(desk, [each]):
-            desk.ledger.rebuild(each.study)
-    for change in changes:
-        _undo_for_patient(desk, change, rows, detail)
-    relabelled = _studies(desk, [each for each in rows if each.study in former])
-    returned = {e.study_uid: e for e in relabelled if e.patient != former[e.study_uid]}
-    for study in returned.values():
-        relabelling.catch_up(desk.ledger, study)
-    for study in relabelled:
-        patient_checks.screen_against_others(
-            desk.archive, desk.ledger, study, study.shown, returned
-        )
-        if study.study_uid in leaving and study.patient != former[study.study_uid]:
-            _ask_about_newcomers(desk, study, former[study.study_uid])
-    _ask_again(desk, named.batch)
-    desk.made = CORRECTIONS.find(connection, batch=named.batch)
-    desk.touched |= {each.study for each in rows}
+
+    detail = f"undo {correction_id}"
+    patients_before_undo = {study.study_uid: study.patient for study in relabelled}
+    _mark_undone(connection, batch, corrections)
+    _restore_studies(transaction, corrections, detail)
+    for change in patient_changes:
+        _undo_patient_change(transaction, change, corrections, detail)
+    _check_patients_again(transaction, corrections, patients_before_undo)
+    _reopen_reviews(transaction, batch)
+    transaction.made = CORRECTIONS.find(connection, batch=batch)
 
 
-def _refuse_if_joined(desk: Desk, rows: list[CorrectionRow]) -> None:
-    """A series that has been put into a study since would go to another patient with it."""
-    connection, own = desk.connection, {each.series for each in rows}
-    for row in rows:
-        if row.kind == "split":
-            others = (e for e in locator.of_study(connection, row.study) if not e.hidden)
-            if any(each.target.series not in own for each in others):
+def _lock_batch(connection: Connection, batch: str, patient_changes: list[PatientChange]) -> None:
+    """Lock a batch, and the patients whom it has merged or corrected."""
+    patient_keys = []
+    for change in patient_changes:
+        patient_keys += [change.patient.key, change.successor.key]
+    postgresql.take_turns(connection, [*patient_keys, f"batch {batch}"])
+
+
+def _is_personal(correction: CorrectionRow) -> bool:
+    """Tell whether a correction changes what a study says about the person."""
+    return not correction.series and bool(correction.after.keys() & identity.PERSONAL)
+
+
+def _existing_studies(transaction: Desk, corrections: list[CorrectionRow]) -> list[Parent]:
+    """Lock and return the corrections' studies that the archive still has, in that generation."""
+    generations = dict.fromkeys((correction.study, correction.life) for correction in corrections)
+    studies = []
+    for uid, generation in generations:
+        study = transaction.ledger.parent(Level.STUDY, uid)
+        if study and study.life == generation:
+            studies.append(study)
+    return studies
+
+
+def _refuse_studies_in_doubt(connection: Connection, studies: list[Parent]) -> None:
+    uids = [study.study_uid for study in studies]
+    patients.refuse_doubts(patients.doubts_about(connection, uids))
+
+
+def _refuse_if_series_joined(transaction: Desk, corrections: list[CorrectionRow]) -> None:
+    """Refuse an undo that would take along a series that has been put into a study since."""
+    batch_series = {correction.series for correction in corrections}
+    for correction in corrections:
+        if correction.kind == CorrectionKind.SPLIT:
+            instances = locator.of_study(transaction.connection, correction.study)
+            shown_series = {instance.target.series for instance in instances if not instance.hidden}
+            if shown_series - batch_series:
                 raise InUse(
-                    f"Study {row.study} has other series by now; move this one back instead"
+                    f"Study {correction.study} has other series by now; move this one back instead"
                 )
-        elif row.kind in _TO_ANOTHER:
-            later: dict[str, Any] = {"after": row.id, "undone_at": None, "study": row.study}
-            for move in CORRECTION_ROWS.find(connection, kind="move-series", **later):
-                series = desk.ledger.parent(Level.SERIES, move.series)
-                is_own = CORRECTIONS.count(connection, series=move.series, source=row.study)
-                if series and series.study_uid == row.study and not is_own:
-                    raise InUse(
-                        f"Series {move.series} has joined the study since; undo correction "
-                        f"{move.id} or move the series on first"
-                    )
+        elif correction.kind in _TO_ANOTHER_PATIENT:
+            _refuse_if_series_moved_in(transaction, correction)
 
 
-def _refuse_if_built_on(desk: Desk, study: Parent, batch: str) -> None:
-    """For a study that was given to another person under the same ID, by a move or a QA answer.
-
-    A later correction of that person's name would stay, beside the first one's birth date.
-    """
-    is_answer = REVIEWS.count(desk.connection, batch=batch, kind="patient", study=study.study_uid)
-    taken: set[str] = set()
-    for each in amendment_steps.effects(desk.connection, study):
-        before, own = each.shown_before, each.values.keys() & identity.DEMOGRAPHIC_KEYS
-        if each.correction.batch == batch:
-            keeps_id = Patient.of(before | each.values) == Patient.of(before)
-            if keeps_id and (is_answer or each.correction.kind == "move"):
-                taken |= {*map(tags.key, differences(before, [each.values]))}
-        elif own and taken - own:
-            raise InUse(
-                f"Study {study.study_uid} has been corrected as that person's since; "
-                f"undo correction {each.correction.id} first"
-            )
-        elif own:
-            taken = set()
-
-
-def _ask_about_newcomers(desk: Desk, study: Parent, former: Patient) -> None:
-    """Images that came under the patient whom the study now leaves may really be theirs.
-
-    What a workstation has made from the study's own images is not in question.
-    """
-    connection = desk.connection
-    if desk.archive.settings.patient_conflicts == "off" or former.id == study.patient.id:
-        return
-    by_series: dict[str, list[Header]] = defaultdict(list)
-    for _, received in maintenance.served_headers(connection, study.id):
-        by_series[Header(received).text("SeriesInstanceUID")].append(Header(received))
-    newcomers = (
-        headers[0].attributes
-        for uid, headers in by_series.items()
-        if not desk.ledger.placement(uid)
-        and all(Patient.of(each.attributes).id == former.id for each in headers)
-        and not all(map(_is_made_from_others, headers))
+def _refuse_if_series_moved_in(transaction: Desk, correction: CorrectionRow) -> None:
+    """Refuse to give a study back to its former patient with a series from another study in it."""
+    connection = transaction.connection
+    study_uid = correction.study
+    later_moves = CORRECTION_ROWS.find(
+        connection,
+        kind=CorrectionKind.MOVE_SERIES,
+        after=correction.id,
+        undone_at=None,
+        study=study_uid,
     )
-    is_own = Patient.of(study.attributes).id == former.id  # as in undoing a move back
-    if is_own or (arrived := next(newcomers, None)) is None:
+    for move in later_moves:
+        series = transaction.ledger.parent(Level.SERIES, move.series)
+        came_from_study = CORRECTIONS.count(connection, series=move.series, source=study_uid) > 0
+        if series and series.study_uid == study_uid and not came_from_study:
+            raise InUse(
+                f"Series {move.series} has joined the study since; undo correction "
+                f"{move.id} or move the series on first"
+            )
+
+
+def _refuse_if_corrected_since(connection: Connection, study: Parent, batch: str) -> None:
+    """Refuse an undo that would leave a study with two people's name, birth date and sex, mixed.
+
+    A move or the answer to a QA item may have given the study to another person under the same ID.
+    A later correction of that person's name would stay, beside the first person's birth date.
+    """
+    answered_reviews = REVIEWS.count(
+        connection, batch=batch, kind=ReviewKind.PATIENT, study=study.study_uid
+    )
+    other_person_keys: set[str] = set()  # where the batch has put the other person's values
+    for effect in amendment_steps.effects(connection, study):
+        demographic_keys = effect.values.keys() & identity.DEMOGRAPHIC_KEYS
+        if effect.correction.batch == batch:
+            before = effect.shown_before
+            keeps_id = Patient.of(before | effect.values) == Patient.of(before)
+            if keeps_id and (answered_reviews or effect.correction.kind == CorrectionKind.MOVE):
+                other_person_keys.update(map(tags.key, differences(before, [effect.values])))
+        elif demographic_keys:
+            if other_person_keys - demographic_keys:
+                raise InUse(
+                    f"Study {study.study_uid} has been corrected as that person's since; "
+                    f"undo correction {effect.correction.id} first"
+                )
+            other_person_keys = set()  # this correction has replaced them all
+
+
+def _mark_undone(connection: Connection, batch: str, corrections: list[CorrectionRow]) -> None:
+    """Mark a batch as undone, and note which peers have the values that no longer count."""
+    for correction in corrections:
+        columns = {"undone_at": now(), "peers": deliveries.peers_with(connection, correction.study)}
+        CORRECTIONS.update(connection, columns, id=correction.id)
+    PATIENT_CHANGES.update(connection, {"undone_at": now()}, batch=batch)
+
+
+def _restore_studies(transaction: Desk, corrections: list[CorrectionRow], detail: str) -> None:
+    """Show the studies without the undone corrections, and move their series back, last first."""
+    value_corrections = [
+        correction for correction in corrections if correction.kind not in series_corrections.MOVES
+    ]
+    for study in _existing_studies(transaction, value_corrections):
+        relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
+    for correction in reversed(corrections):
+        if correction.kind in series_corrections.MOVES:
+            series_corrections.move_back(transaction, correction)
+        elif correction.series and _existing_studies(transaction, [correction]):
+            transaction.ledger.rebuild(correction.study)  # for its list of modalities
+
+
+def _undo_patient_change(
+    transaction: Desk, change: PatientChange, corrections: list[CorrectionRow], detail: str
+) -> None:
+    """Take a merge or a correction of a patient back from all else that it has reached."""
+    connection = transaction.connection
+    if change.kind == CorrectionKind.CORRECT:
+        studies = _existing_studies(transaction, corrections)
+        patient_studies = [study for study in studies if study.patient == change.patient]
+        restored = patient_studies[0].shown if patient_studies else change.before
+        _update_later_moves(transaction, change, restored, detail)
+
+    patient_ids = {change.patient_id, change.successor_id}
+    present_id = patients.successor(connection, change.successor).id
+    transaction.refresh_patients({*patient_ids, present_id})
+
+    if corrections[0].study == "":  # with no study, nothing has been audited yet
+        for patient_id in sorted(patient_ids):
+            audit.write(
+                connection, transaction.caller, audit.CORRECTED, None, detail, patient_id=patient_id
+            )
+
+
+def _update_later_moves(
+    transaction: Desk, change: PatientChange, restored: Attributes, detail: str
+) -> None:
+    """Put a patient's `restored` values into the moves and merges made to them since a correction.
+
+    A study that was moved or merged to the patient took the corrected values as its own.
+    """
+    connection = transaction.connection
+    later_merges = PATIENT_CHANGES.find(
+        connection,
+        kind=CorrectionKind.MERGE,
+        since=change.at,
+        undone_at=None,
+        successor_id=change.successor_id,
+        successor_issuer=change.successor_issuer,
+    )
+    for merge in later_merges:
+        columns = {
+            "successor_id": change.patient_id,
+            "successor_issuer": change.issuer,
+            "after": _without_change(merge.after, change, restored),
+        }
+        PATIENT_CHANGES.update(connection, columns, id=merge.id)
+
+    later_moves = CORRECTION_ROWS.find(
+        connection, kind=_TO_ANOTHER_PATIENT, since=change.at, undone_at=None
+    )
+    for move in later_moves:
+        if Patient.of(move.after) != change.successor:
+            continue
+        values = _without_change(move.after, change, restored)
+        if values == move.after:
+            continue
+        studies = _existing_studies(transaction, [move])
+        _refuse_studies_in_doubt(connection, studies)
+        CORRECTIONS.update(connection, {"after": values}, id=move.id)
+        for study in studies:
+            relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
+
+
+def _without_change(values: Attributes, change: PatientChange, restored: Attributes) -> Attributes:
+    """Return `values` with the `restored` ones in place of those that a patient's correction set.
+
+    If the correction gave the patient a new ID, all of the values are replaced.
+    """
+    has_new_id = change.successor != change.patient
+    result = dict(values)
+    for key, value in values.items():
+        if has_new_id or value == change.after.get(key):
+            result[key] = restored.get(key, attribute(value["vr"]))
+    return result
+
+
+def _check_patients_again(
+    transaction: Desk, corrections: list[CorrectionRow], patients_before_undo: dict[str, Patient]
+) -> None:
+    """Compare each relabelled study with its patient's others, and open the QA items that are due.
+
+    `patients_before_undo` has the patient of each such study, by the study's UID.
+    """
+    indexer = transaction.ledger
+    studies = _existing_studies(
+        transaction,
+        [correction for correction in corrections if correction.study in patients_before_undo],
+    )
+    returned = {
+        study.study_uid: study
+        for study in studies
+        if study.patient != patients_before_undo[study.study_uid]
+    }
+    for study in returned.values():
+        relabelling.catch_up(indexer, study)
+
+    moved_uids = {
+        correction.study for correction in corrections if correction.kind in _TO_ANOTHER_PATIENT
+    }
+    for study in studies:
+        patient_checks.screen_against_others(
+            transaction.archive, indexer, study, study.shown, returned
+        )
+        former_patient = patients_before_undo[study.study_uid]
+        if study.study_uid in moved_uids and study.patient != former_patient:
+            _question_new_series(transaction, study, former_patient)
+
+
+def _question_new_series(transaction: Desk, study: Parent, former_patient: Patient) -> None:
+    """Open a QA item if a study has images that came under the patient whom it has just left.
+
+    Those images may really be that patient's.
+    """
+    policy = transaction.archive.settings.patient_conflicts
+    if policy == "off" or former_patient.id == study.patient.id:
+        return
+    if Patient.of(study.attributes).id == former_patient.id:
+        return  # the study itself came under that ID, as when a move back is undone
+    arrived = _find_series_sent_under(transaction, study, former_patient.id)
+    if arrived is None:
         return
     REVIEWS.add(
-        connection,
-        kind="patient",
-        state="open",
+        transaction.connection,
+        kind=ReviewKind.PATIENT,
+        state=ReviewState.OPEN,
         study=study.study_uid,
         life=study.life,
         patient_id=study.patient.id,
-        arrived=demographics(arrived) | {"PatientID": former.id},
+        arrived=demographics(arrived) | {"PatientID": former_patient.id},
         known=demographics(study.shown) | {"PatientID": study.patient.id},
         known_study=study.study_uid,
         differences=[*differences(arrived, [study.shown]), "PatientID"],
-        holds=desk.archive.settings.patient_conflicts == "hold",
+        holds=policy == "hold",
         cause="Some of its series came under the patient whom an undo has now taken it from",
     )
-    desk.ledger.settle_hold(study)
+    transaction.ledger.settle_hold(study)
 
 
-def _is_made_from_others(header: Header) -> bool:
-    refers = any(header.items(name) for name in _SIGNS_OF_A_COPY.split())
-    return refers or "Rows" not in header or header.text("ImageType").upper().startswith("DERIVED")
+def _find_series_sent_under(transaction: Desk, study: Parent, patient_id: str) -> Attributes | None:
+    """Return the first header of a study's first series of new images that came under an ID.
+
+    A series that was moved in does not count, nor what a workstation has made from other images.
+    """
+    headers_by_series: dict[str, list[Header]] = defaultdict(list)
+    for _, received in maintenance.served_headers(transaction.connection, study.id):
+        header = Header(received)
+        headers_by_series[header.text("SeriesInstanceUID")].append(header)
+    for series_uid, headers in headers_by_series.items():
+        if transaction.ledger.placement(series_uid):
+            continue
+        came_under_id = all(Patient.of(header.attributes).id == patient_id for header in headers)
+        if came_under_id and not all(_is_derived(header) for header in headers):
+            return headers[0].attributes
+    return None
 
 
-def _is_personal(row: CorrectionRow) -> bool:
-    return not row.series and bool(row.after.keys() & identity.PERSONAL)
-
-
-def _studies(desk: Desk, rows: list[CorrectionRow]) -> list[Parent]:
-    """Those that the archive still has."""
-    lives = dict.fromkeys((each.study, each.life) for each in rows)
-    found = ((desk.ledger.parent(Level.STUDY, uid), life) for uid, life in lives)
-    return [study for study, life in found if study and study.life == life]
-
-
-def _undo_for_patient(
-    desk: Desk, change: PatientChange, rows: list[CorrectionRow], detail: str
-) -> None:
-    connection = desk.connection
-    ids = {change.patient_id, change.successor_id}
-    if change.kind == "correct":
-        theirs = (each for each in _studies(desk, rows) if each.patient == change.patient)
-        _renew_identity(desk, change, next((each.shown for each in theirs), change.before), detail)
-    desk.refresh_patients({*ids, patients.successor(connection, change.successor).id})
-    for patient_id in sorted(ids) if rows[0].study == "" else ():
-        audit.write(connection, desk.caller, audit.CORRECTED, None, detail, patient_id=patient_id)
-
-
-def _renew_identity(desk: Desk, change: PatientChange, restored: Attributes, detail: str) -> None:
-    """A study that was moved or merged to the patient took the corrected values as its own."""
-
-    def renewed(taken: Attributes) -> Attributes:
-        has_new_id = change.successor != change.patient
-        stale = (k for k in taken if has_new_id or taken[k] == change.after.get(k))
-        return taken | {key: restored.get(key, attribute(taken[key]["vr"])) for key in stale}
-
-    connection = desk.connection
-    later: dict[str, Any] = {"since": change.at, "undone_at": None}
-    into: dict[str, Any] = {
-        "successor_id": change.successor_id,
-        "successor_issuer": change.successor_issuer,
-    }
-    for merge in PATIENT_CHANGES.find(connection, kind="merge", **later, **into):
-        back = {"successor_id": change.patient_id, "successor_issuer": change.issuer}
-        PATIENT_CHANGES.update(connection, back | {"after": renewed(merge.after)}, id=merge.id)
-    for row in CORRECTION_ROWS.find(connection, kind=_TO_ANOTHER, **later):
-        if Patient.of(row.after) == change.successor and renewed(row.after) != row.after:
-            studies = _studies(desk, [row])
-            patients.refuse_doubts(
-                patients.doubts_about(connection, [e.study_uid for e in studies])
-            )
-            CORRECTIONS.update(connection, {"after": renewed(row.after)}, id=row.id)
-            for study in studies:
-                relabelling.refresh(desk.ledger, desk.caller, study, detail)
-
-
-def _is_unanswered(desk: Desk, item: Review, study: Parent) -> bool:
-    """A patient who has other studies has just been compared with this one."""
-    if patients.doubts_about(desk.connection, [item.study]):
-        return False
-    if item.is_within_study:
-        return True
-    is_as_it_came = not differences(study.shown, [index_values.as_attributes(item.arrived)])
-    return is_as_it_came and not maintenance.established(
-        desk.connection, study.patient.key, item.study
+def _is_derived(header: Header) -> bool:
+    """Tell whether an instance is made from others, as a report or a reformat is."""
+    return (
+        any(header.items(keyword) for keyword in _DERIVATION_SEQUENCES)
+        or "Rows" not in header
+        or header.text("ImageType").upper().startswith("DERIVED")
     )
 
 
-def _ask_again(desk: Desk, batch: str) -> None:
-    """Open the QA items anew that the corrections had answered, unless others have been."""
-    connection = desk.connection
-    for item in REVIEWS.find(connection, batch=batch, kind="patient"):
-        study = desk.ledger.parent(Level.STUDY, item.study)
-        life = REVIEWS.column(connection, "life", id=item.id)
-        if study and study.life == life and _is_unanswered(desk, item, study):
-            anew = {"state": "open", "patient_id": study.patient.id, "life": life}
-            left_out = ("id", "at", "resolved_by", "resolved_at")
-            REVIEWS.add(
-                connection, **{k: v for k, v in vars(item).items() if k not in left_out} | anew
-            )
-            desk.ledger.settle_hold(study)
+def _reopen_reviews(transaction: Desk, batch: str) -> None:
+    """Open a copy of each QA item that the batch had answered, if its question stands again."""
+    connection = transaction.connection
+    for review in REVIEWS.find(connection, batch=batch, kind=ReviewKind.PATIENT):
+        study = transaction.ledger.parent(Level.STUDY, review.study)
+        generation = REVIEWS.column(connection, "life", id=review.id)
+        if study and study.life == generation and _is_unanswered(connection, review, study):
+            columns = dict(vars(review))
+            for name in ("id", "at", "resolved_by", "resolved_at"):
+                del columns[name]
+            columns.update(state=ReviewState.OPEN, patient_id=study.patient.id, life=generation)
+            REVIEWS.add(connection, **columns)
+            transaction.ledger.settle_hold(study)
+
+
+def _is_unanswered(connection: Connection, review: Review, study: Parent) -> bool:
+    """Tell whether a resolved QA item's question stands again, and no other item asks it."""
+    if patients.doubts_about(connection, [review.study]):
+        return False
+    if review.is_within_study:
+        return True
+    if differences(study.shown, [index_values.as_attributes(review.arrived)]):
+        return False  # the study is not as it came
+    # If the patient has other studies, this one has just been compared with them.
+    return not maintenance.established(connection, study.patient.key, but=review.study)

@@ -5,6 +5,7 @@ counts only in the step's study: the right patient's images may come under the s
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 from app.catalog import locator
 from app.catalog.database import Connection
@@ -14,8 +15,8 @@ from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import deliveries
 from app.catalog.repositories.base import now
 from app.catalog.repositories.orders import STEPS, PerformedStep
-from app.catalog.repositories.rejections import REJECTIONS
-from app.catalog.repositories.reviews import REVIEWS, Review
+from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.identity import demographics
@@ -24,76 +25,116 @@ from app.dicom.uids import UID
 from app.services.callers import Caller
 from app.services.patients import rejection_notes
 
-_WRONG_ENTRY = "110514"
+_WRONG_ENTRY_CODE = "110514"
+"""The discontinuation reason "Incorrect worklist entry selected", in the scheme DCM."""
+
+_INSTANCE_SEQUENCES = ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
 _CAUSE = "The modality says that the wrong worklist entry was selected for the held images"
 
 
+class PerformedUids(NamedTuple):
+    """The UIDs that a step lists in its Performed Series Sequence."""
+
+    series: set[str]
+    instances: set[str]
+
+
 def is_named_in(step: Attributes) -> bool:
+    """Tell whether a step gives a wrong worklist entry as a reason for being discontinued."""
     reasons = Header(step).items("PerformedProcedureStepDiscontinuationReasonCodeSequence")
     return any(
-        (each.text("CodeValue"), each.text("CodingSchemeDesignator").upper())
-        == (_WRONG_ENTRY, "DCM")
-        for each in reasons
+        reason.text("CodeValue") == _WRONG_ENTRY_CODE
+        and reason.text("CodingSchemeDesignator").upper() == "DCM"
+        for reason in reasons
     )
 
 
-def hold(ledger: Ledger, caller: Caller, step: PerformedStep, studies: Collection[str]) -> None:
-    """`studies` are those that the step was scheduled for. Its images may be yet to come."""
-    connection, (series, instances) = ledger.connection, made_in(step)
-    for uid in sorted({*studies, *visibility.studies_holding(connection, [*series, *instances])}):
-        ledger.parent(Level.STUDY, uid)  # for its lock
+def hold(
+    indexer: Ledger, caller: Caller, step: PerformedStep, scheduled_studies: Collection[str]
+) -> None:
+    """Hide a step's images, in each study that has them or that the step was scheduled for.
+
+    The images may be yet to come.
+    """
+    connection = indexer.connection
+    performed = made_in(step)
+    listed_uids = [*performed.series, *performed.instances]
+    study_uids = {*scheduled_studies, *visibility.studies_holding(connection, listed_uids)}
+    for uid in sorted(study_uids):
+        indexer.parent(Level.STUDY, uid)  # for its lock
+        series = performed.series if listed_uids else _unclaimed_series(indexer, uid, step)
         rejection = REJECTIONS.add(
             connection,
             reason="wrong-worklist-entry",
-            state="active",
+            state=RejectionState.ACTIVE,
             study=uid,
             step=step.uid,
             user=caller.name,
-            instances=sorted(instances),
-            series=sorted(series if series or instances else _unclaimed(ledger, uid, step)),
+            instances=sorted(performed.instances),
+            series=sorted(series),
             confined=True,
         )
-        rejection_notes.put_in_force(ledger, caller, rejection)
+        rejection_notes.put_in_force(indexer, caller, rejection)
 
 
-def made_in(step: PerformedStep) -> tuple[set[str], set[str]]:
-    """The series and the instances that a step lists."""
-    performed = Header(step.attributes).items("PerformedSeriesSequence")
-    instances = (
-        item.text("ReferencedSOPInstanceUID")
-        for series in performed
-        for name in ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
-        for item in series.items(name)
+def made_in(step: PerformedStep) -> PerformedUids:
+    """Return the series and the instances that a step lists. What is not a UID is left out."""
+    series_uids = []
+    instance_uids = []
+    for series in Header(step.attributes).items("PerformedSeriesSequence"):
+        series_uids.append(series.text("SeriesInstanceUID"))
+        for keyword in _INSTANCE_SEQUENCES:
+            for reference in series.items(keyword):
+                instance_uids.append(reference.text("ReferencedSOPInstanceUID"))
+    return PerformedUids(
+        series={uid for uid in series_uids if UID.fullmatch(uid)},
+        instances={uid for uid in instance_uids if UID.fullmatch(uid)},
     )
-    series = (each.text("SeriesInstanceUID") for each in performed)
-    return set(filter(UID.fullmatch, series)), set(filter(UID.fullmatch, instances))
 
 
-def held_in(connection: Connection, uid: str) -> list[StoredInstance]:
-    return [each for each in locator.of_study(connection, uid) if each.hidden == Hidden.BY_STEP]
+def active_holds(connection: Connection, study_uid: str) -> list[Rejection]:
+    """Return the holds that are in force in a study, the oldest first."""
+    return REJECTIONS.find(connection, study=study_uid, note=None, state=RejectionState.ACTIVE)
 
 
-def open_items(connection: Connection, uids: Collection[str]) -> list[Review]:
-    return REVIEWS.find(connection, study=tuple(uids), kind="step", state="open")
+def held_in(connection: Connection, study_uid: str) -> list[StoredInstance]:
+    """Return the instances of a study that are held for a wrong worklist entry."""
+    instances = locator.of_study(connection, study_uid)
+    return [instance for instance in instances if instance.hidden == Hidden.BY_STEP]
 
 
-def review(ledger: Ledger, caller: Caller) -> None:
-    """Give each of the ledger's studies an open QA item for just as long as it has held images."""
-    connection = ledger.connection
-    for uid in sorted(ledger.with_hidden):
-        study = ledger.parent(Level.STUDY, uid)
-        holds = REJECTIONS.find(connection, study=uid, note=None, state="active")
-        if not (study and holds):
+def open_items(connection: Connection, study_uids: Collection[str]) -> list[Review]:
+    """Return some studies' open QA items about a wrong worklist entry."""
+    return REVIEWS.find(
+        connection, study=tuple(study_uids), kind=ReviewKind.STEP, state=ReviewState.OPEN
+    )
+
+
+def review(indexer: Ledger, caller: Caller) -> None:
+    """Give each of an indexer's studies an open QA item for just as long as it has held images."""
+    connection = indexer.connection
+    for uid in sorted(indexer.with_hidden):
+        study = indexer.parent(Level.STUDY, uid)
+        holds = active_holds(connection, uid)
+        if study is None or not holds:
             continue
-        is_held, items = bool(held_in(connection, uid)), open_items(connection, [uid])
-        if items and not is_held:  # a note has rejected them, or they have been moved or deleted
-            closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
-            REVIEWS.update(connection, closed, study=uid, kind="step", state="open")
-        if is_held and not items:
+        held_instances = held_in(connection, uid)
+        open_reviews = open_items(connection, [uid])
+        if open_reviews and not held_instances:
+            # A note has rejected the images, or they have been moved or deleted.
+            resolution = {
+                "state": ReviewState.REJECTED,
+                "resolved_by": caller.name,
+                "resolved_at": now(),
+            }
+            REVIEWS.update(
+                connection, resolution, study=uid, kind=ReviewKind.STEP, state=ReviewState.OPEN
+            )
+        elif held_instances and not open_reviews:
             REVIEWS.add(
                 connection,
-                kind="step",
-                state="open",
+                kind=ReviewKind.STEP,
+                state=ReviewState.OPEN,
                 study=uid,
                 life=study.life,
                 rejection=holds[-1].id,
@@ -103,23 +144,29 @@ def review(ledger: Ledger, caller: Caller) -> None:
                 known_study="",
                 differences=[],
                 holds=True,
-                cause=_cause(connection, uid),
+                cause=_describe_cause(connection, uid),
             )
 
 
-def _cause(connection: Connection, uid: str) -> str:
-    peers = ", ".join(deliveries.peers_with(connection, uid))
+def _describe_cause(connection: Connection, study_uid: str) -> str:
+    peers = ", ".join(deliveries.peers_with(connection, study_uid))
     return f"{_CAUSE}. The study has been sent to {peers}" if peers else _CAUSE
 
 
-def _unclaimed(ledger: Ledger, uid: str, step: PerformedStep) -> set[str]:
-    """For a step that lists nothing: the study's series that are not known to be another's."""
-    others = (each for each in STEPS.find(ledger.connection, study=uid) if each.id != step.id)
-    claimed = {series for each in others for series in made_in(each)[0]}
-    own = {each.target.series or "" for each in locator.of_study(ledger.connection, uid)}
-    parents = {series: ledger.parent(Level.SERIES, series) for series in own - claimed}
-    return {
-        series
-        for series, parent in parents.items()
-        if parent and visibility.step_of(parent.attributes) in ("", step.uid)
-    }
+def _unclaimed_series(indexer: Ledger, study_uid: str, step: PerformedStep) -> set[str]:
+    """Return a study's series that no other step lists, and that refer to no other step.
+
+    They are taken for the series of a step that lists nothing.
+    """
+    claimed: set[str] = set()
+    for other_step in STEPS.find(indexer.connection, study=study_uid):
+        if other_step.id != step.id:
+            claimed |= made_in(other_step).series
+    instances = locator.of_study(indexer.connection, study_uid)
+    series_uids = {instance.target.series or "" for instance in instances}
+    unclaimed = set()
+    for uid in series_uids - claimed:
+        series = indexer.parent(Level.SERIES, uid)
+        if series and visibility.step_of(series.attributes) in ("", step.uid):
+            unclaimed.add(uid)
+    return unclaimed

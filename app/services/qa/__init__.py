@@ -1,4 +1,5 @@
 """Settle what is in doubt: resolve QA items, reject images, reverse a rejection.
 
-Start at `reviews`. The checks that open a QA item are in `app.services.patients`.
+Start at `reviews`, which says what each verdict does for each kind of QA item. The checks that open
+an item are in `app.services.patients`.
 """

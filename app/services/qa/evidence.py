@@ -3,43 +3,49 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, ReviewKind, ReviewState
 from app.config import MIB
 from app.errors import NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.ingestion import quarantine
-from app.services.qa import reviews
+from app.services.qa import images_in_doubt
 from app.storage.spool import disk_errors
 
 
 @dataclass(frozen=True)
 class Exhibit:
+    """A stored file that a QA item is about."""
+
     uid: str
+    """The SOP Instance UID."""
     key: str
     size: int
 
 
 def of_item(archive: Archive, caller: Caller, review_id: int) -> list[Exhibit]:
+    """Return the files of an open QA item, and record in the audit trail that they are sent."""
     caller.require(Right.ADMINISTER)
     with archive.catalog.snapshot() as connection:
-        item = REVIEWS.first(connection, id=review_id, state="open")
-        if item is None:
+        review = REVIEWS.first(connection, id=review_id, state=ReviewState.OPEN)
+        if review is None:
             raise NotFound(f"There is no open QA item {review_id}")
-        if item.kind == "conflict":
-            rows = quarantine.files_of(connection, item)
-            found = [Exhibit(row["uid"], row["key"], row["size"]) for row in rows]
+        if review.kind == ReviewKind.CONFLICT:
+            rows = quarantine.files_of(connection, review)
+            files = [Exhibit(row["uid"], row["key"], row["size"]) for row in rows]
         else:
-            listed = reviews.in_doubt(connection, item)
-            found = [Exhibit(each.uid, each.file.key, each.file.size) for each in listed]
+            files = [
+                Exhibit(instance.uid, instance.file.key, instance.file.size)
+                for instance in images_in_doubt.list_instances(connection, review)
+            ]
     detail = f"QA item {review_id}"
-    archive.trail.record(caller, audit.SENT, item.study, detail, patient_id=item.patient_id)
-    return found
+    archive.trail.record(caller, audit.SENT, review.study, detail, patient_id=review.patient_id)
+    return files
 
 
-def read(archive: Archive, exhibit: Exhibit) -> Iterator[bytes]:
-    """As it was received."""
-    with disk_errors(), archive.files.open(exhibit.key, exhibit.size) as file:
+def read(archive: Archive, review_file: Exhibit) -> Iterator[bytes]:
+    """Yield a file's bytes as they were received, with no correction applied."""
+    with disk_errors(), archive.files.open(review_file.key, review_file.size) as file:
         while chunk := file.read(MIB):
             yield chunk

@@ -1,10 +1,10 @@
-"""File the instances that are kept aside, as copies that no longer contradict the archive.
+"""Store quarantined instances, as copies that no longer contradict the archive.
 
 Each copy records the values that it came with. Its new UIDs follow from the old ones, so filing
 that is cut off can be done again.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -35,77 +35,108 @@ from app.storage.spool import disk_errors
 
 @dataclass(frozen=True)
 class _Filing:
+    """Where the quarantined files of one QA item are to go."""
+
     archive: Archive
-    item: Review
-    into: Attributes | None
-    """The study's attributes; None to keep each instance with the patient that it names."""
+    review: Review
+    destination: Attributes | None
+    """The attributes of the study; None to keep each instance with the patient that it names."""
 
 
 def file_all(
-    archive: Archive, caller: Caller, item: Review, rows: Sequence[dict[str, Any]], into: str | None
+    archive: Archive,
+    caller: Caller,
+    review: Review,
+    file_rows: Sequence[Mapping[str, Any]],
+    into: str | None,
 ) -> str | None:
-    """Into a study, or with None as they came. Gives the study that they are in."""
-    filing, outcomes = _Filing(archive, item, _destination(archive, into)), list[Outcome]()
-    with disk_errors(), Intake(archive, caller, outcomes.append) as intake:
-        for row in rows:
-            if not repair.is_sound_or_mended(archive, row["key"], row["sha256"], False):
+    """Store a copy of each quarantined file, and return the UID of the study that has the copies.
+
+    They go `into` a study, or with None under the patient that they name.
+    """
+    filing = _Filing(archive, review, _find_destination(archive, into))
+    outcomes: list[Outcome] = []
+    with disk_errors(), Intake(archive, caller, outcomes.append) as ingest:
+        for row in file_rows:
+            if not repair.is_sound_or_mended(archive, row["key"], row["sha256"], was_damaged=False):
                 raise Damaged(f"The file of instance {row['uid']} is damaged or missing")
-            intake.add(intake.spool(_copy(filing, row["key"])), f"QA item {item.id}")
-    for each in outcomes:
-        if each.error or each.result == Result.IGNORED:
-            cause = each.error or each.result.value
+            ingest.add(ingest.spool(_encode_copy(filing, row["key"])), f"QA item {review.id}")
+    for outcome in outcomes:
+        if outcome.error or outcome.result == Result.IGNORED:
+            cause = outcome.error or outcome.result.value
             raise InUse(
-                f"Instance {each.target.instance} cannot be filed, so the item stays: {cause}"
+                f"Instance {outcome.target.instance} cannot be filed, so the item stays: {cause}"
             )
     return outcomes[0].target.study
 
 
-def _destination(archive: Archive, uid: str | None) -> Attributes | None:
+def _find_destination(archive: Archive, uid: str | None) -> Attributes | None:
+    """Return the attributes of the study to file into, which has to exist and not be in doubt."""
     if uid is None:
         return None
     with archive.catalog.read() as connection:
-        found = study_tracking.studies(connection, [uid] if UID.fullmatch(uid) else [])
-        if uid not in found:
+        studies = study_tracking.studies(connection, [uid] if UID.fullmatch(uid) else [])
+        if uid not in studies:
             raise NotFound(f"The archive has no study {uid}")
         patients.refuse_doubts(patients.doubts_about(connection, [uid]))
-    return found[uid].attributes
+    return studies[uid].attributes
 
 
-def _copy(filing: _Filing, key: str) -> Iterator[bytes]:
+def _encode_copy(filing: _Filing, key: str) -> Iterator[bytes]:
+    """Yield a copy of a stored file, with the values and the UIDs under which it is filed."""
     archive = filing.archive
-    with archive.files.open(key) as file, parsed(archive, file) as (preface, data_set, plain):
-        header = orjson.loads(json_model.encode(data_set, archive.charset))
-        target, values = _place(filing, Header(header)), {}
-        uids = (target.study, target.series, target.instance)
-        if filing.into:
-            values = amendment_steps.values_on_joining(filing.into, Header(header).text(tags.STUDY))
-        for name, uid in zip(("Study", "Series", "SOP"), uids, strict=True):
-            values.pop(tags.key(f"{name}InstanceUID"), None)
-            if uid and uid != Header(header).text(f"{name}InstanceUID"):
-                values |= by_keyword(**{f"{name}InstanceUID": uid})
-        step = Step(amendment_steps.as_dt(filing.item.at), values, is_other_person=True)
-        altering = list(amendments.changes(header, (step,)))
-        copy = amendments.in_data_set(data_set, altering, archive.charset)
-        meta = part10.header(Header(header).text(tags.SOP_CLASS), uids[2] or "", preface.syntax.uid)
-        read = partial(part10.read_bulk, plain)
-        yield from chain([meta], writer.encode(copy, preface.syntax, read))
+    with archive.files.open(key) as file, parsed(archive, file) as (file_meta, data_set, plain):
+        attributes = orjson.loads(json_model.encode(data_set, archive.charset))
+        header = Header(attributes)
+        target = _choose_uids(filing, header)
+        values = _new_values(filing, header, target)
+        step = Step(amendment_steps.as_dt(filing.review.at), values, is_other_person=True)
+        changes = list(amendments.changes(attributes, (step,)))
+        copy = amendments.in_data_set(data_set, changes, archive.charset)
+
+        syntax = file_meta.syntax
+        new_meta = part10.header(header.text(tags.SOP_CLASS), target.instance or "", syntax.uid)
+        read_bulk = partial(part10.read_bulk, plain)
+        yield from chain([new_meta], writer.encode(copy, syntax, read_bulk))
 
 
-def _place(filing: _Filing, header: Header) -> Target:
-    """An instance keeps each of its UIDs unless that is held for something else."""
-    study, series, instance = map(header.text, (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE))
-    derived, patient = filing.archive.deidentifier.uid, Patient.of(header.attributes)
+def _choose_uids(filing: _Filing, header: Header) -> Target:
+    """Return a copy's UIDs. It keeps each of its own, unless the archive uses that otherwise."""
+    study_uid = header.text(tags.STUDY)
+    series_uid = header.text(tags.SERIES)
+    instance_uid = header.text(tags.SOP_INSTANCE)
+    derive_uid = filing.archive.deidentifier.uid
+    patient = Patient.of(header.attributes)
+
     with filing.archive.catalog.read() as connection:
-        holder = study_tracking.studies(connection, [study]).get(study)
-        if filing.into:
-            study = Header(filing.into).text(tags.STUDY)
-        elif holder and not patient.may_be(Patient.of(holder.attributes)):
-            study = derived(f"filed {study} {patient.key}")
-        if visibility.studies_holding(connection, [series]) - {study}:
-            series = derived(f"filed {series} {study}")
-        held = locator.versions(connection, [instance]).get(instance)
-    if not filing.item.study:  # it belongs to no patient
-        return Target(instance=derived(f"filed {instance}"))
-    if held and held[0].target != Target(study, series, instance):
-        instance = derived(f"filed {instance} {series}")
-    return Target(study, series, instance)
+        existing_study = study_tracking.studies(connection, [study_uid]).get(study_uid)
+        if filing.destination:
+            study_uid = Header(filing.destination).text(tags.STUDY)
+        elif existing_study and not patient.may_be(Patient.of(existing_study.attributes)):
+            study_uid = derive_uid(f"filed {study_uid} {patient.key}")
+        if visibility.studies_holding(connection, [series_uid]) - {study_uid}:
+            series_uid = derive_uid(f"filed {series_uid} {study_uid}")
+        versions = locator.versions(connection, [instance_uid]).get(instance_uid)
+
+    if not filing.review.study:  # the instance belongs to no patient
+        return Target(instance=derive_uid(f"filed {instance_uid}"))
+    if versions and versions[0].target != Target(study_uid, series_uid, instance_uid):
+        instance_uid = derive_uid(f"filed {instance_uid} {series_uid}")
+    return Target(study_uid, series_uid, instance_uid)
+
+
+def _new_values(filing: _Filing, header: Header, target: Target) -> Attributes:
+    """Return the values that a copy takes: its destination's, and those of its UIDs that change."""
+    values: Attributes = {}
+    if filing.destination:
+        values = amendment_steps.values_on_joining(filing.destination, header.text(tags.STUDY))
+    uids = {
+        "StudyInstanceUID": target.study,
+        "SeriesInstanceUID": target.series,
+        "SOPInstanceUID": target.instance,
+    }
+    for keyword, uid in uids.items():
+        values.pop(tags.key(keyword), None)
+        if uid and uid != header.text(keyword):
+            values |= by_keyword(**{keyword: uid})
+    return values

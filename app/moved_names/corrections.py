@@ -1,0 +1,37 @@
+"""Release 1's way to make several corrections in one transaction. Filmroom does not use it.
+
+Its transaction has an `undo` method, where `app.services.patients.undo` has a function.
+"""
+
+from collections.abc import Callable
+
+from app.catalog.indexing.indexer import Ledger
+from app.catalog.repositories.corrections import Correction
+from app.services.archive import Archive
+from app.services.callers import Caller
+from app.services.patients import correction_transaction, corrections
+from app.services.patients.undo import undo_batch
+
+
+class Desk(correction_transaction.Desk):
+    """A transaction of corrections that can also undo earlier ones."""
+
+    def __init__(self, archive: Archive, caller: Caller, ledger: Ledger, reason: str) -> None:
+        super().__init__(archive, caller, ledger, reason)
+
+    def undo(self, correction_id: int) -> None:
+        """Undo a correction, along with all that were made in the same request."""
+        undo_batch(self, correction_id)
+
+
+def transact(
+    archive: Archive, caller: Caller, reason: str, work: Callable[[Desk], object]
+) -> list[Correction]:
+    """Do `work` in one journaled transaction, and return the corrections that it has made."""
+
+    def work_with_desk(transaction: correction_transaction.Desk) -> None:
+        desk = Desk(archive, caller, transaction.ledger, reason)
+        work(desk)
+        transaction.made = desk.made
+
+    return corrections.run_transaction(archive, caller, reason, work_with_desk)
