@@ -3,8 +3,9 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import orjson
 
@@ -25,16 +26,25 @@ from app.dicom.identity import Patient
 from app.errors import NotFound
 from app.services.archive import Archive
 from app.services.patients import relabelling
-from app.services.workflow import mpps
+from app.services.workflow.mpps import StepStatus
 
 log = logging.getLogger(__name__)
 
 DOSE = "dose"
-"""A kind of job."""
+"""The kind of job that works out dose."""
 
-_DELAY, _LONGEST = 1.5, 8
-"""The seconds that it waits for a study to stop changing, so as not to slow its sender."""
-_CAUSES = (
+_DELAY_SECONDS = 1.5
+"""How long a job waits for its studies to stop changing, so as not to slow their sender."""
+_MAX_DELAY_SECONDS = 8
+"""How long a job is put off in all, if its studies go on changing."""
+_MAX_WAITING_JOBS = 20
+"""How many of the newest waiting jobs are searched for one that has a study already."""
+_MAX_PROBLEMS = 100
+"""How many problems are kept for one study."""
+_CACHED_BYTES_PER_EVENT = 4096
+_DATE_LENGTH = len("YYYY-MM-DD")
+
+_CHANGES_THAT_AFFECT_DOSE = (
     "stored",
     "replaced",
     "deleted",
@@ -44,173 +54,265 @@ _CAUSES = (
     "rejected",
     "reinstated",
 )
-# Structured reports, and the secondary captures that dose pages are.
-_CLASSES = ("1.2.840.10008.5.1.4.1.1.88.", "1.2.840.10008.5.1.4.1.1.7")
+_DOSE_CLASS_PREFIXES = (
+    "1.2.840.10008.5.1.4.1.1.88.",  # structured reports
+    "1.2.840.10008.5.1.4.1.1.7",  # secondary captures, which dose pages are
+)
 
-_Basis = tuple[Known | None, list[StoredInstance], list[PerformedStep]]
+
+class Counts(NamedTuple):
+    """How many irradiation events were found, and how many problems in reading them."""
+
+    events: int
+    problems: int
+
+
+class Problem(TypedDict):
+    """An instance or a step whose dose could not be read, wholly or in part."""
+
+    instance: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """What a study's dose is worked out from. It is read again before saving, to notice changes."""
+
+    study: Known | None
+    instances: list[StoredInstance]
+    steps: list[PerformedStep]
 
 
 def plan(connection: Connection, changes: Sequence[Change]) -> None:
-    changed = {each.study for each in changes if each.study and each.kind in _CAUSES}
-    # A study that has gone is due only if it has a row, so wait for one that is being saved.
-    _take_turns(connection, changed)
-    due = {
-        uid for uid, e in study_tracking.studies(connection, changed).items() if _may_have_dose(e)
+    """Queue a dose job for the studies whose dose these changes may affect."""
+    changed_uids = {
+        change.study
+        for change in changes
+        if change.study and change.kind in _CHANGES_THAT_AFFECT_DOSE
     }
-    due |= {each.study for each in changes if each.study and each.kind == "performed"}
-    _queue(connection, due | doses.uids(connection, list(changed)))
-
-
-def _take_turns(connection: Connection, uids: Iterable[str]) -> None:
-    postgresql.take_turns(connection, [f"dose {uid}" for uid in uids])
-
-
-def _queue(connection: Connection, due: set[str]) -> None:
-    for job in (
-        job_queue.listed(connection, None, 20, kind=DOSE, state=State.WAITING) if due else ()
-    ):
-        if not job.attempts and due & (own := set(job.order["studies"])):
-            due -= own
-            job_queue.postpone(
-                connection, job, min(time.time() + _DELAY, job.created_at + _LONGEST)
-            )
-    if due:
-        job_queue.add(connection, DOSE, {"studies": sorted(due)}, "", None, _DELAY)
+    # A study that has gone is due only if it has a dose row, so wait for one that is being saved.
+    _lock_doses(connection, changed_uids)
+    studies = study_tracking.studies(connection, changed_uids)
+    due_uids = {uid for uid, study in studies.items() if _may_have_dose(study)}
+    due_uids |= {change.study for change in changes if change.study and change.kind == "performed"}
+    due_uids |= doses.uids(connection, list(changed_uids))
+    _queue_job(connection, due_uids)
 
 
 def run(archive: Archive, job: Job) -> dict[str, Any]:
-    return {"events": sum(work_out(archive, uid)[0] for uid in job.order["studies"])}
+    """Run a dose job, and return its result."""
+    return {"events": sum(work_out(archive, uid).events for uid in job.order["studies"])}
 
 
-def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> tuple[int, int]:
-    """How many events there are, and how many problems."""
+def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> Counts:
+    """Work out the dose of every study anew. `progress` is told how many are done, of how many."""
     with archive.catalog.read() as connection:
-        evicted = (each.study for each in EVICTED.find(connection))
-        listed = *maintenance.study_uids(connection), *doses.uids(connection), *evicted
-    uids = list(dict.fromkeys(listed))
+        evicted_uids = [evicted.study for evicted in EVICTED.find(connection)]
+        all_uids = [*maintenance.study_uids(connection), *doses.uids(connection), *evicted_uids]
+    uids = list(dict.fromkeys(all_uids))
     events = problems = 0
     for number, uid in enumerate(uids, 1):
-        found = work_out(archive, uid)
-        events, problems = events + found[0], problems + found[1]
+        counts = work_out(archive, uid)
+        events += counts.events
+        problems += counts.problems
         progress(number, len(uids))
-    return events, problems
+    return Counts(events, problems)
 
 
-def work_out(archive: Archive, uid: str) -> tuple[int, int]:
+def work_out(archive: Archive, uid: str) -> Counts:
+    """Work out one study's dose and save it. If the study changes meanwhile, queue it again."""
     with archive.catalog.read() as connection:
-        study, instances, performed = basis = _basis(connection, uid)
-        has_row, own_ids = bool(doses.uids(connection, [uid])), _patient_ids(connection, uid, study)
-        evicted = None if study else EVICTED.first(connection, study=uid)
-        whose = _patient(connection, basis, evicted)
+        inputs = _read_inputs(connection, uid)
+        has_row = bool(doses.uids(connection, [uid]))
+        patient_ids = _patient_ids_of(connection, uid, inputs.study)
+        evicted = None if inputs.study else EVICTED.first(connection, study=uid)
+        patient = _patient_of(connection, inputs, evicted)
     try:
-        found = [*_of_instances(archive, instances), *_of_steps(performed, own_ids)]
-    except NotFound:  # it has just changed, and so has another job coming
-        return 0, 0
-    tally, patient = counting.count(found), study.attributes if study else {}
-    problems = [{"instance": e.uid, "reason": reason} for e in found for reason in e.problems][:100]
-    events, row = [each | _device(each) for each in tally.events], None
-    if events or tally.totals or problems:
-        days = [each["started"][:10] for each in events if "started" in each]
+        dose_sources = [
+            *_read_instances(archive, inputs.instances),
+            *_read_steps(inputs.steps, patient_ids),
+        ]
+    except NotFound:  # the study has just changed, and so has another job coming
+        return Counts(events=0, problems=0)
+
+    tally = counting.count(dose_sources)
+    events = [_with_device(event) for event in tally.events]
+    problems = _list_problems(dose_sources)
+    row: dict[str, Any] | None = None
+    if evicted:  # its files are gone, and the patient has had the dose all the same
+        row = evicted.dose["row"] | {"patient_id": patient.id, "issuer": patient.issuer}
+        events = evicted.dose["events"]
+    elif events or tally.totals or problems:
         row = {
-            "patient_id": whose.id,
-            "issuer": whose.issuer,
-            "date": min(days, default=Header(patient).shown("StudyDate").replace("\0", "")[:10]),
+            "patient_id": patient.id,
+            "issuer": patient.issuer,
+            "date": _date_of(inputs.study, events),
             "totals": tally.totals,
             "problems": problems or None,
-            "slices": [{"series": each.series, **each.slice} for each in found if each.slice],
+            "slices": _list_slices(dose_sources),
         }
-    if evicted:  # its files are gone, and the patient has had the dose all the same
-        row = evicted.dose["row"] | {"patient_id": whose.id, "issuer": whose.issuer}
-        events = evicted.dose["events"]
 
     def save(connection: Connection) -> None:
-        _take_turns(connection, [uid])
-        if _basis(connection, uid) == basis and _patient(connection, basis, evicted) == whose:
+        _lock_doses(connection, [uid])
+        has_same_inputs = _read_inputs(connection, uid) == inputs
+        if has_same_inputs and _patient_of(connection, inputs, evicted) == patient:
             doses.replace(connection, uid, row, events)
         else:  # a slow job must not overwrite a later one
-            _queue(connection, {uid})
+            _queue_job(connection, {uid})
 
     if row or has_row:
         archive.catalog.write(save)
-    return len(events), len(problems)
+    return Counts(len(events), len(problems))
+
+
+def _lock_doses(connection: Connection, uids: Iterable[str]) -> None:
+    postgresql.take_turns(connection, [f"dose {uid}" for uid in uids])
+
+
+def _queue_job(connection: Connection, uids: set[str]) -> None:
+    """Queue a job for some studies. A waiting job that has any of them is put off instead."""
+    if not uids:
+        return
+    for job in job_queue.listed(
+        connection, None, _MAX_WAITING_JOBS, kind=DOSE, state=State.WAITING
+    ):
+        if job.attempts:
+            continue
+        job_uids = set(job.order["studies"])
+        if uids & job_uids:
+            uids = uids - job_uids
+            start = min(time.time() + _DELAY_SECONDS, job.created_at + _MAX_DELAY_SECONDS)
+            job_queue.postpone(connection, job, start)
+    if uids:
+        order = {"studies": sorted(uids)}
+        job_queue.add(connection, DOSE, order, peer="", key=None, delay=_DELAY_SECONDS)
 
 
 def _may_have_dose(study: Known) -> bool:
+    """Tell whether a study has an X-ray modality, or a class that a dose report or page has."""
     header = Header(study.attributes)
-    return bool(sources.X_RAY & {*header.values("ModalitiesInStudy")}) or any(
-        each.startswith(_CLASSES) for each in header.values("SOPClassesInStudy")
-    )
+    if sources.X_RAY.intersection(header.values("ModalitiesInStudy")):
+        return True
+    return any(uid.startswith(_DOSE_CLASS_PREFIXES) for uid in header.values("SOPClassesInStudy"))
 
 
-def _patient(connection: Connection, basis: _Basis, evicted: Evicted | None) -> Patient:
-    """Whose the dose is. With no study to ask, it follows the patient's merges by itself."""
-    study, _, performed = basis
-    if evicted:
-        then = Patient(evicted.dose["row"]["patient_id"], evicted.dose["row"]["issuer"])
-        return patients.successor(connection, then, since=evicted.at)
-    if study or not performed:
-        return Patient.of(study.attributes if study else {})
-    return Patient.of(relabelling.as_due(connection, performed[0].attributes))
+def _read_inputs(connection: Connection, uid: str) -> _Inputs:
+    """Read a study's instances and completed steps, as far as they count toward its dose.
 
-
-def _basis(connection: Connection, uid: str) -> _Basis:
-    """A step may come before its images, but does not outlast their deletion."""
+    A step may come before its images, but does not outlast their deletion.
+    """
     study = study_tracking.studies(connection, [uid]).get(uid)
-    is_deleted = study is None and TRASH.count(connection, study=uid, review=None)
+    if study is None:
+        is_gone = TRASH.count(connection, study=uid, review=None) > 0
+    else:
+        is_gone = study.hidden >= Hidden.BY_STEP
     instances = locator.of_study(connection, uid) if study and _may_have_dose(study) else []
     # An exposure counts even if its image is poor or has expired, but not if it is someone else's.
-    instances = [each for each in instances if each.hidden < Hidden.BY_STEP]
-    is_gone = is_deleted or (study and study.hidden >= Hidden.BY_STEP)
-    performed = [] if is_gone else STEPS.find(connection, study=uid, state=mpps.COMPLETED)
-    return study, sorted(instances, key=lambda each: each.id), performed
+    instances = [instance for instance in instances if instance.hidden < Hidden.BY_STEP]
+    instances.sort(key=lambda instance: instance.id)
+    steps = [] if is_gone else STEPS.find(connection, study=uid, state=StepStatus.COMPLETED)
+    return _Inputs(study, instances, steps)
 
 
-def _patient_ids(connection: Connection, uid: str, study: Known | None) -> set[str]:
-    """Those that the study has or once had."""
-    made = CORRECTIONS.find(connection, study=uid, life=study.life) if study else []
-    shown = [study.attributes] if study else []
-    once = (values for each in made for values in (each.before, each.after))
-    return {index_values.patient_of(each)[0] for each in (*shown, *once)} - {""}
+def _patient_of(connection: Connection, inputs: _Inputs, evicted: Evicted | None) -> Patient:
+    """Return whose the dose is. With no study to ask, the dose follows the patient's merges."""
+    if evicted:
+        row = evicted.dose["row"]
+        patient_at_eviction = Patient(row["patient_id"], row["issuer"])
+        return patients.successor(connection, patient_at_eviction, since=evicted.at)
+    if inputs.study:
+        return Patient.of(inputs.study.attributes)
+    if inputs.steps:
+        return Patient.of(relabelling.as_due(connection, inputs.steps[0].attributes))
+    return Patient("")
 
 
-def _of_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator[Source]:
-    def read(stored: StoredInstance) -> Source | None:
+def _patient_ids_of(connection: Connection, uid: str, study: Known | None) -> set[str]:
+    """Return the Patient IDs that a study has or once had."""
+    if study is None:
+        return set()
+    forms = [study.attributes]
+    for correction in CORRECTIONS.find(connection, study=uid, life=study.life):
+        forms += [correction.before, correction.after]
+    return {index_values.patient_of(form)[0] for form in forms} - {""}
+
+
+def _read_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator[Source]:
+    """Yield the dose in each instance that has any. What has been read once is cached."""
+
+    def read(instance: StoredInstance) -> Source | None:
         with archive.catalog.read() as connection:
-            (text,) = locator.headers(connection, [stored])
-        return _guarded(stored.uid, lambda: sources.of_instance(Header(orjson.loads(text))))
+            (text,) = locator.headers(connection, [instance])
+        return _read_safely(instance.uid, lambda: sources.of_instance(Header(orjson.loads(text))))
 
-    for stored in instances:
-        key = (stored.file.identity, DOSE, stored.amendments)
-        if found := archive.cache.get_or_create(key, partial(read, stored), _weight):
-            yield found
-
-
-def _of_steps(performed: list[PerformedStep], own_ids: set[str]) -> Iterator[Source]:
-    for step in performed:
-        found = _guarded(step.uid, partial(sources.of_step, step.uid, Header(step.attributes)))
-        if found and own_ids and index_values.patient_of(step.attributes)[0] not in ("", *own_ids):
-            found = Source(Rank.IMAGE, step.uid, "", problems=["The step is of another Patient ID"])
-        if found:
-            yield found
+    for instance in instances:
+        key = (instance.file.identity, DOSE, instance.amendments)
+        if source := archive.cache.get_or_create(key, partial(read, instance), _cached_size):
+            yield source
 
 
-def _weight(source: Source | None) -> int:
-    return 4096 * len(source.events) if source else 0
+def _read_steps(steps: list[PerformedStep], patient_ids: set[str]) -> Iterator[Source]:
+    """Yield the dose in each step that has any, or a problem if the step is another patient's."""
+    for step in steps:
+        source = _read_safely(step.uid, partial(sources.of_step, step.uid, Header(step.attributes)))
+        if source is None:
+            continue
+        step_patient_id, _ = index_values.patient_of(step.attributes)
+        if patient_ids and step_patient_id and step_patient_id not in patient_ids:
+            yield _problem_source(step.uid, "The step is of another Patient ID")
+        else:
+            yield source
 
 
-def _guarded(uid: str, read: Callable[[], Source | None]) -> Source | None:
-    """One object that is malformed in a new way must not cost its study's other exposures."""
+def _cached_size(source: Source | None) -> int:
+    return _CACHED_BYTES_PER_EVENT * len(source.events) if source else 0
+
+
+def _read_safely(uid: str, read: Callable[[], Source | None]) -> Source | None:
+    """Read one object's dose, and turn an error into a problem.
+
+    One object that is malformed in a new way must not cost its study's other exposures.
+    """
     try:
         return read()
     except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError) as error:
         reason = f"It is malformed, and reading it raised {type(error).__name__}"
         log.warning("Cannot read dose from %s. %s", uid, reason)
-        return Source(Rank.IMAGE, uid, "", problems=[reason])
+        return _problem_source(uid, reason)
 
 
-def _device(event: Values) -> Values:
-    """Two rooms with the same model are two devices."""
-    model = " ".join(event[each] for each in ("manufacturer", "model") if each in event)
+def _problem_source(uid: str, reason: str) -> Source:
+    """Return a source that has no dose, and only says why."""
+    return Source(Rank.IMAGE, uid, modality="", problems=[reason])
+
+
+def _list_problems(dose_sources: list[Source]) -> list[Problem]:
+    problems: list[Problem] = []
+    for source in dose_sources:
+        for reason in source.problems:
+            problems.append({"instance": source.uid, "reason": reason})
+    return problems[:_MAX_PROBLEMS]
+
+
+def _list_slices(dose_sources: list[Source]) -> list[Values]:
+    return [{"series": source.series, **source.slice} for source in dose_sources if source.slice]
+
+
+def _date_of(study: Known | None, events: list[Values]) -> str:
+    """Return the day of the first exposure, or else the study's date."""
+    days: list[str] = [event["started"][:_DATE_LENGTH] for event in events if "started" in event]
+    if days:
+        return min(days)
+    study_date = Header(study.attributes if study else {}).shown("StudyDate")
+    return study_date.replace("\0", "")[:_DATE_LENGTH]
+
+
+def _with_device(event: Values) -> Values:
+    """Return an event with the name of its device. Two rooms with one model are two devices."""
+    model = " ".join(event[field] for field in ("manufacturer", "model") if field in event)
     room = event.get("station") or event.get("serial")
-    name = f"{model} ({room})" if model and room else model or room
-    return {"device": name} if name else {}
+    if model and room:
+        return event | {"device": f"{model} ({room})"}
+    if model or room:
+        return event | {"device": model or room}
+    return dict(event)

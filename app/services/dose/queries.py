@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -23,13 +23,15 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
 Where = Mapping[str, str]
+"""Filters by name, such as `study`, `patient_id`, `issuer`, `since`, `until` and `modality`."""
 
-_PAGE = 1000
-_GROUPED_BY = ("modality", "protocol", "device")
-_PEAKS = ("ctdi_vol_mGy", "agd_mGy")
-"""Of these a study has its highest value. The others add up."""
+_EVENTS_PER_PAGE = 1000
+_STUDIES_PER_PAGE = 100
+_PEAK_QUANTITIES = ("ctdi_vol_mGy", "agd_mGy")
+"""Of these quantities a study has its highest value. The others add up."""
 
 
+# A reference level that a study exceeds. A docstring here would be published in the API's schema.
 @dataclass(frozen=True)
 class Excess:
     quantity: str
@@ -38,129 +40,269 @@ class Excess:
     name: str
 
 
-def of_study(archive: Archive, caller: Caller, uid: str) -> dict[str, Any]:
-    _admit(archive, caller, where := {"study": uid})
+class StudySummary(TypedDict):
+    """A study's dose without its events."""
+
+    study: str
+    patient_id: str
+    date: str
+    totals: Values
+    """By quantity, with the number of `events`."""
+    above: list[Excess]
+    problems: list[dict[str, str]]
+
+
+class StudyDetails(StudySummary):
+    """A study's dose with its irradiation events and its CT slices."""
+
+    events: list[Values]
+    slices: list[Values]
+
+
+class StudyInHistory(StudySummary):
+    """A study's dose with its patient's totals up to and including it."""
+
+    cumulative: Values
+
+
+class StudyInDoubt(TypedDict):
+    """A study that is left out of a patient's dose until its QA item is resolved."""
+
+    study: str
+    qa_item: int
+
+
+class PatientHistory(TypedDict):
+    """A patient's dose, study by study and in all."""
+
+    patient_id: str
+    issuer: str
+    in_doubt: list[StudyInDoubt]
+    studies: list[StudyInHistory]
+    totals: Values
+
+
+class Quartiles(TypedDict):
+    """How one quantity is distributed over the events of one protocol on one device."""
+
+    modality: str
+    protocol: str
+    device: str
+    phantom: str
+    quantity: str
+    min: float
+    q1: float
+    median: float
+    q3: float
+    max: float
+    count: int
+    level: float | None
+    """The lowest reference level that applies."""
+
+
+class _Group(NamedTuple):
+    """What the values have in common that are compared with one another."""
+
+    modality: str
+    protocol: str
+    device: str
+    phantom: str
+    quantity: str
+
+
+def of_study(archive: Archive, caller: Caller, uid: str) -> StudyDetails:
+    """Return a study's dose, with each of its events."""
+    filters = {"study": uid}
+    _authorize_and_audit(archive, caller, filters)
     with archive.catalog.snapshot() as connection:
-        for found in doses.studies(connection, where, None, 1) if UID.fullmatch(uid) else ():
-            events = [each for _, each in doses.events(connection, where, None, None)]
-            if events or found.totals:
-                return _described(archive, found, events) | {
-                    "events": events,
-                    "slices": doses.slices(connection, uid),
-                }
+        matches = doses.studies(connection, filters, None, limit=1) if UID.fullmatch(uid) else []
+        if not matches:
+            raise NotFound(f"There is no dose data for study {uid}")
+        study = matches[0]
+        study_events = _events_of(connection, uid)
+        if not study_events and not study.totals:
             raise NotFound(f"The dose of study {uid} cannot be read; see /api/v1/dose/problems")
-    raise NotFound(f"There is no dose data for study {uid}")
+        return {
+            **_summarize(archive, study, study_events),
+            "events": study_events,
+            "slices": doses.slices(connection, uid),
+        }
 
 
-def of_patient(archive: Archive, caller: Caller, where: Where) -> dict[str, Any]:
-    """Each study, the earliest first, with the totals up to and including it."""
-    _admit(archive, caller, where)
+def of_patient(archive: Archive, caller: Caller, where: Where) -> PatientHistory:
+    """Return a patient's dose: each study, the earliest first, with the totals up to it.
+
+    `where` has to have a `patient_id`. Studies in doubt are named, and are not counted.
+    """
+    _authorize_and_audit(archive, caller, where)
     with archive.catalog.snapshot() as connection:
-        where = {**where, **_present_patient(connection, where)}
-        listed = doses.studies(connection, {**where, "with_doubts": "yes"}, None, None)
-        found = [each for each in listed if not each.is_in_doubt]
-        doubts = patients.doubts_about(connection, [e.study for e in listed if e.is_in_doubt])
-        events = [doses.events(connection, {"study": each.study}, None, None) for each in found]
-    if not found:
-        aside = f", but for a study in doubt; see QA item {doubts[0].id}" if doubts else ""
-        raise NotFound(f"There is no dose data for this patient{aside}")
-    if len({each.issuer for each in found}) > 1:
+        filters = {**_with_present_id(connection, where), "with_doubts": "yes"}
+        all_studies = doses.studies(connection, filters, None, limit=None)
+        counted = [study for study in all_studies if not study.is_in_doubt]
+        doubted_uids = [study.study for study in all_studies if study.is_in_doubt]
+        doubts = patients.doubts_about(connection, doubted_uids)
+        events_by_id = {study.id: _events_of(connection, study.study) for study in counted}
+    if not counted:
+        hint = f", but for a study in doubt; see QA item {doubts[0].id}" if doubts else ""
+        raise NotFound(f"There is no dose data for this patient{hint}")
+    if len({study.issuer for study in counted}) > 1:
         raise BadRequest("Several patients have this ID; give issuer, which may be empty")
-    so_far, history = Tally(), []
-    for study, rows in sorted(zip(found, events, strict=True), key=lambda each: each[0].date):
-        own = [each for _, each in rows]
-        so_far = counting.combined([so_far, Tally(own, study.totals)])
-        history.append(_described(archive, study, own) | {"cumulative": so_far.totals})
-    patient: dict[str, Any] = {"patient_id": found[0].patient_id, "issuer": found[0].issuer}
-    patient["in_doubt"] = [{"study": each.study, "qa_item": each.id} for each in doubts]
-    return patient | {"studies": history, "totals": so_far.totals | {"events": len(so_far.events)}}
+
+    cumulative = Tally()
+    history: list[StudyInHistory] = []
+    for study in sorted(counted, key=lambda study: study.date):
+        study_events = events_by_id[study.id]
+        cumulative = counting.combined([cumulative, Tally(study_events, study.totals)])
+        summary = _summarize(archive, study, study_events)
+        history.append({**summary, "cumulative": cumulative.totals})
+    return {
+        "patient_id": counted[0].patient_id,
+        "issuer": counted[0].issuer,
+        "in_doubt": [{"study": review.study, "qa_item": review.id} for review in doubts],
+        "studies": history,
+        "totals": cumulative.totals | {"events": len(cumulative.events)},
+    }
 
 
 def events(
     archive: Archive, caller: Caller, where: Where, after: int | None = None
 ) -> Iterator[tuple[int, Values]]:
-    """Each with its ID, read page by page."""
-    _admit(archive, caller, where)
+    """Yield the irradiation events that match, each with its ID. They are read page by page."""
+    _authorize_and_audit(archive, caller, where)
     while True:
         with archive.catalog.read() as connection:
-            page = doses.events(connection, where, after, _PAGE)
+            page = doses.events(connection, where, after, _EVENTS_PER_PAGE)
         yield from page
-        if len(page) < _PAGE:
+        if len(page) < _EVENTS_PER_PAGE:
             return
-        after = page[-1][0]
+        after, _ = page[-1]
 
 
-def statistics(archive: Archive, caller: Caller, where: Where) -> list[dict[str, Any]]:
-    """Quartiles over events. Each phantom has its own, as CTDI on two cannot be compared."""
-    groups: dict[tuple[str, ...], list[float]] = defaultdict(list)
-    seen, names = set[str](), (*_GROUPED_BY, "phantom")
+def statistics(archive: Archive, caller: Caller, where: Where) -> list[Quartiles]:
+    """Return the quartiles of each dose quantity, over the events of each protocol and device.
+
+    Each phantom has its own, as CTDI on two phantoms cannot be compared. An event that is in
+    several studies counts once.
+    """
+    values_by_group: dict[_Group, list[float]] = defaultdict(list)
+    seen_uids: set[str] = set()
     for _, event in events(archive, caller, where):
-        if event.get("uid") not in seen:
-            for quantity in filter(event.__contains__, DOSES):
-                groups[*(event.get(each, "") for each in names), quantity].append(event[quantity])
-        seen.update([event["uid"]] if "uid" in event else [])
-    rows = []
-    for key, values in sorted(groups.items()):
-        row: dict[str, Any] = dict(zip((*names, "quantity"), key, strict=True))
-        quartiles = map(rounded, np.percentile(values, [0, 25, 50, 75, 100]))
-        row |= zip(("min", "q1", "median", "q3", "max"), quartiles, strict=True)
-        levels = archive.settings.reference_levels
-        fitting = [e.level for e in levels if e.quantity == row["quantity"] and _applies(e, row)]
-        rows.append(row | {"count": len(values), "level": min(fitting, default=None)})
-    return rows
+        if "uid" in event:
+            if event["uid"] in seen_uids:
+                continue
+            seen_uids.add(event["uid"])
+        for quantity in DOSES:
+            if quantity in event:
+                values_by_group[_group_of(event, quantity)].append(event[quantity])
+    return [_quartiles(archive, group, values) for group, values in sorted(values_by_group.items())]
 
 
 def studies(
     archive: Archive, caller: Caller, where: Where, before: int | None
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    _admit(archive, caller, where)
+) -> Iterator[tuple[int, StudySummary]]:
+    """Yield the studies that match, each with its ID. The one worked out last is first."""
+    _authorize_and_audit(archive, caller, where)
     while True:
         with archive.catalog.read() as connection:
-            page = doses.studies(connection, where, before, 100)
-            rows = [doses.events(connection, {"study": each.study}, None, None) for each in page]
-        for study, own in zip(page, rows, strict=True):
-            yield study.id, _described(archive, study, [each for _, each in own])
-        if len(page) < 100:
+            page = doses.studies(connection, where, before, _STUDIES_PER_PAGE)
+            events_by_id = {study.id: _events_of(connection, study.study) for study in page}
+        for study in page:
+            yield study.id, _summarize(archive, study, events_by_id[study.id])
+        if len(page) < _STUDIES_PER_PAGE:
             return
         before = page[-1].id
 
 
-def _present_patient(connection: Connection, where: Where) -> Where:
-    """A retired ID stands for the patient who had it, unless it has a study again."""
-    fitting = patients.look_up(connection, where["patient_id"], where.get("issuer"))
-    if len(fitting) != 1 or fitting[0].id == where["patient_id"]:
-        return {}
-    return {"patient_id": fitting[0].id, "issuer": fitting[0].issuer}
+def _authorize_and_audit(archive: Archive, caller: Caller, filters: Where) -> None:
+    caller.require(Right.SEARCH)
+    terms = [f"{name}={value}" for name, value in filters.items()]
+    detail = " ".join(["dose", *terms])
+    patient_id = filters.get("patient_id", "")
+    archive.trail.record_query(caller, detail, [patient_id], filters.get("study"))
 
 
-def _described(archive: Archive, study: StudyDose, own: list[Values]) -> dict[str, Any]:
+def _events_of(connection: Connection, study_uid: str) -> list[Values]:
+    rows = doses.events(connection, {"study": study_uid}, after=None, limit=None)
+    return [event for _, event in rows]
+
+
+def _with_present_id(connection: Connection, filters: Where) -> Where:
+    """Put the patient's present ID in place of a retired one, unless that has a study again."""
+    candidates = patients.look_up(connection, filters["patient_id"], filters.get("issuer"))
+    if len(candidates) != 1 or candidates[0].id == filters["patient_id"]:
+        return filters
+    return {**filters, "patient_id": candidates[0].id, "issuer": candidates[0].issuer}
+
+
+def _summarize(archive: Archive, study: StudyDose, study_events: list[Values]) -> StudySummary:
+    exceeded = []
+    for level in archive.settings.reference_levels:
+        value = _value_to_compare(level, study, study_events)
+        if value > level.level:
+            exceeded.append(Excess(level.quantity, value, level.level, level.name))
     return {
-        **{name: getattr(study, name) for name in ("study", "patient_id", "date")},
-        "totals": study.totals | {"events": len(own)},
-        "above": [
-            e for level in archive.settings.reference_levels for e in _excess(level, study, own)
-        ],
+        "study": study.study,
+        "patient_id": study.patient_id,
+        "date": study.date,
+        "totals": study.totals | {"events": len(study_events)},
+        "above": exceeded,
         "problems": study.problems or [],
     }
 
 
-def _excess(level: ReferenceLevel, study: StudyDose, own: list[Values]) -> Iterator[Excess]:
-    fitting, name = [each for each in own if _applies(level, each)], level.quantity
-    if name in _PEAKS:
-        value = max((each.get(name, 0) for each in fitting), default=0)
-    else:
-        is_whole = len(fitting) == len(own) and (own or _applies(level, {}))
-        value = (study.totals if is_whole else added(map(counting.share, fitting))).get(name, 0)
-    if value > level.level:
-        yield Excess(name, value, level.level, level.name)
+def _value_to_compare(level: ReferenceLevel, study: StudyDose, study_events: list[Values]) -> float:
+    """Return a study's value of a reference level's quantity, over the events that it is for."""
+    matching = [event for event in study_events if _applies(level, event)]
+    if level.quantity in _PEAK_QUANTITIES:
+        peaks: list[float] = [event.get(level.quantity, 0) for event in matching]
+        return max(peaks, default=0)
+
+    # The totals that a study states count only for a level that is for all of the study.
+    is_for_whole_study = len(matching) == len(study_events) if study_events else _applies(level, {})
+    totals: dict[str, float] = (
+        study.totals if is_for_whole_study else added(map(counting.share, matching))
+    )
+    return totals.get(level.quantity, 0)
 
 
 def _applies(level: ReferenceLevel, values: Values) -> bool:
-    patterns = ((name, getattr(level, name).replace("[", "[[]")) for name in _GROUPED_BY)
-    return all(fnmatchcase(values.get(k, "").casefold(), p.casefold()) for k, p in patterns)
+    """Tell whether a level's patterns match a modality, a protocol and a device, in any case."""
+    patterns = {"modality": level.modality, "protocol": level.protocol, "device": level.device}
+    for name, pattern in patterns.items():
+        escaped = pattern.replace("[", "[[]")  # only * and ? are wildcards
+        if not fnmatchcase(values.get(name, "").casefold(), escaped.casefold()):
+            return False
+    return True
 
 
-def _admit(archive: Archive, caller: Caller, where: Where) -> None:
-    caller.require(Right.SEARCH)
-    detail = " ".join(["dose", *(f"{name}={value}" for name, value in where.items())])
-    archive.trail.record_query(caller, detail, [where.get("patient_id", "")], where.get("study"))
+def _group_of(event: Values, quantity: str) -> _Group:
+    return _Group(
+        modality=event.get("modality", ""),
+        protocol=event.get("protocol", ""),
+        device=event.get("device", ""),
+        phantom=event.get("phantom", ""),
+        quantity=quantity,
+    )
+
+
+def _quartiles(archive: Archive, group: _Group, values: list[float]) -> Quartiles:
+    lowest, q1, median, q3, highest = map(rounded, np.percentile(values, [0, 25, 50, 75, 100]))
+    levels = [
+        level.level
+        for level in archive.settings.reference_levels
+        if level.quantity == group.quantity and _applies(level, group._asdict())
+    ]
+    return {
+        "modality": group.modality,
+        "protocol": group.protocol,
+        "device": group.device,
+        "phantom": group.phantom,
+        "quantity": group.quantity,
+        "min": lowest,
+        "q1": q1,
+        "median": median,
+        "q3": q3,
+        "max": highest,
+        "count": len(values),
+        "level": min(levels, default=None),
+    }

@@ -1,1 +1,4 @@
-"""The modality worklist, performed procedure steps, and prefetching. Start at `worklist`."""
+"""The scheduled workflow: orders, the modality worklist, performed steps, and prefetching priors.
+
+Start at `worklist`. `reconciliation` links each study to its order.
+"""

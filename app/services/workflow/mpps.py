@@ -1,6 +1,7 @@
-"""Modality Performed Procedure Steps (PS3.4 F.7)."""
+"""Create, update and read Modality Performed Procedure Steps (PS3.4 F.7)."""
 
 from dataclasses import replace
+from enum import StrEnum
 
 from pydicom.uid import generate_uid
 
@@ -9,7 +10,7 @@ from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
 from app.catalog.repositories import study_tracking
 from app.catalog.repositories.changes import CHANGES
-from app.catalog.repositories.orders import ORDERS, STEPS, Order, PerformedStep
+from app.catalog.repositories.orders import ORDERS, STEPS, Order, OrderState, PerformedStep
 from app.dicom import amendments, identity, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.identity import Patient
@@ -20,146 +21,199 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.patients import relabelling, wrong_worklist_entries
-from app.services.workflow import reconciliation
-from app.services.workflow.reconciliation import OPEN
+from app.services.workflow.reconciliation import OPEN, is_same_patient
 
-IN_PROGRESS, COMPLETED = "IN PROGRESS", "COMPLETED"
 
-_ORDER_STATES = {IN_PROGRESS: "started", COMPLETED: "completed", "DISCONTINUED": "discontinued"}
-_SCHEDULED = "ScheduledStepAttributesSequence"
+class StepStatus(StrEnum):
+    """The values of Performed Procedure Step Status."""
+
+    IN_PROGRESS = "IN PROGRESS"
+    COMPLETED = "COMPLETED"
+    DISCONTINUED = "DISCONTINUED"
+
+
+# Two of the statuses as plain strings, for callers.
+IN_PROGRESS = StepStatus.IN_PROGRESS.value
+COMPLETED = StepStatus.COMPLETED.value
+
+_ORDER_STATES: dict[str, OrderState] = {
+    StepStatus.IN_PROGRESS: OrderState.STARTED,
+    StepStatus.COMPLETED: OrderState.COMPLETED,
+    StepStatus.DISCONTINUED: OrderState.DISCONTINUED,
+}
+"""The state that a step in each status gives its orders."""
+
+_STATUS_KEY = tags.key("PerformedProcedureStepStatus")
+_SCHEDULED_STEPS = "ScheduledStepAttributesSequence"
 # Table F.7.2-1 does not let these be set, and devices repeat them all the same.
-_FIXED = {tags.key(each) for each in (_SCHEDULED, "PatientID", "IssuerOfPatientID", "PatientName")}
+_FIXED_KEYS = {
+    tags.key(keyword)
+    for keyword in (_SCHEDULED_STEPS, "PatientID", "IssuerOfPatientID", "PatientName")
+}
 
 
 def create(archive: Archive, caller: Caller, uid: str | None, given: Attributes) -> str:
-    """Its UID, which is made if there is none."""
+    """Start a step (N-CREATE), and return its UID. A UID is made if there is none."""
     caller.require(Right.STORE)
     uid = uid or str(generate_uid(prefix=None))
     if not UID.fullmatch(uid):
         raise BadRequest("The step's UID is not a UID")
-    if _status(given) != IN_PROGRESS:
-        raise BadRequest(f"A new step's status has to be {IN_PROGRESS}")
+    if _status_in(given) != StepStatus.IN_PROGRESS:
+        raise BadRequest(f"A new step's status has to be {StepStatus.IN_PROGRESS}")
 
     def work(connection: Connection) -> None:
         if STEPS.first(connection, uid=uid):
             raise Duplicate("There is a step with this UID already")
-        study = next(iter(_studies(given)), None)
-        step = STEPS.add(connection, uid=uid, state=IN_PROGRESS, study=study, attributes=given)
-        _carry_over(connection, caller, step, IN_PROGRESS)
+        study_uids = _scheduled_studies(given)
+        step = STEPS.add(
+            connection,
+            uid=uid,
+            state=StepStatus.IN_PROGRESS,
+            study=study_uids[0] if study_uids else None,
+            attributes=given,
+        )
+        _apply_status(connection, caller, step, StepStatus.IN_PROGRESS)
 
     archive.catalog.write(work)
     return uid
 
 
 def update(archive: Archive, caller: Caller, uid: str, given: Attributes) -> None:
+    """Change a step that is in progress (N-SET). A new status completes or discontinues it."""
     caller.require(Right.STORE)
 
     def work(connection: Connection) -> None:
         postgresql.take_turns(connection, [f"step {uid}"])
-        step, state = _find(connection, uid), _status(given) or IN_PROGRESS
-        if step.state != IN_PROGRESS:
+        step = _find_step(connection, uid)
+        sent_status = _status_in(given)
+        status = sent_status or StepStatus.IN_PROGRESS
+        if step.state != StepStatus.IN_PROGRESS:
             raise InUse(f"The step is {step.state} and may no longer be updated")
-        if state not in _ORDER_STATES:
+        if status not in _ORDER_STATES:
             raise BadRequest(f"The status has to be {', '.join(_ORDER_STATES)}")
-        changes = {key: each for key, each in given.items() if key not in _FIXED}
-        changes = changes if _status(given) else changes | {_STATUS: step.attributes[_STATUS]}
-        STEPS.update(connection, {"state": state, "attributes": step.attributes | changes}, uid=uid)
-        if state != IN_PROGRESS:
-            _carry_over(
-                connection, caller, replace(step, attributes=step.attributes | changes), state
-            )
+        changes = {key: value for key, value in given.items() if key not in _FIXED_KEYS}
+        if not sent_status:  # an empty status must not replace the step's own
+            changes[_STATUS_KEY] = step.attributes[_STATUS_KEY]
+        attributes = step.attributes | changes
+        STEPS.update(connection, {"state": status, "attributes": attributes}, uid=uid)
+        if status != StepStatus.IN_PROGRESS:
+            _apply_status(connection, caller, replace(step, attributes=attributes), status)
 
     archive.catalog.write(work)
 
 
 def get(archive: Archive, caller: Caller, uid: str) -> Attributes:
+    """Return a step's attributes, with the corrections of its study or its patient."""
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        step = _find(connection, uid)
-        shown = _as_corrected(connection, step)
+        step = _find_step(connection, uid)
+        shown = _with_corrections(connection, step)
     archive.trail.record_query(caller, "performed step", [Patient.of(shown).id], step.study)
     return dict(sorted(shown.items()))
 
 
 def awaited(connection: Connection, study: str) -> set[str] | None:
-    """The instances that a study's steps have made; None while one of them goes on."""
+    """Return the UIDs of the instances that a study's steps list; None while one is in progress."""
     steps = STEPS.find(connection, study=study)
-    if any(each.state == IN_PROGRESS for each in steps):
+    if any(step.state == StepStatus.IN_PROGRESS for step in steps):
         return None
-    return {uid for step in steps for uid in wrong_worklist_entries.made_in(step)[1]}
+    instance_uids: set[str] = set()
+    for step in steps:
+        instance_uids |= wrong_worklist_entries.made_in(step).instances
+    return instance_uids
 
 
-_STATUS = tags.key("PerformedProcedureStepStatus")
-
-
-def _as_corrected(connection: Connection, step: PerformedStep) -> Attributes:
-    """With its study's corrections; or, until that has come, with its patient's."""
-    steps = study_tracking.steps_of(connection, step.study)
-    if steps is None:
+def _with_corrections(connection: Connection, step: PerformedStep) -> Attributes:
+    """Apply its study's corrections to a step; or, until the study has come, its patient's."""
+    amendment_steps = study_tracking.steps_of(connection, step.study)
+    if amendment_steps is None:
         return relabelling.as_due(connection, step.attributes)
-    amended = amendments.summary(step.attributes, steps)
-    # A step has the study's other attributes inside its sequences, if at all.
-    return {
-        key: amended.get(key, attribute(step.attributes.get(key, {}).get("vr", "")))
-        for key in step.attributes.keys() | (amended.keys() & identity.IDENTIFYING)
-    }
+    amended = amendments.summary(step.attributes, amendment_steps)
+    # A step gains only what identifies the patient. It has the study's other attributes inside its
+    # sequences, if at all.
+    shown = {key: amended[key] for key in amended.keys() & identity.IDENTIFYING}
+    for key, value in step.attributes.items():
+        shown[key] = amended.get(key, attribute(value.get("vr", "")))
+    return shown
 
 
-def _status(attributes: Attributes) -> str:
+def _status_in(attributes: Attributes) -> str:
     return Header(attributes).text("PerformedProcedureStepStatus").upper()
 
 
-def _find(connection: Connection, uid: str) -> PerformedStep:
-    if step := UID.fullmatch(uid) and STEPS.first(connection, uid=uid):
-        return step
-    raise NotFound("There is no step with this UID")
+def _find_step(connection: Connection, uid: str) -> PerformedStep:
+    step = STEPS.first(connection, uid=uid) if UID.fullmatch(uid) else None
+    if step is None:
+        raise NotFound("There is no step with this UID")
+    return step
 
 
-def _studies(attributes: Attributes) -> list[str]:
-    named = (each.text("StudyInstanceUID") for each in Header(attributes).items(_SCHEDULED))
-    return list(dict.fromkeys(filter(UID.fullmatch, named)))
+def _scheduled_studies(attributes: Attributes) -> list[str]:
+    """Return the UIDs of the studies that a step was scheduled for, each once."""
+    uids = [item.text("StudyInstanceUID") for item in Header(attributes).items(_SCHEDULED_STEPS)]
+    return [uid for uid in dict.fromkeys(uids) if UID.fullmatch(uid)]
 
 
-def _carry_over(connection: Connection, caller: Caller, step: PerformedStep, state: str) -> None:
-    """To its orders, the change feed and the audit trail."""
-    is_wrong_entry = state == "DISCONTINUED" and wrong_worklist_entries.is_named_in(step.attributes)
-    if is_wrong_entry:
-        ledger = Ledger(connection, str(caller))
-        wrong_worklist_entries.hold(ledger, caller, step, _studies(step.attributes))
-        wrong_worklist_entries.review(ledger, caller)
-        ledger.finish()
+def _apply_status(connection: Connection, caller: Caller, step: PerformedStep, status: str) -> None:
+    """Carry a step's new status over to its orders, the change feed and the audit trail.
+
+    After a wrong worklist entry, the step's images are held and its orders are scheduled again.
+    """
+    order_state = _ORDER_STATES[status]
+    if status == StepStatus.DISCONTINUED and wrong_worklist_entries.is_named_in(step.attributes):
+        indexer = Ledger(connection, str(caller))
+        wrong_worklist_entries.hold(indexer, caller, step, _scheduled_studies(step.attributes))
+        wrong_worklist_entries.review(indexer, caller)
+        indexer.finish()
+        order_state = OrderState.SCHEDULED
+
     ORDERS.take_turn(connection)
-    for item in Header(step.attributes).items(_SCHEDULED):
-        ids = tuple(each.id for each in _orders_of(connection, step.attributes, item))
-        new_state = "scheduled" if is_wrong_entry else _ORDER_STATES[state]
-        ORDERS.update(connection, {"state": new_state}, id=ids)
-    if state == COMPLETED:
-        rows = [{"kind": "performed", "study": uid} for uid in _studies(step.attributes)]
-        CHANGES.extend(connection, rows)
+    for item in Header(step.attributes).items(_SCHEDULED_STEPS):
+        orders = _open_orders_of(connection, step.attributes, item)
+        ORDERS.update(connection, {"state": order_state}, id=tuple(order.id for order in orders))
+
+    if status == StepStatus.COMPLETED:
+        study_uids = _scheduled_studies(step.attributes)
+        CHANGES.extend(connection, [{"kind": "performed", "study": uid} for uid in study_uids])
+
     patient_id = Patient.of(relabelling.as_due(connection, step.attributes)).id or None
-    detail = f"step {step.uid} {state.lower()}"
+    detail = f"step {step.uid} {status.lower()}"
     audit.write(connection, caller, audit.PERFORMED, step.study, detail, patient_id=patient_id)
 
 
-def _orders_of(connection: Connection, step: Attributes, item: Header) -> list[Order]:
-    uid, number = (item.text(k).replace("\0", "") for k in ("StudyInstanceUID", "AccessionNumber"))
-    found = ORDERS.find(connection, study=uid)
-    if not found and number:
-        found = ORDERS.find(connection, accession_number=number)
-    if index_values.patient_of(step)[0] or not any(each.study == uid for each in found):
+def _open_orders_of(connection: Connection, step: Attributes, item: Header) -> list[Order]:
+    """Return the open orders that an item of a step's Scheduled Step Attributes Sequence means.
+
+    They are found by the study's UID or else by the accession number, and have to be the step's
+    patient's. Only a step that has the UID and names no patient is taken at its word.
+    """
+    study_uid = item.text("StudyInstanceUID").replace("\0", "")
+    accession_number = item.text("AccessionNumber").replace("\0", "")
+    orders = ORDERS.find(connection, study=study_uid)
+    if not orders and accession_number:
+        orders = ORDERS.find(connection, accession_number=accession_number)
+
+    patient_id, _ = index_values.patient_of(step)
+    if patient_id or not any(order.study == study_uid for order in orders):
         # A modality may have fetched the order before its patient was merged, or after.
-        forms = step, relabelling.as_due(connection, step)
-        found = [
-            e for e in found if any(reconciliation.is_same_patient(e.attributes, f) for f in forms)
+        corrected_step = relabelling.as_due(connection, step)
+        orders = [
+            order
+            for order in orders
+            if is_same_patient(order.attributes, step)
+            or is_same_patient(order.attributes, corrected_step)
         ]
-    for keyword, value in (
-        (worklist_items.STEP_ID, item.text(worklist_items.STEP_ID)),
-        ("Modality", Header(step).text("Modality")),
-    ):
-        alike = [
-            e
-            for e in found
-            if Header(e.attributes).item(worklist_items.STEP).text(keyword) == value
-        ]
-        found = alike or found
-    return [each for each in found if each.state in OPEN]
+
+    orders = _prefer_matching(orders, worklist_items.STEP_ID, item.text(worklist_items.STEP_ID))
+    orders = _prefer_matching(orders, "Modality", Header(step).text("Modality"))
+    return [order for order in orders if order.state in OPEN]
+
+
+def _prefer_matching(orders: list[Order], keyword: str, value: str) -> list[Order]:
+    """Return the orders whose scheduled step has this value, or all of them if none has it."""
+    matching = [
+        order
+        for order in orders
+        if Header(order.attributes).item(worklist_items.STEP).text(keyword) == value
+    ]
+    return matching or orders

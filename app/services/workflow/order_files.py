@@ -1,4 +1,4 @@
-"""Read orders from CSV, as spreadsheets really save it. What is in doubt is refused by name."""
+"""Read orders from CSV, as spreadsheets really save it. What is unclear is refused, and named."""
 
 import codecs
 import csv
@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from typing import NamedTuple
 
 from pydicom import datadict
 
@@ -15,130 +15,192 @@ from app.dicom.json_model import Attributes
 from app.dicom.typed_values import DateOrder
 from app.errors import BadRequest
 
-_MARKS = {
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ALIASES = {
-    "PatientID": "mrn",
-    "PatientName": "name patient",
-    "PatientBirthDate": "dob birthdate dateofbirth",
-    "PatientSex": "sex gender",
-    "AccessionNumber": "accession accessionno",
-    "RequestedProcedureDescription": "procedure description exam",
-    "ReferringPhysicianName": "referringphysician",
-    worklist_items.STATION: "station aetitle",
-    worklist_items.DATE: "date startdate scheduleddate",
-    worklist_items.TIME: "time starttime scheduledtime",
+_WORKBOOK_SIGNATURES = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # .xlsx or .ods, and .xls
+_SNIFFED_BYTES = 200
+_DOS_END_OF_FILE = "\x1a"
+_DELIMITERS = ",;\t|"
+_MAX_LINES_TO_HEADINGS = 50
+
+_KEYWORDS_BY_ALIAS = {
+    "mrn": "PatientID",
+    "name": "PatientName",
+    "patient": "PatientName",
+    "dob": "PatientBirthDate",
+    "birthdate": "PatientBirthDate",
+    "dateofbirth": "PatientBirthDate",
+    "sex": "PatientSex",
+    "gender": "PatientSex",
+    "accession": "AccessionNumber",
+    "accessionno": "AccessionNumber",
+    "procedure": "RequestedProcedureDescription",
+    "description": "RequestedProcedureDescription",
+    "exam": "RequestedProcedureDescription",
+    "referringphysician": "ReferringPhysicianName",
+    "station": worklist_items.STATION,
+    "aetitle": worklist_items.STATION,
+    "date": worklist_items.DATE,
+    "startdate": worklist_items.DATE,
+    "scheduleddate": worklist_items.DATE,
+    "time": worklist_items.TIME,
+    "starttime": worklist_items.TIME,
+    "scheduledtime": worklist_items.TIME,
 }
-_HEADINGS = {keyword.lower(): keyword for keyword in datadict.keyword_dict if keyword} | {
-    alias: keyword for keyword, aliases in _ALIASES.items() for alias in aliases.split()
+_KEYWORDS_BY_HEADING = {
+    **{keyword.lower(): keyword for keyword in datadict.keyword_dict if keyword},
+    **_KEYWORDS_BY_ALIAS,
 }
-_MOST_ABOVE_HEADER = 50
+
 # What another code page looks like in the Western one: runs, symbols, or capitals within a word.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|[a-z][À-ÞŠŒŽŸ]|\w[¡-©«-³µ-¹»-¿×÷†‡ˆ‰˜ƒ™‹›‚„]\w")
+# What is dropped from a heading, so that "Patient's name" is PatientName.
+_POSSESSIVE_OR_PUNCTUATION = re.compile(r"['’]s\b|[\W_]")
+# The two ways to make a spreadsheet keep leading zeros: ="007" and '007.
+_QUOTED_NUMBER = re.compile(r"""^="(.*)"$|^'(\d+)$""")
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """The orders that a file has, and the warnings for whoever sent it."""
+
     orders: dict[str, Attributes]
-    """By where each stands in the file."""
+    """By where each stands in the file, such as "Line 2"."""
     warnings: list[str]
 
 
+class _Row(NamedTuple):
+    line_number: int
+    cells: list[str]
+
+
 def read(data: bytes, charset: str | None, fallback: str, order: DateOrder | None) -> Sheet:
-    """`fallback` is the codec for a file that names none and is not Unicode."""
+    """Read the orders in a CSV file.
+
+    `fallback` is the codec for a file that names no `charset` and is not Unicode. `order` is that
+    of day and month in dates; with None, each column's own values have to show it.
+    """
     warnings: list[str] = []
-    (_, headings), *rows = _table(_decoded(data, charset, fallback, warnings))
-    columns = _columns(headings, warnings)
-    records = {}
-    for line, cells in rows:
-        if any(cell for n, cell in enumerate(cells) if n >= len(headings) or not headings[n]):
-            raise BadRequest(f"Line {line} has a value in a column with no heading")
-        if cells != headings:
-            records[line] = {name: cells[n] for n, name in columns.items() if n < len(cells)}
+    heading_row, *rows = _read_table(_decode(data, charset, fallback, warnings))
+    columns = _map_columns(heading_row.cells, warnings)
+    records = _read_records(rows, heading_row.cells, columns)
     if not records:
         raise BadRequest(
             "There are only headings. With curl use --data-binary, as -d drops line ends"
         )
-    dates = {
-        name: order or typed_values.order_shown_by(each.get(name, "") for each in records.values())
-        for name in columns.values()
-    }
-    found = {}
-    for line, record in records.items():
+
+    date_orders = {}
+    for keyword in columns.values():
+        column_values = (record.get(keyword, "") for record in records.values())
+        date_orders[keyword] = order or typed_values.order_shown_by(column_values)
+
+    orders = {}
+    for line_number, record in records.items():
         try:
-            found[f"Line {line}"] = worklist_items.read(record, dates)
+            orders[f"Line {line_number}"] = worklist_items.read(record, date_orders)
         except BadRequest as error:
-            raise BadRequest(f"Line {line}: {error}") from error
-    return Sheet(found, warnings)
+            raise BadRequest(f"Line {line_number}: {error}") from error
+    return Sheet(orders, warnings)
 
 
-def _decoded(data: bytes, charset: str | None, fallback: str, warnings: list[str]) -> str:
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+def _decode(data: bytes, charset: str | None, fallback: str, warnings: list[str]) -> str:
+    """Return a file's text, and add to `warnings` if its character set had to be guessed."""
+    if data.startswith(_WORKBOOK_SIGNATURES):
         raise BadRequest("This is a workbook; save it as CSV")
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    if not marked and b"\0" in data[:200]:
-        marked = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    codec = _detect_unicode(data) or charset
     remedy = "save it as UTF-8, or pass charset, such as charset=windows-1251"
     try:
-        return data.decode(marked or charset or "utf-8")
+        return data.decode(codec or "utf-8")
     except (LookupError, ValueError) as error:
-        if marked or charset:
-            raise BadRequest(f"The file is not {marked or charset} text; {remedy}") from error
+        if codec:
+            raise BadRequest(f"The file is not {codec} text; {remedy}") from error
+
     text = data.decode(fallback, "replace")
-    if odd := re.search("\ufffd", text) or (fallback == "cp1252" and _NOT_WESTERN.search(text)):
-        line = len(text[: odd.end()].splitlines())
-        raise BadRequest(f"Line {line} is neither UTF-8 nor {fallback}; {remedy}")
+    garbled = re.search("\N{REPLACEMENT CHARACTER}", text)
+    if garbled is None and fallback == "cp1252":
+        garbled = _NOT_WESTERN.search(text)
+    if garbled:
+        line_number = len(text[: garbled.end()].splitlines())
+        raise BadRequest(f"Line {line_number} is neither UTF-8 nor {fallback}; {remedy}")
     warnings.append(f"The file is not UTF-8 and was read as {fallback}; pass charset if it is not")
     return text
 
 
-def _table(text: str) -> list[tuple[int, list[str]]]:
-    """The rows that are not empty, with their line numbers, from the headings on."""
-    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    for start, line in enumerate(islice(lines, _MOST_ABOVE_HEADER)):
-        for delimiter in ",;\t|":
-            named = [_keyword(cell) for cell in line.split(delimiter)]
-            if "PatientID" in named and len(set(named) - {None}) > 1:
-                return list(_rows(lines, start, delimiter))
+def _detect_unicode(data: bytes) -> str | None:
+    """Return the codec that a byte order mark shows, or the zero bytes of UTF-16 without one."""
+    for mark, codec in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return codec
+    start = data[:_SNIFFED_BYTES]
+    if b"\0" not in start:
+        return None
+    has_zeros_first = start[0::2].count(0) > start[1::2].count(0)
+    return "utf-16-be" if has_zeros_first else "utf-16-le"
+
+
+def _read_table(text: str) -> list[_Row]:
+    """Find the headings and their delimiter. Return the rows from there on that are not empty."""
+    lines = io.StringIO(text.rstrip(_DOS_END_OF_FILE), newline=None).readlines()
+    for start, line in enumerate(lines[:_MAX_LINES_TO_HEADINGS]):
+        for delimiter in _DELIMITERS:
+            keywords = {_keyword_of(cell) for cell in line.split(delimiter)} - {None}
+            if "PatientID" in keywords and len(keywords) > 1:
+                return list(_parse_rows(lines, start, delimiter))
     raise BadRequest("No line has headings; expected PatientID, PatientName and other keywords")
 
 
-def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    rest = (line.rstrip(" \n") + "\n" for line in lines[start:])
-    reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+def _parse_rows(lines: list[str], start: int, delimiter: str) -> Iterator[_Row]:
+    trimmed_lines = (line.rstrip(" \n") + "\n" for line in lines[start:])
+    reader = csv.reader(trimmed_lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            # Both are ways to make a spreadsheet keep leading zeros.
-            cells = [
-                re.sub(r"""^="(.*)"$|^'(\d+)$""", r"\1\2", typed_values.tidy(each)) for each in row
-            ]
+            cells = [_QUOTED_NUMBER.sub(r"\1\2", typed_values.tidy(cell)) for cell in row]
             if any(cells):
-                yield start + reader.line_num, cells
+                yield _Row(start + reader.line_num, cells)
     except csv.Error as error:
         raise BadRequest(f"Line {start + reader.line_num} is not CSV: {error}") from error
 
 
-def _keyword(heading: str) -> str | None:
-    plain = re.sub(r"['’]s\b|[\W_]", "", heading.lower())
-    tag = tags.parse(plain)
-    return tags.keyword(tag) if tag else _HEADINGS.get(plain)
+def _keyword_of(heading: str) -> str | None:
+    """Return the keyword that a heading stands for. It may be a keyword, a tag or an alias."""
+    bare = _POSSESSIVE_OR_PUNCTUATION.sub("", heading.lower())
+    tag = tags.parse(bare)
+    return tags.keyword(tag) if tag else _KEYWORDS_BY_HEADING.get(bare)
 
 
-def _columns(headings: list[str], warnings: list[str]) -> dict[int, str]:
+def _map_columns(headings: list[str], warnings: list[str]) -> dict[int, str]:
+    """Return each column's keyword by its index, and add to `warnings` for a column with none."""
     columns: dict[int, str] = {}
-    for number, heading in enumerate(headings):
-        keyword = _keyword(heading)
+    for index, heading in enumerate(headings):
+        keyword = _keyword_of(heading)
         if keyword in columns.values():
             raise BadRequest(f"Two columns are {keyword}")
         if keyword:
-            columns[number] = keyword
+            columns[index] = keyword
         elif nearest := tags.nearest_keyword(heading):
             raise BadRequest(f"The column {heading} is not a keyword; did you mean {nearest}?")
         elif heading:
             warnings.append(f"The column {heading} is not a keyword and was ignored")
     return columns
+
+
+def _read_records(
+    rows: list[_Row], headings: list[str], columns: dict[int, str]
+) -> dict[int, dict[str, str]]:
+    """Return each row's values by keyword, by line number. Repeated headings are skipped."""
+    records = {}
+    for line_number, cells in rows:
+        for index, cell in enumerate(cells):
+            if cell and (index >= len(headings) or not headings[index]):
+                raise BadRequest(f"Line {line_number} has a value in a column with no heading")
+        if cells != headings:
+            records[line_number] = {
+                keyword: cells[index] for index, keyword in columns.items() if index < len(cells)
+            }
+    return records

@@ -1,8 +1,8 @@
-"""Pull the earlier studies of patients who are on a worklist."""
+"""Pull the earlier studies (priors) of patients who are on a worklist."""
 
 from collections.abc import Sequence
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.catalog import index_values, patients
 from app.catalog.database import Connection
@@ -22,71 +22,108 @@ from app.services.patients import relabelling
 from app.services.workflow import reconciliation
 
 PREFETCH = "prefetch"
-"""A kind of job."""
+"""The kind of job that looks for priors, and queues their pulls."""
+
+_MATCHING_CHARACTERS = frozenset("*?\\")
+"""In a query, a Patient ID with any of these would match other people's."""
+
+
+class _Prior(NamedTuple):
+    study: Header
+    has_same_name: bool
 
 
 def for_orders(archive: Archive, connection: Connection, made: Sequence[Order]) -> None:
+    """Queue a prefetch for new or changed orders, under each rule that looks as far ahead."""
     for name, rule in archive.settings.prefetch.items():
-        days = _days(rule)
-        if not rule.worklist and (ids := [each.id for each in made if each.date in days]):
-            job_queue.add(connection, PREFETCH, {"rule": name, "orders": ids}, rule.peer, None)
+        if rule.worklist:  # the rule follows a peer's worklist, and not the archive's
+            continue
+        days = _days_covered(rule)
+        order_ids = [order.id for order in made if order.date in days]
+        if order_ids:
+            job_order = {"rule": name, "orders": order_ids}
+            job_queue.add(connection, PREFETCH, job_order, rule.peer, key=None)
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run a prefetch job: queue a pull for each expected patient's priors that are lacking."""
     rule = jobs.rule_of(job, archive.settings.prefetch)
-    origin, queued = pulling.source(archive, networks, rule.peer, rule.match), 0
-    expected = _expected(archive, networks, rule, job.order.get("orders"))
-    people = {(Patient.of(each), *demographics(each).values()): each for each in expected}
-    for order in people.values():
-        queued += pulling.queue_lacking(origin, _priors(origin, order)[: rule.priors])
-    return {"patients": len(people), "queued": queued}
-
-
-def _priors(origin: pulling.Source, order: Attributes) -> list[Header]:
-    """The peer's studies of an order's patient, under any of their IDs. The newest is first.
-
-    If the archive has no study to say who the patient is, those that differ only in the name come
-    after the others, as names change. They are then screened like any other study.
-    """
-    with origin.archive.catalog.read() as connection:
-        order = relabelling.as_due(connection, order)
-        known = patients.aliases(connection, order)
-    tolerated = set() if known else {"PatientName"}
-    found = [
-        (differing, each)
-        for patient, spellings in (known or {Patient.of(order): [order]}).items()
-        if patient.id and not set(patient.id) & set("*?\\")  # which would match other people
-        for each in origin.matching(PatientID=patient.id)
-        if Patient.of(each.attributes).may_be(patient)
-        and (differing := {*differences(each.attributes, spellings)}) <= tolerated
-    ]
-    found.sort(
-        key=lambda e: (not e[0], e[1].text("StudyDate"), e[1].text("StudyTime")), reverse=True
-    )
-    return [each for _, each in found]
+    source = pulling.source(archive, networks, rule.peer, rule.match)
+    order_by_person = {}
+    for order in _expected_orders(archive, networks, rule, job.order.get("orders")):
+        person = (Patient.of(order), *demographics(order).values())
+        order_by_person[person] = order
+    queued = 0
+    for order in order_by_person.values():
+        queued += pulling.queue_lacking(source, _find_priors(source, order)[: rule.priors])
+    return {"patients": len(order_by_person), "queued": queued}
 
 
 def expected_elsewhere(archive: Archive, networks: Networks) -> set[str]:
-    """The IDs of the patients on the peers' worklists for which priors are fetched."""
-    rules = (each for each in archive.settings.prefetch.values() if each.worklist)
-    found = (order for rule in rules for order in _expected(archive, networks, rule, None))
-    return {index_values.patient_of(each)[0] for each in found}
+    """Return the IDs of the patients on those peers' worklists for which priors are fetched."""
+    patient_ids = set()
+    for rule in archive.settings.prefetch.values():
+        if rule.worklist:
+            for order in _expected_orders(archive, networks, rule, order_ids=None):
+                patient_id, _ = index_values.patient_of(order)
+                patient_ids.add(patient_id)
+    return patient_ids
 
 
-def _days(rule: Prefetch) -> tuple[str, ...]:
-    return tuple(f"{date.today() + timedelta(n):%Y%m%d}" for n in range(rule.days_ahead + 1))
+def _find_priors(source: pulling.Source, order: Attributes) -> list[Header]:
+    """Return the peer's studies of an order's patient, under any of their IDs, the newest first.
+
+    If the archive has no study to say who the patient is, studies that differ only in the name come
+    after the others, as names change. Their patient is checked on arrival, like any other study's.
+    """
+    with source.archive.catalog.read() as connection:
+        order = relabelling.as_due(connection, order)
+        spellings_by_id = patients.aliases(connection, order)
+    tolerated: set[str] = set()
+    if not spellings_by_id:
+        spellings_by_id = {Patient.of(order): [order]}
+        tolerated = {"PatientName"}
+
+    priors = []
+    for patient, spellings in spellings_by_id.items():
+        if not patient.id or _MATCHING_CHARACTERS.intersection(patient.id):
+            continue
+        for study in source.matching(PatientID=patient.id):
+            if not Patient.of(study.attributes).may_be(patient):
+                continue
+            differing = set(differences(study.attributes, spellings))
+            if differing <= tolerated:
+                priors.append(_Prior(study, has_same_name=not differing))
+    priors.sort(key=_preference, reverse=True)
+    return [prior.study for prior in priors]
 
 
-def _expected(
-    archive: Archive, networks: Networks, rule: Prefetch, ids: list[int] | None
+def _preference(prior: _Prior) -> tuple[bool, str, str]:
+    return prior.has_same_name, prior.study.text("StudyDate"), prior.study.text("StudyTime")
+
+
+def _days_covered(rule: Prefetch) -> tuple[str, ...]:
+    """Return today and each day that a rule looks ahead, as DICOM dates."""
+    days = [date.today() + timedelta(days=offset) for offset in range(rule.days_ahead + 1)]
+    return tuple(f"{day:%Y%m%d}" for day in days)
+
+
+def _expected_orders(
+    archive: Archive, networks: Networks, rule: Prefetch, order_ids: list[int] | None
 ) -> list[Attributes]:
-    days = _days(rule)
+    """Return the open orders of the days that a rule covers, from the worklist that it follows.
+
+    On the archive's own worklist, `order_ids` take the place of the days.
+    """
+    days = _days_covered(rule)
     if rule.worklist:
-        to = peers.destination(archive, rule.worklist)
-        terms = query_keys.terms_of(
-            {f"{worklist_items.STEP}.{worklist_items.DATE}": f"{days[0]}-{days[-1]}"}
-        )
-        return list(networks.to(to).find_orders(archive, to, terms))
-    chosen: dict[str, Any] = {"id": tuple(ids)} if ids else {"date": days}
+        peer = peers.destination(archive, rule.worklist)
+        date_key = f"{worklist_items.STEP}.{worklist_items.DATE}"
+        terms = query_keys.terms_of({date_key: f"{days[0]}-{days[-1]}"})
+        return list(networks.to(peer).find_orders(archive, peer, terms))
     with archive.catalog.read() as connection:
-        return [e.attributes for e in ORDERS.find(connection, state=reconciliation.OPEN, **chosen)]
+        if order_ids:
+            orders = ORDERS.find(connection, state=reconciliation.OPEN, id=tuple(order_ids))
+        else:
+            orders = ORDERS.find(connection, state=reconciliation.OPEN, date=days)
+    return [order.attributes for order in orders]

@@ -1,164 +1,160 @@
 """Link studies to their orders. A link that is not certain is only ever suggested, as a QA item."""
 
-from datetime import date, timedelta
-from difflib import SequenceMatcher
-
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import order_links, study_tracking
-from app.catalog.repositories.orders import ORDERS, Order
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.orders import ORDERS, Order, OrderState
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.study_tracking import Known
-from app.dicom import normal_forms, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.identity import Patient, demographics, differences
 from app.dicom.json_model import Attributes
+from app.services.workflow import order_matching
 
-OPEN = ("scheduled", "started")
+OPEN = (OrderState.SCHEDULED, OrderState.STARTED)
 """The states in which an order is on the worklist."""
 
-_LIVE = (*OPEN, "completed", "discontinued")
+_NOT_CANCELLED = (*OPEN, OrderState.COMPLETED, OrderState.DISCONTINUED)
 _IDENTIFIERS = ("PatientID", "AccessionNumber")
-_DAYS_APART = 3
-_ALIKE = 0.8
-_GOOD_FIT = 4
 
 
 def is_same_patient(one: Attributes, other: Attributes) -> bool:
+    """Tell whether two data sets have the same Patient ID, and no two different issuers."""
     return Patient.of(one).may_be(Patient.of(other))
 
 
 def find_order(connection: Connection, uid: str, study: Known | None) -> bool:
-    """For a study that has arrived, changed or gone. Whether a QA item was opened."""
+    """Bring the links of a study that has arrived, changed or gone up to date.
+
+    A study that is left with no order may have one suggested, once. Return whether it has.
+    """
     ORDERS.take_turn(connection)
     if study is None or study.hidden >= Hidden.BY_STEP:
         for order in order_links.orders_of(connection, uid):
             order_links.remove(connection, order.id, uid)
         return False
-    reviews = REVIEWS.find(connection, kind="order", study=uid, life=study.life)
-    accepted = {each.order for each in reviews if each.state == "accepted"}
-    corrected = {each.order for each in reviews if each.state == "corrected"}
-    number = Header(study.attributes).text("AccessionNumber")
-    for order in order_links.orders_of(connection, uid):
-        is_named = uid == order.study or number == order.accession_number or order.id in corrected
-        if not (is_named and _is_theirs(order, study)) and order.id not in accepted:
-            order_links.remove(connection, order.id, uid)
-    named = ORDERS.find(connection, study=uid, state=_LIVE)
-    numbered = _numbered(connection, study) if not named else []
-    for order in named or numbered:
-        if _is_theirs(order, study):
+
+    suggestions = REVIEWS.find(connection, kind=ReviewKind.ORDER, study=uid, life=study.life)
+    _remove_stale_links(connection, uid, study, suggestions)
+    orders_with_uid = ORDERS.find(connection, study=uid, state=_NOT_CANCELLED)
+    for order in orders_with_uid or _orders_with_accession_number(connection, study):
+        if _is_for_patient_of(order, study):
             order_links.add(connection, order.id, uid)
-    if reviews or study.is_in_doubt or order_links.orders_of(connection, uid):
+
+    if suggestions or study.is_in_doubt or order_links.orders_of(connection, uid):
         return False
-    suggested = next(iter(named), None) or _best_fit(connection, study.attributes)
-    if suggested:
-        _suggest(connection, uid, study, suggested)
-    return suggested is not None
+    suggested = orders_with_uid[0] if orders_with_uid else _likeliest_order(connection, study)
+    if suggested is None:
+        return False
+    _suggest(connection, uid, study, suggested)
+    return True
 
 
 def find_study(connection: Connection, order: Order) -> None:
-    """For an order that is entered after its exam."""
-    number = order.accession_number
-    uids = [order.study, *(study_tracking.with_accession(connection, number) if number else ())]
-    known = study_tracking.studies(connection, uids)
-    for uid in filter(known.__contains__, uids):
+    """Link an order that is entered after its exam to the studies that have come for it."""
+    uids = [order.study]
+    if order.accession_number:
+        uids += study_tracking.with_accession(connection, order.accession_number)
+    studies = study_tracking.studies(connection, uids)
+    for uid in uids:
+        study = studies.get(uid)
+        if study is None:
+            continue
         is_free = uid == order.study or not order_links.orders_of(connection, uid)
-        if is_free and known[uid].hidden < Hidden.BY_STEP and _is_theirs(order, known[uid]):
+        if is_free and study.hidden < Hidden.BY_STEP and _is_for_patient_of(order, study):
             order_links.add(connection, order.id, uid)
 
 
 def finish_orders(connection: Connection, uid: str, study: Known) -> None:
-    """A modality without MPPS never says that it is done, but its complete study does."""
-    if REVIEWS.count(connection, study=uid, kind="step", state="open"):
+    """Complete the scheduled orders of a study that is complete.
+
+    A modality without MPPS never says that it is done.
+    """
+    if REVIEWS.count(connection, study=uid, kind=ReviewKind.STEP, state=ReviewState.OPEN):
         return  # its order has been opened again, for the right patient
     for order in order_links.orders_of(connection, uid):
-        if _is_of_modality(order, study.attributes):
-            ORDERS.update(connection, {"state": "completed"}, id=order.id, state="scheduled")
+        if order_matching.has_modality(order, study.attributes):
+            ORDERS.update(
+                connection, {"state": OrderState.COMPLETED}, id=order.id, state=OrderState.SCHEDULED
+            )
 
 
 def compared(attributes: Attributes) -> dict[str, str]:
-    """What a suggestion shows of a study, and of an order."""
-    return demographics(attributes) | {name: Header(attributes).text(name) for name in _IDENTIFIERS}
+    """Return the values of a study or of an order that a suggestion shows side by side."""
+    header = Header(attributes)
+    return demographics(attributes) | {keyword: header.text(keyword) for keyword in _IDENTIFIERS}
 
 
-def _is_theirs(order: Order, study: Known) -> bool:
-    """A study that is in doubt has to agree with the order in more than the ID."""
-    is_stranger = study.is_in_doubt and differences(study.attributes, [order.attributes])
-    return is_same_patient(order.attributes, study.attributes) and not is_stranger
+def _remove_stale_links(
+    connection: Connection, uid: str, study: Known, suggestions: list[Review]
+) -> None:
+    """Unlink the orders that a study no longer fits, but for any that an administrator accepted."""
+    accepted_ids = {review.order for review in suggestions if review.state == ReviewState.ACCEPTED}
+    corrected_ids = {
+        review.order for review in suggestions if review.state == ReviewState.CORRECTED
+    }
+    accession_number = Header(study.attributes).text("AccessionNumber")
+    for order in order_links.orders_of(connection, uid):
+        is_referred_to = (
+            order.study == uid
+            or order.accession_number == accession_number
+            or order.id in corrected_ids
+        )
+        still_fits = is_referred_to and _is_for_patient_of(order, study)
+        if not still_fits and order.id not in accepted_ids:
+            order_links.remove(connection, order.id, uid)
 
 
-def _numbered(connection: Connection, study: Known) -> list[Order]:
-    """One accession number may cover several exams, which their modalities tell apart."""
-    number = Header(study.attributes).text("AccessionNumber").replace("\0", "")
-    found = ORDERS.find(connection, accession_number=number, state=_LIVE) if number else []
-    return found if len(found) < 2 else [e for e in found if _is_of_modality(e, study.attributes)]
+def _is_for_patient_of(order: Order, study: Known) -> bool:
+    """Tell whether an order is for a study's patient. In doubt, more than the ID has to agree."""
+    if study.is_in_doubt and differences(study.attributes, [order.attributes]):
+        return False
+    return is_same_patient(order.attributes, study.attributes)
 
 
-def _is_of_modality(order: Order, study: Attributes) -> bool:
-    modality = Header(order.attributes).item(worklist_items.STEP).text("Modality")
-    return modality in ("OT", *Header(study).values("ModalitiesInStudy"))
+def _orders_with_accession_number(connection: Connection, study: Known) -> list[Order]:
+    """Return the orders with a study's accession number.
+
+    One accession number may cover several exams, which their modalities tell apart.
+    """
+    accession_number = Header(study.attributes).text("AccessionNumber").replace("\0", "")
+    if not accession_number:
+        return []
+    orders = ORDERS.find(connection, accession_number=accession_number, state=_NOT_CANCELLED)
+    if len(orders) <= 1:
+        return orders
+    return [order for order in orders if order_matching.has_modality(order, study.attributes)]
 
 
-def _best_fit(connection: Connection, study: Attributes) -> Order | None:
-    try:
-        day = date.fromisoformat(Header(study).text("StudyDate"))
-        offsets = range(-_DAYS_APART, _DAYS_APART + 1)
-        days = tuple(f"{day + timedelta(offset):%Y%m%d}" for offset in offsets)
-    except (ValueError, OverflowError):
-        days = (f"{date.today():%Y%m%d}",)
-    near = ORDERS.find(connection, date=days, state=_LIVE, linked_study=None)
-    scored = [(_score(study, order), order) for order in near]
-    best = max((score for score, _ in scored), default=0)
-    leaders = [order for score, order in scored if score == best >= _GOOD_FIT]
-    return leaders[0] if len({each.patient_id for each in leaders}) == 1 else None
-
-
-def _score(study: Attributes, order: Order) -> float:
-    """Neither the name nor the ID is enough by itself. IDs that are issued in a row look alike."""
-
-    def terms(keyword: str) -> list[list[str]]:
-        sides = (each.get(tags.key(keyword)) for each in (study, order.attributes))
-        return [list(map(str, normal_forms.terms(each))) for each in sides]
-
-    def agreement(keyword: str) -> int:
-        ours, theirs = terms(keyword)
-        return 0 if not (ours and theirs) else 1 if ours == theirs else -1
-
-    ours, theirs = (
-        " ".join(sorted(normal_forms.words(" ".join(each)))) for each in terms("PatientName")
-    )
-    likeness = SequenceMatcher(None, ours[:200], theirs[:200]).ratio()
-    return (
-        3 * likeness * (likeness >= _ALIKE)
-        + 3 * (agreement("PatientID") > 0)
-        + 3 * (agreement("AccessionNumber") > 0)
-        + 1.5 * agreement("PatientBirthDate")
-        + 0.5 * agreement("PatientSex")
-        + (Header(study).text("StudyDate") == order.date)
-        + 0.5 * _is_of_modality(order, study)
-    ) * (likeness >= _ALIKE or max(map(agreement, _IDENTIFIERS)) > 0)
+def _likeliest_order(connection: Connection, study: Known) -> Order | None:
+    """Return the order with no study that best resembles this one, if any is good enough."""
+    days = order_matching.days_around(study.attributes)
+    candidates = ORDERS.find(connection, date=days, state=_NOT_CANCELLED, linked_study=None)
+    return order_matching.best_match(study.attributes, candidates)
 
 
 def _suggest(connection: Connection, uid: str, study: Known, order: Order) -> None:
-    arrived, known = compared(study.attributes), compared(order.attributes)
+    """Open a QA item that suggests an order for a study, and lists where the two differ."""
+    study_values = compared(study.attributes)
+    order_values = compared(order.attributes)
     differing = differences(study.attributes, [order.attributes])
-    differing += [
-        name
-        for name in known
-        if known[name]
-        and (not arrived[name] or (name in _IDENTIFIERS and arrived[name] != known[name]))
-    ]
+    for keyword, order_value in order_values.items():
+        is_missing = not study_values[keyword]
+        is_other_identifier = keyword in _IDENTIFIERS and study_values[keyword] != order_value
+        if order_value and (is_missing or is_other_identifier):
+            differing.append(keyword)
+    patient_id, _ = index_values.patient_of(study.attributes)
     REVIEWS.add(
         connection,
-        kind="order",
-        state="open",
+        kind=ReviewKind.ORDER,
+        state=ReviewState.OPEN,
         study=uid,
         life=study.life,
         order=order.id,
-        patient_id=index_values.patient_of(study.attributes)[0],
-        arrived=arrived,
-        known=known,
+        patient_id=patient_id,
+        arrived=study_values,
+        known=order_values,
         known_study=order.study,
         differences=differing,
         holds=False,

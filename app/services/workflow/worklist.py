@@ -1,4 +1,4 @@
-"""Orders: make, change and cancel them, and serve those that are open to modalities."""
+"""Make, change and cancel orders, and serve the open ones to modalities as their worklist."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
@@ -7,7 +7,7 @@ from typing import Any
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.repositories import order_links, study_tracking
-from app.catalog.repositories.orders import ORDERS, Order
+from app.catalog.repositories.orders import ORDERS, Order, OrderState
 from app.dicom import identity, matching, query_keys, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -17,32 +17,50 @@ from app.services import audit, search
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.patients import relabelling
+from app.services.patients.relabelling import PatientColumns
 from app.services.workflow import prefetch, reconciliation
 from app.services.workflow.reconciliation import OPEN
 
 MOST_AT_ONCE = 5000
+"""How many orders one request may add."""
 
-_STEP = tags.tag(worklist_items.STEP)
-_NOT_KEYS = (tags.CHARACTER_SET, tags.tag("TimezoneOffsetFromUTC"))
+_STEP_TAG = tags.tag(worklist_items.STEP)
+_STATION_PATH = (_STEP_TAG, tags.tag(worklist_items.STATION))
+_NOT_MATCHING_KEYS = (tags.CHARACTER_SET, tags.tag("TimezoneOffsetFromUTC"))
+_GENERATED_IDS = ("StudyInstanceUID", "RequestedProcedureID", worklist_items.STEP_ID)
 _SAME_EXAM = ("Modality", worklist_items.STATION, worklist_items.DATE, worklist_items.DESCRIPTION)
+"""Two orders with one patient and accession number are for the same exam if these agree."""
+_SAME_EXAM_IF_GIVEN = (worklist_items.STEP_ID, worklist_items.TIME)
+"""These have to agree too, if the new order has them before its blanks are filled in."""
+
+
+class _OrderColumns(PatientColumns):
+    """The columns of an order that follow from its attributes."""
+
+    study: str
+    accession_number: str
+    date: str
 
 
 def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> list[Order]:
-    """All of them or none. Each is under the name by which an error is to call it."""
+    """Add orders to the worklist, all of them or none.
+
+    The key of each order is what an error calls it, such as "Line 2".
+    """
     caller.require(Right.STORE)
     if not 0 < len(given) <= MOST_AT_ONCE:
         raise BadRequest(f"Expected 1 to {MOST_AT_ONCE} orders, and there are {len(given)}")
 
     def work(connection: Connection) -> list[Order]:
         ORDERS.take_turn(connection)
-        made = []
-        for name, flat in given.items():
+        orders = []
+        for label, attributes in given.items():
             try:
-                row = _row(connection, flat, None)
+                columns = _check_order(connection, attributes, order_id=None)
             except (BadRequest, InUse) as error:
-                raise type(error)(f"{name}: {error}" if name else error) from error
-            made.append(ORDERS.add(connection, state="scheduled", **row))
-        return _announced(archive, connection, caller, made, "made")
+                raise type(error)(f"{label}: {error}" if label else error) from error
+            orders.append(ORDERS.add(connection, state=OrderState.SCHEDULED, **columns))
+        return _follow_up(archive, connection, caller, orders, "made")
 
     return archive.catalog.write(work)
 
@@ -50,92 +68,111 @@ def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> li
 def change(
     archive: Archive, caller: Caller, order_id: int, given: Attributes, replace: bool
 ) -> Order:
-    """The values that are given; or with `replace` all of them, but for the IDs that were made."""
+    """Set some of an open order's values; or `replace` them all, but for the generated IDs."""
     caller.require(Right.STORE)
 
     def work(connection: Connection) -> Order:
-        order = _open(connection, order_id)
-        # Unless it is given another patient, it still goes back if their merge is undone.
-        is_personal = replace or given.keys() & identity.IDENTIFYING
-        kept = worklist_items.flattened(
-            order.attributes if is_personal else order.entered or order.attributes
-        )
-        if replace:
-            names = ("StudyInstanceUID", "RequestedProcedureID", worklist_items.STEP_ID)
-            kept = {key: kept[key] for key in map(tags.key, names)}
-        row = _row(connection, worklist_items.changed(kept, given), order_id)
-        is_under_way = order.state == "started" or order.linked_study
-        if is_under_way and (row["study"], row["patient_id"]) != (order.study, order.patient_id):
+        order = _lock_open_order(connection, order_id)
+        attributes = worklist_items.changed(_values_to_keep(order, given, replace), given)
+        columns = _check_order(connection, attributes, order_id)
+        is_under_way = order.state == OrderState.STARTED or bool(order.linked_study)
+        is_reassigned = columns["study"] != order.study or columns["patient_id"] != order.patient_id
+        if is_under_way and is_reassigned:
             raise InUse(f"Order {order_id} is under way, so its patient and its study stay")
-        ORDERS.update(connection, row, id=order_id)
+        ORDERS.update(connection, dict(columns), id=order_id)
         changed = ORDERS.find(connection, id=order_id)
-        return _announced(archive, connection, caller, changed, "changed")[0]
+        return _follow_up(archive, connection, caller, changed, "changed")[0]
 
     return archive.catalog.write(work)
 
 
 def cancel(archive: Archive, caller: Caller, order_id: int) -> None:
+    """Take an open order off the worklist."""
     caller.require(Right.STORE)
 
     def work(connection: Connection) -> None:
-        _audit(connection, caller, _open(connection, order_id), "cancelled")
-        ORDERS.update(connection, {"state": "cancelled"}, id=order_id)
+        order = _lock_open_order(connection, order_id)
+        _audit(connection, caller, order, "cancelled")
+        ORDERS.update(connection, {"state": OrderState.CANCELLED}, id=order_id)
 
     archive.catalog.write(work)
 
 
 def listed(archive: Archive, caller: Caller, **conditions: Any) -> list[Order]:
+    """Return the orders, in any state, that meet the conditions of `ORDERS.find`.
+
+    The audit trail names a patient who is asked for, or whose order is looked up by an identifier.
+    """
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        found = ORDERS.find(connection, **conditions)
-    asked = {conditions["patient_id"]} if "patient_id" in conditions else set()
-    is_look_up = conditions.keys() & {"id", "study", "accession_number"}
-    archive.trail.record_query(
-        caller, "orders", asked | {e.patient_id for e in found if is_look_up}
-    )
-    return found
+        orders = ORDERS.find(connection, **conditions)
+    patient_ids = set()
+    if "patient_id" in conditions:
+        patient_ids.add(conditions["patient_id"])
+    if conditions.keys() & {"id", "study", "accession_number"}:
+        patient_ids.update(order.patient_id for order in orders)
+    archive.trail.record_query(caller, "orders", patient_ids)
+    return orders
 
 
-def linked_studies(archive: Archive, listed: Sequence[Order]) -> dict[int, list[str]]:
-    """By the ID of each order."""
+def linked_studies(archive: Archive, orders: Sequence[Order]) -> dict[int, list[str]]:
+    """Return the UIDs of the studies that are linked to some orders, by the ID of each order."""
+    order_ids = [order.id for order in orders if order.linked_study]
     with archive.catalog.read() as connection:
-        return order_links.studies_of(connection, [each.id for each in listed if each.linked_study])
+        return order_links.studies_of(connection, order_ids)
 
 
 def find(
     archive: Archive, caller: Caller, terms: Mapping[Path, Sequence[str]], fuzzy: bool
 ) -> Iterator[Attributes]:
-    """The open steps that match, the earliest first. One with no station is for any station."""
-    terms = {
-        (_STEP, *path) if path[0] in worklist_items.STEP_TAGS else path: texts
-        for path, texts in terms.items()
-        if path[0] not in _NOT_KEYS
-    }
-    wanted = query_keys.parse(terms, fuzzy)
-    station_key = (_STEP, tags.tag(worklist_items.STATION))
-    at_any_station = query_keys.parse({k: v for k, v in terms.items() if k != station_key}, fuzzy)
+    """Answer a worklist query: yield the open orders that match, the earliest first.
+
+    An order with no station is for any station.
+    """
+    terms = _matching_terms(terms)
+    query = query_keys.parse(terms, fuzzy)
+    terms_without_station = {path: texts for path, texts in terms.items() if path != _STATION_PATH}
+    query_without_station = query_keys.parse(terms_without_station, fuzzy)
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        waiting = ORDERS.find(connection, state=OPEN)
-    found, matches = [(e, Header(e.attributes).item(worklist_items.STEP)) for e in waiting], []
-    for order, step in sorted(
-        found, key=lambda each: (each[0].date, each[1].text(worklist_items.TIME))
-    ):
-        shown = step.attributes | by_keyword(ScheduledProcedureStepStatus=order.state.upper())
-        is_assigned = worklist_items.STATION in step
-        if not is_assigned and caller.protocol == "dimse":
-            shown |= by_keyword(**{worklist_items.STATION: caller.name})
-        item = order.attributes | by_keyword(**{worklist_items.STEP: shown})
-        if matching.matches(item, wanted if is_assigned else at_any_station):
+        orders = ORDERS.find(connection, state=OPEN)
+
+    scheduled = [(order, Header(order.attributes).item(worklist_items.STEP)) for order in orders]
+    matches = []
+    for order, step in sorted(scheduled, key=_start_of):
+        has_station = worklist_items.STATION in step
+        shown_step = step.attributes | by_keyword(ScheduledProcedureStepStatus=order.state.upper())
+        if not has_station and caller.protocol == "dimse":  # it is shown as the caller's own
+            shown_step |= by_keyword(**{worklist_items.STATION: caller.name})
+        item = order.attributes | by_keyword(**{worklist_items.STEP: shown_step})
+        if matching.matches(item, query if has_station else query_without_station):
             matches.append(item)
-    patient_ids = search.patients_named(wanted)
-    if search.is_for_patients(wanted):
-        patient_ids |= {identity.Patient.of(each).id for each in matches}
+
+    patient_ids = search.patients_named(query)
+    if search.is_for_patients(query):
+        patient_ids |= {identity.Patient.of(item).id for item in matches}
     archive.trail.record_query(caller, "orders", patient_ids)
     yield from map(worklist_items.with_blanks, matches)
 
 
-def _open(connection: Connection, order_id: int) -> Order:
+def _matching_terms(terms: Mapping[Path, Sequence[str]]) -> dict[Path, Sequence[str]]:
+    """Return the terms to match, with a scheduled step's keys put into its sequence if outside."""
+    result = {}
+    for path, texts in terms.items():
+        if path[0] in _NOT_MATCHING_KEYS:
+            continue
+        full_path = (_STEP_TAG, *path) if path[0] in worklist_items.STEP_TAGS else path
+        result[full_path] = texts
+    return result
+
+
+def _start_of(order_and_step: tuple[Order, Header]) -> tuple[str, str]:
+    order, step = order_and_step
+    return order.date, step.text(worklist_items.TIME)
+
+
+def _lock_open_order(connection: Connection, order_id: int) -> Order:
+    """Lock the worklist and return an order, which has to be open."""
     ORDERS.take_turn(connection)
     order = ORDERS.first(connection, id=order_id)
     if order is None:
@@ -145,47 +182,81 @@ def _open(connection: Connection, order_id: int) -> Order:
     return order
 
 
-def _row(connection: Connection, flat: Attributes, own_id: int | None) -> dict[str, Any]:
-    columns = relabelling.order_columns(connection, worklist_items.completed(flat, datetime.now()))
-    header, patient_id = (
-        Header(worklist_items.flattened(columns["attributes"])),
-        columns["patient_id"],
-    )
-    uid, number = header.text("StudyInstanceUID"), header.text("AccessionNumber")
-    owners = {each.patient_id for each in ORDERS.find(connection, study=uid) if each.id != own_id}
-    held = study_tracking.studies(connection, [uid]).values()
-    if (owners | {index_values.patient_of(each.attributes)[0] for each in held}) - {patient_id}:
-        raise InUse(f"The study {uid} is another patient's")
-    # A file that is imported twice must not double the day's list.
-    compared = (
-        *_SAME_EXAM,
-        *filter(Header(flat).text, (worklist_items.STEP_ID, worklist_items.TIME)),
-    )
-    for other in ORDERS.find(connection, patient_id=patient_id, accession_number=number):
-        theirs = Header(worklist_items.flattened(other.attributes))
-        is_same = all(theirs.text(each) == header.text(each) for each in compared)
-        if (
-            is_same
-            and other.id != own_id
-            and other.state in OPEN
-            and (number or Header(flat).text(worklist_items.DATE))
-        ):
-            raise InUse("The same exam is on the worklist, or in this request, already")
-    return columns | {
-        "study": uid,
-        "accession_number": number,
+def _values_to_keep(order: Order, new_values: Attributes, replace: bool) -> Attributes:
+    """Return the flattened attributes of an order on top of which a change is made."""
+    if replace:
+        shown = worklist_items.flattened(order.attributes)
+        return {key: shown[key] for key in map(tags.key, _GENERATED_IDS)}
+    if new_values.keys() & identity.IDENTIFYING:
+        return worklist_items.flattened(order.attributes)
+    # The order keeps its patient as entered, so it still goes back if their merge is undone.
+    return worklist_items.flattened(order.entered or order.attributes)
+
+
+def _check_order(connection: Connection, flat: Attributes, order_id: int | None) -> _OrderColumns:
+    """Fill in an order's flattened attributes, check them, and return the columns to store.
+
+    `order_id` is the order's own, if the order exists already.
+    """
+    entered = worklist_items.completed(flat, datetime.now())
+    patient_columns = relabelling.order_columns(connection, entered)
+    header = Header(worklist_items.flattened(patient_columns["attributes"]))
+    columns: _OrderColumns = {
+        **patient_columns,
+        "study": header.text("StudyInstanceUID"),
+        "accession_number": header.text("AccessionNumber"),
         "date": header.text(worklist_items.DATE),
     }
+    _refuse_other_patients_study(connection, columns, order_id)
+    _refuse_duplicate(connection, columns, Header(flat), order_id)
+    return columns
 
 
-def _announced(
-    archive: Archive, connection: Connection, caller: Caller, made: list[Order], verb: str
+def _refuse_other_patients_study(
+    connection: Connection, columns: _OrderColumns, order_id: int | None
+) -> None:
+    """Refuse an order whose study UID another patient's order or study has."""
+    uid = columns["study"]
+    orders = ORDERS.find(connection, study=uid)
+    patient_ids = {order.patient_id for order in orders if order.id != order_id}
+    for study in study_tracking.studies(connection, [uid]).values():
+        patient_id, _ = index_values.patient_of(study.attributes)
+        patient_ids.add(patient_id)
+    if patient_ids - {columns["patient_id"]}:
+        raise InUse(f"The study {uid} is another patient's")
+
+
+def _refuse_duplicate(
+    connection: Connection, columns: _OrderColumns, as_sent: Header, order_id: int | None
+) -> None:
+    """Refuse an order for an exam that is on the worklist already.
+
+    A file that is imported twice must not double the day's list.
+    """
+    accession_number = columns["accession_number"]
+    if not accession_number and not as_sent.text(worklist_items.DATE):
+        return  # nothing tells a repeated request from a repeated exam
+    keywords = [*_SAME_EXAM, *(keyword for keyword in _SAME_EXAM_IF_GIVEN if as_sent.text(keyword))]
+    header = Header(worklist_items.flattened(columns["attributes"]))
+    for other in ORDERS.find(
+        connection, patient_id=columns["patient_id"], accession_number=accession_number
+    ):
+        if other.id == order_id or other.state not in OPEN:
+            continue
+        other_header = Header(worklist_items.flattened(other.attributes))
+        if all(other_header.text(keyword) == header.text(keyword) for keyword in keywords):
+            raise InUse("The same exam is on the worklist, or in this request, already")
+
+
+def _follow_up(
+    archive: Archive, connection: Connection, caller: Caller, orders: list[Order], verb: str
 ) -> list[Order]:
-    for order in made:
+    """Link, audit and prefetch for orders that are new or changed. Return them as they then are."""
+    for order in orders:
         reconciliation.find_study(connection, order)
         _audit(connection, caller, order, verb)
-    prefetch.for_orders(archive, connection, made)
-    return ORDERS.find(connection, id=tuple(each.id for each in made))
+    prefetch.for_orders(archive, connection, orders)
+    return ORDERS.find(connection, id=tuple(order.id for order in orders))
 
 
 def _audit(connection: Connection, caller: Caller, order: Order, verb: str) -> None:
