@@ -1,9 +1,13 @@
-"""The entry point. The garbage collector would add a third to the time that the imports take."""
+"""Start the `filmroom` command."""
 
 import gc
 
 
 def main() -> None:
+    """Import the program and run it.
+
+    The garbage collector is off during the imports, as it would add a third to their time.
+    """
     gc.disable()
     from app.main import main as run
 

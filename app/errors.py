@@ -1,8 +1,9 @@
-"""The exception tree.
+"""Define the errors that the archive can explain to its user.
 
 A message names the cause and, where there is one, the remedy. Messages about stored objects reach
 the logs, so they hold UIDs and never a name or a patient ID. `app.web.problems` maps these errors
-to HTTP and `app.dicom.statuses` maps them to DICOM status codes.
+to HTTP and `app.dicom.statuses` maps them to DICOM status codes. The first line of a mapped
+error's docstring is printed in the conformance statement.
 """
 
 
@@ -114,7 +115,7 @@ class Unreachable(Unavailable):
 
 
 class Archived(Unavailable):
-    """The bucket has the file, but will not give it out: it is in cold storage, say."""
+    """The bucket has the file but withholds it, as when the file is in cold storage."""
 
 
 class CatalogCorrupt(Unavailable):
@@ -122,11 +123,11 @@ class CatalogCorrupt(Unavailable):
 
 
 class NotJournaled(Unavailable):
-    """A decision stands in the catalog, and its entry is still to be written to the journal."""
+    """A change is committed to the catalog, but its entry is not yet written to the journal."""
 
 
 class OtherHistory(Unavailable):
-    """A place holds journal entries that the catalog does not, so it must not be written to."""
+    """A location has journal entries that the catalog lacks, so nothing may be written there."""
 
 
 class PeerFailed(FilmroomError):

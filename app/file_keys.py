@@ -1,4 +1,4 @@
-"""The keys under which files are kept: `YYYY/MM/DD/HH/<arrival>-<checksum>.dcm`.
+"""Make and parse the keys of stored files: `YYYY/MM/DD/HH/<arrival>-<checksum>.dcm`.
 
 The arrival is a time in nanoseconds, and the checksum is the start of the file's SHA-256. So the
 files alone say in which order they came and whether they are intact, however they were copied.
@@ -12,35 +12,40 @@ from collections.abc import Sequence
 
 CHECKSUM_LENGTH = 16
 
-_NAME = re.compile(rf"(?:.*/)?([1-8]\d{{18}})-([0-9a-f]{{{CHECKSUM_LENGTH}}})\.dcm", re.ASCII)
-_counting = threading.Lock()
+_KEY_PATTERN = re.compile(
+    rf"(?:.*/)?(?P<arrival>[1-8]\d{{18}})-(?P<checksum>[0-9a-f]{{{CHECKSUM_LENGTH}}})\.dcm",
+    re.ASCII,
+)
+_arrival_lock = threading.Lock()
 _last_arrival = 0
 
 
 def new_arrival() -> int:
-    """The time in nanoseconds, and later than any that this process has been given."""
+    """Return the time in nanoseconds. Each call in a process returns more than the one before."""
     global _last_arrival
-    with _counting:
+    with _arrival_lock:
         _last_arrival = max(time.time_ns(), _last_arrival + 1)
         return _last_arrival
 
 
 def new_keys(hashes: Sequence[str]) -> list[str]:
-    """Keys for files with these SHA-256s. They share a folder, so a batch syncs only one."""
+    """Make keys for files with these SHA-256s. They share a folder, so a batch syncs only one."""
     folder = folder_at(time.time())
-    return [f"{folder}/{new_arrival()}-{each[:CHECKSUM_LENGTH]}.dcm" for each in hashes]
+    return [f"{folder}/{new_arrival()}-{sha256[:CHECKSUM_LENGTH]}.dcm" for sha256 in hashes]
 
 
 def folder_at(seconds: float) -> str:
+    """Return the folder for files that arrive at this time, in seconds since the epoch."""
     return time.strftime("%Y/%m/%d/%H", time.gmtime(seconds))
 
 
 def arrival_of(key: str) -> int | None:
-    found = _NAME.fullmatch(key)
-    return int(found[1]) if found else None
+    """Return the time of arrival in a key, or None if the key has none."""
+    match = _KEY_PATTERN.fullmatch(key)
+    return int(match["arrival"]) if match else None
 
 
 def checksum_of(key: str) -> str:
-    """The start of the file's SHA-256; empty if the key has none."""
-    found = _NAME.fullmatch(key)
-    return found[2] if found else ""
+    """Return the start of the file's SHA-256, or an empty string if the key has no checksum."""
+    match = _KEY_PATTERN.fullmatch(key)
+    return match["checksum"] if match else ""

@@ -1,4 +1,4 @@
-"""The `filmroom` command, which wires the archive to its two protocols."""
+"""Define the `filmroom` command, whose `serve` connects the archive to its two protocols."""
 
 import gc
 import multiprocessing
@@ -42,8 +42,8 @@ cli = typer.Typer(
 )
 
 
-def _print_version(is_asked: bool) -> None:
-    if is_asked:
+def _print_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"filmroom {__version__}")
         raise typer.Exit
 
@@ -72,90 +72,145 @@ def serve(
     ] = False,
 ) -> None:
     """Run the archive until it is interrupted."""
-    flags = {"data": data, "host": host, "http.port": http_port, "dicom.port": dicom_port}
-    settings = config.load(
-        config_file, flags | {"insecure": insecure or None, "roles": role or None}
-    )
+    flags = {
+        "data": data,
+        "host": host,
+        "http.port": http_port,
+        "dicom.port": dicom_port,
+        "insecure": insecure or None,  # None leaves the setting to the variables and the file
+        "roles": role or None,
+    }
+    settings = config.load(config_file, flags)
     logs.start(settings.log_level, settings.log_format)
     tls.check(settings)  # a fault in these settings should stop the start, not a worker
     with opening.prepare(Archive(settings)) as archive:
         job_registry.check(archive)
         copies.check_not_ahead(archive)
-        is_exposed = Part.WEB in settings.roles and settings.exposed and not settings.insecure
-        if is_exposed and not auth_tokens.has_credentials(archive):
-            raise CannotStart(
-                "Other machines could reach the archive, and it has no credentials. Run "
-                "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
-            )
-        wanted = {
-            Part.WEB: (settings.http.port, "--http-port"),
-            Part.DIMSE: (settings.dicom.port, "--dicom-port"),
-        }
-        ports = {
-            part: supervisor.listen(settings.host, *port)
-            for part, port in wanted.items()
-            if part in settings.roles
-        }
-        if Part.DIMSE in ports:  # which may have been picked just now
-            dicom = settings.dicom.model_copy(update={"port": ports[Part.DIMSE].getsockname()[1]})
-            settings = settings.model_copy(update={"dicom": dicom})
-        _audit(archive, audit.STARTED)
-        _workers(settings, ports).run(lambda: _announce(settings, ports, archive.is_new))
-        _audit(archive, audit.STOPPED)
+        _refuse_exposure_without_credentials(archive, settings)
+        sockets = _open_sockets(settings)
+        if Part.DIMSE in sockets:  # whose port the system picks if the setting is 0
+            settings = _with_dicom_port(settings, _port_of(sockets[Part.DIMSE]))
+        _record_audit_event(archive, audit.STARTED)
+        workers = _create_workers(settings, sockets)
+        workers.run(on_ready=lambda: _print_ready_banner(settings, sockets, archive.is_new))
+        _record_audit_event(archive, audit.STOPPED)
         with suppress(FilmroomError):
             syslog.forward(archive)
 
 
-def _audit(archive: Archive, kind: audit.Kind) -> None:
+def _refuse_exposure_without_credentials(archive: Archive, settings: Settings) -> None:
+    needs_credentials = Part.WEB in settings.roles and settings.exposed and not settings.insecure
+    if needs_credentials and not auth_tokens.has_credentials(archive):
+        raise CannotStart(
+            "Other machines could reach the archive, and it has no credentials. Run "
+            "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
+        )
+
+
+def _open_sockets(settings: Settings) -> dict[Part, socket.socket]:
+    """Open a listening socket for each protocol that this node serves. Workers inherit them."""
+    sockets = {}
+    if Part.WEB in settings.roles:
+        sockets[Part.WEB] = supervisor.listen(settings.host, settings.http.port, "--http-port")
+    if Part.DIMSE in settings.roles:
+        sockets[Part.DIMSE] = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
+    return sockets
+
+
+def _port_of(listening_socket: socket.socket) -> int:
+    return int(listening_socket.getsockname()[1])
+
+
+def _with_dicom_port(settings: Settings, port: int) -> Settings:
+    dicom = settings.dicom.model_copy(update={"port": port})
+    return settings.model_copy(update={"dicom": dicom})
+
+
+def _record_audit_event(archive: Archive, kind: audit.Kind) -> None:
+    """Record the start or the stop, and disconnect so that no worker inherits a connection."""
     with suppress(Unavailable):  # a full disk must not keep the archive from serving what it has
         archive.catalog.write(lambda connection: audit.write(connection, operator(), kind))
     archive.disconnect()
 
 
-def _workers(settings: Settings, ports: dict[Part, socket.socket]) -> Supervisor:
-    from app.web import application  # which the other commands start quicker without
+def _create_workers(settings: Settings, sockets: dict[Part, socket.socket]) -> Supervisor:
+    """Return a supervisor with the workers for this node's roles. None of them is started yet."""
+    # These are imported here so that the other commands start quicker.
+    from app.web import application
     from app.web.server import Server
 
-    workers, tally = Supervisor(), Tally(settings.dicom.workers)
-    loads: Any = multiprocessing.RawArray("i", settings.http.workers)
+    workers = Supervisor()
+    # These three are in memory that the workers share.
+    association_counts = Tally(settings.dicom.workers)
+    web_loads: Any = multiprocessing.RawArray("i", settings.http.workers)
     meter = Meter(settings.http.workers + settings.dicom.workers + 1)
 
-    def opened(row: int) -> Archive:
-        meter.use_row(row)
+    def open_worker_archive(meter_row: int) -> Archive:
+        """Open a worker's archive. The meter's rows go to web, DIMSE and jobs, in that order."""
+        meter.use_row(meter_row)
         return Archive(settings, meter)
 
-    def is_ready() -> bool:
+    def is_dimse_ready() -> bool:
         return Part.DIMSE not in settings.roles or workers.is_serving(Part.DIMSE)
 
     def web_worker(index: int, started: Started) -> None:
-        with opened(index) as archive:
-            app = application.create(archive, NETWORKS, is_ready)
-            server = Server(app, settings, GRACE, loads, index)
-            started(lambda: setattr(server, "should_exit", True))
-            server.run([ports[Part.WEB]])
+        with open_worker_archive(meter_row=index) as archive:
+            app = application.create(archive, NETWORKS, is_dimse_ready)
+            server = Server(app, settings, GRACE, web_loads, index)
+
+            def stop() -> None:
+                server.should_exit = True
+
+            started(stop)
+            server.run([sockets[Part.WEB]])
 
     def dimse_worker(index: int, started: Started) -> None:
         os.nice(5)  # On busy cores, a person at a viewer goes before a device that is sending.
-        with opened(settings.http.workers + index) as archive:
-            listener = Listener(archive, NETWORKS, ports[Part.DIMSE], tally, index)
+        with open_worker_archive(meter_row=settings.http.workers + index) as archive:
+            listener = Listener(archive, NETWORKS, sockets[Part.DIMSE], association_counts, index)
             started(listener.stop)
             listener.run(GRACE)
 
     def job_worker(_: int, started: Started) -> None:
-        with opened(-1) as archive:
+        with open_worker_archive(meter_row=-1) as archive:
             runner = job_registry.runner(archive, NETWORKS)
             started(runner.stop)
             runner.run(GRACE)
             archive.reserve.release()
 
-    for part, count, work in (
-        (Part.JOBS, 1, job_worker),
-        (Part.WEB, settings.http.workers, web_worker),
-        (Part.DIMSE, settings.dicom.workers, dimse_worker),
-    ):
-        workers.add(part, count if part in settings.roles else 0, work)
+    if Part.JOBS in settings.roles:
+        workers.add(Part.JOBS, 1, job_worker)
+    if Part.WEB in settings.roles:
+        workers.add(Part.WEB, settings.http.workers, web_worker)
+    if Part.DIMSE in settings.roles:
+        workers.add(Part.DIMSE, settings.dicom.workers, dimse_worker)
     gc.freeze()  # what is loaded by now stays shared with the workers, and is never scanned again
     return workers
+
+
+def _print_ready_banner(
+    settings: Settings, sockets: dict[Part, socket.socket], is_new: bool
+) -> None:
+    """Print where the archive can be reached, and where it keeps its data."""
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    lines = {}
+    if Part.WEB in sockets:
+        scheme = "https" if settings.http.tls else "http"
+        url = f"{scheme}://{host}:{_port_of(sockets[Part.WEB])}"
+        lines["Console"] = f"{url}/"
+        lines["DICOMweb"] = f"{url}/dicomweb"
+        lines["API docs"] = f"{url}/docs"
+        if settings.http.public_url:
+            lines["Public"] = settings.http.public_url
+    if Part.DIMSE in sockets:
+        lines["DIMSE"] = f"{settings.dicom.ae_title} at {host}:{_port_of(sockets[Part.DIMSE])}"
+    if settings.storage.url:
+        lines["Files"] = settings.storage.url
+    lines["Data"] = str(settings.data.resolve())
+    if is_new:
+        lines["Note"] = "There was no archive here, so this one is new and empty"
+    details = "".join(f"\n  {label:<10}{text}" for label, text in lines.items())
+    print(f"Filmroom {__version__} is ready{details}", flush=True)
 
 
 cli.command("import")(importing.import_files)
@@ -176,25 +231,8 @@ def print_openapi() -> None:
 
 
 def main() -> None:
+    """Run the command line. An error that the archive can explain gets no traceback."""
     try:
         cli(prog_name="filmroom", obj=NETWORKS)
     except FilmroomError as error:
         sys.exit(f"filmroom: {error}")
-
-
-def _announce(settings: Settings, ports: dict[Part, socket.socket], is_new: bool) -> None:
-    host = f"[{settings.host}]" if ":" in settings.host else settings.host
-    at = {part: f"{host}:{port.getsockname()[1]}" for part, port in ports.items()}
-    url = Part.WEB in at and f"{'https' if settings.http.tls else 'http'}://{at[Part.WEB]}"
-    lines = {
-        "Console": url and f"{url}/",
-        "DICOMweb": url and f"{url}/dicomweb",
-        "API docs": url and f"{url}/docs",
-        "Public": url and settings.http.public_url,
-        "DIMSE": Part.DIMSE in at and f"{settings.dicom.ae_title} at {at[Part.DIMSE]}",
-        "Files": settings.storage.url,
-        "Data": settings.data.resolve(),
-        "Note": is_new and "There was no archive here, so this one is new and empty",
-    }
-    listed = "".join(f"\n  {name:<10}{value}" for name, value in lines.items() if value)
-    print(f"Filmroom {__version__} is ready{listed}", flush=True)

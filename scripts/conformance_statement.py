@@ -1,6 +1,7 @@
-"""Print conformance.md: the text of conformance.in, with tables from the code."""
+"""Print conformance.md: the text of conformance_statement.in, with tables from the code."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from string import Template
@@ -18,96 +19,130 @@ from app.dicom import (
 )
 from app.imaging import codecs, transcode
 from app.web import application, problems
+from app.web.routes import Route
 from bridge import sop_classes as bridge_sop_classes
 
 
-def table(headings: str, rows: Iterable[Iterable[object]]) -> str:
-    names = headings.split("|")
-    lines = [names, ["---"] * len(names), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+def markdown_table(headings: list[str], rows: Iterable[Iterable[object]]) -> str:
+    lines = []
+    for row in [headings, ["---"] * len(headings), *rows]:
+        cells = " | ".join(str(cell) for cell in row)
+        lines.append(f"| {cells} |")
+    return "\n".join(lines)
 
 
-def meaning(error: type) -> str:
-    return (inspect.getdoc(error) or "").splitlines()[0]
+def code_list(items: Iterable[str], separator: str = ", ") -> str:
+    return separator.join(f"`{item}`" for item in items)
 
 
-def yes(value: object) -> str:
-    return "Yes" if value else ""
-
-
-def listed(keywords: str) -> str:
+def keyword_list(keywords: str) -> str:
     return ", ".join(sorted(keywords.split()))
 
 
-def media_types(route) -> str:
-    offered = route.responses[min(route.responses)].get("content", ())
-    return ", ".join(f"`{each}`" for each in offered)
+def yes_or_blank(value: object) -> str:
+    return "Yes" if value else ""
 
 
-def transactions() -> Iterable[list[str]]:
-    paths: dict[tuple[str, str, str], list[str]] = {}
+def cause_of(error: type) -> str:
+    """Return the first line of an error's docstring."""
+    return (inspect.getdoc(error) or "").splitlines()[0]
+
+
+def sop_class_table() -> str:
+    rows = [
+        [sop_classes.name(uid), uid, model.service, ", ".join(model.levels)]
+        for uid, model in bridge_sop_classes.MODELS.items()
+    ]
+    return markdown_table(["SOP class", "UID", "In `allow`", "Levels"], rows)
+
+
+def category_table() -> str:
+    rows = [
+        [f"`/{category.name}`", ", ".join(map(sop_classes.name, category.sop_classes))]
+        for category in sop_classes.CATEGORIES
+    ]
+    return markdown_table(["Resource", "SOP classes"], rows)
+
+
+def transfer_syntax_table() -> str:
+    rows = []
+    for syntax in transfer_syntaxes.SYNTAXES:
+        decoded = yes_or_blank(syntax.native or syntax.video or codecs.decodes(syntax))
+        encoded = yes_or_blank(syntax in transcode.TARGETS)
+        rows.append([syntax.name, syntax.uid, syntax.media_type, decoded, encoded])
+    headings = ["Transfer syntax", "UID", "A frame's media type", "Decoded", "Encoded"]
+    return markdown_table(headings, rows)
+
+
+def query_key_table() -> str:
+    rows = []
+    for attribute in attributes.INDEXED:
+        level = attribute.level.name.title()
+        tag = tags.describe(attribute.path[-1]).split()[0]
+        rows.append([level, attribute.name, tag, yes_or_blank(attribute.always)])
+    return markdown_table(["Level", "Attribute", "Tag", "Returned when empty"], rows)
+
+
+def dimse_status_table() -> str:
+    """List each status that is a constant of `statuses`. Its name serves as its meaning."""
+    rows = [
+        [f"{status:04X}", name.replace("_", " ").capitalize()]
+        for name, status in vars(statuses).items()
+        if name.isupper() and isinstance(status, int)
+    ]
+    return markdown_table(["Status", "Meaning"], sorted(rows))
+
+
+def dimse_failure_table() -> str:
+    rows = [[f"{status:04X}", cause_of(error)] for error, status in statuses.FAILURES.items()]
+    return markdown_table(["Status", "Cause"], sorted(rows))
+
+
+def http_status_table() -> str:
+    rows = [[status, cause_of(error)] for error, status in problems.STATUSES.items()]
+    return markdown_table(["Status", "Cause"], rows)
+
+
+def success_media_types(route: Route) -> str:
+    success_status = min(route.responses)
+    return code_list(route.responses[success_status].get("content", ()))
+
+
+def transaction_table() -> str:
+    """List the DICOMweb transactions. Routes that differ only in their path share a row."""
+    paths_by_transaction = defaultdict(list)
     for route in application.routes():
         if route.path.startswith(("/dicomweb", "/wado")):
+            transaction = (route.tag, route.method, success_media_types(route))
             path = route.template.removeprefix("/dicomweb") or "/"
-            paths.setdefault((route.tag, route.method, media_types(route)), []).append(f"`{path}`")
-    return ([tag, method, "<br>".join(own), types] for (tag, method, types), own in paths.items())
+            paths_by_transaction[transaction].append(path)
+    rows = [
+        [group, method, code_list(paths, separator="<br>"), media_types]
+        for (group, method, media_types), paths in paths_by_transaction.items()
+    ]
+    return markdown_table(["Group", "Method", "Resources", "Answers in"], rows)
 
 
-named = {name: value for name, value in vars(statuses).items() if name.isupper()}
-TABLES = {
-    "version": __version__,
-    "implementation": part10.IMPLEMENTATION_CLASS,
-    "implementation_version": part10.IMPLEMENTATION_VERSION,
-    "classes": table(
-        "SOP class|UID|In `allow`|Levels",
-        (
-            [sop_classes.name(uid), uid, e.service, ", ".join(e.levels)]
-            for uid, e in bridge_sop_classes.MODELS.items()
-        ),
-    ),
-    "categories": table(
-        "Resource|SOP classes",
-        (
-            [f"`/{e.name}`", ", ".join(map(sop_classes.name, e.sop_classes))]
-            for e in sop_classes.CATEGORIES
-        ),
-    ),
-    "syntaxes": table(
-        "Transfer syntax|UID|A frame's media type|Decoded|Encoded",
-        (
-            [
-                e.name,
-                e.uid,
-                e.media_type,
-                yes(e.native or e.video or codecs.decodes(e)),
-                yes(e in transcode.TARGETS),
-            ]
-            for e in transfer_syntaxes.SYNTAXES
-        ),
-    ),
-    "keys": table(
-        "Level|Attribute|Tag|Returned when empty",
-        (
-            [e.level.name.title(), e.name, tags.describe(e.path[-1]).split()[0], yes(e.always)]
-            for e in attributes.INDEXED
-        ),
-    ),
-    "order_keys": listed(worklist_items.RETURNED),
-    "step_keys": listed(worklist_items.RETURNED_IN_STEP),
-    "statuses": table(
-        "Status|Meaning",
-        sorted(
-            [f"{v:04X}", k.replace("_", " ").capitalize()]
-            for k, v in named.items()
-            if isinstance(v, int)
-        ),
-    ),
-    "failures": table(
-        "Status|Cause", sorted([f"{v:04X}", meaning(k)] for k, v in statuses.FAILURES.items())
-    ),
-    "http_statuses": table("Status|Cause", ([v, meaning(k)] for k, v in problems.STATUSES.items())),
-    "charsets": ", ".join(f"`{each}`" for each in charsets.TERMS),
-    "transactions": table("Group|Method|Resources|Answers in", transactions()),
-}
+def main() -> None:
+    template = Template(Path(__file__).with_suffix(".in").read_text())
+    page = template.substitute(
+        version=__version__,
+        implementation=part10.IMPLEMENTATION_CLASS,
+        implementation_version=part10.IMPLEMENTATION_VERSION,
+        classes=sop_class_table(),
+        categories=category_table(),
+        syntaxes=transfer_syntax_table(),
+        keys=query_key_table(),
+        order_keys=keyword_list(worklist_items.RETURNED),
+        step_keys=keyword_list(worklist_items.RETURNED_IN_STEP),
+        statuses=dimse_status_table(),
+        failures=dimse_failure_table(),
+        http_statuses=http_status_table(),
+        charsets=code_list(charsets.TERMS),
+        transactions=transaction_table(),
+    )
+    print(page, end="")
 
-print(Template(Path(__file__).with_suffix(".in").read_text()).substitute(TABLES), end="")
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""`filmroom echo`, `send`, `pull`, `print` and `export`."""
+"""Define `filmroom echo`, `send`, `pull`, `print` and `export`, which deal with other systems."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -23,7 +23,8 @@ PeerTitle = Annotated[
 ]
 Study = Annotated[str, typer.Argument(metavar="STUDY_UID")]
 
-_LISTED = ("StudyInstanceUID", "StudyDate", "PatientID", "PatientName", "StudyDescription")
+_LISTED_KEYWORDS = ("StudyInstanceUID", "StudyDate", "PatientID", "PatientName", "StudyDescription")
+_UNSUPPORTED_SUFFIXES = (".tar", ".gz", ".tgz", ".7z", ".rar")
 
 
 def echo(
@@ -45,10 +46,11 @@ def send(
     """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
     with opened(config_file, data) as archive, progress_bar("Sending") as progress:
         deliveries = peers.send(archive, context.obj, operator(), peer, Target(study), progress)
-    failures = Counter(each.failure for each in deliveries if each.failure)
-    examples = {each.failure: each.uid for each in deliveries}
+    failures = Counter(delivery.failure for delivery in deliveries if delivery.failure)
+    example_uids = {delivery.failure: delivery.uid for delivery in deliveries}
     for failure, count in failures.items():
-        print(f"{examples[failure]}{f' and {count - 1} more' if count > 1 else ''}: {failure}")
+        others = f" and {count - 1} more" if count > 1 else ""
+        print(f"{example_uids[failure]}{others}: {failure}")
     print(f"{len(deliveries) - failures.total()} sent, {failures.total()} failed")
     if failures:
         raise typer.Exit(1)
@@ -74,31 +76,44 @@ def pull(
     if not (studies or match or only_list):
         raise BadRequest("Name studies, or give --match; --match 'PatientID=*' is all of them")
     networks: Networks = context.obj
-    totals: Counter[str] = Counter()
     with opened(config_file, data) as archive, ExitStack() as stack:
-        origin = pulling.source(archive, networks, peer, _pairs(match, "--match"))
+        source = pulling.source(archive, networks, peer, _parse_pairs(match, "--match"))
         if only_list:
-            for found in origin.matching(
-                **({"StudyInstanceUID": "\\".join(studies)} if studies else {})
-            ):
-                print("\t".join(printable(found.text(each)).replace("\t", " ") for each in _LISTED))
+            _list_studies(source, studies)
             return
-        if not origin.to.peer.url:
+        if not source.to.peer.url:  # a C-MOVE needs an SCP to send to
             stack.enter_context(networks.dimse.receiving(archive, networks))
-        uids = studies or [each.text("StudyInstanceUID") for each in origin.matching()]
-        for number, uid in enumerate(uids, 1):
-            try:
-                with progress_bar(f"Study {number} of {len(uids)}") as progress:
-                    result = pulling.pull(origin, uid, progress)
-                totals.update(result)
-                print(f"{uid}: {result['pulled']} pulled, {result['held']} already held")
-            except FilmroomError as error:
-                totals.update(getattr(error, "result", {}), failed=1)
-                print(printable(f"{uid}: {error}"))
-    pulled, tried = counted(totals["pulled"], "instance"), counted(len(uids), "study")
+        study_uids = studies or [study.text("StudyInstanceUID") for study in source.matching()]
+        totals = _pull_studies(source, study_uids)
+    pulled = counted(totals["pulled"], "instance")
+    tried = counted(len(study_uids), "study")
     print(f"{pulled} pulled; {totals['failed']} of {tried} failed")
     if totals["failed"]:
         raise typer.Exit(1)
+
+
+def _list_studies(source: pulling.Source, study_uids: list[str] | None) -> None:
+    """Print a line of tab-separated values for each study that matches at the peer."""
+    keys = {"StudyInstanceUID": "\\".join(study_uids)} if study_uids else {}
+    for study in source.matching(**keys):
+        values = [printable(study.text(keyword)) for keyword in _LISTED_KEYWORDS]
+        print("\t".join(value.replace("\t", " ") for value in values))
+
+
+def _pull_studies(source: pulling.Source, study_uids: list[str]) -> Counter[str]:
+    """Pull each study, going on after a failure. Count instances `pulled` and studies `failed`."""
+    totals: Counter[str] = Counter()
+    for number, study_uid in enumerate(study_uids, 1):
+        try:
+            with progress_bar(f"Study {number} of {len(study_uids)}") as progress:
+                result = pulling.pull(source, study_uid, progress)
+            totals.update(result)
+            print(f"{study_uid}: {result['pulled']} pulled, {result['held']} already held")
+        except FilmroomError as error:
+            partial_result = getattr(error, "result", {})  # an unfinished pull has one
+            totals.update(partial_result, failed=1)
+            print(printable(f"{study_uid}: {error}"))
+    return totals
 
 
 def print_films(
@@ -127,8 +142,8 @@ def print_films(
     data: DataFolder = None,
 ) -> None:
     """Print a study's images on a DICOM printer, now."""
-    given = {"layout": layout, "copies": copies, **_pairs(film, "--film")}
-    options = {name: value for name, value in given.items() if value is not None}
+    flags = {"layout": layout, "copies": copies, **_parse_pairs(film, "--film")}
+    options = {name: value for name, value in flags.items() if value is not None}
     request = printing.Request(study, series, instance or (), window, options)
     with opened(config_file, data) as archive, progress_bar("Printing") as progress:
         result = printing.print_now(
@@ -139,11 +154,9 @@ def print_films(
             request,
             progress=lambda so_far: progress(so_far["printed"], so_far["films"]),
         )
-    print(
-        *map(printable, result["warnings"]),
-        f"{counted(result['printed'], 'film')} printed",
-        sep="\n",
-    )
+    for warning in result["warnings"]:
+        print(printable(warning))
+    print(f"{counted(result['printed'], 'film')} printed")
 
 
 def export(
@@ -158,36 +171,58 @@ def export(
     data: DataFolder = None,
 ) -> None:
     """Write studies as media with a DICOMDIR. The exit status is 1 if an instance is left out."""
-    form = "" if out.is_dir() else out.suffix.lower()
-    if form in (".tar", ".gz", ".tgz", ".7z", ".rar"):
-        raise BadRequest(f"Cannot write {form}; name a folder, a .zip or an .iso")
-    if out.exists() and (
-        not out.is_dir() or (out / "DICOMDIR").exists() or (out / "DICOM").exists()
-    ):
+    suffix = "" if out.is_dir() else out.suffix.lower()
+    if suffix in _UNSUPPORTED_SUFFIXES:
+        raise BadRequest(f"Cannot write {suffix}; name a folder, a .zip or an .iso")
+    if _would_overwrite(out):
         raise BadRequest(f"{out} would be written over; name another place")
     with (
         opened(config_file, data, "existing") as archive,
         progress_bar("Exporting") as progress,
-        media.file_set(archive, operator(), studies, anonymize, progress) as made,
+        media.file_set(archive, operator(), studies, anonymize, progress) as file_set,
     ):
         try:
-            if form in (".zip", ".iso"):
-                with (draft := out.with_name(f"{out.name}.part")).open("wb") as file:
-                    (made.to_iso if form == ".iso" else made.to_zip)(file)
-                draft.rename(out)
-            else:
-                made.to_folder(out)
+            _write_file_set(file_set, out, suffix)
         except OSError as error:
             raise BadRequest(f"Cannot write {out}: {error.strerror}") from error
-    print(*made.warnings, f"{counted(len(made.files) - 1, 'instance')} written to {out}", sep="\n")
-    if made.left_out:
+    for warning in file_set.warnings:
+        print(warning)
+    instance_count = len(file_set.files) - 1  # one of the files is the DICOMDIR
+    print(f"{counted(instance_count, 'instance')} written to {out}")
+    if file_set.left_out:
         raise typer.Exit(1)
 
 
-def _pairs(written: list[str] | None, flag: str) -> dict[str, str]:
-    if any("=" not in each for each in written or ()):
-        raise BadRequest(f"{flag} takes NAME=VALUE")
-    return dict(each.split("=", 1) for each in written or ())
+def _would_overwrite(out: Path) -> bool:
+    """Tell whether `out` is an existing file, or a folder that holds a file-set."""
+    if out.is_dir():
+        return (out / "DICOMDIR").exists() or (out / "DICOM").exists()
+    return out.exists()
+
+
+def _write_file_set(file_set: media.FileSet, out: Path, suffix: str) -> None:
+    """Write a folder, a ZIP or an ISO image. A file gets its name only once it is complete."""
+    if suffix not in (".zip", ".iso"):
+        file_set.to_folder(out)
+        return
+    temporary = out.with_name(f"{out.name}.part")
+    with temporary.open("wb") as file:
+        if suffix == ".iso":
+            file_set.to_iso(file)
+        else:
+            file_set.to_zip(file)
+    temporary.rename(out)
+
+
+def _parse_pairs(arguments: list[str] | None, flag: str) -> dict[str, str]:
+    """Read the NAME=VALUE arguments of a flag that may be repeated."""
+    pairs = {}
+    for argument in arguments or ():
+        if "=" not in argument:
+            raise BadRequest(f"{flag} takes NAME=VALUE")
+        name, value = argument.split("=", 1)
+        pairs[name] = value
+    return pairs
 
 
 COMMANDS: dict[str, Callable[..., None]] = {

@@ -1,4 +1,4 @@
-"""`filmroom import`."""
+"""Define `filmroom import`, which stores files from the local disk."""
 
 import logging
 from collections import Counter
@@ -35,7 +35,9 @@ def import_files(
 
     Files that are not DICOM objects are skipped. The exit status is 1 if an object was refused.
     """
-    paths = [*(paths or ()), *(samples.paths() if with_samples else ())]
+    paths = list(paths or ())
+    if with_samples:
+        paths.extend(samples.paths())
     if not paths:
         raise typer.BadParameter("Name files or folders, or pass --samples")
     logging.getLogger("app").setLevel(logging.CRITICAL)  # each reason is printed below, by file
@@ -43,27 +45,37 @@ def import_files(
     counts: Counter[str] = Counter()
 
     def report(outcome: Outcome) -> None:
-        is_no_object = (
-            isinstance(outcome.error, NotDicom) or outcome.sop_class == sop_classes.DIRECTORY
-        )
-        fate = "skipped" if is_no_object else outcome.result.value
-        counts[fate] += 1
+        label = _label_of(outcome)
+        counts[label] += 1
         if outcome.result not in (Result.STORED, Result.UNCHANGED):
             reason = f". {outcome.error}" if outcome.error else ""
-            console.print(printable(f"{outcome.source}: {fate}{reason}"))
+            console.print(printable(f"{outcome.source}: {label}{reason}"))
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with (
         opened(config_file, data) as archive,
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
-        Intake(archive, operator(), report) as intake,
+        Intake(archive, operator(), report) as ingest,
     ):
         files = file_discovery.expand(
-            archive, paths, lambda path, error: intake.refuse(str(path), error)
+            archive, paths, lambda path, error: ingest.refuse(str(path), error)
         )
         for file in bar.track(files, description="Importing"):
-            unpack.add_path(intake, file)
-    always = (Result.STORED.value, Result.UNCHANGED.value, Result.REFUSED.value)
-    console.print(", ".join(f"{counts[fate]} {fate}" for fate in dict.fromkeys([*always, *counts])))
+            unpack.add_path(ingest, file)
+    console.print(_summarise(counts))
     if counts[Result.REFUSED.value]:
         raise typer.Exit(1)
+
+
+def _label_of(outcome: Outcome) -> str:
+    """Say in a word what became of a file. What is not DICOM, or is a DICOMDIR, is skipped."""
+    if isinstance(outcome.error, NotDicom) or outcome.sop_class == sop_classes.DIRECTORY:
+        return "skipped"
+    return outcome.result.value
+
+
+def _summarise(counts: Counter[str]) -> str:
+    """List the counts. The usual three come first, even if they are zero."""
+    usual = [Result.STORED.value, Result.UNCHANGED.value, Result.REFUSED.value]
+    others = [label for label in counts if label not in usual]
+    return ", ".join(f"{counts[label]} {label}" for label in usual + others)

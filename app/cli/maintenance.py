@@ -1,4 +1,4 @@
-"""`filmroom verify`, `reindex`, `backup`, `restore`, `migrate` and `dose`."""
+"""Define `filmroom verify`, `reindex`, `backup`, `restore`, `migrate` and `dose`."""
 
 import sys
 from collections import Counter
@@ -33,8 +33,10 @@ Sources = Annotated[
     typer.Option("--from", metavar="FOLDER", help="Also use this backup or copy; repeat for more."),
 ]
 
-_Work = Callable[[Report], Counter[str]]
-_LAST_RESORT = (
+_Task = Callable[[Report], Counter[str]]
+"""Does some maintenance, reports each fault that it finds, and returns counts of what it did."""
+
+_LAST_RESORT_HINT = (
     "If another backup has what is missing or damaged, run filmroom reindex --from FOLDER. "
     "An instance that no place has intact has to be sent again."
 )
@@ -47,14 +49,15 @@ def verify(
         bool,
         typer.Option(
             "--repair",
-            help="Mend the archive, its copies and its backups from each other, and clear orphans.",
+            help="Repair the archive, its copies and its backups from each other, "
+            "and clear orphans.",
         ),
     ] = False,
     more: Sources = None,
 ) -> None:
     """Rehash every file, the journal and the copies. Name what is missing, damaged or unlisted."""
 
-    def work(report: Report) -> Counter[str]:
+    def task(report: Report) -> Counter[str]:
         if repair:
             copies.make_absent_folders(archive)
         checked = integrity.verify(archive, report, repair, more or (), clear_orphans=repair)
@@ -64,7 +67,8 @@ def verify(
         return Counter(checked=checked)
 
     with opened(config_file, data, "existing") as archive:
-        _run(work, hint=_LAST_RESORT if repair else "filmroom verify --repair mends what it can.")
+        hint = _LAST_RESORT_HINT if repair else "filmroom verify --repair mends what it can."
+        _run_and_report(task, hint)
 
 
 def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sources = None) -> None:
@@ -75,21 +79,22 @@ def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sourc
     with unopened(config_file, data) as archive:
         if not (more or opening.exists(archive)):
             raise recovery_reindex.no_archive(archive)
-        for each in more or ():
-            sources.named(archive, each)  # a slip must not leave a new data folder behind
+        # The sources are checked first, so that a typing slip leaves no new data folder behind.
+        for source_name in more or ():
+            sources.named(archive, source_name)
         opening.prepare(archive, "recovery")
-        work = partial(recovery_reindex.reindex, archive, more=more or ())
-        _run(_audited(archive, audit.REINDEXED, "", work), _LAST_RESORT)
+        task = partial(recovery_reindex.reindex, archive, more=more or ())
+        _run_and_report(_with_audit(archive, audit.REINDEXED, "", task), _LAST_RESORT_HINT)
 
 
 def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """Back the archive up while it runs. To the same folder again, only new files are copied.
 
-    Those that are there are rehashed, and are replaced if they are damaged.
+    Files that are already there are rehashed, and are replaced if they are damaged.
     """
     with opened(config_file, data, "existing") as archive:
-        work = partial(preservation_backup.back_up, archive, folder)
-        _run(_audited(archive, audit.BACKED_UP, f"to {folder}", work))
+        task = partial(preservation_backup.back_up, archive, folder)
+        _run_and_report(_with_audit(archive, audit.BACKED_UP, f"to {folder}", task))
 
 
 def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -99,12 +104,13 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
     The archive has to be stopped. If this is cut off, run it again.
     """
     with unopened(config_file, data) as archive:
-        recovery_restore.check_source(
-            archive, folder
-        )  # a slip must not leave a new data folder behind
+        # The source is checked first, so that a typing slip leaves no new data folder behind.
+        recovery_restore.check_source(archive, folder)
         opening.prepare(archive, "recovery")
-        work = partial(recovery_restore.restore, archive, folder)
-        _run(_audited(archive, audit.RECOVERED, f"from {folder}", work), _LAST_RESORT)
+        task = partial(recovery_restore.restore, archive, folder)
+        _run_and_report(
+            _with_audit(archive, audit.RECOVERED, f"from {folder}", task), _LAST_RESORT_HINT
+        )
 
 
 def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -113,7 +119,7 @@ def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     It goes on from where it was cut off. While the archive still runs, it only copies the files.
     """
     settings = config.load(config_file, {"data": data})
-    _run(lambda report: migration.move(settings, report))
+    _run_and_report(lambda report: migration.move(settings, report))
     print(f"Moved. Remove {settings.data / MOVED} once you have a backup of the new archive.")
 
 
@@ -125,32 +131,40 @@ def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
 
-def _audited(archive: Archive, kind: audit.Kind, detail: str, work: _Work) -> _Work:
-    """It has failed if it leaves a fault. A recovery that stops may have no trail to say so in."""
+def _with_audit(archive: Archive, kind: audit.Kind, detail: str, task: _Task) -> _Task:
+    """Wrap a task so that it is recorded in the audit trail, as failed if it leaves a fault.
 
-    def audited(report: Report) -> Counter[str]:
+    A task that raises is recorded only if it is a backup. A recovery that stops may have no audit
+    trail to write to.
+    """
+
+    def audited_task(report: Report) -> Counter[str]:
         faults: list[Fault] = []
 
-        def noting(fault: Fault) -> None:
+        def collect_and_report(fault: Fault) -> None:
             faults.append(fault)
             report(fault)
 
         try:
-            counts = work(noting)
+            counts = task(collect_and_report)
         except FilmroomError:
             if kind == audit.BACKED_UP:
                 archive.trail.record(operator(), kind, detail=detail, failed=True)
             raise
-        has_failed = any(not each.remedy for each in faults)
+        has_failed = any(not fault.remedy for fault in faults)
         archive.trail.record(operator(), kind, detail=detail, failed=has_failed)
         return counts
 
-    return audited
+    return audited_task
 
 
-def _run(work: _Work, hint: str = "") -> None:
-    """Print each fault as it is found, and then the counts. `hint` is for when faults remain."""
-    faults, remedies = Counter[str](), Counter[str]()
+def _run_and_report(task: _Task, hint: str = "") -> None:
+    """Run a task, printing each fault as it is found, and then the counts.
+
+    If any fault is left without a remedy, print `hint` and exit with status 1.
+    """
+    faults: Counter[str] = Counter()
+    remedies: Counter[str] = Counter()
 
     def report(fault: Fault) -> None:
         if fault.remedy:
@@ -159,12 +173,14 @@ def _run(work: _Work, hint: str = "") -> None:
             faults[fault.kind] += 1
         print(printable(str(fault)), flush=True)
 
-    counts = work(report) + remedies + faults
-    summary = [f"{number} {what}" for what, number in counts.items()]
-    print(", ".join(summary if faults else [*summary, "no faults"]), flush=True)
-    if faults and hint:
-        print(hint, file=sys.stderr)
+    counts = task(report) + remedies + faults
+    summary = [f"{count} {label}" for label, count in counts.items()]
+    if not faults:
+        summary.append("no faults")
+    print(", ".join(summary), flush=True)
     if faults:
+        if hint:
+            print(hint, file=sys.stderr)
         raise typer.Exit(1)
 
 

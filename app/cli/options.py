@@ -1,4 +1,4 @@
-"""What all commands share."""
+"""Provide what all commands share: options, opening the archive, and a progress bar."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -24,6 +24,7 @@ DataFolder = Annotated[
 
 
 def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
+    """Return the archive ready for use: checked, and created or upgraded if need be."""
     archive = opening.prepare(unopened(config_file, data), use)
     if archive.is_new:
         archive.tell(f"There was no archive in {archive.place.name}; created a new, empty one.")
@@ -31,13 +32,19 @@ def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Arc
 
 
 def unopened(config_file: Path | None, data: Path | None) -> Archive:
+    """Return the archive unchecked, with its notices for the operator going to standard error."""
     archive = Archive(config.load(config_file, {"data": data}))
-    archive.tell = lambda text: print(printable(text), file=sys.stderr, flush=True)
+    archive.tell = _print_notice
     return archive
+
+
+def _print_notice(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a progress bar on a terminal. Yield a function that takes what is done and the total."""
     with Progress(transient=True, disable=not Console().is_terminal) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,4 +1,4 @@
-"""`filmroom token`."""
+"""Define `filmroom token`, which manages access tokens."""
 
 import re
 import sys
@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from app.catalog.repositories.base import now
-from app.catalog.repositories.tokens import TOKENS, Role
+from app.catalog.repositories.tokens import TOKENS, Role, Token
 from app.cli.options import ConfigFile, DataFolder, opened
 from app.errors import BadRequest
 from app.services import listings
@@ -20,7 +20,7 @@ cli = typer.Typer(
     help="Create, list and revoke tokens.", no_args_is_help=True, rich_markup_mode=None
 )
 
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 @cli.command()
@@ -38,10 +38,11 @@ def create(
 ) -> None:
     """Create a token and print it. From the first one on, every HTTP request needs one."""
     with opened(config_file, data) as archive:
-        _, secret = tokens.create_token(archive, operator(), name, role, _moment(expires), study)
-    place = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
+        expires_at = _parse_expiry(expires)
+        _, secret = tokens.create_token(archive, operator(), name, role, expires_at, study)
+    location = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
     print(
-        f"Created the {role} token {name} for the archive {place}. It is shown only this once:",
+        f"Created the {role} token {name} for the archive {location}. It is shown only this once:",
         file=sys.stderr,
     )
     print(secret)
@@ -52,13 +53,7 @@ def list_tokens(config_file: ConfigFile = None, data: DataFolder = None) -> None
     """List the tokens."""
     with opened(config_file, data, "existing") as archive:
         for token in listings.listed(archive, operator(), TOKENS):
-            notes = (
-                token.studies and counted(len(token.studies), "study"),
-                token.expires_at and f"until {token.expires_at:%Y-%m-%d %H:%M} UTC",
-                token.revoked_at and "revoked",
-            )
-            listed = ", ".join(map(str, filter(None, notes)))
-            print(f"{token.name:<24} {token.role:<7} {listed}".rstrip())
+            print(f"{token.name:<24} {token.role:<7} {_describe_limits(token)}".rstrip())
 
 
 @cli.command()
@@ -69,12 +64,25 @@ def revoke(name: str, config_file: ConfigFile = None, data: DataFolder = None) -
     print(f"Revoked {name}")
 
 
-def _moment(written: str | None) -> datetime | None:
-    if written is None:
+def _describe_limits(token: Token) -> str:
+    limits = []
+    if token.studies:
+        limits.append(counted(len(token.studies), "study"))
+    if token.expires_at:
+        limits.append(f"until {token.expires_at:%Y-%m-%d %H:%M} UTC")
+    if token.revoked_at:
+        limits.append("revoked")
+    return ", ".join(limits)
+
+
+def _parse_expiry(text: str | None) -> datetime | None:
+    """Read `--expires`, which is either a span from now or a date."""
+    if text is None:
         return None
-    if span := re.fullmatch(r"(\d{1,6})([smhd])", written):
-        return now() + timedelta(seconds=int(span[1]) * _SECONDS[span[2]])
+    if span := re.fullmatch(r"(\d{1,6})([smhd])", text):
+        number, unit = span.groups()
+        return now() + timedelta(seconds=int(number) * _SECONDS_PER_UNIT[unit])
     try:
-        return datetime.fromisoformat(written).astimezone(UTC)
+        return datetime.fromisoformat(text).astimezone(UTC)
     except ValueError as error:
         raise BadRequest("--expires takes a span such as 12h or 30d, or a date") from error

@@ -1,4 +1,4 @@
-"""Typed settings. Call `load`."""
+"""Define the archive's settings, and read them. Call `load`, which returns `Settings`."""
 
 from app.config.loading import load, names
 from app.config.settings import (

@@ -1,4 +1,4 @@
-"""Every setting. A field's docstring is its documentation."""
+"""Define the archive's settings. A field's docstring is its entry in docs/settings.md."""
 
 import os
 from pathlib import Path
@@ -32,17 +32,20 @@ from app.config.values import (
 from app.config.workflow import Peer, Prefetch, Pull, Route, Webhook, Workflow
 
 
-def _cores() -> int:
+def _default_worker_count() -> int:
     return min(os.cpu_count() or 1, 8)
 
 
 Name = Annotated[str, Field(pattern=r"^[\w.-]{1,64}$")]
+"""The name of a webhook, a pull or a prefetch rule."""
 
 
 class Http(Section):
+    """The HTTP server, which serves DICOMweb, the API and the console."""
+
     port: Port = 8080
     """The HTTP port; 0 picks a free one."""
-    workers: PositiveInt = Field(default_factory=_cores)
+    workers: PositiveInt = Field(default_factory=_default_worker_count)
     """Web processes. The default is one for each core, up to 8."""
     tls: bool = False
     """Serve HTTPS, with `tls.certificate`."""
@@ -59,14 +62,16 @@ class Http(Section):
 
 
 class Dicom(Section):
+    """The DIMSE server."""
+
     port: Port = 11112
     """The DIMSE port; 0 picks a free one."""
-    workers: PositiveInt = Field(default_factory=_cores)
+    workers: PositiveInt = Field(default_factory=_default_worker_count)
     """DIMSE processes. The default is one for each core, up to 8."""
     ae_title: AeTitle = "FILMROOM"
     """The archive's AE title."""
     aliases: Annotated[tuple[AeTitle, ...], COMMAS] = ()
-    """Other titles that it answers to; `*` stands for any."""
+    """Other AE titles that the archive answers to; `*` stands for any."""
     original_ae_title: AeTitle | None = None
     """A title under which C-MOVE and C-GET give objects as received, without corrections."""
     rejected_ae_title: AeTitle | None = None
@@ -91,37 +96,46 @@ class Dicom(Section):
 
 
 class Tls(Section):
+    """The certificates for HTTPS and for DIMSE over TLS."""
+
     certificate: Path | None = None
     """The archive's certificate and its chain, in PEM."""
     key: Path | None = None
-    """Its private key, unless that is in the same file."""
+    """The certificate's private key, unless that is in the same file."""
     authority: Path | None = None
-    """The certificates that peers' are checked against. Outgoing, the default is the system's."""
+    """The authorities that sign peers' certificates. When calling out, the default is the
+    system's."""
 
 
 class Oidc(Section):
+    """Authentication by an OpenID Connect provider."""
+
     issuer: IssuerAddress | None = None
     """The OpenID Connect issuer whose JWTs are accepted, exactly as their `iss` has it."""
     audience: str = "filmroom"
     """What a JWT's `aud` has to include."""
     jwks_url: IssuerAddress | None = None
-    """Where its keys are. The default is to ask the issuer."""
+    """Where the issuer's keys are. The default is to ask the issuer."""
     role_claim: str = "roles"
     """The claim that lists a user's roles. Dots lead into objects: `realm_access.roles`."""
     reader: str = "reader"
     """The name in that claim that makes a reader."""
     writer: str = "writer"
-    """The same for a writer."""
+    """The name in that claim that makes a writer."""
     admin: str = "admin"
-    """The same for an admin."""
+    """The name in that claim that makes an admin."""
 
 
 class Audit(Section):
+    """The audit trail."""
+
     syslog: Annotated[str, Field(pattern=r"^(udp|tcp|tls)://[^/\s]+$")] | None = None
     """Also send the audit trail here: `udp://host:514`, `tcp://host:601` or `tls://host:6514`."""
 
 
 class Jobs(Section):
+    """The queue of background jobs."""
+
     threads: PositiveInt = 8
     """How many jobs run at once. One peer gets two of them at most."""
     attempts: PositiveInt = 300
@@ -131,11 +145,15 @@ class Jobs(Section):
 
 
 class Catalog(Section):
+    """The database that indexes the stored files."""
+
     url: str | None = None
     """A PostgreSQL URL. Without one, the catalog is SQLite in the data folder."""
 
 
 class Copy(Section):
+    """A further location that gets a copy of the archive's files and its journal."""
+
     path: Path | None = None
     """A folder on another disk. A copy needs this or `url`."""
     url: BucketAddress | None = None
@@ -147,7 +165,7 @@ class Copy(Section):
     variables are used."""
 
     @model_validator(mode="after")
-    def _has_one_place(self) -> Self:
+    def _require_path_or_url(self) -> Self:
         if (self.path is None) == (self.url is None):
             raise ValueError("it needs either a path or a url")
         if self.path and (self.endpoint or self.profile):
@@ -156,6 +174,8 @@ class Copy(Section):
 
 
 class Storage(Section):
+    """Where and how the files are stored."""
+
     url: BucketAddress | None = None
     """`s3://bucket/prefix`, with keys in the usual `AWS_*` variables. Without one, the files are
     in the data folder."""
@@ -170,6 +190,8 @@ class Storage(Section):
 
 
 class Limits(Section):
+    """Bounds on the size and the cost of what the archive takes on."""
+
     instance_size: ByteSize = ByteSize(32 * GIB)
     """The largest instance."""
     header_size: ByteSize = ByteSize(256 * MIB)
@@ -191,24 +213,28 @@ class Limits(Section):
 
 
 class ReferenceLevel(Section):
+    """A diagnostic reference level, with which studies' radiation doses are compared."""
+
     quantity: Literal[
         "dlp_mGy_cm", "ctdi_vol_mGy", "dap_Gy_m2", "dose_rp_Gy", "fluoro_time_s", "agd_mGy"
     ]
     """`dlp_mGy_cm`, `dap_Gy_m2`, `dose_rp_Gy` or `fluoro_time_s`, which add up over a study's
     events; or `ctdi_vol_mGy` or `agd_mGy`, of which the highest counts."""
     level: PositiveFloat
-    """In the quantity's unit."""
+    """The threshold, in the quantity's unit."""
     name: str = ""
-    """What to call it."""
+    """What to call the reference level."""
     protocol: str = "*"
-    """Only events of this protocol. `*` and `?` are wild, and case is no matter."""
+    """Only events of this protocol. `*` and `?` are wildcards, and case is ignored."""
     device: str = "*"
-    """The same for the device."""
+    """Only events of this device, matched in the same way."""
     modality: str = "*"
-    """The same for the modality."""
+    """Only events of this modality, matched in the same way."""
 
 
 class Settings(Section):
+    """All settings."""
+
     data: Path = Path("data")
     """The folder for the files and the catalog."""
     host: str = "127.0.0.1"
@@ -227,7 +253,7 @@ class Settings(Section):
     """The AE titles and tokens whose notes "Data Retention Policy Expired" hide images; `*` stands
     for any. Anyone else's are stored, and hide nothing."""
     verify_days: NonNegativeFloat = 30
-    """How often a running archive rehashes all its files, and mends what it can; 0 is never."""
+    """How often a running archive rehashes all its files, and repairs what it can; 0 is never."""
     fallback_charset: str = "ISO_IR 100"
     """The character set of text that has no usable label and is not UTF-8."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"

@@ -1,4 +1,4 @@
-"""The settings that concern other systems: peers, and what is done with them unasked."""
+"""Define the settings that concern other systems: peers, routes, webhooks, pulls and prefetch."""
 
 import re
 from datetime import date
@@ -18,32 +18,37 @@ from pydantic import (
 from app.config.values import COMMAS, AeTitle, Port, Section, Service, Uid, WebAddress
 
 
-def _as_key(value: object) -> object:
-    values = value if isinstance(value, list) else [value]
-    return "\\".join(map(str, values)) if all(isinstance(v, str | int) for v in values) else value
+def _to_search_value(value: object) -> object:
+    """Write a number or a list as the text of a search key. Leave the rest to be refused."""
+    items = value if isinstance(value, list) else [value]
+    if all(isinstance(item, str | int) for item in items):
+        return "\\".join(str(item) for item in items)
+    return value
 
 
-def _as_number(value: object) -> object:
+def _to_number(value: object) -> object:
     return int(value) if isinstance(value, str) else value
 
 
-def _upper(value: object) -> object:
+def _to_upper_case(value: object) -> object:
     return str(value).upper() if isinstance(value, str | int) else value
 
 
-def _layout(written: str) -> str:
-    found = re.fullmatch(r"(?:STANDARD\\)?([1-9]\d?)[,X]([1-9]\d?)", written.upper(), re.ASCII)
-    if found is None:
+def _parse_layout(text: str) -> str:
+    """Turn a layout such as `2,3` or `2x3` into an Image Display Format (2010,0010)."""
+    match = re.fullmatch(r"(?:STANDARD\\)?([1-9]\d?)[,X]([1-9]\d?)", text.upper(), re.ASCII)
+    if match is None:
         raise ValueError("expected COLUMNS,ROWS or STANDARD\\COLUMNS,ROWS")
-    return f"STANDARD\\{found[1]},{found[2]}"
+    columns, rows = match.groups()
+    return f"STANDARD\\{columns},{rows}"
 
 
-Match = dict[str, Annotated[str, BeforeValidator(_as_key)]]
+Match = dict[str, Annotated[str, BeforeValidator(_to_search_value)]]
 """Search keys, as they would be written in a URL."""
 
-_UPPER = BeforeValidator(_upper)
-_Code = Annotated[str, Field(pattern=r"^[A-Z0-9_ ]{1,16}$"), _UPPER]
-_Density = Annotated[str, Field(pattern=r"^(BLACK|WHITE|[0-9]{1,3})$"), _UPPER]
+_UPPER_CASE = BeforeValidator(_to_upper_case)
+_CodeString = Annotated[str, Field(pattern=r"^[A-Z0-9_ ]{1,16}$"), _UPPER_CASE]
+_Density = Annotated[str, Field(pattern=r"^(BLACK|WHITE|[0-9]{1,3})$"), _UPPER_CASE]
 _Hundredths = Annotated[int, Field(ge=0, le=999)]
 
 
@@ -52,21 +57,21 @@ class Film(Section):
 
     copies: Annotated[int, Field(ge=1, le=99)] = 1
     """How many of each film."""
-    priority: Annotated[Literal["HIGH", "MED", "LOW"], _UPPER] | None = None
+    priority: Annotated[Literal["HIGH", "MED", "LOW"], _UPPER_CASE] | None = None
     """`HIGH`, `MED` or `LOW`."""
-    medium: _Code | None = None
+    medium: _CodeString | None = None
     """Such as `BLUE FILM`, `CLEAR FILM` or `PAPER`."""
-    destination: _Code | None = None
+    destination: _CodeString | None = None
     """Such as `MAGAZINE`, `PROCESSOR` or `BIN_1`."""
-    layout: Annotated[str, AfterValidator(_layout)] = "STANDARD\\1,1"
+    layout: Annotated[str, AfterValidator(_parse_layout)] = "STANDARD\\1,1"
     """Columns and rows; `2,3` will do."""
-    orientation: Annotated[Literal["PORTRAIT", "LANDSCAPE"], _UPPER] | None = None
+    orientation: Annotated[Literal["PORTRAIT", "LANDSCAPE"], _UPPER_CASE] | None = None
     """`PORTRAIT` or `LANDSCAPE`."""
-    size: _Code | None = None
+    size: _CodeString | None = None
     """Such as `14INX17IN` or `A4`."""
-    magnification: _Code | None = None
+    magnification: _CodeString | None = None
     """`REPLICATE`, `BILINEAR`, `CUBIC` or `NONE`."""
-    smoothing: _Code | None = None
+    smoothing: _CodeString | None = None
     """One of the printer's own terms."""
     border_density: _Density | None = None
     """`BLACK`, `WHITE`, or hundredths of optical density."""
@@ -78,9 +83,9 @@ class Film(Section):
     """The same."""
     trim: bool | None = None
     """Draw a box around each image."""
-    polarity: Annotated[Literal["NORMAL", "REVERSE"], _UPPER] | None = None
+    polarity: Annotated[Literal["NORMAL", "REVERSE"], _UPPER_CASE] | None = None
     """`NORMAL` or `REVERSE`."""
-    bits: Annotated[Literal[8, 10, 12], BeforeValidator(_as_number)] = 8
+    bits: Annotated[Literal[8, 10, 12], BeforeValidator(_to_number)] = 8
     """The depth of grey: 8, 10 or 12."""
     annotate: bool = True
     """Write the patient and the study on each image."""
@@ -118,24 +123,28 @@ class Peer(Section):
     film: Film = Film()
 
     @model_validator(mode="after")
-    def _has_address(self) -> Self:
+    def _require_host_or_url(self) -> Self:
         if not (self.host or self.url):
             raise ValueError("it needs a host or a url")
         return self
 
 
 class Workflow(Section):
+    """Times and limits for completing studies, spanning searches and eviction."""
+
     quiet_seconds: PositiveFloat = 60
     """A study is complete once nothing has come for it for this long."""
     span_seconds: PositiveFloat = 10
     """How long a search waits for the peers that it spans."""
     span_matches: PositiveInt = 1000
-    """The most matches that it takes from each."""
+    """The most matches that a search takes from each of those peers."""
     evict_idle_hours: NonNegativeFloat = 24
     """A study is not evicted until it has been unused for this long."""
 
 
 class Route(Section):
+    """A rule that forwards incoming instances to a peer."""
+
     to: AeTitle
     """The peer to forward to."""
     match: Match = Field(default_factory=dict)
@@ -156,18 +165,23 @@ ChangeKind = Literal[
     "stored", "replaced", "complete", "performed", "corrected", "held", "released", "deleted",
     "restored", "purged", "rejected", "reinstated", "kept-aside",
 ]  # fmt: skip
+"""What can happen to a study, as the change feed and webhooks report it."""
 
 
 class Webhook(Section):
+    """A URL that is notified of changes to studies."""
+
     url: Annotated[str, Field(pattern=r"^https?://[^/\s?#]+[!-~]*$")]
     """Where to POST."""
     secret: Annotated[str, Field(min_length=16, pattern=r"^[ -~]+$")]
     """The key of the signature, of at least 16 characters."""
     events: Annotated[tuple[ChangeKind, ...], COMMAS] = ("complete",)
-    """The kinds of change to tell of."""
+    """The kinds of change to report."""
 
 
 class Pull(Section):
+    """A rule that pulls studies from another archive on a schedule."""
+
     peer: AeTitle
     """The archive to pull from."""
     match: Match = Field(default_factory=dict)
@@ -181,6 +195,8 @@ class Pull(Section):
 
 
 class Prefetch(Section):
+    """A rule that pulls the priors of a worklist's patients from another archive."""
+
     peer: AeTitle
     """The archive that has the priors."""
     worklist: AeTitle | None = None

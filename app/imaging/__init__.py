@@ -1,5 +1,5 @@
-"""Pixels: codecs, conversion between transfer syntaxes, and pictures for people.
+"""Decode, transcode and render pixel data.
 
-`stack.Stack` gives an instance's decoded frames. `transcode` turns them into another syntax, and
-`picture` into something to look at.
+Start at `stack.Stack`, which yields an instance's decoded frames. `transcode.convert` encodes them
+in another transfer syntax, and `picture.Painter` renders them for display.
 """

@@ -1,4 +1,4 @@
-"""The colour pipeline: palettes, and YBR to RGB (PS3.3 C.7.6.3.1)."""
+"""Convert colour frames to RGB, from YBR or through a palette (PS3.3 C.7.6.3.1)."""
 
 import numpy as np
 from PIL import Image
@@ -8,41 +8,61 @@ from app.dicom.layout import Pixels
 from app.errors import Unconvertible
 from app.imaging import luts
 from app.imaging.frames import Array
+from app.imaging.luts import Lut
+
+_ZERO_CHROMA = 128
+_DECODED_AS_RGB = ("RGB", "YBR_RCT", "YBR_ICT", "")
 
 
-def _matrix(black: int, luma: float, chroma: float) -> tuple[float, ...]:
-    """For each of R, G and B: the weights of Y, Cb and Cr, and an offset (ITU-R BT.601)."""
-    rows = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]]) * [
-        luma,
-        chroma,
-        chroma,
-    ]
-    return tuple(np.column_stack([rows, -rows @ [black, 128, 128]]).ravel().tolist())
+def _ybr_to_rgb_matrix(black: int, luma_scale: float, chroma_scale: float) -> tuple[float, ...]:
+    """Return, for each of R, G and B, the weights of Y, Cb and Cr and an offset (ITU-R BT.601)."""
+    full_range_weights = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]])
+    weights = full_range_weights * [luma_scale, chroma_scale, chroma_scale]
+    offsets = -weights @ [black, _ZERO_CHROMA, _ZERO_CHROMA]
+    return tuple(np.column_stack([weights, offsets]).ravel().tolist())
 
 
-_MATRICES = {"YBR_FULL": _matrix(0, 1, 1), "YBR_PARTIAL": _matrix(16, 255 / 219, 255 / 224)}
+_YBR_TO_RGB = {
+    "YBR_FULL": _ybr_to_rgb_matrix(black=0, luma_scale=1, chroma_scale=1),
+    "YBR_PARTIAL": _ybr_to_rgb_matrix(black=16, luma_scale=255 / 219, chroma_scale=255 / 224),
+}
 
 
 def to_rgb(values: Array, photometric: str, bits: int = 8) -> Image.Image:
+    """Convert stored values of `bits` bits to an 8-bit RGB image."""
     if values.dtype != np.uint8 or bits != 8:
-        values = np.rint(values * np.float32(255 / (2**bits - 1))).clip(0, 255).astype("u1")
-    matrix = _MATRICES.get(photometric.removesuffix("_422").removesuffix("_420"))
-    is_rgb = photometric in ("RGB", "YBR_RCT", "YBR_ICT", "")
-    if values.ndim == 3 and (values.shape[2] != 3 or not (matrix or is_rgb)):
+        scale = np.float32(255 / (2**bits - 1))
+        values = np.rint(values * scale).clip(0, 255).astype("u1")
+    matrix = _YBR_TO_RGB.get(photometric.removesuffix("_422").removesuffix("_420"))
+    is_known_space = matrix is not None or photometric in _DECODED_AS_RGB
+    if values.ndim == 3 and (values.shape[2] != 3 or not is_known_space):
         raise Unconvertible(f"There is no way to show {values.shape[2]} samples of {photometric}")
     return Image.fromarray(values).convert("RGB", matrix)
 
 
 def through_palette(values: Array, header: Header, pixels: Pixels) -> Image.Image:
-    names = (f"{each}PaletteColorLookupTable" for each in ("Red", "Green", "Blue"))
-    tables = [table for name in names if (table := luts.read(header, pixels.signed, name))]
+    """Convert the stored values of a PALETTE COLOR frame to an 8-bit RGB image."""
+    tables = _read_palette(header, pixels)
+    # The descriptor often names the wrong depth, so the depth is judged from the entries.
+    shift = 8 if any(table.entries.max() > 255 for table in tables) else 0
+    word_size = values.itemsize
+    if word_size > 2:
+        channels = [table.apply(values) >> shift for table in tables]
+        return Image.fromarray(np.dstack(channels).astype("u1"))
+    # Words this small have few possible values, so one table can hold the colour of each.
+    possible_values = np.arange(256**word_size, dtype=f"u{word_size}").view(values.dtype)
+    channels = [table.apply(possible_values) >> shift for table in tables]
+    palette = np.column_stack(channels).astype("u1")
+    return Image.fromarray(palette.take(values.view(f"u{word_size}"), axis=0))
+
+
+def _read_palette(header: Header, pixels: Pixels) -> list[Lut]:
+    """Return the red, green and blue tables."""
+    tables = []
+    for channel in ("Red", "Green", "Blue"):
+        table = luts.read(header, pixels.signed, f"{channel}PaletteColorLookupTable")
+        if table is not None:
+            tables.append(table)
     if len(tables) < 3:
         raise Unconvertible("The image is PALETTE COLOR, but its palette is missing or malformed")
-    # The descriptor often names the wrong depth, and the entries do not lie.
-    shift = 8 if any(table.entries.max() > 255 for table in tables) else 0
-    if values.itemsize > 2:
-        return Image.fromarray(np.dstack([t.apply(values) >> shift for t in tables]).astype("u1"))
-    size = values.itemsize
-    every = np.arange(256**size, dtype=f"u{size}").view(values.dtype)
-    palette = np.column_stack([table.apply(every) >> shift for table in tables]).astype("u1")
-    return Image.fromarray(palette.take(values.view(f"u{size}"), axis=0))
+    return tables

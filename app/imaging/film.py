@@ -1,4 +1,4 @@
-"""A frame as a printer takes it: grey, windowed, and up to 12 bits deep (PS3.3 C.13.5)."""
+"""Render a frame for a DICOM printer: grey, windowed, and up to 12 bits deep (PS3.3 C.13.5)."""
 
 from dataclasses import dataclass
 
@@ -11,14 +11,18 @@ from app.imaging import frames, lettering, overlays
 from app.imaging.frames import Array, Frame
 from app.imaging.picture import Painter, View, aspect_of
 
-_UNMARKED = 128
-_LEGIBLE = 512
+_TRANSPARENT = 128
+"""The grey of a canvas where nothing has been drawn."""
+_LEGIBLE_SIDE = 512
+"""A small frame is enlarged towards this many pixels, so that text on it can be read."""
 
 
 @dataclass(frozen=True)
 class Hardcopy:
+    """The pixels for one image box of a film."""
+
     words: Array
-    """Rows of MONOCHROME2."""
+    """Rows of MONOCHROME2 pixels."""
     aspect: float
     """A pixel's height over its width."""
 
@@ -26,28 +30,44 @@ class Hardcopy:
 def hardcopy(
     frame: Frame, index: int, header: Header, pixels: Pixels, view: View, bits: int
 ) -> Hardcopy:
-    painter, aspect = Painter(header, pixels, View(window=view.window)), 1.0
+    """Render a frame in `bits` bits of grey, with its overlays and the view's annotations."""
+    renderer = Painter(header, pixels, View(window=view.window))
     if pixels.samples > 1 or frame.photometric.startswith("PALETTE"):
-        levels = np.asarray(painter.paint(frame, index).convert("L")) / 255
+        levels = np.asarray(renderer.paint(frame, index).convert("L")) / 255
+        aspect = 1.0  # the renderer has made the pixels square
     else:
-        levels = painter.tone(frame, index).levels(frames.values(frame.words, pixels))
-        levels = _marked(levels, overlays.draw(_canvas(levels), frame.words, header, pixels, index))
+        pipeline = renderer.tone(frame, index)
+        levels = pipeline.levels(frames.values(frame.words, pixels))
+        canvas = overlays.draw(_blank_canvas(levels), frame.words, header, pixels, index)
+        levels = _burn_in(levels, canvas)
         aspect = aspect_of(header, index)
     if view.annotations:
-        if (scale := _LEGIBLE // max(levels.shape)) > 1:
-            image, size = Image.fromarray(levels.astype("f4")), np.array(levels.shape[::-1]) * scale
-            levels = np.asarray(image.resize(tuple(size), Image.Resampling.BILINEAR))
-        levels = _marked(
-            levels, lettering.annotate(_canvas(levels), view.annotations, header, None)
-        )
-    return Hardcopy(np.rint(levels * (2**bits - 1)).astype("u1" if bits == 8 else "<u2"), aspect)
+        levels = _enlarge_for_text(levels)
+        canvas = lettering.annotate(_blank_canvas(levels), view.annotations, header, None)
+        levels = _burn_in(levels, canvas)
+    white = 2**bits - 1
+    words = np.rint(levels * white).astype("u1" if bits == 8 else "<u2")
+    return Hardcopy(words, aspect)
 
 
-def _canvas(levels: Array) -> Image.Image:
-    return Image.new("L", (levels.shape[1], levels.shape[0]), _UNMARKED)
+def _enlarge_for_text(levels: Array) -> Array:
+    scale = _LEGIBLE_SIDE // max(levels.shape)
+    if scale <= 1:
+        return levels
+    rows, columns = levels.shape
+    image = Image.fromarray(levels.astype("f4"))
+    return np.asarray(image.resize((columns * scale, rows * scale), Image.Resampling.BILINEAR))
 
 
-def _marked(levels: Array, canvas: Image.Image) -> Array:
-    """Overlays and text are drawn in 8 bits, so they are drawn apart and then laid on."""
-    marks = np.asarray(canvas.convert("L"))
-    return np.where(marks == _UNMARKED, levels, marks / 255)
+def _blank_canvas(levels: Array) -> Image.Image:
+    rows, columns = levels.shape
+    return Image.new("L", (columns, rows), _TRANSPARENT)
+
+
+def _burn_in(levels: Array, canvas: Image.Image) -> Array:
+    """Lay what is drawn on a canvas over the grey levels.
+
+    Overlays and text are drawn in 8 bits. Drawing them apart lets the frame keep its depth.
+    """
+    drawn = np.asarray(canvas.convert("L"))
+    return np.where(drawn == _TRANSPARENT, levels, drawn / 255)

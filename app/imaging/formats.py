@@ -1,4 +1,4 @@
-"""Pictures in the formats that browsers and office programs read (PS3.18 8.7.4)."""
+"""Encode rendered images in the formats that browsers and office programs read (PS3.18 8.7.4)."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -9,40 +9,67 @@ from PIL import GifImagePlugin, Image, ImageOps
 
 from app.errors import Unconvertible
 
-JPEG, PNG, GIF, JP2 = "image/jpeg", "image/png", "image/gif", "image/jp2"
+JPEG = "image/jpeg"
+PNG = "image/png"
+GIF = "image/gif"
+JP2 = "image/jp2"
 STILLS = (JPEG, PNG, GIF, JP2)
 
-_LARGEST_SIDE = 65500
+_MAX_SIDE = 65500
+"""The longest side of a JPEG or a GIF, in pixels."""
+_DEFAULT_JPEG_QUALITY = 90
+_MIN_GIF_DELAY_MS = 20
+"""Browsers slow down any animation that is quicker."""
+_GIF_TRAILER = b";"
 
 
 def still(image: Image.Image, media_type: str, quality: int | None) -> bytes:
-    """PNG never loses anything, and JPEG 2000 only if a quality below 100 is named."""
-    if media_type in (JPEG, GIF) and max(image.size) > _LARGEST_SIDE:
+    """Encode a single image.
+
+    PNG is always lossless. JPEG 2000 is lossless unless a quality below 100 is given.
+    """
+    if media_type in (JPEG, GIF) and max(image.size) > _MAX_SIDE:
         raise Unconvertible(f"The picture is too large for {media_type}; give a viewport")
     if media_type == JP2:
-        decibels = 20 + quality * 3 // 10 if quality and quality < 100 else None
-        samples = np.asarray(image)
-        return bytes(imagecodecs.jpeg2k_encode(samples, decibels, codecformat="jp2", planar=False))
+        return _encode_jp2(image, quality)
     file = io.BytesIO()
-    options = {"quality": quality or 90, "subsampling": 0, "compress_level": 1}
-    image.save(file, media_type.removeprefix("image/"), **options)
+    image.save(  # each format ignores the options of the others
+        file,
+        media_type.removeprefix("image/"),
+        quality=quality or _DEFAULT_JPEG_QUALITY,
+        subsampling=0,
+        compress_level=1,
+    )
     return file.getvalue()
 
 
+def _encode_jp2(image: Image.Image, quality: int | None) -> bytes:
+    psnr = None
+    if quality and quality < 100:
+        psnr = 20 + quality * 3 // 10  # from 20 to 49 decibels
+    samples = np.asarray(image)
+    return bytes(imagecodecs.jpeg2k_encode(samples, psnr, codecformat="jp2", planar=False))
+
+
 def of_one_size(images: Iterable[Image.Image]) -> Iterator[Image.Image]:
-    """Each image fitted into the size of the first."""
+    """Yield the images, each scaled and padded to the size of the first."""
     size = None
     for image in images:
-        size = size or image.size
+        if size is None:
+            size = image.size
         yield image if image.size == size else ImageOps.pad(image, size)
 
 
 def animation(images: Iterable[Image.Image], rate: float) -> Iterator[bytes]:
-    """A looping GIF, written a frame at a time, where `Image.save` would hold them all."""
-    delay = max(round(1000 / rate), 20)  # browsers slow down anything quicker
-    for number, image in enumerate(of_one_size(images)):
+    """Encode a looping GIF with `rate` frames a second.
+
+    The GIF is written a frame at a time, since `Image.save` would hold all frames in memory.
+    """
+    delay_ms = max(round(1000 / rate), _MIN_GIF_DELAY_MS)
+    for index, image in enumerate(of_one_size(images)):
         indexed = image.convert("P") if image.mode == "L" else image.quantize()
-        if number == 0:
-            yield from GifImagePlugin.getheader(indexed.copy(), info={"loop": 0})[0]
-        yield from GifImagePlugin.getdata(indexed, duration=delay, include_color_table=True)
-    yield b";"
+        if index == 0:
+            header_chunks, _ = GifImagePlugin.getheader(indexed.copy(), info={"loop": 0})
+            yield from header_chunks
+        yield from GifImagePlugin.getdata(indexed, duration=delay_ms, include_color_table=True)
+    yield _GIF_TRAILER

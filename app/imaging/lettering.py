@@ -1,4 +1,4 @@
-"""Words on pictures: annotations (PS3.18 8.3.5.1.1), and icons for what has no picture."""
+"""Draw text: burnt-in annotations (PS3.18 8.3.5.1.1), and icons for objects without pixels."""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from app.dicom.header import Header
 from app.imaging.grey import Window
 
-# For each annotation, its lines: the keyword, and how its value is shown.
+# The lines of each kind of annotation: an attribute's keyword, and a template for its value.
 ANNOTATIONS = {
     "patient": {
         "PatientName": "{}",
@@ -30,42 +30,79 @@ ANNOTATIONS = {
 }
 
 _FONTS = ("NotoSansCJK-Regular.ttc", "DejaVuSans.ttf")
+_MIN_FONT_SIZE = 9
+_LINES_PER_SIDE = 36
+_MARGIN = 3
+_MAX_VALUE_LENGTH = 64
+
+# Pillow's names for the point of a text that is put at the given position.
+_TOP_LEFT = "la"
+_BOTTOM_LEFT = "ld"
+_CENTRE = "mm"
+
+_INK = 32
+_PAPER = 225
+_PAPER_OUTLINE = [(0.2, 0.1), (0.64, 0.1), (0.8, 0.26), (0.8, 0.9), (0.2, 0.9)]
+"""The corners of the sheet in an icon, as fractions of the icon's side."""
+_MAX_LABEL_LENGTH = 8
 
 
 def annotate(
     image: Image.Image, kinds: frozenset[str], header: Header, window: Window | None
 ) -> Image.Image:
-    """The patient goes top left, and the technique bottom left."""
+    """Return the image with annotations: the patient top left, and the technique bottom left."""
     if not kinds:
         return image
     image = image.copy()
-    draw, size = ImageDraw.Draw(image), max(min(image.size) // 36, 9)
+    draw = ImageDraw.Draw(image)
+    font_size = max(min(image.size) // _LINES_PER_SIDE, _MIN_FONT_SIZE)
     for kind in kinds:
-        values = ((form, header.shown(keyword)) for keyword, form in ANNOTATIONS[kind].items())
-        lines = [form.format(" ".join(value.split())[:64]) for form, value in values if value]
-        if kind == "technique" and window:
-            lines.append(f"C {window.center:.5g}  W {window.width:.5g}")
-        corner, anchor = ((3, 3), "la") if kind == "patient" else ((3, image.height - 3), "ld")
-        style = {"fill": "white", "stroke_width": 1, "stroke_fill": "black"}
-        draw.multiline_text(corner, "\n".join(lines), font=_font(size), anchor=anchor, **style)  # type: ignore[arg-type]
+        text = "\n".join(_annotation_lines(kind, header, window))
+        if kind == "patient":
+            position = (_MARGIN, _MARGIN)
+            anchor = _TOP_LEFT
+        else:
+            position = (_MARGIN, image.height - _MARGIN)
+            anchor = _BOTTOM_LEFT
+        draw.multiline_text(
+            position,
+            text,
+            font=_font(font_size),
+            anchor=anchor,
+            fill="white",
+            stroke_width=1,
+            stroke_fill="black",
+        )
     return image
 
 
+def _annotation_lines(kind: str, header: Header, window: Window | None) -> list[str]:
+    lines = []
+    for keyword, template in ANNOTATIONS[kind].items():
+        value = header.shown(keyword)
+        if value:
+            on_one_line = " ".join(value.split())
+            lines.append(template.format(on_one_line[:_MAX_VALUE_LENGTH]))
+    if kind == "technique" and window:
+        lines.append(f"C {window.center:.5g}  W {window.width:.5g}")
+    return lines
+
+
 def icon(label: str, side: int) -> Image.Image:
-    """A sheet of paper with a label on it."""
-    image = Image.new("L", (side, side), 32)
+    """Draw a square icon: a sheet of paper with a label on it."""
+    image = Image.new("L", (side, side), _INK)
     draw = ImageDraw.Draw(image)
-    outline = [(0.2, 0.1), (0.64, 0.1), (0.8, 0.26), (0.8, 0.9), (0.2, 0.9)]
-    draw.polygon([(x * side, y * side) for x, y in outline], fill=225)
-    label = label[:8]
-    font = _font(max(int(side * 0.7 / max(len(label), 3)), 1))
-    draw.text((side / 2, side * 0.54), label, fill=32, font=font, anchor="mm")
+    draw.polygon([(x * side, y * side) for x, y in _PAPER_OUTLINE], fill=_PAPER)
+    label = label[:_MAX_LABEL_LENGTH]
+    font_size = int(side * 0.7 / max(len(label), 3))  # so that the label fits across the sheet
+    font = _font(max(font_size, 1))
+    draw.text((side / 2, side * 0.54), label, fill=_INK, font=font, anchor=_CENTRE)
     return image
 
 
 @lru_cache(maxsize=16)
 def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Pillow's own font has little beyond ASCII, so a fuller one is used if the system has it."""
+    """Load a system font if there is one, since Pillow's own has little beyond ASCII."""
     for name in _FONTS:
         with suppress(OSError):
             return ImageFont.truetype(name, size)

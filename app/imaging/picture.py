@@ -1,4 +1,4 @@
-"""From a frame to a picture for people. `Painter.paint` runs the whole pipeline."""
+"""Render a decoded frame for display. `Painter.paint` runs all the steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,115 +14,154 @@ from app.imaging.frames import Frame
 from app.imaging.grey import Window
 
 LARGEST_SIDE = 8192
-"""Of a picture that is scaled up."""
+"""The longest side, in pixels, to which an image is scaled up."""
 
-_SPACINGS = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
-_MOST_ELONGATED = 16
+_SPACING_KEYWORDS = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
+_MAX_ASPECT_RATIO = 16
+_SQUARE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
 class Region:
-    """A part of a frame. A negative size flips it, and None runs to the edge."""
+    """A part of a frame. A negative size flips the part, and None runs to the frame's edge."""
 
     left: float = 0
     top: float = 0
     width: float | None = None
     height: float | None = None
     relative: bool = False
-    """The numbers are fractions of the frame, not pixels."""
+    """Whether the numbers are fractions of the frame, and not pixels."""
 
 
 @dataclass(frozen=True)
 class View:
+    """How a frame is to be rendered.
+
+    The image is scaled to fit `width` and `height`, and keeps its shape.
+    """
+
     width: int | None = None
     height: int | None = None
-    """The picture is scaled to fit these, and keeps its shape."""
     region: Region | None = None
     window: Window | None = None
+    """A window to use in place of the header's."""
     annotations: frozenset[str] = frozenset()
+    """Keys of `lettering.ANNOTATIONS`."""
+
+
+def _without_cache(index: int, estimate: Callable[[], Window]) -> Window:
+    return estimate()
 
 
 class Painter:
-    """Paints one instance's frames. It keeps an automatic window, so a cine does not flicker."""
+    """Renders the frames of one instance.
+
+    A window that had to be estimated is used for later frames too, so a cine does not flicker.
+    """
 
     def __init__(
         self,
         header: Header,
         pixels: Pixels,
         view: View,
-        remember: Callable[[int, Callable[[], Window]], Window] = lambda _, find: find(),
+        remember: Callable[[int, Callable[[], Window]], Window] = _without_cache,
     ) -> None:
-        """`remember` may keep the automatic window of the frame with that index."""
+        """`remember` may cache windows. It gets a frame's index and a function that estimates."""
         self._header = header
         self._pixels = pixels
         self._view = view
-        self._remember = remember
-        self._automatic: Window | None = None
+        self._cached_window = remember
+        self._estimated_window: Window | None = None
 
     def paint(self, frame: Frame, index: int) -> Image.Image:
-        header, pixels, window = self._header, self._pixels, None
+        """Render a frame in 8 bits, with its overlays, cropped, scaled and annotated."""
+        header = self._header
+        pixels = self._pixels
+        window = None
         if pixels.samples > 1:
             values = frames.values(frame.words, pixels)
             image = colour.to_rgb(values, frame.photometric, pixels.bits_stored)
         elif frame.photometric.startswith("PALETTE"):
             image = colour.through_palette(frames.values(frame.words, pixels), header, pixels)
         else:
-            tone = self.tone(frame, index)
-            image = Image.fromarray(grey.to_grey(frame.words, pixels, tone))
-            window = tone.voi if isinstance(tone.voi, Window) else None
+            pipeline = self.tone(frame, index)
+            image = Image.fromarray(grey.to_grey(frame.words, pixels, pipeline))
+            if isinstance(pipeline.voi, Window):
+                window = pipeline.voi
         image = overlays.draw(image, frame.words, header, pixels, index)
-        image = _fit(image, self._view, aspect_of(header, index))
+        aspect = aspect_of(header, index)
+        if self._view.region:
+            image = _crop(image, self._view.region)
+        image = _scale(image, self._view, aspect)
         return lettering.annotate(image, self._view.annotations, header, window)
 
     def tone(self, frame: Frame, index: int) -> grey.Tone:
-        tone = grey.tone_of(self._header, self._pixels, index)
-        voi = self._view.window or tone.voi or self._automatic
+        """Return a frame's greyscale pipeline.
+
+        Its VOI is the view's window, or else the header's, or else an estimated window.
+        """
+        pipeline = grey.tone_of(self._header, self._pixels, index)
+        voi = self._view.window or pipeline.voi or self._estimated_window
         if voi is None:
-            find = partial(grey.automatic_window, frame.words, self._header, self._pixels, tone)
-            voi = self._automatic = self._remember(index, find)
-        return replace(tone, voi=voi)
+            estimate = partial(
+                grey.automatic_window, frame.words, self._header, self._pixels, pipeline
+            )
+            voi = self._cached_window(index, estimate)
+            self._estimated_window = voi
+        return replace(pipeline, voi=voi)
 
 
 def aspect_of(header: Header, index: int) -> float:
-    """A pixel's height over its width."""
+    """Return a pixel's height over its width. An absurd ratio, or one close to 1, counts as 1."""
     measures = header.for_frame(index, "PixelMeasuresSequence")
-    for sizes in (header.numbers("PixelAspectRatio"), *map(measures.numbers, _SPACINGS)):
+    candidates = [header.numbers("PixelAspectRatio")]
+    candidates += [measures.numbers(keyword) for keyword in _SPACING_KEYWORDS]
+    for sizes in candidates:
         if len(sizes) == 2 and min(sizes) > 0:
-            ratio = sizes[0] / sizes[1]
-            is_credible = 1 / _MOST_ELONGATED <= ratio <= _MOST_ELONGATED
-            return ratio if is_credible and abs(ratio - 1) > 0.01 else 1
+            height, width = sizes
+            ratio = height / width
+            is_credible = 1 / _MAX_ASPECT_RATIO <= ratio <= _MAX_ASPECT_RATIO
+            return ratio if is_credible and abs(ratio - 1) > _SQUARE_TOLERANCE else 1
     return 1
 
 
-def _fit(image: Image.Image, view: View, aspect: float) -> Image.Image:
-    if view.region:
-        image = _crop(image, view.region)
-    width, height = image.width * max(1 / aspect, 1), image.height * max(aspect, 1)
-    scales = [bound / side for bound, side in ((view.width, width), (view.height, height)) if bound]
-    scale = min(min(scales, default=1), max(LARGEST_SIDE, *image.size) / max(width, height))
-    size = max(round(width * scale), 1), max(round(height * scale), 1)
-    return (
-        image
-        if size == image.size
-        else image.resize(size, Image.Resampling.BICUBIC, reducing_gap=3)
-    )
+def _scale(image: Image.Image, view: View, aspect: float) -> Image.Image:
+    """Make the pixels square, and fit the image into the view's width and height."""
+    width = image.width * max(1 / aspect, 1)
+    height = image.height * max(aspect, 1)
+    fitting_scales = []
+    if view.width:
+        fitting_scales.append(view.width / width)
+    if view.height:
+        fitting_scales.append(view.height / height)
+    max_scale = max(LARGEST_SIDE, image.width, image.height) / max(width, height)
+    scale = min(min(fitting_scales, default=1), max_scale)
+    size = (max(round(width * scale), 1), max(round(height * scale), 1))
+    if size == image.size:
+        return image
+    return image.resize(size, Image.Resampling.BICUBIC, reducing_gap=3)
 
 
 def _crop(image: Image.Image, region: Region) -> Image.Image:
-    def span(start: float, size: float | None, whole: int) -> tuple[int, int]:
-        unit = whole if region.relative else 1
-        first = abs(start) * unit
-        if first >= whole:
+    """Cut the region out of the image, and flip it on each axis where its size is negative."""
+
+    def pixel_range(start: float, size: float | None, side: int) -> tuple[int, int]:
+        """Return where the region starts and ends on one axis. It covers at least one pixel."""
+        unit = side if region.relative else 1
+        exact_start = abs(start) * unit
+        if exact_start >= side:
             raise BadRequest(
                 f"The region lies outside the frame of {image.width} by {image.height}"
             )
-        last = whole if size is None else min(first + abs(size) * unit, whole)
-        begin = min(round(first), whole - 1)
-        return begin, max(round(last), begin + 1)
+        exact_end = side if size is None else min(exact_start + abs(size) * unit, side)
+        first_pixel = min(round(exact_start), side - 1)
+        return first_pixel, max(round(exact_end), first_pixel + 1)
 
-    left, right = span(region.left, region.width, image.width)
-    top, bottom = span(region.top, region.height, image.height)
-    image = image.crop((left, top, right, bottom))
-    if (region.width or 0) < 0:
-        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
-    return image.transpose(Image.Transpose.FLIP_TOP_BOTTOM) if (region.height or 0) < 0 else image
+    left, right = pixel_range(region.left, region.width, image.width)
+    top, bottom = pixel_range(region.top, region.height, image.height)
+    cropped = image.crop((left, top, right, bottom))
+    if region.width is not None and region.width < 0:
+        cropped = cropped.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    if region.height is not None and region.height < 0:
+        cropped = cropped.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
+    return cropped

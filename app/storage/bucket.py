@@ -1,4 +1,4 @@
-"""Stored files in an S3 bucket, laid out as they would be in a data folder."""
+"""Store files in an S3 bucket, laid out as they would be in a data folder."""
 
 import base64
 import hashlib
@@ -10,8 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, NamedTuple, TypedDict, cast
 
 import botocore.session
 from botocore import exceptions
@@ -19,101 +18,122 @@ from botocore.config import Config
 
 from app.config import MIB, Storage
 from app.errors import Archived, Damaged, OutOfSpace, Unavailable, Unreachable
-from app.storage.spool import Spool, disk_errors
+from app.storage.disk_errors import disk_errors
+from app.storage.spool import Spool
 from app.storage.store import Fallback, Stat
 
 PART = 16 * MIB
-_MOST_PARTS = 10_000
-_AT_ONCE = 4
+"""The size of the parts of a multipart upload. A file no larger than this takes one request."""
+
+_MAX_PARTS = 10_000
+_PARALLEL_UPLOADS = 4
 _ATTEMPTS = 3
-_FIRST_READ, _LONGEST_READ = MIB // 16, 8 * MIB
-_WITHHELD = ("InvalidObjectState", "AccessDenied")
-_FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage")
+_MIN_FETCH = MIB // 16
+_MAX_READ_AHEAD = 8 * MIB
+
+_WITHHELD_CODES = ("InvalidObjectState", "AccessDenied")
+_OUT_OF_SPACE_CODES = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage")
 _WRITTEN_AT = "written"
+"""The key of the object metadata that holds `Stat.written_at`."""
 
 logging.getLogger("urllib3").setLevel(logging.ERROR)
 
 
+class _Fetched(NamedTuple):
+    """The answer to a request for a range of a file."""
+
+    content: bytes
+    file_size: int
+
+
+class _CheckedBody(TypedDict):
+    """The arguments that give S3 some content, and a digest to check it against."""
+
+    Body: bytes
+    ContentMD5: str
+
+
 class Bucket:
+    """A `Store` in an S3 bucket. It connects at first use."""
+
     def __init__(self, settings: Storage, folder: str, profile: str | None = None) -> None:
         self._settings = settings
         self._profile = profile
-        self._name, _, prefix = (settings.url or "").removeprefix("s3://").partition("/")
-        self._root = f"{prefix.strip('/')}/".lstrip("/")
-        self._prefix = f"{self._root}{folder}/"
+        self._bucket_name, _, path = (settings.url or "").removeprefix("s3://").partition("/")
+        path = path.strip("/")
+        self._archive_prefix = f"{path}/" if path else ""
+        self._prefix = f"{self._archive_prefix}{folder}/"
         self._client: Any = None
-        self._connecting = threading.Lock()
+        self._client_lock = threading.Lock()
 
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
         if len(spools) == 1:
-            return self._upload(spools[0], keys[0])
-        with ThreadPoolExecutor(_AT_ONCE) as pool:  # whose `map` gives up the rest at a failure
-            list(pool.map(self._upload, spools, keys))
-        return None
+            self._upload(spools[0], keys[0])
+            return
+        with ThreadPoolExecutor(_PARALLEL_UPLOADS) as pool:
+            list(pool.map(self._upload, spools, keys))  # `map` gives up the rest at a failure
 
     def put(self, key: str, content: bytes) -> None:
-        self._call("put_object", key, **_checked(content))
+        self._request("put_object", key, **_checked_body(content))
 
     def open(self, key: str, size: int | None = None, instead: Fallback | None = None) -> BinaryIO:
-        other: BinaryIO | None = None
+        fallback_file: BinaryIO | None = None
 
-        def fetch(start: int, count: int) -> tuple[bytes, int]:
-            nonlocal other
-            if other is None:
+        def fetch(start: int, count: int) -> _Fetched:
+            """Fetch from the bucket, or from the fallback once the bucket has lacked the file."""
+            nonlocal fallback_file
+            if fallback_file is None:
                 try:
-                    return self._fetch_sized(key, size, start, count)
+                    return self._fetch_checking_size(key, size, start, count)
                 except (Damaged, Archived):
                     if instead is None:
                         raise
-                other = instead()
-            whole = other.seek(0, io.SEEK_END)
-            other.seek(start)
-            return other.read(count), whole
+                fallback_file = instead()
+            file_size = fallback_file.seek(0, io.SEEK_END)
+            fallback_file.seek(start)
+            return _Fetched(fallback_file.read(count), file_size)
 
-        return cast(BinaryIO, _Reader(fetch, key, size))
+        return cast(BinaryIO, _RangeReader(fetch, key, size))
 
     def check(self, key: str, size: int) -> None:
-        self._fetch_sized(key, size, 0, 1)
+        self._fetch_checking_size(key, size, start=0, count=1)
 
     def stat(self, key: str) -> Stat | None:
-        with self._connected() as client:
+        head = self._head(key)
+        if head is None:  # the answer to a HEAD has no body to say why, and that to a GET has
             try:
-                found = client.head_object(Bucket=self._name, Key=self._prefix + key)
-            except exceptions.ClientError as error:
-                if error.response["ResponseMetadata"]["HTTPStatusCode"] not in (403, 404):
-                    raise
-                found = None
-        if found is None:  # the answer to a HEAD has no body to say why, and that to a GET has
-            try:
-                return Stat(self._fetch(key, 0, 1)[1], time.time())
+                return Stat(self._fetch(key, start=0, count=1).file_size, time.time())
             except Damaged:
                 return None
-        noted = {name.lower(): value for name, value in found["Metadata"].items()}
-        written_at = noted.get(_WRITTEN_AT) or found["LastModified"].timestamp()
-        return Stat(found["ContentLength"], float(written_at))
+        metadata = {name.lower(): value for name, value in head["Metadata"].items()}
+        written_at = metadata.get(_WRITTEN_AT) or head["LastModified"].timestamp()
+        return Stat(head["ContentLength"], float(written_at))
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
-        wanted = {"Prefix": f"{self._prefix}{within}/" if within else self._prefix}
+        filters = {"Prefix": f"{self._prefix}{within}/" if within else self._prefix}
         if start:
-            wanted["StartAfter"] = self._prefix + start
+            filters["StartAfter"] = self._prefix + start
         with self._connected() as client:
-            pages = client.get_paginator("list_objects_v2")
-            for page in pages.paginate(Bucket=self._name, **wanted):
-                names = (each["Key"] for each in page.get("Contents", ()))
-                yield from (n.removeprefix(self._prefix) for n in names if not n.endswith("/"))
+            paginator = client.get_paginator("list_objects_v2")
+            for page in paginator.paginate(Bucket=self._bucket_name, **filters):
+                for s3_object in page.get("Contents", ()):
+                    s3_key = s3_object["Key"]
+                    if not s3_key.endswith("/"):  # which would stand for a folder
+                        yield s3_key.removeprefix(self._prefix)
 
     def set_aside(self, keys: Iterable[str]) -> None:
         for key in keys:
-            source = {"Bucket": self._name, "Key": self._prefix + key}
-            aside = f"{self._root}set-aside/{time.time_ns()}-{key.replace('/', '-')}"
+            source = {"Bucket": self._bucket_name, "Key": self._prefix + key}
+            name = f"{time.time_ns()}-{key.replace('/', '-')}"
+            destination = f"{self._archive_prefix}set-aside/{name}"
             with suppress(Damaged, Unavailable), self._connected(key) as client:
-                client.copy_object(Bucket=self._name, Key=aside, CopySource=source)
+                client.copy_object(Bucket=self._bucket_name, Key=destination, CopySource=source)
                 self.remove([key])
 
     def remove(self, keys: Sequence[str]) -> None:
         for key in keys:
             with suppress(Damaged):
-                self._call("delete_object", key)
+                self._request("delete_object", key)
 
     def close(self) -> None:
         if self._client:
@@ -121,72 +141,112 @@ class Bucket:
 
     def _upload(self, spool: Spool, key: str) -> None:
         with disk_errors(), spool.open() as file:
-            noted = {_WRITTEN_AT: repr(os.fstat(file.fileno()).st_mtime)}
-            about = {"ContentType": "application/dicom", "Metadata": noted}
+            written_at = os.fstat(file.fileno()).st_mtime
+            headers = {
+                "ContentType": "application/dicom",
+                "Metadata": {_WRITTEN_AT: repr(written_at)},
+            }
             if spool.size <= PART:
-                self._call("put_object", key, **about, **_checked(file.read()))
-                return
-            upload = self._call("create_multipart_upload", key, **about)["UploadId"]
-            call, parts = partial(self._call, key=key, UploadId=upload), list[dict[str, Any]]()
+                self._request("put_object", key, **headers, **_checked_body(file.read()))
+            else:
+                upload_id = self._request("create_multipart_upload", key, **headers)["UploadId"]
+                self._upload_parts(file, spool.size, key, upload_id)
+
+    def _upload_parts(self, file: BinaryIO, size: int, key: str, upload_id: str) -> None:
+        """Send the parts of a multipart upload and complete it. At any failure, abort it."""
+        part_size = max(PART, size // _MAX_PARTS + 1)
+        parts: list[dict[str, Any]] = []
+        try:
+            while content := file.read(part_size):
+                number = len(parts) + 1
+                response = self._request(
+                    "upload_part",
+                    key,
+                    UploadId=upload_id,
+                    PartNumber=number,
+                    **_checked_body(content),
+                )
+                parts.append({"PartNumber": number, "ETag": response["ETag"]})
+            self._request(
+                "complete_multipart_upload",
+                key,
+                UploadId=upload_id,
+                MultipartUpload={"Parts": parts},
+            )
+        except BaseException:
+            with suppress(Unavailable):
+                self._request("abort_multipart_upload", key, UploadId=upload_id)
+            raise
+
+    def _head(self, key: str) -> Any:
+        """Return the answer to a HEAD request, or None if that is 403 or 404."""
+        with self._connected() as client:
             try:
-                while content := file.read(max(PART, spool.size // _MOST_PARTS + 1)):
-                    part: dict[str, Any] = {"PartNumber": len(parts) + 1}
-                    tag = call("upload_part", **part, **_checked(content))["ETag"]
-                    parts.append({**part, "ETag": tag})
-                call("complete_multipart_upload", MultipartUpload={"Parts": parts})
-            except BaseException:
-                with suppress(Unavailable):
-                    call("abort_multipart_upload")
-                raise
+                return client.head_object(Bucket=self._bucket_name, Key=self._prefix + key)
+            except exceptions.ClientError as error:
+                if error.response["ResponseMetadata"]["HTTPStatusCode"] not in (403, 404):
+                    raise
+                return None
 
-    def _fetch_sized(self, key: str, size: int | None, start: int, count: int) -> tuple[bytes, int]:
-        content, whole = self._fetch(key, start, count)
-        if size not in (None, whole):
+    def _fetch_checking_size(self, key: str, size: int | None, start: int, count: int) -> _Fetched:
+        fetched = self._fetch(key, start, count)
+        if size is not None and fetched.file_size != size:
             raise Damaged(f"The stored file {key} has changed in size")
-        return content, whole
+        return fetched
 
-    def _fetch(self, key: str, start: int, count: int) -> tuple[bytes, int]:
-        """Some bytes, and the size of the whole. The client does not retry a body that breaks."""
+    def _fetch(self, key: str, start: int, count: int) -> _Fetched:
+        """Fetch a range of a file.
+
+        The client does not retry a body that breaks off, so that is done here.
+        """
+        byte_range = f"bytes={start}-{start + count - 1}"
         with self._connected(key) as client:
-            wanted = {"Key": self._prefix + key, "Range": f"bytes={start}-{start + count - 1}"}
-            for attempts_left in reversed(range(_ATTEMPTS)):
+            for attempt in range(1, _ATTEMPTS + 1):
                 try:
-                    found = client.get_object(Bucket=self._name, **wanted)
+                    response = client.get_object(
+                        Bucket=self._bucket_name, Key=self._prefix + key, Range=byte_range
+                    )
                 except exceptions.ClientError as error:
-                    if error.response.get("Error", {}).get("Code") != "InvalidRange":
+                    if _error_code(error) != "InvalidRange":
                         raise
-                    return b"", 0  # it is empty, or ends before `start`
+                    return _Fetched(b"", 0)  # the file is empty, or ends before `start`
                 try:
-                    content = found["Body"].read()
+                    content = response["Body"].read()
                     break
                 except exceptions.BotoCoreError:
-                    if not attempts_left:
+                    if attempt == _ATTEMPTS:
                         raise
-        if "ContentRange" not in found:  # HTTP lets a server answer with the whole
-            return content[start : start + count], len(content)
-        return content, int(found["ContentRange"].rpartition("/")[2])
+        if "ContentRange" not in response:  # HTTP lets a server answer with the whole file
+            return _Fetched(content[start : start + count], len(content))
+        _, _, file_size = response["ContentRange"].rpartition("/")
+        return _Fetched(content, int(file_size))
 
-    def _call(self, operation: str, key: str, **arguments: Any) -> Any:
+    def _request(self, operation: str, key: str, **arguments: Any) -> Any:
+        """Call one of the client's operations on a file."""
         with self._connected(key) as client:
-            return getattr(client, operation)(
-                Bucket=self._name, Key=self._prefix + key, **arguments
-            )
+            send = getattr(client, operation)
+            return send(Bucket=self._bucket_name, Key=self._prefix + key, **arguments)
 
     @contextmanager
     def _connected(self, key: str = "") -> Iterator[Any]:
+        """Yield the S3 client, and turn its errors into the archive's own.
+
+        Only if a `key` is given can an error mean that the file is missing or withheld.
+        """
         try:
-            with self._connecting:
-                self._client = self._client or _client(self._settings, self._profile)
+            with self._client_lock:
+                if self._client is None:
+                    self._client = _create_client(self._settings, self._profile)
             yield self._client
         except exceptions.ClientError as error:
-            code = error.response.get("Error", {}).get("Code")
+            code = _error_code(error)
             # Only the store's own word counts. A bare 404 may be a proxy's, or a wrong bucket's.
             if key and code == "NoSuchKey":
                 raise Damaged(f"The stored file {key} is missing") from error
-            if key and code in _WITHHELD and error.operation_name == "GetObject":
+            if key and code in _WITHHELD_CODES and error.operation_name == "GetObject":
                 raise Archived(f"The store will not give out {key}: {code}") from error
-            kind = OutOfSpace if code in _FULL else Unreachable
-            raise kind(f"The store at {self._settings.url} answered {code}") from error
+            error_class = OutOfSpace if code in _OUT_OF_SPACE_CODES else Unreachable
+            raise error_class(f"The store at {self._settings.url} answered {code}") from error
         except exceptions.NoCredentialsError as error:
             remedy = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             raise Unreachable(f"There are no keys for {self._settings.url}; {remedy}") from error
@@ -198,8 +258,8 @@ class Bucket:
             raise Unreachable(f"The store at {self._settings.url} failed: {cause}") from error
 
 
-def _client(settings: Storage, profile: str | None) -> Any:
-    # A missing key should be an error at once, not a call to a cloud's metadata address.
+def _create_client(settings: Storage, profile: str | None) -> Any:
+    # Missing credentials should be an error at once, not a call to a cloud's metadata address.
     os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
     config = Config(
         connect_timeout=5,
@@ -218,20 +278,30 @@ def _client(settings: Storage, profile: str | None) -> Any:
     return session.create_client("s3", region, endpoint_url=settings.endpoint, config=config)
 
 
-def _checked(content: bytes) -> dict[str, Any]:
+def _error_code(error: exceptions.ClientError) -> Any:
+    return error.response.get("Error", {}).get("Code")
+
+
+def _checked_body(content: bytes) -> _CheckedBody:
     digest = hashlib.md5(content, usedforsecurity=False).digest()
-    return {"Body": content, "ContentMD5": base64.b64encode(digest).decode()}
+    return _CheckedBody(Body=content, ContentMD5=base64.b64encode(digest).decode())
 
 
-class _Reader(io.BufferedIOBase):
-    """A frame is one ranged request. Reading on from there fetches ever further ahead."""
+class _RangeReader(io.BufferedIOBase):
+    """A seekable file that is read by range requests.
 
-    def __init__(
-        self, fetch: Callable[[int, int], tuple[bytes, int]], key: str, size: int | None
-    ) -> None:
-        self._fetch, self._key = fetch, key
-        self._position = self._start = 0
-        self._held, self._size = fetch(0, MIB) if size is None else (b"", size)
+    Reading one frame takes one request. Reading on from there fetches ever further ahead.
+    """
+
+    def __init__(self, fetch: Callable[[int, int], _Fetched], key: str, size: int | None) -> None:
+        self._fetch = fetch
+        self._key = key
+        self._position = 0
+        self._buffer = b""
+        self._buffer_start = 0
+        if size is None:
+            self._buffer, size = fetch(0, MIB)
+        self._size = size
 
     def readable(self) -> bool:
         return True
@@ -240,22 +310,36 @@ class _Reader(io.BufferedIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        if whence == io.SEEK_CUR:
+            offset += self._position
+        elif whence == io.SEEK_END:
+            offset += self._size
+        self._position = offset
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:
-        left = self._size - self._position
-        wanted, pieces = left if size is None or size < 0 else min(size, left), []
-        while wanted > 0:
-            at = self._position - self._start
-            if not 0 <= at < len(self._held):
-                goes_on = 0 <= at - len(self._held) < _FIRST_READ
-                ahead = min(2 * len(self._held), _LONGEST_READ) if goes_on else 0
-                held, whole = self._fetch(self._position, max(wanted, ahead, _FIRST_READ))
-                if whole != self._size or not held:
-                    raise Damaged(f"The stored file {self._key} has changed in size")
-                self._held, self._start, at = held, self._position, 0
-            pieces.append(self._held[at : at + wanted])
-            self._position += len(pieces[-1])
-            wanted -= len(pieces[-1])
+        remaining = self._size - self._position
+        if size is not None and size >= 0:
+            remaining = min(size, remaining)
+        pieces = []
+        while remaining > 0:
+            offset = self._position - self._buffer_start
+            if not 0 <= offset < len(self._buffer):
+                self._fill_buffer(remaining)
+                offset = 0
+            piece = self._buffer[offset : offset + remaining]
+            pieces.append(piece)
+            self._position += len(piece)
+            remaining -= len(piece)
         return b"".join(pieces)
+
+    def _fill_buffer(self, needed: int) -> None:
+        """Fetch from the current position. A sequential read doubles the buffer each time."""
+        gap = self._position - (self._buffer_start + len(self._buffer))
+        is_sequential = 0 <= gap < _MIN_FETCH
+        read_ahead = min(2 * len(self._buffer), _MAX_READ_AHEAD) if is_sequential else 0
+        fetched = self._fetch(self._position, max(needed, read_ahead, _MIN_FETCH))
+        if fetched.file_size != self._size or not fetched.content:
+            raise Damaged(f"The stored file {self._key} has changed in size")
+        self._buffer = fetched.content
+        self._buffer_start = self._position

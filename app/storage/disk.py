@@ -1,4 +1,4 @@
-"""Stored files in a folder, under their keys."""
+"""Store files in a folder of the file system. A file's key is its path within the folder."""
 
 import os
 import shutil
@@ -9,19 +9,26 @@ from pathlib import Path
 from typing import BinaryIO
 
 from app.errors import Damaged
-from app.storage.spool import Spool, disk_errors
+from app.storage.disk_errors import disk_errors
+from app.storage.spool import Spool
 from app.storage.store import Fallback, Stat
+
+_MAX_SET_ASIDE_NAME = 200
+_READ_BUFFER_SIZE = 8192
 
 
 class Disk:
+    """A `Store` in a folder. A file is synced before it gets its key, and its folder after."""
+
     def __init__(self, root: Path) -> None:
         self._root = root
         self._durable_folder: str | None = None
+        """The last folder that was created and synced."""
 
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
-        folder = keys[0].rpartition("/")[0]
+        folder = _folder_of(keys[0])
         with disk_errors():
-            self._make(folder)
+            self._create_folder(folder)
             for spool in spools:
                 sync(spool.path)
             for spool, key in zip(spools, keys, strict=True):
@@ -29,48 +36,53 @@ class Disk:
             sync(self._root / folder)
 
     def put(self, key: str, content: bytes) -> None:
-        draft = self._root / f"{key}.new"
+        temporary = self._root / f"{key}.new"
         with disk_errors():
-            self._make(key.rpartition("/")[0])
+            self._create_folder(_folder_of(key))
             try:
-                draft.write_bytes(content)
-                sync(draft)
-                draft.rename(self._root / key)
+                temporary.write_bytes(content)
+                sync(temporary)
+                temporary.rename(self._root / key)
             except OSError:
                 with suppress(OSError):
-                    draft.unlink()
+                    temporary.unlink()
                 raise
-            sync(draft.parent)
+            sync(temporary.parent)
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
-        def refuse(error: OSError) -> None:
-            """A folder that cannot be listed must not pass for an empty one."""
+        def raise_unless_missing(error: OSError) -> None:
+            # A folder that cannot be listed must not pass for an empty one.
             if not isinstance(error, FileNotFoundError):
                 raise error
 
         with disk_errors():
-            walk = os.walk(self._root / within, onerror=refuse, followlinks=True)
+            walk = os.walk(self._root / within, onerror=raise_unless_missing, followlinks=True)
             for folder, subfolders, names in walk:
                 prefix = f"{Path(folder).relative_to(self._root).as_posix()}/".removeprefix("./")
-                subfolders[:] = sorted(e for e in subfolders if _reaches(prefix + e, start))
-                yield from (prefix + name for name in sorted(names))
+                subfolders[:] = sorted(  # which tells the walk where to go next
+                    name for name in subfolders if _is_from_start_on(prefix + name, start)
+                )
+                for name in sorted(names):
+                    yield prefix + name
 
     def stat(self, key: str) -> Stat | None:
         with disk_errors(), suppress(FileNotFoundError):
-            found = (self._root / key).stat()
-            return Stat(found.st_size, found.st_mtime)
+            status = (self._root / key).stat()
+            return Stat(status.st_size, status.st_mtime)
         return None
 
     def set_aside(self, keys: Iterable[str]) -> None:
-        aside = self._root.with_name("set-aside")
+        set_aside_folder = self._root.with_name("set-aside")
         for key in keys:
+            path = self._root / key
             with suppress(OSError):
-                if (self._root / key).exists():
-                    aside.mkdir(exist_ok=True)
-                    name = key.replace("/", "-")[-200:]
-                    if (aside / name).exists():
-                        name = f"{time.time_ns()}-{name}"
-                    shutil.move(self._root / key, aside / name)
+                if not path.exists():
+                    continue
+                set_aside_folder.mkdir(exist_ok=True)
+                name = key.replace("/", "-")[-_MAX_SET_ASIDE_NAME:]
+                if (set_aside_folder / name).exists():
+                    name = f"{time.time_ns()}-{name}"
+                shutil.move(path, set_aside_folder / name)
 
     def open(self, key: str, size: int | None = None, instead: Fallback | None = None) -> BinaryIO:
         try:
@@ -83,7 +95,7 @@ class Disk:
     def check(self, key: str, size: int) -> None:
         self._open(key, size, buffering=0).close()
 
-    def _open(self, key: str, size: int | None, buffering: int = 8192) -> BinaryIO:
+    def _open(self, key: str, size: int | None, buffering: int = _READ_BUFFER_SIZE) -> BinaryIO:
         with disk_errors():
             try:
                 descriptor = os.open(f"{self._root}/{key}", os.O_RDONLY)
@@ -104,24 +116,33 @@ class Disk:
                     sync(folder)
 
     def close(self) -> None:
-        """It keeps nothing open."""
+        """Do nothing, since no file is kept open."""
 
-    def _make(self, folder: str) -> None:
+    def _create_folder(self, folder: str) -> None:
+        """Create a folder so that it survives a power cut."""
         path = self._root / folder
-        if folder != self._durable_folder or not path.is_dir():
-            path.mkdir(parents=True, exist_ok=True)
-            # Whichever process made them, the new folders' own entries have to be durable too.
-            for parent in path.parents[: len(Path(folder).parts) + 1]:
-                sync(parent)
-            self._durable_folder = folder
+        if folder == self._durable_folder and path.is_dir():
+            return
+        path.mkdir(parents=True, exist_ok=True)
+        # Whichever process made them, the new folders' own entries have to be durable too.
+        # That takes a sync of every folder above, up to the one that holds the root.
+        depth = len(Path(folder).parts)
+        for parent in path.parents[: depth + 1]:
+            sync(parent)
+        self._durable_folder = folder
 
 
-def _reaches(folder: str, start: str) -> bool:
-    """Whether a folder is `start`, leads to it, or comes after it."""
+def _folder_of(key: str) -> str:
+    return key.rpartition("/")[0]
+
+
+def _is_from_start_on(folder: str, start: str) -> bool:
+    """Tell whether a folder is `start`, leads to `start`, or comes after it."""
     return folder >= start[: len(folder)]
 
 
 def sync(path: Path) -> None:
+    """Flush a file, or a folder's entries, to the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

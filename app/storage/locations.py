@@ -1,4 +1,4 @@
-"""A place that holds an archive's files and its journal: its own storage, a copy or a backup."""
+"""Check and copy files between an archive's locations: its own storage, copies and backups."""
 
 import hashlib
 import os
@@ -10,31 +10,42 @@ from app.config import MIB, Limits, Storage
 from app.errors import Damaged, Unavailable
 from app.storage import backends
 from app.storage.disk import Disk
-from app.storage.spool import Incoming, disk_errors
+from app.storage.disk_errors import disk_errors
+from app.storage.spool import Incoming
 from app.storage.store import Store
 
 
 @dataclass(frozen=True)
 class Place:
+    """A folder or a bucket that holds an archive's files and its journal."""
+
     name: str
-    """Its folder's full path, or its URL."""
+    """The folder's full path, or the bucket's URL."""
     files: Store
     journal: Store
     incoming: Incoming
-    """Where files are spooled on their way into it."""
+    """Where files are spooled on their way into the location."""
 
     @classmethod
     def in_folder(cls, folder: Path, limits: Limits) -> "Place":
+        """Open the location in a folder, which gets a spool folder of its own."""
         incoming = Incoming(folder / "incoming", limits, settle=lambda _: None)
-        stores = Disk(folder / "objects"), Disk(folder / "journal")
-        return cls(str(folder.resolve()), *stores, incoming)
+        return cls(
+            name=str(folder.resolve()),
+            files=Disk(folder / "objects"),
+            journal=Disk(folder / "journal"),
+            incoming=incoming,
+        )
 
     @classmethod
     def in_bucket(cls, settings: Storage, profile: str | None, incoming: Incoming) -> "Place":
-        files, journal = (
-            backends.in_bucket(settings, name, profile) for name in ("objects", "journal")
+        """Open the location in an S3 bucket. Files are spooled locally, in `incoming`."""
+        return cls(
+            name=(settings.url or "").rstrip("/"),
+            files=backends.in_bucket(settings, "objects", profile),
+            journal=backends.in_bucket(settings, "journal", profile),
+            incoming=incoming,
         )
-        return cls((settings.url or "").rstrip("/"), files, journal, incoming)
 
     def has_files(self) -> bool:
         return next(self.files.keys(), None) is not None
@@ -52,18 +63,19 @@ class Place:
             raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
 
     def has(self, key: str, checksum: str) -> bool:
-        """Whether it has the file intact."""
+        """Tell whether the file is here and intact. This reads the whole file."""
         with suppress(Damaged):
             self.check(key, checksum)
             return True
         return False
 
     def copy_from(self, source: "Place", key: str, checksum: str) -> None:
-        """Copy a file and read it back. One that was here under its key is set aside.
+        """Copy a file here and read it back. A file that had the same key is set aside.
 
-        Raises `Damaged`, and changes nothing, unless the source has it intact.
+        Raises `Damaged`, and changes nothing, unless the source has the file intact.
         """
-        if (stat := source.files.stat(key)) is None:
+        stat = source.files.stat(key)
+        if stat is None:
             raise Damaged(f"The stored file {key} is missing")
         spool = self.incoming.spool_for_copy()
         try:
@@ -71,8 +83,8 @@ class Place:
                 while chunk := file.read(MIB):
                     spool.write(chunk)
                 spool.close()
-                # Files of the first release say only by this in which order they came.
-                os.utime(spool.path, (stat.written_at,) * 2)
+                # For files of the first release, only this time records the order of arrival.
+                os.utime(spool.path, (stat.written_at, stat.written_at))
             if not spool.sha256.startswith(checksum):
                 raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
             self.files.set_aside([key])

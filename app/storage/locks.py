@@ -1,4 +1,4 @@
-"""Locks between the processes on one data folder. A lock ends with its process."""
+"""Lock files and folders against other processes. A lock ends with its process."""
 
 import fcntl
 import os
@@ -9,15 +9,20 @@ from pathlib import Path
 
 @contextmanager
 def locked(path: Path, alone: bool, wait: bool = False) -> Iterator[None]:
-    """Lock a folder, or a file that is made if need be.
+    """Hold a lock on a folder, or on a file that is created if need be.
 
-    Raises `BlockingIOError` unless it may wait.
+    With `alone` the lock is exclusive, and otherwise it is shared. If another holder is in the
+    way, this raises `BlockingIOError` unless it may `wait`.
     """
-    descriptor = os.open(path, os.O_RDONLY | (0 if path.is_dir() else os.O_CREAT), 0o600)
+    open_flags = os.O_RDONLY
+    if not path.is_dir():
+        open_flags |= os.O_CREAT
+    operation = fcntl.LOCK_EX if alone else fcntl.LOCK_SH
+    if not wait:
+        operation |= fcntl.LOCK_NB
+    descriptor = os.open(path, open_flags, 0o600)
     try:
-        fcntl.flock(
-            descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB)
-        )
+        fcntl.flock(descriptor, operation)
         yield
     finally:
         os.close(descriptor)

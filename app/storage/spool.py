@@ -1,6 +1,5 @@
-"""Files on their way in: written and hashed in a folder that a crash leaves safe to empty."""
+"""Write and hash incoming files, in a folder that is safe to empty after a crash."""
 
-import errno
 import fcntl
 import hashlib
 import os
@@ -8,42 +7,38 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from ctypes import CDLL, c_int64
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, NamedTuple
 
 from app.config import MIB, Limits
 from app.errors import LimitExceeded, OutOfSpace, Unavailable
+from app.storage.disk_errors import disk_errors as disk_errors
 from app.storage.locks import locked
 
 _SPACE_CHECK_INTERVAL = 64 * MIB
-_sync_file_range, _START_WRITING = getattr(CDLL(None), "sync_file_range", None), 2  # on Linux
-_END = b"\0"
-"""Ends the keys in a note of intent. What follows is left over from an earlier use."""
+_UNLIMITED_SIZE = 2**62
+
+_sync_file_range = getattr(CDLL(None), "sync_file_range", None)  # only Linux has it
+_SYNC_FILE_RANGE_WRITE = 2
+
+_END_OF_KEYS = b"\0"
+"""Ends the keys in an intent file. What follows is left over from an earlier use of the file."""
 
 SizeLimit = Literal["instance_size", "inflated_size"]
-
-
-@contextmanager
-def disk_errors() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise OutOfSpace(f"The archive's disk is full: {error.strerror}") from error
-        raise Unavailable(f"The archive's disk failed: {error.strerror}") from error
+"""The setting under `[limits]` that bounds a spool's size."""
 
 
 class Spool:
-    """One incoming file. Write it, `close` it, and then have it kept or `discard` it."""
+    """One incoming file. Write it, `close` it, and then hand it to a store or `discard` it."""
 
     def __init__(self, path: Path, limits: Limits, limit: SizeLimit) -> None:
         self.path = path
         self.size = 0
         self._limits = limits
-        self._limit = limit
+        self._limit_name = limit
         self._hash = hashlib.sha256()
         self._next_space_check = 0
         with disk_errors():
@@ -54,9 +49,11 @@ class Spool:
         return self._hash.hexdigest()
 
     def write(self, chunk: bytes | memoryview) -> None:
+        """Append bytes, unless the file grows past its limit or the disk runs low."""
         self.size += len(chunk)
-        if self.size > (largest := getattr(self._limits, self._limit)):
-            raise LimitExceeded("Its size", self._limit, largest)
+        max_size = getattr(self._limits, self._limit_name)
+        if self.size > max_size:
+            raise LimitExceeded("Its size", self._limit_name, max_size)
         with disk_errors():
             if self.size > self._next_space_check:
                 self._check_space()
@@ -64,17 +61,21 @@ class Spool:
         self._hash.update(chunk)
 
     def close(self) -> None:
+        """Finish writing. The file is not durable until a store has taken it."""
         with disk_errors():
             if _sync_file_range and not self._file.closed:
-                # The disk gets on with it while the header is parsed, so fsync waits less.
+                # The disk starts writing while the header is parsed, so fsync waits less.
                 self._file.flush()
-                _sync_file_range(self._file.fileno(), c_int64(0), c_int64(0), _START_WRITING)
+                _sync_file_range(
+                    self._file.fileno(), c_int64(0), c_int64(0), _SYNC_FILE_RANGE_WRITE
+                )
             self._file.close()
 
     def open(self) -> BinaryIO:
         return self.path.open("rb")
 
     def discard(self) -> None:
+        """Delete the spooled file, if it is still there."""
         with suppress(OSError):
             self._file.close()
         with suppress(OSError):
@@ -82,86 +83,91 @@ class Spool:
 
     def _check_space(self) -> None:
         self._next_space_check = self.size + _SPACE_CHECK_INTERVAL
-        floor = self._limits.free_disk
-        if shutil.disk_usage(self.path).free < floor:
-            raise OutOfSpace(f"The disk has less free than limits.free_disk = {floor}")
+        min_free = self._limits.free_disk
+        if shutil.disk_usage(self.path).free < min_free:
+            raise OutOfSpace(f"The disk has less free than limits.free_disk = {min_free}")
+
+
+class _LockedFolder(NamedTuple):
+    path: Path
+    descriptor: int
+    """Holds the lock for as long as it is open."""
 
 
 class Incoming:
-    """Each process spools in a folder of its own, which it keeps locked for as long as it lives."""
+    """The `incoming` folder, in which files are spooled.
+
+    Each process has a subfolder that it keeps locked for as long as it lives. So a subfolder that
+    can be locked was left by a dead process, and may be removed.
+
+    Before a process moves spools into the store, it lists their keys in an intent file. If it dies
+    before it has committed them to the catalog, the next sweep passes those keys to `settle`.
+    """
 
     def __init__(self, root: Path, limits: Limits, settle: Callable[[list[str]], None]) -> None:
         self._root = root
         self._settle = settle
         self._limits = limits
-        self._own: tuple[Path, int] | None = None
-        self._creating = threading.Lock()
-        self._fulfilled: list[Path] = []
+        self._process_folder: _LockedFolder | None = None
+        self._folder_lock = threading.Lock()
+        self._reusable_intents: list[Path] = []
 
     def spool(self, limit: SizeLimit = "instance_size") -> Spool:
+        """Start a new spool."""
         return Spool(self._folder() / uuid.uuid4().hex, self._limits, limit)
 
     def spool_for_copy(self) -> Spool:
-        """What was once taken has to be copied, whatever the limit on size is today."""
-        limits = self._limits.model_copy(update={"instance_size": 2**62})
+        """Start a spool of unlimited size, since a stored file is copied whatever today's limit."""
+        limits = self._limits.model_copy(update={"instance_size": _UNLIMITED_SIZE})
         return Spool(self._folder() / uuid.uuid4().hex, limits, "instance_size")
 
     def scratch(self) -> BinaryIO:
+        """Open a temporary file, which disappears when it is closed."""
         with disk_errors():
             return tempfile.TemporaryFile(dir=self._folder())
 
     def intend(self, keys: list[str]) -> Path:
-        """Note files that are about to be kept. If the process dies, they are settled."""
+        """List the keys of files that are about to be stored in an intent file, and return it."""
         folder = self._folder()
         try:
-            intent = self._fulfilled.pop()
+            intent = self._reusable_intents.pop()
         except IndexError:
             intent = folder / f"{uuid.uuid4().hex}.intent"
-        flags = os.O_WRONLY | os.O_CREAT
-        with disk_errors(), os.fdopen(os.open(intent, flags, 0o600), "wb", 0) as file:
-            file.write("".join(f"{key}\n" for key in keys).encode() + _END)
+        content = "".join(f"{key}\n" for key in keys).encode() + _END_OF_KEYS
+        with disk_errors():
+            descriptor = os.open(intent, os.O_WRONLY | os.O_CREAT, 0o600)
+            with os.fdopen(descriptor, "wb", buffering=0) as file:
+                file.write(content)
         return intent
 
     def fulfil(self, intent: Path) -> None:
-        """Empty the note: its files may be acknowledged now, whatever becomes of the catalog.
+        """Empty an intent file. Its files may then be acknowledged, whatever befalls the catalog.
 
-        It is written over next time, which costs a tenth of making a file.
+        The intent file is written over next time, which costs a tenth of creating a file.
         """
         with suppress(OSError):
             descriptor = os.open(intent, os.O_WRONLY)
             try:
-                os.write(descriptor, _END)
+                os.write(descriptor, _END_OF_KEYS)
             finally:
                 os.close(descriptor)
-        self._fulfilled.append(intent)
+        self._reusable_intents.append(intent)
 
     def intended(self) -> set[str]:
-        """The keys that any process is about to commit."""
+        """Return the keys that any process is about to commit."""
         keys: set[str] = set()
         for intent in self._root.glob("*/*.intent"):
             with suppress(OSError):
-                keys.update(_keys_in(intent))
+                keys.update(_read_intent(intent))
         return keys
 
     def close(self) -> None:
-        if self._own:
-            os.close(self._own[1])
-            self._own, self._fulfilled = None, []
+        """Unlock this process's folder, and sweep it away."""
+        if self._process_folder is not None:
+            os.close(self._process_folder.descriptor)
+            self._process_folder = None
+            self._reusable_intents = []
             self.sweep()
-
-    def _folder(self) -> Path:
-        with self._creating, disk_errors():
-            if self._own is not None and not self._own[0].is_dir():
-                self.close()
-            if self._own is None:
-                self._root.parent.mkdir(mode=0o700, exist_ok=True)
-                self._root.mkdir(exist_ok=True)
-                with locked(self._root, alone=True, wait=True):
-                    self._sweep()
-                    folder = Path(tempfile.mkdtemp(dir=self._root))
-                    self._own = folder, os.open(folder, os.O_RDONLY)
-                    fcntl.flock(self._own[1], fcntl.LOCK_EX)
-            return self._own[0]
 
     def sweep(self, settle: bool = True) -> None:
         """Remove what dead processes left. None of it was ever acknowledged.
@@ -173,12 +179,31 @@ class Incoming:
                 self._sweep(settle)
 
     def _sweep(self, settle: bool = True) -> None:
+        """Remove each subfolder that is not locked. The caller holds the lock on the root."""
         for folder in self._root.iterdir():
             with suppress(OSError, Unavailable), locked(folder, alone=True):
-                for intent in folder.glob("*.intent") if settle else ():
-                    self._settle(_keys_in(intent))
+                if settle:
+                    for intent in folder.glob("*.intent"):
+                        self._settle(_read_intent(intent))
                 shutil.rmtree(folder)
 
+    def _folder(self) -> Path:
+        """Return this process's folder. It is created at first use, and again if it has gone."""
+        with self._folder_lock, disk_errors():
+            if self._process_folder is not None and not self._process_folder.path.is_dir():
+                self.close()
+            if self._process_folder is None:
+                self._root.parent.mkdir(mode=0o700, exist_ok=True)
+                self._root.mkdir(exist_ok=True)
+                with locked(self._root, alone=True, wait=True):
+                    self._sweep()
+                    path = Path(tempfile.mkdtemp(dir=self._root))
+                    self._process_folder = _LockedFolder(path, os.open(path, os.O_RDONLY))
+                    fcntl.flock(self._process_folder.descriptor, fcntl.LOCK_EX)
+            return self._process_folder.path
 
-def _keys_in(intent: Path) -> list[str]:
-    return intent.read_bytes().partition(_END)[0].decode(errors="replace").split()
+
+def _read_intent(intent: Path) -> list[str]:
+    """Return the keys that an intent file lists."""
+    lines, _, _ = intent.read_bytes().partition(_END_OF_KEYS)
+    return lines.decode(errors="replace").split()

@@ -1,62 +1,71 @@
-"""What the archive needs of a place for files. `disk.Disk` and `bucket.Bucket` provide it."""
+"""Define what the archive needs of file storage. `disk.Disk` and `bucket.Bucket` provide it."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
 
 from app import file_keys
 from app.errors import Damaged
-from app.storage.spool import Spool, disk_errors
+from app.storage.disk_errors import disk_errors
+from app.storage.spool import Spool
 
 Fallback: TypeAlias = Callable[[], BinaryIO]
+"""Opens the same file elsewhere, such as in a copy of the archive."""
 
 
 class Stat(NamedTuple):
+    """The size and the age of a stored file."""
+
     size: int
     written_at: float
-    """When its spool was last written, in seconds since the epoch."""
+    """When the file's spool was last written, in seconds since the epoch."""
 
 
 class Store(Protocol):
-    """Each method raises `Unavailable` if the place cannot serve just now."""
+    """Files under keys. Each method raises `Unavailable` if the storage cannot serve just now."""
 
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
-        """Take the files, under keys of one folder, so that they survive a power cut."""
+        """Store spooled files so that they survive a power cut. The keys share one folder."""
 
     def put(self, key: str, content: bytes) -> None:
         """Write or replace a small file, wholly or not at all."""
 
     def open(self, key: str, size: int | None = None, instead: Fallback | None = None) -> BinaryIO:
-        """This, or the first read, raises `Damaged` if it is missing or has another size.
+        """Open a file for reading.
 
-        If there is an `instead`, what that opens is read then, and also for a file that is
-        `Archived`.
+        If the file is missing or has another size, this call or the first read raises `Damaged`.
+        With `instead`, the file that `instead` opens is read in that case, and also if the stored
+        file is `Archived`.
         """
 
     def check(self, key: str, size: int) -> None:
-        """Raise what reading the file would, without reading it."""
+        """Raise what reading the file would raise, without reading it."""
 
-    def stat(self, key: str) -> Stat | None: ...
+    def stat(self, key: str) -> Stat | None:
+        """Return a file's size and age, or None if the file is missing."""
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
-        """Of every file, whether or not the archive put it there.
+        """Yield the key of every file, whether or not the archive put the file there.
 
-        `within` names the only folder to list, and `start` the first.
+        `within` names the only folder to list, and `start` the first folder to list.
         """
 
     def set_aside(self, keys: Iterable[str]) -> None:
-        """Move files that the catalog no longer needs to where a person can judge them."""
+        """Move files that the catalog no longer needs to `set-aside`, for a person to judge."""
 
-    def remove(self, keys: Sequence[str]) -> None: ...
+    def remove(self, keys: Sequence[str]) -> None:
+        """Delete files for good. A file that is missing is no error."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Close any connections."""
 
 
 def new_keys(spools: Sequence[Spool]) -> list[str]:
+    """Make a key for each spooled file."""
     return file_keys.new_keys([spool.sha256 for spool in spools])
 
 
 def content_of(store: Store, key: str) -> bytes | None:
-    """A small file's bytes; None if it is missing."""
+    """Return a small file's bytes, or None if the file is missing."""
     try:
         with disk_errors(), store.open(key) as file:
             return file.read()

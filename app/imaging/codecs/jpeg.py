@@ -1,7 +1,6 @@
-"""JPEG, by libjpeg-turbo, and JPEG-LS, by CharLS."""
+"""Decode and encode JPEG, lossy and lossless, with libjpeg-turbo."""
 
 import imagecodecs
-import numpy as np
 
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
@@ -9,68 +8,77 @@ from app.imaging import frames
 from app.imaging.codecs.job import Job
 from app.imaging.frames import Frame
 
+# Markers (ITU T.81 table B.1).
+_START_OF_LOSSLESS_FRAME = b"\xff\xc3"
+_END_OF_IMAGE = b"\xff\xd9"
+_START_OF_SCAN = b"\xff\xda"
+_MARKER_SIZE = 2
+
+
+def is_truncated(data: bytes) -> bool:
+    """Tell whether a JPEG or JPEG-LS codestream stops before the end of its last scan."""
+    return data.rfind(_END_OF_IMAGE) < data.rfind(_START_OF_SCAN)
+
 
 def decode(data: bytes, pixels: Pixels, stream: Codestream) -> Frame:
+    """Decode JPEG. Lossy colour comes out as RGB, and lossless samples come out unchanged."""
     if stream.samples != 3:
         return Frame(imagecodecs.jpeg8_decode(data), pixels.photometric)
-    # Asked for the space that it is told the stream has, libjpeg leaves the samples alone.
+    # libjpeg leaves the samples alone if it is told that they are in the space that is asked for.
     is_ybr = stream.syntax.lossy and (stream.colour or pixels.photometric) != "RGB"
-    words = imagecodecs.jpeg8_decode(
-        data, colorspace="YCbCr" if is_ybr else "RGB", outcolorspace="RGB"
-    )
-    return Frame(words, "RGB" if stream.syntax.lossy else pixels.photometric.replace("_422", ""))
+    colour_space = "YCbCr" if is_ybr else "RGB"
+    words = imagecodecs.jpeg8_decode(data, colorspace=colour_space, outcolorspace="RGB")
+    photometric = "RGB" if stream.syntax.lossy else pixels.photometric.replace("_422", "")
+    return Frame(words, photometric)
 
 
 def encode_lossy(job: Job) -> bytes:
+    """Encode JPEG Baseline or JPEG Extended."""
     subsampling = "422" if job.is_rgb else None
-    return bytes(
-        imagecodecs.jpeg8_encode(
-            job.samples, job.quality, subsampling=subsampling, bitspersample=job.precision
-        )
+    data = imagecodecs.jpeg8_encode(
+        job.samples, job.quality, subsampling=subsampling, bitspersample=job.precision
     )
+    return bytes(data)
 
 
 def encode_lossless(job: Job) -> bytes:
-    """JPEG has no sign, so negative values go as whole words."""
-    width = job.samples.itemsize * 8
-    fits_words = job.samples.dtype.kind == "u" and job.precision > max(width - 8, 1)
-    space = "RGB" if job.samples.ndim == 3 else None
+    """Encode JPEG Lossless. JPEG has no sign, so signed samples are encoded as whole words."""
+    word_bits = job.samples.itemsize * 8
+    is_unsigned = job.samples.dtype.kind == "u"
+    precision_suits_words = job.precision > max(word_bits - 8, 1)
+    precision = job.precision if is_unsigned and precision_suits_words else word_bits
+    is_colour = job.samples.ndim == 3
+    colour_space = "RGB" if is_colour else None  # the same in and out, so nothing is converted
     data = imagecodecs.jpeg8_encode(
         frames.unsigned(job.samples),
         lossless=True,
         predictor=1,
-        bitspersample=job.precision if fits_words else width,
-        colorspace=space,
-        outcolorspace=space,
+        bitspersample=precision,
+        colorspace=colour_space,
+        outcolorspace=colour_space,
     )
-    return bytes(data) if job.is_rgb or not space else _without_rgb_marks(bytes(data))
+    if is_colour and not job.is_rgb:
+        return _without_rgb_labels(bytes(data))
+    return bytes(data)
 
 
-def _without_rgb_marks(data: bytes) -> bytes:
-    """Readers believe Adobe's marker, and components named R, G and B, over the DICOM header."""
-    frame = data.index(b"\xff\xc3")
-    stream = bytearray(data[:2] + data[frame:])
-    scan = 2
-    while stream[scan + 1] != 0xDA:
-        scan += 2 + int.from_bytes(stream[scan + 2 : scan + 4])
-    stream[12:19:3] = stream[scan + 5 : scan + 10 : 2] = b"\1\2\3"
+def _without_rgb_labels(data: bytes) -> bytes:
+    """Drop Adobe's marker from a codestream, and rename its components from R, G, B to 1, 2, 3.
+
+    Readers believe these labels over the DICOM header.
+    """
+    stream = bytearray(data[:_MARKER_SIZE] + data[data.index(_START_OF_LOSSLESS_FRAME) :])
+    frame_header = _MARKER_SIZE
+    scan_header = _find_scan_header(stream, frame_header)
+    for component in range(3):  # the offsets are those of ITU T.81 B.2.2 and B.2.3
+        stream[frame_header + 10 + 3 * component] = component + 1
+        stream[scan_header + 5 + 2 * component] = component + 1
     return bytes(stream)
 
 
-def decode_ls(data: bytes, pixels: Pixels, stream: Codestream) -> Frame:
-    return Frame(imagecodecs.jpegls_decode(data), pixels.photometric.replace("_422", ""))
-
-
-def encode_ls(job: Job) -> bytes:
-    """The library codes whole words, whatever the precision."""
-    samples, near = job.samples, 0
-    if job.quality:
-        is_signed, size = samples.dtype.kind == "i", 1 << job.precision
-        near = min(max(round(job.tolerance * 1.7), 1), size // 8, 127)
-        if is_signed or job.precision < samples.itemsize * 8:  # so that no error wraps around
-            low = -size // 2 if is_signed else 0
-            samples = np.clip(samples, low + near * is_signed, low + size - 1 - near)
-    room = samples.nbytes * 2 + 1024  # noise grows
-    data = bytes(imagecodecs.jpegls_encode(frames.unsigned(samples), near, out=room))
-    # It opens with a SPIFF header, which PS3.5 8.2.3 has no place for, and then starts again.
-    return data[max(data.find(b"\xff\xd8\xff\xf7", 0, 64), 0) :]
+def _find_scan_header(stream: bytearray, position: int) -> int:
+    """Walk the marker segments from `position`, and return where the first scan starts."""
+    while stream[position + 1] != _START_OF_SCAN[1]:
+        segment_length = int.from_bytes(stream[position + 2 : position + 4])
+        position += _MARKER_SIZE + segment_length
+    return position
