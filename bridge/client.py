@@ -1,4 +1,4 @@
-"""The archive as a DIMSE client. This module is what the services know as `network.Dimse`."""
+"""The archive as a DIMSE client. This module implements the services' `network.Dimse`."""
 
 import socket
 import threading
@@ -29,19 +29,27 @@ __all__ = [
 ]
 
 
+_GRACE_SECONDS = 2
+
+
 @contextmanager
 def receiving(archive: Archive, networks: Networks) -> Iterator[None]:
+    """Accept associations in this process for the length of the `with` block.
+
+    If the port cannot be opened, as when a running server has it, this does nothing.
+    """
     host = archive.settings.host
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        port = socket.create_server((host, archive.settings.dicom.port), family=family)
+        server_socket = socket.create_server((host, archive.settings.dicom.port), family=family)
     except OSError:
-        port = None
-    if port is None:
+        server_socket = None
+    if server_socket is None:
         yield
         return
-    listener = Listener(archive, networks, port, Tally(1), 0)
-    (thread := threading.Thread(target=listener.run, args=[2], daemon=True)).start()
+    listener = Listener(archive, networks, server_socket, Tally(workers=1), index=0)
+    thread = threading.Thread(target=listener.run, args=[_GRACE_SECONDS], daemon=True)
+    thread.start()
     try:
         yield
     finally:

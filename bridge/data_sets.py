@@ -18,21 +18,30 @@ from bridge.upper_layer.messages import Message
 
 
 def answer_in(message: Message, archive: Archive, charset: Charset) -> Header:
-    """What a peer that the archive has called sends with a message, if anything."""
+    """Read the data set in a message from a peer that the archive has called.
+
+    The result is empty if the message has no data set. A malformed one is the peer's failure.
+    """
     try:
-        return as_header(read(message, archive.limits) if message.data else {}, charset)
+        data_set = read(message, archive.limits) if message.data else {}
+        return as_header(data_set, charset)
     except (BadRequest, LimitExceeded) as error:
         raise PeerFailed(f"The peer's answer cannot be read. {error}") from error
 
 
 def as_header(data_set: DataSet, charset: Charset) -> Header:
-    return Header(index_values.without_bulk(orjson.loads(json_model.encode(data_set, charset))))
+    """Convert a data set to DICOM JSON attributes, leaving out its bulk data."""
+    attributes = orjson.loads(json_model.encode(data_set, charset))
+    return Header(index_values.without_bulk(attributes))
 
 
 def read(message: Message, limits: Limits) -> DataSet:
+    """Parse a message's data set, and refuse a message whose data set is missing or malformed."""
     if not isinstance(message.data, InMemory):
         raise BadRequest("The request has no data set")
-    syntax, content = message.context.syntax, io.BytesIO(message.data.getvalue())
+    syntax = message.context.syntax
+    content = io.BytesIO(message.data.getvalue())
+    # A deflated data set is inflated in memory, so it gets the limit of a header.
     limits = limits.model_copy(update={"inflated_size": limits.header_size})
     try:
         with part10.plain(content, syntax, 0, limits, io.BytesIO) as (file, _):

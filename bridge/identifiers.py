@@ -1,4 +1,4 @@
-"""The identifier of a query or a retrieval (PS3.4 C.4.1.1.3), as SCP and SCU both write it."""
+"""Build the identifier of a query or a retrieval (PS3.4 C.4.1.1.3), for both SCP and SCU."""
 
 from contextlib import suppress
 
@@ -16,11 +16,14 @@ LEVELS = {
     "SERIES": Level.SERIES,
     "IMAGE": Level.INSTANCE,
 }
+"""The archive's level for each value of Query/Retrieve Level."""
 
+_LATIN_1 = "ISO_IR 100"
 UTF_8 = Charset("utf_8", "utf_8")
 
 
 def number_key(tag: int, vr: str, text: str) -> Element:
+    """Build a matching key of a binary number VR from its text."""
     try:
         return json_model.decode({f"{tag:08X}": json_model.attribute(vr, text)})[tag]
     except Unreadable as error:
@@ -28,10 +31,15 @@ def number_key(tag: int, vr: str, text: str) -> Element:
 
 
 def in_charset(answer: DataSet, peers_own: str | None, requests_own: str) -> DataSet:
-    """The peer's set if it has one. Otherwise the query's, or Latin-1, if the text fits."""
+    """Re-encode a UTF-8 data set in a character set that the peer can read.
+
+    The character set in the peer's settings always wins. Without one, the request's is tried and
+    then Latin-1. If the text fits neither, it stays in UTF-8.
+    """
     if peers_own is not None:
         return dataset.recoded(answer, UTF_8, peers_own, errors="replace")
-    for label in (requests_own if charsets.is_known(requests_own) else "", "ISO_IR 100"):
+    first_choice = requests_own if charsets.is_known(requests_own) else ""
+    for label in (first_choice, _LATIN_1):
         with suppress(UnicodeEncodeError):
             return dataset.recoded(answer, UTF_8, label)
     return answer

@@ -1,11 +1,11 @@
-"""One incoming association: negotiate it, then hand each request to its service's module."""
+"""Serve one incoming association: negotiate it, then hand each request to its service's module."""
 
 import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial, reduce
-from operator import or_
+from functools import partial
+from typing import NamedTuple
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
@@ -33,108 +33,147 @@ def _echo(session: Session, request: Message) -> None:
     session.link.respond(request, statuses.SUCCESS)
 
 
-# Each service's commands, its handler, and the rights that it needs of the archive.
-_SERVICES: dict[Service | None, tuple[set[int], Callable[[Session, Message], None], Right]] = {
-    "echo": ({Command.C_ECHO}, _echo, Right(0)),
-    "store": ({Command.C_STORE}, storage.store, Right.STORE),
-    "find": ({Command.C_FIND}, query.find, Right.SEARCH),
-    "move": ({Command.C_MOVE}, retrieval.move, Right.RETRIEVE),
-    "get": ({Command.C_GET}, retrieval.get, Right.RETRIEVE),
-    "commit": ({Command.N_ACTION, Command.N_EVENT_REPORT}, commitment.handle, Right.COMMIT),
-    "worklist": ({Command.C_FIND}, worklist.find, Right.SEARCH),
-    "mpps": ({Command.N_CREATE, Command.N_SET}, mpps.perform, Right.STORE),
+class _ServiceClass(NamedTuple):
+    """A service's commands, its handler, and the right that the handler needs of the archive."""
+
+    commands: set[int]
+    handler: Callable[[Session, Message], None]
+    right: Right
+
+
+_NO_RIGHTS = Right(0)
+_SERVICE_CLASSES: dict[Service | None, _ServiceClass] = {
+    "echo": _ServiceClass({Command.C_ECHO}, _echo, _NO_RIGHTS),
+    "store": _ServiceClass({Command.C_STORE}, storage.store, Right.STORE),
+    "find": _ServiceClass({Command.C_FIND}, query.find, Right.SEARCH),
+    "move": _ServiceClass({Command.C_MOVE}, retrieval.move, Right.RETRIEVE),
+    "get": _ServiceClass({Command.C_GET}, retrieval.get, Right.RETRIEVE),
+    "commit": _ServiceClass(
+        {Command.N_ACTION, Command.N_EVENT_REPORT}, commitment.handle, Right.COMMIT
+    ),
+    "worklist": _ServiceClass({Command.C_FIND}, worklist.find, Right.SEARCH),
+    "mpps": _ServiceClass({Command.N_CREATE, Command.N_SET}, mpps.perform, Right.STORE),
 }
+# These have no refusal status of their own, so they use the general one.
+_SERVICES_WITHOUT_REFUSAL_STATUS = ("echo", "commit", "mpps")
 
 
 def serve(
     archive: Archive, networks: Networks, link: Link, address: str, take_slot: Callable[[], bool]
 ) -> None:
-    who = address
+    """Accept or reject an association, and answer its requests until it ends.
+
+    `take_slot` counts the association, and tells whether it is within `limits.associations`.
+    """
+    requestor = address
     logs.request_id.set(logs.new_id())
     try:
         request = link.receive_association()
-        who = f"{request.calling_ae_title}@{address}"
+        requestor = f"{request.calling_ae_title}@{address}"
         reply = A_ASSOCIATE()
         reply.calling_ae_title = request.calling_ae_title
         reply.called_ae_title = request.called_ae_title
         try:
-            session = _admit(archive, networks, link, request, address, take_slot)
+            session = _open_session(archive, networks, link, request, address, take_slot)
         except Rejected as rejection:
-            log.warning("Rejected %s: %s", who, rejection.remedy)
-            archive.meter.add("associations", "rejected")
-            refused = Caller(request.calling_ae_title, address, protocol="dimse")
-            archive.trail.record(
-                refused, audit.REFUSED, detail=rejection.reason.name.lower(), failed=True
-            )
+            log.warning("Rejected %s: %s", requestor, rejection.remedy)
+            _record_rejection(archive, request, address, rejection.reason)
             reply.result, reply.result_source, reply.diagnostic = rejection.reason.value
             link.send_association(reply)
             return
         archive.meter.add("associations", "accepted")
-        link.open_sink = partial(_sink, session)
-        link.contexts = negotiation.accept(archive.settings.dicom, request, reply, who)
+        link.open_sink = partial(_open_sink, session)
+        link.contexts = negotiation.accept(archive.settings.dicom, request, reply, requestor)
         link.send_association(reply)
         while message := link.receive():
             _dispatch(session, message)
         if session.peer.completes_studies and session.received:
-            with suppress(Unavailable):  # then the quiet time does it
+            # If this fails, the studies count as complete once they have been quiet for a while.
+            with suppress(Unavailable):
                 archive.catalog.write(partial(change_feed.complete, uids=session.received))
     except PeerFailed as error:
-        log.warning("Lost %s: %s", who, error)
+        log.warning("Lost %s: %s", requestor, error)
 
 
-def _admit(
+def _open_session(
     archive: Archive,
     networks: Networks,
-    link: Link,
+    association: Link,
     request: A_ASSOCIATE,
     address: str,
     take_slot: Callable[[], bool],
 ) -> Session:
-    peer, is_listed = admission.admit(archive, request, address, link.is_secure)
+    """Admit the requestor and work out its rights, or raise `Rejected`."""
+    peer, is_listed = admission.admit(archive, request, address, association.is_secure)
     if not take_slot():
         raise Rejected(
             Reason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
         )
-    rights = reduce(or_, (_SERVICES[service][2] for service in peer.allow), Right(0))
+    rights = _NO_RIGHTS
+    for service in peer.allow:
+        rights |= _SERVICE_CLASSES[service].right
     is_filmroom = request.implementation_class_uid == part10.IMPLEMENTATION_CLASS
     caller = Caller(request.calling_ae_title, address, rights, "dimse", is_filmroom=is_filmroom)
     if request.called_ae_title == archive.settings.dicom.rejected_ae_title:
         caller = replace(caller, view=Hidden.QUALITY)
-    fuzzy = negotiation.fuzzy_classes(request)
-    return Session(archive, caller, link, request.called_ae_title, peer, is_listed, fuzzy, networks)
+    fuzzy_classes = negotiation.fuzzy_classes(request)
+    return Session(
+        archive,
+        caller,
+        association,
+        request.called_ae_title,
+        peer,
+        is_listed,
+        fuzzy_classes,
+        networks,
+    )
 
 
-def _sink(session: Session, message: Message) -> Sink:
-    return storage.Reception(session, message) if message.field == Command.C_STORE else InMemory()
+def _record_rejection(archive: Archive, request: A_ASSOCIATE, address: str, reason: Reason) -> None:
+    archive.meter.add("associations", "rejected")
+    caller = Caller(request.calling_ae_title, address, protocol="dimse")
+    archive.trail.record(caller, audit.REFUSED, detail=reason.name.lower(), failed=True)
+
+
+def _open_sink(session: Session, message: Message) -> Sink:
+    """Spool the data set of a C-STORE to disk, and keep any other in memory."""
+    if message.field == Command.C_STORE:
+        return storage.Reception(session, message)
+    return InMemory()
 
 
 def _dispatch(session: Session, message: Message) -> None:
-    def fail(status: int, cause: Exception | str) -> None:
-        session.link.respond(message, status, ErrorComment=statuses.comment_on(cause))
-
+    """Hand a request to its service's handler, and turn an error into a failure response."""
     service = sop_classes.service_of(message.context.sop_class)
-    commands, handler, _ = _SERVICES[service]
+    service_class = _SERVICE_CLASSES[service]
     session.archive.meter.add("dimse", service or "")
     try:
         if message.field & RESPONSE:
             raise PeerFailed("The peer sent a response to no request")
-        if message.field not in commands:
-            fail(statuses.UNRECOGNIZED_OPERATION, "This presentation context has no such operation")
+        if message.field not in service_class.commands:
+            cause = "This presentation context has no such operation"
+            session.respond_with_comment(message, statuses.UNRECOGNIZED_OPERATION, cause)
         elif service not in session.peer.allow:
-            remedy = f'add "{service}" to peers."{session.caller.name}".allow'
-            log.warning("Refused %s: to let it, %s", session.caller, remedy)
-            refusal = Forbidden(f"{session.caller.name} is not authorized to {service}")
-            session.archive.trail.record(
-                session.caller, audit.REFUSED, detail=str(refusal), failed=True
-            )
-            has_no_own = service in ("echo", "commit", "mpps")
-            fail(statuses.NOT_AUTHORIZED if has_no_own else statuses.status_of(refusal), refusal)
+            _refuse_unauthorized(session, message, service)
         else:
-            handler(session, message)
+            service_class.handler(session, message)
     except PeerFailed:
         raise
     except FilmroomError as error:
-        fail(statuses.status_of(error), error)
+        session.respond_with_comment(message, statuses.status_of(error), error)
     finally:
         if message.data:
             message.data.discard()
+
+
+def _refuse_unauthorized(session: Session, request: Message, service: Service | None) -> None:
+    """Log, audit and refuse a request for a service that the peer is not allowed."""
+    remedy = f'add "{service}" to peers."{session.caller.name}".allow'
+    log.warning("Refused %s: to let it, %s", session.caller, remedy)
+    refusal = Forbidden(f"{session.caller.name} is not authorized to {service}")
+    session.archive.trail.record(session.caller, audit.REFUSED, detail=str(refusal), failed=True)
+    if service in _SERVICES_WITHOUT_REFUSAL_STATUS:
+        status = statuses.NOT_AUTHORIZED
+    else:
+        status = statuses.status_of(refusal)
+    session.respond_with_comment(request, status, refusal)

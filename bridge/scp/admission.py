@@ -1,13 +1,14 @@
-"""Who may associate."""
+"""Decide whether to accept an association request, by its AE titles, its address and TLS."""
 
 import ipaddress
 import socket
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from app.config import Peer
+from app.config import Dicom, Peer
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.exchange import peers
@@ -27,52 +28,70 @@ class Reason(Enum):
 
 @dataclass
 class Rejected(Exception):
+    """An association request is rejected. The peer is told the reason; the remedy is logged."""
+
     reason: Reason
     remedy: str
 
 
-def admit(
-    archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool
-) -> tuple[Peer, bool]:
-    """The requestor's settings, and whether it is listed."""
-    dicom, title, called = archive.settings.dicom, request.calling_ae_title, request.called_ae_title
+class AdmittedPeer(NamedTuple):
+    """A requestor's settings, which are the defaults unless it is a listed peer."""
+
+    peer: Peer
+    is_listed: bool
+
+
+def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool) -> AdmittedPeer:
+    """Return the settings of a requestor that may associate, or raise `Rejected`."""
+    dicom = archive.settings.dicom
+    title = request.calling_ae_title
     if request.application_context_name != APPLICATION_CONTEXT:
         raise Rejected(Reason.APPLICATION_CONTEXT, "its application context is not DICOM's")
-    if not {called, "*"} & {
-        dicom.ae_title,
-        dicom.original_ae_title,
-        dicom.rejected_ae_title,
-        *dicom.aliases,
-    }:
-        remedy = (
-            f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
-        )
-        raise Rejected(Reason.CALLED_TITLE, remedy)
+    _check_called_title(dicom, request.called_ae_title)
     try:
         peer = peers.find(archive, title)
     except Unavailable as error:
         raise Rejected(Reason.CONGESTION, str(error)) from error
-    is_open = dicom.admit == "anyone" or (dicom.admit == "auto" and not archive.settings.exposed)
-    if not (_is_at(peer.host, address) if peer else is_open):
+    admits_unlisted = dicom.admit == "anyone" or (
+        dicom.admit == "auto" and not archive.settings.exposed
+    )
+    is_admitted = _resolves_to(peer.host, address) if peer else admits_unlisted
+    if not is_admitted:
         raise Rejected(
             Reason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'
         )
-    if not is_secure and (dicom.tls == "required" or (peer and peer.tls)):
+    needs_tls = dicom.tls == "required" or (peer is not None and peer.tls)
+    if needs_tls and not is_secure:
         setting = 'dicom.tls = "required"' if dicom.tls == "required" else f'peers."{title}".tls'
         raise Rejected(Reason.NONE_GIVEN, f"it did not use TLS, which {setting} demands")
-    return peer or Peer(host=address), peer is not None
+    return AdmittedPeer(peer or Peer(host=address), is_listed=peer is not None)
 
 
-def _is_at(host: str | None, address: str) -> bool:
+def _check_called_title(dicom: Dicom, called: str) -> None:
+    """Reject a called AE title that is not the archive's. With the alias `*`, any title is."""
+    own_titles = {dicom.ae_title, dicom.original_ae_title, dicom.rejected_ae_title, *dicom.aliases}
+    if called not in own_titles and "*" not in own_titles:
+        remedy = (
+            f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
+        )
+        raise Rejected(Reason.CALLED_TITLE, remedy)
+
+
+def _resolves_to(host: str | None, address: str) -> bool:
+    """Tell whether an IP address is one of a host's."""
     if host is None:
         return False
     try:
-        known = {_plain(str(entry[4][0])) for entry in socket.getaddrinfo(host, None)}
+        socket_addresses = [sockaddr for *_, sockaddr in socket.getaddrinfo(host, None)]
+        host_addresses = {_parse_address(str(sockaddr[0])) for sockaddr in socket_addresses}
     except (OSError, UnicodeError):
         return False
-    return _plain(address) in known
+    return _parse_address(address) in host_addresses
 
 
-def _plain(address: str) -> object:
+def _parse_address(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """Parse an IP address, dropping its zone and unwrapping an IPv4 address mapped into IPv6."""
     parsed = ipaddress.ip_address(address.partition("%")[0])
-    return getattr(parsed, "ipv4_mapped", None) or parsed
+    if isinstance(parsed, ipaddress.IPv6Address) and parsed.ipv4_mapped is not None:
+        return parsed.ipv4_mapped
+    return parsed

@@ -16,13 +16,20 @@ from bridge.upper_layer.association import Link
 
 log = logging.getLogger(__name__)
 
-_TICK = 0.5
-_DEFERENCE = 0.005
-_SILENT_CONNECTIONS = 128
+_POLL_SECONDS = 0.5
+# How long a worker waits before it accepts, so that a less busy worker gets there first.
+_BUSY_DELAY_SECONDS = 0.005
+# The connections that a worker may have beyond `limits.associations`, such as silent ones.
+_SPARE_CONNECTIONS = 128
+_SHUTDOWN_IDLE_TIMEOUT_SECONDS = 1
+_SHUTDOWN_POLL_SECONDS = 0.05
 
 
 class Tally:
-    """What each worker has open. Made before they are forked, so that they all share it."""
+    """The number of connections and of admitted associations that each worker has open.
+
+    The counts are in shared memory, so this is to be created before the workers are forked.
+    """
 
     def __init__(self, workers: int) -> None:
         self.connections = multiprocessing.RawArray("i", workers)
@@ -30,102 +37,124 @@ class Tally:
 
 
 class Listener:
+    """One worker's DIMSE server. It serves each connection in a thread of its own."""
+
     def __init__(
         self, archive: Archive, networks: Networks, port: socket.socket, tally: Tally, index: int
     ) -> None:
         self._archive = archive
         self._networks = networks
-        self._port = port
-        self._tls = tls.for_accepting(archive.settings)
-        self._tally = tally
-        self._index = index
-        self._counting = threading.Lock()
-        self._links: set[Link] = set()
+        self._server_socket = port
+        self._tls_context = tls.for_accepting(archive.settings)
+        self._counts = tally
+        self._worker_index = index
+        self._counts_lock = threading.Lock()
+        self._associations: set[Link] = set()
         self._admitted: set[Link] = set()
         self._is_stopping = False
-        tally.connections[index] = tally.associations[index] = 0
+        tally.connections[index] = 0
+        tally.associations[index] = 0
 
     def stop(self) -> None:
-        """Safe to call from a signal handler."""
+        """Make `run` stop accepting connections. This is safe to call from a signal handler."""
         self._is_stopping = True
 
     def run(self, grace: float) -> None:
         """Serve until stopped, and then give associations that are busy `grace` seconds to end."""
-        self._port.setblocking(False)
-        most = self._archive.limits.associations + _SILENT_CONNECTIONS
+        self._server_socket.setblocking(False)
+        max_connections = self._archive.limits.associations + _SPARE_CONNECTIONS
         while not self._is_stopping:
-            own = self._tally.connections[self._index]
-            if own >= most:
-                time.sleep(_TICK)
-            elif select.select([self._port], [], [], _TICK)[0]:
-                if own > min(self._tally.connections):
-                    time.sleep(_DEFERENCE)  # a worker with less to do gets there first
+            connections = self._counts.connections[self._worker_index]
+            if connections >= max_connections:
+                time.sleep(_POLL_SECONDS)
+                continue
+            readable, _, _ = select.select([self._server_socket], [], [], _POLL_SECONDS)
+            if readable:
+                if connections > min(self._counts.connections):
+                    time.sleep(_BUSY_DELAY_SECONDS)
                 self._accept()
-        self._port.close()
+        self._server_socket.close()
+        self._wait_for_associations(grace)
+
+    def _wait_for_associations(self, grace: float) -> None:
+        """Wait for the open associations to end, and make the idle ones time out soon."""
         deadline = time.monotonic() + grace
-        while self._links and time.monotonic() < deadline:
-            for link in list(self._links):
-                link.patience = 1
-            time.sleep(0.05)
+        while self._associations and time.monotonic() < deadline:
+            for association in list(self._associations):
+                association.patience = _SHUTDOWN_IDLE_TIMEOUT_SECONDS
+            time.sleep(_SHUTDOWN_POLL_SECONDS)
 
     def _accept(self) -> None:
         try:
-            connection, address = self._port.accept()
+            connection, address = self._server_socket.accept()
         except (BlockingIOError, ConnectionError):
             return
         except OSError as error:
             log.error("Cannot accept a DIMSE connection: %s", error.strerror)
-            time.sleep(_TICK)
+            time.sleep(_POLL_SECONDS)
             return
-        self._count(+1)
-        threading.Thread(target=self._attend, args=(connection, address[0]), daemon=True).start()
+        self._count_connection(+1)
+        threading.Thread(
+            target=self._serve_connection, args=(connection, address[0]), daemon=True
+        ).start()
 
-    def _attend(self, connection: socket.socket, address: str) -> None:
+    def _serve_connection(self, connection: socket.socket, address: str) -> None:
         settings = self._archive.settings.dicom
         try:
             with connection, suppress(OSError):
                 # A load balancer connects and says nothing, which is no association and no error.
                 connection.settimeout(settings.connect_timeout_seconds)
-                first = connection.recv(1, socket.MSG_PEEK)
-                ready = self._secured(connection, address) if first == tls.HANDSHAKE else connection
-                if first and ready:
-                    self._serve(Link(ready, settings, accepting=True), address)
+                first_byte = connection.recv(1, socket.MSG_PEEK)
+                if not first_byte:
+                    return
+                is_tls = first_byte == tls.HANDSHAKE
+                transport = self._start_tls(connection, address) if is_tls else connection
+                if transport is not None:
+                    self._serve_association(Link(transport, settings, accepting=True), address)
         finally:
-            self._count(-1)
+            self._count_connection(-1)
 
-    def _secured(self, connection: socket.socket, address: str) -> socket.socket | None:
-        if self._tls is None:
+    def _start_tls(self, connection: socket.socket, address: str) -> socket.socket | None:
+        """Do the TLS handshake. If that is not possible, log why and return None."""
+        if self._tls_context is None:
             log.warning("Rejected %s: it speaks TLS; to admit it, set dicom.tls", address)
             return None
         try:
-            return self._tls.wrap_socket(connection, server_side=True)
+            return self._tls_context.wrap_socket(connection, server_side=True)
         except OSError as error:
             remedy = "see tls.authority and dicom.client_certificates"
             log.warning("Rejected %s: the TLS handshake failed (%s); %s", address, error, remedy)
             return None
 
-    def _serve(self, link: Link, address: str) -> None:
-        self._links.add(link)
-        with link:
+    def _serve_association(self, association: Link, address: str) -> None:
+        self._associations.add(association)
+        with association:
             try:
                 acceptor.serve(
-                    self._archive, self._networks, link, address, lambda: self._take_slot(link)
+                    self._archive,
+                    self._networks,
+                    association,
+                    address,
+                    lambda: self._take_slot(association),
                 )
             except Exception:
                 log.exception("An association from %s failed unexpectedly", address)
             finally:
-                with self._counting:
-                    self._admitted.discard(link)
-                    self._tally.associations[self._index] = len(self._admitted)
-        self._links.discard(link)
+                with self._counts_lock:
+                    self._admitted.discard(association)
+                    self._counts.associations[self._worker_index] = len(self._admitted)
+        self._associations.discard(association)
 
-    def _take_slot(self, link: Link) -> bool:
-        """Counting first and checking after may turn away one too many, but never admits one."""
-        with self._counting:
-            self._admitted.add(link)
-            self._tally.associations[self._index] = len(self._admitted)
-            return bool(sum(self._tally.associations) <= self._archive.limits.associations)
+    def _take_slot(self, association: Link) -> bool:
+        """Count an association, and tell whether all workers together are within the limit.
 
-    def _count(self, change: int) -> None:
-        with self._counting:
-            self._tally.connections[self._index] += change
+        Counting before checking may turn away one too many, but never admits one too many.
+        """
+        with self._counts_lock:
+            self._admitted.add(association)
+            self._counts.associations[self._worker_index] = len(self._admitted)
+            return bool(sum(self._counts.associations) <= self._archive.limits.associations)
+
+    def _count_connection(self, change: int) -> None:
+        with self._counts_lock:
+            self._counts.connections[self._worker_index] += change

@@ -1,4 +1,4 @@
-"""Modality Performed Procedure Step (PS3.4 F.7)."""
+"""Serve the Modality Performed Procedure Step SOP class (PS3.4 F.7)."""
 
 from app.dicom import statuses
 from app.errors import FilmroomError, InUse
@@ -6,22 +6,25 @@ from app.services.workflow import mpps
 from bridge.scp.session import Session
 from bridge.upper_layer.messages import Command, Message
 
-_NO_LONGER_UPDATED = 0xA710
+# The Error ID for "Performed Procedure Step Object may no longer be updated".
+_MAY_NO_LONGER_BE_UPDATED = 0xA710
 
 
 def perform(session: Session, request: Message) -> None:
-    who, uid = (session.archive, session.caller), request.sop_instance
+    """Create a performed procedure step for an N-CREATE, or update it for an N-SET."""
+    uid = request.sop_instance
     try:
-        given = session.header(request).attributes
+        attributes = session.header(request).attributes
         if request.field == Command.N_CREATE:
-            uid = mpps.create(*who, uid, given)
+            uid = mpps.create(session.archive, session.caller, uid, attributes)
         else:
-            mpps.update(*who, uid, given)
+            mpps.update(session.archive, session.caller, uid, attributes)
     except FilmroomError as error:
-        return session.link.respond(
+        session.link.respond(
             request,
             statuses.status_of(error, statuses.STEP_FAILURES),
             ErrorComment=statuses.comment_on(error),
-            ErrorID=_NO_LONGER_UPDATED if isinstance(error, InUse) else None,
+            ErrorID=_MAY_NO_LONGER_BE_UPDATED if isinstance(error, InUse) else None,
         )
-    return session.link.respond(request, statuses.SUCCESS, AffectedSOPInstanceUID=uid)
+        return
+    session.link.respond(request, statuses.SUCCESS, AffectedSOPInstanceUID=uid)

@@ -1,4 +1,4 @@
-"""C-FIND (PS3.4 C.4.1)."""
+"""Serve C-FIND (PS3.4 C.4.1)."""
 
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -18,139 +18,187 @@ from bridge.sop_classes import MODELS
 from bridge.upper_layer import messages
 from bridge.upper_layer.messages import Message
 
-_RETRIEVE_TITLE = tags.tag("RetrieveAETitle")
-_AVAILABILITY = tags.tag("InstanceAvailability")
-_ANY = Element("CS", b"")
+_RETRIEVE_AE_TITLE = tags.tag("RetrieveAETitle")
+_INSTANCE_AVAILABILITY = tags.tag("InstanceAvailability")
+_LENGTH_TO_END = 0x00080001  # retired
+_NOT_KEYS = (LEVEL, _RETRIEVE_AE_TITLE, tags.CHARACTER_SET, _LENGTH_TO_END)
 
 
 def level_of(request: Message, written: str) -> str:
+    """Return a Query/Retrieve Level in upper case, and refuse a level that the model lacks."""
     levels = MODELS[request.context.sop_class].levels
-    if written.upper() not in levels:
+    level = written.upper()
+    if level not in levels:
         raise BadRequest(f"QueryRetrieveLevel has to be {', '.join(levels)}")
-    return written.upper()
+    return level
 
 
 def find(session: Session, request: Message) -> None:
-    asked, link = Question(session, request), session.link
-    level = level_of(request, dataset.text(asked.identifier, LEVEL))
-    wanted = Search(
-        LEVELS[level], terms=asked.terms, fuzzy=asked.is_fuzzy, include=frozenset(asked.keys)
+    """Answer a Query/Retrieve C-FIND: a pending response for each match, then the final status."""
+    query = Question(session, request)
+    level = level_of(request, dataset.text(query.identifier, LEVEL))
+    search = Search(
+        LEVELS[level], terms=query.terms, fuzzy=query.is_fuzzy, include=frozenset(query.keys)
     )
-    results = spanning.search(session.archive, session.networks, session.caller, wanted)
-    if not asked.answer(results.matches, level):
-        return None
+    results = spanning.search(session.archive, session.networks, session.caller, search)
+    has_sent_all = query.answer(results.matches, level)
+    if not has_sent_all:
+        return
     if results.capped or results.cut_short:
-        comment = (
-            f"Stopped at limits.{'matches' if results.capped else 'scanned'}; narrow the query"
-        )
-        return link.respond(request, statuses.OUT_OF_RESOURCES, ErrorComment=comment)
-    if results.warnings and session.peer.warnings:
-        comment = statuses.comment_on(results.warnings[0])
-        return link.respond(request, statuses.WARNING, ErrorComment=comment)
-    return link.respond(request, statuses.SUCCESS)
+        limit = "matches" if results.capped else "scanned"
+        comment = f"Stopped at limits.{limit}; narrow the query"
+        session.respond_with_comment(request, statuses.OUT_OF_RESOURCES, comment)
+    elif results.warnings and session.peer.warnings:
+        session.respond_with_comment(request, statuses.WARNING, results.warnings[0])
+    else:
+        session.link.respond(request, statuses.SUCCESS)
 
 
 class Question:
     """A C-FIND request, of any information model."""
 
     def __init__(self, session: Session, request: Message) -> None:
-        self._session, self._request = session, request
+        self._session = session
+        self._request = request
         self.identifier = session.data_set(request)
-        self._label = dataset.text(self.identifier, tags.CHARACTER_SET)
-        self.keys = {tag: each for tag, each in self.identifier.items() if _is_key(tag)}
-        charset = session.charset.named(self._label) if self._label else session.charset
-        self.terms = dict(_terms(self.keys, charset))
+        self._charset_label = dataset.text(self.identifier, tags.CHARACTER_SET)
+        self.keys = _keys_in(self.identifier)
+        """The attributes to match and to return."""
+        charset = session.charset
+        if self._charset_label:
+            charset = charset.named(self._charset_label)
+        self.terms = dict(_search_terms(self.keys, charset))
+        """The values to match, by the path of their attribute."""
         self.is_fuzzy = request.context.sop_class in session.fuzzy_classes
 
     def answer(self, matches: Iterable[Match], level: str | None) -> bool:
-        """Send each match, of a level or else of the worklist. False if it was cancelled."""
-        session, request, asked, link = self._session, self._request, self.keys, self._session.link
-        parsed = query_keys.parse(self.terms, self.is_fuzzy) if level else ()
-        inner = {key.tag: key for key in parsed if isinstance(key, query_keys.SequenceKey)}
-        blanks = {} if level else _blanks(asked)
-        own = json_model.by_keyword(QueryRetrieveLevel=level, RetrieveAETitle=session.called)
-        pending = cache(lambda status: messages.command_set(request.response(status), True))
+        """Send a pending response for each match. `level` is None for a worklist query.
+
+        If the peer cancels, send the final response too, and return False.
+        """
+        session = self._session
+        request = self._request
+        association = session.link
+        if level:
+            sequence_keys = _sequence_keys(query_keys.parse(self.terms, self.is_fuzzy))
+            blanks = {}
+        else:
+            sequence_keys = {}
+            blanks = _blank_attributes(self.keys)
+        added = json_model.by_keyword(QueryRetrieveLevel=level, RetrieveAETitle=session.called)
+        can_match_all_keys = all(_can_match(key) for key in self.keys.values())
+
+        @cache
+        def command_set(status: int) -> bytes:
+            return messages.command_set(request.response(status), has_data_set=True)
+
         for match in matches:
-            if link.is_cancelled(request):
-                link.respond(request, statuses.CANCELLED)
+            if association.is_cancelled(request):
+                association.respond(request, statuses.CANCELLED)
                 return False
-            chosen = _chosen(blanks | match.attributes, asked, inner)
-            is_whole = len(chosen) == len(asked) and all(map(_is_usable, asked.values()))
+            attributes = _select_keys(blanks | match.attributes, self.keys, sequence_keys)
+            has_all_keys = can_match_all_keys and len(attributes) == len(self.keys)
             if level:
-                told = (_AVAILABILITY, *[_RETRIEVE_TITLE] * match.is_remote)
-                chosen |= own | _chosen(match.attributes, dict.fromkeys(told, _ANY), {})
-            answer = in_charset(json_model.decode(chosen), session.peer.charset, self._label)
-            status = statuses.PENDING if is_whole else statuses.PENDING_WITHOUT_SOME_KEYS
-            link.send(
-                request.context, pending(status), writer.encode(answer, request.context.syntax)
+                attributes |= added | _whereabouts(match)
+            identifier = in_charset(
+                json_model.decode(attributes), session.peer.charset, self._charset_label
+            )
+            status = statuses.PENDING if has_all_keys else statuses.PENDING_WITHOUT_SOME_KEYS
+            association.send(
+                request.context,
+                command_set(status),
+                writer.encode(identifier, request.context.syntax),
             )
         return True
 
 
-def _blanks(asked: DataSet) -> Attributes:
-    return {f"{t:08X}": json_model.attribute(e.vr) for t, e in asked.items() if _is_key(t)}
+def _whereabouts(match: Match) -> Attributes:
+    """Return a match's Instance Availability and, if a peer holds it, its Retrieve AE Title."""
+    keys = {_INSTANCE_AVAILABILITY: Element("CS", b"")}
+    if match.is_remote:
+        keys[_RETRIEVE_AE_TITLE] = Element("AE", b"")
+    return _select_keys(match.attributes, keys, sequence_keys={})
+
+
+def _keys_in(identifier: DataSet) -> DataSet:
+    """Return an identifier's keys, without group lengths and elements that steer the query."""
+    return {tag: element for tag, element in identifier.items() if _is_key(tag)}
 
 
 def _is_key(tag: int) -> bool:
-    return bool(tag & 0xFFFF) and tag not in (
-        LEVEL,
-        _RETRIEVE_TITLE,
-        tags.CHARACTER_SET,
-        0x00080001,
-    )
+    is_group_length = tag & 0xFFFF == 0
+    return not is_group_length and tag not in _NOT_KEYS
 
 
-def _is_usable(key: Element) -> bool:
-    """Binary values cannot be matched. A private one that came as UN is most often text."""
-    return (
-        not key.value
-        or key.vr not in tags.BINARY_VRS
-        or (key.vr == "UN" and isinstance(key.value, bytes))
-    )
+def _blank_attributes(identifier: DataSet) -> Attributes:
+    """Return an empty attribute for each key, to stand in where a match has no value."""
+    return {
+        f"{tag:08X}": json_model.attribute(key.vr)
+        for tag, key in identifier.items()
+        if _is_key(tag)
+    }
 
 
-def _terms(
-    asked: DataSet, charset: Charset, outer: query_keys.Path = ()
+def _sequence_keys(keys: Iterable[object]) -> dict[int, query_keys.SequenceKey]:
+    return {key.tag: key for key in keys if isinstance(key, query_keys.SequenceKey)}
+
+
+def _can_match(key: Element) -> bool:
+    """Tell whether a key can be matched, which a key with a binary value cannot.
+
+    A private key that came as UN is most often text, so it counts as text.
+    """
+    if not key.value or key.vr not in tags.BINARY_VRS:
+        return True
+    return key.vr == "UN" and isinstance(key.value, bytes)
+
+
+def _search_terms(
+    keys: DataSet, charset: Charset, parent_path: query_keys.Path = ()
 ) -> Iterator[tuple[query_keys.Path, list[str]]]:
-    """The keys that have values, as they would be written in a URL."""
-    for tag, key in asked.items():
+    """Yield the path and the text of each key that has a value, as a QIDO-RS URL would give it."""
+    for tag, key in keys.items():
         vr, value = key
+        path = (*parent_path, tag)
         if isinstance(value, list):
             if len(value) > 1:
                 raise BadRequest(f"{tags.describe(tag)} has more than one item")
             for item in value:
-                yield from _terms(
-                    {t: e for t, e in item.items() if _is_key(t)}, charset, (*outer, tag)
-                )
-        elif value and isinstance(value, bytes) and _is_usable(key):
+                yield from _search_terms(_keys_in(item), charset, path)
+        elif value and isinstance(value, bytes) and _can_match(key):
             if vr in tags.TEXT_VRS or vr == "UN":
-                written = charset.decode(value).rstrip(" \0")
+                text = charset.decode(value).rstrip(" \0")
             else:
-                (numbers,) = orjson.loads(json_model.encode({tag: key}, charset)).values()
-                written = "\\".join(map(str, numbers.get("Value", ())))
-            yield (*outer, tag), [written]
+                (attribute,) = orjson.loads(json_model.encode({tag: key}, charset)).values()
+                text = "\\".join(str(number) for number in attribute.get("Value", ()))
+            yield path, [text]
 
 
-def _chosen(
-    known: Attributes, asked: DataSet, inner: dict[int, query_keys.SequenceKey]
+def _select_keys(
+    attributes: Attributes, keys: DataSet, sequence_keys: dict[int, query_keys.SequenceKey]
 ) -> Attributes:
-    """What was asked for. A sequence key with an item gets the matching items, cut to its keys."""
-    chosen = {}
-    for tag in asked:
-        key = f"{tag:08X}"
-        if key not in known:
+    """Return the attributes that the keys ask for.
+
+    A sequence key that has an item gets only the matching items, each cut down to that item's keys.
+    """
+    selected = {}
+    for tag in keys:
+        json_key = f"{tag:08X}"
+        if json_key not in attributes:
             continue
-        chosen[key] = known[key]
-        if known[key]["vr"] == "SQ" and (
-            template := next(filter(None, dataset.items(asked, tag)), None)
-        ):
-            tests = inner[tag].keys if tag in inner else ()
-            deeper = {each.tag: each for each in tests if isinstance(each, query_keys.SequenceKey)}
-            blank = _blanks(template)
-            items = (
-                item for item in json_model.values_of(known, key) if matching.matches(item, tests)
-            )
-            chosen[key] = json_model.attribute(
-                "SQ", *(_chosen(blank | i, template, deeper) for i in items)
-            )
-    return chosen
+        selected[json_key] = attributes[json_key]
+        if attributes[json_key]["vr"] != "SQ":
+            continue
+        item_keys = next((item for item in dataset.items(keys, tag) if item), None)
+        if item_keys is None:
+            continue
+        conditions = sequence_keys[tag].keys if tag in sequence_keys else ()
+        nested_sequence_keys = _sequence_keys(conditions)
+        blanks = _blank_attributes(item_keys)
+        items = [
+            _select_keys(blanks | item, item_keys, nested_sequence_keys)
+            for item in json_model.values_of(attributes, json_key)
+            if matching.matches(item, conditions)
+        ]
+        selected[json_key] = json_model.attribute("SQ", *items)
+    return selected

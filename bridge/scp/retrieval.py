@@ -1,9 +1,10 @@
-"""C-MOVE and C-GET (PS3.4 C.4.2, C.4.3, Y.4, Z.4)."""
+"""Serve C-MOVE and C-GET (PS3.4 C.4.2, C.4.3, Y.4, Z.4)."""
 
 import logging
 import threading
 from collections.abc import Generator, Sequence
 from contextlib import closing, suppress
+from typing import NamedTuple
 
 from app.catalog.records import Selection, StoredInstance
 from app.dicom import frame_extraction, json_model, statuses, writer
@@ -26,154 +27,195 @@ from bridge.upper_layer.messages import Fields, Message
 log = logging.getLogger(__name__)
 
 HEARTBEAT = 5
+"""The seconds between the pending responses that are sent whether or not there is progress."""
 
 _UID_KEYS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
-_MOST_UIDS = 10_000
+_MAX_UIDS = 10_000
+
+
+class _Requested(NamedTuple):
+    """The instances that a request names, and how they are to be changed on the way out."""
+
+    instances: Sequence[StoredInstance]
+    changes: Changes
 
 
 def move(session: Session, request: Message) -> None:
+    """Answer a C-MOVE, by sending the instances to the destination over DIMSE or DICOMweb."""
+    archive = session.archive
     try:
-        to = peers.destination(session.archive, request.text("MoveDestination"), session.called)
+        destination = peers.destination(archive, request.text("MoveDestination"), session.called)
     except NotFound as error:
         log.warning("Cannot move for %s: %s", session.caller, statuses.comment_on(error))
-        _audit_refusal(session, request)
-        return _refuse(session, request, statuses.UNKNOWN_DESTINATION, error)
+        _audit_unknown_destination(session, request)
+        session.respond_with_comment(request, statuses.UNKNOWN_DESTINATION, error)
+        return
     except Unavailable as error:
-        return _refuse(session, request, statuses.CANNOT_COUNT, error)
-    if wanted := _wanted(session, request):
-        instances, changes = wanted
-        originator: Fields = {
-            "MoveOriginatorApplicationEntityTitle": session.caller.name,
-            "MoveOriginatorMessageID": request.number("MessageID"),
-        }
-        deliveries = (
-            session.networks.web.send(session.archive, to, instances, changes)
-            if to.peer.url
-            else storage.send(session.archive, to, instances, changes, originator)
-        )
-        deliveries = accounted(session.archive, session.caller, instances, deliveries, to.title)
-        _Progress(session, request, len(instances)).follow(deliveries)
-    return None
+        session.respond_with_comment(request, statuses.CANNOT_COUNT, error)
+        return
+    requested = _find_requested(session, request)
+    if requested is None:
+        return
+    instances, changes = requested
+    originator: Fields = {
+        "MoveOriginatorApplicationEntityTitle": session.caller.name,
+        "MoveOriginatorMessageID": request.number("MessageID"),
+    }
+    if destination.peer.url:
+        deliveries = session.networks.web.send(archive, destination, instances, changes)
+    else:
+        deliveries = storage.send(archive, destination, instances, changes, originator)
+    deliveries = accounted(archive, session.caller, instances, deliveries, destination.title)
+    _SubOperations(session, request, len(instances)).run(deliveries)
 
 
 def get(session: Session, request: Message) -> None:
-    if wanted := _wanted(session, request):
-        instances, changes = wanted
-        retrieval = Retrieval(session.archive, changes)
-        deliveries = (storage.store(session.link, retrieval, each, {}) for each in instances)
-        deliveries = accounted(session.archive, session.caller, instances, deliveries)
-        _Progress(session, request, len(instances)).follow(deliveries)
+    """Answer a C-GET, by sending the instances back on the same association."""
+    requested = _find_requested(session, request)
+    if requested is None:
+        return
+    instances, changes = requested
+    retrieval = Retrieval(session.archive, changes)
+    deliveries = (
+        storage.store(session.link, retrieval, instance, fields={}) for instance in instances
+    )
+    deliveries = accounted(session.archive, session.caller, instances, deliveries)
+    _SubOperations(session, request, len(instances)).run(deliveries)
 
 
-def _refuse(session: Session, request: Message, status: int, error: Exception) -> None:
-    session.link.respond(request, status, ErrorComment=statuses.comment_on(error))
-
-
-def _audit_refusal(session: Session, request: Message) -> None:
-    """Of a move to a destination that is not known."""
-    identifier, detail = session.header(request), f"to {request.text('MoveDestination')}, refused"
+def _audit_unknown_destination(session: Session, request: Message) -> None:
+    """Record a failed transfer for each study in a C-MOVE whose destination is not known."""
+    identifier = session.header(request)
+    detail = f"to {request.text('MoveDestination')}, refused"
     patient_id = Patient.of(identifier.attributes).id
-    for study in identifier.text("StudyInstanceUID").split("\\")[:_MOST_UIDS]:
+    for study in identifier.text("StudyInstanceUID").split("\\")[:_MAX_UIDS]:
         session.archive.trail.record(
-            session.caller, audit.SENT, study or None, detail, True, patient_id
+            session.caller, audit.SENT, study or None, detail, failed=True, patient_id=patient_id
         )
 
 
-def _wanted(session: Session, request: Message) -> tuple[Sequence[StoredInstance], Changes] | None:
-    """None if the request has been answered."""
-    identifier, archive = session.header(request), session.archive
+def _find_requested(session: Session, request: Message) -> _Requested | None:
+    """Find what a request names. If the catalog is unavailable, refuse it and return None."""
+    archive = session.archive
+    identifier = session.header(request)
     level = query.level_of(request, identifier.text("QueryRetrieveLevel"))
     try:
-        instances = retrieve.find_selected(archive, session.caller, _selection(identifier, level))
+        instances = retrieve.find_selected(
+            archive, session.caller, _read_selection(identifier, level)
+        )
     except Unavailable as error:
-        _refuse(session, request, statuses.CANNOT_COUNT, error)
+        session.respond_with_comment(request, statuses.CANNOT_COUNT, error)
         return None
-    extract = None
+    frames = None
     if level == "FRAME" and instances:
         stack = instance_files.stack(archive, instances[0])
-        count = stack.count if stack and not stack.is_video else 0
-        extract = frame_extraction.choose(
-            identifier, instance_files.header(archive, instances[0]), count
-        )
-    without_bulk = MODELS[request.context.sop_class].without_bulk
-    as_received = session.called == archive.settings.dicom.original_ae_title
-    return instances, Changes(
-        frames=extract, as_received=as_received, without_bulk=without_bulk, even_length=True
+        frame_count = stack.count if stack and not stack.is_video else 0
+        header = instance_files.header(archive, instances[0])
+        frames = frame_extraction.choose(identifier, header, frame_count)
+    changes = Changes(
+        frames=frames,
+        as_received=session.called == archive.settings.dicom.original_ae_title,
+        without_bulk=MODELS[request.context.sop_class].without_bulk,
+        even_length=True,
     )
+    return _Requested(instances, changes)
 
 
-def _selection(identifier: Header, level: str) -> Selection:
-    """The level's own key has to name something. Those above it narrow that, if they are given."""
-    lists: dict[str, tuple[str, ...]] = dict.fromkeys(_UID_KEYS, ())
-    own = "IMAGE" if level == "FRAME" else level
-    for name, keyword in _UID_KEYS.items() if level != "PATIENT" else ():
-        uids = tuple(filter(None, identifier.text(keyword).split("\\")))
-        if name != own and uids == ("*",):
-            continue
-        most = 1 if level == "FRAME" else _MOST_UIDS
-        if (name == own and not uids) or len(uids) > most or not all(map(UID.fullmatch, uids)):
-            raise BadRequest(f"{keyword} has to be 1 to {most} UIDs, without wildcards")
-        lists[name] = uids
-        if name == own:
-            break
+def _read_selection(identifier: Header, level: str) -> Selection:
+    """Read the unique keys of an identifier.
+
+    The key of the request's own level is required. The keys above it are optional, and narrow it.
+    """
+    uids = {} if level == "PATIENT" else _read_uids(identifier, level)
     patient_id = identifier.text("PatientID").replace("\0", "").strip()
-    if not patient_id or any(mark in patient_id for mark in "*?\\"):
+    if not patient_id or any(character in patient_id for character in "*?\\"):
         if level == "PATIENT":
             raise BadRequest("PatientID has to be one ID, without wildcards")
         patient_id = ""
     issuer = identifier.text("IssuerOfPatientID").strip("*") if patient_id else ""
-    return Selection(patient_id, issuer or None, *lists.values())
+    return Selection(
+        patient_id,
+        issuer or None,
+        studies=uids.get("STUDY", ()),
+        series=uids.get("SERIES", ()),
+        instances=uids.get("IMAGE", ()),
+    )
 
 
-class _Progress:
-    """Counts the sub-operations, and tells the requestor."""
+def _read_uids(identifier: Header, request_level: str) -> dict[str, tuple[str, ...]]:
+    """Return the UIDs that an identifier lists at each level, down to the request's level."""
+    required_level = "IMAGE" if request_level == "FRAME" else request_level
+    max_uids = 1 if request_level == "FRAME" else _MAX_UIDS
+    uids_by_level = {}
+    for level, keyword in _UID_KEYS.items():
+        is_required = level == required_level
+        uids = tuple(uid for uid in identifier.text(keyword).split("\\") if uid)
+        if uids == ("*",) and not is_required:
+            continue
+        is_missing = is_required and not uids
+        if is_missing or len(uids) > max_uids or not all(UID.fullmatch(uid) for uid in uids):
+            raise BadRequest(f"{keyword} has to be 1 to {max_uids} UIDs, without wildcards")
+        uids_by_level[level] = uids
+        if is_required:
+            break
+    return uids_by_level
+
+
+class _SubOperations:
+    """Runs and counts a request's C-STORE sub-operations, and reports them to the requestor."""
 
     def __init__(self, session: Session, request: Message, total: int) -> None:
         self._session = session
         self._request = request
         self._total = total
-        self._completed = self._warned = 0
+        self._completed = 0
+        self._warned = 0
         self._failed: list[Delivery] = []
-        self._counting = threading.Lock()
-        self._is_over = threading.Event()
+        self._lock = threading.Lock()
+        self._finished = threading.Event()
 
     @property
     def _remaining(self) -> int:
         return self._total - self._completed - self._warned - len(self._failed)
 
-    def follow(self, deliveries: Generator[Delivery, None, None]) -> None:
-        heart = threading.Thread(target=self._beat, daemon=True)
-        heart.start()
+    def run(self, deliveries: Generator[Delivery, None, None]) -> None:
+        """Draw deliveries until they end or the peer cancels, and then send the final response."""
+        heartbeat = threading.Thread(target=self._send_heartbeats, daemon=True)
+        heartbeat.start()
         try:
             with closing(deliveries):
                 while not self._session.link.is_cancelled(self._request):
-                    if (delivery := next(deliveries, None)) is None:
+                    delivery = next(deliveries, None)
+                    if delivery is None:
                         break
                     self._count(delivery)
         finally:
-            self._is_over.set()
-            heart.join()
-        self._conclude()
+            self._finished.set()
+            heartbeat.join()
+        self._send_final_response()
 
     def _count(self, delivery: Delivery) -> None:
-        with self._counting:
+        with self._lock:
             if delivery.failure:
                 self._failed.append(delivery)
+            elif delivery.warned:
+                self._warned += 1
             else:
-                self._warned += delivery.warned
-                self._completed += not delivery.warned
+                self._completed += 1
             if self._remaining:
                 self._respond(statuses.PENDING)
 
-    def _beat(self) -> None:
-        """One large object, or a slow peer, must not look to the requestor like a dead archive."""
+    def _send_heartbeats(self) -> None:
+        """Keep sending pending responses, so that a slow transfer is not taken for a dead peer."""
         with suppress(PeerFailed):
-            while not self._is_over.wait(HEARTBEAT):
-                with self._counting:
+            while not self._finished.wait(HEARTBEAT):
+                with self._lock:
                     self._respond(statuses.PENDING)
 
-    def _conclude(self) -> None:
-        failed, data, comment = self._failed, None, None
+    def _send_final_response(self) -> None:
+        failed = self._failed
+        data = None
+        comment = None
         if failed:
             log.warning(
                 "%s of %s instances for %s failed. The first, %s: %s",
@@ -183,25 +225,29 @@ class _Progress:
                 failed[0].uid,
                 failed[0].failure,
             )
-            listed = json_model.elements(FailedSOPInstanceUIDList=[each.uid for each in failed])
-            data = b"".join(writer.encode(listed, self._request.context.syntax))
+            identifier = json_model.elements(
+                FailedSOPInstanceUIDList=[delivery.uid for delivery in failed]
+            )
+            data = b"".join(writer.encode(identifier, self._request.context.syntax))
             comment = statuses.comment_on(failed[0].failure or "")
         if self._remaining:
             status = statuses.CANCELLED
         elif failed and len(failed) == self._total:
             status = statuses.CANNOT_SEND
+        elif failed or self._warned:
+            status = statuses.WARNING
         else:
-            status = statuses.WARNING if failed or self._warned else statuses.SUCCESS
+            status = statuses.SUCCESS
         self._respond(status, data, comment)
 
     def _respond(self, status: int, data: bytes | None = None, comment: str | None = None) -> None:
-        is_open = status in (statuses.PENDING, statuses.CANCELLED)
+        has_remaining = status in (statuses.PENDING, statuses.CANCELLED)
         self._session.link.respond(
             self._request,
             status,
             data,
             ErrorComment=comment,
-            NumberOfRemainingSuboperations=self._remaining if is_open else None,
+            NumberOfRemainingSuboperations=self._remaining if has_remaining else None,
             NumberOfCompletedSuboperations=self._completed,
             NumberOfFailedSuboperations=len(self._failed),
             NumberOfWarningSuboperations=self._warned,

@@ -1,8 +1,9 @@
-"""An incoming association, as the service classes see it."""
+"""What the service classes know about an incoming association."""
 
 from dataclasses import dataclass, field
 
 from app.config import Peer
+from app.dicom import statuses
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet
 from app.dicom.header import Header
@@ -16,26 +17,37 @@ from bridge.upper_layer.messages import Message
 
 @dataclass(frozen=True)
 class Session:
+    """An accepted association, with the peer that requested it and the archive that serves it."""
+
     archive: Archive
     caller: Caller
     link: Link
+    """The association."""
     called: str
-    """The title by which the peer knows the archive."""
+    """The called AE title, by which the peer knows the archive."""
     peer: Peer
-    """Its settings; the defaults, if it is not listed."""
+    """The peer's settings, or the defaults if it is not listed."""
     is_listed: bool
+    """The calling AE title is that of a known peer."""
     fuzzy_classes: frozenset[str]
+    """The SOP classes for which fuzzy matching of names was negotiated."""
     networks: Networks
     received: set[str] = field(default_factory=set)
-    """The studies to which it has added."""
+    """The UIDs of the studies to which this association has added instances."""
 
     @property
     def charset(self) -> Charset:
-        """Of text that has no label."""
+        """The character set of a data set from this peer that has no Specific Character Set."""
         return self.archive.charset.named(self.peer.charset or "")
 
     def data_set(self, request: Message) -> DataSet:
+        """Parse a request's data set."""
         return read(request, self.archive.limits)
 
     def header(self, request: Message) -> Header:
+        """Parse a request's data set into DICOM JSON attributes."""
         return as_header(self.data_set(request), self.charset)
+
+    def respond_with_comment(self, request: Message, status: int, cause: Exception | str) -> None:
+        """Send a failure or a warning, with its cause as the Error Comment."""
+        self.link.respond(request, status, ErrorComment=statuses.comment_on(cause))

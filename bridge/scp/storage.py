@@ -1,4 +1,4 @@
-"""C-STORE (PS3.4 B)."""
+"""Serve C-STORE (PS3.4 B)."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,21 +14,24 @@ from app.storage.spool import Spool
 from bridge import sop_classes
 from bridge.scp import negotiation
 from bridge.scp.session import Session
-from bridge.upper_layer.messages import Message
+from bridge.upper_layer.messages import MAX_UID_LENGTH_IN_FILE_META, Message
 
 
 class Reception:
-    """Spools an object as its fragments come. A refusal has to wait for the last of them."""
+    """A sink that spools the data set of a C-STORE to a Part 10 file as its fragments arrive.
+
+    No response may be sent before the last fragment, so an error is kept until `finish`.
+    """
 
     def __init__(self, session: Session, request: Message) -> None:
         self._session = session
         self._request = request
         self._spool: Spool | None = None
         self._error: FilmroomError | None = None
-        self._start = 0
+        self._data_set_offset = 0
         self.is_renamed = False
-        """The data set has another SOP Instance UID than the request, and its own counts."""
-        with self._noting_failure():
+        """The data set has another SOP Instance UID than the request, and is stored under it."""
+        with self._deferring_errors():
             session.caller.require(Right.STORE)
             sop_class = request.context.sop_class
             if request.sop_class != sop_class or sop_classes.service_of(sop_class) != "store":
@@ -36,11 +39,11 @@ class Reception:
             if not negotiation.takes(session.archive.settings.dicom, sop_class):
                 raise WrongClass("Its SOP class is not in dicom.classes")
             self._spool = session.archive.incoming.spool()
-            self._spool.write(self._header(request.sop_instance))
-            self._start = self._spool.size
+            self._spool.write(self._file_meta(request.sop_instance))
+            self._data_set_offset = self._spool.size
 
     def write(self, chunk: memoryview) -> None:
-        with self._noting_failure():
+        with self._deferring_errors():
             if self._spool:
                 self._spool.write(chunk)
 
@@ -50,9 +53,15 @@ class Reception:
         self._spool = None
 
     def finish(self, intake: Intake) -> Spool:
-        """A Part 10 file whose meta information is true."""
-        if self._error or not self._spool or self._spool.size == self._start:
-            raise self._error or NoDataSet("The request's data set is empty")
+        """Return the spooled file, or raise the error that came up while it was received.
+
+        If the request named another SOP Instance UID than the data set has, the file is spooled
+        again, so that its file meta information is true.
+        """
+        if self._error:
+            raise self._error
+        if not self._spool or self._spool.size == self._data_set_offset:
+            raise NoDataSet("The request's data set is empty")
         self._spool.close()
         with self._spool.open() as file:
             sop_class, uid = part10.claimed_uids(file, intake.archive.limits)
@@ -61,17 +70,22 @@ class Reception:
             if uid == self._request.sop_instance:
                 return self._spool
             self.is_renamed = True
-            data_set = part10.read_bulk(file, Bulk(self._start, self._spool.size - self._start))
-            return intake.spool(chain([self._header(uid)], data_set))
+            length = self._spool.size - self._data_set_offset
+            data_set = part10.read_bulk(file, Bulk(self._data_set_offset, length))
+            return intake.spool(chain([self._file_meta(uid)], data_set))
 
-    def _header(self, uid: str) -> bytes:
+    def _file_meta(self, uid: str) -> bytes:
         context = self._request.context
         return part10.header(
-            context.sop_class, uid[:128], context.syntax.uid, self._session.caller.name
+            context.sop_class,
+            uid[:MAX_UID_LENGTH_IN_FILE_META],
+            context.syntax.uid,
+            self._session.caller.name,
         )
 
     @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
+    def _deferring_errors(self) -> Iterator[None]:
+        """Keep an error for `finish` to raise, and drop what has been spooled."""
         try:
             yield
         except FilmroomError as error:
@@ -80,27 +94,30 @@ class Reception:
 
 
 def store(session: Session, request: Message) -> None:
+    """Answer a C-STORE. Success is sent only once the instance is stored."""
     outcomes: list[Outcome] = []
     reception = request.data if isinstance(request.data, Reception) else None
-    with Intake(session.archive, session.caller, outcomes.append) as intake:
+    with Intake(session.archive, session.caller, outcomes.append) as ingest:
         try:
             if reception is None:
                 raise NoDataSet("The request has no data set")
-            intake.add(reception.finish(intake), "C-STORE")
+            ingest.add(reception.finish(ingest), "C-STORE")
         except REFUSALS as refusal:
-            intake.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
-    if error := outcomes[0].error:
-        raise error
-    if outcomes[0].result in (Result.STORED, Result.REPLACED) and outcomes[0].target.study:
-        session.received.add(outcomes[0].target.study)
-    warnings = {
-        "Stored under the data set's SOP Instance UID, not the request's": reception
-        and reception.is_renamed,
-        "Its study has been corrected, so it goes out with other values": outcomes[0].is_corrected,
-    }
-    comment = next(
-        (text for text, applies in warnings.items() if applies and session.peer.warnings), None
-    )
-    session.link.respond(
-        request, statuses.WARNING if comment else statuses.SUCCESS, ErrorComment=comment
-    )
+            ingest.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
+    outcome = outcomes[0]
+    if outcome.error:
+        raise outcome.error
+    if outcome.result in (Result.STORED, Result.REPLACED) and outcome.target.study:
+        session.received.add(outcome.target.study)
+    warning = _warning_for(reception, outcome) if session.peer.warnings else None
+    status = statuses.WARNING if warning else statuses.SUCCESS
+    session.link.respond(request, status, ErrorComment=warning)
+
+
+def _warning_for(reception: Reception | None, outcome: Outcome) -> str | None:
+    """Return what the sender of a stored instance should be warned of, if anything."""
+    if reception and reception.is_renamed:
+        return "Stored under the data set's SOP Instance UID, not the request's"
+    if outcome.is_corrected:
+        return "Its study has been corrected, so it goes out with other values"
+    return None

@@ -1,4 +1,4 @@
-"""Modality Worklist (PS3.4 K) and Modality Performed Procedure Step (PS3.4 F.7)."""
+"""Serve the Modality Worklist (PS3.4 K)."""
 
 from app.catalog.records import Target
 from app.dicom import statuses
@@ -10,7 +10,12 @@ from bridge.upper_layer.messages import Message
 
 
 def find(session: Session, request: Message) -> None:
-    asked = query.Question(session, request)
-    found = worklist.find(session.archive, session.caller, asked.terms, asked.is_fuzzy)
-    if asked.answer((Match(Target(), each) for each in found), level=None):
+    """Answer a worklist C-FIND: a pending response for each matching item, then success."""
+    find_request = query.Question(session, request)
+    items = worklist.find(
+        session.archive, session.caller, find_request.terms, find_request.is_fuzzy
+    )
+    matches = (Match(Target(), item) for item in items)
+    has_sent_all = find_request.answer(matches, level=None)
+    if has_sent_all:
         session.link.respond(request, statuses.SUCCESS)

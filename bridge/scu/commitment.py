@@ -1,4 +1,4 @@
-"""Storage Commitment Push Model, as its user (PS3.4 J.3)."""
+"""Request storage commitment from a peer, and send a peer its report (PS3.4 J.3)."""
 
 from contextlib import suppress
 
@@ -10,57 +10,73 @@ from app.services.archive import Archive
 from app.services.exchange.network import Destination
 from bridge import data_sets
 from bridge.scu import requestor
-from bridge.scu.requestor import PLAIN, associated, expect_success
+from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
 from bridge.upper_layer.association import Link
 from bridge.upper_layer.messages import Command, Context
+
+REQUEST_COMMITMENT = 1
+"""The Action Type ID of a commitment request."""
+
+# The Event Type IDs of a report.
+_ALL_COMMITTED = 1
+_SOME_FAILED = 2
+
+_FAILURE_SEQUENCES = ("FailedSOPSequence", "FailedStudySequence")
+_PROPOSALS = (Proposal(sop_classes.COMMITMENT, requestor.PLAIN),)
 
 
 def request_commitment(
     archive: Archive, to: Destination, request: Attributes, patience: float = 1
 ) -> Header | None:
-    """The report is waited for here for `patience` seconds. After that the peer has to call."""
+    """Ask a peer to commit to instances, and return its report if that comes in `patience` seconds.
+
+    After that the peer has to send the report on an association of its own.
+    """
     data_set = json_model.decode(request)
     del data_set[tags.CHARACTER_SET]
-    with requestor.associated(archive, to, [(sop_classes.COMMITMENT, requestor.PLAIN)]) as link:
-        if (context := link.contexts.get(1)) is None:
+    with requestor.associated(archive, to, _PROPOSALS) as association:
+        context = association.contexts.get(FIRST_CONTEXT_ID)
+        if context is None:
             raise NotOffered("It does not accept storage commitment")
-        response = link.request(
+        response = association.request(
             context,
             Command.N_ACTION,
             writer.encode(data_set, context.syntax),
             AffectedSOPClassUID=None,
             RequestedSOPClassUID=sop_classes.COMMITMENT,
             RequestedSOPInstanceUID=sop_classes.COMMITMENT_INSTANCE,
-            ActionTypeID=1,
+            ActionTypeID=REQUEST_COMMITMENT,
         )
         requestor.expect_success(response)
-        link.patience = patience
+        association.patience = patience
         with suppress(PeerFailed):
-            if (message := link.receive()) and message.field == Command.N_EVENT_REPORT:
-                link.respond(message, statuses.SUCCESS, EventTypeID=message.number("EventTypeID"))
+            message = association.receive()
+            if message and message.field == Command.N_EVENT_REPORT:
+                event_type = message.number("EventTypeID")
+                association.respond(message, statuses.SUCCESS, EventTypeID=event_type)
                 return data_sets.answer_in(message, archive, archive.charset)
     return None
 
 
-_ALL_COMMITTED, _SOME_FAILED = 1, 2
-
-
 def report(archive: Archive, to: Destination, result: Attributes) -> None:
-    """The standard has the archive propose the SCP role. Some peers ignore that, and some balk."""
+    """Open an association to a peer, and send it the result of its commitment request.
+
+    The standard has the archive propose the SCP role. Some peers ignore that proposal and some
+    refuse it, so a second association is tried without it.
+    """
     for as_provider in (True, False):
-        with associated(archive, to, [(sop_classes.COMMITMENT, PLAIN)], as_provider) as link:
-            if link.contexts:
-                return notify(link, link.contexts[1], to.calling, result)
+        with requestor.associated(archive, to, _PROPOSALS, as_provider) as association:
+            if association.contexts:
+                notify(association, association.contexts[FIRST_CONTEXT_ID], to.calling, result)
+                return
     raise PeerFailed(f"{to.title} associates, but does not accept commitment reports")
 
 
 def notify(link: Link, context: Context, own_title: str, result: Attributes) -> None:
+    """Send the result of a commitment request as an N-EVENT-REPORT on an open association."""
     data_set = json_model.decode(result | json_model.by_keyword(RetrieveAETitle=own_title))
     del data_set[tags.CHARACTER_SET]
-    has_failures = {
-        tags.tag("FailedSOPSequence"),
-        tags.tag("FailedStudySequence"),
-    } & data_set.keys()
+    has_failures = any(tags.tag(keyword) in data_set for keyword in _FAILURE_SEQUENCES)
     response = link.request(
         context,
         Command.N_EVENT_REPORT,
@@ -68,4 +84,4 @@ def notify(link: Link, context: Context, own_title: str, result: Attributes) -> 
         AffectedSOPInstanceUID=sop_classes.COMMITMENT_INSTANCE,
         EventTypeID=_SOME_FAILED if has_failures else _ALL_COMMITTED,
     )
-    expect_success(response)
+    requestor.expect_success(response)

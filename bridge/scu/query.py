@@ -1,4 +1,4 @@
-"""C-FIND and C-MOVE, as their user."""
+"""Send C-FIND and C-MOVE requests to a peer (PS3.4 C.4.1, C.4.2)."""
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,108 +16,159 @@ from app.services.exchange.network import Destination
 from app.services.search import Search
 from bridge import data_sets, identifiers
 from bridge.scu import requestor
+from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
 from bridge.upper_layer.association import Link
 from bridge.upper_layer.messages import Command, Context
 
 _PATIENT_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.1.1"
-_STUDY_ROOT_FIND, _STUDY_ROOT_MOVE = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.2"
-_NAMES = {level: name for name, level in identifiers.LEVELS.items()}
-_UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
-_OF_AN_ORDER = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate")
+_STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
+_STUDY_ROOT_MOVE = "1.2.840.10008.5.1.4.1.2.2.2"
+
+_LEVEL_NAMES = {level: name for name, level in identifiers.LEVELS.items()}
+_UID_TAGS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
+_WORKLIST_RETURN_KEYS = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate")
 # These say where and how the peer answers, and some peers refuse them as keys.
-_NOT_ASKED = ("SpecificCharacterSet", "InstanceAvailability", "AvailableTransferSyntaxUID")
-_UIDS_TO_A_MOVE = 100
+_NEVER_REQUESTED = ("SpecificCharacterSet", "InstanceAvailability", "AvailableTransferSyntaxUID")
+_UIDS_PER_MOVE = 100
 
 
 def find(archive: Archive, to: Destination, wanted: Search) -> Generator[Attributes, None, None]:
-    level, within = wanted.level, wanted.within
-    top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
-    usual = search.returned_by_default(top, level, None)
-    returned = {int(key, 16) for key, blank in usual.items() if blank} | {*_UIDS[:level]}
-    returned |= {tag for tag in wanted.include if attributes.level_of(tag) <= level}
-    terms: dict[Path, Sequence[str]] = {
-        **{(tag,): [] for tag in returned - set(map(tags.tag, _NOT_ASKED))},
-        **wanted.terms,
-        **{(tag,): [uid] for tag, uid in zip(_UIDS, within.uids, strict=False)},
-        (identifiers.LEVEL,): [_NAMES[level]],
-    }
-    model = _PATIENT_ROOT_FIND if level == Level.PATIENT else _STUDY_ROOT_FIND
-    yield from _matches(archive, to, model, terms)
+    """Send a search to a peer as a C-FIND, and yield each match."""
+    terms: dict[Path, Sequence[str]] = {(tag,): [] for tag in _return_keys(wanted)}
+    terms.update(wanted.terms)
+    terms.update(_unique_keys(wanted.within.uids))
+    terms[(identifiers.LEVEL,)] = [_LEVEL_NAMES[wanted.level]]
+    model = _PATIENT_ROOT_FIND if wanted.level == Level.PATIENT else _STUDY_ROOT_FIND
+    yield from _find_matches(archive, to, model, terms)
 
 
 def find_orders(
     archive: Archive, to: Destination, terms: Mapping[Path, Sequence[str]]
 ) -> Iterator[Attributes]:
-    returned: dict[Path, Sequence[str]] = {(tags.tag(each),): [] for each in _OF_AN_ORDER}
-    returned[tags.tag(worklist_items.STEP), tags.tag("Modality")] = []
-    return _matches(archive, to, sop_classes.WORKLIST, {**returned, **terms})
+    """Query a peer's modality worklist, and yield each matching item."""
+    return_keys: dict[Path, Sequence[str]] = {
+        (tags.tag(keyword),): [] for keyword in _WORKLIST_RETURN_KEYS
+    }
+    modality_path = (tags.tag(worklist_items.STEP), tags.tag("Modality"))
+    return_keys[modality_path] = []
+    return _find_matches(archive, to, sop_classes.WORKLIST, {**return_keys, **terms})
 
 
 def pull(
     archive: Archive, to: Destination, targets: Sequence[Target], tick: Callable[[], object]
 ) -> None:
-    *above, _ = targets[0].uids
-    common: dict[Path, Sequence[str]] = {(t,): [uid] for t, uid in zip(_UIDS, above, strict=False)}
-    common[identifiers.LEVEL,] = [_NAMES[Level(len(above) + 1)]]
-    with _using(archive, to, _STUDY_ROOT_MOVE) as (link, context):
-        for start in range(0, len(targets), _UIDS_TO_A_MOVE):
-            own = [each.uids[-1] for each in targets[start : start + _UIDS_TO_A_MOVE]]
-            asked = _identifier(archive, to, context, common | {(_UIDS[len(above)],): own})
-            counted = 0
-            for response in link.exchange(
-                context, Command.C_MOVE, asked, Priority=0, MoveDestination=to.calling
-            ):
-                while counted < response.number("NumberOfCompletedSuboperations"):
-                    counted += 1
+    """Have a peer send targets here by C-MOVE, and call `tick` for each instance that it has sent.
+
+    The targets are all of one level, and have the same parent.
+    """
+    *parent_uids, _ = targets[0].uids
+    level = Level(len(parent_uids) + 1)
+    uid_tag = _UID_TAGS[len(parent_uids)]
+    common_terms = _unique_keys(parent_uids)
+    common_terms[(identifiers.LEVEL,)] = [_LEVEL_NAMES[level]]
+    with _associate_for(archive, to, _STUDY_ROOT_MOVE) as (association, context):
+        for start in range(0, len(targets), _UIDS_PER_MOVE):
+            uids = [target.uids[-1] for target in targets[start : start + _UIDS_PER_MOVE]]
+            identifier = _encode_identifier(to, context, common_terms | {(uid_tag,): uids})
+            responses = association.exchange(
+                context,
+                Command.C_MOVE,
+                identifier,
+                Priority=MEDIUM_PRIORITY,
+                MoveDestination=to.calling,
+            )
+            completed = 0
+            for response in responses:
+                while completed < response.number("NumberOfCompletedSuboperations"):
+                    completed += 1
                     tick()
             if response.status == statuses.UNKNOWN_DESTINATION:
                 raise PeerRefused(f"{to.title} does not know {to.calling} as a destination")
             requestor.expect_success(response)
 
 
-def _matches(
-    archive: Archive, to: Destination, model: str, terms: Mapping[Path, Sequence[str]]
+def _return_keys(query: Search) -> set[int]:
+    """Return the tags to ask a peer for: those that the same search would return here."""
+    if query.within.series:
+        top_level = Level.INSTANCE
+    elif query.within.study:
+        top_level = Level.SERIES
+    else:
+        top_level = Level.PATIENT
+    defaults = search.returned_by_default(top_level, query.level, None)
+    keys = {int(key, 16) for key, blank in defaults.items() if blank}
+    keys.update(_UID_TAGS[: query.level])
+    keys.update(tag for tag in query.include if attributes.level_of(tag) <= query.level)
+    return keys - {tags.tag(keyword) for keyword in _NEVER_REQUESTED}
+
+
+def _unique_keys(uids: Sequence[str]) -> dict[Path, Sequence[str]]:
+    """Return the terms that match a study, a series in it and an instance, as far as `uids` go."""
+    return {(tag,): [uid] for tag, uid in zip(_UID_TAGS, uids, strict=False)}
+
+
+def _find_matches(
+    archive: Archive, destination: Destination, model: str, terms: Mapping[Path, Sequence[str]]
 ) -> Iterator[Attributes]:
-    with _using(archive, to, model) as (link, context):
-        asked, charset = _identifier(archive, to, context, terms), archive.charset
-        for response in link.exchange(context, Command.C_FIND, asked, Priority=0):
+    """Send a C-FIND, and yield each match without its Query/Retrieve Level."""
+    with _associate_for(archive, destination, model) as (association, context):
+        identifier = _encode_identifier(destination, context, terms)
+        responses = association.exchange(
+            context, Command.C_FIND, identifier, Priority=MEDIUM_PRIORITY
+        )
+        for response in responses:
             if statuses.is_pending(response.status):
-                found = data_sets.answer_in(response, archive, charset.named(to.peer.charset or ""))
-                yield {k: v for k, v in found.attributes.items() if int(k, 16) != identifiers.LEVEL}
+                charset = archive.charset.named(destination.peer.charset or "")
+                match = data_sets.answer_in(response, archive, charset).attributes
+                yield {
+                    key: value for key, value in match.items() if int(key, 16) != identifiers.LEVEL
+                }
         requestor.expect_success(response)
 
 
 @contextmanager
-def _using(archive: Archive, to: Destination, model: str) -> Iterator[tuple[Link, Context]]:
-    with requestor.associated(archive, to, [(model, requestor.PLAIN)]) as link:
-        if not link.contexts:
+def _associate_for(
+    archive: Archive, destination: Destination, model: str
+) -> Iterator[tuple[Link, Context]]:
+    """Open an association for one information model, which the peer has to accept."""
+    proposal = Proposal(model, requestor.PLAIN)
+    with requestor.associated(archive, destination, [proposal]) as association:
+        if not association.contexts:
             raise PeerFailed(
-                f"{to.title} associates, but does not accept {sop_classes.name(model)}"
+                f"{destination.title} associates, but does not accept {sop_classes.name(model)}"
             )
         try:
-            yield link, link.contexts[1]
+            yield association, association.contexts[FIRST_CONTEXT_ID]
         except GeneratorExit:  # matches are still coming, so a release would be out of turn
-            link.abort()
+            association.abort()
             raise
 
 
-def _identifier(
-    archive: Archive, to: Destination, context: Context, terms: Mapping[Path, Sequence[str]]
+def _encode_identifier(
+    destination: Destination, context: Context, terms: Mapping[Path, Sequence[str]]
 ) -> Iterator[bytes]:
+    """Encode search terms as an identifier, in a character set that the peer can read."""
     identifier: DataSet = {}
-    for (*outer, tag), texts in terms.items():
+    for (*sequence_tags, tag), texts in terms.items():
         item = identifier
-        for sequence in outer:
-            if not dataset.items(item, sequence):
-                item[sequence] = Element("SQ", [{}])
-            item = dataset.items(item, sequence)[0]
-        vr, text = tags.dictionary_vr(tag)[:2], "\\".join(texts)
-        text = text.replace(",", "\\") if vr in ("UI", "CS") else text
-        if vr in tags.TEXT_VRS:
-            item[tag] = text_element(vr, text)
-        elif vr in tags.NUMBER_FORMATS and text:
-            item |= {tag: identifiers.number_key(tag, vr, text)}
-        else:
-            item.setdefault(tag, Element(vr, [] if vr == "SQ" else text.encode()))
+        for sequence_tag in sequence_tags:
+            if not dataset.items(item, sequence_tag):
+                item[sequence_tag] = Element("SQ", [{}])
+            item = dataset.items(item, sequence_tag)[0]
+        _add_key(item, tag, texts)
     identifier[tags.CHARACTER_SET] = text_element("CS", "ISO_IR 192")
-    return writer.encode(identifiers.in_charset(identifier, to.peer.charset, ""), context.syntax)
+    recoded = identifiers.in_charset(identifier, destination.peer.charset, "")
+    return writer.encode(recoded, context.syntax)
+
+
+def _add_key(item: DataSet, tag: int, texts: Sequence[str]) -> None:
+    vr = tags.dictionary_vr(tag)[:2]  # the first, where the dictionary has "US or SS"
+    text = "\\".join(texts)
+    if vr in ("UI", "CS"):  # a search may list these with commas, as QIDO-RS does
+        text = text.replace(",", "\\")
+    if vr in tags.TEXT_VRS:
+        item[tag] = text_element(vr, text)
+    elif vr in tags.NUMBER_FORMATS and text:
+        item[tag] = identifiers.number_key(tag, vr, text)
+    else:
+        item.setdefault(tag, Element(vr, [] if vr == "SQ" else text.encode()))

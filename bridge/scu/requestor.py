@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import NamedTuple
 
 from pydicom.uid import UID
 from pynetdicom import build_context, build_role
@@ -18,10 +18,23 @@ from bridge.upper_layer import tls
 from bridge.upper_layer.association import Link
 from bridge.upper_layer.messages import Context, Message
 
-Proposal: TypeAlias = tuple[str, tuple[Syntax, ...]]
-"""A SOP class, and the syntaxes of one presentation context for it."""
-
 PLAIN = (transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT, transfer_syntaxes.BIG_ENDIAN)
+"""The three uncompressed transfer syntaxes, the preferred one first."""
+
+FIRST_CONTEXT_ID = 1
+"""The presentation context ID of the first proposal. The others get the next odd numbers."""
+
+MEDIUM_PRIORITY = 0
+"""The Priority of every request that the archive sends."""
+
+_ACCEPTED = 0
+
+
+class Proposal(NamedTuple):
+    """A presentation context to propose: a SOP class and its transfer syntaxes."""
+
+    sop_class: str
+    syntaxes: tuple[Syntax, ...]
 
 
 @contextmanager
@@ -32,63 +45,91 @@ def associated(
     as_provider: bool = False,
     to_receive: Collection[str] = (),
 ) -> Iterator[Link]:
-    """Its contexts are those that the peer accepted, of which there may be none.
+    """Open an association to a peer, and release it when the `with` block ends without an error.
 
-    `to_receive` are the SOP classes that the peer is to send on it.
+    Its contexts are the proposals that the peer accepted, of which there may be none. The archive
+    proposes the SCP role for the first SOP class if `as_provider` is set, and otherwise for the
+    classes in `to_receive`, which the peer is to send on this association.
     """
-    request = A_ASSOCIATE()
-    request.calling_ae_title, request.called_ae_title = to.calling, to.title
-    numbered = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
-    for number, (sop_class, offered) in numbered.items():
-        context = build_context(sop_class, [UID(each.uid) for each in offered])
-        context.context_id = number
-        request.presentation_context_definition_list.append(context)
-    provided = [proposals[0][0]] if as_provider else to_receive
-    request.user_information = [build_role(each, scp_role=True) for each in provided]
-    with Link(_connect(archive, to), archive.settings.dicom, accepting=False) as link:
-        link.patience = to.patience or link.patience
-        link.send_association(request)
-        reply = link.receive_association()
+    # A caller may give a proposal as a plain pair.
+    proposals_by_id = {
+        FIRST_CONTEXT_ID + 2 * index: Proposal(*proposal)
+        for index, proposal in enumerate(proposals)
+    }
+    scp_classes = [proposals_by_id[FIRST_CONTEXT_ID].sop_class] if as_provider else to_receive
+    request = _build_request(to, proposals_by_id, scp_classes)
+    with Link(_connect(archive, to), archive.settings.dicom, accepting=False) as association:
+        if to.patience:
+            association.patience = to.patience
+        association.send_association(request)
+        reply = association.receive_association()
         if reply.result:
             raise PeerFailed(f"{to.title} rejected the association: {reply.reason_str}")
-        for answer in reply.presentation_context_definition_results_list:
-            sop_class, offered = numbered.get(answer.context_id or 0, ("", ()))
-            for syntax in offered:
-                if (
-                    answer.result == 0
-                    and answer.context_id
-                    and syntax.uid in answer.transfer_syntax
-                ):
-                    link.contexts[answer.context_id] = Context(answer.context_id, sop_class, syntax)
+        association.contexts.update(_accepted_contexts(reply, proposals_by_id))
         try:
-            yield link
+            yield association
         except GeneratorExit:  # a move that is cancelled still ends in good order
-            link.release()
+            association.release()
             raise
-        link.release()
+        association.release()
 
 
-def _connect(archive: Archive, to: Destination) -> socket.socket:
-    peer, settings = to.peer, archive.settings
-    if peer.host is None:
-        raise PeerRefused(f"{to.title} has no host, and this needs DIMSE")
-    try:
-        context = tls.for_calling(settings, peer) if peer.tls else None
-        connection = socket.create_connection(
-            (peer.host, peer.port), to.patience or settings.dicom.connect_timeout_seconds
+def _build_request(
+    destination: Destination, proposals: dict[int, Proposal], scp_classes: Collection[str]
+) -> A_ASSOCIATE:
+    request = A_ASSOCIATE()
+    request.calling_ae_title = destination.calling
+    request.called_ae_title = destination.title
+    for context_id, proposal in proposals.items():
+        context = build_context(
+            proposal.sop_class, [UID(syntax.uid) for syntax in proposal.syntaxes]
         )
-        return context.wrap_socket(connection, server_hostname=peer.host) if context else connection
+        context.context_id = context_id
+        request.presentation_context_definition_list.append(context)
+    request.user_information = [build_role(sop_class, scp_role=True) for sop_class in scp_classes]
+    return request
+
+
+def _accepted_contexts(reply: A_ASSOCIATE, proposals: dict[int, Proposal]) -> dict[int, Context]:
+    """Return the contexts that a peer has accepted, ignoring whatever was not proposed."""
+    contexts = {}
+    for answer in reply.presentation_context_definition_results_list:
+        context_id = answer.context_id or 0
+        if answer.result != _ACCEPTED or context_id not in proposals:
+            continue
+        proposal = proposals[context_id]
+        for syntax in proposal.syntaxes:
+            if syntax.uid in answer.transfer_syntax:
+                contexts[context_id] = Context(context_id, proposal.sop_class, syntax)
+    return contexts
+
+
+def _connect(archive: Archive, destination: Destination) -> socket.socket:
+    """Open a TCP connection to a peer, with TLS if its settings say so."""
+    peer = destination.peer
+    if peer.host is None:
+        raise PeerRefused(f"{destination.title} has no host, and this needs DIMSE")
+    timeout = destination.patience or archive.settings.dicom.connect_timeout_seconds
+    try:
+        tls_context = tls.for_calling(archive.settings, peer) if peer.tls else None
+        connection = socket.create_connection((peer.host, peer.port), timeout)
+        if tls_context is None:
+            return connection
+        return tls_context.wrap_socket(connection, server_hostname=peer.host)
     except (OSError, UnicodeError, FilmroomError) as error:
-        raise PeerFailed(
-            f"Cannot reach {to}: {getattr(error, 'strerror', None) or error}"
-        ) from error
+        cause = getattr(error, "strerror", None) or error
+        raise PeerFailed(f"Cannot reach {destination}: {cause}") from error
 
 
 def expect_success(response: Message) -> None:
+    """Raise `PeerRefused` unless a response has the status Success."""
     if response.status != statuses.SUCCESS:
         raise PeerRefused(describe_refusal(response))
 
 
 def describe_refusal(response: Message) -> str:
-    """Its comment is left out, as it reaches the log and may name a patient."""
+    """Describe a failure response by its status.
+
+    The Error Comment is left out, as this text reaches the log and a comment may name a patient.
+    """
     return f"The peer answered with status {response.status:04X}"

@@ -1,75 +1,94 @@
-"""C-GET, as its user: have a peer give a study back, to compare it and not to store it."""
+"""Fetch a study from a peer by C-GET, to compare it with the archive's and not to store it."""
 
 from collections.abc import Generator, Sequence
+from functools import partial
 
 from app.catalog.records import StoredInstance
 from app.dicom import part10, statuses, tags, transfer_syntaxes, writer
 from app.dicom.dataset import text_element
+from app.dicom.transfer_syntaxes import Syntax
 from app.errors import NotOffered, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
 from app.storage.spool import Spool
 from bridge import identifiers
 from bridge.scu import requestor
-from bridge.scu.requestor import Proposal
+from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
 from bridge.upper_layer import messages
-from bridge.upper_layer.association import InMemory
-from bridge.upper_layer.messages import Command, Message, Sink
+from bridge.upper_layer.association import InMemory, Link
+from bridge.upper_layer.messages import Command, Context, Message, Sink
 
 _STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.3"
-_MOST_STORAGE_CONTEXTS = 127
+_MAX_STORAGE_CONTEXTS = 127  # an association has up to 128, and C-GET itself takes one
 
 
 def fetch(
     archive: Archive, to: Destination, instances: Sequence[StoredInstance]
 ) -> Generator[Spool, None, None]:
-    """C-MOVE would not do: what it brings is stored, and a damaged file would replace ours."""
+    """Yield the peer's files of the study that some instances belong to, each as a closed spool.
 
-    def open_sink(message: Message) -> Sink:
-        if message.field != Command.C_STORE:
-            return InMemory()
-        spool, context = archive.incoming.spool_for_copy(), message.context
-        spool.write(
-            part10.header(context.sop_class, message.sop_instance[:128], context.syntax.uid)
-        )
-        return spool
-
-    storage = _proposals(instances)
-    proposals, received = [(_STUDY_ROOT_GET, requestor.PLAIN), *storage], {c for c, _ in storage}
-    with requestor.associated(archive, to, proposals, to_receive=received) as link:
-        if (context := link.contexts.get(1)) is None:
+    C-MOVE would not do: what it brings is stored, and a damaged file would replace the archive's.
+    """
+    storage_proposals = _storage_proposals(instances)
+    storage_classes = {proposal.sop_class for proposal in storage_proposals}
+    proposals = [Proposal(_STUDY_ROOT_GET, requestor.PLAIN), *storage_proposals]
+    with requestor.associated(archive, to, proposals, to_receive=storage_classes) as association:
+        context = association.contexts.get(FIRST_CONTEXT_ID)
+        if context is None:
             raise NotOffered("It does not accept C-GET")
-        link.open_sink = open_sink
-        identifier = {
-            identifiers.LEVEL: text_element("CS", "STUDY"),
-            tags.STUDY: text_element("UI", instances[0].target.study or ""),
-        }
-        fields: messages.Fields = {"CommandField": Command.C_GET, "MessageID": 1, "Priority": 0}
-        command = messages.command_set(fields | {"AffectedSOPClassUID": _STUDY_ROOT_GET}, True)
-        link.send(context, command, writer.encode(identifier, context.syntax))
+        association.open_sink = partial(_open_sink, archive)
+        _send_get_request(association, context, instances[0].target.study or "")
         try:
-            while message := link.receive():
-                if isinstance(spool := message.data, Spool):
+            while message := association.receive():
+                if isinstance(message.data, Spool):
+                    spool = message.data
                     try:
                         spool.close()
                         yield spool
                     finally:
                         spool.discard()
-                    link.respond(message, statuses.SUCCESS)
+                    association.respond(message, statuses.SUCCESS)
                 elif not statuses.is_pending(message.status):
                     return
-        except PeerFailed as error:  # as some peers do that lack a file
+        except PeerFailed as error:  # some peers break off when they lack a file
             raise PeerRefused(f"Its answer broke off: {error}") from error
 
 
-def _proposals(instances: Sequence[StoredInstance]) -> list[Proposal]:
-    """Each instance in the syntax that it came in, which for one compressed here is not known."""
-    wanted: dict[Proposal, None] = {}
-    for each in instances:
-        offered = (
-            (transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT)
-            if each.file.origin
-            else (each.file.syntax,)
-        )
-        wanted |= {(each.sop_class, (syntax,)): None for syntax in offered}
-    return list(wanted)[:_MOST_STORAGE_CONTEXTS]
+def _send_get_request(association: Link, context: Context, study_uid: str) -> None:
+    identifier = {
+        identifiers.LEVEL: text_element("CS", "STUDY"),
+        tags.STUDY: text_element("UI", study_uid),
+    }
+    fields: messages.Fields = {
+        "CommandField": Command.C_GET,
+        "MessageID": 1,
+        "Priority": MEDIUM_PRIORITY,
+        "AffectedSOPClassUID": _STUDY_ROOT_GET,
+    }
+    command_set = messages.command_set(fields, has_data_set=True)
+    association.send(context, command_set, writer.encode(identifier, context.syntax))
+
+
+def _open_sink(archive: Archive, message: Message) -> Sink:
+    """Spool the data set of a C-STORE as a Part 10 file, and keep any other in memory."""
+    if message.field != Command.C_STORE:
+        return InMemory()
+    spool = archive.incoming.spool_for_copy()
+    uid = message.sop_instance[: messages.MAX_UID_LENGTH_IN_FILE_META]
+    spool.write(part10.header(message.context.sop_class, uid, message.context.syntax.uid))
+    return spool
+
+
+def _storage_proposals(instances: Sequence[StoredInstance]) -> list[Proposal]:
+    """Propose a context for each instance, in the transfer syntax in which it was received.
+
+    That is not known for an instance that was compressed here, so both likely ones are proposed.
+    """
+    proposals: dict[Proposal, None] = {}  # a set that keeps its order
+    for instance in instances:
+        syntaxes: list[Syntax] = [instance.file.syntax]
+        if instance.file.origin:
+            syntaxes = [transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT]
+        for syntax in syntaxes:
+            proposals[Proposal(instance.sop_class, (syntax,))] = None
+    return list(proposals)[:_MAX_STORAGE_CONTEXTS]

@@ -1,9 +1,10 @@
-"""The archive as a client: C-ECHO, C-STORE and commitment reports."""
+"""Send instances to a peer by C-STORE (PS3.4 B)."""
 
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 from app.catalog.records import StoredInstance
 from app.dicom import sop_classes, statuses, transfer_syntaxes
@@ -13,14 +14,22 @@ from app.imaging import transcode
 from app.services.archive import Archive
 from app.services.exchange.network import Delivery, Destination
 from app.services.retrieval.retrieve import Changes, Retrieval
-from bridge.scu.requestor import PLAIN, Proposal, associated, describe_refusal
+from bridge.scu.requestor import MEDIUM_PRIORITY, PLAIN, Proposal, associated, describe_refusal
 from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import Command, Fields
+from bridge.upper_layer.messages import MAX_UID_LENGTH, Command, Fields
 
-_MOST_CONTEXTS, _LONGEST_UID = 128, 64
-_LOSSLESS = [each for each in transcode.TARGETS if not each.lossy]
-# The peer picks within a context, so the two that are preferred have one each.
+_MAX_CONTEXTS = 128
+_LOSSLESS = [syntax for syntax in transcode.TARGETS if not syntax.lossy]
+# The peer picks one syntax in each context, so the two that are preferred have a context each.
+# They are the first two of `_LOSSLESS`, and the others share a third context.
 _FALLBACKS = ((transfer_syntaxes.EXPLICIT,), (transfer_syntaxes.IMPLICIT,), tuple(_LOSSLESS[2:]))
+
+
+class _Batch(NamedTuple):
+    """The presentation contexts of one association, and the instances still to be sent on it."""
+
+    proposals: list[Proposal]
+    unsent: deque[StoredInstance]
 
 
 def send(
@@ -30,82 +39,95 @@ def send(
     changes: Changes,
     fields: Fields | None = None,
 ) -> Generator[Delivery, None, None]:
-    """One delivery for each instance. A peer that drops is called again for the rest."""
+    """Send instances to a peer, and yield a delivery for each. `fields` go into every request.
+
+    If an association breaks, the instance in transit fails and a new one is opened for the rest.
+    If no association can be opened, all the remaining instances fail.
+    """
     retrieval = Retrieval(archive, replace(changes, even_length=True))
-    batches = deque(_batches(instances, changes.syntax))
+    batches = deque(_split_into_batches(instances, changes.syntax))
     while batches:
-        proposals, waiting = batches[0]
-        current = None
+        proposals, unsent = batches[0]
+        in_transit = None
         try:
-            if waiting:
-                with associated(archive, to, proposals) as link:
-                    while waiting:
-                        current = waiting.popleft()
-                        yield store(link, retrieval, current, fields or {})
+            if unsent:
+                with associated(archive, to, proposals) as association:
+                    while unsent:
+                        in_transit = unsent.popleft()
+                        yield store(association, retrieval, in_transit, fields or {})
             batches.popleft()
         except PeerFailed as error:
-            lost = [current] if current else [each for _, rest in batches for each in rest]
-            yield from (Delivery(each.uid, str(error), may_pass=True) for each in lost)
-            if current is None:
+            if in_transit is None:
+                for instance in chain.from_iterable(batch.unsent for batch in batches):
+                    yield Delivery(instance.uid, str(error), may_pass=True)
                 return
+            yield Delivery(in_transit.uid, str(error), may_pass=True)
 
 
-def _batches(
+def _split_into_batches(
     instances: Sequence[StoredInstance], preferred: Syntax | None
-) -> Iterator[tuple[list[Proposal], deque[StoredInstance]]]:
-    """The instances in runs whose contexts fit one association."""
-    kinds: dict[tuple[str, Syntax], list[StoredInstance]] = {}
-    for each in instances:
-        kinds.setdefault((each.sop_class, each.file.syntax), []).append(each)
-    proposals: dict[Proposal, None] = {}
+) -> Iterator[_Batch]:
+    """Split instances into batches whose presentation contexts fit one association."""
+    groups: dict[tuple[str, Syntax], list[StoredInstance]] = {}
+    for instance in instances:
+        groups.setdefault((instance.sop_class, instance.file.syntax), []).append(instance)
+    proposals: dict[Proposal, None] = {}  # a set that keeps its order
     members: deque[StoredInstance] = deque()
-    for (sop_class, syntax), alike in kinds.items():
-        offers = ((preferred or syntax,), (syntax,), *_FALLBACKS)
-        needed = dict.fromkeys((sop_class, offered) for offered in offers)
-        # A UID that is too long for a PDU is left out, and its instances fail by themselves.
-        needed = {
-            each: None for each in needed if max(len(each[0]), len(each[1][0].uid)) <= _LONGEST_UID
-        }
-        if len(proposals | needed) > _MOST_CONTEXTS:
-            yield list(proposals), members
-            proposals, members = {}, deque()
+    for (sop_class, stored_syntax), group in groups.items():
+        needed = dict.fromkeys(_proposals_for(sop_class, stored_syntax, preferred))
+        if len(proposals | needed) > _MAX_CONTEXTS:
+            yield _Batch(list(proposals), members)
+            proposals = {}
+            members = deque()
         proposals |= needed
-        members += alike
-    yield list(proposals) or [(sop_classes.VERIFICATION, PLAIN)], members
+        members.extend(group)
+    # An association needs at least one presentation context.
+    yield _Batch(list(proposals) or [Proposal(sop_classes.VERIFICATION, PLAIN)], members)
+
+
+def _proposals_for(
+    sop_class: str, stored_syntax: Syntax, preferred: Syntax | None
+) -> Iterator[Proposal]:
+    """Yield the contexts to propose for instances of one SOP class and stored syntax.
+
+    A UID that is too long for a PDU is left out, so that only its own instances fail.
+    """
+    for syntaxes in ((preferred or stored_syntax,), (stored_syntax,), *_FALLBACKS):
+        if len(sop_class) <= MAX_UID_LENGTH and len(syntaxes[0].uid) <= MAX_UID_LENGTH:
+            yield Proposal(sop_class, syntaxes)
 
 
 def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fields) -> Delivery:
-    """One C-STORE: as stored if the peer takes that, or else in a syntax that loses nothing."""
-    contexts = {
-        each.syntax: each for each in link.contexts.values() if each.sop_class == stored.sop_class
+    """Send one instance: as stored if the peer accepts that, or else in a lossless syntax."""
+    contexts_by_syntax = {
+        context.syntax: context
+        for context in link.contexts.values()
+        if context.sop_class == stored.sop_class
     }
-    possible = [
-        each
-        for each in dict.fromkeys([*retrieval.preferred(stored), *_LOSSLESS])
-        if each in contexts
-    ]
-    if len(stored.uid) > _LONGEST_UID:
+    candidates = dict.fromkeys([*retrieval.preferred(stored), *_LOSSLESS])
+    usable_syntaxes = [syntax for syntax in candidates if syntax in contexts_by_syntax]
+    if len(stored.uid) > MAX_UID_LENGTH:
         return Delivery(stored.uid, "Its UID is too long for DIMSE")
-    if not possible:
+    if not usable_syntaxes:
         return Delivery(stored.uid, f"The peer accepts no usable context for {stored.sop_class}")
     try:
-        copy = retrieval.copy(stored, possible)
-        rest = filter(None, copy.data_set.read())
-        first = next(rest)  # a file that cannot be read is found out before anything is sent
+        copy = retrieval.copy(stored, usable_syntaxes)
+        chunks = filter(None, copy.data_set.read())
+        first_chunk = next(chunks)  # an unreadable file is found out before anything is sent
     except FilmroomError as error:
         return Delivery(stored.uid, str(error), may_pass=isinstance(error, Unavailable))
     try:
         response = link.request(
-            contexts[copy.data_set.syntax],
+            contexts_by_syntax[copy.data_set.syntax],
             Command.C_STORE,
-            chain([first], rest),
+            chain([first_chunk], chunks),
             AffectedSOPInstanceUID=copy.target.instance,
-            Priority=0,
+            Priority=MEDIUM_PRIORITY,
             **fields,
         )
     except FilmroomError as error:  # half an object cannot be taken back, except by an abort
         raise PeerFailed(str(error)) from error
     status = response.status
     if status == statuses.SUCCESS or statuses.is_warning(status):
-        return Delivery(stored.uid, warned=bool(status))
+        return Delivery(stored.uid, warned=status != statuses.SUCCESS)
     return Delivery(stored.uid, describe_refusal(response), may_pass=statuses.may_pass(status))

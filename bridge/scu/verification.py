@@ -1,15 +1,17 @@
-"""C-ECHO, as its user (PS3.4 A)."""
+"""Send C-ECHO to a peer (PS3.4 A)."""
 
 from app.dicom import sop_classes
 from app.errors import PeerFailed
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
-from bridge.scu.requestor import PLAIN, associated, expect_success
+from bridge.scu.requestor import FIRST_CONTEXT_ID, PLAIN, Proposal, associated, expect_success
 from bridge.upper_layer.messages import Command
 
 
 def echo(archive: Archive, to: Destination) -> None:
-    with associated(archive, to, [(sop_classes.VERIFICATION, PLAIN)]) as link:
-        if not link.contexts:
+    """Check that a peer answers a C-ECHO with success, and raise `PeerFailed` if it does not."""
+    with associated(archive, to, [Proposal(sop_classes.VERIFICATION, PLAIN)]) as association:
+        if not association.contexts:
             raise PeerFailed(f"{to.title} associates, but does not accept C-ECHO")
-        expect_success(link.request(link.contexts[1], Command.C_ECHO, None))
+        context = association.contexts[FIRST_CONTEXT_ID]
+        expect_success(association.request(context, Command.C_ECHO, data=None))

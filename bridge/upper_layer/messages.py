@@ -1,4 +1,4 @@
-"""DIMSE messages (PS3.7 9.3, 10.3), with command sets read and written by `app.dicom`."""
+"""Encode and decode DIMSE messages (PS3.7 9.3, 10.3), using `app.dicom` for their command sets."""
 
 import io
 import struct
@@ -13,16 +13,26 @@ from app.dicom.scan import Encoding, scan
 from app.dicom.transfer_syntaxes import Syntax
 
 RESPONSE = 0x8000
-"""Set in a Command Field to make it the response's."""
+"""The bit of the Command Field that marks a response."""
+
+MAX_UID_LENGTH = 64
+MAX_UID_LENGTH_IN_FILE_META = 128
+"""Where a request's overlong SOP Instance UID is cut when it is written to a file's meta header."""
 
 Fields: TypeAlias = dict[str, int | str | None]
-"""A command set's elements by keyword. One that is None is left out."""
+"""A command set's elements by keyword. An element whose value is None is left out."""
 
+# Values of Command Data Set Type.
+_HAS_DATA_SET = 0x0001
 _NO_DATA_SET = 0x0101
+
+_MAX_US = 0xFFFF
 _COMMAND_LIMITS = Limits()
 
 
 class Command(IntEnum):
+    """The Command Field of each kind of request (PS3.7 E.1)."""
+
     C_STORE = 0x0001
     C_GET = 0x0010
     C_FIND = 0x0020
@@ -47,7 +57,7 @@ class Context:
 
 
 class Sink(Protocol):
-    """Takes a message's data set as it arrives."""
+    """The place to which a message's data set is written as it arrives."""
 
     def write(self, chunk: memoryview, /) -> object: ...
 
@@ -56,17 +66,21 @@ class Sink(Protocol):
 
 @dataclass
 class Message:
+    """A received request or response: its command set, and the sink that holds its data set."""
+
     context: Context
     command: DataSet
     data: Sink | None = None
 
     @classmethod
     def decode(cls, context: Context, command_set: bytes) -> "Message":
+        """Build a message from a command set, which is always in Implicit VR Little Endian."""
         encoding = Encoding(implicit=True, big_endian=False)
         return cls(context, scan(io.BytesIO(command_set), 0, encoding, _COMMAND_LIMITS))
 
     @property
     def field(self) -> int:
+        """The Command Field: a `Command`, with the `RESPONSE` bit set in a response."""
         return self.number("CommandField")
 
     @property
@@ -86,30 +100,36 @@ class Message:
         return self.text("AffectedSOPInstanceUID") or self.text("RequestedSOPInstanceUID")
 
     def text(self, keyword: str) -> str:
+        """Return the text of a command element, or an empty string if it is absent."""
         return dataset.text(self.command, tags.tag(keyword))
 
     def number(self, keyword: str) -> int:
+        """Return the value of a command element, or 0 if it is absent."""
         return dataset.integer(self.command, tags.tag(keyword)) or 0
 
     def response(self, status: int, **more: int | str | None) -> Fields:
-        """The fields of a response to this request."""
+        """Return the command elements of a response to this request."""
         return {
             "CommandField": self.field | RESPONSE,
             "MessageIDBeingRespondedTo": self.number("MessageID"),
-            "AffectedSOPClassUID": self.sop_class[:64] or None,
-            "AffectedSOPInstanceUID": self.sop_instance[:64] or None,
+            "AffectedSOPClassUID": self.sop_class[:MAX_UID_LENGTH] or None,
+            "AffectedSOPInstanceUID": self.sop_instance[:MAX_UID_LENGTH] or None,
             "Status": status,
             **more,
         }
 
 
 def command_set(fields: Fields, has_data_set: bool) -> bytes:
+    """Encode a command set. A count that is too large for its element is sent as 65535."""
+    fields = fields | {"CommandDataSetType": _HAS_DATA_SET if has_data_set else _NO_DATA_SET}
     command: DataSet = {}
-    for keyword, value in (fields | {"CommandDataSetType": has_data_set or _NO_DATA_SET}).items():
+    for keyword, value in fields.items():
         tag = tags.tag(keyword)
         if isinstance(value, str):
             command[tag] = dataset.text_element(tags.dictionary_vr(tag), value)
         elif value is not None:
-            command[tag] = Element("US", struct.pack("<H", min(value, 0xFFFF)))
+            command[tag] = Element("US", struct.pack("<H", min(value, _MAX_US)))
     encoded = b"".join(writer.encode(command, transfer_syntaxes.IMPLICIT))
-    return struct.pack("<III", 0, 4, len(encoded)) + encoded
+    # Command Group Length: the tag (0000,0000), a value length of 4, and the value.
+    group_length = struct.pack("<III", 0, 4, len(encoded))
+    return group_length + encoded

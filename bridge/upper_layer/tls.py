@@ -1,4 +1,4 @@
-"""TLS for associations in both directions (PS3.15 B.12)."""
+"""Set up TLS for incoming and outgoing associations (PS3.15 B.12)."""
 
 import ssl
 from collections.abc import Iterator
@@ -8,18 +8,21 @@ from app.config import Peer, Settings
 from app.errors import CannotStart
 
 HANDSHAKE = b"\x16"
-"""A TLS connection's first byte, which no PDU has."""
+"""The first byte of a TLS connection. No PDU starts with it."""
 
 
 def check(settings: Settings) -> None:
+    """Refuse to start if the TLS settings contradict each other or their files cannot be loaded."""
     if settings.http.tls and not settings.tls.certificate:
         raise CannotStart("http.tls needs tls.certificate")
-    _loaded(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), settings)
+    _load_certificates(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), settings)
     for_accepting(settings)
 
 
 def for_accepting(settings: Settings) -> ssl.SSLContext | None:
-    dicom, files = settings.dicom, settings.tls
+    """Build the TLS context for incoming associations, or return None if `dicom.tls` is off."""
+    dicom = settings.dicom
+    files = settings.tls
     if dicom.client_certificates and (dicom.tls == "off" or not files.authority):
         raise CannotStart("dicom.client_certificates needs dicom.tls and tls.authority")
     if dicom.tls == "off":
@@ -28,31 +31,34 @@ def for_accepting(settings: Settings) -> ssl.SSLContext | None:
         raise CannotStart("dicom.tls needs tls.certificate")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.verify_mode = ssl.CERT_REQUIRED if dicom.client_certificates else ssl.CERT_NONE
-    return _loaded(context, settings)
+    return _load_certificates(context, settings)
 
 
 def for_calling(settings: Settings, peer: Peer) -> ssl.SSLContext:
+    """Build the TLS context for an association to a peer."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = peer.check_name
     if not settings.tls.authority:
         context.load_default_certs()
-    return _loaded(context, settings)
+    return _load_certificates(context, settings)
 
 
-def _loaded(context: ssl.SSLContext, settings: Settings) -> ssl.SSLContext:
+def _load_certificates(context: ssl.SSLContext, settings: Settings) -> ssl.SSLContext:
+    """Load the configured certificate and authority into a context, and demand TLS 1.2."""
     files = settings.tls
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     if files.certificate:
-        with _naming("tls.certificate and tls.key"):
+        with _blame_setting("tls.certificate and tls.key"):
             context.load_cert_chain(files.certificate, files.key, password="")  # never prompt
     if files.authority:
-        with _naming("tls.authority"):
+        with _blame_setting("tls.authority"):
             context.load_verify_locations(files.authority)
     return context
 
 
 @contextmanager
-def _naming(setting: str) -> Iterator[None]:
+def _blame_setting(setting: str) -> Iterator[None]:
+    """Turn a failure to load a file into an error that names the file's setting."""
     try:
         yield
     except OSError as error:
