@@ -11,9 +11,11 @@ from dataclasses import dataclass
 
 from app.errors import BadRequest, Unreadable
 
-_LONGEST_HEADERS = 16384
-_LOOKAHEAD = 64
-_DELIMITER_END = re.compile(rb"--|[ \t]{0,32}(\r?\n|\r?\Z)")
+_MAX_HEADERS_SIZE = 16384
+_LOOKAHEAD = 64  # enough to see the end of a delimiter's line
+_FIRST_LINE_SIZE = 256
+# What follows the boundary in a delimiter: `--` in the last one, and otherwise the line's end.
+_DELIMITER_END = re.compile(rb"--|[ \t]{0,32}(?P<line_end>\r?\n|\r?\Z)")
 _HEADER_START = re.compile(rb"[A-Za-z][\w-]*[ \t]*:")
 _HEADERS_END = re.compile(rb"\n\r?\n")
 _FIRST_DELIMITER = re.compile(rb"\s*--([ -~]{1,200}?)[ \t]*\r?\n")
@@ -21,31 +23,37 @@ _FIRST_DELIMITER = re.compile(rb"\s*--([ -~]{1,200}?)[ \t]*\r?\n")
 
 @dataclass(frozen=True)
 class Part:
+    """One part of a multipart body, whose content is a stream of chunks."""
+
     headers: Mapping[str, str]
     body: Iterable[bytes]
 
 
 def split(chunks: Iterable[bytes], boundary: str | None) -> Iterator[Part]:
-    """The parts, with header names in lower case. A body has to be read before the next part."""
+    """Yield the parts of a body, with their header names in lower case.
+
+    Asking for the next part skips whatever is unread of the current one. If `boundary` is not
+    given, it is taken from the body's first line.
+    """
     splitter = _Splitter(iter(chunks), boundary)
     try:
-        for _ in splitter.body():
-            pass
+        _skip(splitter.read_body())  # the preamble
     except Unreadable as error:
         raise BadRequest(f"The body has no line with the boundary --{boundary}") from error
     while not splitter.is_closed:
-        headers, body = splitter.headers(), splitter.body()
+        headers = splitter.read_headers()
+        body = splitter.read_body()
         yield Part(headers, body)
-        for _ in body:
-            pass
+        _skip(body)
 
 
 def new_boundary() -> str:
-    """One that no stored content can have been made to contain."""
+    """Return a random boundary, which no stored content can have been made to contain."""
     return secrets.token_hex(16)
 
 
 def join(parts: Iterable[Part], boundary: str) -> Iterator[bytes]:
+    """Yield the chunks of a multipart body that holds the given parts."""
     for part in parts:
         lines = "".join(f"{name}: {value}\r\n" for name, value in part.headers.items())
         yield f"--{boundary}\r\n{lines}\r\n".encode()
@@ -54,60 +62,81 @@ def join(parts: Iterable[Part], boundary: str) -> Iterator[bytes]:
     yield f"--{boundary}--\r\n".encode()
 
 
+def _skip(chunks: Iterator[bytes]) -> None:
+    for _ in chunks:
+        pass
+
+
 class _Splitter:
+    """Reads the parts of a body from a stream, through a small buffer."""
+
     def __init__(self, chunks: Iterator[bytes], boundary: str | None) -> None:
         self.is_closed = False
         self._chunks = chunks
-        self._buffer = b"\n"
+        self._buffer = b"\n"  # so that the first delimiter follows a line end, as the others do
         self._uses_crlf = True
         if not boundary:
-            self._fill(256)
-            first = _FIRST_DELIMITER.match(self._buffer)
-            if first is None:
+            self._fill(_FIRST_LINE_SIZE)
+            first_delimiter = _FIRST_DELIMITER.match(self._buffer)
+            if first_delimiter is None:
                 raise BadRequest("The Content-Type names no boundary, and the body opens with none")
-            boundary = first[1].decode()
+            boundary = first_delimiter[1].decode()
         self._delimiter = b"\n--" + boundary.encode("latin-1")
 
-    def headers(self) -> dict[str, str]:
-        self._fill(_LONGEST_HEADERS)
-        end = _HEADERS_END.search(self._buffer, 0, _LONGEST_HEADERS)
+    def read_headers(self) -> dict[str, str]:
+        """Read a part's headers. A part may have none, and may even lack the empty line."""
+        self._fill(_MAX_HEADERS_SIZE)
+        end = _HEADERS_END.search(self._buffer, 0, _MAX_HEADERS_SIZE)
         if end is None or not _HEADER_START.match(self._buffer):
             self._buffer = re.sub(rb"\A\r?\n", b"", self._buffer)
             return {}
-        block, self._buffer = self._buffer[: end.start()], self._buffer[end.end() :]
-        lines = re.sub(r"\r?\n[ \t]+", " ", block.decode(errors="replace")).split("\n")
-        fields = (line.partition(":") for line in lines)
-        return {name.strip().lower(): value.strip() for name, _, value in fields}
+        block = self._buffer[: end.start()].decode(errors="replace")
+        self._buffer = self._buffer[end.end() :]
+        unfolded = re.sub(r"\r?\n[ \t]+", " ", block)
+        headers = {}
+        for line in unfolded.split("\n"):
+            name, _, value = line.partition(":")
+            headers[name.strip().lower()] = value.strip()
+        return headers
 
-    def body(self) -> Iterator[bytes]:
-        """What comes before the next delimiter."""
+    def read_body(self) -> Iterator[bytes]:
+        """Yield the content up to the next delimiter, and consume that delimiter."""
         self.is_closed = True  # unless a delimiter turns up that says otherwise
-        delimiter, start = self._delimiter, 0
+        delimiter = self._delimiter
+        search_from = 0
         while True:
-            at = self._buffer.find(delimiter, start)
-            if at < 0:
-                held_back = len(delimiter) + 1
-                if ready := self._buffer[:-held_back]:
-                    yield ready
-                self._buffer, start = self._buffer[-held_back:], 0
+            position = self._buffer.find(delimiter, search_from)
+            if position < 0:
+                # The buffer's tail may be a CR and the start of a delimiter, so it is held back.
+                tail_size = len(delimiter) + 1
+                content = self._buffer[:-tail_size]
+                if content:
+                    yield content
+                self._buffer = self._buffer[-tail_size:]
+                search_from = 0
                 if not self._fill(len(self._buffer) + 1):
                     raise Unreadable("The request ends before this part's closing boundary")
                 continue
-            self._fill(at + len(delimiter) + _LOOKAHEAD)
-            if end := _DELIMITER_END.match(self._buffer, at + len(delimiter)):
+            self._fill(position + len(delimiter) + _LOOKAHEAD)
+            ending = _DELIMITER_END.match(self._buffer, position + len(delimiter))
+            if ending:
                 break
-            if at > 1:  # content that merely begins like a delimiter
-                yield self._buffer[:at]
-                self._buffer, at = self._buffer[at:], 0
-            start = at + 1
-        last, self._buffer = self._buffer[:at], self._buffer[end.end() :]
+            # This is content that merely begins like a delimiter.
+            if position > 1:
+                yield self._buffer[:position]
+                self._buffer = self._buffer[position:]
+                position = 0
+            search_from = position + 1
+        content = self._buffer[:position]
+        self._buffer = self._buffer[ending.end() :]
         # Where lines end in a bare LF, a CR before the delimiter is the content's own.
-        yield last.removesuffix(b"\r") if self._uses_crlf else last
-        self._uses_crlf = end[1] == b"\r\n"
+        yield content.removesuffix(b"\r") if self._uses_crlf else content
+        self._uses_crlf = ending["line_end"] == b"\r\n"
         self._fill(_LOOKAHEAD)
-        self.is_closed = end[0] == b"--" or not self._buffer
+        self.is_closed = ending.group() == b"--" or not self._buffer
 
     def _fill(self, size: int) -> bool:
+        """Read until the buffer holds `size` bytes. Return False if the stream ends first."""
         while len(self._buffer) < size:
             chunk = next(self._chunks, None)
             if chunk is None:

@@ -1,4 +1,4 @@
-"""Media types, and what a client accepts (PS3.18 8.7, RFC 9110 12.5.1)."""
+"""Parse media types, and choose a form that the client accepts (PS3.18 8.7, RFC 9110 12.5.1)."""
 
 import re
 from collections.abc import Sequence
@@ -19,18 +19,22 @@ SENDER = "X-Filmroom-Sender"
 """The header in which one Filmroom tells another its AE title."""
 ANY = "*/*"
 AS_STORED = "*"
+"""The value of `transfer-syntax` that asks for an instance in the syntax in which it is stored."""
 
+# `; name="quoted value"` or `; name=bare value`.
 _PARAMETER = re.compile(r';\s*([^\s=;]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|([^;]*))')
+# The text up to the next comma that is not in quotes.
 _ENTRY = re.compile(r'(?:"[^"]*"|[^,])+')
-_MOST_ENTRIES = 128
-_LAST_RESORT = 1e-6
+_QUALITY = re.compile(r"\d*\.?\d+|\d\.", re.ASCII)
+_MAX_ENTRIES = 128
+_LAST_RESORT_QUALITY = 1e-6
 
 
 class Offer(NamedTuple):
     """A form that a response can take."""
 
     media_type: str
-    """Of the payload, or of each of its parts."""
+    """The media type of the payload, or of each of its parts."""
     multipart: bool = False
 
     def __str__(self) -> str:
@@ -39,66 +43,96 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True)
 class Wish:
-    """One entry of Accept."""
+    """A media range: one entry of an Accept header."""
 
     media_type: str
+    """The media type of the payload, or of each of its parts. It may have wildcards."""
     multipart: bool | None
-    """None if either will do."""
+    """Whether the payload is to be multipart, or None if either will do."""
     syntax: str | None
+    """The `transfer-syntax` parameter: a UID, `AS_STORED`, or None for the default."""
     quality: float
+    """The `q` parameter, from 0 (not acceptable) to 1."""
 
     def covers(self, offer: Offer) -> bool:
-        name = offer.media_type
-        general = JSON if name == DICOM_JSON else name
-        fits = self.media_type in (ANY, name, general, name.partition("/")[0] + "/*")
-        return fits and self.multipart in (None, offer.multipart)
+        """Tell whether an offer is within this range. Plain JSON covers DICOM JSON too."""
+        if self.multipart is not None and self.multipart != offer.multipart:
+            return False
+        if self.media_type == JSON and offer.media_type == DICOM_JSON:
+            return True
+        main_type = offer.media_type.partition("/")[0]
+        return self.media_type in (ANY, f"{main_type}/*", offer.media_type)
 
     @property
     def precision(self) -> int:
-        return 3 - self.media_type.count("*") - (self.multipart is None)
+        """How specific the range is: 3, less one for each thing that it leaves open."""
+        wildcards = self.media_type.count("*")
+        if self.multipart is None:
+            wildcards += 1
+        return 3 - wildcards
 
 
 def parse(text: str) -> tuple[str, dict[str, str]]:
-    """A media type in lower case, and its parameters, whether quoted or not."""
-    parameters = {
-        name.lower(): re.sub(r"\\(.)", r"\1", quoted) or bare.strip().strip("'")
-        for name, quoted, bare in _PARAMETER.findall(text)
-    }
-    return text.partition(";")[0].strip().lower(), parameters
+    """Split a Content-Type into its media type, in lower case, and its unquoted parameters."""
+    parameters = {}
+    for name, quoted, bare in _PARAMETER.findall(text):
+        value = re.sub(r"\\(.)", r"\1", quoted) if quoted else bare.strip().strip("'")
+        parameters[name.lower()] = value
+    media_type = text.partition(";")[0].strip().lower()
+    return media_type, parameters
 
 
 @lru_cache(maxsize=256)
 def wishes(accept: str) -> tuple[Wish, ...]:
-    """The entries of an Accept header, the most wanted first."""
+    """Parse an Accept header into media ranges, the most wanted first. An empty one accepts all."""
     entries = [entry for entry in _ENTRY.findall(accept) if entry.strip()]
-    found = [_wish(entry) for entry in entries[:_MOST_ENTRIES] or [ANY]]
-    if any(wish.media_type == JSON and wish.quality for wish in found):
-        # HTTP libraries send this for every request, whatever the resource.
-        found.append(Wish(ANY, None, AS_STORED, _LAST_RESORT))
-    return tuple(sorted(found, key=lambda wish: (-wish.quality, -wish.precision)))
+    if not entries:
+        entries = [ANY]
+    accepted = [_parse_media_range(entry) for entry in entries[:_MAX_ENTRIES]]
+    if any(media_range.media_type == JSON and media_range.quality for media_range in accepted):
+        # HTTP libraries ask for JSON in every request, whatever the resource.
+        accepted.append(Wish(ANY, multipart=None, syntax=AS_STORED, quality=_LAST_RESORT_QUALITY))
+    accepted.sort(key=lambda media_range: (-media_range.quality, -media_range.precision))
+    return tuple(accepted)
 
 
 def best(accepted: Sequence[Wish], offers: Sequence[Offer]) -> Offer:
-    """The offer that the client rates highest; among equals, the one named, or else the first."""
+    """Return the offer that the client rates highest, or raise `NotAcceptable` if it accepts none.
+
+    An offer has the quality of the most specific range that covers it. Among equals, the offer that
+    is named most specifically wins, and then the first.
+    """
 
     def rating(offer: Offer) -> tuple[float, int]:
-        covering = [(wish.precision, wish.quality) for wish in accepted if wish.covers(offer)]
+        covering = [
+            (media_range.precision, media_range.quality)
+            for media_range in accepted
+            if media_range.covers(offer)
+        ]
         precision, quality = max(covering, default=(0, 0))
         return quality, precision
 
     chosen = max(offers, key=rating)
-    if not rating(chosen)[0]:
+    quality, _ = rating(chosen)
+    if quality == 0:
         raise NotAcceptable(f"This resource comes as: {', '.join(map(str, offers))}")
     return chosen
 
 
-def _wish(entry: str) -> Wish:
-    name, parameters = parse(entry)
-    multipart = None if name in (ANY, "*") else name in (MULTIPART, "multipart/*")
+def _parse_media_range(entry: str) -> Wish:
+    """Parse one entry of Accept. A multipart entry stands for the type of its parts."""
+    media_type, parameters = parse(entry)
+    multipart = None if media_type in (ANY, "*") else media_type in (MULTIPART, "multipart/*")
     if multipart:
-        name, inner = parse(parameters.get("type") or ANY)
-        parameters = inner | parameters
-    name = ANY if name == "*" else transfer_syntaxes.OLDER_MEDIA_TYPES.get(name, name)
-    weight = re.fullmatch(r"\d*\.?\d+|\d\.", parameters.get("q", ""), re.ASCII)
-    syntax = parameters.get("transfer-syntax") or (AS_STORED if "*" in name else None)
-    return Wish(name, multipart, syntax, min(float(weight[0]), 1) if weight else 1)
+        media_type, part_parameters = parse(parameters.get("type") or ANY)
+        parameters = part_parameters | parameters
+    if media_type == "*":
+        media_type = ANY
+    else:
+        media_type = transfer_syntaxes.OLDER_MEDIA_TYPES.get(media_type, media_type)
+    syntax = parameters.get("transfer-syntax") or None
+    if syntax is None and "*" in media_type:
+        syntax = AS_STORED
+    weight = parameters.get("q", "")
+    quality = min(float(weight), 1) if _QUALITY.fullmatch(weight) else 1
+    return Wish(media_type, multipart, syntax, quality)

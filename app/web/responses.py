@@ -1,8 +1,9 @@
-"""Streamed responses, with compression, validators and byte ranges."""
+"""Build streamed responses, with compression, ETags and byte ranges."""
 
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import anyio
 from isal import isal_zlib
@@ -18,15 +19,18 @@ from app.web.middleware import origin_check
 
 log = logging.getLogger(__name__)
 
-_SMALL = 1 << 16
+_SMALL_CHUNK_SIZE = 64 * 1024
+_GZIP_WINDOW_BITS = 31  # the largest window, with a gzip header and trailer
 _RANGE = re.compile(r"bytes=\s*(\d{0,20})-(\d{0,20})\s*", re.ASCII | re.IGNORECASE)
-_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
+# `gzip` in Accept-Encoding, unless it has a quality of 0.
+_ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
 class Streamed(Response):
-    """Reads its first megabyte when it is made, in the route's own thread.
+    """A response whose body is streamed from a blocking iterator.
 
-    So an early failure still gets its status, and a short body needs no further thread.
+    The first megabyte is read when the response is created, in the route's own thread. So an early
+    failure still gets its own status, and a short body needs no further thread.
     """
 
     def __init__(
@@ -41,16 +45,20 @@ class Streamed(Response):
         self._chunks = iter(chunks)
         self._is_finished = False
         self.on_end: Callable[[bool], object] = lambda is_whole: None
-        """Told, when the response is over, whether all of it was sent."""
-        self._first = self._pull()
+        """Called when the response is over, with whether the whole body was sent."""
+        self._first_chunks = self._read_chunks()
         if self._is_finished:
-            size = sum(map(len, self._first))
-        length = {} if size is None else {"Content-Length": str(size)}
-        self.init_headers({"Content-Type": content_type, **length, **(headers or {})})
+            size = sum(map(len, self._first_chunks))
+        all_headers = {"Content-Type": content_type}
+        if size is not None:
+            all_headers["Content-Length"] = str(size)
+        if headers:
+            all_headers.update(headers)
+        self.init_headers(all_headers)
 
     @property
     def is_finished(self) -> bool:
-        """Whether all of it has been read."""
+        """Whether the whole body has been read from its iterator."""
         return self._is_finished
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -64,10 +72,14 @@ class Streamed(Response):
             {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
         )
         if scope[origin_check.IS_HEAD]:
-            self._first, self._is_finished = [b""], True
-        await self._send(send, self._first)
-        if self._is_finished:
-            return
+            self._first_chunks = [b""]
+            self._is_finished = True
+        await self._send_chunks(send, self._first_chunks)
+        if not self._is_finished:
+            await self._stream_rest(receive, send)
+
+    async def _stream_rest(self, receive: Receive, send: Send) -> None:
+        """Read the rest of the body in worker threads and send it, until the client disconnects."""
         async with anyio.create_task_group() as tasks:
 
             async def stop_at_disconnect() -> None:
@@ -78,68 +90,78 @@ class Streamed(Response):
             tasks.start_soon(stop_at_disconnect)
             try:
                 while not self._is_finished:
-                    await self._send(send, await anyio.to_thread.run_sync(self._pull))
+                    chunks = await anyio.to_thread.run_sync(self._read_chunks)
+                    await self._send_chunks(send, chunks)
             except FilmroomError as error:
-                # The status is gone. A connection that breaks is how the client learns of this.
+                # The status has been sent, so only a broken connection can tell the client.
                 log.error("A response was broken off: %s", error)
             tasks.cancel_scope.cancel()
 
-    def _pull(self) -> list[bytes]:
-        """The next megabyte or so, with small chunks joined and large ones not copied."""
-        pulled: list[bytes] = []
-        small: list[bytes] = []
+    def _read_chunks(self) -> list[bytes]:
+        """Read about a megabyte, as one chunk or more. Small chunks are joined, large ones kept."""
+        chunks: list[bytes] = []
+        small_chunks: list[bytes] = []
         size = 0
         for chunk in self._chunks:
-            if len(chunk) < _SMALL:
-                small.append(chunk)
+            if len(chunk) < _SMALL_CHUNK_SIZE:
+                small_chunks.append(chunk)
             else:
-                pulled += [b"".join(small), chunk] if small else [chunk]
-                small = []
+                if small_chunks:
+                    chunks.append(b"".join(small_chunks))
+                    small_chunks = []
+                chunks.append(chunk)
             size += len(chunk)
             if size > MIB:
                 break
         else:
             self._is_finished = True
-        return [*pulled, b"".join(small)] if small or not pulled else pulled
+        if small_chunks or not chunks:
+            chunks.append(b"".join(small_chunks))
+        return chunks
 
-    async def _send(self, send: Send, chunks: list[bytes]) -> None:
+    async def _send_chunks(self, send: Send, chunks: list[bytes]) -> None:
         for number, chunk in enumerate(chunks, 1):
             has_more = number < len(chunks) or not self._is_finished
             await send({"type": "http.response.body", "body": chunk, "more_body": has_more})
 
 
 def document(call: Call, chunks: Iterable[bytes], content_type: str, status: int = 200) -> Streamed:
-    """Text, compressed if the client takes that."""
-    if not _GZIP.search(call.headers.get("accept-encoding", "")):
+    """Stream a text document, compressed with gzip if the client accepts that."""
+    if not _ACCEPTS_GZIP.search(call.headers.get("accept-encoding", "")):
         return Streamed(chunks, content_type, status)
     return Streamed(_gzipped(chunks), content_type, status, {"Content-Encoding": "gzip"})
 
 
 def related(parts: Iterable[multipart.Part], part_type: str) -> tuple[Iterator[bytes], str]:
-    """A multipart body and its Content-Type."""
+    """Return a multipart/related body of the given parts, and its Content-Type."""
     boundary = multipart.new_boundary()
     content_type = f"{negotiation.Offer(part_type, multipart=True)}; boundary={boundary}"
     return multipart.join(parts, boundary), content_type
 
 
 def status_leaving_out(call: Call, refusals: Sequence[FilmroomError], total: int, what: str) -> int:
-    """200, or 206 with a Warning if some were refused. If all were, the first refusal is raised."""
+    """Return the status of a response from which some of `total` things may be left out.
+
+    That is 200 if none is, and 206 with a Warning if some are. If all are, the first refusal is
+    raised. `what` names the things in the Warning.
+    """
     if len(refusals) == total:
         raise refusals[0]
-    if refusals:
-        call.has_left_out = True
-        call.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
-    return 206 if refusals else 200
+    if not refusals:
+        return 200
+    call.has_left_out = True
+    call.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
+    return 206
 
 
 def validated(call: Call, fingerprint: str, respond: Callable[[], Response]) -> Response:
-    """The response with an ETag, or 304 if the client has it already.
+    """Return the response of `respond` with an ETag, or 304 if the client has that ETag already.
 
     The tag is weak because boundaries and compression differ between equal responses.
     """
-    held = call.headers.get("if-none-match", "")
-    is_held = f'"{fingerprint}"' in held or held.strip() == "*"
-    response = Response(status_code=304) if is_held else respond()
+    client_tags = call.headers.get("if-none-match", "")
+    is_unchanged = f'"{fingerprint}"' in client_tags or client_tags.strip() == "*"
+    response = Response(status_code=304) if is_unchanged else respond()
     response.raw_headers += [
         (b"etag", f'W/"{fingerprint}"'.encode()),
         (b"cache-control", b"private, no-cache"),
@@ -147,30 +169,44 @@ def validated(call: Call, fingerprint: str, respond: Callable[[], Response]) -> 
     return response
 
 
-def ranged(call: Call, content: Content) -> tuple[Iterable[bytes], int | None, dict[str, str]]:
-    """The bytes that the Range header asks for, or all; their size; and the headers that say so."""
+class ByteRange(NamedTuple):
+    """The part of some content that is to be sent, its size if known, and the headers for it."""
+
+    chunks: Iterable[bytes]
+    size: int | None
+    headers: dict[str, str]
+
+
+def ranged(call: Call, content: Content) -> ByteRange:
+    """Select the bytes that the Range header asks for, or all of them if no range applies."""
     size = content.size
     if size is None or content.read_range is None:
-        return content.read(), size, {}
-    asked = _RANGE.fullmatch(call.headers.get("range", ""))
-    # If-Range needs a strong tag, so with ours it never matches.
-    if not asked or not any(asked.groups()) or "if-range" in call.headers:
-        return content.read(), size, {"Accept-Ranges": "bytes"}
-    first, last = asked.groups()
-    start = int(first) if first else max(size - int(last), 0)
-    stop = min(int(last) + 1, size) if first and last else size
+        return ByteRange(content.read(), size, {})
+    match = _RANGE.fullmatch(call.headers.get("range", ""))
+    first, last = match.groups() if match else ("", "")
+    # If-Range needs a strong ETag, so it never matches the archive's weak ones.
+    if not (first or last) or "if-range" in call.headers:
+        return ByteRange(content.read(), size, {"Accept-Ranges": "bytes"})
+    if first:
+        start = int(first)
+        stop = min(int(last) + 1, size) if last else size
+    else:  # `bytes=-N` asks for the last N bytes
+        start = max(size - int(last), 0)
+        stop = size
     if start >= stop:
         raise RangeNotSatisfiable(size)
     headers = {"Accept-Ranges": "bytes", "Content-Range": f"bytes {start}-{stop - 1}/{size}"}
-    return content.read_range(start, stop), stop - start, headers
+    return ByteRange(content.read_range(start, stop), stop - start, headers)
 
 
 def single(call: Call, content: Content, content_type: str) -> Streamed:
+    """Stream content as a single part, or the byte range of it that the request asks for."""
     chunks, size, headers = ranged(call, content)
-    return Streamed(chunks, content_type, 206 if "Content-Range" in headers else 200, headers, size)
+    status = 206 if "Content-Range" in headers else 200
+    return Streamed(chunks, content_type, status, headers, size)
 
 
 def _gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    deflater = isal_zlib.compressobj(level=1, wbits=31)
+    deflater = isal_zlib.compressobj(level=1, wbits=_GZIP_WINDOW_BITS)
     yield from map(deflater.compress, chunks)
     yield deflater.flush()

@@ -13,11 +13,13 @@ from app.config import Settings
 
 log = logging.getLogger(__name__)
 
-_DEFERENCE = 0.002
+# How long a worker waits before it accepts, so that a less busy worker gets there first.
+_BUSY_DELAY_SECONDS = 0.002
+_RETRY_DELAY_SECONDS = 0.5
 
 
 class Server(uvicorn.Server):
-    """Leaves a new connection to a worker that has fewer.
+    """One worker's HTTP server, which leaves a new connection to a worker that has fewer.
 
     Otherwise the first worker to wake takes all of a viewer's connections, and keeps them.
     `loads` has each worker's number of connections, in shared memory.
@@ -41,63 +43,71 @@ class Server(uvicorn.Server):
         )
         super().__init__(config)
         self._loads = loads
-        self._index = index
-        self._opening: set[asyncio.Task[None]] = set()
+        self._worker_index = index
+        self._opening_connections: set[asyncio.Task[None]] = set()
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-
+        """Start uvicorn without a socket, as this class accepts the connections itself."""
         await super().startup([])
         assert sockets
-        self._port = sockets[0]
-        self._port.setblocking(False)
-        self._watch()
+        self._server_socket = sockets[0]
+        self._server_socket.setblocking(False)
+        self._watch_socket()
 
     async def on_tick(self, counter: int) -> bool:
-        self._publish()
+        self._publish_load()
         return await super().on_tick(counter)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        asyncio.get_running_loop().remove_reader(self._port)
+        asyncio.get_running_loop().remove_reader(self._server_socket)
         await super().shutdown(sockets)
 
-    def _publish(self) -> int:
-        self._loads[self._index] = len(self.server_state.connections) + len(self._opening)
-        return self._loads[self._index]
+    def _publish_load(self) -> int:
+        """Tell the other workers how many connections this one has, and return that number."""
+        self._loads[self._worker_index] = len(self.server_state.connections) + len(
+            self._opening_connections
+        )
+        return self._loads[self._worker_index]
 
-    def _watch(self) -> None:
+    def _watch_socket(self) -> None:
         if not self.should_exit:
-            asyncio.get_running_loop().add_reader(self._port, self._on_knock)
+            asyncio.get_running_loop().add_reader(self._server_socket, self._on_incoming_connection)
 
-    def _on_knock(self) -> None:
-        if self._publish() > min(self._loads):
-            self._pause(_DEFERENCE)
+    def _on_incoming_connection(self) -> None:
+        if self._publish_load() > min(self._loads):
+            self._pause(_BUSY_DELAY_SECONDS)
         else:
             self._accept()
 
     def _pause(self, seconds: float) -> None:
+        """Stop watching the socket for a while, and then accept a connection if one still waits."""
+
         def resume() -> None:
-            self._watch()
+            self._watch_socket()
             if not self.should_exit:
                 self._accept()
 
-        asyncio.get_running_loop().remove_reader(self._port)
+        asyncio.get_running_loop().remove_reader(self._server_socket)
         asyncio.get_running_loop().call_later(seconds, resume)
 
     def _accept(self) -> None:
         try:
-            connection = self._port.accept()[0]
+            connection, _ = self._server_socket.accept()
         except (BlockingIOError, ConnectionError):
             return
         except OSError as error:
             log.error("Cannot accept an HTTP connection: %s", error.strerror)
-            self._pause(0.5)
+            self._pause(_RETRY_DELAY_SECONDS)
             return
-        self._opening.add(task := asyncio.create_task(self._open(connection)))
-        task.add_done_callback(self._opening.discard)
-        self._publish()
+        task = asyncio.create_task(self._open_connection(connection))
+        self._opening_connections.add(task)
+        task.add_done_callback(self._opening_connections.discard)
+        self._publish_load()
 
-    async def _open(self, connection: socket.socket) -> None:
-        def protocol() -> asyncio.Protocol:
+    async def _open_connection(self, connection: socket.socket) -> None:
+        """Hand an accepted connection to uvicorn, after the TLS handshake if there is one."""
+
+        def create_protocol() -> asyncio.Protocol:
             return self.config.http_protocol_class(  # type: ignore[call-arg]
                 config=self.config, server_state=self.server_state, app_state={}
             )
@@ -105,4 +115,4 @@ class Server(uvicorn.Server):
         with suppress(OSError):  # a client that hangs up, or fails its handshake
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             loop = asyncio.get_running_loop()
-            await loop.connect_accepted_socket(protocol, connection, ssl=self.config.ssl)
+            await loop.connect_accepted_socket(create_protocol, connection, ssl=self.config.ssl)

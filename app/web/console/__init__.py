@@ -1,4 +1,7 @@
-"""The console at /: static files that call the public routes. They hold no data, so are open."""
+"""Serve the web console at /, from the files in `static`. Start at `static/main.js`.
+
+The files call the public routes and hold no data themselves, so they need no token.
+"""
 
 from functools import cache
 from hashlib import sha256
@@ -12,8 +15,13 @@ from app.web import responses
 from app.web.context import Call
 from app.web.routes import Route
 
-_TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml", "html": "text/html"}
-_POLICY = (
+_MEDIA_TYPES = {
+    "js": "text/javascript",
+    "css": "text/css",
+    "svg": "image/svg+xml",
+    "html": "text/html",
+}
+_CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
     "img-src 'self' blob:; media-src 'self'; frame-src 'self'; base-uri 'none'; "
     "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
@@ -21,21 +29,25 @@ _POLICY = (
 
 
 @cache
-def _files() -> dict[str, bytes]:
+def _static_files() -> dict[str, bytes]:
     folder = resources.files(__name__) / "static"
-    return {each.name: each.read_bytes() for each in folder.iterdir()}
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
-def _file(call: Call) -> Response:
-    name = call.path.get("name", "index.html")
-    if name not in _files():
+def _file(context: Call) -> Response:
+    name = context.path.get("name", "index.html")
+    if name not in _static_files():
         raise NotFound("The console has no such file")
-    content = _files()[name].replace(b"%ROOT%", urlsplit(call.root_url).path.encode())
-    kind = f"{_TYPES[name.rpartition('.')[2]]}; charset=utf-8"
+    # `%ROOT%` stands for the path under which a proxy publishes the archive.
+    root_path = urlsplit(context.root_url).path
+    content = _static_files()[name].replace(b"%ROOT%", root_path.encode())
+    _, _, extension = name.rpartition(".")
+    content_type = f"{_MEDIA_TYPES[extension]}; charset=utf-8"
+    fingerprint = sha256(content).hexdigest()[:32]
     response = responses.validated(
-        call, sha256(content).hexdigest()[:32], lambda: responses.document(call, [content], kind)
+        context, fingerprint, lambda: responses.document(context, [content], content_type)
     )
-    response.headers["Content-Security-Policy"] = _POLICY
+    response.headers["Content-Security-Policy"] = _CONTENT_SECURITY_POLICY
     return response
 
 

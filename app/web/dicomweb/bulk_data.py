@@ -1,9 +1,11 @@
-"""WADO-RS frames, pixel data and bulk data (PS3.18 10.4)."""
+"""Retrieve frames, pixel data and bulk data by WADO-RS (PS3.18 10.4)."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from operator import itemgetter
+from typing import NamedTuple
 
 from starlette.responses import Response
 
@@ -17,7 +19,7 @@ from app.services.retrieval.bulk_data import Values
 from app.services.retrieval.instance_files import Content, Trial
 from app.web import responses
 from app.web.context import Call
-from app.web.dicomweb import paths, rendering_parameters
+from app.web.dicomweb import paths, rendered_instance
 from app.web.multipart import Part
 from app.web.negotiation import AS_STORED, Offer, Wish
 from app.web.routes import (
@@ -31,8 +33,12 @@ from app.web.routes import (
     answer,
 )
 
+_FRAME_NUMBER = re.compile(r"0*[1-9]\d{0,9}", re.ASCII)
+# What a value is converted to when the client names a media type but no transfer syntax.
 _LOSSLESS = [
-    s for s in transcode.TARGETS if s == transfer_syntaxes.EXPLICIT or not (s.native or s.lossy)
+    syntax
+    for syntax in transcode.TARGETS
+    if syntax == transfer_syntaxes.EXPLICIT or not (syntax.native or syntax.lossy)
 ]
 
 
@@ -49,6 +55,13 @@ class _Value:
         return f"{self.form.media_type}; transfer-syntax={self.content.syntax.uid}"
 
 
+class _Payload(NamedTuple):
+    """The values of a response, and its status, which is 206 if some were left out."""
+
+    values: list[_Value]
+    status: int = 200
+
+
 def frames(call: Call) -> Response:
     """One part for each frame, in the order asked for. `transfer-syntax=*` gives them as stored;
     otherwise they are converted, with loss only if a lossy syntax is named.
@@ -57,21 +70,27 @@ def frames(call: Call) -> Response:
     numbers = frame_numbers(call)
     (stored,) = call.locate()
 
-    def choose() -> tuple[list[_Value], int]:
-        source, url = Values(call.archive, stored, Trial()), call.url(stored.target)
-        held = source.held_syntax(source.pixel_path)
-        form, contents = _first_possible(call, held, partial(source.frames, numbers), alone=True)
-        pairs = zip(contents, numbers, strict=False)
-        return [_Value(content, f"{url}/frames/{number}", form) for content, number in pairs], 200
+    def load() -> _Payload:
+        source = Values(call.archive, stored, Trial())
+        url = call.url(stored.target)
+        stored_syntax = source.held_syntax(source.pixel_path)
+        read_frames = partial(source.frames, numbers)
+        form, contents = _read_in_best_form(call, stored_syntax, read_frames, is_only_value=True)
+        values = [
+            _Value(content, f"{url}/frames/{number}", form)
+            for content, number in zip(contents, numbers, strict=False)
+        ]
+        return _Payload(values)
 
-    return _respond(call, [stored], choose)
+    return _respond(call, [stored], load)
 
 
 def frame_numbers(call: Call) -> list[int]:
-    listed = call.path["frames"].split(",")
-    if not all(re.fullmatch(r"0*[1-9]\d{0,9}", each.strip(), re.ASCII) for each in listed):
+    """Parse the list of frame numbers in the request's path."""
+    texts = call.path["frames"].split(",")
+    if not all(_FRAME_NUMBER.fullmatch(text.strip()) for text in texts):
         raise BadRequest("The frame list is not valid: expected numbers from 1, with commas")
-    return [int(each) for each in listed]
+    return [int(text) for text in texts]
 
 
 def one_value(call: Call) -> Response:
@@ -80,125 +99,168 @@ def one_value(call: Call) -> Response:
     """
     (stored,) = call.locate()
     path = call.path["element"].upper()
-    own = render.DOCUMENT_TYPES.get(stored.sop_class, ()) if path == render.DOCUMENT else ()
-    asked = call.wishes[0]
-    if asked.media_type in own and asked.quality and not asked.multipart:
-        return rendering_parameters.alone(
-            call, render.Subject(call.archive, stored), asked.media_type, render.Options()
-        )
+    document_types = render.DOCUMENT_TYPES.get(stored.sop_class, ())
+    preferred = call.wishes[0]
+    wants_document = preferred.media_type in document_types and preferred.quality > 0
+    if path == render.DOCUMENT and wants_document and not preferred.multipart:
+        subject = render.Subject(call.archive, stored)
+        return rendered_instance.alone(call, subject, preferred.media_type, render.Options())
     source = Values(call.archive, stored, Trial())
-    return _respond(call, [stored], lambda: (_values(call, source, path, alone=True), 200))
+
+    def load() -> _Payload:
+        return _Payload(_read_element(call, source, path, is_only_value=True))
+
+    return _respond(call, [stored], load)
 
 
 def all_values(call: Call) -> Response:
     """Every value that has a BulkDataURI, which is each part's Content-Location."""
-    return _gather(call, only_pixels=False)
+    return _retrieve_many(call, only_pixels=False)
 
 
 def pixel_data(call: Call) -> Response:
     """Each instance's pixel data; where it is compressed, a part for each frame."""
-    return _gather(call, only_pixels=True)
+    return _retrieve_many(call, only_pixels=True)
 
 
-def _gather(call: Call, only_pixels: bool) -> Response:
-    located = call.locate()
-    instances, unavailable = instance_files.sort_out(call.archive, located)
+def _retrieve_many(context: Call, only_pixels: bool) -> Response:
+    """Respond with the bulk values of the requested instances, but for those that cannot be had."""
+    located = context.locate()
+    instances, unavailable = instance_files.sort_out(context.archive, located)
 
-    def choose() -> tuple[list[_Value], int]:
+    def load() -> _Payload:
         trial = Trial()
-        sources = [Values(call.archive, stored, trial) for stored in instances]
-        wanted = [
-            (s, path)
-            for s in sources
-            for path in s.paths
-            if path == s.pixel_path or not only_pixels
-        ]
-        if not (wanted or unavailable):
-            raise NotFound(
-                f"There is no {'pixel' if only_pixels else 'bulk'} data in {call.target}"
-            )
+        sources = [Values(context.archive, stored, trial) for stored in instances]
+        elements = []
+        for source in sources:
+            for path in source.paths:
+                if path == source.pixel_path or not only_pixels:
+                    elements.append((source, path))
+        total = len(elements) + len(unavailable)
+        if total == 0:
+            kind = "pixel" if only_pixels else "bulk"
+            raise NotFound(f"There is no {kind} data in {context.target}")
         values: list[_Value] = []
-        refusals, total = [*unavailable], len(wanted) + len(unavailable)
-        for source, path in wanted:
+        refusals = list(unavailable)
+        for source, path in elements:
             try:
-                values += _values(call, source, path, alone=total == 1)
+                values += _read_element(context, source, path, is_only_value=total == 1)
             except NotAcceptable as refusal:
                 refusals.append(refusal)
-        return values, responses.status_leaving_out(call, refusals, total, "values")
+        return _Payload(values, responses.status_leaving_out(context, refusals, total, "values"))
 
-    return _respond(call, instances, choose)
+    return _respond(context, instances, load)
 
 
-def _values(call: Call, source: Values, path: str, alone: bool) -> list[_Value]:
-    form, contents = _first_possible(
-        call, source.held_syntax(path), partial(source.bulk, path), alone
+def _read_element(context: Call, source: Values, path: str, is_only_value: bool) -> list[_Value]:
+    """Read one bulk data element. Compressed pixel data gives a value for each frame."""
+    form, contents = _read_in_best_form(
+        context, source.held_syntax(path), partial(source.bulk, path), is_only_value
     )
-    location = f"{call.url(source.stored.target)}/bulkdata/{path}"
+    location = f"{context.url(source.stored.target)}/bulkdata/{path}"
     return [_Value(content, location, form) for content in contents]
 
 
-def _first_possible(
-    call: Call, held: Syntax, make: Callable[[Syntax], list[Content]], alone: bool
+def _read_in_best_form(
+    context: Call,
+    stored_syntax: Syntax,
+    read: Callable[[Syntax], list[Content]],
+    is_only_value: bool,
 ) -> tuple[Offer, list[Content]]:
+    """Read content in the first acceptable form to which it can be converted.
+
+    A single-part form will do only if the whole response is one piece of content.
+    """
     refusals: list[NotAcceptable] = []
-    for form, syntax in _choices(call.wishes, held):
+    for form, syntax in _acceptable_forms(context.wishes, stored_syntax):
         try:
-            contents = make(syntax)
+            contents = read(syntax)
         except Unconvertible as refusal:
             refusals.append(refusal)
             continue
-        if form.multipart or (alone and len(contents) == 1):
+        if form.multipart or (is_only_value and len(contents) == 1):
             return form, contents
-    as_stored = f"{Offer(held.media_type, multipart=True)}; transfer-syntax={held.uid}"
-    raise refusals[0] if refusals else NotAcceptable(f"As stored, this comes as {as_stored}")
+    if refusals:
+        raise refusals[0]
+    stored_form = Offer(stored_syntax.media_type, multipart=True)
+    raise NotAcceptable(
+        f"As stored, this comes as {stored_form}; transfer-syntax={stored_syntax.uid}"
+    )
 
 
 @lru_cache(maxsize=256)
-def _choices(wishes: tuple[Wish, ...], held: Syntax) -> list[tuple[Offer, Syntax]]:
-    """The most wanted first. Among equals: the stored syntax, and then those that lose nothing."""
-    rated = []
-    for wish in wishes:
-        is_raw = wish.media_type == OCTET_STREAM  # under which viewers ask for any syntax
-        if wish.syntax not in (None, AS_STORED):
-            meant = [transfer_syntaxes.by_uid(wish.syntax)]
-        elif is_raw:
-            meant = [held if wish.syntax else transfer_syntaxes.EXPLICIT]
-        else:
-            meant = [held, *_LOSSLESS]
-        for syntax in meant:
-            form = Offer(OCTET_STREAM if is_raw else syntax.media_type, wish.multipart is not False)
-            if wish.quality and wish.covers(form) and not (syntax.big_endian or syntax.deflated):
-                rated.append(((-wish.quality, syntax != held, syntax.lossy), form, syntax))
-    return [(form, syntax) for _, form, syntax in sorted(rated, key=lambda each: each[0])]
+def _acceptable_forms(
+    accepted: tuple[Wish, ...], stored_syntax: Syntax
+) -> list[tuple[Offer, Syntax]]:
+    """List the forms and transfer syntaxes that the client accepts, the most wanted first.
+
+    Among equals the stored syntax comes first, and then the lossless ones.
+    """
+    ranks_and_choices = []
+    for media_range in accepted:
+        is_octet_stream = media_range.media_type == OCTET_STREAM  # viewers use it for any syntax
+        is_multipart = media_range.multipart is not False
+        for syntax in _syntaxes_meant_by(media_range, stored_syntax):
+            form = Offer(OCTET_STREAM if is_octet_stream else syntax.media_type, is_multipart)
+            can_be_sent = not syntax.big_endian and not syntax.deflated
+            if media_range.quality and media_range.covers(form) and can_be_sent:
+                rank = (-media_range.quality, syntax != stored_syntax, syntax.lossy)
+                ranks_and_choices.append((rank, (form, syntax)))
+    ranks_and_choices.sort(key=itemgetter(0))
+    return [choice for _, choice in ranks_and_choices]
+
+
+def _syntaxes_meant_by(media_range: Wish, stored_syntax: Syntax) -> list[Syntax]:
+    if media_range.syntax not in (None, AS_STORED):
+        return [transfer_syntaxes.by_uid(media_range.syntax)]
+    if media_range.media_type != OCTET_STREAM:
+        return [stored_syntax, *_LOSSLESS]
+    if media_range.syntax == AS_STORED:
+        return [stored_syntax]
+    return [transfer_syntaxes.EXPLICIT]
 
 
 def _respond(
-    call: Call, instances: Sequence[StoredInstance], choose: Callable[[], tuple[list[_Value], int]]
+    context: Call, instances: Sequence[StoredInstance], load: Callable[[], _Payload]
 ) -> Response:
+    """Respond with the values that `load` gives. It is not called if the client's ETag matches."""
+
     def respond() -> Response:
-        values, status = choose()
+        values, status = load()
         first = values[0]
         if not first.form.multipart:
-            return responses.single(call, first.content, first.content_type)
-        if len(values) > 1:
-            parts = _parts(values)
-            return responses.Streamed(*responses.related(parts, first.form.media_type), status)
-        chunks, size, headers = responses.ranged(call, first.content)
-        span = {name: text for name, text in headers.items() if name == "Content-Range"}
-        part = Part(_headers(first, size) | span, chunks)
-        body, content_type = responses.related([part], first.form.media_type)
-        return responses.Streamed(body, content_type, 206 if span else status)
+            return responses.single(context, first.content, first.content_type)
+        if len(values) == 1:
+            return _respond_with_one_part(context, first, status)
+        body, content_type = responses.related(_parts(values), first.form.media_type)
+        return responses.Streamed(body, content_type, status)
 
-    return responses.validated(call, retrieve.fingerprint(instances, str(call.wishes)), respond)
+    return responses.validated(
+        context, retrieve.fingerprint(instances, str(context.wishes)), respond
+    )
+
+
+def _respond_with_one_part(context: Call, value: _Value, status: int) -> Response:
+    """Respond with a multipart body of one part, to which a Range header applies."""
+    chunks, size, range_headers = responses.ranged(context, value.content)
+    headers = _part_headers(value, size)
+    if "Content-Range" in range_headers:
+        headers["Content-Range"] = range_headers["Content-Range"]
+        status = 206
+    body, content_type = responses.related([Part(headers, chunks)], value.form.media_type)
+    return responses.Streamed(body, content_type, status)
 
 
 def _parts(values: Sequence[_Value]) -> Iterator[Part]:
-    return (Part(_headers(each, each.content.size), each.content.read()) for each in values)
+    for value in values:
+        yield Part(_part_headers(value, value.content.size), value.content.read())
 
 
-def _headers(value: _Value, size: int | None) -> dict[str, str]:
-    length = {} if size is None else {"Content-Length": str(size)}
-    return {"Content-Type": value.content_type, "Content-Location": value.location, **length}
+def _part_headers(value: _Value, size: int | None) -> dict[str, str]:
+    headers = {"Content-Type": value.content_type, "Content-Location": value.location}
+    if size is not None:
+        headers["Content-Length"] = str(size)
+    return headers
 
 
 _TYPES = dict.fromkeys(syntax.media_type for syntax in transfer_syntaxes.SYNTAXES)

@@ -1,7 +1,10 @@
-"""The capabilities document: WADL for a resource and those below it (PS3.18 8.9, annexes G, H)."""
+"""Describe a DICOMweb resource and those below it in WADL (PS3.18 8.9, annexes G and H).
+
+The document is built in its JSON form, in which a key that starts with `@` is an XML attribute.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import orjson
@@ -19,27 +22,36 @@ _NAMESPACE = "http://wadl.dev.java.net/2009/02"
 _FORMS = (Offer(_WADL), Offer(negotiation.JSON), Offer("application/xml"))
 
 
+class _Resource(NamedTuple):
+    """A route, and the segments of its path below the DICOMweb root."""
+
+    segments: list[str]
+    route: Route
+
+
 def route(routes: Sequence[Route]) -> Route:
-    def capabilities(call: Call) -> Response:
+    """Build the OPTIONS route that describes the given routes."""
+
+    def capabilities(context: Call) -> Response:
         """The methods, parameters and media types of this resource and of those below it.
         Every DICOMweb resource answers `OPTIONS` in the same way.
         """
-        form = negotiation.best(call.wishes, _FORMS)
-        asked = call.path["below"].split("/") if "below" in call.path else []
-        below = [(steps, each) for steps, each in _resources(routes) if _leads(asked, steps)]
-        if not below:
+        form = negotiation.best(context.wishes, _FORMS)
+        requested = context.path["below"].split("/") if "below" in context.path else []
+        resources = [
+            resource
+            for resource in _resources(routes)
+            if _starts_with(resource.segments, requested)
+        ]
+        if not resources:
             raise NotFound("There is no such resource")
-        root: Spec = {"@base": call.root_url + DICOMWEB}
-        for steps, each in below:
-            _node_at(root, steps).setdefault("method", []).append(_method(each))
-        document = {"resources": root}
-        if form.media_type == negotiation.JSON:
-            body = orjson.dumps({"application": document})
-        else:
-            tree = _element("application", {"@xmlns": _NAMESPACE} | document)
-            body = ElementTree.tostring(tree, "utf-8", xml_declaration=True)
-        response = responses.document(call, [body], form.media_type)
-        methods = {each.method for steps, each in below if len(steps) == len(asked)}
+        body = _encode_document(resources, context.root_url + DICOMWEB, form)
+        response = responses.document(context, [body], form.media_type)
+        methods = {
+            resource.route.method
+            for resource in resources
+            if len(resource.segments) == len(requested)
+        }
         response.headers["Allow"] = ", ".join(sorted({*methods, "OPTIONS"}))
         return response
 
@@ -58,38 +70,66 @@ def route(routes: Sequence[Route]) -> Route:
     )
 
 
-def _resources(routes: Sequence[Route]) -> Iterator[tuple[list[str], Route]]:
-    for each in routes:
-        first, *rest = each.template.removeprefix(DICOMWEB + "/").split("/")
-        names = [c.name for c in sop_classes.CATEGORIES] if first == "{category}" else [first]
-        yield from (([name, *rest], each) for name in names)
+def _resources(routes: Sequence[Route]) -> Iterator[_Resource]:
+    """Yield each route's resource. A non-patient route has a resource for each category."""
+    for dicomweb_route in routes:
+        first, *rest = dicomweb_route.template.removeprefix(DICOMWEB + "/").split("/")
+        if first == "{category}":
+            for category in sop_classes.CATEGORIES:
+                yield _Resource([category.name, *rest], dicomweb_route)
+        else:
+            yield _Resource([first, *rest], dicomweb_route)
 
 
-def _leads(asked: list[str], steps: list[str]) -> bool:
-    pairs = zip(asked, steps, strict=False)
-    return len(asked) <= len(steps) and all(a == step or step[0] == "{" for a, step in pairs)
+def _starts_with(segments: list[str], prefix: list[str]) -> bool:
+    """Tell whether a path template starts with a path. A `{variable}` matches any segment."""
+    if len(prefix) > len(segments):
+        return False
+    pairs = zip(segments, prefix, strict=False)
+    return all(segment == text or segment[0] == "{" for segment, text in pairs)
 
 
-def _node_at(node: Spec, steps: list[str]) -> Spec:
-    for step in steps:
+def _encode_document(resources: Sequence[_Resource], base_url: str, form: Offer) -> bytes:
+    root: Spec = {"@base": base_url}
+    for resource in resources:
+        node = _node_at(root, resource.segments)
+        node.setdefault("method", []).append(_describe_method(resource.route))
+    document = {"resources": root}
+    if form.media_type == negotiation.JSON:
+        return orjson.dumps({"application": document})
+    tree = _to_xml("application", {"@xmlns": _NAMESPACE} | document)
+    xml: bytes = ElementTree.tostring(tree, "utf-8", xml_declaration=True)
+    return xml
+
+
+def _node_at(node: Spec, segments: list[str]) -> Spec:
+    """Return the resource node at a path below `node`, creating the nodes that are missing."""
+    for segment in segments:
         children = node.setdefault("resource", [])
-        if not any(child["@path"] == step for child in children):
-            children.append({"@path": step})
-        node = next(child for child in children if child["@path"] == step)
+        if not any(child["@path"] == segment for child in children):
+            children.append({"@path": segment})
+        node = next(child for child in children if child["@path"] == segment)
     return node
 
 
-def _method(described: Route) -> Spec:
-    operation = openapi.operation(described)
-    success = described.responses[min(described.responses)]
-    accepted = [{"@value": name} for name in success.get("content", ())]
-    parameters = [{"@name": each["name"], "@style": each["in"]} for each in described.parameters]
+def _describe_method(method_route: Route) -> Spec:
+    """Describe a route as a WADL method."""
+    operation = openapi.operation(method_route)
+    success = method_route.responses[min(method_route.responses)]
+    accept_options = [{"@value": name} for name in success.get("content", ())]
+    parameters = [
+        {"@name": parameter["name"], "@style": parameter["in"]}
+        for parameter in method_route.parameters
+    ]
     return {
-        "@name": described.method,
+        "@name": method_route.method,
         "@id": operation["operationId"],
         "request": {
-            "param": [{"@name": "Accept", "@style": "header", "option": accepted}, *parameters],
-            "representation": [{"@mediaType": name} for name in described.body],
+            "param": [
+                {"@name": "Accept", "@style": "header", "option": accept_options},
+                *parameters,
+            ],
+            "representation": [{"@mediaType": name} for name in method_route.body],
         },
         "response": [
             {
@@ -101,13 +141,12 @@ def _method(described: Route) -> Spec:
     }
 
 
-def _element(name: str, node: dict[str, Any]) -> ElementTree.Element:
+def _to_xml(name: str, node: dict[str, Any]) -> ElementTree.Element:
     element = ElementTree.Element(name)
     for key, value in node.items():
         if key.startswith("@"):
-            element.set(key[1:], value)
+            element.set(key.removeprefix("@"), value)
         else:
-            element.extend(
-                _element(key, each) for each in (value if isinstance(value, list) else [value])
-            )
+            children = value if isinstance(value, list) else [value]
+            element.extend(_to_xml(key, child) for child in children)
     return element

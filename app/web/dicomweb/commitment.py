@@ -1,4 +1,4 @@
-"""Storage commitment over HTTP (PS3.18 13)."""
+"""Request storage commitment over HTTP, and fetch its result (PS3.18 13)."""
 
 import orjson
 from starlette.responses import Response
@@ -12,7 +12,12 @@ from app.web.dicomweb import data_sets
 from app.web.negotiation import DICOM_JSON, DICOM_XML, Offer
 from app.web.routes import BINARY, Route, answer, schema
 
-_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, True), Offer(DICOM_JSON, True))
+_FORMS = (
+    Offer(DICOM_JSON),
+    Offer(DICOM_XML),
+    Offer(DICOM_XML, multipart=True),
+    Offer(DICOM_JSON, multipart=True),
+)
 
 
 def request(call: Call) -> Response:
@@ -22,23 +27,24 @@ def request(call: Call) -> Response:
     Failure reasons are 0110 (damaged), 0112 (not held), 0119 (held as another class) and 0122
     (not a storage class).
     """
-    negotiation.best(call.wishes, _FORMS)
-    wanted = commitment.references(data_sets.read(call))
-    commitment.request(call.archive, call.caller, call.path["transaction"], wanted)
+    negotiation.best(call.wishes, _FORMS)  # refuses an Accept that cannot be met, before any work
+    references = commitment.references(data_sets.read(call))
+    commitment.request(call.archive, call.caller, call.path["transaction"], references)
     return result(call)
 
 
 def result(call: Call) -> Response:
     """What was true when the request was worked out. It is kept for `jobs.keep_days`."""
     form = negotiation.best(call.wishes, _FORMS)
-    found = commitment.result(call.archive, call.caller, call.path["transaction"])
-    if found is None:
+    report = commitment.result(call.archive, call.caller, call.path["transaction"])
+    if report is None:
         return Response(status_code=202, headers={"Retry-After": "2"})
-    body = xml_model.encode(found) if form.media_type == DICOM_XML else orjson.dumps(found)
+    body = xml_model.encode(report) if form.media_type == DICOM_XML else orjson.dumps(report)
     if not form.multipart:
         return responses.document(call, [body], form.media_type)
     part = multipart.Part({"Content-Type": form.media_type}, [body])
-    return responses.document(call, *responses.related([part], form.media_type))
+    chunks, content_type = responses.related([part], form.media_type)
+    return responses.document(call, chunks, content_type)
 
 
 _EXAMPLE = by_keyword(

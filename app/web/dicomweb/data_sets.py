@@ -1,5 +1,6 @@
 """Read a data set, and answer with a list of data sets, as DICOM JSON or as multipart XML."""
 
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 
 import orjson
@@ -21,31 +22,34 @@ AS_ONE_XML = Offer(DICOM_XML)
 
 
 def negotiate(call: Call, *others: Offer) -> Offer:
-    is_one = call.target.instance is not None
-    chosen = negotiation.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML, *others])
-    # One XML document holds only one data set.
-    return AS_XML_PARTS if chosen == AS_ONE_XML and not is_one else chosen
+    """Choose the form of a list of data sets: DICOM JSON, XML, or one of `others`."""
+    is_one_instance = call.target.instance is not None
+    form = negotiation.best(call.wishes, [AS_JSON, AS_XML_PARTS, AS_ONE_XML, *others])
+    if form == AS_ONE_XML and not is_one_instance:  # an XML document holds only one data set
+        return AS_XML_PARTS
+    return form
 
 
 def respond(call: Call, form: Offer, encoded: Iterable[bytes]) -> Response:
-    """`encoded` is each data set's JSON text."""
+    """Stream data sets in the chosen form. `encoded` gives the JSON text of each data set."""
     if form == AS_JSON:
-        return responses.document(call, _array(encoded), DICOM_JSON)
-    documents = (xml_model.encode(orjson.loads(each)) for each in encoded)
+        return responses.document(call, _json_array(encoded), DICOM_JSON)
+    documents = (xml_model.encode(orjson.loads(data_set)) for data_set in encoded)
     if form == AS_ONE_XML:
         return responses.document(call, documents, DICOM_XML)
     parts = (Part({"Content-Type": DICOM_XML}, [document]) for document in documents)
-    return responses.document(call, *responses.related(parts, DICOM_XML))
+    body, content_type = responses.related(parts, DICOM_XML)
+    return responses.document(call, body, content_type)
 
 
 def read(call: Call) -> Header:
-    """The request's one data set."""
-    body = call.only_part().removeprefix(b"\xef\xbb\xbf").lstrip()
-    depth = call.archive.limits.sequence_depth
+    """Parse the request's body as exactly one data set, in DICOM JSON or XML."""
+    body = call.only_part().removeprefix(BOM_UTF8).lstrip()
+    max_depth = call.archive.limits.sequence_depth
     try:
-        parsed = xml_model.decode(body, depth) if body.startswith(b"<") else orjson.loads(body)
-        (only,) = parsed if isinstance(parsed, list) else [parsed]
-        data_set = json_model.decode(only, max_depth=depth)  # which checks its form
+        parsed = xml_model.decode(body, max_depth) if body.startswith(b"<") else orjson.loads(body)
+        (attributes,) = parsed if isinstance(parsed, list) else [parsed]
+        data_set = json_model.decode(attributes, max_depth=max_depth)  # this checks their form
     except (Unreadable, ValueError) as error:
         raise BadRequest(f"The body is not one data set in DICOM JSON or XML: {error}") from error
     return Header(orjson.loads(json_model.encode(data_set, call.archive.charset)))
@@ -56,9 +60,10 @@ def described(description: str, example: Attributes, **more: object) -> Spec:
     return answer(description, AS_XML_PARTS, content={DICOM_JSON: listed}, **more)
 
 
-def _array(encoded: Iterable[bytes]) -> Iterator[bytes]:
+def _json_array(items: Iterable[bytes]) -> Iterator[bytes]:
     yield b"["
-    for number, each in enumerate(encoded):
-        yield b"," if number else b""
-        yield each
+    for index, item in enumerate(items):
+        if index > 0:
+            yield b","
+        yield item
     yield b"]"

@@ -1,4 +1,4 @@
-"""DELETE, which the standard lacks and most archives have."""
+"""Delete a study, a series or an instance. PS3.18 has no such transaction, but most archives do."""
 
 from starlette.responses import Response
 

@@ -1,8 +1,9 @@
-"""WADO-RS metadata (PS3.18 10.4)."""
+"""Retrieve the metadata of instances by WADO-RS (PS3.18 10.4)."""
 
 import orjson
 from starlette.responses import Response
 
+from app.catalog.records import StoredInstance
 from app.dicom import dump, json_model
 from app.services.retrieval import retrieve
 from app.web import responses
@@ -20,27 +21,28 @@ def metadata(call: Call) -> Response:
     """
     form = data_sets.negotiate(call, _AS_TEXT)
     instances = call.locate()
+    stored_headers = retrieve.metadata(call.archive, instances)
     headers = (
-        json_model.with_bulk_base(
-            header, f"{call.url(stored.target)}/bulkdata/", call.view_query if stored.hidden else ""
-        )
-        for stored, header in zip(
-            instances, retrieve.metadata(call.archive, instances), strict=True
-        )
+        _with_bulk_urls(call, instance, header)
+        for instance, header in zip(instances, stored_headers, strict=True)
     )
-    fingerprint = retrieve.fingerprint(
-        instances, str(form), call.root_url, *(each.uid for each in instances if each.hidden)
-    )
+    hidden_uids = [instance.uid for instance in instances if instance.hidden]
+    fingerprint = retrieve.fingerprint(instances, str(form), call.root_url, *hidden_uids)
 
     def respond() -> Response:
         if form != _AS_TEXT:
-            return data_sets.respond(
-                call, form, call.archive.cache.get_or_stream(fingerprint, headers)
-            )
+            cached_headers = call.archive.cache.get_or_stream(fingerprint, headers)
+            return data_sets.respond(call, form, cached_headers)
         dumps = (f"{dump.dump(orjson.loads(header))}\n".encode() for header in headers)
         return responses.document(call, dumps, f"{form}; charset=utf-8")
 
     return responses.validated(call, fingerprint, respond)
+
+
+def _with_bulk_urls(context: Call, instance: StoredInstance, header: bytes) -> bytes:
+    """Make a header's BulkDataURIs absolute, with `includerejected` if the instance is hidden."""
+    query = context.view_query if instance.hidden else ""
+    return json_model.with_bulk_base(header, f"{context.url(instance.target)}/bulkdata/", query)
 
 
 _EXAMPLE = json_model.by_keyword(SOPInstanceUID="1.2.840.99999.1.1.1", Rows=512) | {

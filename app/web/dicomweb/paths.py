@@ -1,4 +1,4 @@
-"""The resources that transactions are about (PS3.18 10.1.1, 12.1.1)."""
+"""The path templates of the DICOMweb resources (PS3.18 10.1.1, 12.1.1)."""
 
 from app.web.context import DICOMWEB
 
@@ -11,4 +11,6 @@ CATEGORY = DICOMWEB + "/{category:category}"
 NON_PATIENT = CATEGORY + "/{instance}"
 
 OF_PATIENTS = {STUDY: "a study", SERIES: "a series", INSTANCE: "an instance"}
+"""The resources that belong to a patient, and what the routes' summaries call each."""
 NAMES = OF_PATIENTS | {NON_PATIENT: "a non-patient instance"}
+"""Every resource that can be retrieved or deleted, and what the routes' summaries call each."""

@@ -1,4 +1,4 @@
-"""Scheduled and performed procedure steps (PS3.18 14, 15)."""
+"""Serve the modality worklist and performed procedure steps over HTTP (PS3.18 14, 15)."""
 
 from itertools import islice
 
@@ -19,11 +19,12 @@ def scheduled(call: Call) -> Response:
     """The orders that are open, the earliest first, with all their attributes. Any attribute is a
     key, as in a search for studies. One of the step's may be given without its sequence.
     """
-    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call)
-    matches = worklist.find(call.archive, call.caller, wanted.terms, wanted.fuzzy)
-    rest = islice(matches, wanted.offset, None)
-    page = [dict(sorted(each.items())) for each in islice(rest, wanted.limit)]
-    if next(rest, None):
+    form = data_sets.negotiate(call)
+    query = search.decode(Level.STUDY, call)
+    matches = worklist.find(call.archive, call.caller, query.terms, query.fuzzy)
+    remaining = islice(matches, query.offset, None)
+    page = [dict(sorted(match.items())) for match in islice(remaining, query.limit)]
+    if next(remaining, None):
         call.warn(search.MORE)
     return search.matches_or_none(call, form, len(page), map(orjson.dumps, page))
 
@@ -32,22 +33,23 @@ def create_or_update(call: Call) -> Response:
     """Creates the step, whose status has to be `IN PROGRESS`. With `?update` it sets the attributes
     that are given, until the status is `COMPLETED` or `DISCONTINUED`.
     """
-    uid, given = call.path["step"], data_sets.read(call).attributes
+    uid = call.path["step"]
+    attributes = data_sets.read(call).attributes
     if "update" in call.query:
-        mpps.update(call.archive, call.caller, uid, given)
+        mpps.update(call.archive, call.caller, uid, attributes)
         return Response()
-    mpps.create(call.archive, call.caller, uid, given)
+    mpps.create(call.archive, call.caller, uid, attributes)
     return Response(status_code=201, headers={"Location": f"{call.root_url}{_PERFORMED}/{uid}"})
 
 
 def performed(call: Call) -> Response:
     """With all its attributes, unless `includefield` names some."""
-    form, wanted = data_sets.negotiate(call), search.decode(Level.STUDY, call)
+    form = data_sets.negotiate(call)
+    query = search.decode(Level.STUDY, call)
     step = mpps.get(call.archive, call.caller, call.path["step"])
-    if wanted.include and not wanted.include_all:
-        step = {
-            k: v for k, v in step.items() if int(k, 16) in (*wanted.include, tags.CHARACTER_SET)
-        }
+    if query.include and not query.include_all:
+        included_tags = query.include | {tags.CHARACTER_SET}
+        step = {key: attribute for key, attribute in step.items() if int(key, 16) in included_tags}
     return data_sets.respond(call, form, [orjson.dumps(step)])
 
 

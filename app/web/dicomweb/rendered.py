@@ -1,8 +1,8 @@
-"""WADO-RS rendered resources and thumbnails (PS3.18 8.3.5, 10.4)."""
+"""Render instances and thumbnails by WADO-RS (PS3.18 8.3.5, 10.4)."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import cast, get_args
+from typing import NamedTuple, cast, get_args
 
 from starlette.responses import Response
 
@@ -17,7 +17,7 @@ from app.services.retrieval.instance_files import Trial
 from app.services.retrieval.render import Kind, Options, Subject
 from app.web import negotiation, responses
 from app.web.context import Call
-from app.web.dicomweb import bulk_data, paths, rendering_parameters
+from app.web.dicomweb import bulk_data, paths, rendered_instance, rendering_parameters
 from app.web.multipart import Part
 from app.web.negotiation import Offer
 from app.web.routes import (
@@ -32,6 +32,16 @@ from app.web.routes import (
     parameter,
 )
 
+_VIEWPORT_VALUES = 6  # width, height, and the region's left, top, width and height
+
+
+class _Viewport(NamedTuple):
+    """The size to fit a picture into, and the region of the frame to show."""
+
+    width: int | None
+    height: int | None
+    region: Region | None
+
 
 def rendered(call: Call) -> Response:
     """Images as pictures, reports as HTML, text or XML, and documents and videos as themselves.
@@ -40,7 +50,9 @@ def rendered(call: Call) -> Response:
     A study, a series or a list of frames gives a part for each frame. GIF and video give one
     animation instead. An instance asked for as one still picture gives its first frame.
     """
-    options, (located, numbers) = _options(call), _locate(call)
+    options = _parse_options(call)
+    numbers = _requested_frames(call)
+    located = call.locate()
     instances, unavailable = instance_files.sort_out(call.archive, located)
     if not instances:
         raise unavailable[0]
@@ -48,11 +60,13 @@ def rendered(call: Call) -> Response:
     def respond() -> Response:
         subjects = [Subject(call.archive, stored, numbers) for stored in instances]
         if call.target.instance:
-            form = _form(call, subjects[0])
-            is_several = len(numbers or ()) > 1 and form.media_type in formats.STILLS
-            if not form.multipart and not (is_several and form.media_type != formats.GIF):
-                return rendering_parameters.alone(call, subjects[0], form.media_type, options)
-        return _several(call, subjects, unavailable, options)
+            form = _negotiate(call, subjects[0])
+            has_several_frames = numbers is not None and len(numbers) > 1
+            holds_one_frame = form.media_type in formats.STILLS and form.media_type != formats.GIF
+            needs_parts = form.multipart or (has_several_frames and holds_one_frame)
+            if not needs_parts:
+                return rendered_instance.alone(call, subjects[0], form.media_type, options)
+        return _render_several(call, subjects, unavailable, options)
 
     return responses.validated(call, _fingerprint(call, instances), respond)
 
@@ -61,114 +75,161 @@ def thumbnail(call: Call) -> Response:
     """The middle frame of the longest series, within 128 by 128 pixels unless `viewport` says
     otherwise. What has no picture gets an icon.
     """
-    options, (instances, numbers) = _options(call), _locate(call, audit.PREVIEWED)
-    media_type = negotiation.best(call.wishes, [Offer(each) for each in formats.STILLS]).media_type
+    options = _parse_options(call)
+    numbers = _requested_frames(call)
+    instances = call.locate(kind=audit.PREVIEWED)
+    offers = [Offer(media_type) for media_type in formats.STILLS]
+    media_type = negotiation.best(call.wishes, offers).media_type
 
     def respond() -> Response:
-        made = thumbnails.thumbnail(call.archive, instances, numbers, media_type, options)
-        if made.obstacle:
-            call.warn(f"This is an icon. {made.obstacle}")
-        if made.unavailable:
-            call.warn(f"Some instances were passed over. The first: {made.unavailable}")
-        return Response(made.data, media_type=media_type)
+        picture = thumbnails.thumbnail(call.archive, instances, numbers, media_type, options)
+        if picture.obstacle:
+            call.warn(f"This is an icon. {picture.obstacle}")
+        if picture.unavailable:
+            call.warn(f"Some instances were passed over. The first: {picture.unavailable}")
+        return Response(picture.data, media_type=media_type)
 
     return responses.validated(call, _fingerprint(call, instances), respond)
 
 
-def _locate(
-    call: Call, kind: audit.Kind = audit.SENT
-) -> tuple[list[StoredInstance], list[int] | None]:
-    numbers = bulk_data.frame_numbers(call) if "frames" in call.path else None
-    return call.locate(kind=kind), numbers
+def _requested_frames(context: Call) -> list[int] | None:
+    """Return the frame numbers in the request's path, or None if it names no frames."""
+    return bulk_data.frame_numbers(context) if "frames" in context.path else None
 
 
-def _fingerprint(call: Call, instances: Sequence[StoredInstance]) -> str:
-    return retrieve.fingerprint(instances, str(call.query), str(call.wishes))
+def _fingerprint(context: Call, instances: Sequence[StoredInstance]) -> str:
+    return retrieve.fingerprint(instances, str(context.query), str(context.wishes))
 
 
-def _form(call: Call, subject: Subject) -> Offer:
-    offers = [Offer(each, multipart) for multipart in (False, True) for each in subject.media_types]
+def _negotiate(context: Call, subject: Subject) -> Offer:
+    """Choose among the media types that an instance renders as, preferring a single part."""
+    offers = [Offer(media_type) for media_type in subject.media_types]
+    offers += [Offer(media_type, multipart=True) for media_type in subject.media_types]
     try:
-        return negotiation.best(call.wishes, offers)
+        return negotiation.best(context.wishes, offers)
     except NotAcceptable as error:
-        lack = "" if subject.kind in (Kind.IMAGE, Kind.VIDEO) else "has no pixel data, and "
-        forms = ", ".join(subject.media_types)
-        raise NotAcceptable(f"Instance {subject.stored.uid} {lack}renders as {forms}") from error
+        reason = "" if subject.kind in (Kind.IMAGE, Kind.VIDEO) else "has no pixel data, and "
+        media_types = ", ".join(subject.media_types)
+        raise NotAcceptable(
+            f"Instance {subject.stored.uid} {reason}renders as {media_types}"
+        ) from error
 
 
-def _several(
-    call: Call, subjects: Sequence[Subject], unavailable: Sequence[FilmroomError], options: Options
+def _render_several(
+    context: Call,
+    subjects: Sequence[Subject],
+    unavailable: Sequence[FilmroomError],
+    options: Options,
 ) -> Response:
-    chosen: list[tuple[Subject, Offer]] = []
-    refusals, trial = [*unavailable], Trial()
+    """Render instances or frames as parts or as one animation, leaving out what cannot be rendered.
+
+    What comes down to a single picture is sent as a single part, if the client accepts that.
+    """
+    renderable, refusals = _negotiate_each(context, subjects)
+    total = len(subjects) + len(unavailable)
+    status = responses.status_leaving_out(context, [*unavailable, *refusals], total, "instances")
+    first, first_form = renderable[0]
+    media_type = first_form.media_type
+    if (
+        not first_form.multipart
+        and len(renderable) == 1
+        and len(first.numbers) <= 1
+        and status == 200
+    ):
+        return rendered_instance.alone(context, first, media_type, options)
+    are_all_alike = all(
+        subject.is_painted_as(form.media_type) and form == first_form
+        for subject, form in renderable
+    )
+    if are_all_alike and not first_form.multipart and media_type in render.MOVING:
+        animation = render.moving(
+            context.archive, [subject for subject, _ in renderable], media_type, options
+        )
+        return responses.Streamed(animation.read(), media_type, status)
+    parts = chain.from_iterable(
+        _parts(context, subject, form.media_type, options) for subject, form in renderable
+    )
+    body, content_type = responses.related(parts, media_type)
+    return responses.Streamed(body, content_type, status)
+
+
+def _negotiate_each(
+    context: Call, subjects: Sequence[Subject]
+) -> tuple[list[tuple[Subject, Offer]], list[NotAcceptable]]:
+    """Return the instances that can be rendered, each with its form, and why the others cannot."""
+    renderable = []
+    refusals = []
+    trial = Trial()
     for subject in subjects:
         try:
-            form = _form(call, subject)
+            form = _negotiate(context, subject)
             if subject.is_painted_as(form.media_type):
                 subject.check(trial)
-            chosen.append((subject, form))
+            renderable.append((subject, form))
         except NotAcceptable as refusal:
             refusals.append(refusal)
-    total = len(subjects) + len(unavailable)
-    status = responses.status_leaving_out(call, refusals, total, "instances")
-    first, form = chosen[0]
-    if not form.multipart and len(chosen) == 1 and len(first.numbers) <= 1 and status == 200:
-        return rendering_parameters.alone(call, first, form.media_type, options)
-    is_one_film = all(each.is_painted_as(f.media_type) and f == form for each, f in chosen)
-    if is_one_film and not form.multipart and form.media_type in render.MOVING:
-        film = render.moving(call.archive, [each for each, _ in chosen], form.media_type, options)
-        return responses.Streamed(film.read(), form.media_type, status)
-    parts = chain.from_iterable(_parts(call, each, f.media_type, options) for each, f in chosen)
-    return responses.Streamed(*responses.related(parts, form.media_type), status)
+    return renderable, refusals
 
 
-def _parts(call: Call, subject: Subject, media_type: str, options: Options) -> Iterator[Part]:
-    url = call.url(subject.stored.target)
-    label = {"Content-Type": rendering_parameters.content_type(subject, media_type, options)}
+def _parts(context: Call, subject: Subject, media_type: str, options: Options) -> Iterator[Part]:
+    """Render one instance as a part for each still frame, or else as one part."""
+    url = context.url(subject.stored.target)
+    headers = {"Content-Type": rendered_instance.content_type(subject, media_type, options)}
     if media_type in formats.STILLS:
         for number, still in zip(subject.numbers, subject.stills(media_type, options), strict=True):
-            yield Part(label | {"Content-Location": f"{url}/frames/{number}/rendered"}, [still])
+            yield Part(headers | {"Content-Location": f"{url}/frames/{number}/rendered"}, [still])
         return
     if subject.is_painted_as(media_type):
-        content = render.moving(call.archive, [subject], media_type, options)
+        content = render.moving(context.archive, [subject], media_type, options)
     else:
         content = subject.unpainted(media_type, options)
-    yield Part(label | {"Content-Location": f"{url}/rendered"}, content.read())
+    yield Part(headers | {"Content-Location": f"{url}/rendered"}, content.read())
 
 
-def _options(call: Call) -> Options:
-    call.ignore_others(each["name"] for each in _RENDERING)
-    width, height, region = _viewport(call.text("viewport") or "")
-    view = View(
-        width, height, region, _window(call.text("window")), rendering_parameters.annotations(call)
-    )
-    return Options(view, call.integer("quality", 1, 100), rendering_parameters.text_charset(call))
+def _parse_options(context: Call) -> Options:
+    """Parse the rendering parameters, and warn of any other parameter."""
+    context.ignore_others(spec["name"] for spec in _RENDERING)
+    width, height, region = _parse_viewport(context.text("viewport") or "")
+    window = _parse_window(context.text("window"))
+    view = View(width, height, region, window, rendering_parameters.annotations(context))
+    quality = context.integer("quality", 1, 100)
+    return Options(view, quality, rendering_parameters.text_charset(context))
 
 
-def _viewport(written: str) -> tuple[int | None, int | None, Region | None]:
-    given = rendering_parameters.numbers("viewport", written)
-    width, height, left, top, *sizes = [*given, *[None] * 6][:6]
-    is_sound = all(
-        side is None or (1 <= side <= LARGEST_SIDE and side % 1 == 0) for side in (width, height)
-    )
-    if not is_sound or 0 in sizes or (written and not 2 <= len(given) <= 6):
+def _parse_viewport(text: str) -> _Viewport:
+    """Parse `width,height` or `width,height,left,top,width,height`. Any value may be empty."""
+    values = rendering_parameters.numbers("viewport", text)
+    width, height, left, top, region_width, region_height = _padded(values, _VIEWPORT_VALUES)
+    has_valid_count = not text or 2 <= len(values) <= _VIEWPORT_VALUES
+    has_valid_size = _is_valid_side(width) and _is_valid_side(height)
+    if not has_valid_count or not has_valid_size or region_width == 0 or region_height == 0:
         raise BadRequest(
-            f"viewport={written} is not valid: expected width,height from 1 to {LARGEST_SIDE}, "
+            f"viewport={text} is not valid: expected width,height from 1 to {LARGEST_SIDE}, "
             "and then perhaps a region as left,top,width,height"
         )
-    region = Region(left or 0, top or 0, sizes[0], sizes[1]) if len(given) > 2 else None
-    return int(width) if width else None, int(height) if height else None, region
+    region = Region(left or 0, top or 0, region_width, region_height) if len(values) > 2 else None
+    return _Viewport(int(width) if width else None, int(height) if height else None, region)
 
 
-def _window(written: str | None) -> Window | None:
-    if not written:
+def _is_valid_side(pixels: float | None) -> bool:
+    return pixels is None or (1 <= pixels <= LARGEST_SIDE and pixels.is_integer())
+
+
+def _padded(values: list[float | None], length: int) -> list[float | None]:
+    """Return exactly `length` values, by cutting the list or by filling it up with None."""
+    return [values[index] if index < len(values) else None for index in range(length)]
+
+
+def _parse_window(text: str | None) -> Window | None:
+    """Parse `center,width` or `center,width,function`."""
+    if not text:
         return None
-    parts = written.split(",")
-    function = ",".join(parts[2:]).strip().lower().replace("_", "-") or "linear"
-    center, width = [*rendering_parameters.numbers("window", ",".join(parts[:2])), None][:2]
+    fields = text.split(",")
+    function = ",".join(fields[2:]).strip().lower().replace("_", "-") or "linear"
+    center, width = _padded(rendering_parameters.numbers("window", ",".join(fields[:2])), 2)
     if center is None or width is None or width <= 0 or function not in get_args(Function):
         raise BadRequest(
-            f"window={written} is not valid: expected center,width,function with a width above 0, "
+            f"window={text} is not valid: expected center,width,function with a width above 0, "
             f"and one of {', '.join(get_args(Function))}"
         )
     return Window(center, width, cast(Function, function))

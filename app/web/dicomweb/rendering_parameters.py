@@ -1,18 +1,13 @@
-"""What WADO-RS and WADO-URI share when they render: parameters, and one instance's response."""
+"""Parse the query parameters that WADO-RS and WADO-URI share for rendering."""
 
 import codecs
-import math
 import re
 
-from starlette.responses import Response
-
 from app.errors import BadRequest, NotAcceptable
-from app.imaging import formats, lettering
-from app.services.retrieval import render
-from app.services.retrieval.instance_files import Content, Trial
-from app.services.retrieval.render import Options, Subject
-from app.web import responses
+from app.imaging import lettering
 from app.web.context import Call
+from app.web.dicomweb.rendered_instance import alone as alone  # MOVED
+from app.web.dicomweb.rendered_instance import content_type as content_type  # MOVED
 from app.web.routes import parameter
 
 ANNOTATION = parameter(
@@ -21,60 +16,51 @@ ANNOTATION = parameter(
 CHARSET = parameter("charset", "The character set of text.", examples=["utf-8", "iso-8859-1"])
 
 
+_MAX_MAGNITUDE = 1e30
+# How the names of character sets begin. This keeps out Python's other codecs, such as base64.
+_CHARSET_PREFIXES = ("utf-", "iso", "cp", "ascii", "euc", "gb", "big5", "shift_jis", "koi8", "tis")
+
+
 def numbers(name: str, written: str) -> list[float | None]:
-    """Decimals with commas between them; None for one that is left empty."""
+    """Parse a parameter's comma-separated decimals. A value that is left empty gives None."""
+    problem = f"{name}={written} is not valid: expected numbers"
     try:
-        found = [float(each) if each.strip() else None for each in written.split(",")]
+        values = [float(field) if field.strip() else None for field in written.split(",")]
     except ValueError:
-        found = [math.nan]
-    if not all(each is None or abs(each) < 1e30 for each in found):
-        raise BadRequest(f"{name}={written} is not valid: expected numbers")
-    return found
+        raise BadRequest(problem) from None
+    if not all(value is None or abs(value) < _MAX_MAGNITUDE for value in values):  # NaN fails too
+        raise BadRequest(problem)
+    return values
 
 
 def annotations(call: Call) -> frozenset[str]:
-    asked = {each.strip() for each in ",".join(call.query.get("annotation", ())).split(",")} - {""}
-    if unknown := sorted(asked - lettering.ANNOTATIONS.keys()):
-        call.warn(f"The following annotation values are not supported: {','.join(unknown)}")
-    return frozenset(asked & lettering.ANNOTATIONS.keys())
+    """Return the requested kinds of annotation that are supported, and warn of the others."""
+    names = ",".join(call.query.get("annotation", ())).split(",")
+    requested = {name.strip() for name in names if name.strip()}
+    unsupported = sorted(requested - lettering.ANNOTATIONS.keys())
+    if unsupported:
+        call.warn(f"The following annotation values are not supported: {','.join(unsupported)}")
+    return frozenset(requested & lettering.ANNOTATIONS.keys())
 
 
 def charset_names(call: Call) -> list[str]:
-    """Those asked for, in the order given."""
-    names = (each.partition(";")[0].strip() for each in (call.text("charset") or "").split(","))
+    """Return the names in the `charset` parameter, in order, without weights and wildcards."""
+    entries = (call.text("charset") or "").split(",")
+    names = [entry.partition(";")[0].strip() for entry in entries]
     return [name for name in names if name and name != "*"]
 
 
 def text_charset(call: Call) -> str:
-    asked = charset_names(call)
-    for name in asked or ["utf-8"]:
+    """Return the first requested character set that is known, or UTF-8 if none is requested."""
+    requested = charset_names(call)
+    for name in requested or ["utf-8"]:
         if re.fullmatch(r"[\w-]+", name, re.ASCII) and _is_text_encoding(name):
             return name.lower()
-    raise NotAcceptable(f"charset={','.join(asked)} names no known character set")
+    raise NotAcceptable(f"charset={','.join(requested)} names no known character set")
 
 
 def _is_text_encoding(name: str) -> bool:
     try:
-        return codecs.lookup(name).name.startswith(_ENCODINGS)
+        return codecs.lookup(name).name.startswith(_CHARSET_PREFIXES)
     except LookupError:
         return False
-
-
-_ENCODINGS = ("utf-", "iso", "cp", "ascii", "euc", "gb", "big5", "shift_jis", "koi8", "tis")
-
-
-def content_type(subject: Subject, media_type: str, options: Options) -> str:
-    is_own_text = subject.kind == render.Kind.REPORT or media_type == render.TEXT
-    return f"{media_type}; charset={options.charset}" if is_own_text else media_type
-
-
-def alone(call: Call, subject: Subject, media_type: str, options: Options) -> Response:
-    """A single-part answer. As a still picture, several frames are represented by the first."""
-    if not subject.is_painted_as(media_type):
-        content = subject.unpainted(media_type, options)
-    elif media_type in render.MOVING and (media_type != formats.GIF or len(subject.numbers) > 1):
-        subject.check(Trial())
-        content = render.moving(call.archive, [subject], media_type, options)
-    else:
-        content = Content.of(next(subject.stills(media_type, options, count=1)))
-    return responses.single(call, content, content_type(subject, media_type, options))

@@ -1,4 +1,4 @@
-"""WADO-RS studies, series and instances (PS3.18 10.4)."""
+"""Retrieve studies, series and instances as Part 10 files, by WADO-RS (PS3.18 10.4)."""
 
 from collections.abc import Iterator, Sequence
 
@@ -37,13 +37,15 @@ def objects(call: Call) -> Response:
     in a lossy syntax or cannot be decoded.
     """
     instances = call.locate()
-    call.ignore_others(each["name"] for each in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, REJECTED))
-    if number := call.integer("version", 1):
-        instances = [retrieve.version_of(call.archive, each, number) for each in instances]
+    call.ignore_others(spec["name"] for spec in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, REJECTED))
+    version = call.integer("version", 1)
+    if version:
+        instances = [retrieve.version_of(call.archive, stored, version) for stored in instances]
     offers = [_PARTS, _ONE_FILE, _ZIP] if call.target.instance else [_PARTS, _ZIP]
     form = negotiation.best(call.wishes, offers)
-    wanted = [wish for wish in call.wishes if wish.covers(form)]
-    is_original, is_anonymous = call.flag("original"), call.flag("anonymize")
+    accepted = [media_range for media_range in call.wishes if media_range.covers(form)]
+    is_original = call.flag("original")
+    is_anonymous = call.flag("anonymize")
     if is_original and is_anonymous:
         raise BadRequest("original and anonymize exclude each other")
 
@@ -52,51 +54,67 @@ def objects(call: Call) -> Response:
 
     def respond() -> Response:
         retrieval = Retrieval(call.archive, Changes(anonymize=is_anonymous))
-        copies, refusals = [], [*unavailable]
+        copies = []
+        refusals = list(unavailable)
         for stored in instances:
             try:
                 if is_original:
                     copies.append(retrieve.original(call.archive, stored))
                 else:
-                    copies.append(retrieval.copy(stored, _syntaxes(stored, form, wanted)))
+                    copies.append(
+                        retrieval.copy(stored, _acceptable_syntaxes(stored, form, accepted))
+                    )
             except Unconvertible as refusal:
                 refusals.append(refusal)
         status = responses.status_leaving_out(call, refusals, total, "instances")
         if form == _ONE_FILE:
             return one_file(call, copies[0], _content_type(copies[0]))
         if form == _ZIP:
-            return _zip(call, copies, status)
-        return responses.Streamed(
-            *responses.related(_parts(call, instances, copies), DICOM), status
-        )
+            return _zip_response(call, copies, status)
+        body, content_type = responses.related(_parts(call, instances, copies), DICOM)
+        return responses.Streamed(body, content_type, status)
 
-    variant = map(str, (form, wanted, is_original, is_anonymous))
-    return responses.validated(call, retrieve.fingerprint(instances, *variant), respond)
+    fingerprint = retrieve.fingerprint(
+        instances, str(form), str(accepted), str(is_original), str(is_anonymous)
+    )
+    return responses.validated(call, fingerprint, respond)
 
 
 def one_file(call: Call, copy: Copy, content_type: str) -> Response:
+    """Respond with one Part 10 file, as a download that is named after its SOP Instance UID."""
     response = responses.single(call, copy.file, content_type)
     response.headers["Content-Disposition"] = f'attachment; filename="{copy.target.instance}.dcm"'
     return response
 
 
-def _syntaxes(stored: StoredInstance, form: Offer, wanted: list[Wish]) -> list[Syntax]:
-    """The most wanted first. Among equals: the stored one, and then those that lose nothing."""
-    held = stored.file.syntax
+def _acceptable_syntaxes(stored: StoredInstance, form: Offer, accepted: list[Wish]) -> list[Syntax]:
+    """List the transfer syntaxes that the client accepts for an instance, the most wanted first.
 
-    def meant_by(wish: Wish) -> list[Syntax]:
-        if wish.syntax == AS_STORED or (wish.syntax is None and form == _ZIP):
-            return [held]
-        return (
-            [transfer_syntaxes.by_uid(wish.syntax)]
-            if wish.syntax
-            else retrieve.default_syntaxes(stored)
-        )
+    Among equals the stored syntax comes first, and then the lossless ones.
+    """
+    stored_syntax = stored.file.syntax
 
-    barred = {wish.syntax for wish in wanted if not wish.quality}
-    rated = [(wish.quality, meant_by(wish)) for wish in wanted if wish.quality]
-    rated.sort(key=lambda each: (-each[0], each[1][0] != held, each[1][0].lossy))
-    return [syntax for _, meant in rated for syntax in meant if syntax.uid not in barred]
+    def meant_by(media_range: Wish) -> list[Syntax]:
+        if media_range.syntax == AS_STORED or (media_range.syntax is None and form == _ZIP):
+            return [stored_syntax]
+        if media_range.syntax:
+            return [transfer_syntaxes.by_uid(media_range.syntax)]
+        return retrieve.default_syntaxes(stored)
+
+    def rank(choice: tuple[float, list[Syntax]]) -> tuple[float, bool, bool]:
+        quality, syntaxes = choice
+        return -quality, syntaxes[0] != stored_syntax, syntaxes[0].lossy
+
+    refused_uids = {media_range.syntax for media_range in accepted if media_range.quality == 0}
+    choices = [
+        (media_range.quality, meant_by(media_range))
+        for media_range in accepted
+        if media_range.quality > 0
+    ]
+    acceptable = []
+    for _, syntaxes in sorted(choices, key=rank):
+        acceptable += [syntax for syntax in syntaxes if syntax.uid not in refused_uids]
+    return acceptable
 
 
 def _content_type(copy: Copy) -> str:
@@ -104,28 +122,35 @@ def _content_type(copy: Copy) -> str:
 
 
 def _parts(
-    call: Call, instances: Sequence[StoredInstance], copies: Sequence[Copy]
+    context: Call, instances: Sequence[StoredInstance], copies: Sequence[Copy]
 ) -> Iterator[Part]:
-    held = {stored.uid for stored in instances}
+    """Yield a part for each file. A file with a new UID, as when anonymized, has no location."""
+    stored_uids = {stored.uid for stored in instances}
     for copy in copies:
         headers = {"Content-Type": _content_type(copy)}
-        if copy.target.instance in held:
-            headers["Content-Location"] = call.url(copy.target)
+        if copy.target.instance in stored_uids:
+            headers["Content-Location"] = context.url(copy.target)
         if copy.file.size is not None:
             headers["Content-Length"] = str(copy.file.size)
         yield Part(headers, copy.file.read())
 
 
-def _zip(call: Call, copies: Sequence[Copy], status: int) -> Response:
+def _zip_response(context: Call, copies: Sequence[Copy], status: int) -> Response:
+    """Stream files as a ZIP, each as `study/series/instance.dcm`."""
     bundle = ZipStream(sized=all(copy.file.size is not None for copy in copies))
     for copy in copies:
-        uids = [uid for uid in (copy.target.study, copy.target.series, copy.target.instance) if uid]
-        bundle.add(copy.file.read(), "/".join(uids) + ".dcm", size=copy.file.size)
-    name = uids[len(call.path.keys() - {"category"}) - 1]
+        bundle.add(copy.file.read(), "/".join(_uids_of(copy)) + ".dcm", size=copy.file.size)
+    # The ZIP is named after the last UID in the request's path. That UID is taken from a file,
+    # because anonymizing replaces it.
+    uids_in_path = len(context.path.keys() - {"category"})
+    name = _uids_of(copies[-1])[uids_in_path - 1]
     headers = {"Content-Disposition": f'attachment; filename="{name}.zip"'}
-    return responses.Streamed(
-        bundle, negotiation.ZIP, status, headers, len(bundle) if bundle.sized else None
-    )
+    size = len(bundle) if bundle.sized else None
+    return responses.Streamed(bundle, negotiation.ZIP, status, headers, size)
+
+
+def _uids_of(copy: Copy) -> list[str]:
+    return [uid for uid in copy.target.uids if uid]
 
 
 ANONYMIZE = parameter(

@@ -1,4 +1,4 @@
-"""QIDO-RS (PS3.18 10.6)."""
+"""Search for patients, studies, series and instances by QIDO-RS (PS3.18 10.6)."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial, update_wrapper
@@ -20,7 +20,7 @@ from app.web.dicomweb import data_sets, paths
 from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter
 
 _RETRIEVE_URL = tags.key("RetrieveURL")
-_MOST_KEYS = 200
+_MAX_PARAMETERS = 200
 
 FUZZY = parameter(
     "fuzzymatching", "Also match names by word prefixes, in any order, accents aside.", "boolean"
@@ -70,14 +70,17 @@ def find(level: Level, call: Call) -> Response:
     _warn_if_cut_short(call, results.cut_short)
     for warning in results.warnings:
         call.warn(warning)
-    return matches_or_none(call, form, results.size, (_encode(call, e) for e in results.matches))
+    encoded = (_encode_match(call, match) for match in results.matches)
+    return matches_or_none(call, form, results.size, encoded)
 
 
 def matches_or_none(
     call: Call, form: negotiation.Offer, size: int, encoded: Iterable[bytes]
 ) -> Response:
+    """Respond with `size` encoded matches. With none, `http.empty_search_status` decides."""
     can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
-    if not size and (call.archive.settings.http.empty_search_status == 204 or not can_be_empty):
+    prefers_no_content = call.archive.settings.http.empty_search_status == 204
+    if size == 0 and (prefers_no_content or not can_be_empty):
         return Response(status_code=204)
     return data_sets.respond(call, form, encoded)
 
@@ -89,56 +92,81 @@ def count(level: Level, call: Call) -> Response:
     return JSONResponse({"count": total})
 
 
-def _warn_if_cut_short(call: Call, cut_short: bool) -> None:
+def _warn_if_cut_short(context: Call, cut_short: bool) -> None:
     if cut_short:
-        call.warn(
-            f"The scan was cut short at limits.scanned = {call.archive.limits.scanned}, "
+        context.warn(
+            f"The scan was cut short at limits.scanned = {context.archive.limits.scanned}, "
             "so matches may be missing; add an indexed key"
         )
 
 
-def _encode(call: Call, match: Match) -> bytes:
+def _encode_match(context: Call, match: Match) -> bytes:
+    """Encode a match as DICOM JSON in the order of its tags, with a Retrieve URL if it has one."""
     if match.target.study or match.target.instance:
-        match.attributes[_RETRIEVE_URL] = attribute("UR", call.url(match.target) + call.view_query)
+        match.attributes[_RETRIEVE_URL] = attribute(
+            "UR", context.url(match.target) + context.view_query
+        )
     return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
 def decode(level: Level, call: Call, is_strict: bool = False) -> Search:
-    """A parameter that is not known is ignored, as PS3.18 8.3 says, unless `is_strict`."""
-    if len(call.query) > _MOST_KEYS:
-        raise BadRequest(f"A search takes up to {_MOST_KEYS} parameters")
-    terms: dict[query_keys.Path, list[str]] = {}
-    for name, values in call.query.items():
-        if name in _KNOWN:
-            continue
-        # `patientid=1` is a slip, and ignoring it would answer with every patient.
-        if name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0]):
-            terms.setdefault(query_keys.parse_path(name), []).extend(values)
-        elif is_strict:
-            raise BadRequest(f"{name} is not a parameter here, nor an attribute")
-        else:
-            call.warn(f"The parameter {name} is not known and was ignored")
-    if any(terms.get((tags.tag("TimezoneOffsetFromUTC"),), ())):
+    """Parse a request's query parameters into a search.
+
+    An unknown parameter is ignored with a warning (PS3.18 8.3), or refused if `is_strict` is set.
+    """
+    if len(call.query) > _MAX_PARAMETERS:
+        raise BadRequest(f"A search takes up to {_MAX_PARAMETERS} parameters")
+    terms = _parse_terms(call, is_strict)
+    timezone_path = (tags.tag("TimezoneOffsetFromUTC"),)
+    if any(terms.get(timezone_path, ())):
         call.warn("TimezoneOffsetFromUTC was ignored; dates and times are matched as stored")
-    included = _listed(call, "includefield")
+    included = _comma_separated(call, "includefield")
     return Search(
         level,
         call.target,
         terms,
         fuzzy=call.flag("fuzzymatching"),
-        include=frozenset(query_keys.parse_path(name)[0] for name in included if name != "all"),
+        include=frozenset(_top_level_tag(name) for name in included if name != "all"),
         include_all="all" in included,
         order=tuple(
-            Order(query_keys.parse_path(name.lstrip("+-"))[0], descending=name.startswith("-"))
-            for name in _listed(call, "orderby")
+            Order(_top_level_tag(name.lstrip("+-")), descending=name.startswith("-"))
+            for name in _comma_separated(call, "orderby")
         ),
         offset=call.integer("offset") or 0,
         limit=call.integer("limit"),
     )
 
 
-def _listed(call: Call, name: str) -> list[str]:
-    entries = ",".join(call.query.get(name, ())).split(",")
+def _parse_terms(context: Call, is_strict: bool) -> dict[query_keys.Path, list[str]]:
+    """Return the values of the parameters that are matching keys, by their attribute's path."""
+    terms: dict[query_keys.Path, list[str]] = {}
+    for name, values in context.query.items():
+        if name in _KNOWN:
+            continue
+        if _looks_like_attribute(name):
+            terms.setdefault(query_keys.parse_path(name), []).extend(values)
+        elif is_strict:
+            raise BadRequest(f"{name} is not a parameter here, nor an attribute")
+        else:
+            context.warn(f"The parameter {name} is not known and was ignored")
+    return terms
+
+
+def _looks_like_attribute(name: str) -> bool:
+    """Tell whether a parameter is meant as a keyword or a tag, even if it is misspelt.
+
+    `patientid=1` is a slip, and ignoring it would answer with every patient.
+    """
+    return name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0])
+
+
+def _top_level_tag(name: str) -> int:
+    return query_keys.parse_path(name)[0]
+
+
+def _comma_separated(context: Call, name: str) -> list[str]:
+    """Return the distinct entries of a list parameter, which may also be repeated."""
+    entries = ",".join(context.query.get(name, ())).split(",")
     return list(dict.fromkeys(entry.strip() for entry in entries if entry.strip()))
 
 

@@ -1,4 +1,4 @@
-"""STOW-RS (PS3.18 10.5)."""
+"""Store instances by STOW-RS (PS3.18 10.5)."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -24,11 +24,19 @@ from app.web.routes import BINARY, Route, answer, schema
 
 _METADATA_TYPES = (DICOM_JSON, DICOM_XML)
 _OBJECT_TYPES = (
-    *(DICOM, negotiation.ZIP, "application/gzip", OCTET_STREAM),
-    *("application/x-zip-compressed", "application/x-gzip"),
-    *("application/x-www-form-urlencoded", ""),  # what curl says when it is told nothing
+    DICOM,
+    negotiation.ZIP,
+    "application/gzip",
+    OCTET_STREAM,
+    "application/x-zip-compressed",
+    "application/x-gzip",
+    # What curl sends when it is given no Content-Type.
+    "application/x-www-form-urlencoded",
+    "",
 )
-_RESULT_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, True))
+# A part of such a type may be metadata, or a bulk value that happens to be JSON or XML.
+_AMBIGUOUS_TYPES = ("", negotiation.JSON, "application/xml", "text/xml")
+_RESULT_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, multipart=True))
 
 
 def store(call: Call) -> Response:
@@ -40,11 +48,11 @@ def store(call: Call) -> Response:
     is harmless. Each failure has its reason in Text Value (0040,A160).
     """
     outcomes: list[Outcome] = []
-    with Intake(call.archive, call.caller, outcomes.append, call.target) as intake:
-        root_type, parts = _parts(call)
-        assembly = Assembly(intake)
+    with Intake(call.archive, call.caller, outcomes.append, call.target) as ingest:
+        root_type, parts = _split_request(call)
+        assembly = Assembly(ingest)
         try:
-            _add_parts(intake, assembly, parts, root_type)
+            _add_parts(ingest, assembly, parts, root_type)
             assembly.finish()
         finally:
             assembly.discard()
@@ -53,99 +61,117 @@ def store(call: Call) -> Response:
     return _respond(call, outcomes)
 
 
-def _parts(call: Call) -> tuple[str, Iterable[Part]]:
-    """The type of the request's main parts, and all its parts; a bare body counts as one."""
-    content_type = call.headers.get("content-type", "")
-    name, parameters = negotiation.parse(content_type)
-    is_multipart = name.startswith("multipart/")
-    root_type = negotiation.parse(parameters.get("type", ""))[0] if is_multipart else name
+def _split_request(context: Call) -> tuple[str, Iterable[Part]]:
+    """Return the media type of a request's main parts, and its parts. A bare body is one part."""
+    content_type = context.headers.get("content-type", "")
+    media_type, parameters = negotiation.parse(content_type)
+    is_multipart = media_type.startswith("multipart/")
+    root_type = media_type
+    if is_multipart:
+        root_type, _ = negotiation.parse(parameters.get("type", ""))
     if root_type not in (*_OBJECT_TYPES, *_METADATA_TYPES):
         raise UnsupportedMedia(
             f"Cannot store {root_type}; send {DICOM}, {DICOM_JSON} or {DICOM_XML}, "
             f"bare or as {negotiation.MULTIPART}, or {negotiation.ZIP}"
         )
-    limits, body = call.archive.limits, call.body()
-    encoding = call.headers.get("content-encoding", "").strip().lower()
-    if encoding in ("gzip", "x-gzip"):
-        body = unpack.inflated(body, limits.inflated_size)
-    elif encoding not in ("", "identity"):
-        raise UnsupportedMedia(f"Cannot read the Content-Encoding {encoding}; use gzip or none")
-    elif name == DICOM and int(call.headers.get("content-length", 0)) > limits.instance_size:
-        raise LimitExceeded("The instance", "instance_size", limits.instance_size)
+    body = _decoded_body(context, media_type)
     if is_multipart:
         return root_type, multipart.split(body, parameters.get("boundary"))
     return root_type, [Part({"content-type": content_type}, body)]
 
 
-def _add_parts(intake: Intake, assembly: Assembly, parts: Iterable[Part], root_type: str) -> None:
+def _decoded_body(context: Call, media_type: str) -> Iterable[bytes]:
+    """Return the body without its Content-Encoding. A bare file that is too long is refused."""
+    limits = context.archive.limits
+    encoding = context.headers.get("content-encoding", "").strip().lower()
+    if encoding in ("gzip", "x-gzip"):
+        return unpack.inflated(context.body(), limits.inflated_size)
+    if encoding not in ("", "identity"):
+        raise UnsupportedMedia(f"Cannot read the Content-Encoding {encoding}; use gzip or none")
+    if media_type == DICOM and int(context.headers.get("content-length", 0)) > limits.instance_size:
+        raise LimitExceeded("The instance", "instance_size", limits.instance_size)
+    return context.body()
+
+
+def _add_parts(ingest: Intake, assembly: Assembly, parts: Iterable[Part], root_type: str) -> None:
+    """Add each part in turn. A refused part is reported, and does not stop the parts after it."""
     try:
         for number, part in enumerate(parts, 1):
-            disposition = negotiation.parse(part.headers.get("content-disposition", ""))[1]
+            _, disposition = negotiation.parse(part.headers.get("content-disposition", ""))
             source = disposition.get("filename") or f"part {number}"
             try:
-                _add_part(intake, assembly, part, source, root_type)
+                _add_part(ingest, assembly, part, source, root_type)
             except REFUSALS as error:
-                intake.refuse(source, error)
+                ingest.refuse(source, error)
     except REFUSALS as error:
-        intake.refuse("the rest of the request", error)
+        ingest.refuse("the rest of the request", error)
 
 
-def _add_part(intake: Intake, assembly: Assembly, part: Part, source: str, root_type: str) -> None:
+def _add_part(ingest: Intake, assembly: Assembly, part: Part, source: str, root_type: str) -> None:
+    """Ingest a part that holds whole files, or keep a part of metadata or bulk data to assemble."""
     location = part.headers.get("content-location")
-    name, parameters = negotiation.parse(part.headers.get("content-type", ""))
-    with_metadata = root_type in _METADATA_TYPES or assembly.has_metadata
-    if with_metadata and name in ("", negotiation.JSON, "application/xml", "text/xml"):
-        name = name or (OCTET_STREAM if location else root_type)
-        is_metadata = not location
+    media_type, parameters = negotiation.parse(part.headers.get("content-type", ""))
+    request_has_metadata = root_type in _METADATA_TYPES or assembly.has_metadata
+    if request_has_metadata and media_type in _AMBIGUOUS_TYPES:
+        is_metadata = not location  # only bulk data has a location
+        if not media_type:
+            media_type = root_type if is_metadata else OCTET_STREAM
     else:
-        is_metadata = name in _METADATA_TYPES
-    is_bulk = with_metadata and location and name != DICOM
-    if not is_metadata and not is_bulk:
-        unpack.add_stream(intake, part.body, source)
+        is_metadata = media_type in _METADATA_TYPES
+    is_bulk_data = request_has_metadata and bool(location) and media_type != DICOM
+    if not is_metadata and not is_bulk_data:
+        unpack.add_stream(ingest, part.body, source)
         return
-    piece = Piece(intake.spool(part.body), source, name, parameters.get("transfer-syntax"))
+    piece = Piece(ingest.spool(part.body), source, media_type, parameters.get("transfer-syntax"))
     if is_metadata:
         assembly.add_metadata(piece)
     else:
         assembly.add_bulk(location or "", piece)
 
 
-def _respond(call: Call, outcomes: Sequence[Outcome]) -> Response:
+def _respond(context: Call, outcomes: Sequence[Outcome]) -> Response:
     form = _RESULT_FORMS[0]
-    with suppress(NotAcceptable):  # what was stored has to be told, in some form
-        form = negotiation.best(call.wishes, _RESULT_FORMS)
-    result, status = _result(call, outcomes), _status(outcomes)
+    with suppress(NotAcceptable):  # the sender has to learn what was stored, whatever it accepts
+        form = negotiation.best(context.wishes, _RESULT_FORMS)
+    result = _store_response(context, outcomes)
+    status = _http_status(outcomes)
     if form.media_type == DICOM_XML:
-        return responses.document(call, [xml_model.encode(result)], DICOM_XML, status)
-    return responses.document(call, [orjson.dumps(result)], DICOM_JSON, status)
+        return responses.document(context, [xml_model.encode(result)], DICOM_XML, status)
+    return responses.document(context, [orjson.dumps(result)], DICOM_JSON, status)
 
 
-def _status(outcomes: Sequence[Outcome]) -> int:
-    failures = [problems.status_of(each.error) for each in outcomes if each.error]
+def _http_status(outcomes: Sequence[Outcome]) -> int:
+    """Return 200 or 202 if anything was stored, and otherwise the status of the failures."""
+    failures = [problems.status_of(outcome.error) for outcome in outcomes if outcome.error]
     if len(failures) < len(outcomes):
-        return 202 if failures or any(each.is_corrected for each in outcomes) else 200
+        has_warnings = any(outcome.is_corrected for outcome in outcomes)
+        return 202 if failures or has_warnings else 200
+    worst = max(failures)
     # A fault of the archive's comes first, as it tells the sender to try again.
-    return max(failures) if len(set(failures)) == 1 or max(failures) >= 500 else 409
+    if worst >= 500 or len(set(failures)) == 1:
+        return worst
+    return 409
 
 
-def _result(call: Call, outcomes: Sequence[Outcome]) -> Attributes:
-    stored = [each for each in outcomes if not each.error]
-    failed = [each for each in outcomes if each.error]
-    studies = {each.target.study for each in stored} - {None}
-    lists = {
+def _store_response(context: Call, outcomes: Sequence[Outcome]) -> Attributes:
+    """Build the Store Instances Response Module, which lists what was stored and what failed."""
+    stored = [outcome for outcome in outcomes if not outcome.error]
+    failed = [outcome for outcome in outcomes if outcome.error]
+    studies = {outcome.target.study for outcome in stored} - {None}
+    study_url = context.url(Target(studies.pop())) if len(studies) == 1 else None
+    outcomes_by_sequence = {
         "ReferencedSOPSequence": stored,
-        "FailedSOPSequence": [each for each in failed if each.target.instance],
-        "OtherFailuresSequence": [each for each in failed if not each.target.instance],
+        "FailedSOPSequence": [outcome for outcome in failed if outcome.target.instance],
+        "OtherFailuresSequence": [outcome for outcome in failed if not outcome.target.instance],
     }
-    return by_keyword(
-        RetrieveURL=call.url(Target(studies.pop())) if len(studies) == 1 else None,
-        **{
-            name: [_item(call, each) for each in listed] for name, listed in lists.items() if listed
-        },
-    )
+    sequences = {}
+    for keyword, members in outcomes_by_sequence.items():
+        if members:
+            sequences[keyword] = [_response_item(context, outcome) for outcome in members]
+    return by_keyword(RetrieveURL=study_url, **sequences)
 
 
-def _item(call: Call, outcome: Outcome) -> Attributes:
+def _response_item(context: Call, outcome: Outcome) -> Attributes:
     values: dict[str, object] = {}
     if outcome.target.instance:
         values["ReferencedSOPClassUID"] = outcome.sop_class
@@ -154,7 +180,7 @@ def _item(call: Call, outcome: Outcome) -> Attributes:
         values["FailureReason"] = statuses.status_of(outcome.error)
         values["TextValue"] = f"{outcome.source}: {outcome.error}"
     else:
-        values["RetrieveURL"] = call.url(outcome.target)
+        values["RetrieveURL"] = context.url(outcome.target)
     if outcome.is_corrected:
         values["WarningReason"] = statuses.WARNING
     if outcome.result in (Result.REPLACED, Result.MENDED, Result.IGNORED):

@@ -1,6 +1,7 @@
-"""WADO-URI (PS3.18 9)."""
+"""Retrieve or render one instance by WADO-URI (PS3.18 9)."""
 
 import re
+from collections.abc import Sequence
 
 from starlette.responses import Response
 
@@ -15,7 +16,7 @@ from app.services.retrieval.render import Kind, Options, Subject
 from app.services.retrieval.retrieve import Changes, Retrieval
 from app.web import negotiation, responses
 from app.web.context import Call
-from app.web.dicomweb import rendered, rendering_parameters
+from app.web.dicomweb import rendered, rendered_instance, rendering_parameters
 from app.web.dicomweb import retrieve as dicomweb_retrieve
 from app.web.negotiation import DICOM, Offer
 from app.web.routes import (
@@ -29,8 +30,8 @@ from app.web.routes import (
     parameter,
 )
 
-_UIDS = ("studyUID", "seriesUID", "objectUID")
-_OF_PICTURES = (
+_UID_PARAMETERS = ("studyUID", "seriesUID", "objectUID")
+_PICTURE_PARAMETERS = (
     "rows",
     "columns",
     "region",
@@ -47,100 +48,132 @@ def wado(call: Call) -> Response:
     """
     if (call.text("requestType") or "").upper() != "WADO":
         raise BadRequest("requestType=WADO is required")
-    if missing := [name for name in _UIDS if not call.text(name)]:
+    missing = [name for name in _UID_PARAMETERS if not call.text(name)]
+    if missing:
         raise BadRequest(f"{missing[0]} is required")
-    call.ignore_others(each["name"] for each in _PARAMETERS)
-    study, series, instance = map(call.text, _UIDS)
+    call.ignore_others(spec["name"] for spec in _PARAMETERS)
+    study, series, instance = map(call.text, _UID_PARAMETERS)
     (stored,) = call.locate(Target(study, series, instance))
-    number = call.integer("frameNumber", 1)
-    subject = Subject(call.archive, stored, [number] if number else None)
-    media_type = _media_type(call, subject)
+    frame_number = call.integer("frameNumber", 1)
+    subject = Subject(call.archive, stored, [frame_number] if frame_number else None)
+    media_type = _choose_media_type(call, subject)
 
     def respond() -> Response:
         if media_type == DICOM:
-            return _object(call, stored)
-        _refuse(call, ("anonymize",) if call.flag("anonymize") else (), media_type)
-        _refuse(call, ("transferSyntax",), media_type)
-        return rendering_parameters.alone(call, subject, media_type, _options(call))
+            return _respond_with_file(call, stored)
+        if call.flag("anonymize"):
+            _refuse_parameters(call, ["anonymize"], media_type)
+        _refuse_parameters(call, ["transferSyntax"], media_type)
+        return rendered_instance.alone(call, subject, media_type, _parse_options(call))
 
-    return responses.validated(
-        call, retrieve.fingerprint([stored], str(call.query), media_type), respond
-    )
+    fingerprint = retrieve.fingerprint([stored], str(call.query), media_type)
+    return responses.validated(call, fingerprint, respond)
 
 
-def _media_type(call: Call, subject: Subject) -> str:
-    is_one_picture = subject.kind == Kind.IMAGE and len(subject.numbers) == 1
-    asks_for_picture = subject.kind == Kind.IMAGE and any(map(call.text, _OF_PICTURES))
-    asks_for_object = call.flag("anonymize") or call.text("transferSyntax")
-    if (is_one_picture or asks_for_picture or subject.kind == Kind.REPORT) and not asks_for_object:
-        offered = [*subject.media_types, DICOM]
+def _choose_media_type(context: Call, subject: Subject) -> str:
+    """Choose the response's media type by `contentType`, or without that by the Accept header."""
+    if _is_rendered_by_default(context, subject):
+        media_types = [*subject.media_types, DICOM]
     else:
-        offered = [DICOM, *subject.media_types]
-    listed = re.sub(r"(?<=\w) (?=\w)", "+", call.text("contentType") or "")
-    wishes = negotiation.wishes(listed) if listed else call.wishes
-    if listed:  # a list is in order of preference
-        places = {wish.media_type: place for place, wish in enumerate(wishes)}
-        offered.sort(key=lambda each: places.get(each, len(places)))
-    return negotiation.best(wishes, [Offer(each) for each in offered]).media_type
-
-
-def _refuse(call: Call, names: tuple[str, ...], media_type: str) -> None:
-    if given := [name for name in names if call.text(name)]:
-        raise BadRequest(f"{given[0]} does not go with contentType={media_type}")
-
-
-def _object(call: Call, stored: StoredInstance) -> Response:
-    _refuse(call, _OF_PICTURES, DICOM)
-    labels = [charsets.label_for(name) for name in rendering_parameters.charset_names(call)]
-    label = next((each for each in labels if each is not None), None)
-    if labels and label is None:
-        raise NotAcceptable(f"charset={call.text('charset')} names no character set that DICOM has")
-    quality = call.integer("imageQuality", 1, 100) or DEFAULT_QUALITY
-    named = call.text("transferSyntax")
-    if named:
-        wanted = [
-            stored.file.syntax
-            if named == negotiation.AS_STORED
-            else transfer_syntaxes.by_uid(named)
-        ]
+        media_types = [DICOM, *subject.media_types]
+    # A `+` that was not escaped, as in dicom+xml, has been decoded as a space.
+    content_types = re.sub(r"(?<=\w) (?=\w)", "+", context.text("contentType") or "")
+    if content_types:  # this list is in order of preference
+        accepted = negotiation.wishes(content_types)
+        ranks = {media_range.media_type: rank for rank, media_range in enumerate(accepted)}
+        media_types.sort(key=lambda media_type: ranks.get(media_type, len(ranks)))
     else:
-        wanted = retrieve.default_syntaxes(stored)
-    retrieval = Retrieval(call.archive, Changes(call.flag("anonymize"), label, quality))
-    return dicomweb_retrieve.one_file(call, retrieval.copy(stored, wanted), DICOM)
+        accepted = context.wishes
+    offers = [Offer(media_type) for media_type in media_types]
+    return negotiation.best(accepted, offers).media_type
 
 
-def _options(call: Call) -> Options:
-    center, width = (_decimal(call, name) for name in ("windowCenter", "windowWidth"))
-    if (center is None) != (width is None) or (width is not None and width <= 0):
-        raise BadRequest("windowCenter and windowWidth go together, with a width above 0")
-    view = View(
-        call.integer("columns", 1, LARGEST_SIDE),
-        call.integer("rows", 1, LARGEST_SIDE),
-        _region(call.text("region")),
-        Window(center, width) if center is not None and width else None,
-        rendering_parameters.annotations(call),
-    )
-    return Options(
-        view, call.integer("imageQuality", 1, 100), rendering_parameters.text_charset(call)
-    )
+def _is_rendered_by_default(context: Call, subject: Subject) -> bool:
+    """Tell whether a client that accepts anything gets a rendering, and not the DICOM file."""
+    is_image = subject.kind == Kind.IMAGE
+    is_one_picture = is_image and len(subject.numbers) == 1
+    asks_for_picture = is_image and any(context.text(name) for name in _PICTURE_PARAMETERS)
+    if context.flag("anonymize") or context.text("transferSyntax"):
+        return False
+    return is_one_picture or asks_for_picture or subject.kind == Kind.REPORT
 
 
-def _decimal(call: Call, name: str) -> float | None:
-    first, *more = rendering_parameters.numbers(name, call.text(name) or "")
-    if more:
-        raise BadRequest(f"{name} is not valid: expected one number")
-    return first
+def _refuse_parameters(context: Call, names: Sequence[str], media_type: str) -> None:
+    """Refuse a request that has any of these parameters, which do not apply to its media type."""
+    present = [name for name in names if context.text(name)]
+    if present:
+        raise BadRequest(f"{present[0]} does not go with contentType={media_type}")
 
 
-def _region(written: str | None) -> Region | None:
-    if not written:
+def _respond_with_file(context: Call, stored: StoredInstance) -> Response:
+    """Respond with an instance as a Part 10 file, converted as the parameters ask."""
+    _refuse_parameters(context, _PICTURE_PARAMETERS, DICOM)
+    charset = _specific_character_set(context)
+    quality = context.integer("imageQuality", 1, 100) or DEFAULT_QUALITY
+    syntax_uid = context.text("transferSyntax")
+    if not syntax_uid:
+        syntaxes = retrieve.default_syntaxes(stored)
+    elif syntax_uid == negotiation.AS_STORED:
+        syntaxes = [stored.file.syntax]
+    else:
+        syntaxes = [transfer_syntaxes.by_uid(syntax_uid)]
+    changes = Changes(anonymize=context.flag("anonymize"), charset=charset, quality=quality)
+    copy = Retrieval(context.archive, changes).copy(stored, syntaxes)
+    return dicomweb_retrieve.one_file(context, copy, DICOM)
+
+
+def _specific_character_set(context: Call) -> str | None:
+    """Return DICOM's term for the first requested charset that has one; None if none is named."""
+    names = rendering_parameters.charset_names(context)
+    if not names:
         return None
-    match rendering_parameters.numbers("region", written):
+    labels = [charsets.label_for(name) for name in names]
+    for label in labels:
+        if label is not None:
+            return label
+    raise NotAcceptable(f"charset={context.text('charset')} names no character set that DICOM has")
+
+
+def _parse_options(context: Call) -> Options:
+    window = _parse_window(context)
+    view = View(
+        width=context.integer("columns", 1, LARGEST_SIDE),
+        height=context.integer("rows", 1, LARGEST_SIDE),
+        region=_parse_region(context.text("region")),
+        window=window,
+        annotations=rendering_parameters.annotations(context),
+    )
+    quality = context.integer("imageQuality", 1, 100)
+    return Options(view, quality, rendering_parameters.text_charset(context))
+
+
+def _parse_window(context: Call) -> Window | None:
+    center = _parse_decimal(context, "windowCenter")
+    width = _parse_decimal(context, "windowWidth")
+    if center is None and width is None:
+        return None
+    if center is None or width is None or width <= 0:
+        raise BadRequest("windowCenter and windowWidth go together, with a width above 0")
+    return Window(center, width)
+
+
+def _parse_decimal(context: Call, name: str) -> float | None:
+    value, *others = rendering_parameters.numbers(name, context.text(name) or "")
+    if others:
+        raise BadRequest(f"{name} is not valid: expected one number")
+    return value
+
+
+def _parse_region(text: str | None) -> Region | None:
+    """Parse `left,top,right,bottom`, which are fractions of the frame."""
+    if not text:
+        return None
+    match rendering_parameters.numbers("region", text):
         case [float(left), float(top), float(right), float(bottom)] if (
             0 <= left < right <= 1 and 0 <= top < bottom <= 1
         ):
             return Region(left, top, right - left, bottom - top, relative=True)
-    raise BadRequest(f"region={written} is not valid: expected left,top,right,bottom from 0 to 1")
+    raise BadRequest(f"region={text} is not valid: expected left,top,right,bottom from 0 to 1")
 
 
 _REQUIRED = (

@@ -1,1 +1,1 @@
-"""What every HTTP request passes before it is routed. `access_log` is first, then `origin_check`."""
+"""The middleware that each request passes before routing: `access_log`, then `origin_check`."""

@@ -1,4 +1,4 @@
-"""Gives each request an ID, a line in the log, and its share of the metrics."""
+"""Give each HTTP request an ID, log it, and count it in the metrics."""
 
 import logging
 import re
@@ -14,17 +14,19 @@ from app.metrics import Meter
 log = logging.getLogger(__name__)
 
 SIGHTING = "filmroom.sighting"
-"""The key in the scope of a `Sighting`."""
+"""The key under which the ASGI scope holds the request's `Sighting`."""
 BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60)
+"""The upper bounds, in seconds, of the histogram of response times."""
 
-_OWN_ID = re.compile(r"[\w.-]{1,64}", re.ASCII)
-_CHATTY = ("Frames and bulk data", "Rendered", "Operations")
+_VALID_REQUEST_ID = re.compile(r"[\w.-]{1,64}", re.ASCII)
+# Routes with these tags are called so often that their successes are logged only for debugging.
+_FREQUENT_TAGS = ("Frames and bulk data", "Rendered", "Operations")
 
 
 class Sighting:
-    """What the routes fill in.
+    """What the access log says about one request. The route that handles the request fills it in.
 
-    The path itself is not logged, as a client can put anything there.
+    It has the route's template and not the path, as a client can put anything in a path.
     """
 
     route = "(no route)"
@@ -34,32 +36,36 @@ class Sighting:
 
 
 class Observer:
+    """ASGI middleware that logs and measures each request, and returns its ID in X-Request-ID."""
+
     def __init__(self, app: ASGIApp, meter: Meter) -> None:
         self._app = app
         self._meter = meter
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        start, seen = time.perf_counter(), Sighting()
-        given = Headers(scope=scope).get("x-request-id", "")
-        request_id = given if _OWN_ID.fullmatch(given) else logs.new_id()
+        start = time.perf_counter()
+        entry = Sighting()
+        client_id = Headers(scope=scope).get("x-request-id", "")
+        request_id = client_id if _VALID_REQUEST_ID.fullmatch(client_id) else logs.new_id()
         logs.request_id.set(request_id)
 
-        async def observed(message: Message) -> None:
+        async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":
-                seen.status = message["status"]
+                entry.status = message["status"]
                 message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
             await send(message)
 
         try:
-            await self._app({**scope, SIGHTING: seen}, receive, observed)
+            await self._app({**scope, SIGHTING: entry}, receive, send_with_id)
         finally:
-            self._note(scope["method"], seen, time.perf_counter() - start)
+            self._record(scope["method"], entry, time.perf_counter() - start)
 
-    def _note(self, method: str, seen: Sighting, seconds: float) -> None:
-        self._meter.add("http", seen.tag, str(seen.status))
-        self._meter.add("http_bucket", seen.tag, str(bisect_left(BUCKETS, seconds)))
-        self._meter.add("http_seconds", seen.tag, amount=seconds)
-        level = logging.DEBUG if seen.status < 400 and seen.tag in _CHATTY else logging.INFO
+    def _record(self, method: str, entry: Sighting, seconds: float) -> None:
+        self._meter.add("http", entry.tag, str(entry.status))
+        self._meter.add("http_bucket", entry.tag, str(bisect_left(BUCKETS, seconds)))
+        self._meter.add("http_seconds", entry.tag, amount=seconds)
+        is_routine = entry.status < 400 and entry.tag in _FREQUENT_TAGS
+        level = logging.DEBUG if is_routine else logging.INFO
         if log.isEnabledFor(level):
-            fields = {"status": seen.status, "ms": round(seconds * 1000, 1), "user": seen.user}
-            log.log(level, "%s %s %s", method, seen.route, seen.status, extra={"fields": fields})
+            fields = {"status": entry.status, "ms": round(seconds * 1000, 1), "user": entry.user}
+            log.log(level, "%s %s %s", method, entry.route, entry.status, extra={"fields": fields})
