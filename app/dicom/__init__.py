@@ -1,5 +1,6 @@
 """The DICOM format, with no policy about where bytes come from or go.
 
-`scan.scan` turns a file into a `DataSet`, `json_model.encode` turns that into DICOM JSON, and
-`writer.encode` turns it back into bytes. `keys` reads search keys and `matching` applies them.
+Start with `scan.scan`, which parses a file into a `DataSet`. `json_model.encode` turns a data set
+into DICOM JSON, and `writer.encode` turns it back into bytes. `header.Header` reads DICOM JSON by
+keyword. `query_keys` parses search keys and `matching` applies them.
 """

@@ -1,6 +1,8 @@
-"""Corrections to a study, applied to its instances on their way out (PS3.3 C.12.1.1.9).
+"""Apply a study's corrections to its instances on their way out (PS3.3 C.12.1.1.9).
 
-What a step alters is given by key, or by a path such as `00400275/0/00080050` inside a sequence.
+Stored files are never rewritten. A study has a list of steps, and `changes` works out what each
+step alters in one header. An altered attribute is named by its key or, inside a sequence, by a path
+such as `00400275/0/00080050`. The former values go into Original Attributes Sequence.
 """
 
 from collections.abc import Iterator
@@ -14,20 +16,23 @@ from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element
 from app.dicom.json_model import Attribute, Attributes, attribute, by_keyword, values_of
 
-_ORIGINALS, _MODIFIED = (
-    tags.tag("OriginalAttributesSequence"),
-    tags.tag("ModifiedAttributesSequence"),
-)
-_STUDY, _AGE = tags.key("StudyInstanceUID"), tags.key("PatientAge")
-_GIVE_THE_AGE = frozenset(map(tags.key, ("PatientBirthDate", "StudyDate")))
+_ORIGINAL_ATTRIBUTES_TAG = tags.tag("OriginalAttributesSequence")
+_ORIGINAL_ATTRIBUTES_KEY = tags.key("OriginalAttributesSequence")
+_MODIFIED_ATTRIBUTES_TAG = tags.tag("ModifiedAttributesSequence")
+_MODIFIED_ATTRIBUTES_KEY = tags.key("ModifiedAttributesSequence")
+_STUDY_UID_KEY = tags.key("StudyInstanceUID")
+_AGE_KEY = tags.key("PatientAge")
+_KEYS_THAT_DECIDE_AGE = frozenset(map(tags.key, ("PatientBirthDate", "StudyDate")))
 
 
 @dataclass(frozen=True)
 class Step:
+    """One correction, in the form in which it is applied to each instance of a study."""
+
     at: str
-    """A DT."""
+    """When the correction was made, as a DT value."""
     values: Attributes
-    """One with no value empties that attribute where it is present."""
+    """The new values. An attribute with no value empties that attribute where it is present."""
     undoes: Attributes | None = None
     """If set, the step is only for an instance that arrived with one of these values in it.
 
@@ -36,12 +41,13 @@ class Step:
     replaces: Attributes | None = None
     """The study's values before the step, which are replaced inside sequences too."""
     is_other_person: bool = False
-    """An instance that it gives to another person also loses all else about its former patient."""
+    """The step names another person, so the former patient's other details are emptied."""
     strangers: list[Attributes] | None = None
-    """An instance with one of these names, birth dates or sexes keeps all about its person."""
+    """Other people in the study. Their instances keep their personal attributes."""
 
     @property
     def record(self) -> Attributes:
+        """Return the step's item of Original Attributes Sequence, without the former values."""
         return by_keyword(
             AttributeModificationDateTime=self.at,
             ModifyingSystem="FILMROOM",
@@ -52,123 +58,172 @@ class Step:
 
 @lru_cache(maxsize=256)
 def load(dumped: bytes | None) -> tuple[Step, ...]:
-    return tuple(Step(**each) for each in orjson.loads(dumped or b"[]"))
+    """Parse a study's steps from the JSON that the catalog keeps."""
+    return tuple(Step(**fields) for fields in orjson.loads(dumped or b"[]"))
 
 
 def changes(header: Attributes, steps: tuple[Step, ...]) -> Iterator[tuple[Step, Attributes]]:
-    """Each step that alters this header, with what it alters."""
+    """Yield each step that alters this header, with the new values by key or path."""
     for step in steps:
-        if altered := _altered(header, step):
-            header = _applied(header, altered)
+        if altered := _altered_by(header, step):
+            header = _with_attributes(header, altered)
             yield step, altered
 
 
 def summary(kept: Attributes, steps: tuple[Step, ...]) -> Attributes:
-    """A study's attributes as a search shows them."""
+    """Apply the steps to a study's attributes, giving them as a search shows them.
+
+    An attribute that a step empties is left out, and no former values are recorded.
+    """
+    amended = kept
     for _, altered in changes(kept, steps):
-        kept = {
-            key: each
-            for key, each in _applied(kept, altered).items()
-            if "Value" in each or key not in altered
+        amended = {
+            key: member
+            for key, member in _with_attributes(amended, altered).items()
+            if "Value" in member or key not in altered
         }
-    return kept
+    return amended
 
 
 def in_json(header: bytes, dumped_steps: bytes | None) -> bytes:
+    """Apply the steps to a header in JSON text, and record the former values in it."""
     if dumped_steps is None:
         return header
-    amended, key = orjson.loads(header), f"{_ORIGINALS:08X}"
+    amended = orjson.loads(header)
     for step, altered in changes(amended, load(dumped_steps)):
-        outer = sorted({path[:8] for path in altered})
-        before = {k: amended.get(k) or attribute(altered[k]["vr"]) for k in outer}
-        record = dict(sorted((step.record | {f"{_MODIFIED:08X}": attribute("SQ", before)}).items()))
-        amended = _applied(amended, altered)
-        amended[key] = attribute("SQ", *values_of(amended, key), record)
+        top_level_keys = sorted({path[:8] for path in altered})
+        former = {key: amended.get(key) or attribute(altered[key]["vr"]) for key in top_level_keys}
+        record = step.record | {_MODIFIED_ATTRIBUTES_KEY: attribute("SQ", former)}
+        amended = _with_attributes(amended, altered)
+        earlier_records = values_of(amended, _ORIGINAL_ATTRIBUTES_KEY)
+        amended[_ORIGINAL_ATTRIBUTES_KEY] = attribute("SQ", *earlier_records, _in_tag_order(record))
         if not orjson.dumps(altered).isascii():
             amended |= by_keyword(SpecificCharacterSet=charsets.UTF_8)
-    return orjson.dumps(dict(sorted(amended.items())))
+    return orjson.dumps(_in_tag_order(amended))
 
 
 def in_data_set(
     data_set: DataSet, altering: list[tuple[Step, Attributes]], charset: Charset
 ) -> DataSet:
-    """The text stays in the instance's own character set, if that can hold the new values."""
+    """Apply the result of `changes` to a data set, and record the former values in it.
+
+    The text stays in the instance's own character set if that can hold the new values. Otherwise
+    the whole data set is converted to UTF-8.
+    """
     for step, altered in altering:
         try:
             amended = _with_elements(data_set, altered, charset)
         except UnicodeEncodeError:
             data_set = dataset.recoded(data_set, charset, charsets.UTF_8)
             amended = _with_elements(data_set, altered, charset)
-        outer = {int(path[:8], 16) for path in altered} & amended.keys()
-        before = {tag: data_set.get(tag) or _empty(amended[tag].vr) for tag in outer}
-        record = json_model.decode(step.record) | {_MODIFIED: Element("SQ", [before])}
+        top_level_tags = {int(path[:8], 16) for path in altered} & amended.keys()
+        former = {
+            tag: data_set.get(tag) or dataset.empty_element(amended[tag].vr)
+            for tag in top_level_tags
+        }
+        record = json_model.decode(step.record)
         del record[tags.CHARACTER_SET]
-        originals = Element("SQ", [*dataset.items(data_set, _ORIGINALS), record])
-        data_set = amended | {_ORIGINALS: originals}
+        record[_MODIFIED_ATTRIBUTES_TAG] = Element("SQ", [former])
+        earlier_records = dataset.items(data_set, _ORIGINAL_ATTRIBUTES_TAG)
+        data_set = amended | {_ORIGINAL_ATTRIBUTES_TAG: Element("SQ", [*earlier_records, record])}
     return data_set
 
 
-def _altered(header: Attributes, step: Step) -> Attributes:
-    if _STUDY in step.values and values_of(header, _STUDY) == values_of(step.values, _STUDY):
-        return {}  # its series has been moved, and it came with the new study's values
-    values = step.values
-    if any(identity.has_marks(header, each) for each in step.strangers or ()):
-        values = {key: each for key, each in values.items() if key not in identity.PERSONAL}
+def _altered_by(header: Attributes, step: Step) -> Attributes:
+    """Return the new values that a step gives to a header, by key or path."""
+    if _is_already_moved(header, step):
+        return {}
+    new_values = step.values
+    if any(identity.has_marks(header, stranger) for stranger in step.strangers or ()):
+        new_values = {key: new for key, new in new_values.items() if key not in identity.PERSONAL}
     altered = {
-        key: new for key, new in values.items() if values_of(header, key) != new.get("Value", [])
+        key: new
+        for key, new in new_values.items()
+        if values_of(header, key) != new.get("Value", [])
     }
-    if step.undoes is not None and not any(
-        values_of(header, key) == values_of(step.undoes, key) != [] for key in altered
-    ):
+    if step.undoes is not None and not _has_undone_value(header, step.undoes, altered):
         return {}
     altered |= _consequences(header, step, altered)
-    return altered | nested_attributes.find(header, [header, step.replaces or {}], values)
+    return altered | nested_attributes.find(header, [header, step.replaces or {}], new_values)
+
+
+def _is_already_moved(header: Attributes, step: Step) -> bool:
+    """Tell whether the step moves a series, and the instance came with the new study's values."""
+    if _STUDY_UID_KEY not in step.values:
+        return False
+    return values_of(header, _STUDY_UID_KEY) == values_of(step.values, _STUDY_UID_KEY)
+
+
+def _has_undone_value(header: Attributes, undone: Attributes, altered: Attributes) -> bool:
+    """Tell whether any attribute that would be altered has the value that is being undone."""
+    for key in altered:
+        values = values_of(header, key)
+        if values and values == values_of(undone, key):
+            return True
+    return False
 
 
 def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attributes:
-    """What has to change with the step's own values, as it would be untrue beside them."""
-    found: Attributes = {}
-    if step.is_other_person and _changes_hands(header, step, altered):
-        left = (header.keys() & identity.PERSONAL) - step.values.keys()
-        found = {key: attribute(header[key]["vr"]) for key in sorted(left) if len(header[key]) > 1}
-    is_age_stale = _AGE in found or (_GIVE_THE_AGE & altered.keys() and values_of(header, _AGE))
-    if (
-        is_age_stale
-        and _AGE not in step.values
-        and (age := identity.age_at_study(header | altered))
-    ):
-        found[_AGE] = attribute("AS", age)
-    return {key: each for key, each in found.items() if each != header[key]}
+    """Return what has to change with the step's own values, as it would be untrue beside them.
+
+    The other details of a former patient are emptied, and Patient's Age is calculated again.
+    """
+    consequences: Attributes = {}
+    if step.is_other_person and _changes_patient(header, step, altered):
+        other_personal_keys = (header.keys() & identity.PERSONAL) - step.values.keys()
+        for key in sorted(other_personal_keys):
+            has_value = len(header[key]) > 1  # it has more than its VR
+            if has_value:
+                consequences[key] = attribute(header[key]["vr"])
+    has_new_date = bool(_KEYS_THAT_DECIDE_AGE & altered.keys())
+    is_age_stale = _AGE_KEY in consequences or (has_new_date and values_of(header, _AGE_KEY))
+    if is_age_stale and _AGE_KEY not in step.values:
+        age = identity.age_at_study(header | altered)
+        if age:
+            consequences[_AGE_KEY] = attribute("AS", age)
+    return {key: new for key, new in consequences.items() if new != header[key]}
 
 
-def _changes_hands(header: Attributes, step: Step, altered: Attributes) -> bool:
-    """It goes to another ID, or from one of two people who share an ID to the other."""
-    if identity.Patient.of(header | altered) != identity.Patient.of(header):
+def _changes_patient(header: Attributes, step: Step, altered: Attributes) -> bool:
+    """Tell whether the instance goes to another ID, or between two people who share an ID."""
+    amended = header | altered
+    if identity.Patient.of(amended) != identity.Patient.of(header):
         return True
-    is_formers = step.replaces and not identity.differences(header, [step.replaces])
-    return bool(is_formers and identity.differences(header, [header | altered]))
+    if not step.replaces or identity.differences(header, [step.replaces]):
+        return False  # the instance is not of the person whom the step replaces
+    return bool(identity.differences(header, [amended]))
 
 
-def _applied(header: Attributes, altered: Attributes) -> Attributes:
-    header = dict(header)
+def _in_tag_order(attributes: Attributes) -> Attributes:
+    return dict(sorted(attributes.items()))
+
+
+def _with_attributes(header: Attributes, altered: Attributes) -> Attributes:
+    """Return a copy of a header with the new values in it."""
+    amended = dict(header)
     for path, new in altered.items():
-        _put(header, path, new)
-    return header
+        _put_attribute(amended, path, new)
+    return amended
 
 
-def _put(item: Attributes, path: str, new: Attribute) -> None:
-    """The sequences on the way are copied, as the record of former values shares them."""
+def _put_attribute(item: Attributes, path: str, new: Attribute) -> None:
+    """Set the attribute at a path.
+
+    The sequences on the way are copied, as the record of former values shares them.
+    """
     if "/" not in path:
         item[path] = new
         return
-    key, number, rest = path.split("/", 2)
+    key, number, inner_path = path.split("/", 2)
+    index = int(number)
     items = list(values_of(item, key))
-    items[int(number)] = dict(items[int(number)])
-    _put(items[int(number)], rest, new)
+    items[index] = dict(items[index])
+    _put_attribute(items[index], inner_path, new)
     item[key] = attribute("SQ", *items)
 
 
 def _with_elements(data_set: DataSet, altered: Attributes, charset: Charset) -> DataSet:
+    """Return a copy of a data set with the new values in it, in its own character set."""
     amended = dict(data_set)
     for path, new in altered.items():
         _put_element(amended, path, new, charset, label="")
@@ -176,17 +231,16 @@ def _with_elements(data_set: DataSet, altered: Attributes, charset: Charset) -> 
 
 
 def _put_element(item: DataSet, path: str, new: Attribute, charset: Charset, label: str) -> None:
-    """Like `_put`. `label` names the character set of the enclosing item."""
-    label, tag = dataset.text(item, tags.CHARACTER_SET) or label, int(path[:8], 16)
+    """Set the element at a path. `label` names the character set of the enclosing item."""
+    label = dataset.text(item, tags.CHARACTER_SET) or label
+    tag = int(path[:8], 16)
     if "/" not in path:
-        item[tag] = dataset.recoded(json_model.decode({path: new}), charset, label)[tag]
+        in_utf_8 = json_model.decode({path: new})
+        item[tag] = dataset.recoded(in_utf_8, charset, label)[tag]
         return
-    _, number, rest = path.split("/", 2)
+    _, number, inner_path = path.split("/", 2)
     if items := list(dataset.items(item, tag)):
-        items[int(number)] = dict(items[int(number)])
-        _put_element(items[int(number)], rest, new, charset, label)
+        index = int(number)
+        items[index] = dict(items[index])
+        _put_element(items[index], inner_path, new, charset, label)
         item[tag] = Element("SQ", items)
-
-
-def _empty(vr: str) -> Element:
-    return Element(vr, [] if vr == "SQ" else b"")

@@ -11,6 +11,8 @@ from app.dicom.query_keys import Path
 
 
 class Level(IntEnum):
+    """A level of the DICOM information model, from the top down."""
+
     PATIENT = 0
     STUDY = 1
     SERIES = 2
@@ -19,14 +21,17 @@ class Level(IntEnum):
 
 @dataclass(frozen=True)
 class Indexed:
+    """An attribute that the catalog indexes, so that a search on it needs no headers."""
+
     name: str
+    """The keyword, or `Sequence.Keyword` for an attribute inside a sequence."""
     level: Level
     column: str | None = None
-    """Where its first value's normal form is kept, for matching and ordering."""
+    """The column that holds the normal form of the first value, for matching and ordering."""
     always: bool = False
-    """A search returns it even when it is empty (PS3.18 10.6.3.3)."""
+    """A search returns the attribute even when it is empty (PS3.18 10.6.3.3)."""
     gathers: str | None = None
-    """It lists the values that this other attribute takes further down."""
+    """The keyword of a lower level's attribute, whose values this attribute lists."""
 
     @property
     def path(self) -> Path:
@@ -38,7 +43,10 @@ class Indexed:
 
     @property
     def has_terms(self) -> bool:
-        """Names and attributes inside sequences have several values to index, as term rows."""
+        """Tell whether the attribute is indexed in term rows.
+
+        Names and attributes inside sequences are, because they have several values to index.
+        """
         return self.vr == "PN" or "." in self.name
 
 
@@ -94,7 +102,7 @@ INDEXED = (
     Indexed("NumberOfFrames", INSTANCE, "frame_count"),
     Indexed("AvailableTransferSyntaxUID", INSTANCE, "transfer_syntax", always=True),
 )
-BY_PATH = {row.path: row for row in INDEXED}
+BY_PATH = {indexed.path: indexed for indexed in INDEXED}
 
 PATIENT_COUNTS = (
     "NumberOfPatientRelatedStudies",
@@ -146,25 +154,35 @@ _UNINDEXED = {
 }
 
 TIMEZONE = tags.key("TimezoneOffsetFromUTC")
-"""Kept at every level, since it qualifies that level's dates and times."""
+"""The time zone is kept at every level, since it qualifies that level's dates and times."""
 _AT_EVERY_LEVEL = ("TimezoneOffsetFromUTC", "InstanceAvailability")
 
-_LEVELS = {
-    **{tags.tag(keyword): level for level, text in _UNINDEXED.items() for keyword in text.split()},
-    **{tags.tag(keyword): PATIENT for keyword in PATIENT_COUNTS},
-    **{tags.tag(keyword): PATIENT for keyword in _AT_EVERY_LEVEL},
-    **{row.path[0]: row.level for row in INDEXED},
-}
+
+def _levels_by_tag() -> dict[int, Level]:
+    levels = {}
+    for level, keywords in _UNINDEXED.items():
+        for keyword in keywords.split():
+            levels[tags.tag(keyword)] = level
+    for keyword in (*PATIENT_COUNTS, *_AT_EVERY_LEVEL):
+        levels[tags.tag(keyword)] = PATIENT
+    for indexed in INDEXED:
+        levels[indexed.path[0]] = indexed.level
+    return levels
+
+
+_LEVELS = _levels_by_tag()
 
 
 def level_of(tag: int) -> Level:
+    """Return the level that an attribute belongs to."""
     return _LEVELS.get(tag, INSTANCE)
 
 
 def kept_down_to(level: Level) -> list[int]:
-    return [tag for tag, own in _LEVELS.items() if own <= level]
+    """Return the tags that the catalog holds at this level and at the levels above it."""
+    return [tag for tag, tag_level in _LEVELS.items() if tag_level <= level]
 
 
 def is_kept(tag: int) -> bool:
-    """Whether the catalog holds the attribute outside the instances' headers."""
+    """Tell whether the catalog holds the attribute outside the instances' headers."""
     return tag in _LEVELS

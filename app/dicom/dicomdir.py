@@ -4,7 +4,7 @@ pydicom's `FileSet` is not used: it loads each object whole, and refuses one tha
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -31,7 +31,7 @@ _LABELLED = "ContentLabel ContentDescription? ContentCreatorName?"
 _TITLED = "ConceptNameCodeSequence"
 
 # Each record type's keys. `?` marks type 2, and `!` a key that is left out if it is absent.
-_KEYS = {
+_RECORD_KEYS = {
     "PATIENT": "PatientName? PatientID PatientBirthDate! PatientSex! IssuerOfPatientID!",
     "STUDY": "StudyDate StudyTime StudyDescription? StudyInstanceUID StudyID AccessionNumber?",
     "SERIES": "Modality SeriesInstanceUID SeriesNumber SeriesDescription!",
@@ -56,8 +56,8 @@ _KEYS = {
     "MEASUREMENT": f"{_CONTENT} {_LABELLED}",
     "RAW DATA": _CONTENT,
 }
-# By a part of the SOP class's name. Any other object is an IMAGE if it has pixels, or RAW DATA.
-_TYPES = {
+# An instance's record type, by a part of its SOP class's name.
+_RECORD_TYPES = {
     "Key Object": "KEY OBJECT DOC",
     "SR Storage": "SR DOCUMENT",
     "Report Storage": "SR DOCUMENT",
@@ -77,125 +77,171 @@ _TYPES = {
     "Surface Segmentation": "SURFACE",
     "Measurements Storage": "MEASUREMENT",
 }
-_STAND_INS = {"DA": "19000101", "TM": "000000", "IS": 1, "SH": "UNKNOWN", "LO": "UNKNOWN"}
-_OWN_STAND_INS = {
+# What stands in for a type 1 key that an instance lacks.
+_PLACEHOLDER_BY_VR = {"DA": "19000101", "TM": "000000", "IS": 1, "SH": "UNKNOWN", "LO": "UNKNOWN"}
+_PLACEHOLDER_BY_KEYWORD = {
     "Modality": "OT",
     "CompletionFlag": "PARTIAL",
     "VerificationFlag": "UNVERIFIED",
     "ContentLabel": "UNLABELLED",
 }
 _UTF_8 = charsets.Charset("utf_8", "utf_8")
-_RECORDS = struct.Struct("<HH2s2xI")
+_SEQUENCE_HEAD = struct.Struct("<HH2s2xI")
+_RECORD_SEQUENCE = tags.tag("DirectoryRecordSequence")
+_IN_USE = 0xFFFF
 
 
 @dataclass
 class _Record:
+    """A directory record, with the records of the level below."""
+
     keys: DataSet
-    name: str = ""
-    below: dict[object, "_Record"] = field(default_factory=dict)
+    folder_name: str = ""
+    children: dict[Hashable, "_Record"] = field(default_factory=dict)
     offset: int = 0
+    """The record's position in the DICOMDIR file."""
 
 
 class Directory:
+    """A DICOMDIR in the making. Call `add` for each instance, and then `encode`."""
+
     def __init__(self) -> None:
         self._root = _Record({})
         self._people: list[Attributes] = []
 
     def add(self, header: Header, syntax_uid: str, patient: Patient | None = None) -> list[str]:
-        """The path that the instance's file is to have. `patient` is whose it is known to be."""
-        study, node, path = header.text(tags.STUDY), self._root, ["DICOM"]
-        for kind, identity in (
-            ("PATIENT", patient if patient and patient.id else self._person(header)),
-            ("STUDY", study),
+        """Add an instance's records, and return the components of the path for its file.
+
+        `patient` is the patient whom the instance is known to belong to.
+        """
+        patient_key = patient if patient and patient.id else self._patient_key(header)
+        levels: list[tuple[str, Hashable]] = [
+            ("PATIENT", patient_key),
+            ("STUDY", header.text(tags.STUDY)),
             ("SERIES", header.text(tags.SERIES)),
-        ):
-            if identity not in node.below:
-                name = f"{kind[:2]}{len(node.below) + 1:06}"
-                node.below[identity] = _Record(_keys(kind, header, {}), name)
-            node = node.below[identity]
-            path.append(node.name)
-        path.append(f"IM{len(node.below) + 1:06}")
-        sop_class, uid = header.text(tags.SOP_CLASS), header.text(tags.SOP_INSTANCE)
-        reference = by_keyword(
+        ]
+        parent = self._root
+        path = ["DICOM"]
+        for record_type, key in levels:
+            if key not in parent.children:
+                folder_name = f"{record_type[:2]}{len(parent.children) + 1:06}"
+                keys = _record_keys(record_type, header, file_reference={})
+                parent.children[key] = _Record(keys, folder_name)
+            parent = parent.children[key]
+            path.append(parent.folder_name)
+        path.append(f"IM{len(parent.children) + 1:06}")
+
+        instance_uid = header.text(tags.SOP_INSTANCE)
+        file_reference = by_keyword(
             ReferencedFileID=path,
-            ReferencedSOPClassUIDInFile=sop_class,
-            ReferencedSOPInstanceUIDInFile=uid,
+            ReferencedSOPClassUIDInFile=header.text(tags.SOP_CLASS),
+            ReferencedSOPInstanceUIDInFile=instance_uid,
             ReferencedTransferSyntaxUIDInFile=syntax_uid,
         )
-        class_name = sop_classes.name(sop_class)
-        plain = "IMAGE" if "Rows" in header else "RAW DATA"
-        kind = next((kind for part, kind in _TYPES.items() if part in class_name), plain)
-        node.below[uid] = _Record(_keys(kind, header, reference))
+        keys = _record_keys(_instance_record_type(header), header, file_reference)
+        parent.children[instance_uid] = _Record(keys)
         return path
 
-    def _person(self, header: Header) -> object:
-        """Two people who share an ID must not come under one name."""
-        named = Patient.of(header.attributes)
-        if not named.id:
+    def encode(self) -> bytes:
+        """Return the DICOMDIR file."""
+        file_meta = part10.header(
+            sop_classes.DIRECTORY, generate_uid(prefix=None), transfer_syntaxes.EXPLICIT.uid
+        )
+        # Records point to each other by offset. The first pass finds the offsets for the second.
+        self._encode_and_set_offsets(file_meta)
+        return self._encode_and_set_offsets(file_meta)
+
+    def _encode_and_set_offsets(self, file_meta: bytes) -> bytes:
+        patients = list(self._root.children.values())
+        file_set = json_model.elements(
+            FileSetID="FILMROOM",
+            OffsetOfTheFirstDirectoryRecordOfTheRootDirectoryEntity=patients[0].offset,
+            OffsetOfTheLastDirectoryRecordOfTheRootDirectoryEntity=patients[-1].offset,
+            FileSetConsistencyFlag=0,
+        )
+        opening = file_meta + _encode_data_set(file_set)
+        items = bytearray()
+        for record, next_offset in _walk_records(self._root):
+            record.offset = len(opening) + _SEQUENCE_HEAD.size + len(items)
+            first_child = next(iter(record.children.values()), None)
+            links = json_model.elements(
+                OffsetOfTheNextDirectoryRecord=next_offset,
+                RecordInUseFlag=_IN_USE,
+                OffsetOfReferencedLowerLevelDirectoryEntity=first_child.offset
+                if first_child
+                else 0,
+            )
+            item = _encode_data_set(record.keys | links)
+            items += writer.fragment_head(len(item)) + item
+        group, number = divmod(_RECORD_SEQUENCE, 0x10000)
+        return opening + _SEQUENCE_HEAD.pack(group, number, b"SQ", len(items)) + items
+
+    def _patient_key(self, header: Header) -> Hashable:
+        """Return a key that is the same for the instances of one person.
+
+        Two people who share an ID must not come under one name. A study without an ID is taken for
+        a person of its own.
+        """
+        patient = Patient.of(header.attributes)
+        if not patient.id:
             return header.text(tags.STUDY)
-        for number, known in enumerate(self._people):
-            if Patient.of(known) == named and not differences(header.attributes, [known]):
-                return number
+        for index, person in enumerate(self._people):
+            if Patient.of(person) == patient and not differences(header.attributes, [person]):
+                return index
         self._people.append(header.attributes)
         return len(self._people) - 1
 
-    def encode(self) -> bytes:
-        """Twice over, as the offsets are known only once the sizes are."""
-        meta = part10.header(
-            sop_classes.DIRECTORY, generate_uid(prefix=None), transfer_syntaxes.EXPLICIT.uid
-        )
-        patients = list(self._root.below.values())
-        for _ in range(2):
-            head = json_model.elements(
-                FileSetID="FILMROOM",
-                OffsetOfTheFirstDirectoryRecordOfTheRootDirectoryEntity=patients[0].offset,
-                OffsetOfTheLastDirectoryRecordOfTheRootDirectoryEntity=patients[-1].offset,
-                FileSetConsistencyFlag=0,
-            )
-            start, items = meta + _encoded(head), bytearray()
-            for record, following in _in_order(self._root):
-                record.offset = len(start) + _RECORDS.size + len(items)
-                links = json_model.elements(
-                    OffsetOfTheNextDirectoryRecord=following,
-                    RecordInUseFlag=0xFFFF,
-                    OffsetOfReferencedLowerLevelDirectoryEntity=next(
-                        (each.offset for each in record.below.values()), 0
-                    ),
-                )
-                item = _encoded(record.keys | links)
-                items += writer.fragment_head(len(item)) + item
-        return start + _RECORDS.pack(0x0004, 0x1220, b"SQ", len(items)) + items
+
+def _instance_record_type(header: Header) -> str:
+    class_name = sop_classes.name(header.text(tags.SOP_CLASS))
+    for name_part, record_type in _RECORD_TYPES.items():
+        if name_part in class_name:
+            return record_type
+    return "IMAGE" if "Rows" in header else "RAW DATA"
 
 
-def _in_order(parent: _Record) -> Iterator[tuple[_Record, int]]:
-    """Each record, with the offset of the next at its level."""
-    records = list(parent.below.values())
-    for record, following in zip(records, [*records[1:], None], strict=False):
-        yield record, following.offset if following else 0
-        yield from _in_order(record)
+def _walk_records(parent: _Record) -> Iterator[tuple[_Record, int]]:
+    """Yield each record, depth first, with the offset of the next at its level or else 0."""
+    records = list(parent.children.values())
+    for record, next_record in zip(records, [*records[1:], None], strict=False):
+        yield record, next_record.offset if next_record else 0
+        yield from _walk_records(record)
 
 
-def _keys(kind: str, header: Header, reference: Attributes) -> DataSet:
-    """A type 1 key that the instance lacks gets a stand-in, in the directory alone."""
-    verified = [
-        each.text("VerificationDateTime") for each in header.items("VerifyingObserverSequence")
-    ]
-    known = header.attributes | by_keyword(VerificationDateTime=max(verified, default=None))
-    chosen = reference | by_keyword(DirectoryRecordType=kind)
-    for name in _KEYS[kind].split():
-        keyword = name.rstrip("?!")
-        key, vr = tags.key(keyword), tags.dictionary_vr(tags.tag(keyword))
-        if "Value" in known.get(key, ()) and "BulkDataURI" not in str(known[key]):
-            chosen[key] = normal_forms.tidied(known[key])
-        elif not name.endswith("!"):
-            stand_in = _OWN_STAND_INS.get(keyword, _STAND_INS.get(vr))
-            chosen |= by_keyword(**{keyword: None if name.endswith("?") else stand_in})
-    record = json_model.decode(chosen)
+def _record_keys(record_type: str, header: Header, file_reference: Attributes) -> DataSet:
+    """Build a record's keys from an instance's header.
+
+    A type 1 key that the instance lacks gets a placeholder, in the directory alone.
+    """
+    observers = header.items("VerifyingObserverSequence")
+    verified_at = [observer.text("VerificationDateTime") for observer in observers]
+    available = header.attributes | by_keyword(VerificationDateTime=max(verified_at, default=None))
+    keys = file_reference | by_keyword(DirectoryRecordType=record_type)
+    for entry in _RECORD_KEYS[record_type].split():
+        keyword = entry.rstrip("?!")
+        key = tags.key(keyword)
+        if "Value" in available.get(key, ()) and "BulkDataURI" not in str(available[key]):
+            keys[key] = normal_forms.tidied(available[key])
+        elif entry.endswith("?"):
+            keys |= by_keyword(**{keyword: None})
+        elif not entry.endswith("!"):
+            keys |= by_keyword(**{keyword: _placeholder(keyword)})
+    return _in_narrowest_charset(json_model.decode(keys))
+
+
+def _placeholder(keyword: str) -> object:
+    if keyword in _PLACEHOLDER_BY_KEYWORD:
+        return _PLACEHOLDER_BY_KEYWORD[keyword]
+    return _PLACEHOLDER_BY_VR.get(tags.dictionary_vr(tags.tag(keyword)))
+
+
+def _in_narrowest_charset(data_set: DataSet) -> DataSet:
+    """Convert a UTF-8 data set to ASCII or else to Latin-1, if its text fits."""
     for label in ("", "ISO_IR 100"):
         with suppress(UnicodeEncodeError):
-            return dataset.recoded(record, _UTF_8, label)
-    return record
+            return dataset.recoded(data_set, _UTF_8, label)
+    return data_set
 
 
-def _encoded(data_set: DataSet) -> bytes:
+def _encode_data_set(data_set: DataSet) -> bytes:
     return b"".join(writer.encode(data_set, transfer_syntaxes.EXPLICIT))

@@ -1,4 +1,4 @@
-"""A header as text for people to read."""
+"""Format a header as text for people to read."""
 
 import base64
 from collections.abc import Iterator
@@ -6,14 +6,19 @@ from collections.abc import Iterator
 from app.dicom import json_model, tags
 from app.dicom.json_model import Attribute, Attributes
 
+_BYTES_SHOWN = 16
+
 
 def dump(attributes: Attributes) -> str:
-    return "".join(f"{printable(line).rstrip()}\n" for line in _lines(attributes, ""))
+    """Return a line for each attribute, with the items of sequences indented."""
+    return "".join(f"{printable(line).rstrip()}\n" for line in _lines(attributes, indent=""))
 
 
 def printable(text: str) -> str:
-    """The text without whatever a terminal would obey."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    """Replace control characters, which a terminal would obey, with spaces."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def _lines(attributes: Attributes, indent: str) -> Iterator[str]:
@@ -25,13 +30,16 @@ def _lines(attributes: Attributes, indent: str) -> Iterator[str]:
                 yield f"{indent}  Item {number}"
                 yield from _lines(item, indent + "    ")
         else:
-            yield f"{label:<52} {_value(attribute)}"
+            yield f"{label:<52} {_format_value(attribute)}"
 
 
-def _value(attribute: Attribute) -> str:
+def _format_value(attribute: Attribute) -> str:
     if "BulkDataURI" in attribute:
         return "(bulk data)"
     if "InlineBinary" in attribute:
         data = base64.b64decode(attribute["InlineBinary"])
-        return data[:16].hex(" ") + (f" ... ({len(data)} bytes)" if len(data) > 16 else "")
-    return "\\".join(json_model.written(attribute["vr"], v) for v in attribute.get("Value", ()))
+        if len(data) > _BYTES_SHOWN:
+            return f"{data[:_BYTES_SHOWN].hex(' ')} ... ({len(data)} bytes)"
+        return data.hex(" ")
+    values = attribute.get("Value", ())
+    return "\\".join(json_model.written(attribute["vr"], value) for value in values)

@@ -1,4 +1,8 @@
-"""Parts of an instance: some of its frames (PS3.4 Y.3), or all but its bulk data (PS3.4 Z.1.3)."""
+"""Make an instance out of part of another: some of its frames, or all but its bulk data.
+
+These serve Composite Instance Root Retrieve (PS3.4 Y.3) and Composite Instance Retrieve Without
+Bulk Data (PS3.4 Z.1.3). For frames, call `choose` and then `apply`.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -9,195 +13,266 @@ from itertools import accumulate, pairwise
 from app.dicom import dataset, json_model, normal_forms, tags
 from app.dicom.dataset import DataSet, Element
 from app.dicom.header import Header
-from app.dicom.json_model import by_keyword
+from app.dicom.json_model import Attributes, by_keyword
 from app.errors import NoSuchFrames
 
-# PS3.4 table Y.4-1
-_NONE_FOUND, _WRONG_CLASS, CANNOT_EXTRACT, _NOT_TIMED, _INVALID = range(0xAA00, 0xAA05)
+# The failure statuses of PS3.4 table Y.4-1.
+_NO_FRAMES_FOUND = 0xAA00
+_WRONG_SOP_CLASS = 0xAA01
+CANNOT_EXTRACT = 0xAA02
+_NOT_TIME_BASED = 0xAA03
+_INVALID_REQUEST = 0xAA04
 
-_SIMPLE, _CALCULATED, _TIME_RANGE = KEYS = ("SimpleFrameList", "CalculatedFrameList", "TimeRange")
-_FRAME_TIME, _TIME_VECTOR = tags.tag("FrameTime"), tags.tag("FrameTimeVector")
-_POINTERS = (tags.tag("FrameIncrementPointer"), tags.tag("FrameDimensionPointer"))
-_MOST_FRAMES = 1_000_000
+_SIMPLE_LIST = "SimpleFrameList"
+_CALCULATED_LIST = "CalculatedFrameList"
+_TIME_RANGE = "TimeRange"
+KEYS = (_SIMPLE_LIST, _CALCULATED_LIST, _TIME_RANGE)
+"""The keys by which a request may choose frames."""
 
-# These name frames by number, or place the instance among others, and would now be wrong.
-_OUTDATED = frozenset(
-    tags.tag(keyword)
-    for keyword in (
-        *("RepresentativeFrameNumber", "FrameNumbersOfInterest", "FrameOfInterestDescription"),
-        *("FrameOfInterestType", "StartTrim", "StopTrim", "RWavePointer", "FrameDisplaySequence"),
-        *("MaskSubtractionSequence", "ConcatenationUID", "ConcatenationFrameOffsetNumber"),
-        *("InConcatenationNumber", "InConcatenationTotalNumber", "IconImageSequence"),
-        *("SOPInstanceUIDOfConcatenationSource", "DigitalSignaturesSequence"),
-    )
-)
-_PER_FRAME = (
-    "PositionerPrimaryAngleIncrement",
-    "PositionerSecondaryAngleIncrement",
-    "FrameLabelVector",
-)
-_EXTRACTOR = by_keyword(
+_MAX_FRAMES = 1_000_000
+_FRAME_TIME = tags.tag("FrameTime")
+_FRAME_TIME_VECTOR = tags.tag("FrameTimeVector")
+_WAVEFORM_SEQUENCE = tags.tag("WaveformSequence")
+_FRAME_POINTERS = (tags.tag("FrameIncrementPointer"), tags.tag("FrameDimensionPointer"))
+
+# Number of Frames in Overlay (60xx,0015), and the mask that takes the xx out of a tag.
+_FRAMES_IN_OVERLAY = 0x60000015
+_ANY_OVERLAY_MASK = 0xFF00FFFF
+
+
+def _tag_set(keywords: str) -> frozenset[int]:
+    return frozenset(map(tags.tag, keywords.split()))
+
+
+# These name frames by number, or place the instance among others, and would be wrong in an extract.
+_OUTDATED = _tag_set("""
+    RepresentativeFrameNumber FrameNumbersOfInterest FrameOfInterestDescription FrameOfInterestType
+    StartTrim StopTrim RWavePointer FrameDisplaySequence MaskSubtractionSequence ConcatenationUID
+    ConcatenationFrameOffsetNumber InConcatenationNumber InConcatenationTotalNumber
+    IconImageSequence SOPInstanceUIDOfConcatenationSource DigitalSignaturesSequence""")
+# These have a value or an item for each frame, whether or not a frame pointer names them.
+_PER_FRAME = _tag_set("""
+    PositionerPrimaryAngleIncrement PositionerSecondaryAngleIncrement FrameLabelVector
+    PerFrameFunctionalGroupsSequence""")
+_EXTRACTING_EQUIPMENT = by_keyword(
     Manufacturer="Filmroom",
     PurposeOfReferenceCodeSequence=by_keyword(
         CodeValue="109105", CodingSchemeDesignator="DCM", CodeMeaning="Frame Extracting Equipment"
     ),
 )
-_BULK = {
-    *tags.ANY_PIXEL_DATA,
-    *map(tags.tag, ("PixelDataProviderURL", "SpectroscopyData", "EncapsulatedDocument")),
-    *map(tags.tag, ("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "WaveformData")),
-}
+
+_BULK = _tag_set("""
+    PixelDataProviderURL SpectroscopyData EncapsulatedDocument ExtendedOffsetTable
+    ExtendedOffsetTableLengths WaveformData""").union(tags.ANY_PIXEL_DATA)
+# Overlay Data, Curve Data and Audio Sample Data, and the mask for any even group 60xx or 50xx.
 _REPEATING_BULK = (0x60003000, 0x50003000, 0x5000200C)
+_REPEATING_GROUP_MASK = 0xFF01FFFF
 
 
 @dataclass(frozen=True)
 class Extract:
+    """The frames that a request chose from one instance."""
+
     indices: Sequence[int]
-    """Counted from 0, and rising."""
+    """The frames, counted from 0, in rising order."""
     keyword: str
+    """Which of `KEYS` the request used."""
     asked: Sequence[float]
+    """The values of that key."""
     times: Sequence[float]
-    """In milliseconds, if the instance has a frame time or a vector of them."""
+    """The frames' times in milliseconds, if the instance has a frame time or a vector of them."""
 
 
 def choose(request: Header, header: Header, count: int) -> Extract:
-    """The frames that an identifier asks for, of an instance with that many."""
-    given = [keyword for keyword in KEYS if request.numbers(keyword)]
-    if len(given) != 1:
-        raise NoSuchFrames(_INVALID, "Give one frame list or one time range")
-    # In these a frame's place follows from its number, which extraction changes.
-    is_placed = (
+    """Choose the frames that an identifier asks for, of an instance with `count` frames."""
+    used_keywords = [keyword for keyword in KEYS if request.numbers(keyword)]
+    if len(used_keywords) != 1:
+        raise NoSuchFrames(_INVALID_REQUEST, "Give one frame list or one time range")
+    # In these a frame's position follows from its number, which extraction changes.
+    is_positioned_by_number = (
         "GridFrameOffsetVector" in header
         or header.text("DimensionOrganizationType") == "TILED_FULL"
     )
-    if "NumberOfFrames" not in header or is_placed:
-        raise NoSuchFrames(_WRONG_CLASS, "Frames of this kind of object cannot stand by themselves")
-    if not 0 < count <= _MOST_FRAMES:
+    if "NumberOfFrames" not in header or is_positioned_by_number:
+        raise NoSuchFrames(
+            _WRONG_SOP_CLASS, "Frames of this kind of object cannot stand by themselves"
+        )
+    if not 0 < count <= _MAX_FRAMES:
         raise NoSuchFrames(CANNOT_EXTRACT, "The pixel data does not divide into frames")
-    keyword, asked, times = given[0], request.numbers(given[0]), _cine_times(header, count)
+
+    keyword = used_keywords[0]
+    values = request.numbers(keyword)
+    cine_times = _cine_times(header, count)
     if keyword == _TIME_RANGE:
-        indices = _in_time(asked, times or _acquisition_times(header, count))
+        indices = _indices_in_time_range(values, cine_times or _acquisition_times(header, count))
     else:
-        indices = [number - 1 for number in _listed(keyword, [int(each) for each in asked], count)]
+        indices = _indices_in_list(keyword, [int(value) for value in values], count)
     if not indices:
-        raise NoSuchFrames(_NONE_FOUND, f"None of its {count} frames is among those asked for")
-    return Extract(indices, keyword, asked, [times[index] for index in indices] if times else [])
+        raise NoSuchFrames(_NO_FRAMES_FOUND, f"None of its {count} frames is among those asked for")
+    times = [cine_times[index] for index in indices] if cine_times else []
+    return Extract(indices, keyword, values, times)
 
 
-def _listed(keyword: str, asked: list[int], count: int) -> list[int]:
-    triples = [(n, n, 1) for n in asked]
-    if keyword == _CALCULATED:
-        triples = list(zip(asked[::3], asked[1::3], asked[2::3], strict=False))
-    is_sound = (keyword == _SIMPLE or len(asked) % 3 == 0) and all(
-        1 <= first <= last and step > 0 for first, last, step in triples
-    )
-    spans = [range(first, last + 1, step) for first, last, step in triples] if is_sound else []
-    if not spans or any(before[-1] >= after[0] for before, after in pairwise(spans)):
-        raise NoSuchFrames(_INVALID, f"{keyword} has to rise from 1, and name each frame once")
-    return [n for span in spans for n in range(span.start, min(span.stop, count + 1), span.step)]
+def _indices_in_list(keyword: str, values: list[int], count: int) -> list[int]:
+    """Return the indices of the frames in a frame list, as far as the instance has them."""
+    ranges = _frame_ranges(keyword, values)
+    if not ranges or any(before[-1] >= after[0] for before, after in pairwise(ranges)):
+        raise NoSuchFrames(
+            _INVALID_REQUEST, f"{keyword} has to rise from 1, and name each frame once"
+        )
+    indices = []
+    for numbers in ranges:
+        existing = range(numbers.start, min(numbers.stop, count + 1), numbers.step)
+        indices += [number - 1 for number in existing]
+    return indices
 
 
-def _in_time(asked: list[float], times: list[float]) -> list[int]:
-    if len(asked) != 2 or asked[0] > asked[1]:
-        raise NoSuchFrames(_INVALID, "TimeRange has to be a start and an end, in seconds")
-    if not times:
-        raise NoSuchFrames(_NOT_TIMED, "The instance does not say when its frames were taken")
-    start, end = (round(seconds * 1000, 3) for seconds in asked)
-    return [index for index, time in enumerate(times) if start <= round(time, 3) <= end]
+def _frame_ranges(keyword: str, values: list[int]) -> list[range]:
+    """Turn a frame list into ranges of frame numbers. A malformed list gives none."""
+    if keyword == _SIMPLE_LIST:
+        triples = [(number, number, 1) for number in values]
+    elif len(values) % 3 == 0:
+        triples = list(zip(values[::3], values[1::3], values[2::3], strict=True))
+    else:
+        return []
+    if not all(1 <= first <= last and step > 0 for first, last, step in triples):
+        return []
+    return [range(first, last + 1, step) for first, last, step in triples]
+
+
+def _indices_in_time_range(seconds: list[float], frame_times: list[float]) -> list[int]:
+    """Return the indices of the frames whose times, in milliseconds, are in a Time Range."""
+    if len(seconds) != 2 or seconds[0] > seconds[1]:
+        raise NoSuchFrames(_INVALID_REQUEST, "TimeRange has to be a start and an end, in seconds")
+    if not frame_times:
+        raise NoSuchFrames(_NOT_TIME_BASED, "The instance does not say when its frames were taken")
+    start = round(seconds[0] * 1000, 3)
+    end = round(seconds[1] * 1000, 3)
+    return [index for index, time in enumerate(frame_times) if start <= round(time, 3) <= end]
 
 
 def _cine_times(header: Header, count: int) -> list[float]:
-    """PS3.3 C.7.6.5.1."""
-    steps = header.numbers("FrameTimeVector")
-    if len(steps) != count:
-        steps = (
-            [0, *header.numbers("FrameTime")[:1] * (count - 1)]
-            if header.numbers("FrameTime")
-            else []
-        )
-    return [(header.number("FrameDelay") or 0) + time for time in accumulate(steps)]
+    """Return each frame's time in milliseconds by the Cine module (PS3.3 C.7.6.5.1), or nothing."""
+    intervals = header.numbers("FrameTimeVector")
+    if len(intervals) != count:
+        frame_time = header.number("FrameTime")
+        if frame_time is None:
+            return []
+        intervals = [0] + [frame_time] * (count - 1)
+    delay = header.number("FrameDelay") or 0
+    return [delay + time for time in accumulate(intervals)]
 
 
 def _acquisition_times(header: Header, count: int) -> list[float]:
-    def moment(written: str) -> datetime:
-        return datetime.strptime(str(normal_forms.term("DT", written)), "%Y%m%d%H%M%S.%f")
-
-    contents = (header.for_frame(index, "FrameContentSequence") for index in range(count))
+    """Return each frame's milliseconds since the Content Time, or nothing if any is missing."""
+    times = []
     try:
-        start = moment(header.text("ContentDate") + header.text("ContentTime"))
-        taken = (
-            c.text("FrameReferenceDateTime") or c.text("FrameAcquisitionDateTime") for c in contents
-        )
-        return [(moment(each) - start).total_seconds() * 1000 for each in taken]
+        start = _parse_date_time(header.text("ContentDate") + header.text("ContentTime"))
+        for index in range(count):
+            frame = header.for_frame(index, "FrameContentSequence")
+            taken = frame.text("FrameReferenceDateTime") or frame.text("FrameAcquisitionDateTime")
+            times.append((_parse_date_time(taken) - start).total_seconds() * 1000)
     except ValueError:
         return []
+    return times
+
+
+def _parse_date_time(text: str) -> datetime:
+    return datetime.strptime(str(normal_forms.term("DT", text)), "%Y%m%d%H%M%S.%f")
 
 
 def apply(data_set: DataSet, extract: Extract, uid: str) -> DataSet:
-    """The header of the new instance. Private elements go, as they may describe every frame."""
+    """Return the header of a new instance that has only the chosen frames.
+
+    The pixel data is left to the caller.
+    """
     count = dataset.integer(data_set, tags.tag("NumberOfFrames")) or 1
-    overlays = {tag >> 16 for tag in data_set if tag & 0xFF00FFFF == 0x60000015}
-    made = {
+    extracted = _without_outdated(data_set)
+    per_frame_tags = set(_PER_FRAME)
+    for pointer in _FRAME_POINTERS:
+        per_frame_tags.update(_pointed_tags(extracted, pointer))
+    for tag in per_frame_tags & extracted.keys():
+        extracted[tag] = _select_frames(extracted[tag], extract.indices, count)
+    if extract.times:
+        _set_frame_times(extracted, extract.times)
+    extraction = by_keyword(
+        MultiFrameSourceSOPInstanceUID=dataset.text(data_set, tags.SOP_INSTANCE),
+        **{extract.keyword: list(extract.asked)},
+    )
+    _append_item(extracted, "FrameExtractionSequence", extraction)
+    _append_item(extracted, "ContributingEquipmentSequence", _EXTRACTING_EQUIPMENT)
+    return extracted | json_model.elements(SOPInstanceUID=uid, NumberOfFrames=len(extract.indices))
+
+
+def _without_outdated(data_set: DataSet) -> DataSet:
+    """Return a copy without the elements that would be wrong for a part of the frames.
+
+    Those include multi-frame overlays, and private elements, which may describe every frame.
+    """
+    overlay_groups = {
+        tag >> 16 for tag in data_set if tag & _ANY_OVERLAY_MASK == _FRAMES_IN_OVERLAY
+    }
+    return {
         tag: element
         for tag, element in data_set.items()
-        if not (tags.is_private(tag) or tag in _OUTDATED or tag >> 16 in overlays)
+        if not (tags.is_private(tag) or tag in _OUTDATED or tag >> 16 in overlay_groups)
     }
-    pointed = [tag for pointer in _POINTERS for tag in _tags_in(dataset.raw(made, pointer))]
-    for tag in {
-        *pointed,
-        *map(tags.tag, (*_PER_FRAME, "PerFrameFunctionalGroupsSequence")),
-    } & made.keys():
-        made[tag] = _subset(made[tag], extract.indices, count)
-    if extract.times:
-        steps = [round(after - before, 6) for before, after in pairwise(extract.times)]
-        made.pop(_FRAME_TIME, None)
-        made |= json_model.elements(FrameDelay=float(extract.times[0]), FrameTimeVector=[0, *steps])
-        for pointer in made.keys() & _POINTERS:
-            named = [
-                _TIME_VECTOR if t == _FRAME_TIME else t
-                for t in _tags_in(dataset.raw(made, pointer))
-            ]
-            made[pointer] = Element(
-                "AT", b"".join(struct.pack("<HH", *divmod(t, 65536)) for t in named)
-            )
-    source = dataset.text(data_set, tags.SOP_INSTANCE)
-    record = by_keyword(
-        MultiFrameSourceSOPInstanceUID=source, **{extract.keyword: list(extract.asked)}
-    )
-    for tag, (_, added) in json_model.elements(
-        FrameExtractionSequence=record, ContributingEquipmentSequence=_EXTRACTOR
-    ).items():
-        assert isinstance(added, list)
-        made[tag] = Element("SQ", [*dataset.items(made, tag), *added])
-    return made | json_model.elements(SOPInstanceUID=uid, NumberOfFrames=len(extract.indices))
 
 
-def without_bulk(data_set: DataSet) -> DataSet:
-    kept = {
-        t: e
-        for t, e in data_set.items()
-        if t not in _BULK and t & 0xFF01FFFF not in _REPEATING_BULK
-    }
-    if waveforms := dataset.items(data_set, tag := tags.tag("WaveformSequence")):
-        kept[tag] = Element("SQ", [without_bulk(item) for item in waveforms])
-    return kept
+def _pointed_tags(data_set: DataSet, pointer: int) -> list[int]:
+    """Return the tags that an AT element holds."""
+    value = dataset.raw(data_set, pointer)
+    pairs = struct.iter_unpack("<HH", value[: len(value) // 4 * 4])
+    return [group << 16 | number for group, number in pairs]
 
 
-def _tags_in(value: bytes) -> list[int]:
-    return [g << 16 | n for g, n in struct.iter_unpack("<HH", value[: len(value) // 4 * 4])]
-
-
-def _subset(element: Element, indices: Sequence[int], count: int) -> Element:
-    """The chosen frames' share of an element that has a value or an item for each."""
+def _select_frames(element: Element, indices: Sequence[int], count: int) -> Element:
+    """Keep the chosen frames' values or items, if the element has one for each frame."""
     vr, value = element
     if isinstance(value, list) and len(value) == count:
         return Element(vr, [value[index] for index in indices])
     if not isinstance(value, bytes):
         return element
-    size = tags.WORD_SIZES.get(vr)
-    each = (
-        [value[at : at + size] for at in range(0, len(value), size)] if size else value.split(b"\\")
-    )
-    if len(each) != count:
+    if word_size := tags.WORD_SIZES.get(vr):
+        separator = b""
+        values = [value[start : start + word_size] for start in range(0, len(value), word_size)]
+    else:
+        separator = b"\\"
+        values = value.split(separator)
+    if len(values) != count:
         return element
-    return Element(vr, (b"" if size else b"\\").join(each[index] for index in indices))
+    return Element(vr, separator.join(values[index] for index in indices))
+
+
+def _set_frame_times(data_set: DataSet, times: Sequence[float]) -> None:
+    """Replace Frame Time with Frame Time Vector, as the chosen frames may be unevenly spaced."""
+    intervals = [round(after - before, 6) for before, after in pairwise(times)]
+    data_set.pop(_FRAME_TIME, None)
+    data_set.update(
+        json_model.elements(FrameDelay=float(times[0]), FrameTimeVector=[0, *intervals])
+    )
+    for pointer in data_set.keys() & _FRAME_POINTERS:
+        pointed = [
+            _FRAME_TIME_VECTOR if tag == _FRAME_TIME else tag
+            for tag in _pointed_tags(data_set, pointer)
+        ]
+        data_set[pointer] = Element("AT", tags.pack(pointed))
+
+
+def _append_item(data_set: DataSet, keyword: str, item: Attributes) -> None:
+    """Add an item at the end of a sequence, which need not exist yet."""
+    tag = tags.tag(keyword)
+    new_items = dataset.items(json_model.elements(**{keyword: item}), tag)
+    data_set[tag] = Element("SQ", [*dataset.items(data_set, tag), *new_items])
+
+
+def without_bulk(data_set: DataSet) -> DataSet:
+    """Return a copy without pixel, overlay, curve, waveform, spectroscopy or document data."""
+    stripped = {
+        tag: element
+        for tag, element in data_set.items()
+        if tag not in _BULK and tag & _REPEATING_GROUP_MASK not in _REPEATING_BULK
+    }
+    if waveforms := dataset.items(data_set, _WAVEFORM_SEQUENCE):
+        stripped[_WAVEFORM_SEQUENCE] = Element("SQ", [without_bulk(item) for item in waveforms])
+    return stripped

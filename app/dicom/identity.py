@@ -1,4 +1,4 @@
-"""Who a patient is: which ID is theirs, and whether two sets of attributes can be of one person."""
+"""Identify patients: by their ID, and by whether two sets of demographics fit one person."""
 
 from datetime import date
 from typing import NamedTuple
@@ -15,7 +15,9 @@ DEMOGRAPHICS = ("PatientName", "PatientBirthDate", "PatientSex")
 ID_KEYS = frozenset(map(tags.key, ("PatientID", "IssuerOfPatientID")))
 DEMOGRAPHIC_KEYS = frozenset(map(tags.key, DEMOGRAPHICS))
 
-_LONGEST_KEY = 512  # four bytes a character still fit a PostgreSQL index entry
+_MAX_KEY_LENGTH = 512  # four bytes a character still fit a PostgreSQL index entry
+_MAX_AGE_IN_MONTHS = 1000 * 12  # an AS value has three digits
+_PATIENT_AND_VISIT_GROUPS = (0x0010, 0x0038)
 
 # These are in the patient's groups or module, and say something about the images.
 _OF_THE_IMAGES = """AnatomicalOrientationType ExaminedBodyThickness MeasuredAPDimension
@@ -26,18 +28,24 @@ _OF_THE_VISIT = """AdmittingDiagnosesCodeSequence AdmittingDiagnosesDescription 
     ReasonForVisitCodeSequence ReferencedVisitSequence PatientTransportArrangements
     ConfidentialityConstraintOnPatientDataDescription"""
 
-PERSONAL = frozenset(
-    f"{tag:08X}"
-    for tag in (
-        *(tag for tag in datadict.keyword_dict.values() if tag >> 16 in (0x0010, 0x0038)),
+
+def _personal_keys() -> frozenset[str]:
+    personal_tags = [
+        *(tag for tag in datadict.keyword_dict.values() if tag >> 16 in _PATIENT_AND_VISIT_GROUPS),
         *levels.kept_down_to(Level.PATIENT),
         *map(tags.tag, _OF_THE_VISIT.split()),
-    )
-) - {*map(tags.key, (*_OF_THE_IMAGES.split(), *levels.PATIENT_COUNTS))}
+    ]
+    exceptions = {
+        tags.key(keyword) for keyword in (*_OF_THE_IMAGES.split(), *levels.PATIENT_COUNTS)
+    }
+    return frozenset(f"{tag:08X}" for tag in personal_tags) - exceptions
+
+
+PERSONAL = _personal_keys()
 """The keys of all that is about the person: who they are, their health, and their visit."""
 
 IDENTIFYING = frozenset(key for key in PERSONAL if levels.level_of(int(key, 16)) == Level.PATIENT)
-"""Those of them that are the same in all of a patient's studies."""
+"""The personal keys whose values are the same in all of a patient's studies."""
 
 
 class Patient(NamedTuple):
@@ -48,66 +56,94 @@ class Patient(NamedTuple):
 
     @classmethod
     def of(cls, attributes: Attributes) -> "Patient":
-        written = (attributes.get(tags.key(name)) for name in ("PatientID", "IssuerOfPatientID"))
-        return cls(*("\\".join(map(str, normal_forms.terms(each))) for each in written))
+        """Read the ID and its issuer from attributes."""
+        return cls(
+            _normal_text(attributes, "PatientID"), _normal_text(attributes, "IssuerOfPatientID")
+        )
 
     @classmethod
     def named(cls, patient_id: str, issuer: str = "") -> "Patient":
-        """From text that someone has typed."""
+        """Normalize an ID and an issuer that someone has typed."""
         return cls(str(normal_forms.term("LO", patient_id)), str(normal_forms.term("LO", issuer)))
 
     @property
     def key(self) -> str:
-        return f"{self.id}\x1f{self.issuer}"[:_LONGEST_KEY]
+        """Return the ID and the issuer as the one string by which the catalog groups studies."""
+        return f"{self.id}\x1f{self.issuer}"[:_MAX_KEY_LENGTH]
 
     @property
     def attributes(self) -> Attributes:
         return by_keyword(PatientID=self.id, IssuerOfPatientID=self.issuer)
 
     def may_be(self, other: "Patient") -> bool:
-        """Whether the IDs are the same but for an issuer left out, as many modalities do."""
-        return self.id == other.id and len({self.issuer, other.issuer} - {""}) < 2
+        """Tell whether the IDs are the same but for an issuer left out, as many modalities do."""
+        if self.id != other.id:
+            return False
+        return self.issuer == other.issuer or "" in (self.issuer, other.issuer)
 
 
 def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
-    """The demographics that are given on both sides, and are not among the known values.
+    """Return the keywords of the demographics in which `arrived` contradicts the known values.
 
-    With none, the archive takes the two for one person. Nothing else decides that.
+    A value that either side lacks is no contradiction, and neither is a name with more or fewer
+    groups. With no differences, the archive takes the two for one person. Nothing else decides
+    that.
     """
-    found = []
+    keywords = []
     for keyword in DEMOGRAPHICS:
-        ours = set(normal_forms.terms(arrived.get(tags.key(keyword))))
-        theirs = {
-            term for each in known for term in normal_forms.terms(each.get(tags.key(keyword)))
-        }
-        if ours and theirs and not (ours <= theirs or theirs <= ours):
-            found.append(keyword)
-    return found
+        key = tags.key(keyword)
+        arrived_terms = set(normal_forms.terms(arrived.get(key)))
+        known_terms: set[normal_forms.Term] = set()
+        for attributes in known:
+            known_terms.update(normal_forms.terms(attributes.get(key)))
+        # An empty set is a subset of any other, so a missing value always agrees.
+        if not (arrived_terms <= known_terms or known_terms <= arrived_terms):
+            keywords.append(keyword)
+    return keywords
 
 
-def has_marks(attributes: Attributes, marks: Attributes) -> bool:
-    """Whether an instance has any of the values that set a person apart, and no others."""
-    if marks.keys() & ID_KEYS:
-        return Patient.of(attributes).id == Patient.of(marks).id
-    return any(normal_forms.terms(attributes.get(key)) for key in marks) and not differences(
-        attributes, [marks]
-    )
+def has_marks(attributes: Attributes, person: Attributes) -> bool:
+    """Tell whether an instance is of the person whom a few distinguishing values describe.
+
+    If `person` has an ID, that alone decides. Otherwise the instance must have a value for one of
+    the attributes, and contradict none of them.
+    """
+    if person.keys() & ID_KEYS:
+        return Patient.of(attributes).id == Patient.of(person).id
+    has_any_value = any(normal_forms.terms(attributes.get(key)) for key in person)
+    return has_any_value and not differences(attributes, [person])
 
 
 def demographics(attributes: Attributes) -> dict[str, str]:
-    return {keyword: Header(attributes).text(keyword) for keyword in DEMOGRAPHICS}
+    """Return the patient's name, birth date and sex as text, by keyword."""
+    header = Header(attributes)
+    return {keyword: header.text(keyword) for keyword in DEMOGRAPHICS}
 
 
 def age_at_study(attributes: Attributes) -> str | None:
-    """A value for Patient's Age; None unless the birth date and the study's date give one."""
-    written = (Header(attributes).text(name) for name in ("PatientBirthDate", "StudyDate"))
+    """Calculate Patient's Age from the birth date and the study date, or else return None."""
+    header = Header(attributes)
     try:
-        born, seen = (date.fromisoformat(str(normal_forms.term("DA", each))) for each in written)
+        birth_date = _parse_date(header.text("PatientBirthDate"))
+        study_date = _parse_date(header.text("StudyDate"))
     except ValueError:
         return None
-    months = (seen.year - born.year) * 12 + seen.month - born.month - (seen.day < born.day)
-    if not 0 <= months < 12_000:
+    months = (study_date.year - birth_date.year) * 12 + study_date.month - birth_date.month
+    if study_date.day < birth_date.day:
+        months -= 1
+    if not 0 <= months < _MAX_AGE_IN_MONTHS:
         return None
     if months >= 24:
         return f"{months // 12:03}Y"
-    return f"{months:03}M" if months else f"{(seen - born).days:03}D"
+    if months > 0:
+        return f"{months:03}M"
+    return f"{(study_date - birth_date).days:03}D"
+
+
+def _normal_text(attributes: Attributes, keyword: str) -> str:
+    terms = normal_forms.terms(attributes.get(tags.key(keyword)))
+    return "\\".join(map(str, terms))
+
+
+def _parse_date(text: str) -> date:
+    return date.fromisoformat(str(normal_forms.term("DA", text)))

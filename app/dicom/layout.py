@@ -1,4 +1,8 @@
-"""Where an instance's frames and bulk values lie in its file, found once at ingest."""
+"""Find where an instance's frames and bulk values lie in its file.
+
+`locate` does this once, at ingest. The catalog keeps the `Layout`, so a frame can be read later
+without parsing the file.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +17,18 @@ from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, integer, text
 from app.dicom.transfer_syntaxes import Syntax
 
 OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
-"""Each as the high half of a tag."""
+"""The overlay groups 6000 to 601E, each as the high half of a tag."""
+
+# The low halves of tags in an overlay group.
+_OVERLAY_BITS_ALLOCATED = 0x0100
+_OVERLAY_DATA = 0x3000
+
+_MEMORY_PER_EXTENT = 150  # bytes, roughly
 
 # The first bytes of a JPEG or JPEG-LS, JPEG 2000, JP2 and JPEG XL codestream.
 _CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP", b"\0\0\0\x0cJXL")
 
-_ONE_FRAGMENT_EACH = (
+_ONE_FRAGMENT_PER_FRAME = (
     transfer_syntaxes.RLE,
     transfer_syntaxes.DEFLATED_FRAMES,
     transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED,
@@ -27,9 +37,10 @@ _ONE_FRAGMENT_EACH = (
 
 @dataclass(frozen=True)
 class Pixels:
-    """What the Image Pixel module says (PS3.3 C.7.6.3)."""
+    """The format of an instance's pixels, from the Image Pixel module (PS3.3 C.7.6.3)."""
 
     tag: int
+    """Pixel Data, or one of its two floating-point forms."""
     frames: int
     rows: int
     columns: int
@@ -43,6 +54,7 @@ class Pixels:
     lossy: bool
     """Lossy Image Compression (0028,2110) is 01."""
     embedded_overlay: bool
+    """An overlay is kept in the unused bits of the pixels."""
 
     @property
     def is_subsampled(self) -> bool:
@@ -50,26 +62,31 @@ class Pixels:
 
     @property
     def shares_words(self) -> bool:
-        """Whether a word has to be kept whole, not only its lowest `bits_stored` bits."""
+        """Tell whether a word has to be kept whole, not only its lowest `bits_stored` bits."""
         return self.embedded_overlay or self.bits_stored <= self.high_bit < self.bits_allocated
 
     def is_spare(self, bit: int) -> bool:
-        return 0 <= bit < self.bits_allocated and not 0 <= self.high_bit - bit < self.bits_stored
+        """Tell whether a bit of each word is allocated but is no part of the pixel's value."""
+        is_allocated = 0 <= bit < self.bits_allocated
+        is_stored = 0 <= self.high_bit - bit < self.bits_stored
+        return is_allocated and not is_stored
 
     @property
     def frame_bits(self) -> int:
-        """The size of one uncompressed frame."""
+        """Return the size in bits of one uncompressed frame."""
         samples = 2 if self.is_subsampled else self.samples
         return self.rows * self.columns * samples * self.bits_allocated
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The positions of an instance's bulk values and frames in its file."""
+
     bulk: dict[str, Bulk]
-    """By the path in its BulkDataURI."""
+    """Each bulk value, by the path in its BulkDataURI."""
     pixels: Pixels | None
     first_fragments: Sequence[int] = ()
-    """For encapsulated pixels, the item that starts each frame."""
+    """For encapsulated pixels, the index of the item that starts each frame."""
 
     @property
     def pixel_data(self) -> Bulk | None:
@@ -77,132 +94,166 @@ class Layout:
 
     @property
     def frame_count(self) -> int:
-        """How many frames can be told apart, which a faulty header may overstate or understate."""
-        value = self.pixel_data
-        if value is None or self.pixels is None:
+        """Count the frames that can be told apart. A faulty header may claim more or fewer."""
+        pixel_data = self.pixel_data
+        if pixel_data is None or self.pixels is None:
             return 0
-        if value.fragments is not None:
+        if pixel_data.fragments is not None:
             return len(self.first_fragments)
-        bits = self.pixels.frame_bits
-        if not bits:
+        frame_bits = self.pixels.frame_bits
+        if not frame_bits:
             return 0
-        fitting = value.length * 8 // bits
-        # The padding to an even length is not a frame, however small frames are.
-        return fitting if bits >= 16 else min(self.pixels.frames, fitting)
+        frames_that_fit = pixel_data.length * 8 // frame_bits
+        if frame_bits < 16:
+            # The padding to an even length is not a frame, however small frames are.
+            return min(self.pixels.frames, frames_that_fit)
+        return frames_that_fit
 
     @property
     def weight(self) -> int:
-        """Roughly what it takes in memory."""
-        return sum(150 * (1 + len(each.fragments or ())) for each in self.bulk.values())
+        """Estimate how many bytes the layout takes in memory."""
+        extents = sum(1 + len(value.fragments or ()) for value in self.bulk.values())
+        return extents * _MEMORY_PER_EXTENT
 
     def fragments_of(self, index: int) -> Sequence[Extent]:
-        value = self.pixel_data
-        assert value and value.fragments
-        first, *following = self.first_fragments[index : index + 2]
-        return value.fragments[first : following[0] if following else None]
+        """Return the fragments of one encapsulated frame, counted from 0."""
+        pixel_data = self.pixel_data
+        assert pixel_data and pixel_data.fragments
+        first, *next_frame = self.first_fragments[index : index + 2]
+        end = next_frame[0] if next_frame else None
+        return pixel_data.fragments[first:end]
 
     def read_frame(self, file: BinaryIO, index: int) -> Iterator[bytes]:
-        """One frame, counted from 0: its codestream, or little-endian samples from bit 0."""
-        value = self.pixel_data
-        assert value and self.pixels
-        if value.fragments is not None:
+        """Yield one frame, counted from 0: its codestream, or little-endian samples from bit 0."""
+        pixel_data = self.pixel_data
+        assert pixel_data and self.pixels
+        if pixel_data.fragments is not None:
             for offset, length in self.fragments_of(index):
                 yield from part10.read_bulk(file, Bulk(offset, length))
             return
-        bits = self.pixels.frame_bits
-        start, shift = divmod(index * bits, 8)
-        chunks = part10.read_bulk(file, value, start, start + (shift + bits + 7) // 8)
-        if bits % 8 == 0:
+        frame_bits = self.pixels.frame_bits
+        start, first_bit = divmod(index * frame_bits, 8)
+        byte_count = (first_bit + frame_bits + 7) // 8
+        chunks = part10.read_bulk(file, pixel_data, start, start + byte_count)
+        if frame_bits % 8 == 0:
             yield from chunks
         else:
-            covering = np.unpackbits(np.frombuffer(b"".join(chunks), "u1"), bitorder="little")
-            yield np.packbits(covering[shift : shift + bits], bitorder="little").tobytes()
+            # Frames of 1-bit pixels are not padded, so a frame may start in the middle of a byte.
+            bits = np.unpackbits(np.frombuffer(b"".join(chunks), "u1"), bitorder="little")
+            yield np.packbits(bits[first_bit : first_bit + frame_bits], bitorder="little").tobytes()
 
     def dump(self) -> bytes:
+        """Serialize the layout as the JSON that the catalog keeps."""
         return orjson.dumps(self)
 
     @classmethod
     def load(cls, dumped: bytes) -> "Layout":
+        """Rebuild a layout from the result of `dump`."""
         fields = orjson.loads(dumped)
-        return cls(
-            {path: Bulk(**value) for path, value in fields["bulk"].items()},
-            fields["pixels"] and Pixels(**fields["pixels"]),
-            fields["first_fragments"],
-        )
+        bulk = {path: Bulk(**value) for path, value in fields["bulk"].items()}
+        pixels = Pixels(**fields["pixels"]) if fields["pixels"] else None
+        return cls(bulk, pixels, fields["first_fragments"])
 
 
 def locate(data_set: DataSet, syntax: Syntax, file: BinaryIO) -> Layout:
+    """Work out the layout of a data set that was parsed from `file`."""
     bulk = dict(bulk_values(data_set))
     pixels = describe_pixels(data_set)
-    fragments = pixels and bulk[f"{pixels.tag:08X}"].fragments
-    if not pixels or not fragments or len(fragments) < 2:
+    if pixels is None:
+        return Layout(bulk, pixels)
+    items = bulk[f"{pixels.tag:08X}"].fragments
+    if not items or len(items) < 2:  # native pixels, or nothing but an offset table
         return Layout(bulk, pixels)
     frames = 1 if syntax.video else pixels.frames
-    return Layout(bulk, pixels, _first_fragments(fragments, frames, syntax, file))
+    return Layout(bulk, pixels, _find_first_fragments(items, frames, syntax, file))
 
 
 def describe_pixels(data_set: DataSet) -> Pixels | None:
-    present = (tag for tag in tags.ANY_PIXEL_DATA if tag in data_set)
-    tag = next((tag for tag in present if isinstance(data_set[tag].value, Bulk)), None)
+    """Read the Image Pixel module, or return None if the data set has no pixel data."""
+    tag = _pixel_data_tag(data_set)
     if tag is None:
         return None
 
-    def number(keyword: str, default: int = 0) -> int:
-        found = integer(data_set, tags.tag(keyword))
-        return found if found and 0 < found < 2**31 else default
+    def positive(keyword: str, default: int = 0) -> int:
+        value = integer(data_set, tags.tag(keyword))
+        return value if value and 0 < value < 2**31 else default
 
-    allocated = number("BitsAllocated")
-    stored = min(number("BitsStored", allocated), allocated)
+    bits_allocated = positive("BitsAllocated")
+    bits_stored = min(positive("BitsStored", default=bits_allocated), bits_allocated)
     return Pixels(
         tag=tag,
-        frames=number("NumberOfFrames", 1),
-        rows=number("Rows"),
-        columns=number("Columns"),
-        samples=number("SamplesPerPixel", 1),
-        bits_allocated=allocated,
-        bits_stored=stored,
-        high_bit=number("HighBit", stored - 1),
-        signed=bool(number("PixelRepresentation")),
+        frames=positive("NumberOfFrames", default=1),
+        rows=positive("Rows"),
+        columns=positive("Columns"),
+        samples=positive("SamplesPerPixel", default=1),
+        bits_allocated=bits_allocated,
+        bits_stored=bits_stored,
+        high_bit=positive("HighBit", default=bits_stored - 1),
+        signed=bool(positive("PixelRepresentation")),
         photometric=text(data_set, tags.tag("PhotometricInterpretation"))[:16].upper(),
-        planar=bool(number("PlanarConfiguration")),
+        planar=bool(positive("PlanarConfiguration")),
         lossy=text(data_set, tags.tag("LossyImageCompression")) == "01",
-        embedded_overlay=stored < allocated
-        and any(
-            (integer(data_set, group | 0x0100) or 0) > 1 and group | 0x3000 not in data_set
-            for group in OVERLAY_GROUPS
-        ),
+        embedded_overlay=bits_stored < bits_allocated and _has_embedded_overlay(data_set),
     )
 
 
-def _first_fragments(
+def _pixel_data_tag(data_set: DataSet) -> int | None:
+    for tag in tags.ANY_PIXEL_DATA:
+        if tag in data_set and isinstance(data_set[tag].value, Bulk):
+            return tag
+    return None
+
+
+def _has_embedded_overlay(data_set: DataSet) -> bool:
+    """Tell whether some overlay is more than one bit deep and has no Overlay Data of its own."""
+    for group in OVERLAY_GROUPS:
+        bits_allocated = integer(data_set, group | _OVERLAY_BITS_ALLOCATED) or 0
+        if bits_allocated > 1 and (group | _OVERLAY_DATA) not in data_set:
+            return True
+    return False
+
+
+def _find_first_fragments(
     items: Sequence[Extent], frames: int, syntax: Syntax, file: BinaryIO
 ) -> list[int]:
-    """Which item starts each frame (PS3.5 A.4); nothing if that cannot be known for sure.
+    """Return the index of the item that starts each frame (PS3.5 A.4), or nothing if in doubt.
 
-    An Extended Offset Table needs no reading: it is allowed only with one fragment to a frame.
+    Item 0 is the Basic Offset Table. An Extended Offset Table needs no reading: it is allowed only
+    with one fragment to a frame.
     """
-
-    def read(offset: int, length: int) -> bytes:
-        file.seek(offset)
-        return file.read(length)
-
     if frames == len(items) - 1:
         return list(range(1, len(items)))
-    table_offset, table_length = items[0]
-    if table_length == 4 * frames and 1 < frames < len(items):
-        index_at = {offset - items[1][0]: index for index, (offset, _) in enumerate(items)}
-        table = np.frombuffer(read(table_offset, table_length), "<u4").tolist()
-        firsts = [index_at.get(offset, 0) for offset in table]
-        if firsts[0] == 1 and all(a < b for a, b in pairwise(firsts)):
-            return firsts
+    if starts := _starts_by_offset_table(items, frames, file):
+        return starts
     if syntax.video:
         return [1]
-    if syntax in _ONE_FRAGMENT_EACH:
+    if syntax in _ONE_FRAGMENT_PER_FRAME:
         return list(range(1, len(items)))
-    firsts = [
+    # Whole codestreams are the frames, in order, even if the header counts them otherwise.
+    starts = [
         index
         for index, (offset, length) in enumerate(items)
-        if index and read(offset, min(length, 8)).startswith(_CODESTREAM_STARTS)
+        if index > 0 and _read_at(file, offset, min(length, 8)).startswith(_CODESTREAM_STARTS)
     ]
-    # Whole codestreams are the frames, in order, even if the header counts them otherwise.
-    return firsts if firsts[:1] == [1] else [1] * (frames == 1)
+    if starts and starts[0] == 1:
+        return starts
+    return [1] if frames == 1 else []
+
+
+def _starts_by_offset_table(items: Sequence[Extent], frames: int, file: BinaryIO) -> list[int]:
+    """Return the items that the Basic Offset Table points to, or nothing if it is unusable."""
+    table_offset, table_length = items[0]
+    if table_length != 4 * frames or not 1 < frames < len(items):
+        return []
+    first_offset, _ = items[1]
+    index_by_offset = {offset - first_offset: index for index, (offset, _) in enumerate(items)}
+    table = np.frombuffer(_read_at(file, table_offset, table_length), "<u4").tolist()
+    starts = [index_by_offset.get(offset, 0) for offset in table]
+    if starts[0] == 1 and all(before < after for before, after in pairwise(starts)):
+        return starts
+    return []
+
+
+def _read_at(file: BinaryIO, offset: int, length: int) -> bytes:
+    file.seek(offset)
+    return file.read(length)

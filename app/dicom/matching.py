@@ -1,4 +1,4 @@
-"""Apply search keys to attributes in the JSON model."""
+"""Apply search keys to attributes in the JSON model. Call `matches`."""
 
 import base64
 import fnmatch
@@ -15,48 +15,60 @@ from app.errors import BadRequest
 
 
 def matches(attributes: Attributes, wanted: Iterable[Key]) -> bool:
-    return all(_meets(attributes, key) for key in wanted)
+    """Tell whether the attributes match every key."""
+    return all(_matches_key(attributes, key) for key in wanted)
 
 
-def _meets(attributes: Attributes, key: Key) -> bool:
-    found = attributes.get(f"{key.tag:08X}")
+def _matches_key(attributes: Attributes, key: Key) -> bool:
+    stored = attributes.get(f"{key.tag:08X}")
     match key:
         case query_keys.SequenceKey():
-            is_sequence = found is not None and found["vr"] == "SQ"
-            items = values_of(attributes, f"{key.tag:08X}") if is_sequence else []
+            if stored is None or stored["vr"] != "SQ":
+                return False
+            items = values_of(attributes, f"{key.tag:08X}")
             return any(matches(item, key.keys) for item in items)
         case query_keys.SpanKey():
             times = normal_forms.terms(attributes.get(f"{key.time_tag:08X}"))
-            return any(_in_span(date, times[:1], key) for date in normal_forms.terms(found))
+            return any(_is_in_span(date, times[:1], key) for date in normal_forms.terms(stored))
         case query_keys.UntypedKey():
-            found = _as_text(found) if found and found["vr"] == "UN" else found
-            try:
-                typed = _typed(key, found["vr"] if found else "LO")
-            except BadRequest:
-                return False
-            return typed is None or _has_value(found, typed)
+            return _matches_untyped_key(stored, key)
         case ValueKey():
-            return _has_value(found, key)
+            return _matches_value_key(stored, key)
+
+
+def _matches_untyped_key(stored: Attribute | None, key: query_keys.UntypedKey) -> bool:
+    """Match by the VR of the stored attribute. A key that is invalid for that VR does not match."""
+    if stored and stored["vr"] == "UN":
+        stored = _unknown_as_text(stored)
+    try:
+        value_key = _parse_for_vr(key, stored["vr"] if stored else "LO")
+    except BadRequest:
+        return False
+    return value_key is None or _matches_value_key(stored, value_key)
 
 
 @lru_cache(maxsize=64)
-def _typed(key: query_keys.UntypedKey, vr: str) -> ValueKey | None:
+def _parse_for_vr(key: query_keys.UntypedKey, vr: str) -> ValueKey | None:
     return query_keys.value_key(key.tag, vr, key.texts, key.fuzzy)
 
 
-def _as_text(unknown: Attribute) -> Attribute:
-    """A private element that came in implicit VR is most often text."""
-    written = base64.b64decode(unknown.get("InlineBinary", "")).decode(errors="replace")
-    return attribute("LO", *written.split("\\"))
+def _unknown_as_text(unknown: Attribute) -> Attribute:
+    """Read a UN attribute as text, which a private element in implicit VR most often is."""
+    text = base64.b64decode(unknown.get("InlineBinary", "")).decode(errors="replace")
+    return attribute("LO", *text.split("\\"))
 
 
-def _has_value(found: Attribute | None, key: ValueKey) -> bool:
-    terms = normal_forms.terms(found)
-    is_single = found is not None and found["vr"] == "FL"
-    return any(all(_passes(terms, test, is_single) for test in option) for option in key.options)
+def _matches_value_key(stored: Attribute | None, key: ValueKey) -> bool:
+    terms = normal_forms.terms(stored)
+    is_single_precision = stored is not None and stored["vr"] == "FL"
+    for option in key.options:
+        if all(_passes(terms, test, is_single_precision) for test in option):
+            return True
+    return False
 
 
 def _passes(terms: list[Term], test: Test, is_single_precision: bool) -> bool:
+    """Tell whether an attribute with these terms passes one test."""
     match test:
         case Empty():
             return not terms
@@ -66,22 +78,24 @@ def _passes(terms: list[Term], test: Test, is_single_precision: bool) -> bool:
                     (value,) = struct.unpack("f", struct.pack("f", value))
             return value in terms
         case Between():
-            return any(_within(term, test) for term in terms)
+            return any(_is_within(term, test) for term in terms)
         case Wildcard(pattern, on_words):
             texts = [term for term in terms if isinstance(term, str)]
             if on_words:
                 texts = [word for text in texts for word in normal_forms.words(text)]
-            return any(fnmatch.fnmatchcase(text, pattern.replace("[", "[[]")) for text in texts)
+            glob = pattern.replace("[", "[[]")  # in DICOM a bracket is an ordinary character
+            return any(fnmatch.fnmatchcase(text, glob) for text in texts)
 
 
-def _within(term: Term, bounds: Between) -> bool:
+def _is_within(term: Term, bounds: Between) -> bool:
     is_late_enough = bounds.low is None or str(term) >= str(bounds.low)
     return is_late_enough and (bounds.high is None or str(term) <= str(bounds.high))
 
 
-def _in_span(date: Term, times: list[Term], key: query_keys.SpanKey) -> bool:
-    """The time counts only on the first and the last day."""
+def _is_in_span(date: Term, times: list[Term], key: query_keys.SpanKey) -> bool:
+    """Tell whether a date and time are in a span. The time counts on its first and last day."""
     low = key.times.low if date == key.dates.low else None
     high = key.times.high if date == key.dates.high else None
-    time_fits = not (low or high) or any(_within(time, Between(low, high)) for time in times)
-    return _within(date, key.dates) and time_fits
+    if (low or high) and not any(_is_within(time, Between(low, high)) for time in times):
+        return False
+    return _is_within(date, key.dates)

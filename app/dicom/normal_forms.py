@@ -11,13 +11,18 @@ NUMERIC_VRS = frozenset({"DS", "IS", *tags.NUMBER_FORMATS})
 TEMPORAL_VRS = frozenset({"DA", "TM", "DT"})
 
 Term = str | int | float
+"""One value in its normal form."""
 
 _DATE = re.compile(r"(\d{4})[./-]?(0[1-9]|1[0-2])[./-]?(0[1-9]|[12]\d|3[01])", re.ASCII)
 _TIME = re.compile(r"([01]\d|2[0-3])(:?[0-5]\d(:?([0-5]\d|60)(\.\d*)?)?)?", re.ASCII)
 _DATE_TIME = re.compile(
     r"(\d{4}((0[1-9]|1[0-2])(\d\d){0,4})?(\.\d{1,6})?)([+-](0\d|1[0-4])[0-5]\d)?", re.ASCII
 )
-_EARLIEST, _LATEST = "00000101000000.000000", "99991231235959.999999"
+# A partial date or time is completed from one of these.
+_EARLIEST = "00000101000000.000000"
+_LATEST = "99991231235959.999999"
+_DATE_LENGTH = len("YYYYMMDD")
+_TIME_LENGTH = len("HHMMSS.FFFFFF")
 
 # Letters that are accented to a reader's eye but that Unicode does not take apart.
 _PLAIN_LETTERS = str.maketrans(
@@ -26,17 +31,23 @@ _PLAIN_LETTERS = str.maketrans(
 
 
 def terms(attribute: Attribute | None) -> list[Term]:
-    """What an attribute can be matched by: each sound value, and each group of each name."""
+    """Return what an attribute can be matched by: each valid value, and each group of each name."""
     if attribute is None:
         return []
-    vr, values = attribute["vr"], [v for v in attribute.get("Value", ()) if v is not None]
+    vr = attribute["vr"]
+    values = [value for value in attribute.get("Value", ()) if value is not None]
     if vr == "PN":
-        values = [group for name in values for group in name.values()]
-    return [found for value in values if (found := term(vr, value)) not in (None, "")]
+        values = [group for person_name in values for group in person_name.values()]
+    normalized = []
+    for value in values:
+        normal_form = term(vr, value)
+        if normal_form is not None and normal_form != "":
+            normalized.append(normal_form)
+    return normalized
 
 
 def term(vr: str, value: Any, latest: bool = False) -> Term | None:
-    """One value's normal form, or None if it is not a value of that VR.
+    """Return one value's normal form, or None if it is not a value of that VR.
 
     A partial time is completed to its first moment, or with `latest` to its last.
     """
@@ -44,46 +55,60 @@ def term(vr: str, value: Any, latest: bool = False) -> Term | None:
         return value if isinstance(value, int | float) else decimal(value)
     if not isinstance(value, str):
         return None
-    value = value.replace("\0", "").strip(" ")
+    text = value.replace("\0", "").strip(" ")
     padding = _LATEST if latest else _EARLIEST
     if vr == "DA":
-        date = _DATE.fullmatch(value)
+        date = _DATE.fullmatch(text)
         return "".join(date.groups()) if date else None
     if vr == "TM":
-        digits = value.replace(":", "")[:13]
-        return digits + padding[8 + len(digits) :] if _TIME.fullmatch(value) else None
+        if not _TIME.fullmatch(text):
+            return None
+        digits = text.replace(":", "")[:_TIME_LENGTH]
+        return digits + padding[_DATE_LENGTH + len(digits) :]
     if vr == "DT":
-        moment = _DATE_TIME.fullmatch(value)
-        return moment[1] + padding[len(moment[1]) :] if moment else None
+        date_time = _DATE_TIME.fullmatch(text)
+        if not date_time:
+            return None
+        without_offset = date_time[1]
+        return without_offset + padding[len(without_offset) :]
     if vr == "PN":
-        return name(value)
-    return value.upper() if vr in ("CS", "AT") else unicodedata.normalize("NFC", value)
+        return name(text)
+    if vr in ("CS", "AT"):
+        return text.upper()
+    return unicodedata.normalize("NFC", text)
 
 
 def name(group: str) -> str:
-    """A name group without case, width or empty trailing components."""
+    """Return a name group without differences of case or width, or empty trailing components."""
     folded = unicodedata.normalize("NFKC", group).casefold()
     folded = folded.replace("i\u0307", "i").replace("ı", "i")  # Turkish pairs its i's differently
     return "^".join(part.strip() for part in folded.split("^")).rstrip("^")
 
 
 def words(normal_name: str) -> list[str]:
-    """The words of a name, with accents folded, for fuzzy matching."""
-    letters = (
-        c for c in unicodedata.normalize("NFD", normal_name) if not "\u0300" <= c <= "\u036f"
-    )
-    plain = unicodedata.normalize("NFC", "".join(letters)).translate(_PLAIN_LETTERS)
+    """Split a name into words, without accents or apostrophes, for fuzzy matching."""
+    decomposed = unicodedata.normalize("NFD", normal_name)
+    # U+0300 to U+036F are the combining accents.
+    unaccented = "".join(char for char in decomposed if not "\u0300" <= char <= "\u036f")
+    plain = unicodedata.normalize("NFC", unaccented).translate(_PLAIN_LETTERS)
     return re.findall(r"[^\s^=,.-]+", re.sub("['’]", "", plain))
 
 
 def tidied(attribute: Attribute) -> Attribute:
-    """The attribute with old-style dates and times, and lower-case codes, in today's form."""
+    """Convert an attribute's old-style dates and times, and lower-case codes, to today's form."""
     vr = attribute["vr"]
     if vr not in ("DA", "TM", "CS") or "Value" not in attribute:
         return attribute
+    return {"vr": vr, "Value": [_tidy_value(vr, value) for value in attribute["Value"]]}
 
-    def tidy(value: str) -> Term:
-        found = term(vr, value)
-        return value if not found else value.replace(":", "") if vr == "TM" else found
 
-    return {"vr": vr, "Value": [value and tidy(value) for value in attribute["Value"]]}
+def _tidy_value(vr: str, value: str | None) -> Term | None:
+    """Return one value in today's form. An empty or invalid value is left as it is."""
+    if not value:
+        return value
+    normal_form = term(vr, value)
+    if not normal_form:
+        return value
+    if vr == "TM":
+        return value.replace(":", "")  # the normal form would add precision
+    return normal_form

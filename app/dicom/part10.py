@@ -1,4 +1,7 @@
-"""Part 10 files (PS3.10 7.1). `read_preface` takes them as they come; `header` is strict."""
+"""Read and write the parts of a Part 10 file (PS3.10 7.1) that surround its data set.
+
+Reading, with `read_preface`, takes files as they come. Writing, with `header`, is strict.
+"""
 
 import struct
 import zlib
@@ -18,105 +21,120 @@ from app.errors import Damaged, FilmroomError, LimitExceeded, NotDicom, Unreadab
 IMPLEMENTATION_CLASS = "2.25.141873302694251190837425581960347118529"
 IMPLEMENTATION_VERSION = f"FILMROOM_{__version__}"
 
-MEDIA_CLASS, MEDIA_INSTANCE, _TRANSFER_SYNTAX = 0x00020002, 0x00020003, 0x00020010
+# The elements of the file meta information, PS3.10 table 7.1-1.
+_META_VERSION = 0x00020001
+MEDIA_CLASS = 0x00020002
+MEDIA_INSTANCE = 0x00020003
+_TRANSFER_SYNTAX = 0x00020010
+_IMPLEMENTATION_CLASS_UID = 0x00020012
+_IMPLEMENTATION_VERSION_NAME = 0x00020013
+_SENDING_AE_TITLE = 0x00020017
+
+_PREAMBLE_LENGTH = 128
+_PREFIX = b"DICM"
+_META_GROUP_BYTES = b"\2\0"
+_ZLIB_HEADERS = (b"\x78\x01", b"\x78\x9c", b"\x78\xda")
+_DEFLATED_CHUNK_SIZE = 1 << 16
+_MAX_FIRST_ELEMENT_LENGTH = 1024
 
 Scratch = Callable[[], BinaryIO]
-"""Makes an empty temporary file."""
+"""A function that opens an empty temporary file."""
 
 
 @dataclass(frozen=True)
 class Preface:
-    """What comes before the data set."""
+    """A file's meta information, and where and how its data set is encoded."""
 
     syntax: Syntax
     start: int
     """The offset of the data set."""
     complete: bool
-    """The file has a preamble, and meta information that names a syntax."""
+    """The file has a preamble, and meta information that names a transfer syntax."""
     meta: DataSet
 
 
 def header(sop_class: str, sop_instance: str, syntax_uid: str, sender: str = "") -> bytes:
-    """A preamble and file meta information."""
+    """Encode the preamble and the file meta information that go before a data set."""
     meta = {
-        0x00020001: Element("OB", b"\0\1"),
+        _META_VERSION: Element("OB", b"\0\1"),
         MEDIA_CLASS: text_element("UI", sop_class),
         MEDIA_INSTANCE: text_element("UI", sop_instance),
         _TRANSFER_SYNTAX: text_element("UI", syntax_uid),
-        0x00020012: text_element("UI", IMPLEMENTATION_CLASS),
-        0x00020013: text_element("SH", IMPLEMENTATION_VERSION),
+        _IMPLEMENTATION_CLASS_UID: text_element("UI", IMPLEMENTATION_CLASS),
+        _IMPLEMENTATION_VERSION_NAME: text_element("SH", IMPLEMENTATION_VERSION),
     }
     if sender:
-        meta[0x00020017] = text_element("AE", sender)
+        meta[_SENDING_AE_TITLE] = text_element("AE", sender)
     group = b"".join(writer.encode(meta, transfer_syntaxes.EXPLICIT))
-    return bytes(128) + b"DICM" + struct.pack("<HH2sHI", 2, 0, b"UL", 4, len(group)) + group
+    group_length_element = struct.pack("<HH2sHI", tags.FILE_META_GROUP, 0, b"UL", 4, len(group))
+    return bytes(_PREAMBLE_LENGTH) + _PREFIX + group_length_element + group
 
 
 def claimed_uids(file: BinaryIO, limits: Limits) -> tuple[str, str]:
-    """The SOP class and instance of a file that was refused, as far as they can be read."""
+    """Return the SOP Class and SOP Instance UIDs of a refused file, as far as they can be read."""
     sop_class = sop_instance = ""
     with suppress(FilmroomError):
-        preface = read_preface(file)
-        sop_class, sop_instance = (
-            text(preface.meta, MEDIA_CLASS),
-            text(preface.meta, MEDIA_INSTANCE),
-        )
-        encoding = encoding_at(file, preface.start)
-        found = scan(file, preface.start, encoding, limits, last_tag=tags.SOP_INSTANCE)
-        sop_class = text(found, tags.SOP_CLASS) or sop_class
-        sop_instance = text(found, tags.SOP_INSTANCE) or sop_instance
+        file_meta = read_preface(file)
+        sop_class = text(file_meta.meta, MEDIA_CLASS)
+        sop_instance = text(file_meta.meta, MEDIA_INSTANCE)
+        encoding = encoding_at(file, file_meta.start)
+        data_set = scan(file, file_meta.start, encoding, limits, last_tag=tags.SOP_INSTANCE)
+        sop_class = text(data_set, tags.SOP_CLASS) or sop_class
+        sop_instance = text(data_set, tags.SOP_INSTANCE) or sop_instance
     return sop_class, sop_instance
 
 
 def read_preface(file: BinaryIO) -> Preface:
+    """Read the file meta information, and work out the data set's transfer syntax.
+
+    The preamble, the DICM prefix and the meta information may each be missing.
+    """
     file.seek(0)
-    head = file.read(132)
-    has_preamble = head[128:] == b"DICM"
+    head = file.read(_PREAMBLE_LENGTH + len(_PREFIX))
+    has_preamble = head[_PREAMBLE_LENGTH:] == _PREFIX
     if has_preamble:
-        file.seek(132)
-    elif head.startswith(b"DICM"):
-        file.seek(4)
-    elif _opens_a_data_set(head):
+        file.seek(_PREAMBLE_LENGTH + len(_PREFIX))
+    elif head.startswith(_PREFIX):
+        file.seek(len(_PREFIX))
+    elif _starts_like_a_data_set(head):
         file.seek(0)
     else:
         raise NotDicom("Not DICOM: it has neither the DICM prefix nor a data set at its start")
-    meta = _read_meta(file)
+    meta = _read_meta_group(file)
     start = file.tell()
-    named = text(meta, _TRANSFER_SYNTAX)
-    if not (named.replace(".", "").isascii() and named.replace(".", "").isdigit()):
-        named = ""
-    syntax = transfer_syntaxes.by_uid(named)
-    if not named or (syntax.native and not syntax.deflated):
-        # The label may be wrong, and the bytes are what a conversion has to go by.
-        found = encoding_at(file, start)
-        if not named or found != (syntax.implicit, syntax.big_endian):
-            explicit = (
-                transfer_syntaxes.BIG_ENDIAN if found.big_endian else transfer_syntaxes.EXPLICIT
-            )
-            syntax = transfer_syntaxes.IMPLICIT if found.implicit else explicit
-    return Preface(syntax, start, has_preamble and bool(named), meta)
+    declared_uid = _declared_syntax_uid(meta)
+    syntax = transfer_syntaxes.by_uid(declared_uid)
+    if not declared_uid or (syntax.native and not syntax.deflated):
+        # The declared syntax may be wrong, and the bytes are what a conversion has to go by.
+        encoding = encoding_at(file, start)
+        if not declared_uid or encoding != (syntax.implicit, syntax.big_endian):
+            syntax = _native_syntax(encoding)
+    return Preface(syntax, start, complete=has_preamble and bool(declared_uid), meta=meta)
 
 
 @contextmanager
 def plain(
     file: BinaryIO, syntax: Syntax, start: int, limits: Limits, scratch: Scratch
 ) -> Iterator[tuple[BinaryIO, int]]:
-    """A file in which the data set is not deflated, and the data set's offset in it."""
+    """Yield a file in which the data set is not deflated, and the data set's offset in that file.
+
+    A deflated data set is inflated into a temporary file. Any other stays in `file`.
+    """
     if not syntax.deflated:
         yield file, start
         return
     file.seek(start)
-    is_wrapped = file.read(2) in (b"\x78\x01", b"\x78\x9c", b"\x78\xda")  # some write zlib's header
-    inflater = zlib.decompressobj(zlib.MAX_WBITS if is_wrapped else -zlib.MAX_WBITS)
+    has_zlib_header = file.read(2) in _ZLIB_HEADERS  # the standard has none, but some write it
+    inflater = zlib.decompressobj(zlib.MAX_WBITS if has_zlib_header else -zlib.MAX_WBITS)
     file.seek(start)
     with scratch() as inflated:
         while not inflater.eof:
-            pending = inflater.unconsumed_tail or file.read(1 << 16)
+            deflated = inflater.unconsumed_tail or file.read(_DEFLATED_CHUNK_SIZE)
             try:
-                written = inflated.write(inflater.decompress(pending, MIB))
+                bytes_written = inflated.write(inflater.decompress(deflated, MIB))
             except zlib.error as error:
                 raise Unreadable(f"The deflated data set is corrupt: {error}") from error
-            if not (pending or written or inflater.eof):
+            if not (deflated or bytes_written or inflater.eof):
                 raise Unreadable("The file is cut short in its deflated data set")
             if inflated.tell() > limits.inflated_size:
                 raise LimitExceeded("The inflated data set", "inflated_size", limits.inflated_size)
@@ -126,10 +144,13 @@ def plain(
 def read_bulk(
     file: BinaryIO, bulk: Bulk, start: int = 0, stop: int | None = None
 ) -> Iterator[bytes]:
-    """A bulk value, or a range of it, as little-endian chunks."""
-    stop = bulk.length if stop is None else stop
-    word = bulk.swap or 1
-    position, end = start - start % word, min(stop + -stop % word, bulk.length)
+    """Yield a bulk value, or its bytes from `start` to `stop`, as little-endian chunks."""
+    if stop is None:
+        stop = bulk.length
+    # Only whole words can be swapped, so the range is widened to words and trimmed afterwards.
+    word_size = bulk.swap or 1
+    position = start - start % word_size
+    end = min(stop + -stop % word_size, bulk.length)
     while position < end:
         count = min(MIB, end - position)
         file.seek(bulk.offset + position)
@@ -140,18 +161,33 @@ def read_bulk(
         position += count
 
 
-def _opens_a_data_set(head: bytes) -> bool:
-    """Every object has elements in group 0008, so it starts with that group or a lower one."""
+def encoding_at(file: BinaryIO, start: int) -> Encoding:
+    """Return how the data set at `start` is encoded, judging by its first element."""
+    file.seek(start)
+    head = file.read(6)
+    if head[4:] not in VR_CODES:
+        return Encoding(implicit=True, big_endian=False)
+    # The first group's number is low, so its smaller byte is the high one.
+    return Encoding(implicit=False, big_endian=head[0] < head[1])
+
+
+def _starts_like_a_data_set(head: bytes) -> bool:
+    """Tell whether a file with no DICM prefix begins with a plausible element.
+
+    Every object has elements in group 0008, so it starts with that group or a lower one.
+    """
     if len(head) < 8 or not any(head[:8]):
         return False
     is_explicit = head[4:6] in VR_CODES
-    order = ">" if is_explicit and head[0] < head[1] else "<"
-    group, number, length = struct.unpack(f"{order}HHI", head[:8])
-    is_known = number == 0 or bool(tags.keyword(group << 16 | number))
-    return group <= 8 and is_known and (is_explicit or length < 1024 or length == 0xFFFFFFFF)
+    byte_order = ">" if is_explicit and head[0] < head[1] else "<"
+    group, number, length = struct.unpack(f"{byte_order}HHI", head[:8])
+    is_known_tag = number == 0 or bool(tags.keyword(group << 16 | number))
+    is_plausible_length = length < _MAX_FIRST_ELEMENT_LENGTH or length == tags.UNDEFINED_LENGTH
+    return group <= 0x0008 and is_known_tag and (is_explicit or is_plausible_length)
 
 
-def _read_meta(file: BinaryIO) -> DataSet:
+def _read_meta_group(file: BinaryIO) -> DataSet:
+    """Read the elements of group 0002, and leave the file at the start of the data set."""
     meta: DataSet = {}
     declared_end = None
     while True:
@@ -159,25 +195,36 @@ def _read_meta(file: BinaryIO) -> DataSet:
         head = file.read(8)
         # A deflate stream may happen to begin like one more element of the group.
         ends_here = position == declared_end and head[4:6] not in VR_CODES
-        if head[:2] != b"\2\0" or len(head) < 8 or ends_here:
+        if head[:2] != _META_GROUP_BYTES or len(head) < 8 or ends_here:
             file.seek(position)
             return meta
         vr = VR_CODES.get(head[4:6])
-        field = head[4:] if vr is None else file.read(4) if vr in tags.LONG_VRS else head[6:]
-        length = int.from_bytes(field, "little")
+        if vr is None:  # implicit VR
+            length_bytes = head[4:]
+        elif vr in tags.LONG_VRS:
+            length_bytes = file.read(4)
+        else:
+            length_bytes = head[6:]
+        length = int.from_bytes(length_bytes, "little")
         value = file.read(min(length, MIB))
         if len(value) < length or position > MIB:
             raise Unreadable("The file meta information is cut short or malformed")
         number = int.from_bytes(head[2:4], "little")
-        meta[0x00020000 | number] = Element(vr or "UN", value)
-        if number == 0:
+        meta[tags.FILE_META_GROUP << 16 | number] = Element(vr or "UN", value)
+        if number == 0:  # the group length
             declared_end = file.tell() + int.from_bytes(value, "little")
 
 
-def encoding_at(file: BinaryIO, start: int) -> Encoding:
-    """How the data set is encoded, judging by its first element."""
-    file.seek(start)
-    head = file.read(6)
-    if head[4:] not in VR_CODES:
-        return Encoding(implicit=True, big_endian=False)
-    return Encoding(implicit=False, big_endian=head[0] < head[1])
+def _declared_syntax_uid(meta: DataSet) -> str:
+    """Return the Transfer Syntax UID, or an empty string if it is absent or is not a UID."""
+    uid = text(meta, _TRANSFER_SYNTAX)
+    digits = uid.replace(".", "")
+    return uid if digits.isascii() and digits.isdigit() else ""
+
+
+def _native_syntax(encoding: Encoding) -> Syntax:
+    if encoding.implicit:
+        return transfer_syntaxes.IMPLICIT
+    if encoding.big_endian:
+        return transfer_syntaxes.BIG_ENDIAN
+    return transfer_syntaxes.EXPLICIT

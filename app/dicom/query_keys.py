@@ -1,6 +1,7 @@
-"""Search keys (PS3.4 C.2.2.2), parsed from text into tests on normal forms. Call `parse`.
+"""Parse search keys (PS3.4 C.2.2.2) from text into tests on normal forms. Call `parse`.
 
-`app.dicom.matching` applies keys to attributes and `app.catalog.search.conditions` compiles them to SQL.
+`app.dicom.matching` applies keys to attributes, and `app.catalog.search.conditions` compiles them
+to SQL.
 """
 
 import calendar
@@ -14,14 +15,24 @@ from app.dicom.normal_forms import Term
 from app.errors import BadRequest
 
 MAX_VALUES = 2000
+"""The most UIDs in one key."""
 MAX_LENGTH = 256
+"""The most characters in one value."""
 MAX_WORDS = 16
+"""The most words in a name that is matched fuzzily."""
+_MAX_OTHER_VALUES = MAX_VALUES // 20
+_MAX_PATH_DEPTH = 80
+
+_EMPTY_CARETS_AT_END = re.compile(r"(\^\**)+$")
+_TEMPORAL_FORMATS = {"DA": "YYYYMMDD", "TM": "HHMMSS", "DT": "YYYYMMDDHHMMSS"}
 
 # How some devices write the ends of an open range.
 _OPEN_ENDS = {
     ("DA", "00000000"): "00000101",
     ("DA", "99999999"): "99991231",
-    **{("TM", midnight): "23" for midnight in ("24", "2400", "240000")},
+    ("TM", "24"): "23",
+    ("TM", "2400"): "23",
+    ("TM", "240000"): "23",
 }
 
 Path: TypeAlias = tuple[int, ...]
@@ -30,34 +41,49 @@ Path: TypeAlias = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Equal:
+    """Single value matching (PS3.4 C.2.2.2.1)."""
+
     value: Term
 
 
 @dataclass(frozen=True)
 class Between:
+    """Range matching (PS3.4 C.2.2.2.5). Both ends are included, and None is an open end."""
+
     low: Term | None
     high: Term | None
 
 
+class _Range(Between):
+    """A range as the user wrote it, as opposed to one that completes a partial time."""
+
+
 @dataclass(frozen=True)
 class Wildcard:
+    """Wild card matching with `*` and `?` (PS3.4 C.2.2.2.4)."""
+
     pattern: str
     on_words: bool = False
-    """Tested against the words of a name rather than its groups."""
+    """The pattern is tested against the words of a name rather than its groups."""
 
 
 @dataclass(frozen=True)
 class Empty:
-    """Matches an attribute with no value (PS3.4 C.2.2.2.7)."""
+    """Empty value matching, which finds an attribute with no value (PS3.4 C.2.2.2.7)."""
 
 
 Test: TypeAlias = Equal | Between | Wildcard | Empty
+"""One condition on an attribute's values."""
 Option: TypeAlias = tuple[Test, ...]
+"""One way for a key to match: tests that all have to pass. With no tests, anything matches."""
 
 
 @dataclass(frozen=True)
 class ValueKey:
-    """Matches if, for any one option, each of its tests is met by some value of the attribute."""
+    """A key on an attribute's values.
+
+    It matches if, for any one option, each of that option's tests is met by some value.
+    """
 
     tag: int
     options: tuple[Option, ...]
@@ -84,7 +110,7 @@ class SpanKey:
 
 @dataclass(frozen=True)
 class SequenceKey:
-    """Matches if one item meets all the keys."""
+    """A key on a sequence, which matches if one item meets all the keys (PS3.4 C.2.2.2.6)."""
 
     tag: int
     keys: "tuple[Key, ...]"
@@ -94,9 +120,9 @@ Key: TypeAlias = ValueKey | UntypedKey | SpanKey | SequenceKey
 
 
 def parse_path(name: str) -> Path:
-    """The attribute that `Keyword`, `00100020` or `Sequence.Keyword` names."""
+    """Parse an attribute's name, such as `Keyword`, `00100020` or `Sequence.Keyword`."""
     path = []
-    for part in name.split(".")[:80]:
+    for part in name.split(".")[:_MAX_PATH_DEPTH]:
         tag = tags.parse(part)
         if tag is None:
             nearest = tags.nearest_keyword(part)
@@ -110,62 +136,71 @@ def parse_path(name: str) -> Path:
 
 
 def terms_of(named: Mapping[str, str]) -> dict[Path, list[str]]:
+    """Turn one text for each attribute name into the form that `parse` takes."""
     return {parse_path(name): [text] for name, text in named.items()}
 
 
 def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key, ...]:
-    """The keys that constrain a search. Several texts for one attribute mean any of them."""
-    found: dict[int, Key] = {}
-    nested: dict[int, dict[Path, Sequence[str]]] = {}
-    for (tag, *inner), texts in terms.items():
+    """Return the keys that constrain a search. Several texts for one attribute mean any of them."""
+    keys: dict[int, Key] = {}
+    terms_by_sequence: dict[int, dict[Path, Sequence[str]]] = {}
+    for (tag, *inner_path), texts in terms.items():
         vr = tags.dictionary_vr(tag)
-        if inner:
-            nested.setdefault(tag, {})[tuple(inner)] = texts
+        if inner_path:
+            terms_by_sequence.setdefault(tag, {})[tuple(inner_path)] = texts
         elif any(not text.strip("* \0") for text in texts):
             continue  # universal matching
         elif vr == "UN":
-            found[tag] = UntypedKey(tag, tuple(texts), fuzzy)
+            keys[tag] = UntypedKey(tag, tuple(texts), fuzzy)
         elif key := value_key(tag, vr.split()[0], texts, fuzzy):
-            found[tag] = key
-    for tag, inside in nested.items():
-        if inner_keys := parse(inside, fuzzy):
-            found[tag] = SequenceKey(tag, inner_keys)
-    return _join_spans(found)
+            keys[tag] = key
+    for tag, inner_terms in terms_by_sequence.items():
+        if inner_keys := parse(inner_terms, fuzzy):
+            keys[tag] = SequenceKey(tag, inner_keys)
+    _join_date_and_time_ranges(keys)
+    return tuple(keys.values())
 
 
 def value_key(tag: int, vr: str, texts: Iterable[str], fuzzy: bool) -> ValueKey | None:
-    """The key for an attribute of that VR; None if it would match everything."""
+    """Parse the key for an attribute of that VR. Return None if it would match everything."""
     name = tags.keyword(tag) or f"{tag:08X}"
     if vr == "SQ" or vr in tags.BINARY_VRS:
         raise BadRequest(f"{name} has the VR {vr} and cannot be matched by value")
-    values = [value for text in texts for value in _split(vr, text)]
+    values = [value for text in texts for value in _split_values(vr, text)]
     if not values:
         raise BadRequest(f"{name} has a list with no values in it")
-    limit = MAX_VALUES if vr == "UI" else MAX_VALUES // 20
+    limit = MAX_VALUES if vr == "UI" else _MAX_OTHER_VALUES
     if len(values) > limit or any(len(value) > MAX_LENGTH for value in values):
         raise BadRequest(f"{name} takes up to {limit} values of up to {MAX_LENGTH} characters")
     options: list[Option] = []
     for value in values:
         try:
-            options += _options(vr, value, fuzzy)
+            options += _parse_options(vr, value, fuzzy)
         except ValueError as error:
             raise BadRequest(f"{name}={value} is not valid: expected {error}") from error
-    return ValueKey(tag, tuple(options)) if all(options) else None
+    if not all(options):  # an option without tests matches everything
+        return None
+    return ValueKey(tag, tuple(options))
 
 
-def _split(vr: str, text: str) -> list[str]:
+def _split_values(vr: str, text: str) -> list[str]:
+    """Split a list of values at backslashes, and at commas if the VR's values have none."""
     if vr in tags.SINGLE_TEXT_VRS:
         return [text]
     commas_are_text = vr in ("LO", "SH", "PN", "UC", "DS")
-    parts = re.split(r"\\" if commas_are_text else r"[\\,]", text)
-    return [value for part in parts if (value := part.strip(" \0"))]
+    separator = r"\\" if commas_are_text else r"[\\,]"
+    values = [part.strip(" \0") for part in re.split(separator, text)]
+    return [value for value in values if value]
 
 
-def _options(vr: str, value: str, fuzzy: bool) -> list[Option]:
+def _parse_options(vr: str, value: str, fuzzy: bool) -> list[Option]:
+    """Return the ways in which one value can match. A `ValueError` says what was expected."""
     if value == '""':
         return [(Empty(),)]
     if vr in normal_forms.TEMPORAL_VRS:
-        return [() if value == "-" else (_moment(vr, value),)]
+        if value == "-":  # a range that is open at both ends
+            return [()]
+        return [(_temporal_test(vr, value),)]
     if vr == "PN":
         return _name_options(value, fuzzy)
     term = normal_forms.term(vr, value)
@@ -173,7 +208,8 @@ def _options(vr: str, value: str, fuzzy: bool) -> list[Option]:
         raise ValueError("a number")
     if vr == "UI" and not re.fullmatch(r"[\w.-]+", value):
         raise ValueError("a UID or a list of UIDs, without wildcards")
-    return [(_text_test(term) if isinstance(term, str) else Equal(term),)]
+    test = _text_test(term) if isinstance(term, str) else Equal(term)
+    return [(test,)]
 
 
 def _text_test(pattern: str) -> Test:
@@ -181,57 +217,68 @@ def _text_test(pattern: str) -> Test:
 
 
 def _name_options(value: str, fuzzy: bool) -> list[Option]:
+    """Return the ways in which a person's name can match: by its groups, or word by word."""
     groups = [normal_forms.name(group) for group in value.replace("\0", "").split("=", 2)]
     groups = [group for group in groups if group.strip("*^")]
     if not groups and "*" not in value:
         return [(Empty(),)]
-    options: list[Option] = [tuple(_text_test(group) for group in groups)]
+    as_typed = tuple(_text_test(group) for group in groups)
+    options: list[Option] = [as_typed]
     # Stored names lose their trailing carets, so `Doe^*` has to find a bare `Doe` another way.
-    shortened = tuple(_text_test(re.sub(r"(\^\**)+$", "", group)) for group in groups)
-    if shortened != options[0]:
-        options.append(shortened)
-        options.append(tuple(_text_test(re.sub(r"(\^\**)+$", "^*", group)) for group in groups))
-    if fuzzy and (words := [word for group in groups for word in normal_forms.words(group)]):
+    shortened = tuple(_text_test(_EMPTY_CARETS_AT_END.sub("", group)) for group in groups)
+    if shortened != as_typed:
+        open_ended = tuple(_text_test(_EMPTY_CARETS_AT_END.sub("^*", group)) for group in groups)
+        options += [shortened, open_ended]
+    if fuzzy:
+        words = [word for group in groups for word in normal_forms.words(group)]
         if len(words) > MAX_WORDS:
             raise ValueError(f"at most {MAX_WORDS} words")
-        options.append(tuple(Wildcard(word.rstrip("*") + "*", on_words=True) for word in words))
-    return list(dict.fromkeys(options))
+        if words:
+            options.append(tuple(Wildcard(word.rstrip("*") + "*", on_words=True) for word in words))
+    return list(dict.fromkeys(options))  # without repeats, in order
 
 
-def _moment(vr: str, value: str) -> Test:
-    first, last = normal_forms.term(vr, value), normal_forms.term(vr, value, latest=True)
-    if first is not None and (vr != "DA" or _is_a_day(str(first))):
-        return Equal(first) if first == last else Between(first, last)
+def _temporal_test(vr: str, value: str) -> Test:
+    """Parse a date, a time or a range of them. A partial time matches all the time it covers."""
+    earliest = normal_forms.term(vr, value)
+    latest = normal_forms.term(vr, value, latest=True)
+    if earliest is not None and (vr != "DA" or _is_calendar_day(str(earliest))):
+        return Equal(earliest) if earliest == latest else Between(earliest, latest)
     # A hyphen may also belong to a date or a UTC offset, so try each one as the divider.
     for divider in re.finditer("-", value):
-        start, end = value[: divider.start()].strip(), value[divider.end() :].strip()
-        start, end = (_OPEN_ENDS.get((vr, each), each) for each in (start, end))
-        low, high = normal_forms.term(vr, start), normal_forms.term(vr, end, latest=True)
-        if (low or not start) and (high or not end) and (low or high):
+        start = value[: divider.start()].strip()
+        end = value[divider.end() :].strip()
+        low = normal_forms.term(vr, _OPEN_ENDS.get((vr, start), start))
+        high = normal_forms.term(vr, _OPEN_ENDS.get((vr, end), end), latest=True)
+        are_ends_valid = (low or not start) and (high or not end)
+        if are_ends_valid and (low or high):
             return _Range(low, high)
-    form = {"DA": "YYYYMMDD", "TM": "HHMMSS", "DT": "YYYYMMDDHHMMSS"}[vr]
-    raise ValueError(f"{form}, or a range FROM-TO with either end optional")
+    raise ValueError(f"{_TEMPORAL_FORMATS[vr]}, or a range FROM-TO with either end optional")
 
 
-def _is_a_day(date: str) -> bool:
-    return int(date[6:]) <= calendar.monthrange(int(date[:4]), int(date[4:6]))[1]
+def _is_calendar_day(date: str) -> bool:
+    """Tell whether the month of a YYYYMMDD date has that day."""
+    year, month, day = int(date[:4]), int(date[4:6]), int(date[6:])
+    _, days_in_month = calendar.monthrange(year, month)
+    return day <= days_in_month
 
 
-class _Range(Between):
-    """A range as the user wrote it, as opposed to one that completes a partial time."""
-
-
-def _join_spans(found: dict[int, Key]) -> tuple[Key, ...]:
-    def range_of(tag: int | None) -> Between | None:
-        match found.get(tag or 0):
-            case ValueKey(options=((_Range() as only,),)):
-                return only
-        return None
-
-    for tag in list(found):
+def _join_date_and_time_ranges(keys: dict[int, Key]) -> None:
+    """Replace each date range and its time range, such as the study's, with one `SpanKey`."""
+    for tag in list(keys):
         time_tag = tags.parse(tags.keyword(tag).replace("Date", "Time"))
-        dates, times = range_of(tag), range_of(time_tag)
-        if dates and times and time_tag and time_tag != tag:
-            found[tag] = SpanKey(tag, time_tag, dates, times)
-            del found[time_tag]
-    return tuple(found.values())
+        if not time_tag or time_tag == tag:
+            continue
+        dates = _only_range(keys.get(tag))
+        times = _only_range(keys.get(time_tag))
+        if dates and times:
+            keys[tag] = SpanKey(tag, time_tag, dates, times)
+            del keys[time_tag]
+
+
+def _only_range(key: Key | None) -> Between | None:
+    """Return the range that the user wrote, if the key is nothing but one such range."""
+    match key:
+        case ValueKey(options=[[_Range() as only_test]]):
+            return only_test
+    return None

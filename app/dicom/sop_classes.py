@@ -6,16 +6,19 @@ from functools import lru_cache
 from pydicom.uid import UID
 
 VERIFICATION = "1.2.840.10008.1.1"
-COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
-WORKLIST, PERFORMED_STEP = "1.2.840.10008.5.1.4.31", "1.2.840.10008.3.1.2.3.3"
+COMMITMENT = "1.2.840.10008.1.20.1"
+COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1.1"
+WORKLIST = "1.2.840.10008.5.1.4.31"
+PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
 DIRECTORY = "1.2.840.10008.1.3.10"
 
 
 @dataclass(frozen=True)
 class Category:
-    """A kind of object that belongs to no patient, and its resource (PS3.18 12.1.1)."""
+    """A category of non-patient instances, such as hanging protocols (PS3.18 12.1.1)."""
 
     name: str
+    """The name of the category's DICOMweb resource."""
     sop_classes: tuple[str, ...]
     returned: str
     """The keywords that a search returns besides the UIDs."""
@@ -61,17 +64,24 @@ _BY_CLASS = {uid: category for category in CATEGORIES for uid in category.sop_cl
 
 
 def category_of(sop_class: str) -> Category | None:
+    """Return a SOP class's non-patient category, or None if its instances have a patient."""
     return _BY_CLASS.get(sop_class)
 
 
 def name(sop_class: str) -> str:
-    """The UID itself, if the dictionary lacks it."""
+    """Return a SOP class's name, or the UID itself if the dictionary lacks it."""
     return UID(sop_class, validation_mode=0).name
 
 
 @lru_cache(maxsize=1024)
 def is_storable(sop_class: str) -> bool:
-    """Any class but those known to be something else, so private and future ones too."""
-    known = name(sop_class)
-    is_storage = "Storage" in known and "Commitment" not in known and sop_class != DIRECTORY
-    return bool(sop_class) and (is_storage or known == sop_class)
+    """Tell whether instances of a SOP class may be stored.
+
+    Only classes that are known to be something else may not, so private and future ones may.
+    """
+    class_name = name(sop_class)
+    is_storage = (
+        "Storage" in class_name and "Commitment" not in class_name and sop_class != DIRECTORY
+    )
+    is_unknown = class_name == sop_class
+    return bool(sop_class) and (is_storage or is_unknown)

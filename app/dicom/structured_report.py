@@ -1,4 +1,4 @@
-"""A structured report (PS3.3 C.17) as a tree of names and values, and that as HTML, text or XML."""
+"""Render a structured report (PS3.3 C.17) as text, HTML or XML."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from html import escape
 from app.dicom.dump import printable
 from app.dicom.header import Header
 
+# The facts above the content tree: each one's label and keyword.
 _FACTS = {
     "Patient": "PatientName",
     "Patient ID": "PatientID",
@@ -20,7 +21,8 @@ _FACTS = {
     "Completion": "CompletionFlag",
     "Verification": "VerificationFlag",
 }
-_PLAIN_VALUES = {
+# The value types whose value is one attribute, with its keyword.
+_KEYWORD_BY_VALUE_TYPE = {
     "TEXT": "TextValue",
     "PNAME": "PersonName",
     "DATE": "Date",
@@ -37,7 +39,10 @@ _STYLE = (
 
 @dataclass(frozen=True)
 class Node:
+    """A content item, with its name and its value as text for people to read."""
+
     kind: str
+    """The Value Type."""
     relationship: str
     name: str
     value: str
@@ -45,106 +50,142 @@ class Node:
 
 
 def is_report(header: Header) -> bool:
+    """Tell whether an instance has a content tree, whatever its SOP class."""
     return header.text("ValueType") == "CONTAINER"
 
 
 def as_text(header: Header) -> str:
-    def lines(node: Node, indent: str) -> Iterator[str]:
-        first, *more = ": ".join(filter(None, (node.name, node.value))).splitlines() or [""]
-        yield from (indent + first, *(f"{indent}  {line}" for line in more))
-        for child in node.children:
-            yield from lines(child, indent + "  ")
+    """Render a report as plain text, with the content tree indented."""
+    lines = [f"{label}: {value}" for label, value in _read_facts(header)]
+    lines.append("")
+    lines += _text_lines(_read_node(header), indent="")
+    return "".join(f"{printable(line)}\n" for line in lines)
 
-    facts = (f"{label}: {value}" for label, value in _facts(header))
-    return "".join(f"{printable(line)}\n" for line in (*facts, "", *lines(_node(header), "")))
+
+def _text_lines(node: Node, indent: str) -> Iterator[str]:
+    first_line, *more_lines = _join(": ", node.name, node.value).splitlines() or [""]
+    yield indent + first_line
+    for line in more_lines:
+        yield f"{indent}  {line}"
+    for child in node.children:
+        yield from _text_lines(child, indent + "  ")
 
 
 def as_html(header: Header) -> str:
-    def listed(nodes: tuple[Node, ...]) -> str:
-        return f"<ul>{''.join(map(entry, nodes))}</ul>" if nodes else ""
-
-    def entry(node: Node) -> str:
-        name = f"<b>{_escaped(node.name)}{':' if node.name and node.value else ''}</b>"
-        return f"<li>{name} <span>{_escaped(node.value)}</span>{listed(node.children)}</li>\n"
-
-    root = _node(header)
-    title = _escaped(root.name or "Report")
-    rows = (
-        f"<tr><th>{label}</th><td>{_escaped(value)}</td></tr>" for label, value in _facts(header)
+    """Render a report as a whole HTML page, with the content tree as nested lists."""
+    root = _read_node(header)
+    title = _escape(root.name or "Report")
+    rows = "".join(
+        f"<tr><th>{label}</th><td>{_escape(value)}</td></tr>"
+        for label, value in _read_facts(header)
     )
     return (
         f"<!doctype html>\n<html><head><title>{title}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{title}</h1><table>{''.join(rows)}</table><hr>{listed(root.children)}</body></html>\n"
+        f"<body><h1>{title}</h1><table>{rows}</table><hr>"
+        f"{_html_list(root.children)}</body></html>\n"
     )
 
 
+def _html_list(nodes: tuple[Node, ...]) -> str:
+    if not nodes:
+        return ""
+    return f"<ul>{''.join(map(_html_list_item, nodes))}</ul>"
+
+
+def _html_list_item(node: Node) -> str:
+    colon = ":" if node.name and node.value else ""
+    name = f"<b>{_escape(node.name)}{colon}</b>"
+    return f"<li>{name} <span>{_escape(node.value)}</span>{_html_list(node.children)}</li>\n"
+
+
 def as_xml(header: Header, charset: str) -> str:
-    def element(node: Node) -> str:
-        given = {"type": node.kind, "relationship": node.relationship, "name": node.name}
-        marks = "".join(f' {name}="{_escaped(text)}"' for name, text in given.items() if text)
-        value = f"<value>{_escaped(node.value)}</value>" if node.value else ""
-        return f"<item{marks}>{value}{''.join(map(element, node.children))}</item>\n"
-
-    facts = (f'<fact name="{label}">{_escaped(value)}</fact>\n' for label, value in _facts(header))
+    """Render a report as XML that declares `charset`. The caller encodes it."""
     opening = f'<?xml version="1.0" encoding="{charset}"?>\n<report>\n'
-    return f"{opening}{''.join(facts)}{element(_node(header))}</report>\n"
+    facts = "".join(
+        f'<fact name="{label}">{_escape(value)}</fact>\n' for label, value in _read_facts(header)
+    )
+    return f"{opening}{facts}{_xml_item(_read_node(header))}</report>\n"
 
 
-def _escaped(text: str) -> str:
+def _xml_item(node: Node) -> str:
+    properties = {"type": node.kind, "relationship": node.relationship, "name": node.name}
+    attributes = "".join(f' {name}="{_escape(text)}"' for name, text in properties.items() if text)
+    value = f"<value>{_escape(node.value)}</value>" if node.value else ""
+    children = "".join(map(_xml_item, node.children))
+    return f"<item{attributes}>{value}{children}</item>\n"
+
+
+def _escape(text: str) -> str:
+    """Escape text for HTML or XML. Line breaks stay, and other control characters do not."""
     return "\n".join(escape(printable(line)) for line in text.splitlines())
 
 
-def _facts(header: Header) -> Iterator[tuple[str, str]]:
-    yield from ((label, value) for label, name in _FACTS.items() if (value := header.shown(name)))
+def _join(separator: str, *parts: str) -> str:
+    """Join the parts that are not empty."""
+    return separator.join(part for part in parts if part)
+
+
+def _read_facts(header: Header) -> Iterator[tuple[str, str]]:
+    """Yield the label and the value of each fact that is shown above the content tree."""
+    for label, keyword in _FACTS.items():
+        if value := header.shown(keyword):
+            yield label, value
     for observer in header.items("VerifyingObserverSequence"):
-        parts = map(observer.shown, ("VerifyingObserverName", "VerificationDateTime"))
-        yield "Verified by", "; ".join(filter(None, parts))
+        name = observer.shown("VerifyingObserverName")
+        yield "Verified by", _join("; ", name, observer.shown("VerificationDateTime"))
 
 
-def _node(item: Header) -> Node:
-    kind = item.text("ValueType")
-    name = _meaning(item.item("ConceptNameCodeSequence"))
-    children = tuple(map(_node, item.items("ContentSequence")))
-    return Node(kind, item.text("RelationshipType"), name, _value(item, kind), children)
+def _read_node(item: Header) -> Node:
+    value_type = item.text("ValueType")
+    return Node(
+        kind=value_type,
+        relationship=item.text("RelationshipType"),
+        name=_code_meaning(item.item("ConceptNameCodeSequence")),
+        value=_format_value(item, value_type),
+        children=tuple(map(_read_node, item.items("ContentSequence"))),
+    )
 
 
-def _meaning(code: Header) -> str:
+def _code_meaning(code: Header) -> str:
     return code.text("CodeMeaning") or code.text("CodeValue")
 
 
-def _value(item: Header, kind: str) -> str:
-    if kind in _PLAIN_VALUES:
-        return item.shown(_PLAIN_VALUES[kind])
-    if kind == "CODE":
-        return _meaning(item.item("ConceptCodeSequence"))
-    parts: tuple[str, ...]
-    if kind == "NUM":
-        measured = item.item("MeasuredValueSequence")
-        unit = measured.item("MeasurementUnitsCodeSequence")
-        # A UCUM code is the unit's symbol, and its 1 means that there is none.
-        is_symbol = unit.text("CodingSchemeDesignator") == "UCUM"
-        parts = (
-            measured.text("NumericValue"),
-            {"1": ""}.get(unit.text("CodeValue"), unit.text("CodeValue"))
-            if is_symbol
-            else _meaning(unit),
-            _meaning(item.item("NumericValueQualifierCodeSequence")),
-        )
-    elif kind in ("IMAGE", "COMPOSITE", "WAVEFORM"):
+def _format_value(item: Header, value_type: str) -> str:
+    """Return a content item's value as text."""
+    if value_type in _KEYWORD_BY_VALUE_TYPE:
+        return item.shown(_KEYWORD_BY_VALUE_TYPE[value_type])
+    if value_type == "CODE":
+        return _code_meaning(item.item("ConceptCodeSequence"))
+    if value_type == "NUM":
+        return _format_measurement(item)
+    if value_type in ("IMAGE", "COMPOSITE", "WAVEFORM"):
         reference = item.item("ReferencedSOPSequence")
+        uid = reference.text("ReferencedSOPInstanceUID")
         frames = reference.text("ReferencedFrameNumber")
-        parts = (
-            kind.lower(),
-            reference.text("ReferencedSOPInstanceUID"),
-            frames and f"frame {frames}",
-        )
-    elif kind.startswith("SCOORD"):
-        parts = (item.text("GraphicType"), *(f"{n:g}" for n in item.numbers("GraphicData")))
-    elif kind == "TCOORD":
-        names = ("ReferencedSamplePositions", "ReferencedTimeOffsets", "ReferencedDateTime")
-        parts = (item.text("TemporalRangeType"), *map(item.text, names))
-    elif target := item.text("ReferencedContentItemIdentifier"):
-        parts = ("see item", target.replace("\\", "."))
-    else:
-        return "" if kind in ("CONTAINER", "") else f"(a {kind} item, which is not shown)"
-    return " ".join(filter(None, parts))
+        return _join(" ", value_type.lower(), uid, f"frame {frames}" if frames else "")
+    if value_type.startswith("SCOORD"):
+        coordinates = [f"{number:g}" for number in item.numbers("GraphicData")]
+        return _join(" ", item.text("GraphicType"), *coordinates)
+    if value_type == "TCOORD":
+        keywords = ("ReferencedSamplePositions", "ReferencedTimeOffsets", "ReferencedDateTime")
+        return _join(" ", item.text("TemporalRangeType"), *map(item.text, keywords))
+    if target := item.text("ReferencedContentItemIdentifier"):
+        return "see item " + target.replace("\\", ".")
+    if value_type in ("CONTAINER", ""):
+        return ""
+    return f"(a {value_type} item, which is not shown)"
+
+
+def _format_measurement(item: Header) -> str:
+    measured = item.item("MeasuredValueSequence")
+    unit = _format_unit(measured.item("MeasurementUnitsCodeSequence"))
+    qualifier = _code_meaning(item.item("NumericValueQualifierCodeSequence"))
+    return _join(" ", measured.text("NumericValue"), unit, qualifier)
+
+
+def _format_unit(code: Header) -> str:
+    if code.text("CodingSchemeDesignator") != "UCUM":
+        return _code_meaning(code)
+    # A UCUM code is the unit's symbol, and its 1 means that there is no unit.
+    symbol = code.text("CodeValue")
+    return "" if symbol == "1" else symbol

@@ -1,10 +1,17 @@
 """Tags, keywords and value representations, from pydicom's dictionary."""
 
 import re
+import struct
+from collections.abc import Iterable
 from difflib import get_close_matches
 from functools import lru_cache
 
 from pydicom import datadict
+
+COMMAND_GROUP = 0x0000
+FILE_META_GROUP = 0x0002
+ITEM_GROUP = 0xFFFE
+"""The group of the item and delimiter tags, which have no VR (PS3.5 7.5)."""
 
 ITEM = 0xFFFEE000
 ITEM_END = 0xFFFEE00D
@@ -19,13 +26,16 @@ STUDY = 0x0020000D
 SERIES = 0x0020000E
 BITS_ALLOCATED = 0x00280100
 PIXEL_DATA = 0x7FE00010
-ANY_PIXEL_DATA = (PIXEL_DATA, 0x7FE00008, 0x7FE00009)
+_FLOAT_PIXEL_DATA = 0x7FE00008
+_DOUBLE_FLOAT_PIXEL_DATA = 0x7FE00009
+ANY_PIXEL_DATA = (PIXEL_DATA, _FLOAT_PIXEL_DATA, _DOUBLE_FLOAT_PIXEL_DATA)
 
-# PS3.5 6.2
+# The value representations, PS3.5 6.2.
 BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})
 NUMBER_FORMATS = {
     "US": "H", "SS": "h", "UL": "I", "SL": "i", "UV": "Q", "SV": "q", "FL": "f", "FD": "d",
 }  # fmt: skip
+"""The `struct` format of each binary number VR."""
 SINGLE_TEXT_VRS = frozenset({"LT", "ST", "UT", "UR"})  # a backslash in these is no separator
 TEXT_VRS = SINGLE_TEXT_VRS | {
     "AE", "AS", "CS", "DA", "DS", "DT", "IS", "LO", "PN", "SH", "TM", "UC", "UI",
@@ -37,67 +47,76 @@ WORD_SIZES = {
     "UL": 4, "SL": 4, "FL": 4, "OF": 4, "OL": 4,
     "UV": 8, "SV": 8, "FD": 8, "OD": 8, "OV": 8,
 }  # fmt: skip
-
+"""The size in bytes of one word of each VR that has a byte order."""
 
 _BY_LOWER_CASE = {keyword.lower(): keyword for keyword in datadict.keyword_dict if keyword}
 
 
 def tag(keyword: str) -> int:
+    """Return the tag of a keyword that is known to be in the dictionary."""
     return datadict.keyword_dict[keyword]
 
 
 @lru_cache(maxsize=4096)
 def key(keyword: str) -> str:
-    """The name of an attribute in DICOM JSON."""
+    """Return a keyword's key in DICOM JSON: its tag as eight hex digits."""
     return f"{tag(keyword):08X}"
 
 
 def parse(text: str) -> int | None:
-    """The tag that a keyword or eight hex digits name."""
+    """Return the tag that a keyword or eight hex digits name, or None for any other text."""
     if re.fullmatch(r"[0-9A-Fa-f]{8}", text):
         return int(text, 16)
     return datadict.keyword_dict.get(text) if text else None
 
 
 def resembles_one(text: str) -> bool:
-    """Whether the text is a tag, or a keyword in any case."""
+    """Tell whether the text is a tag, or a keyword in any case."""
     return parse(text) is not None or text.lower() in _BY_LOWER_CASE
 
 
 def nearest_keyword(text: str) -> str | None:
-    close = get_close_matches(text[:64].lower(), _BY_LOWER_CASE, n=1, cutoff=0.8)
-    return _BY_LOWER_CASE[close[0]] if close else None
+    """Return the keyword that the text is probably a misspelling of, or None."""
+    matches = get_close_matches(text[:64].lower(), _BY_LOWER_CASE, n=1, cutoff=0.8)
+    return _BY_LOWER_CASE[matches[0]] if matches else None
 
 
 def keyword(number: int) -> str:
-    """The keyword, or an empty string for a private or unknown tag."""
+    """Return a tag's keyword, or an empty string for a private or unknown tag."""
     return "" if is_private(number) else datadict.keyword_for_tag(number)
 
 
 def describe(number: int) -> str:
+    """Return a tag as messages show it, such as `(0010,0020) PatientID`."""
     return f"({number >> 16:04X},{number & 0xFFFF:04X}) {keyword(number)}".rstrip()
 
 
 def is_private(number: int) -> bool:
+    """Tell whether a tag is private, which is when its group is odd."""
     return bool(number & 0x10000)
 
 
 def creator_of(number: int) -> int:
-    """The tag of the element that reserves a private element's block (PS3.5 7.8.1)."""
+    """Return the tag of the element that reserves a private element's block (PS3.5 7.8.1)."""
     return number & 0xFFFF0000 | (number & 0xFF00) >> 8
+
+
+def pack(numbers: Iterable[int]) -> bytes:
+    """Encode tags as the little-endian value of an AT element."""
+    return b"".join(struct.pack("<HH", *divmod(number, 0x10000)) for number in numbers)
 
 
 @lru_cache(maxsize=16384)
 def dictionary_vr(number: int, creator: bytes = b"") -> str:
-    """The dictionary's VR, which may be a choice such as `US or SS`; UN if it has none."""
-    if number & 0xFFFF == 0:
+    """Return the dictionary's VR, which may be a choice such as `US or SS`, or else UN."""
+    if number & 0xFFFF == 0:  # a group length
         return "UL"
     try:
         if not is_private(number):
             return datadict.dictionary_VR(number)
-        if 0x10 <= number & 0xFFFF <= 0xFF:
+        if 0x10 <= number & 0xFFFF <= 0xFF:  # a private creator
             return "LO"
-        name = creator.decode("latin-1").strip(" \0")
-        return datadict.private_dictionary_VR(number, name) if name else "UN"
+        creator_name = creator.decode("latin-1").strip(" \0")
+        return datadict.private_dictionary_VR(number, creator_name) if creator_name else "UN"
     except KeyError:
         return "UN"

@@ -7,10 +7,12 @@ OCTET_STREAM = "application/octet-stream"
 
 @dataclass(frozen=True)
 class Syntax:
+    """A transfer syntax: how a data set and its pixel data are encoded."""
+
     uid: str
     name: str
     media_type: str = OCTET_STREAM
-    """The type of one frame, or of a video's whole stream."""
+    """The media type of one frame, or of a video's whole stream."""
     native: bool = False
     """Pixel data is plain samples, not fragments."""
     lossy: bool = False
@@ -29,10 +31,17 @@ def _uid(suffix: str) -> str:
 
 
 def _video(number: int, name: str, media_type: str) -> tuple[Syntax, Syntax]:
+    """Return a video syntax and its fragmentable variant."""
     return (
         Syntax(_uid(f".4.{number}"), name, media_type, lossy=True),
         Syntax(_uid(f".4.{number}.1"), f"Fragmentable {name}", media_type, lossy=True),
     )
+
+
+def _retired_jpeg(number: int) -> Syntax:
+    is_lossless = number in (58, 65, 66)
+    name = f"JPEG (retired, .{number})"
+    return Syntax(_uid(f".4.{number}"), name, "image/jpeg", lossy=not is_lossless)
 
 
 IMPLICIT = Syntax(_uid(""), "Implicit VR Little Endian", native=True, implicit=True)
@@ -67,10 +76,8 @@ SYNTAXES = (
     JPEG_LOSSLESS,
     JPEG_BASELINE,
     JPEG_EXTENDED,
-    *(
-        Syntax(_uid(f".4.{n}"), f"JPEG (retired, .{n})", "image/jpeg", lossy=n not in (58, 65, 66))
-        for n in (*range(52, 57), *range(58, 67))
-    ),
+    *map(_retired_jpeg, range(52, 57)),
+    *map(_retired_jpeg, range(58, 67)),
     JPEG_LS,
     JPEG_LS_NEAR,
     J2K_LOSSLESS,
@@ -113,7 +120,7 @@ OLDER_MEDIA_TYPES = {
 
 
 def by_uid(uid: str) -> Syntax:
-    """The table's row; for a syntax outside the table, one whose pixels are opaque."""
+    """Return the transfer syntax with this UID. An unknown UID gives one with opaque pixels."""
     return _BY_UID.get(uid) or Syntax(uid, uid)
 
 
@@ -122,6 +129,6 @@ def is_known(uid: str) -> bool:
 
 
 def by_media_type(media_type: str) -> list[Syntax]:
-    """The syntaxes that a media type can carry, its default first."""
+    """Return the syntaxes that a media type can carry, its default first."""
     media_type = OLDER_MEDIA_TYPES.get(media_type, media_type)
     return [syntax for syntax in SYNTAXES if syntax.media_type == media_type]

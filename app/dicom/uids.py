@@ -1,4 +1,4 @@
-"""What the archive takes for a UID."""
+"""The pattern that the archive accepts as a UID."""
 
 import re
 

@@ -1,21 +1,27 @@
-"""A worklist item (PS3.4 K.6.1), from and to a flat object of keywords."""
+"""Build a Modality Worklist item (PS3.4 K.6.1) from an order, and take one apart again.
+
+An item has its step's attributes inside Scheduled Procedure Step Sequence. In the flat form, which
+people write, they stand among the other attributes.
+"""
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeAlias
 
 import orjson
 from pydicom.uid import generate_uid
 
 from app.dicom import charsets, json_model, tags, typed_values
 from app.dicom.header import Header
-from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
+from app.dicom.json_model import Attribute, Attributes, attribute, by_keyword, values_of
 from app.dicom.typed_values import DateOrder
 from app.errors import BadRequest, Unreadable
 
 STEP = "ScheduledProcedureStepSequence"
-DATE, TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
-STATION, STEP_ID = "ScheduledStationAETitle", "ScheduledProcedureStepID"
+DATE = "ScheduledProcedureStepStartDate"
+TIME = "ScheduledProcedureStepStartTime"
+STATION = "ScheduledStationAETitle"
+STEP_ID = "ScheduledProcedureStepID"
 DESCRIPTION = "ScheduledProcedureStepDescription"
 
 # The return keys of types 1 and 2 in table K.6-1, which an answer has even if they are empty.
@@ -34,123 +40,164 @@ _IN_STEP = f"""{RETURNED_IN_STEP} AnatomicalOrientationType CommentsOnTheSchedul
     ScheduledProcedureStepEndDate ScheduledProcedureStepEndTime ScheduledProcedureStepStatus
     ScheduledProtocolCodeSequence"""
 STEP_TAGS = frozenset(map(tags.tag, _IN_STEP.split()))
-_DEEPEST = 8
+"""The attributes that belong inside the step's sequence."""
+
+_MAX_DEPTH = 8
+_FORBIDDEN_GROUPS = (tags.COMMAND_GROUP, tags.FILE_META_GROUP, tags.ITEM_GROUP)
+
+_DateOrders: TypeAlias = Mapping[str, DateOrder | None]
 
 
-def read(given: Any, dates: Mapping[str, DateOrder | None] | None = None) -> Attributes:
-    """Flat keywords or DICOM JSON, as attributes with the step's among the others.
+def read(given: Any, dates: _DateOrders | None = None) -> Attributes:
+    """Parse an order, written as keywords or as DICOM JSON, into flat attributes.
 
     `dates` has the order of day and month for each keyword.
     """
-    found = _item(given, dates or {}, 0)
-    steps = found.pop(tags.key(STEP), {}).get("Value", [])
+    flat = _parse_item(given, dates or {}, depth=0)
+    steps = flat.pop(tags.key(STEP), {}).get("Value", [])
     if len(steps) > 1:
         raise BadRequest(f"{STEP} has several items; send an order for each")
-    found |= steps[0] if steps else {}
+    if steps:
+        flat |= steps[0]
+    # A spreadsheet may have the time in the same cell as the date.
     start = given.get(DATE)
-    if isinstance(start, str) and not values_of(found, tags.key(TIME)):
-        clock = typed_values.split_moment(start)[1]
-        found |= _item({TIME: clock} if clock else {}, {}, 0)
-    return {k: v for k, v in found.items() if int(k, 16) != tags.CHARACTER_SET}
+    if isinstance(start, str) and not values_of(flat, tags.key(TIME)):
+        _, time = typed_values.split_moment(start)
+        if time:
+            flat |= _parse_item({TIME: time}, dates={}, depth=0)
+    return {key: member for key, member in flat.items() if int(key, 16) != tags.CHARACTER_SET}
 
 
 def completed(flat: Attributes, now: datetime) -> Attributes:
-    """A whole item, with what was not given made up."""
-    flat, header = {k: v for k, v in flat.items() if v.keys() - {"vr"}}, Header(flat)
-    if missing := [each for each in ("PatientID", "PatientName") if not header.text(each)]:
+    """Build a worklist item from flat attributes, with defaults for the required ones it lacks."""
+    header = Header(flat)
+    missing = [keyword for keyword in ("PatientID", "PatientName") if not header.text(keyword)]
+    if missing:
         raise BadRequest(f"An order needs {' and '.join(missing)}")
-    uid, modality = generate_uid(prefix=None), header.text("Modality") or "OT"
-    described = header.text(DESCRIPTION) or header.text("RequestedProcedureDescription") or modality
-    defaults = {
-        "StudyInstanceUID": str(uid),
-        "RequestedProcedureID": f"RP{uid[-10:]}",
-        "RequestedProcedureDescription": described,
-        "Modality": modality,
-        STEP_ID: f"SPS{uid[-10:]}",
-        DESCRIPTION: described,
-        DATE: f"{now:%Y%m%d}",
-        TIME: "000000" if header.text(DATE) else f"{now:%H%M%S}",
-    }
-    flat = dict(sorted((by_keyword(**defaults) | flat).items()))
-    step = {key: flat.pop(key) for key in list(flat) if int(key, 16) in STEP_TAGS}
-    return flat | by_keyword(**{STEP: step})
+    not_empty = {key: member for key, member in flat.items() if member.keys() - {"vr"}}
+    item: Attributes = {}
+    step: Attributes = {}
+    for key, member in sorted((_defaults(header, now) | not_empty).items()):
+        if int(key, 16) in STEP_TAGS:
+            step[key] = member
+        else:
+            item[key] = member
+    return item | by_keyword(**{STEP: step})
 
 
 def changed(flat: Attributes, given: Attributes) -> Attributes:
-    """A description that only repeats a value which changes is left out, to be made up again."""
-    old, new = Header(flat), Header(given)
-    names = ("Modality", DESCRIPTION, "RequestedProcedureDescription")
-    outdated = {old.text(name) for name in names if name in new} - {*map(new.text, names)}
-    stale = {tags.key(name) for name in names[1:] if old.text(name) in outdated}
-    return {key: each for key, each in flat.items() if key not in stale} | given
+    """Return flat attributes with some of their values changed.
+
+    A description that only repeats a value which changes is left out, so that `completed` gives it
+    a new default.
+    """
+    old = Header(flat)
+    new = Header(given)
+    descriptions = (DESCRIPTION, "RequestedProcedureDescription")
+    keywords = ("Modality", *descriptions)
+    replaced_texts = {old.text(keyword) for keyword in keywords if keyword in new}
+    outdated_texts = replaced_texts - {new.text(keyword) for keyword in keywords}
+    stale_keys = {
+        tags.key(keyword) for keyword in descriptions if old.text(keyword) in outdated_texts
+    }
+    return {key: member for key, member in flat.items() if key not in stale_keys} | given
 
 
 def flattened(item: Attributes) -> Attributes:
-    others = {key: each for key, each in item.items() if key != tags.key(STEP)}
-    return others | Header(item).item(STEP).attributes
+    """Return an item's attributes with the step's among the others."""
+    outside_step = {key: member for key, member in item.items() if key != tags.key(STEP)}
+    return outside_step | Header(item).item(STEP).attributes
 
 
 def with_blanks(item: Attributes) -> Attributes:
-    step = (
-        by_keyword(**dict.fromkeys(RETURNED_IN_STEP.split())) | Header(item).item(STEP).attributes
-    )
-    whole = by_keyword(**dict.fromkeys(RETURNED.split())) | item
-    return whole | by_keyword(**{STEP: dict(sorted(step.items()))})
+    """Return the item with an empty attribute for each required return key that it lacks."""
+    step = _empty_attributes(RETURNED_IN_STEP) | Header(item).item(STEP).attributes
+    sorted_step = dict(sorted(step.items()))
+    return _empty_attributes(RETURNED) | item | by_keyword(**{STEP: sorted_step})
 
 
 def as_keywords(item: Attributes) -> dict[str, Any]:
+    """Return attributes as text by keyword. A sequence becomes a list of such objects."""
     header = Header(item)
-    return {
-        tags.keyword(tag := int(key, 16)) or key: (
-            [as_keywords(inner) for inner in values_of(item, key)]
-            if each["vr"] == "SQ"
-            else header.text(tag)
-        )
-        for key, each in item.items()
-    }
+    values: dict[str, Any] = {}
+    for key, member in item.items():
+        tag = int(key, 16)
+        name = tags.keyword(tag) or key
+        if member["vr"] == "SQ":
+            values[name] = [as_keywords(nested_item) for nested_item in values_of(item, key)]
+        else:
+            values[name] = header.text(tag)
+    return values
 
 
-def _item(given: Any, dates: Mapping[str, DateOrder | None], depth: int) -> Attributes:
-    if not isinstance(given, dict) or depth > _DEEPEST:
+def _defaults(order: Header, now: datetime) -> Attributes:
+    """Make up the values that a modality needs and that an order may leave out."""
+    study_uid = generate_uid(prefix=None)
+    serial = study_uid[-10:]
+    modality = order.text("Modality") or "OT"
+    description = order.text(DESCRIPTION) or order.text("RequestedProcedureDescription") or modality
+    return by_keyword(
+        StudyInstanceUID=str(study_uid),
+        RequestedProcedureID=f"RP{serial}",
+        RequestedProcedureDescription=description,
+        Modality=modality,
+        ScheduledProcedureStepID=f"SPS{serial}",
+        ScheduledProcedureStepDescription=description,
+        ScheduledProcedureStepStartDate=f"{now:%Y%m%d}",
+        ScheduledProcedureStepStartTime="000000" if order.text(DATE) else f"{now:%H%M%S}",
+    )
+
+
+def _empty_attributes(keywords: str) -> Attributes:
+    return by_keyword(**dict.fromkeys(keywords.split()))
+
+
+def _parse_item(values: Any, dates: _DateOrders, depth: int) -> Attributes:
+    """Parse an order, or an item of one of its sequences."""
+    if not isinstance(values, dict) or depth > _MAX_DEPTH:
         raise BadRequest("An order, and each item in it, is an object of keywords or DICOM JSON")
-    found: Attributes = {}
-    for name, value in given.items():
+    item: Attributes = {}
+    for name, value in values.items():
         tag = tags.parse(name)
-        if tag is None or tag >> 16 in (0, 2, 0xFFFE):
+        if tag is None or tag >> 16 in _FORBIDDEN_GROUPS:
             nearest = tags.nearest_keyword(name)
             hint = f"; did you mean {nearest}?" if nearest and tag is None else ""
             raise BadRequest(f"{name[:80]} is not a keyword of an order{hint}")
         if tag != tags.CHARACTER_SET:
-            found[f"{tag:08X}"] = _attribute(tag, value, dates, depth)
-    return found
+            item[f"{tag:08X}"] = _parse_attribute(tag, value, dates, depth)
+    return item
 
 
-def _attribute(
-    tag: int, value: Any, dates: Mapping[str, DateOrder | None], depth: int
-) -> json_model.Attribute:
-    name, vr = tags.keyword(tag) or f"{tag:08X}", tags.dictionary_vr(tag).split()[0]
-    if isinstance(value, dict) and {"vr", "Value"} & value.keys():
+def _parse_attribute(tag: int, value: Any, dates: _DateOrders, depth: int) -> Attribute:
+    """Parse a value, a list of values, or an attribute in DICOM JSON."""
+    name = tags.keyword(tag) or f"{tag:08X}"
+    vr = tags.dictionary_vr(tag).split()[0]
+    is_dicom_json = isinstance(value, dict) and ("vr" in value or "Value" in value)
+    if is_dicom_json:
         if vr == "UN":
-            return _checked(tag, value)
+            return _round_trip(tag, value)
         value = value.get("Value")
-    values = value if isinstance(value, list) else [] if value in (None, "") else [value]
+    values = json_model.as_value_list(value)
     if vr == "SQ":
-        return attribute(vr, *(_item(each, dates, depth + 1) for each in values))
+        items = [_parse_item(item, dates, depth + 1) for item in values]
+        return attribute(vr, *items)
     if vr not in tags.TEXT_VRS:
-        return _checked(tag, attribute(vr, *values))
+        return _round_trip(tag, attribute(vr, *values))
     try:
-        text = "\\".join(json_model.written(vr, each) for each in values)
+        text = "\\".join(json_model.written(vr, part) for part in values)
         text = typed_values.as_dicom(tag, text, dates.get(name))
     except (ValueError, TypeError) as error:
         raise BadRequest(f"{name} = {str(value)[:80]} is not valid: {error}") from error
-    return _checked(tag, attribute(vr, text))
+    return _round_trip(tag, attribute(vr, text))
 
 
-def _checked(tag: int, member: json_model.Attribute) -> json_model.Attribute:
-    """By way of an element, which leaves it in the one form that the archive writes."""
+def _round_trip(tag: int, member: Attribute) -> Attribute:
+    """Convert an attribute to an element and back, to check it and give it the archive's form."""
+    key = f"{tag:08X}"
     try:
-        data_set = json_model.decode({f"{tag:08X}": member}, max_depth=_DEEPEST)
+        data_set = json_model.decode({key: member}, max_depth=_MAX_DEPTH)
     except Unreadable as error:
         raise BadRequest(f"{tags.describe(tag)} is malformed") from error
-    encoded = orjson.loads(json_model.encode(data_set, charsets.unlabelled(charsets.UTF_8)))
-    return encoded.get(f"{tag:08X}", attribute("UN"))  # type: ignore[no-any-return]
+    encoded = json_model.encode(data_set, charsets.unlabelled(charsets.UTF_8))
+    attributes: Attributes = orjson.loads(encoded)
+    return attributes.get(key, attribute("UN"))

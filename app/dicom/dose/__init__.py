@@ -1,1 +1,5 @@
-"""Radiation dose. `fields` says where each value is, `sources` reads them, `counting` adds up."""
+"""Extract radiation dose from DICOM objects, and add it up for a study.
+
+Start with `sources`, which reads one object. `fields` says where each value is, `units` converts
+the values, and `counting` combines a study's sources so that each exposure counts once.
+"""

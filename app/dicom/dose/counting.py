@@ -1,156 +1,255 @@
-"""Put a study's sources together so that every exposure counts once."""
+"""Combine a study's dose sources so that every exposure counts once. Call `count`.
+
+One exposure may be in a report, on a dose page, in a performed step and in several images. The
+first three are summaries. The summaries of the highest rank count, and images add what those lack.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from math import isclose
+from operator import attrgetter
 from statistics import fmean
 
 from app.dicom.dose.sources import DOSES, Rank, Source, Values, added, by_breast
 from app.dicom.dose.units import rounded
 
-_SUMMED = ("dlp_mGy_cm", "dap_Gy_m2", "dose_rp_Gy")
-_TELLING = (*DOSES, "kvp_kV", "exposure_mAs", "exposure_time_s", "laterality", "view", "serial")
+_SEPARATE_MODALITIES = ("CT", "MG")
+_PROJECTION_X_RAY = ""  # the family of all other modalities
+
+_SUMMED_BY_EVENT_TYPE = ("dap_Gy_m2", "dose_rp_Gy")
+_SUMMED = ("dlp_mGy_cm", *_SUMMED_BY_EVENT_TYPE)
+_AVERAGED_OVER_SLICES = ("ctdi_vol_mGy", "current_mA", "water_diameter_mm", "exposure_mAs")
+# Two events that differ in one of these are different exposures.
+_DISTINGUISHING = (
+    *DOSES,
+    "kvp_kV",
+    "exposure_mAs",
+    "exposure_time_s",
+    "laterality",
+    "view",
+    "serial",
+)
 
 
 @dataclass
 class Tally:
+    """Irradiation events, and the total dose."""
+
     events: list[Values] = field(default_factory=list)
     totals: Values = field(default_factory=dict)
 
 
 def share(event: Values) -> Values:
-    """What an event adds to the totals."""
-    own = {name: event[name] for name in _SUMMED if name in event} | by_breast(event)
-    if "type" in event and event["modality"] not in ("CT", "MG"):
-        part = "fluoro" if event["type"] == "Fluoroscopy" else "acquisition"
-        own |= {f"{part}_{name}": value for name, value in own.items() if name in _SUMMED[1:]}
-        own |= {f"{part}_time_s": event["duration_s"]} if "duration_s" in event else {}
-    return own
+    """Return what an event adds to the totals."""
+    amounts = {name: event[name] for name in _SUMMED if name in event} | by_breast(event)
+    if "type" in event and event["modality"] not in _SEPARATE_MODALITIES:
+        event_type = "fluoro" if event["type"] == "Fluoroscopy" else "acquisition"
+        for name in _SUMMED_BY_EVENT_TYPE:
+            if name in event:
+                amounts[f"{event_type}_{name}"] = event[name]
+        if "duration_s" in event:
+            amounts[f"{event_type}_time_s"] = event["duration_s"]
+    return amounts
 
 
 def count(sources: Sequence[Source]) -> Tally:
-    """Sources are in the order of their arrival. CT, mammography and the rest are counted apart."""
-    whole = Tally()
-    for family in ("CT", "MG", ""):
-        own = [e for e in sources if (e.modality if e.modality in ("CT", "MG") else "") == family]
-        summaries = [e for e in own if e.rank > Rank.IMAGE and (e.events or e.totals)]
-        images = [e for e in own if e.rank == Rank.IMAGE and e.events]
-        if any(each.events[0].keys() & DOSES for each in images):
-            summaries = [each for each in summaries if each.rank == Rank.REPORT or _has_dose(each)]
-        best = [each for each in summaries if each.rank == max(e.rank for e in summaries)]
-        tally = combined(Tally(each.events, _totals(each)) for each in _not_superseded(best))
+    """Return a study's events and totals, from its sources in the order of their arrival.
+
+    CT, mammography and the other modalities are counted apart from each other.
+    """
+    study = Tally()
+    for family in (*_SEPARATE_MODALITIES, _PROJECTION_X_RAY):
+        in_family = [source for source in sources if _family_of(source) == family]
+        images = [source for source in in_family if source.rank == Rank.IMAGE and source.events]
+        summaries = _best_summaries(in_family, images)
+        summarized = combined(
+            Tally(summary.events, _totals_of(summary)) for summary in _not_superseded(summaries)
+        )
         if family == "CT":
-            more = [] if best else _scans(images)
+            image_events = [] if summaries else _events_from_slices(images)
         else:
-            more = [e.events[0] for e in _exposures(images) if not _is_covered(e, best, tally)]
-        whole.events += [*tally.events, *more]
-        whole.totals = added([tally.totals, *map(share, more)], to=whole.totals)
-    whole.events.sort(key=lambda each: each.get("started", ""))
-    return whole
+            image_events = [
+                image.events[0]
+                for image in _one_image_per_exposure(images)
+                if not _is_covered(image, summaries, summarized)
+            ]
+        study.events += [*summarized.events, *image_events]
+        study.totals = added([summarized.totals, *map(share, image_events)], to=study.totals)
+    study.events.sort(key=_start_time)
+    return study
 
 
 def combined(tallies: Iterable[Tally]) -> Tally:
-    """Stated totals added, less the events that are repeated."""
-    whole, seen = Tally(), set[object]()
-    for each in tallies:
-        repeats = [share(event) for event in each.events if _identity(event) in seen]
-        whole.events += [event for event in each.events if _identity(event) not in seen]
-        seen |= set(map(_identity, each.events))
-        whole.totals = added([each.totals], to=whole.totals)
-        repeats = [{k: v for k, v in repeat.items() if k in each.totals} for repeat in repeats]
-        whole.totals = added(repeats, -1, whole.totals)
-    return whole
+    """Add up the tallies' totals, less the share of each event that an earlier tally has too."""
+    result = Tally()
+    seen: set[object] = set()
+    for tally in tallies:
+        repeated_shares = []
+        for event in tally.events:
+            if _event_identity(event) in seen:
+                repeated_shares.append(
+                    {name: value for name, value in share(event).items() if name in tally.totals}
+                )
+            else:
+                result.events.append(event)
+        seen |= _event_identities(tally.events)
+        result.totals = added([tally.totals], to=result.totals)
+        result.totals = added(repeated_shares, sign=-1, to=result.totals)
+    return result
 
 
-def _identity(event: Values) -> object:
-    """With no UID, only the events of reports and pages can be known again, by their values."""
-    if event["source"] not in ("report", "page"):
-        return event.get("uid") or id(event)
-    return event.get("uid") or tuple(map(event.get, (*_TELLING, "started", "scan_length_mm")))
+def _family_of(source: Source) -> str:
+    return source.modality if source.modality in _SEPARATE_MODALITIES else _PROJECTION_X_RAY
 
 
-def _totals(source: Source) -> Values:
+def _start_time(event: Values) -> str:
+    started: str = event.get("started", "")
+    return started
+
+
+def _event_identity(event: Values) -> object:
+    """Return a key that is equal for two records of the same event.
+
+    Without a UID, only the events of reports and dose pages can be recognized, by their values.
+    """
+    if uid := event.get("uid"):
+        return uid
+    if event["source"] in ("report", "page"):
+        return tuple(event.get(name) for name in (*_DISTINGUISHING, "started", "scan_length_mm"))
+    return id(event)
+
+
+def _event_identities(events: list[Values]) -> set[object]:
+    return {_event_identity(event) for event in events}
+
+
+def _totals_of(source: Source) -> Values:
+    """Return a source's stated totals, and the sums of its events for those that it leaves out."""
     return added(map(share, source.events)) | source.totals
 
 
-def _has_dose(source: Source) -> bool:
-    return any(_totals(source).values())
+def _best_summaries(sources: list[Source], images: list[Source]) -> list[Source]:
+    """Return the summaries of the highest rank that is present.
+
+    A dose page or a step that states no dose is passed over if the images state one.
+    """
+    summaries = [
+        source
+        for source in sources
+        if source.rank > Rank.IMAGE and (source.events or source.totals)
+    ]
+    if any(image.events[0].keys() & DOSES for image in images):
+        summaries = [
+            summary
+            for summary in summaries
+            if summary.rank == Rank.REPORT or any(_totals_of(summary).values())
+        ]
+    best_rank = max((summary.rank for summary in summaries), default=None)
+    return [summary for summary in summaries if summary.rank == best_rank]
 
 
-def _not_superseded(sources: list[Source]) -> list[Source]:
-    """A report is dropped if another has all its events. Of two alike, the later stays."""
-    kept: list[Source] = []
-    for source in reversed(sorted(sources, key=_fullness)):  # noqa: C413 (ties are reversed too)
-        if source.rank == Rank.MPPS or not any(_includes(each, source) for each in kept):
-            kept.append(source)
-    return kept
-
-
-def _includes(fuller: Source, source: Source) -> bool:
-    if source.events:
-        return set(map(_identity, source.events)) <= set(map(_identity, fuller.events))
-    totals = _totals(fuller)
-    return all(totals.get(name, 0) >= value for name, value in source.totals.items())
+def _not_superseded(summaries: list[Source]) -> list[Source]:
+    """Drop each report or dose page that another includes. Of two alike, the later stays."""
+    fullest_first = sorted(summaries, key=_fullness)
+    fullest_first.reverse()  # unlike `reverse=True`, this puts the later of two equals first
+    current: list[Source] = []
+    for summary in fullest_first:
+        if summary.rank == Rank.MPPS or not any(_includes(fuller, summary) for fuller in current):
+            current.append(summary)
+    return current
 
 
 def _fullness(source: Source) -> tuple[int, float]:
     return len(source.events), sum(source.totals.values())
 
 
-def _exposures(images: list[Source]) -> list[Source]:
-    """One image for each, with what its other images add."""
-    groups: list[list[Source]] = []
-    uids = {each.uid for each in images}
+def _includes(fuller: Source, source: Source) -> bool:
+    """Tell whether `fuller` has all of a source's events or, without events, all of its dose."""
+    if source.events:
+        return _event_identities(source.events) <= _event_identities(fuller.events)
+    fuller_totals = _totals_of(fuller)
+    return all(fuller_totals.get(name, 0) >= value for name, value in source.totals.items())
+
+
+def _one_image_per_exposure(images: list[Source]) -> list[Source]:
+    """Merge the images of each exposure, such as one for processing and one for presentation."""
+    image_uids = {image.uid for image in images}
+    exposures: list[list[Source]] = []
     for image in images:
-        if len(image.made_from) > 1 and image.made_from & uids:
+        if len(image.made_from) > 1 and image.made_from & image_uids:
             continue  # stitched or reconstructed from exposures that are counted
-        group = next((each for each in groups if _is_another_image_of(each, image)), None)
-        groups.append([image]) if group is None else group.append(image)
-    return [
-        Source(Rank.IMAGE, group[0].uid, group[0].modality, [merged], series=group[0].series)
-        for group in groups
-        for merged in [{k: v for each in reversed(group) for k, v in each.events[0].items()}]
-    ]
+        for exposure in exposures:
+            if _is_image_of(exposure, image):
+                exposure.append(image)
+                break
+        else:
+            exposures.append([image])
+    return [_merge_images(exposure) for exposure in exposures]
 
 
-def _is_another_image_of(group: list[Source], image: Source) -> bool:
-    one, other = group[0].events[0], image.events[0]
-    if "uid" in one and "uid" in other:
-        return bool(one["uid"] == other["uid"])
-    if any(one[name] != other[name] for name in _TELLING if name in one and name in other):
-        return False
-    if any(each.uid in image.made_from or image.uid in each.made_from for each in group):
+def _merge_images(images: list[Source]) -> Source:
+    """Merge the events of several images into one. The earlier image's values win."""
+    event: Values = {}
+    for image in reversed(images):
+        event |= image.events[0]
+    first = images[0]
+    return Source(Rank.IMAGE, first.uid, first.modality, events=[event], series=first.series)
+
+
+def _is_image_of(exposure: list[Source], image: Source) -> bool:
+    """Tell whether an image comes from the same exposure as the images in `exposure`."""
+    first_event = exposure[0].events[0]
+    event = image.events[0]
+    if "uid" in first_event and "uid" in event:
+        return bool(first_event["uid"] == event["uid"])
+    for name in _DISTINGUISHING:
+        if name in first_event and name in event and first_event[name] != event[name]:
+            return False
+    if any(other.uid in image.made_from or image.uid in other.made_from for other in exposure):
         return True
-    if "T" in one.get("started", "") and "T" in other.get("started", ""):
-        return bool(one["started"] == other["started"])
-    return bool(image.intent) and all(each.intent not in ("", image.intent) for each in group)
+    both_have_time_of_day = "T" in _start_time(first_event) and "T" in _start_time(event)
+    if both_have_time_of_day:
+        return _start_time(first_event) == _start_time(event)
+    # An exposure has at most one image for each Presentation Intent Type.
+    return bool(image.intent) and all(other.intent not in ("", image.intent) for other in exposure)
 
 
-def _is_covered(image: Source, summaries: list[Source], tally: Tally) -> bool:
-    """In doubt it is, as an exposure that is counted twice would go unnoticed."""
-    own = image.events[0]
+def _is_covered(image: Source, summaries: list[Source], summarized: Tally) -> bool:
+    """Tell whether the summaries already count an image's exposure.
+
+    In doubt they do, as an exposure that is counted twice would go unnoticed.
+    """
     if not summaries:
         return False
     if summaries[0].rank == Rank.MPPS:
-        return any(not each.made_from or image.series in each.made_from for each in summaries)
-    if "uid" not in own or not tally.events:
+        return any(not step.made_from or image.series in step.made_from for step in summaries)
+    image_event = image.events[0]
+    if "uid" not in image_event or not summarized.events:
+        return True
+    return any(_may_be_same_event(image_event, event) for event in summarized.events)
+
+
+def _may_be_same_event(image_event: Values, event: Values) -> bool:
+    """Tell whether a summary's event has the image's UID, no UID, or the same dose within 1%."""
+    if "uid" not in event or event["uid"] == image_event["uid"]:
         return True
     return any(
-        each.get("uid", own["uid"]) == own["uid"]
-        or any(isclose(own[k], each[k], rel_tol=0.01) for k in DOSES if own.get(k) and k in each)
-        for each in tally.events
+        isclose(image_event[name], event[name], rel_tol=0.01)
+        for name in DOSES
+        if image_event.get(name) and name in event
     )
 
 
-def _scans(slices: list[Source]) -> list[Values]:
-    """Slices are not events, but those of one scan describe one. They do not give its DLP."""
+def _events_from_slices(slices: list[Source]) -> list[Values]:
+    """Return one event for the CT slices of each scan. Slices do not give a scan's DLP."""
+    acquisition_of = attrgetter("acquisition")
     scans = []
-    for _, members in groupby(sorted(slices, key=lambda e: e.acquisition), lambda e: e.acquisition):
-        events = [each.events[0] for each in members]
-        scan = dict(min(events, key=lambda each: each.get("started", "")))
-        for name in ("ctdi_vol_mGy", "current_mA", "water_diameter_mm", "exposure_mAs"):
-            if values := [each[name] for each in events if name in each]:
+    for _, scan_slices in groupby(sorted(slices, key=acquisition_of), key=acquisition_of):
+        events = [image.events[0] for image in scan_slices]
+        scan = dict(min(events, key=_start_time))
+        for name in _AVERAGED_OVER_SLICES:
+            if values := [event[name] for event in events if name in event]:
                 scan[name] = rounded(fmean(values))
         scan.pop("dlp_mGy_cm", None)
         scans.append(scan)

@@ -1,36 +1,66 @@
-"""The table of concept, field and unit (PS3.16 TID 10001 to 10013, PS3.3 C.8).
+"""The tables of dose fields: each one's name and unit, and where DICOM has its value.
 
-A source is a concept's code, or a keyword with the unit that the standard gives it. The first
-that has a value counts.
+A report has the value under a concept's code (PS3.16 TID 10001 to 10013). Any other object has it
+in an attribute (PS3.3 C.8), which is written here as `Keyword:unit`, with the unit that the
+standard gives it. Of several codes or keywords, the first that has a value counts.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Aggregation(StrEnum):
+    """How several values of one field, such as those of two X-ray tubes, become one."""
+
+    MEAN = "mean"
+    SUM = "sum"
+    ONE = "one"
+    """The values have to agree."""
+
+
+class Keyword(NamedTuple):
+    """An attribute that holds a field's value."""
+
+    keyword: str
+    unit: str
+
+
+class PrivateElement(NamedTuple):
+    group: int
+    creator: str
+    element: int
 
 
 @dataclass(frozen=True)
 class Field:
+    """One value that the archive extracts, such as the DLP."""
+
     name: str
     unit: str | None
-    """None for text."""
+    """The unit that the value is converted to, or None if the value is text."""
     codes: tuple[str, ...]
-    keywords: tuple[tuple[str, str], ...]
-    several: Literal["mean", "sum", "one"]
-    """What several values come to. With `one` they have to agree."""
+    """The concept codes of the content items that may hold the value in a report."""
+    keywords: tuple[Keyword, ...]
+    """The attributes that may hold the value in any other object."""
+    several: Aggregation
 
 
 def _fields(table: str) -> tuple[Field, ...]:
-    """Each line has the name, the unit or `-`, the rule for several values, and the sources."""
-    rows = (line.split() for line in table.replace("\\\n", "").strip().splitlines())
-    return tuple(
-        Field(
-            name,
-            None if unit == "-" else unit,
-            tuple(each for each in sources if ":" not in each),
-            tuple((k, u) for each in sources if ":" in each for k, u in [each.split(":")]),
-            several,  # type: ignore[arg-type]
-        )
-        for name, unit, several, *sources in rows
+    """Parse a table with a field on each line. A backslash continues a line."""
+    lines = table.replace("\\\n", "").strip().splitlines()
+    return tuple(_field(line) for line in lines)
+
+
+def _field(line: str) -> Field:
+    """Parse a line: the name, the unit or `-`, the aggregation, and the codes and keywords."""
+    name, unit, aggregation, *sources = line.split()
+    return Field(
+        name=name,
+        unit=None if unit == "-" else unit,
+        codes=tuple(source for source in sources if ":" not in source),
+        keywords=tuple(Keyword(*source.split(":")) for source in sources if ":" in source),
+        several=Aggregation(aggregation),
     )
 
 
@@ -102,13 +132,16 @@ half_value_layer_mm      mm      one   111634 HalfValueLayer:mm
 compression_force_N      N       one   111647 CompressionForce:N
 """
 )
+"""The fields of one irradiation event."""
 SOURCE = _fields("id - one 113832" + _TECHNIQUE)
+"""The fields of one X-ray source in a CT event."""
 FILTER = _fields(r"""
 type                     -       one   113772 FilterType:
 material                 -       one   113757 FilterMaterial:
 min_thickness_mm         mm      one   113758
 max_thickness_mm         mm      one   113773
 """)
+"""The fields of one X-ray filter in an event."""
 TOTAL = _fields(r"""
 dlp_mGy_cm               mGy.cm  one   113813 DLP:mGy.cm
 dap_Gy_m2                Gy.m2   one   113722 ImageAndFluoroscopyAreaDoseProduct:dGy.cm2
@@ -120,13 +153,19 @@ acquisition_dose_rp_Gy   Gy      one   113729
 fluoro_time_s            s       one   113730 TotalTimeOfFluoroscopy:s
 acquisition_time_s       s       one   113855
 """)
-BREAST = _fields("agd_mGy mGy one 111637\nlaterality - one G-C171 272741003")
+"""The accumulated totals that a source states."""
+BREAST = _fields(r"""
+agd_mGy                  mGy     one   111637
+laterality               -       one   G-C171 272741003
+""")
+"""The accumulated average glandular dose of one breast."""
 OF_REPORT = _fields(r"""
 procedure                -       one   121058
 irradiation_start        -       one   113809
 irradiation_end          -       one   113810
 reference_point          -       one   113780
 """)
+"""What a report says once for all of its events."""
 CONTEXT = _fields(r"""
 manufacturer             -       one   Manufacturer:
 model                    -       one   ManufacturerModelName:
@@ -137,34 +176,38 @@ patient_age              -       one   PatientAge:
 patient_size_m           m       one   PatientSize:m
 patient_weight_kg        kg      one   PatientWeight:kg
 """)
+"""The equipment and the patient, which are copied into each event."""
+SLICE_POSITION = _field("position_mm mm one SliceLocation:mm")
 SLICE = (
-    *(each for each in EVENT if each.name in ("current_mA", "ctdi_vol_mGy", "water_diameter_mm")),
-    *_fields("position_mm mm one SliceLocation:mm"),
+    *(
+        field
+        for field in EVENT
+        if field.name in ("current_mA", "ctdi_vol_mGy", "water_diameter_mm")
+    ),
+    SLICE_POSITION,
 )
+"""The fields that are kept for each CT slice."""
 
-REPORT, CT_EVENT, X_RAY_EVENT, CT_SOURCE, X_RAY_FILTER = (
-    "113701",
-    "113819",
-    "113706",
-    "113831",
-    "113771",
-)
+# The concept codes of a report's containers.
+REPORT = "113701"
+CT_EVENT = "113819"
+X_RAY_EVENT = "113706"
+CT_SOURCE = "113831"
+X_RAY_FILTER = "113771"
 ACCUMULATED = ("113702", "113811")
-SCHEMES = ("DCM", "SRT", "SCT", "SNM3", "99SDM", "")
 
-PRIVATE = {"DLP": (0x00E1, "ELSCINT1", 0x21)}
-"""Keywords of our own for private elements: the group, the creator and the element."""
+SCHEMES = ("DCM", "SRT", "SCT", "SNM3", "99SDM", "")
+"""The coding schemes in which a concept's code is recognized."""
+
+PRIVATE = {"DLP": PrivateElement(group=0x00E1, creator="ELSCINT1", element=0x21)}
+"""The private elements that the tables name by keywords of our own."""
 
 MEANINGS = {
-    code: meaning
-    for meaning, codes in {
-        "left": "G-A101 7771000 T-04030 80248007 L",
-        "right": "G-A100 24028007 T-04020 73056007 R",
-        "Fluoroscopy": "P5-06000 44491008",
-        "Spiral Acquisition": "P5-08001 116152004",
-        "Mammography": "P5-40010 71651007",
-        "Computed Tomography": "P5-08000 77477000",
-    }.items()
-    for code in codes.split()
+    **dict.fromkeys(("G-A101", "7771000", "T-04030", "80248007", "L"), "left"),
+    **dict.fromkeys(("G-A100", "24028007", "T-04020", "73056007", "R"), "right"),
+    **dict.fromkeys(("P5-06000", "44491008"), "Fluoroscopy"),
+    **dict.fromkeys(("P5-08001", "116152004"), "Spiral Acquisition"),
+    **dict.fromkeys(("P5-40010", "71651007"), "Mammography"),
+    **dict.fromkeys(("P5-08000", "77477000"), "Computed Tomography"),
 }
-"""For the values that the counting rests on, whose old and new codes devices word as they like."""
+"""Fixed meanings for the old and new codes that counting relies on, as devices word them freely."""

@@ -1,51 +1,68 @@
-"""Convert from UCUM, and from the ways in which devices misspell it."""
+"""Convert values between UCUM units, allowing for the ways in which devices misspell them."""
 
 import re
 from itertools import product
+from typing import TypeAlias
+
+_Sizes: TypeAlias = dict[str, float]
+"""The units of one dimension, in lower case and without separators, each with its size."""
 
 _PREFIXES = {"": 1, "d": 1e-1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "k": 1e3}
 
 
-def _scaled(atom: str, prefixes: str, power: int = 1) -> dict[str, float]:
-    return {prefix + atom: _PREFIXES[prefix] ** power for prefix in ("", *prefixes)}
+def _with_prefixes(unit: str, prefixes: str, power: int = 1) -> _Sizes:
+    """Return a unit by itself and with each of the one-letter prefixes."""
+    return {prefix + unit: _PREFIXES[prefix] ** power for prefix in ("", *prefixes)}
 
 
-def _times(left: dict[str, float], right: dict[str, float]) -> dict[str, float]:
-    return {a + b: left[a] * right[b] for a, b in product(left, right)}
+def _products(left: _Sizes, right: _Sizes) -> _Sizes:
+    """Return the units of the product of two dimensions, such as `mgycm`."""
+    return {first + second: left[first] * right[second] for first, second in product(left, right)}
 
 
-_GRAY, _LENGTH, _AREA = _scaled("gy", "dcmu"), _scaled("m", "cmu"), _scaled("m2", "cm", 2)
-_CURRENT, _SECONDS = _scaled("a", "mu"), _scaled("s", "mu")
-# Each dimension's units, without case or separators, and their sizes.
-_DIMENSIONS: tuple[dict[str, float], ...] = (
-    _GRAY,
+_DOSE = _with_prefixes("gy", "dcmu")
+_LENGTH = _with_prefixes("m", "cmu")
+_AREA = _with_prefixes("m2", "cm", power=2)
+_CURRENT = _with_prefixes("a", "mu")
+_SECONDS = _with_prefixes("s", "mu")
+_DIMENSIONS: tuple[_Sizes, ...] = (
+    _DOSE,
     _LENGTH,
     _AREA,
     _CURRENT,
-    _times(_GRAY, _LENGTH),
-    _times(_GRAY, _AREA),
-    _times(_CURRENT, _SECONDS),
+    _products(_DOSE, _LENGTH),
+    _products(_DOSE, _AREA),
+    _products(_CURRENT, _SECONDS),
     _SECONDS | {"sec": 1, "min": 60, "h": 3600},
-    _scaled("sv", "mu"),
-    _scaled("v", "k"),
-    _scaled("g", "k"),
+    _with_prefixes("sv", "mu"),
+    _with_prefixes("v", "k"),
+    _with_prefixes("g", "k"),
     {"n": 1, "dan": 10},
     {"deg": 1, "°": 1, "rad": 57.29577951308232},
     {"/s": 1, "1/s": 1, "s-1": 1, "hz": 1},
     {"mgy/mas": 1},
     {"": 1, "1": 1},
 )
-_COUNTED = re.compile(r"\{.*?\}|pulses?|frames?|events?|x-ray sources?|ratio|no units?")
-_RESPELT = str.maketrans("µμ²", "uu2", " .*·×^")
+# Words that say what is counted, and are no part of the unit.
+_ANNOTATIONS = re.compile(r"\{.*?\}|pulses?|frames?|events?|x-ray sources?|ratio|no units?")
+# Respells the two micro signs and the raised 2, and deletes separators.
+_PLAIN_SPELLING = str.maketrans("µμ²", "uu2", " .*·×^")
 
 
 def convert(value: float, unit: str, to: str) -> float | None:
-    """None if the unit is unknown, or is of another dimension."""
-    ours, theirs = (_COUNTED.sub("", each.lower()).translate(_RESPELT) for each in (to, unit))
-    sizes = next(each for each in _DIMENSIONS if ours in each)
-    return rounded(value * sizes[theirs] / sizes[ours]) if theirs in sizes else None
+    """Convert a value from `unit`. Return None if that is unknown or is of another dimension."""
+    from_unit = _normalize(unit)
+    to_unit = _normalize(to)
+    sizes = next(dimension for dimension in _DIMENSIONS if to_unit in dimension)
+    if from_unit not in sizes:
+        return None
+    return rounded(value * sizes[from_unit] / sizes[to_unit])
 
 
 def rounded(value: float) -> float:
-    """Without the noise of binary arithmetic."""
+    """Round to 12 significant digits, which removes the noise of binary arithmetic."""
     return float(f"{value:.12g}")
+
+
+def _normalize(unit: str) -> str:
+    return _ANNOTATIONS.sub("", unit.lower()).translate(_PLAIN_SPELLING)
