@@ -25,8 +25,9 @@ from app.storage.spool import Incoming
 log = logging.getLogger(__name__)
 
 Use = Literal["any", "existing", "alone", "recovery"]
-"""`existing` does not create an archive, and `alone` lets no other process have it open.
+"""How a command opens the archive.
 
+`existing` does not create an archive, and `alone` lets no other process have it open.
 `recovery` is like `alone`, and leaves the catalog, which may be corrupt, to `reindex` or `restore`.
 """
 
@@ -40,7 +41,7 @@ MOVED = "moved"
 class Archive:
     """The parts of one archive, put together. A process has one, which its threads share.
 
-    Making it touches no data. `opening.prepare` checks it, and creates or upgrades it.
+    Constructing it touches no data. `opening.prepare` checks, creates or upgrades the archive.
     """
 
     def __init__(self, settings: Settings, meter: Meter | None = None) -> None:
@@ -57,50 +58,56 @@ class Archive:
             settings.limits,
             lambda keys: set_aside_uncommitted(self.catalog, self.files, keys),
         )
-        self.files, self.notes = (backends.at(settings, name) for name in ("objects", "notes"))
+        self.files = backends.at(settings, "objects")
+        self.notes = backends.at(settings, "notes")
+        """Where earlier releases noted what the journal records. See `legacy_notes`."""
         self.reserve = Reserve(settings.data)
         self.tell: Callable[[str], object] = partial(log.warning, "%s")
-        """Takes what the operator has to be told, such as what a recovery could not bring back."""
+        """Notifies the operator, for example of what a recovery could not bring back."""
         self.is_new = False
-        """`prepare` found no archive, and has made one."""
+        """Whether `opening.prepare` found no archive, and has created one."""
         self._journal_files = backends.at(settings, "journal")
-        self._others: list[Place] = []
+        self._opened_copies: list[Place] = []
         # The settings' copies are those of the archive, and not of its backup.
         self.is_backup = (settings.data / BACKUP_MARKER).exists()
-        self.copies = [] if self.is_backup else list(map(self.open_copy, settings.storage.copies))
-        self.copy_names = [each.name for each in self.copies]
-        writing = partial(self.locks.named, "journal", alone=True, wait=True)
-        self.journal = Journal(self.catalog, self.place, writing, self.reserve)
+        configured_copies = () if self.is_backup else settings.storage.copies
+        self.copies = [self.open_copy(copy) for copy in configured_copies]
+        self.copy_names = [copy.name for copy in self.copies]
+        lock_journal = partial(self.locks.named, "journal", alone=True, wait=True)
+        self.journal = Journal(self.catalog, self.place, lock_journal, self.reserve)
 
     @property
     def place(self) -> Place:
-        """The archive's own storage."""
-        return Place(self._place_name, self.files, self._journal_files, self.incoming)
+        """The location of the archive's own storage."""
+        return Place(self._location_name, self.files, self._journal_files, self.incoming)
 
     @cached_property
-    def _place_name(self) -> str:
-        return (self.settings.storage.url or "").rstrip("/") or str(self.settings.data.resolve())
+    def _location_name(self) -> str:
+        bucket_url = (self.settings.storage.url or "").rstrip("/")
+        return bucket_url or str(self.settings.data.resolve())
 
     def open_copy(self, copy: Copy) -> Place:
-        """A copy or a backup. It is closed with the archive."""
+        """Return the location of a copy or a backup. It is closed with the archive."""
         if copy.path:
-            place = Place.in_folder(copy.path, self.limits)
+            location = Place.in_folder(copy.path, self.limits)
         else:
             bucket = Storage(url=copy.url, endpoint=copy.endpoint or self.settings.storage.endpoint)
-            place = Place.in_bucket(bucket, copy.profile, self.incoming)
-        known = next((each for each in self._others if each.name == place.name), None)
-        if known is None:
-            self._others.append(place)
-        return known or place
+            location = Place.in_bucket(bucket, copy.profile, self.incoming)
+        for opened in self._opened_copies:
+            if opened.name == location.name:
+                return opened
+        self._opened_copies.append(location)
+        return location
 
     @cached_property
     def deidentifier(self) -> Deidentifier:
+        """The de-identifier, which derives its new UIDs from this archive's secret."""
         with self.catalog.read() as connection:
             return Deidentifier(locator.uid_secret(connection))
 
     @property
     def is_shared(self) -> bool:
-        """Whether other nodes may have it open."""
+        """Whether other nodes may have the archive open, as its catalog is on PostgreSQL."""
         return self.settings.catalog.url is not None
 
     def __enter__(self) -> Self:
@@ -109,15 +116,15 @@ class Archive:
     def __exit__(self, *_: object) -> None:
         self.trail.close()
         self.incoming.close()
-        for place in self._others:
+        for location in self._opened_copies:
             with suppress(OSError):
-                place.incoming.close()
+                location.incoming.close()
         self.locks.close()
         self.disconnect()
 
     def disconnect(self) -> None:
-        """Connections are made again when they are needed. None may cross a fork."""
+        """Close all connections, as none may cross a fork. They are made again when needed."""
         self.catalog.close()
         self.notes.close()
-        for place in (self.place, *self._others):
-            place.close()
+        for location in (self.place, *self._opened_copies):
+            location.close()

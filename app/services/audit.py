@@ -1,4 +1,8 @@
-"""The audit trail: who did what to which study (PS3.15 A.5.3)."""
+"""Record the audit trail: who did what to which study (PS3.15 A.5.3).
+
+`write` records an event in the transaction that causes it. `Trail` records frequent events, such
+as queries and retrievals, in the background.
+"""
 
 import hashlib
 import logging
@@ -20,57 +24,104 @@ from app.services.callers import Caller
 log = logging.getLogger(__name__)
 
 DELAY = 0.25
-"""The seconds for which `record` gathers events before it writes them."""
+"""The seconds for which `Trail.record` gathers events before it writes them."""
 
-_FOLD = timedelta(minutes=5)
-_MOST_PENDING = 20_000
+MOST_PATIENTS = 25
+"""An answer that names more patients than this is a list, and not a look at any one of them."""
+
+_FOLDING_PERIOD = timedelta(minutes=5)
+"""For how long an event's repetitions only add to the count in its row."""
+
+_RETRY_DELAY = 20 * DELAY
+_MAX_PENDING = 20_000
+
+# The lengths at which a caller's texts are cut.
+_MAX_USER_LENGTH = 256
+_MAX_STUDY_UID_LENGTH = 128
+_MAX_PATIENT_ID_LENGTH = 512
+_MAX_DETAIL_LENGTH = 1000
+
+
+class EventId:
+    """The codes of DICOM's audit events. They are plain strings; see `_Occurrence.fold`."""
+
+    APPLICATION_ACTIVITY = "110100"
+    AUDIT_LOG_USED = "110101"
+    INSTANCES_ACCESSED = "110103"
+    INSTANCES_TRANSFERRED = "110104"
+    STUDY_DELETED = "110105"
+    EXPORT = "110106"
+    IMPORT = "110107"
+    ORDER_RECORD = "110109"
+    PROCEDURE_RECORD = "110111"
+    QUERY = "110112"
+    SECURITY_ALERT = "110113"
+    USER_AUTHENTICATION = "110114"
+
+
+class EventType:
+    """The codes that narrow an `EventId` down."""
+
+    APPLICATION_START = "110120"
+    APPLICATION_STOP = "110121"
+    LOGIN = "110122"
+    LOGOUT = "110123"
+    SECURITY_CONFIGURATION = "110129"
 
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of audit event."""
+
     name: str
+    """The archive's own word for the event, as the API shows it."""
     code: str
+    """An `EventId`."""
     action: str
+    """C, R, U, D or E: create, read, update, delete or execute."""
     type_code: str = ""
+    """An `EventType`, if the event has one."""
 
 
+# Each kind gets its name here, so that none can be left out of the list.
 KINDS = (
-    STARTED := Kind("start", "110100", "E", "110120"),
-    STOPPED := Kind("stop", "110100", "E", "110121"),
-    RECEIVED := Kind("store", "110104", "C"),
-    SENT := Kind("retrieve", "110104", "R"),
-    IMPORTED := Kind("import", "110107", "C"),
-    EXPORTED := Kind("export", "110106", "R"),
-    ORDERED := Kind("order", "110109", "U"),
-    PERFORMED := Kind("perform", "110111", "U"),
-    QUERIED := Kind("query", "110112", "E"),
-    DELETED := Kind("delete", "110105", "D"),
-    DELETED_IN_PART := Kind("delete-part", "110103", "D"),
-    PURGED := Kind("purge", "110103", "D"),
-    RESTORED := Kind("restore", "110103", "C"),
-    CORRECTED := Kind("correct", "110103", "U"),
-    REVIEWED := Kind("qa", "110103", "U"),
-    REFUSED := Kind("sign-in", "110114", "E", "110122"),
-    RECONFIGURED := Kind("configure", "110113", "E", "110129"),
-    SIGNED_OUT := Kind("sign-out", "110114", "E", "110123"),
-    PREVIEWED := Kind("thumbnail", "110103", "R"),
-    REQUESTED := Kind("request", "110103", "R"),
-    COMMITTED := Kind("commit", "110103", "R"),
-    REJECTED := Kind("reject", "110103", "U"),
-    REINSTATED := Kind("reinstate", "110103", "U"),
-    BACKED_UP := Kind("backup", "110106", "R"),
-    RECOVERED := Kind("restore-backup", "110107", "C"),
-    REINDEXED := Kind("reindex", "110100", "E"),
-    TRAIL_READ := Kind("read-audit", "110101", "R"),
+    STARTED := Kind("start", EventId.APPLICATION_ACTIVITY, "E", EventType.APPLICATION_START),
+    STOPPED := Kind("stop", EventId.APPLICATION_ACTIVITY, "E", EventType.APPLICATION_STOP),
+    RECEIVED := Kind("store", EventId.INSTANCES_TRANSFERRED, "C"),
+    SENT := Kind("retrieve", EventId.INSTANCES_TRANSFERRED, "R"),
+    IMPORTED := Kind("import", EventId.IMPORT, "C"),
+    EXPORTED := Kind("export", EventId.EXPORT, "R"),
+    ORDERED := Kind("order", EventId.ORDER_RECORD, "U"),
+    PERFORMED := Kind("perform", EventId.PROCEDURE_RECORD, "U"),
+    QUERIED := Kind("query", EventId.QUERY, "E"),
+    DELETED := Kind("delete", EventId.STUDY_DELETED, "D"),
+    DELETED_IN_PART := Kind("delete-part", EventId.INSTANCES_ACCESSED, "D"),
+    PURGED := Kind("purge", EventId.INSTANCES_ACCESSED, "D"),
+    RESTORED := Kind("restore", EventId.INSTANCES_ACCESSED, "C"),
+    CORRECTED := Kind("correct", EventId.INSTANCES_ACCESSED, "U"),
+    REVIEWED := Kind("qa", EventId.INSTANCES_ACCESSED, "U"),
+    REFUSED := Kind("sign-in", EventId.USER_AUTHENTICATION, "E", EventType.LOGIN),
+    RECONFIGURED := Kind(
+        "configure", EventId.SECURITY_ALERT, "E", EventType.SECURITY_CONFIGURATION
+    ),
+    SIGNED_OUT := Kind("sign-out", EventId.USER_AUTHENTICATION, "E", EventType.LOGOUT),
+    PREVIEWED := Kind("thumbnail", EventId.INSTANCES_ACCESSED, "R"),
+    REQUESTED := Kind("request", EventId.INSTANCES_ACCESSED, "R"),
+    COMMITTED := Kind("commit", EventId.INSTANCES_ACCESSED, "R"),
+    REJECTED := Kind("reject", EventId.INSTANCES_ACCESSED, "U"),
+    REINSTATED := Kind("reinstate", EventId.INSTANCES_ACCESSED, "U"),
+    BACKED_UP := Kind("backup", EventId.EXPORT, "R"),
+    RECOVERED := Kind("restore-backup", EventId.IMPORT, "C"),
+    REINDEXED := Kind("reindex", EventId.APPLICATION_ACTIVITY, "E"),
+    TRAIL_READ := Kind("read-audit", EventId.AUDIT_LOG_USED, "R"),
 )
 SIGNED_IN = REFUSED
-"""The same event, when it succeeds."""
-
-MOST_PATIENTS = 25
-"""An answer that names more than this is a list, and not a look at any one of them."""
+"""A sign-in that succeeds is the same kind of event as one that is refused."""
 
 
 class _Occurrence(NamedTuple):
+    """An event without its time. Occurrences that are equal are counted in one row."""
+
     user: str
     address: str
     protocol: str
@@ -82,6 +133,10 @@ class _Occurrence(NamedTuple):
 
     @property
     def fold(self) -> str:
+        """The stored digest by which the row of an equal occurrence is found.
+
+        It is taken from the `repr`, so the names of this class, `Kind` and their fields are in it.
+        """
         return hashlib.sha256(repr(self).encode()).hexdigest()[:24]
 
 
@@ -93,19 +148,23 @@ def write(
     detail: str = "",
     **known: Any,
 ) -> None:
-    """Record an event within the transaction that does the thing."""
-    occurrence = _occurrence(caller, kind, study, detail, False)
-    EVENTS.extend(connection, [_row(_with_patient(connection, occurrence), 1) | known])
+    """Record an event within the transaction that causes it.
+
+    Further keywords set the event's columns: `failed`, or a `patient_id` other than the study's.
+    """
+    occurrence = _occurrence(caller, kind, study, detail, failed=False)
+    row = _row(_with_patient(connection, occurrence), count=1)
+    EVENTS.extend(connection, [row | known])
 
 
 class Trail:
-    """Records frequent events off the request's path, and folds those that are alike into one."""
+    """Records frequent events off the request's path, and folds equal events into one row."""
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._pending: Counter[_Occurrence] = Counter()
-        self._adding = threading.Lock()
-        self._writing = threading.Lock()
+        self._pending_lock = threading.Lock()
+        self._flush_lock = threading.Lock()
         self._timer: threading.Timer | None = None
 
     def record(
@@ -117,39 +176,50 @@ class Trail:
         failed: bool = False,
         patient_id: str | None = None,
     ) -> None:
-        """Without `patient_id`, the event is under the study's patient."""
+        """Queue an event. Without `patient_id`, it is recorded under the study's patient."""
         occurrence = _occurrence(caller, kind, study, detail, failed)
         if patient_id:
-            occurrence = occurrence._replace(patient_id=printable(patient_id[:512]))
-        self._add({occurrence: 1})
+            patient_id = printable(patient_id[:_MAX_PATIENT_ID_LENGTH])
+            occurrence = occurrence._replace(patient_id=patient_id)
+        self._queue({occurrence: 1})
 
     def record_query(
         self, caller: Caller, detail: str, patient_ids: Collection[str], study: str | None = None
     ) -> None:
-        """One event under each patient that the query was for; or one under none."""
-        named = sorted({*patient_ids} - {""}) if len(patient_ids) <= MOST_PATIENTS else []
-        for patient_id in named or [""]:
+        """Queue a query's event under each patient that it was for.
+
+        A query for no patient, or for more than `MOST_PATIENTS`, is one event that names none.
+        """
+        named_ids = sorted(set(patient_ids) - {""}) if len(patient_ids) <= MOST_PATIENTS else []
+        if not named_ids:
+            self.record(caller, QUERIED, study, detail)
+        for patient_id in named_ids:
             self.record(caller, QUERIED, study, detail, patient_id=patient_id)
 
     def flush(self) -> None:
-        with self._writing:
-            with self._adding:
-                batch, self._pending, self._timer = self._pending, Counter(), None
+        """Write the queued events. If the catalog is unavailable, they are queued again."""
+        with self._flush_lock:
+            with self._pending_lock:
+                batch = self._pending
+                self._pending = Counter()
+                self._timer = None
             try:
                 if batch:
-                    self._catalog.write(lambda connection: _fold_in(connection, batch))
+                    self._catalog.write(lambda connection: _write_folded(connection, batch))
             except Unavailable as error:
                 log.error("Audit events are held up: %s", error)
-                self._add(dict(batch.most_common(_MOST_PENDING)), delay=20 * DELAY)
+                self._queue(dict(batch.most_common(_MAX_PENDING)), delay=_RETRY_DELAY)
 
     def close(self) -> None:
+        """Write the queued events without waiting for the timer."""
         if self._timer:
             self._timer.cancel()
         self.flush()
 
-    def _add(self, occurrences: dict[_Occurrence, int], delay: float = DELAY) -> None:
-        with self._adding:
-            self._pending.update(occurrences)
+    def _queue(self, counts: dict[_Occurrence, int], delay: float = DELAY) -> None:
+        """Add occurrences to the pending ones, and start the timer unless it is running."""
+        with self._pending_lock:
+            self._pending.update(counts)
             if self._timer is None:
                 self._timer = threading.Timer(delay, self.flush)
                 self._timer.daemon = True
@@ -159,34 +229,52 @@ class Trail:
 def _occurrence(
     caller: Caller, kind: Kind, study: str | None, detail: str, failed: bool
 ) -> _Occurrence:
-    who = printable(caller.name[:256]), caller.address, caller.protocol
+    """Describe an event, with the texts that a caller can choose cut short and made printable."""
     return _Occurrence(
-        *who, kind, study and printable(study[:128]), printable(detail[:1000]), failed
+        user=printable(caller.name[:_MAX_USER_LENGTH]),
+        address=caller.address,
+        protocol=caller.protocol,
+        kind=kind,
+        study=printable(study[:_MAX_STUDY_UID_LENGTH]) if study else study,
+        detail=printable(detail[:_MAX_DETAIL_LENGTH]),
+        failed=failed,
     )
 
 
-def _fold_in(connection: Connection, pending: Counter[_Occurrence]) -> None:
-    batch: Counter[_Occurrence] = Counter()
+def _write_folded(connection: Connection, pending: Counter[_Occurrence]) -> None:
+    """Add each occurrence's count to the recent row of an equal one, or else give it a new row."""
+    counts: Counter[_Occurrence] = Counter()
     for occurrence, count in pending.items():
-        batch[_with_patient(connection, occurrence)] += count
+        counts[_with_patient(connection, occurrence)] += count
     EVENTS.take_turn(connection)
-    by_fold = {occurrence.fold: occurrence for occurrence in batch}
-    for event_id, fold, count in maintenance.recent_events(
-        connection, list(by_fold), now() - _FOLD
-    ):
-        if alike := by_fold.pop(fold, None):
-            EVENTS.update(connection, {"count": count + batch[alike]}, id=event_id)
-    EVENTS.extend(connection, [_row(each, batch[each]) for each in by_fold.values()])
+    unwritten = {occurrence.fold: occurrence for occurrence in counts}
+    recent_events = maintenance.recent_events(connection, list(unwritten), now() - _FOLDING_PERIOD)
+    for event_id, fold, stored_count in recent_events:
+        if repeated := unwritten.pop(fold, None):
+            EVENTS.update(connection, {"count": stored_count + counts[repeated]}, id=event_id)
+    new_rows = [_row(occurrence, counts[occurrence]) for occurrence in unwritten.values()]
+    EVENTS.extend(connection, new_rows)
 
 
 def _with_patient(connection: Connection, occurrence: _Occurrence) -> _Occurrence:
+    """Fill in the Patient ID of the occurrence's study, unless it names a patient already."""
     if occurrence.patient_id or not occurrence.study:
         return occurrence
     return occurrence._replace(patient_id=maintenance.patient_id(connection, occurrence.study))
 
 
 def _row(occurrence: _Occurrence, count: int) -> dict[str, Any]:
-    row, kind = occurrence._asdict(), occurrence.kind
-    del row["kind"]
-    described = {"code": kind.code, "name": kind.name, "action": kind.action}
-    return row | described | {"fold": occurrence.fold, "count": count}
+    return {
+        "user": occurrence.user,
+        "address": occurrence.address,
+        "protocol": occurrence.protocol,
+        "study": occurrence.study,
+        "detail": occurrence.detail,
+        "failed": occurrence.failed,
+        "patient_id": occurrence.patient_id,
+        "code": occurrence.kind.code,
+        "name": occurrence.kind.name,
+        "action": occurrence.kind.action,
+        "fold": occurrence.fold,
+        "count": count,
+    }

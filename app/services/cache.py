@@ -11,7 +11,7 @@ from app.config import MIB
 T = TypeVar("T")
 
 CACHE_SIZE = 64 * MIB
-"""How much each process keeps."""
+"""How many bytes each process keeps."""
 
 _MAX_CACHED_STREAM = CACHE_SIZE // 8
 _OVERHEAD_PER_ITEM = 1024
@@ -25,8 +25,8 @@ class _Item(NamedTuple):
 class Cache:
     """A cache for all threads of a process. What was used least recently goes first.
 
-    Nothing in it is ever invalidated. So a key has to name all that its value was made from,
-    such as the stored file's key.
+    Nothing in it is ever invalidated. So a key has to name everything that its value was made
+    from, such as the stored file's key.
     """
 
     def __init__(self) -> None:
@@ -54,7 +54,8 @@ class Cache:
         if item is not None:
             yield from item.value
             return
-        cached, size = [], 0
+        cached = []
+        size = 0
         for chunk in chunks:
             size += len(chunk)
             if size <= _MAX_CACHED_STREAM:

@@ -11,11 +11,15 @@ from app.errors import Forbidden
 
 
 class Right(Flag):
+    """What a caller may do. Rights combine with `|`."""
+
     SEARCH = auto()
     RETRIEVE = auto()
     STORE = auto()
     COMMIT = auto()
+    """Ask for storage commitment."""
     SEND = auto()
+    """Have the archive exchange studies with its peers, and see the jobs."""
     ADMINISTER = auto()
     ALL = SEARCH | RETRIEVE | STORE | COMMIT | SEND | ADMINISTER
 
@@ -29,24 +33,28 @@ ROLES: dict[Role, Right] = {
 
 @dataclass(frozen=True)
 class Caller:
+    """The user, device or job on whose behalf a service runs."""
+
     name: str
     """An AE title, a token's name or a user."""
     address: str = ""
     rights: Right = Right.ALL
     protocol: Literal["http", "dimse", "cli", "job"] = "cli"
     studies: frozenset[str] | None = None
-    """The only studies that it may touch; None for all."""
+    """The UIDs of the only studies that the caller may touch; None for all."""
 
     is_filmroom: bool = False
-    """It is another Filmroom. Its searches are not passed on, or they could go round in circles."""
+    """The caller is another Filmroom. Its searches are not passed on, as they could loop."""
     view: Hidden = Hidden.NO
-    """What it is shown of the instances that are hidden."""
+    """Which of the hidden instances the caller is shown."""
 
     def require(self, right: Right) -> None:
+        """Raise `Forbidden` unless the caller has the right."""
         if right not in self.rights:
             raise Forbidden(f"{self.name} may not {(right.name or '').lower()}")
 
     def may_see(self, study: str | None) -> bool:
+        """Tell whether the caller's credential covers a study."""
         return self.studies is None or study in self.studies
 
     def __str__(self) -> str:
@@ -54,7 +62,7 @@ class Caller:
 
 
 def operator() -> Caller:
-    """Whoever runs a command, and so has the data folder at their disposal."""
+    """Return the user who runs a command. They can reach the data folder, so have every right."""
     try:
         return Caller(getpass.getuser())
     except (KeyError, OSError):

@@ -6,7 +6,7 @@ from app.storage.store import Store
 
 
 def set_aside_uncommitted(catalog: Catalog, files: Store, keys: list[str]) -> None:
-    """Set aside those of `keys` that the catalog does not list. No sender was told they are safe."""
+    """Set aside the files in `keys` that have no row. No sender was told that they are safe."""
     with catalog.read() as connection:
         catalogued = maintenance.known_keys(connection, keys)
         trashed = (row["key"] for row in maintenance.trashed_files(connection))

@@ -1,42 +1,49 @@
-"""What `verify`, `reindex`, `backup` and `restore` find wrong, and how they say so."""
+"""What `verify`, `reindex`, `backup` and `restore` find wrong, and how they report it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+FaultKind = Literal["missing", "damaged", "orphan", "unreadable", "conflict", "lost"]
 Remedy = Literal["mended", "added", "set aside"]
 
 
 @dataclass(frozen=True)
 class Fault:
-    kind: Literal["missing", "damaged", "orphan", "unreadable", "conflict", "lost"]
+    """One thing that is wrong with the archive's files. As text, it is a line for the operator."""
+
+    kind: FaultKind
     key: str
-    """Empty if it is not about one file."""
+    """The file's key; empty if the fault is not about one file."""
     what: str = ""
+    """In words, what the file holds or what is wrong."""
     folder: Literal["objects", "journal", "notes"] = "objects"
     place: str = ""
-    """The copy or the backup that it is in; empty for the archive's own storage."""
+    """The name of the copy or the backup that has the fault; empty for the archive's storage."""
     remedy: Remedy | None = None
-    """What has been done about it, so that it is a fault no more."""
+    """What has been done to put the fault right; None if it remains."""
 
     def __str__(self) -> str:
-        subject = ", ".join(filter(None, [self.what, self.key and f"{self.folder}/{self.key}"]))
-        where = f" in {self.place}" if self.place else ""
+        path = f"{self.folder}/{self.key}" if self.key else ""
+        subject = ", ".join(part for part in (self.what, path) if part)
+        in_location = f" in {self.place}" if self.place else ""
         if self.remedy:
-            return f"{self.remedy}: {subject}{where} ({self.kind})"
-        return f"{self.kind}: {subject}{where}"
+            return f"{self.remedy}: {subject}{in_location} ({self.kind})"
+        return f"{self.kind}: {subject}{in_location}"
 
 
 Report = Callable[[Fault], object]
+"""A function that is called with each fault as it is found."""
 
 
 def once_each(report: Report) -> Report:
-    """A report that names a file once, however many steps find fault with it."""
-    named: set[tuple[str, str]] = set()
+    """Wrap a report so that it names a file once, however many steps find fault with that file."""
+    reported_files: set[tuple[str, str]] = set()
 
     def report_once(fault: Fault) -> None:
-        if not fault.key or (fault.folder, fault.key) not in named:
-            named.add((fault.folder, fault.key))
+        file = (fault.folder, fault.key)
+        if not fault.key or file not in reported_files:
+            reported_files.add(file)
             report(fault)
 
     return report_once

@@ -1,4 +1,7 @@
-"""Work that has to happen later: run it, retry it, list it. A job may run more than once."""
+"""Run, retry and list background jobs. A job may run more than once.
+
+The kinds of job are listed in `app.services.background.job_registry`.
+"""
 
 import logging
 import threading
@@ -21,18 +24,23 @@ from app.services.callers import Caller, Right
 log = logging.getLogger(__name__)
 
 Work: TypeAlias = Callable[[Job], dict[str, Any]]
-"""Does a job and gives its result, or raises."""
+"""A function that does a job and returns its result, or raises."""
 
 T = TypeVar("T")
 
-_TICK = 0.25
-_LONGEST_PAUSE = 600
-_AT_ONCE_FOR_A_PEER = 2
 DAY = 86400
+"""In seconds, as are the pauses below."""
+
+_POLL_PAUSE = 0.25
+_OUTAGE_PAUSE = 10 * _POLL_PAUSE
+_MAX_RETRY_PAUSE = 600
+_MAX_SCHEDULING_PAUSE = 600
+_MAX_DOUBLINGS = 10
+_MAX_JOBS_PER_PEER = 2
 
 
 class Unfinished(FilmroomError):
-    """A job was done only in part."""
+    """A job was done only in part. It is tried again only if the cause `may_pass`."""
 
     def __init__(self, message: str, result: dict[str, Any], may_pass: bool) -> None:
         super().__init__(message)
@@ -42,162 +50,190 @@ class Unfinished(FilmroomError):
 
 def attempt(archive: Archive, job: Job, work: Work) -> None:
     """Do a claimed job in this thread, keeping its lease alive, and record how it went."""
-    is_over = threading.Event()
+    has_ended = threading.Event()
 
     def keep_lease() -> None:
-        while not is_over.wait(job_queue.LEASE / 3):
+        while not has_ended.wait(job_queue.LEASE / 3):
             with suppress(Unavailable):
-                archive.catalog.write(partial(job_queue.renew, held=job))
+                archive.catalog.write(lambda connection: job_queue.renew(connection, job))
 
     threading.Thread(target=keep_lease, daemon=True).start()
     try:
-        _settle(archive, job, State.DONE, 0, work(job), None)
+        _end_attempt(archive, job, State.DONE, work(job))
     except FilmroomError as error:
-        _fail(archive, job, error)
+        _retry_or_fail(archive, job, error)
     except Exception:
         log.exception("Job %s failed unexpectedly", job.id)
-        _fail(archive, job, FilmroomError("It failed unexpectedly; the log has the cause"))
+        _retry_or_fail(archive, job, FilmroomError("It failed unexpectedly; the log has the cause"))
     finally:
-        is_over.set()
+        has_ended.set()
 
 
-def _fail(archive: Archive, job: Job, error: FilmroomError) -> None:
-    result, may_pass = (
-        (error.result, error.may_pass) if isinstance(error, Unfinished) else (job.result, True)
-    )
+def _retry_or_fail(archive: Archive, job: Job, error: FilmroomError) -> None:
+    """Schedule another attempt, after a pause that doubles each time, or fail the job for good."""
+    if isinstance(error, Unfinished):
+        result = error.result
+        may_pass = error.may_pass
+    else:
+        result = job.result
+        may_pass = True
     if may_pass and job.attempts < archive.settings.jobs.attempts:
-        pause = min(2 ** min(job.attempts - 1, 10), _LONGEST_PAUSE)
+        pause = min(2 ** min(job.attempts - 1, _MAX_DOUBLINGS), _MAX_RETRY_PAUSE)
         log.warning("Job %s (%s) will be tried again in %s s: %s", job.id, job.kind, pause, error)
-        _settle(archive, job, State.WAITING, pause, result, str(error))
+        _end_attempt(archive, job, State.WAITING, result, error=str(error), pause=pause)
     else:
         log.error("Job %s (%s) has failed: %s", job.id, job.kind, error)
-        _settle(archive, job, State.FAILED, 0, result, str(error))
+        _end_attempt(archive, job, State.FAILED, result, error=str(error))
 
 
-def _settle(
+def _end_attempt(
     archive: Archive,
     job: Job,
     state: State,
-    pause: float,
     result: dict[str, Any],
-    error: str | None,
+    error: str | None = None,
+    pause: float = 0,
 ) -> None:
+    """Record how an attempt ended. A job that is left waiting is due again after `pause`."""
     with suppress(Unavailable):  # then the lease runs out, and the job is claimed again
-        archive.catalog.write(lambda c: job_queue.settle(c, job, state, pause, result, error))
+        archive.catalog.write(
+            lambda connection: job_queue.settle(connection, job, state, pause, result, error)
+        )
 
 
 def progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
-    """Show how far a job has come. A later attempt finds this in `job.result`."""
+    """Record how far a job has come. A later attempt finds this in `job.result`."""
     with suppress(Unavailable):
-        archive.catalog.write(partial(job_queue.report, held=job, result=result))
+        archive.catalog.write(lambda connection: job_queue.report(connection, job, result))
     job.result.update(result)
 
 
 @dataclass(frozen=True)
 class Recurring:
-    """A job that nobody has to ask for."""
+    """A job that the runner adds by itself, at intervals."""
 
     kind: str
     pause: float
+    """The seconds between two runs; 0 turns the job off."""
     peer: str = ""
     rule: str | None = None
-    """Its name in the settings. Such a job runs at the first start, and not only after a pause."""
+    """The name of its rule in the settings. A job with a rule also runs at the first start."""
     is_needed: Callable[[], bool] = lambda: True
+    """Asked whenever the job is due. If it says no, that run is skipped."""
 
 
 class Wanted(NamedTuple):
-    """A job that is yet to be added."""
+    """A job that is yet to be added to the queue."""
 
     kind: str
     peer: str
     order: dict[str, Any]
+    """What the job is to do."""
 
 
 def rule_of(job: Job, rules: Mapping[str, T]) -> T:
-    if job.order["rule"] not in rules:
-        raise Unfinished(f"{job.order['rule']} is no longer in the settings", {}, may_pass=False)
-    return rules[job.order["rule"]]
+    """Return the rule that a job was made for. The job fails for good if the rule has gone."""
+    name = job.order["rule"]
+    if name not in rules:
+        raise Unfinished(f"{name} is no longer in the settings", {}, may_pass=False)
+    return rules[name]
 
 
 class Runner:
-    """Claims the jobs that are due. Any number of runners may share a catalog."""
+    """Claims the jobs that are due, and runs each in a thread. Runners may share a catalog."""
 
     def __init__(
         self, archive: Archive, kinds: Mapping[str, Work], recurring: Sequence[Recurring] = ()
     ) -> None:
         self._archive = archive
-        self._recurring = [each for each in recurring if each.pause]
-        self._kinds = kinds
+        self._recurring_jobs = [job for job in recurring if job.pause]
+        self._work_by_kind = kinds
         self._running: dict[threading.Thread, Job] = {}
         self._is_stopping = False
 
     def stop(self) -> None:
-        """Safe to call from a signal handler."""
+        """Make `run` return. This is safe to call from a signal handler."""
         self._is_stopping = True
 
     def run(self, grace: float) -> None:
-        tidy_at = 0.0
+        """Run jobs until `stop` is called. Running jobs then have `grace` seconds to end."""
+        next_scheduling = 0.0
         while not self._is_stopping:
             try:
-                if time.monotonic() >= tidy_at:
-                    self._archive.catalog.write(self._tidy)
-                    pauses = (each.pause / 4 for each in self._recurring)
-                    tidy_at = time.monotonic() + min([_LONGEST_PAUSE, *pauses])
-                if not self._start_one():
-                    time.sleep(_TICK)
+                if time.monotonic() >= next_scheduling:
+                    self._archive.catalog.write(self._tidy_and_schedule)
+                    next_scheduling = time.monotonic() + self._scheduling_pause()
+                if not self._start_next_job():
+                    time.sleep(_POLL_PAUSE)
             except Unavailable as error:
                 log.error("Jobs are held up: %s", error)
-                time.sleep(10 * _TICK)
+                time.sleep(_OUTAGE_PAUSE)
+        self._wait_for_running_jobs(grace)
+
+    def _scheduling_pause(self) -> float:
+        """Return how long to wait so that each recurring job is looked at four times a period."""
+        quarter_periods = [job.pause / 4 for job in self._recurring_jobs]
+        return min([_MAX_SCHEDULING_PAUSE, *quarter_periods])
+
+    def _wait_for_running_jobs(self, grace: float) -> None:
+        """Wait up to `grace` seconds in all, and put unfinished jobs back in the queue."""
         deadline = time.monotonic() + grace
         for thread, job in self._running.items():
             thread.join(max(deadline - time.monotonic(), 0))
             if thread.is_alive():
-                _settle(self._archive, job, State.WAITING, 0, job.result, "The archive was stopped")
+                reason = "The archive was stopped"
+                _end_attempt(self._archive, job, State.WAITING, job.result, error=reason)
 
-    def _tidy(self, connection: Connection) -> None:
+    def _tidy_and_schedule(self, connection: Connection) -> None:
+        """Remove old jobs that are done, and add each recurring job that is due and not queued."""
         job_queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
-        for each in self._recurring:
-            order, name = {"rule": each.rule}, f"{each.kind} {each.rule or ''}".strip()
-            is_due = marks.has_come_round(connection, name, each.pause, bool(each.rule))
-            is_due = is_due and each.is_needed()
-            if is_due and order not in job_queue.open_orders(connection, each.kind, each.peer):
-                job_queue.add(connection, each.kind, order, each.peer, None)
+        for job in self._recurring_jobs:
+            mark_name = f"{job.kind} {job.rule or ''}".strip()  # the mark is its last due time
+            runs_at_first_start = bool(job.rule)
+            is_due = marks.has_come_round(connection, mark_name, job.pause, runs_at_first_start)
+            if not (is_due and job.is_needed()):
+                continue
+            order = {"rule": job.rule}
+            if order not in job_queue.open_orders(connection, job.kind, job.peer):
+                job_queue.add(connection, job.kind, order, job.peer, key=None)
 
-    def _start_one(self) -> bool:
+    def _start_next_job(self) -> bool:
+        """Start a job that is due, if a thread is free, and tell whether one was started."""
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
         if len(self._running) >= self._archive.settings.jobs.threads:
             return False
-        load = Counter(job.peer for job in self._running.values() if job.peer)
-        busy = [peer for peer, count in load.items() if count >= _AT_ONCE_FOR_A_PEER]
+        jobs_per_peer = Counter(job.peer for job in self._running.values() if job.peer)
+        busy_peers = [peer for peer, count in jobs_per_peer.items() if count >= _MAX_JOBS_PER_PEER]
         catalog = self._archive.catalog
-        job = job_queue.is_any_due(catalog) and catalog.write(
-            lambda c: job_queue.claim_next(c, busy)
-        )
-        if job:
-            thread = threading.Thread(
-                target=attempt, args=(self._archive, job, self._do), daemon=True
-            )
-            self._running[thread] = job
-            thread.start()
-        return bool(job)
+        if not job_queue.is_any_due(catalog):
+            return False
+        job = catalog.write(lambda connection: job_queue.claim_next(connection, busy_peers))
+        if job is None:
+            return False
+        thread = threading.Thread(target=attempt, args=(self._archive, job, self._do), daemon=True)
+        self._running[thread] = job
+        thread.start()
+        return True
 
     def _do(self, job: Job) -> dict[str, Any]:
         logs.request_id.set(f"job-{job.id}")
         # The count also grows when a job takes its runner down with it.
         if job.attempts > self._archive.settings.jobs.attempts + 1:
             raise FilmroomError("Its runner kept dying")
-        return self._kinds[job.kind](job)
+        return self._work_by_kind[job.kind](job)
 
 
 def listed(
     archive: Archive, caller: Caller, before: int | None, limit: int, **equal: str | None
 ) -> list[Job]:
+    """Return the jobs with IDs below `before`, newest first. Each keyword filters by a column."""
     caller.require(Right.SEND)
     with archive.catalog.read() as connection:
         return job_queue.listed(connection, before, limit, **equal)
 
 
 def get(archive: Archive, caller: Caller, job_id: int) -> Job:
+    """Return one job, or raise `NotFound`."""
     caller.require(Right.SEND)
     with archive.catalog.read() as connection:
         if job := job_queue.by_id(connection, job_id):

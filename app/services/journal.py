@@ -24,38 +24,40 @@ from app.storage.store import content_of
 T = TypeVar("T")
 
 HEAD = "head.json"
-"""Names the last entry that a place has whole, so that the loss of the last ones is noticed."""
+"""The file that names a location's last whole entry, so that a loss at the end is noticed."""
 
 _ENTRIES_AT_ONCE = 100
 
 
 class Head(NamedTuple):
+    """The last whole entry of a journal. The defaults stand for an empty journal."""
+
     number: int = 0
     sha256: str = ""
-    """Of that entry's header."""
+    """The hash of that entry's header."""
 
 
 class Journal:
-    """The journal in the archive's own storage."""
+    """Keeps the journal in the archive's own storage up to date with the catalog."""
 
     def __init__(
         self,
         catalog: Catalog,
-        place: Place,
+        location: Place,
         lock: Callable[[], AbstractContextManager[None]],
         reserve: Reserve,
     ) -> None:
         self._catalog = catalog
-        self._place = place
+        self._location = location
         self._lock = lock
         self._reserve = reserve
-        self._written = 0
+        self._last_written = 0
         catalog.after_entry = self._write_new_entry
 
     def decide(self, work: Callable[[Connection], T]) -> T:
-        """Like `Catalog.write`, but nothing is decided unless the journal can be written just now.
+        """Run `work` as `Catalog.write` does, but only if the journal can be written just now.
 
-        A full disk does not stop it while there is a reserve.
+        A full disk does not stop the work while there is a reserve.
         """
 
         def probe_and_write() -> T:
@@ -67,16 +69,18 @@ class Journal:
     def probe(self) -> None:
         """Raise unless the journal is up to date and takes a write."""
         with disk_errors(), self._lock():
-            self._written = write_out(self._catalog, self._place)
-            put_head(self._catalog, self._place, self._written)
+            self._last_written = write_out(self._catalog, self._location)
+            put_head(self._catalog, self._location, self._last_written)
 
     def flush(self) -> None:
         """Write out any entry that is due. It costs one look-up if none is."""
-        if self._catalog.rows(recorder.LAST_NUMBER)[0][0] != self._written:
+        last_in_catalog = self._catalog.rows(recorder.LAST_NUMBER)[0][0]
+        if last_in_catalog != self._last_written:
             with disk_errors(), self._lock():
-                self._written = write_out(self._catalog, self._place)
+                self._last_written = write_out(self._catalog, self._location)
 
     def _write_new_entry(self) -> None:
+        """Write out the entry of a transaction that has just committed."""
         try:
             self._with_reserve(self.flush)
         except Unavailable as error:
@@ -85,6 +89,7 @@ class Journal:
             ) from error
 
     def _with_reserve(self, work: Callable[[], T]) -> T:
+        """Run `work`. If the disk is full, free the reserved space and run it once more."""
         try:
             return work()
         except OutOfSpace:
@@ -93,93 +98,125 @@ class Journal:
         return work()
 
 
-def write_out(catalog: Catalog, place: Place, keeps_purged: bool = False) -> int:
-    """Give a place the entries that it lacks, remove what they remove, and give the last number.
+def write_out(catalog: Catalog, location: Place, keeps_purged: bool = False) -> int:
+    """Write the entries that a location lacks, and return the number of the last one.
 
-    With `keeps_purged`, purged files are set aside instead. One process at a time may do this.
+    The files that those entries retire are removed from the location. With `keeps_purged`, purged
+    files are set aside instead. One process at a time may do this.
     """
-    reached = check_history(catalog, place)
+    last_written = check_history(catalog, location)
     with catalog.read() as connection:
-        last = recorder.last_number(connection)
-    while reached < last:
+        last_in_catalog = recorder.last_number(connection)
+    while last_written < last_in_catalog:
+        last_of_batch = min(last_written + _ENTRIES_AT_ONCE, last_in_catalog)
         with catalog.read() as connection:
-            stop = min(reached + _ENTRIES_AT_ONCE, last)
-            files = recorder.files(connection, reached + 1, stop)
-        headers = {key: content for key, content in files.items() if "/" not in key}
-        for key, content in headers.items():
-            found = content_of(place.journal, key)
-            if found != content and entries.decode(key, found):
-                raise _other_history(place)
+            files = recorder.files(connection, last_written + 1, last_of_batch)
+        _refuse_to_overwrite_entries(location, files)
         for key, content in files.items():
-            place.journal.put(key, content)
-            if key in headers:
-                _carry_out(place, entries.decode(key, content), keeps_purged)
-        put_head(catalog, place, reached := stop)
-    return reached
+            location.journal.put(key, content)
+            if _is_header(key):
+                _remove_retired_files(location, entries.decode(key, content), keeps_purged)
+        put_head(catalog, location, last_of_batch)
+        last_written = last_of_batch
+    return last_written
 
 
-def check_history(catalog: Catalog, place: Place) -> int:
-    """How far a place's journal has come. Raises `OtherHistory` unless the catalog's goes on."""
-    head = head_of(place)
+def check_history(catalog: Catalog, location: Place) -> int:
+    """Return the number of the last entry in a location's journal.
+
+    Raises `OtherHistory` unless the catalog has the same entry under that number.
+    """
+    head = head_of(location)
     if head.number and head != _head_at(catalog, head.number):
-        raise _other_history(place)
+        raise _other_history(location)
     return head.number
 
 
-def head_of(place: Place) -> Head:
-    found = entries.decode(HEAD, content_of(place.journal, HEAD))
-    return Head(found["number"], found["sha256"]) if found else Head()
+def head_of(location: Place) -> Head:
+    """Read a location's head. One that is missing or damaged reads as an empty journal's."""
+    stored_head = entries.decode(HEAD, content_of(location.journal, HEAD))
+    return Head(stored_head["number"], stored_head["sha256"]) if stored_head else Head()
 
 
-def put_head(catalog: Catalog, place: Place, number: int) -> None:
-    place.journal.put(HEAD, entries.encode(HEAD, _head_at(catalog, number)._asdict()))
+def put_head(catalog: Catalog, location: Place, number: int) -> None:
+    """Write the head which says that a location has every entry up to `number`."""
+    location.journal.put(HEAD, entries.encode(HEAD, _head_at(catalog, number)._asdict()))
 
 
-def compare(catalog: Catalog, place: Place, last: int, mend: bool) -> Iterator[Fault]:
-    """Each file of a place's entries up to `last` that is not as the catalog has it."""
+def compare(catalog: Catalog, location: Place, last: int, mend: bool) -> Iterator[Fault]:
+    """Yield a fault for each file of a location's entries up to `last` that is not the catalog's.
+
+    If asked to, this repairs the files that are missing or damaged.
+    """
     for first in range(1, last + 1, _ENTRIES_AT_ONCE):
         with catalog.read() as connection:
             files = recorder.files(connection, first, min(first + _ENTRIES_AT_ONCE - 1, last))
-        for key, content in files.items():
-            if (found := content_of(place.journal, key)) == content:
+        for key, expected in files.items():
+            stored = content_of(location.journal, key)
+            if stored == expected or _has_just_been_erased(catalog, key):
                 continue
-            number, _ = entries.parse_key(key) or (0, "")
-            with catalog.read() as connection:
-                if key not in recorder.files(connection, number, number):  # erased just now
-                    continue
-            if entries.decode(key, found):  # an entry is never written over
-                yield Fault("conflict", key, "it is not the entry that the catalog has", "journal")
+            if entries.decode(key, stored):  # an intact entry is never written over
+                reason = "it is not the entry that the catalog has"
+                yield Fault("conflict", key, reason, folder="journal")
                 continue
+            fault = Fault("missing" if stored is None else "damaged", key, folder="journal")
             if mend:
-                place.journal.put(key, content)
-            is_mended = mend and content_of(place.journal, key) == content
-            fault = Fault("missing" if found is None else "damaged", key, folder="journal")
-            yield replace(fault, remedy="mended") if is_mended else fault
+                location.journal.put(key, expected)
+                if content_of(location.journal, key) == expected:
+                    fault = replace(fault, remedy="mended")
+            yield fault
 
 
 def decided(catalog: Catalog) -> Decisions:
-    """What the entries that the catalog has add up to."""
+    """Return the decisions that the catalog's journal entries add up to."""
     with catalog.read() as connection:
         return decisions.add_up(recorder.files(connection))
 
 
-def _carry_out(place: Place, header: entries.Header, keeps_purged: bool) -> None:
-    purged = header.get("purged_files", [])
-    place.files.set_aside([*header.get("replaced_files", ()), *(purged if keeps_purged else ())])
-    if purged and not keeps_purged:
-        place.files.remove(purged)
+def _is_header(key: str) -> bool:
+    """Tell whether a journal file is an entry's header. Its other files lie in folders."""
+    return "/" not in key
+
+
+def _refuse_to_overwrite_entries(location: Place, files: dict[str, bytes]) -> None:
+    """Raise `OtherHistory` if a location has other intact entries under these files' numbers."""
+    for key, content in files.items():
+        if _is_header(key):
+            stored = content_of(location.journal, key)
+            if stored != content and entries.decode(key, stored):
+                raise _other_history(location)
+
+
+def _remove_retired_files(location: Place, header: entries.Header, keeps_purged: bool) -> None:
+    """Take out of a location the files that an entry replaces, purges or erases."""
+    replaced_keys = header.get("replaced_files", [])
+    purged_keys = header.get("purged_files", [])
+    if keeps_purged:
+        location.files.set_aside([*replaced_keys, *purged_keys])
+    else:
+        location.files.set_aside(replaced_keys)
+        if purged_keys:
+            location.files.remove(purged_keys)
     for folder in header.get("erased", ()):
-        place.journal.remove(list(place.journal.keys(folder)))
+        location.journal.remove(list(location.journal.keys(folder)))
+
+
+def _has_just_been_erased(catalog: Catalog, key: str) -> bool:
+    """Tell whether the catalog has dropped a journal file since that file was read from it."""
+    number, _ = entries.parse_key(key) or (0, "")
+    with catalog.read() as connection:
+        return key not in recorder.files(connection, number, number)
 
 
 def _head_at(catalog: Catalog, number: int) -> Head:
+    """Return the head that a journal has when the catalog's entry `number` is its last."""
     with catalog.read() as connection:
         header = recorder.files(connection, number, number).get(entries.key_of(number), b"")
     return Head(number, hashlib.sha256(header).hexdigest())
 
 
-def _other_history(place: Place) -> OtherHistory:
+def _other_history(location: Place) -> OtherHistory:
     return OtherHistory(
-        f"{place.name} has journal entries that the catalog lacks. It is another archive's, or "
+        f"{location.name} has journal entries that the catalog lacks. It is another archive's, or "
         "the catalog has gone back in time: then stop the archive, and run filmroom reindex."
     )

@@ -1,4 +1,4 @@
-"""Read the archive's lists, and its state of health."""
+"""List the records of a repository, such as the trash, the QA items or the audit trail."""
 
 import time
 from typing import Any, TypeVar
@@ -16,43 +16,56 @@ from app.services.callers import Caller, Right
 
 R = TypeVar("R", bound=Record)
 
-_AUDITED = {
+_AUDITED_LISTS = {
     "review": "QA items",
     "trash": "trash",
     "correction": "corrections",
     "rejection": "rejections",
 }
-_OF_EVENTS = ("patient_id", "study", "user", "name", "code")
+"""The tables whose reading is audited as a query, each with its name in the audit trail."""
+
+_EVENT_FILTERS = ("patient_id", "study", "user", "name", "code")
+"""The conditions that are noted when the audit trail itself is read."""
 
 
 def listed(archive: Archive, caller: Caller, register: Register[R], **conditions: Any) -> list[R]:
-    """The change feed holds only UIDs. Every other list is for administrators."""
-    caller.require(Right.SEARCH if register.table is CHANGES.table else Right.ADMINISTER)
-    if register.table is EVENTS.table:
-        return _events(archive, caller, register, conditions)
-    # What is kept aside lies in the trash's table, and is listed with its QA item.
-    unlisted: dict[str, Any] = {"review": None} if register.table is TRASH.table else {}
-    study = conditions.get("study")
+    """Return the records that meet the conditions, which are those of `Register.find`.
+
+    Whoever may search may read the change feed, which holds only UIDs. Every other list is for
+    administrators.
+    """
+    table = register.table
+    caller.require(Right.SEARCH if table is CHANGES.table else Right.ADMINISTER)
+    if table is EVENTS.table:
+        return _list_audit_events(archive, caller, register, conditions)
+
+    # A quarantined file lies in the trash's table, and is listed only with its QA item.
+    not_quarantined: dict[str, Any] = {"review": None} if table is TRASH.table else {}
+    study_uid = conditions.get("study")
     with archive.catalog.read() as connection:
-        if register.table is REJECTIONS.table and study:
-            conditions["where"] = [visibility.concerns(connection, conditions.pop("study"))]
-        found = register.find(connection, **conditions, **unlisted)
-    if name := _AUDITED.get(str(register.table.name)):
-        shown = {getattr(each, "patient_id", "") for each in found}
-        asked = {conditions.get("patient_id", "")}
-        archive.trail.record_query(caller, name, (shown | asked) - {""}, study)
-    return found
+        if table is REJECTIONS.table and study_uid:
+            del conditions["study"]
+            conditions["where"] = [visibility.concerns(connection, study_uid)]
+        records = register.find(connection, **conditions, **not_quarantined)
+
+    if list_name := _AUDITED_LISTS.get(str(table.name)):
+        patient_ids = {getattr(record, "patient_id", "") for record in records}
+        patient_ids.add(conditions.get("patient_id", ""))
+        archive.trail.record_query(caller, list_name, patient_ids - {""}, study_uid)
+    return records
 
 
-def _events(
-    archive: Archive, caller: Caller, register: Register[R], conditions: dict[str, Any]
+def _list_audit_events(
+    archive: Archive, caller: Caller, repository: Register[R], conditions: dict[str, Any]
 ) -> list[R]:
-    if conditions.get("after") is None:
+    """Return events of the audit trail, and record that the trail has been read."""
+    is_first_page = conditions.get("after") is None
+    if is_first_page:
         time.sleep(2 * audit.DELAY)  # for what other workers have yet to write
-    asked = (f"{name}={conditions[name]}" for name in _OF_EVENTS if conditions.get(name))
-    detail, patient_id = " ".join(asked), conditions.pop("patient_id", None)
+    filters = [f"{name}={conditions[name]}" for name in _EVENT_FILTERS if conditions.get(name)]
+    patient_id = conditions.pop("patient_id", None)
     with archive.catalog.read() as connection:
-        where = [patients.events_about(connection, patient_id)] if patient_id else []
-        found = register.find(connection, where=where, **conditions)
-    archive.trail.record(caller, audit.TRAIL_READ, detail=detail)
-    return found
+        clauses = [patients.events_about(connection, patient_id)] if patient_id else []
+        events = repository.find(connection, where=clauses, **conditions)
+    archive.trail.record(caller, audit.TRAIL_READ, detail=" ".join(filters))
+    return events

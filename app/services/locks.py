@@ -11,7 +11,7 @@ from app.storage.locks import locked
 
 
 class Locks:
-    """On SQLite these are locks on files in the data folder, and on PostgreSQL advisory locks."""
+    """Takes an archive's locks: file locks with SQLite, and advisory locks with PostgreSQL."""
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         self._folder = settings.data
@@ -20,7 +20,10 @@ class Locks:
         self._held_until_closed = ExitStack()
 
     def named(self, name: str, alone: bool, wait: bool = False) -> AbstractContextManager[None]:
-        """Lock one activity, such as "journal". Raises `BlockingIOError` unless it may wait."""
+        """Lock one activity, such as "journal". The lock is exclusive if `alone`, and else shared.
+
+        If the lock is taken, this raises `BlockingIOError`, unless it may `wait`.
+        """
         if self._is_shared:
             return self._catalog.locked(name, alone, wait)
         return locked(self._folder / f"{quote(name, safe='')}.lock", alone, wait)
@@ -41,5 +44,6 @@ class Locks:
             raise CannotStart("The catalog is in use by another command or a server") from error
 
     def close(self) -> None:
-        with suppress(Unavailable):  # a lock in a database that is away has ended already
+        """Release the locks that are held for as long as the archive is open."""
+        with suppress(Unavailable):  # a lock in a database that is unreachable has ended already
             self._held_until_closed.close()

@@ -17,19 +17,26 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
-_PAGE = 500
-_PAGE_WITH_HEADERS = 50
-_UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
-_UID_KEYS = tuple(f"{tag:08X}" for tag in _UIDS)
-_PATIENT_COUNTS = frozenset(tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS)
-_ONE_PATIENT = frozenset({tags.tag("PatientID"), *_UIDS})
-_IDENTIFYING = _ONE_PATIENT | {
+# How many matches are loaded from the catalog at once.
+_BATCH_SIZE = 500
+_BATCH_SIZE_WITH_HEADERS = 50
+
+_PATIENT_ID = tags.tag("PatientID")
+_UID_TAGS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
+_UID_KEYS = tuple(f"{tag:08X}" for tag in _UID_TAGS)
+_PATIENT_COUNT_TAGS = frozenset(tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS)
+
+# One exact value for any of these confines a query to one patient.
+_ONE_PATIENT_TAGS = frozenset({_PATIENT_ID, *_UID_TAGS})
+
+# A query with any of these looks for certain people.
+_IDENTIFYING_TAGS = _ONE_PATIENT_TAGS | {
     tags.tag(keyword)
     for keyword in ("PatientName", "PatientBirthDate", "OtherPatientIDsSequence", "AccessionNumber")
 }
 
 # These say how to read a query, or where to fetch its results. They select nothing.
-_NOT_KEYS = frozenset(
+_NOT_MATCHING_KEYS = frozenset(
     tags.tag(keyword)
     for keyword in (
         "SpecificCharacterSet",
@@ -40,15 +47,22 @@ _NOT_KEYS = frozenset(
     )
 )
 
+_ReturnKeys = Mapping[str, dict[str, object] | None]
+"""The attributes to return, each with what stands in for a missing value. None leaves it out."""
+
 
 @dataclass(frozen=True)
 class Search:
+    """A query as a caller asks it, by QIDO-RS or C-FIND."""
+
     level: Level
     within: Target = field(default_factory=Target)
+    """The study, the series or the category to search in; by default, all studies."""
     terms: Mapping[Path, Sequence[str]] = field(default_factory=dict)
     """What to match. Each of these attributes is returned too."""
     fuzzy: bool = False
     include: frozenset[int] = frozenset()
+    """The tags of further attributes to return."""
     include_all: bool = False
     order: tuple[Order, ...] = ()
     offset: int = 0
@@ -57,16 +71,20 @@ class Search:
 
 @dataclass(frozen=True)
 class Match:
+    """One patient, study, series or instance that a search has found."""
+
     target: Target
     attributes: Attributes
     is_remote: bool = False
-    """It is a peer's, and has no target here."""
+    """The match comes from a peer, and has no target here."""
 
 
 @dataclass(frozen=True)
 class Results:
+    """One page of matches."""
+
     matches: Iterator[Match]
-    """Loaded as they are read."""
+    """The matches, which are loaded as they are read."""
     size: int
     more: bool
     """There are matches past this page."""
@@ -75,169 +93,228 @@ class Results:
     cut_short: bool
     """`limits.scanned` was reached, so matches may be missing."""
     warnings: Sequence[str] = ()
-    """About the peers that were asked too."""
+    """What went wrong with the peers that were asked too."""
 
 
 def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
-    query, limits = _query(archive, caller, wanted), archive.limits
-    is_capped = not _is_within_one_patient(query) and (
-        wanted.limit is None or wanted.limit > limits.matches
-    )
+    """Return a page of matches, and audit the query.
+
+    A page holds at most `limits.matches`, unless the query is within one patient.
+    """
+    query = _build_query(caller, wanted)
+    limits = archive.limits
+    asks_for_too_many = wanted.limit is None or wanted.limit > limits.matches
+    is_capped = asks_for_too_many and not _is_within_one_patient(query)
     limit = limits.matches if is_capped else wanted.limit
     with archive.catalog.read() as connection:
-        one_more = None if limit is None else limit + 1
-        found = finder.find(connection, query, wanted.offset, one_more, limits.scanned)
-        hits, patient_ids = found.hits[:limit], patients_named(query.keys)
-        is_known = patient_ids or wanted.within.study or wanted.within.category
-        if hits and not is_known and is_for_patients(query.keys):
-            patient_ids = {
-                *finder.patient_ids(connection, query.level, hits, audit.MOST_PATIENTS + 1)
-            }
-    _record(archive, caller, wanted, patient_ids)
-    more = len(found.hits) > len(hits)
+        # One match past the page tells whether there are more.
+        limit_plus_one = None if limit is None else limit + 1
+        page = finder.find(connection, query, wanted.offset, limit_plus_one, limits.scanned)
+        hits = page.hits[:limit]
+
+        # A query for people that does not say whose it is gets audited under those it found.
+        patient_ids = patients_named(query.keys)
+        names_its_subject = patient_ids or wanted.within.study or wanted.within.category
+        if hits and not names_its_subject and is_for_patients(query.keys):
+            most_needed = audit.MOST_PATIENTS + 1
+            patient_ids = set(finder.patient_ids(connection, query.level, hits, most_needed))
+    _audit(archive, caller, wanted, patient_ids)
+    has_more = len(page.hits) > len(hits)
     return Results(
-        _matches(archive, caller, wanted, hits),
-        len(hits),
-        more,
-        more and is_capped,
-        found.cut_short,
+        matches=_load_matches(archive, caller, wanted, hits),
+        size=len(hits),
+        more=has_more,
+        capped=has_more and is_capped,
+        cut_short=page.cut_short,
     )
 
 
 def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
-    """The number of matches, and whether `limits.scanned` may have hidden some."""
-    query = _query(archive, caller, wanted)
-    _record(archive, caller, wanted, patients_named(query.keys))
+    """Return the number of matches, and whether `limits.scanned` may have hidden some."""
+    query = _build_query(caller, wanted)
+    _audit(archive, caller, wanted, patients_named(query.keys))
     with archive.catalog.read() as connection:
         return finder.count(connection, query, archive.limits.scanned)
 
 
-def patients_named(parsed: Sequence[query_keys.Key]) -> set[str]:
-    """The Patient IDs that a query gives in full."""
-    return {
-        str(option[0].value)
-        for key in parsed
-        if isinstance(key, query_keys.ValueKey) and key.tag == tags.tag("PatientID")
-        for option in key.options
-        if isinstance(option[0], query_keys.Equal)
-    }
+def patients_named(keys: Sequence[query_keys.Key]) -> set[str]:
+    """Return the Patient IDs that a query gives in full, with no wild card."""
+    patient_ids = set()
+    for key in keys:
+        if isinstance(key, query_keys.ValueKey) and key.tag == _PATIENT_ID:
+            for option in key.options:
+                if isinstance(option[0], query_keys.Equal):
+                    patient_ids.add(str(option[0].value))
+    return patient_ids
 
 
-def is_for_patients(parsed: Sequence[query_keys.Key]) -> bool:
-    """Whether a query looks for certain people, and not for the day's work, say."""
-    return any(key.tag in _IDENTIFYING for key in parsed)
+def is_for_patients(keys: Sequence[query_keys.Key]) -> bool:
+    """Tell whether a query looks for certain people, and not for the day's work, say."""
+    return any(key.tag in _IDENTIFYING_TAGS for key in keys)
 
 
-def _terms(wanted: Search) -> dict[Path, Sequence[str]]:
-    return {path: texts for path, texts in wanted.terms.items() if path[0] not in _NOT_KEYS}
+def _matching_terms(request: Search) -> dict[Path, Sequence[str]]:
+    terms = request.terms
+    return {path: texts for path, texts in terms.items() if path[0] not in _NOT_MATCHING_KEYS}
 
 
-def _record(archive: Archive, caller: Caller, wanted: Search, patient_ids: set[str]) -> None:
-    asked = (
-        f"{tags.keyword(path[-1]) or f'{path[-1]:08X}'}={'|'.join(texts)}"
-        for path, texts in _terms(wanted).items()
-        if any(texts)
-    )
-    detail, study = " ".join([wanted.level.name.lower(), *asked]), wanted.within.study
-    if study and not caller.may_see(study):
-        archive.trail.record(caller, audit.QUERIED, study, detail, failed=True)
+def _audit(archive: Archive, caller: Caller, request: Search, patient_ids: set[str]) -> None:
+    """Record a query with its terms. It counts as failed within a study the caller may not see."""
+    words = [request.level.name.lower()]
+    for path, texts in _matching_terms(request).items():
+        if any(texts):
+            name = tags.keyword(path[-1]) or f"{path[-1]:08X}"
+            words.append(f"{name}={'|'.join(texts)}")
+    detail = " ".join(words)
+    study_uid = request.within.study
+    if study_uid and not caller.may_see(study_uid):
+        archive.trail.record(caller, audit.QUERIED, study_uid, detail, failed=True)
     else:
-        archive.trail.record_query(caller, detail, patient_ids, study)
+        archive.trail.record_query(caller, detail, patient_ids, study_uid)
 
 
-def _query(archive: Archive, caller: Caller, wanted: Search) -> Query:
-    """Every search passes here, to be checked and confined."""
+def _build_query(caller: Caller, request: Search) -> Query:
+    """Check a search, and confine it to what the caller may see. Every search passes here."""
     caller.require(Right.SEARCH)
-    if not all(map(UID.fullmatch, wanted.within.uids)):
+    within = request.within
+    if not all(map(UID.fullmatch, within.uids)):
         raise BadRequest("The path has something in it that is not a UID")
-    parents = {tags.STUDY: wanted.within.study, tags.SERIES: wanted.within.series}
-    scope = [
-        query_keys.ValueKey(tag, ((query_keys.Equal(uid),),)) for tag, uid in parents.items() if uid
-    ]
-    parsed = query_keys.parse(_terms(wanted), wanted.fuzzy)
+    scope = []
+    if within.study:
+        scope.append(_uid_list_key(tags.STUDY, [within.study]))
+    if within.series:
+        scope.append(_uid_list_key(tags.SERIES, [within.series]))
+    keys = query_keys.parse(_matching_terms(request), request.fuzzy)
     if caller.studies is not None:
-        if wanted.within.category or any(key.tag in _PATIENT_COUNTS for key in parsed):
+        if within.category or any(key.tag in _PATIENT_COUNT_TAGS for key in keys):
             raise Forbidden(f"{caller.name} is limited to certain studies")
-        scope.append(
-            query_keys.ValueKey(
-                tags.STUDY, tuple((query_keys.Equal(uid),) for uid in caller.studies)
-            )
-        )
-    category = wanted.within.category
-    return Query(wanted.level, (*scope, *parsed), wanted.order, category, caller.view)
+        scope.append(_uid_list_key(tags.STUDY, list(caller.studies)))
+    return Query(request.level, (*scope, *keys), request.order, within.category, caller.view)
+
+
+def _uid_list_key(tag: int, uids: list[str]) -> query_keys.ValueKey:
+    """Return a key that matches any of the UIDs."""
+    return query_keys.ValueKey(tag, tuple((query_keys.Equal(uid),) for uid in uids))
 
 
 def _is_within_one_patient(query: Query) -> bool:
+    """Tell whether a query gives exactly one Patient ID or UID, in full."""
     for key in query.keys:
-        match key:
-            case query_keys.ValueKey(tag, ((query_keys.Equal(),),)) if tag in _ONE_PATIENT:
+        match key:  # one option, which is one test for equality
+            case query_keys.ValueKey(tag, ((query_keys.Equal(),),)) if tag in _ONE_PATIENT_TAGS:
                 return True
     return False
 
 
-def _matches(
-    archive: Archive, caller: Caller, wanted: Search, hits: list[results.Hit]
+def _load_matches(
+    archive: Archive, caller: Caller, request: Search, hits: list[results.Hit]
 ) -> Iterator[Match]:
-    level, within = wanted.level, wanted.within
-    asked = {
+    """Yield each hit with the attributes to return. The catalog is read a batch at a time."""
+    level = request.level
+    requested_tags = _requested_tags(request)
+    needs = _needs_of(caller, request, requested_tags)
+    return_keys = sorted(_return_keys(request, requested_tags).items())
+    batch_size = _BATCH_SIZE_WITH_HEADERS if needs.header else _BATCH_SIZE
+    for start in range(0, len(hits), batch_size):
+        with archive.catalog.read() as connection:
+            batch = results.load(connection, level, hits[start : start + batch_size], needs)
+        for stored in batch:
+            if not stored:  # it has been deleted since it was found
+                continue
+            returned = {}
+            for key, stand_in in return_keys:
+                if element := stored.get(key, stand_in):
+                    returned[key] = element
+            if request.include_all:
+                returned = dict(sorted((_down_to_level(level, stored) | returned).items()))
+            yield Match(_target_of(level, stored, request.within.category), returned)
+
+
+def _requested_tags(request: Search) -> set[int]:
+    """Return the tags that a search includes or matches on, but for those below its level."""
+    named_tags = [*request.include, *(path[0] for path in request.terms)]
+    return {
         tag
-        for tag in (*wanted.include, *(path[0] for path in wanted.terms))
-        if attributes.level_of(tag) <= level or tags.is_private(tag)
+        for tag in named_tags
+        if attributes.level_of(tag) <= request.level or tags.is_private(tag)
     }
-    if level == Level.INSTANCE:
-        reads_header = wanted.include_all or any((tag,) not in attributes.BY_PATH for tag in asked)
+
+
+def _needs_of(caller: Caller, request: Search, requested_tags: set[int]) -> results.Needs:
+    """Say which of the costly things have to be loaded: headers, and counts for each patient."""
+    if request.level == Level.INSTANCE:
+        is_any_unindexed = any((tag,) not in attributes.BY_PATH for tag in requested_tags)
+        needs_header = request.include_all or is_any_unindexed
     else:
-        reads_header = any(map(tags.is_private, asked))
-    needs = results.Needs(
-        header=reads_header or within.category is not None,
-        patient_counts=caller.studies is None
-        and (level == Level.PATIENT or wanted.include_all or bool(asked & _PATIENT_COUNTS)),
+        needs_header = any(map(tags.is_private, requested_tags))
+    asks_for_counts = (
+        request.level == Level.PATIENT
+        or request.include_all
+        or bool(requested_tags & _PATIENT_COUNT_TAGS)
+    )
+    return results.Needs(
+        header=needs_header or request.within.category is not None,
+        patient_counts=asks_for_counts and caller.studies is None,
         view=caller.view,
     )
-    top = Level.INSTANCE if within.series else Level.SERIES if within.study else Level.PATIENT
-    returned = dict(returned_by_default(top, level, within.category))
-    for tag in asked:
-        is_known = tags.keyword(tag) and tag not in tags.ANY_PIXEL_DATA
-        returned[f"{tag:08X}"] = attribute(tags.dictionary_vr(tag)[:2]) if is_known else None
+
+
+def _return_keys(request: Search, requested_tags: set[int]) -> _ReturnKeys:
+    """Return the attributes that each match is given: the defaults, and the requested tags."""
+    within = request.within
+    if within.series:
+        top_level = Level.INSTANCE
+    elif within.study:
+        top_level = Level.SERIES
+    else:
+        top_level = Level.PATIENT
+    return_keys = dict(returned_by_default(top_level, request.level, within.category))
+    for tag in requested_tags:
+        stand_in = None
+        if tags.keyword(tag) and tag not in tags.ANY_PIXEL_DATA:
+            stand_in = attribute(tags.dictionary_vr(tag)[:2])  # the first, of such as "US or SS"
+        return_keys[f"{tag:08X}"] = stand_in
         if tags.is_private(tag):
-            returned[f"{tags.creator_of(tag):08X}"] = None
-    in_order = sorted(returned.items())
-    size = _PAGE_WITH_HEADERS if needs.header else _PAGE
-    for start in range(0, len(hits), size):
-        with archive.catalog.read() as connection:
-            page = results.load(connection, level, hits[start : start + size], needs)
-        for known in filter(None, page):
-            chosen = {key: a for key, empty in in_order if (a := known.get(key, empty))}
-            if wanted.include_all:
-                chosen = dict(sorted((_down_to(level, known) | chosen).items()))
-            yield Match(_target(level, known, within.category), chosen)
+            return_keys[f"{tags.creator_of(tag):08X}"] = None
+    return return_keys
 
 
 @cache
-def returned_by_default(
-    top: Level, level: Level, category: Category | None
-) -> Mapping[str, dict[str, object] | None]:
-    """Each attribute's key, and what stands in for it when it has no value."""
-    names = ["SpecificCharacterSet"]
+def returned_by_default(top: Level, level: Level, category: Category | None) -> _ReturnKeys:
+    """Return the attributes, of the levels from `top` to `level`, that a match has unasked.
+
+    Each comes with what stands in for a missing value, or with None if it is then left out.
+    """
+    keywords = ["SpecificCharacterSet"]
     if category:
         top = Level.INSTANCE
-        names += category.returned.split()
+        keywords += category.returned.split()
     if level == Level.PATIENT:
-        names += attributes.PATIENT_COUNTS
+        keywords += attributes.PATIENT_COUNTS
     else:
-        names += ["InstanceAvailability", "TimezoneOffsetFromUTC"]
-        names += ["StudyInstanceUID", "SeriesInstanceUID"][: 0 if category else level]
-    return dict.fromkeys(map(tags.key, names)) | {
-        f"{row.path[0]:08X}": attribute(row.vr) if row.always else None
-        for row in INDEXED
-        if top <= row.level <= level
+        keywords += ["InstanceAvailability", "TimezoneOffsetFromUTC"]
+        if not category:
+            keywords.append("StudyInstanceUID")
+            if level >= Level.SERIES:
+                keywords.append("SeriesInstanceUID")
+    return_keys: dict[str, dict[str, object] | None] = dict.fromkeys(map(tags.key, keywords))
+    for indexed in INDEXED:
+        if top <= indexed.level <= level:
+            stand_in = attribute(indexed.vr) if indexed.always else None
+            return_keys[f"{indexed.path[0]:08X}"] = stand_in
+    return return_keys
+
+
+def _down_to_level(level: Level, stored: Attributes) -> Attributes:
+    """Return the attributes of a level and of the levels above it."""
+    return {
+        key: element
+        for key, element in stored.items()
+        if attributes.level_of(int(key, 16)) <= level
     }
 
 
-def _down_to(level: Level, known: Attributes) -> Attributes:
-    return {key: a for key, a in known.items() if attributes.level_of(int(key, 16)) <= level}
-
-
-def _target(level: Level, known: Attributes, category: Category | None) -> Target:
-    uids = [next(iter(values_of(known, key)), None) for key in _UID_KEYS[:level]]
+def _target_of(level: Level, stored: Attributes, category: Category | None) -> Target:
+    """Return the UIDs of a match, from its study's down to its own."""
+    uids = [next(iter(values_of(stored, key)), None) for key in _UID_KEYS[:level]]
     return Target(instance=uids[-1], category=category) if category else Target(*uids)

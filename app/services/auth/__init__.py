@@ -1,1 +1,4 @@
-"""Who a credential stands for. Start at `tokens`. Roles are in `app.services.callers`."""
+"""Authenticate HTTP callers, by the archive's own tokens or by OpenID Connect.
+
+Start at `tokens`. Roles and rights are in `app.services.callers`.
+"""

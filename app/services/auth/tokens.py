@@ -1,9 +1,9 @@
-"""Tokens, and who a credential stands for."""
+"""Create and revoke API tokens, and find the caller that a credential stands for."""
 
 import hashlib
 import secrets
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import MAXYEAR, datetime
 
 from app.catalog.database import Connection
 from app.catalog.repositories.base import now
@@ -16,19 +16,29 @@ from app.services.auth.oidc import Issuer
 from app.services.callers import ROLES, Caller, Right
 
 _PREFIX = "fr_"
+"""How the archive's own tokens begin, which tells them from an issuer's JWTs."""
+
+_SECRET_BYTES = 32
+_MAX_NAME_LENGTH = 64
+_MAX_STUDIES = 1000
 
 
 class Doorkeeper:
-    """One to a process. A token is looked up for each request, so revoking it counts at once."""
+    """Authenticates the HTTP requests of one process.
+
+    A token is looked up for each request, so revoking it counts at once.
+    """
 
     def __init__(self, archive: Archive) -> None:
         settings = archive.settings
         self._archive = archive
         self._issuer = Issuer(settings.oidc) if settings.oidc.issuer else None
-        self.is_closed = bool(self._issuer) or (settings.exposed and not settings.insecure)
+        self.is_closed = self._issuer is not None or (settings.exposed and not settings.insecure)
+        """Whether a request needs a credential. Until then, anybody has every right."""
 
     def admit(self, credential: str | None, address: str) -> Caller:
-        # A revoked token stays listed, so an archive that has closed never opens again.
+        """Return the caller that a credential stands for, or raise `Unauthenticated`."""
+        # A revoked token stays listed, so an archive that needs credentials always will.
         self.is_closed = self.is_closed or has_credentials(self._archive)
         if not self.is_closed:
             return Caller("anonymous", address, protocol="http")
@@ -38,19 +48,20 @@ class Doorkeeper:
             )
         if self._issuer and not credential.startswith(_PREFIX):
             name, rights = self._issuer.check(credential)
-            return Caller(name, address, rights, "http")
+            return Caller(name, address, rights, protocol="http")
         token = TOKENS.one(self._archive.catalog, "digest", _digest(credential))
         if token is None:
             raise Unauthenticated("The token is not known")
-        if token.revoked_at or (token.expires_at and token.expires_at <= now()):
-            raise Unauthenticated(
-                f"Token {token.id} has {'been revoked' if token.revoked_at else 'expired'}"
-            )
+        if token.revoked_at:
+            raise Unauthenticated(f"Token {token.id} has been revoked")
+        if _has_expired(token):
+            raise Unauthenticated(f"Token {token.id} has expired")
         studies = None if token.studies is None else frozenset(token.studies)
-        return Caller(token.name, address, ROLES[token.role], "http", studies)
+        return Caller(token.name, address, ROLES[token.role], protocol="http", studies=studies)
 
 
 def has_credentials(archive: Archive) -> bool:
+    """Tell whether the archive has an OpenID Connect issuer, or has ever had a token."""
     return bool(archive.settings.oidc.issuer) or TOKENS.has_any(archive.catalog)
 
 
@@ -62,33 +73,31 @@ def create_token(
     expires_at: datetime | None = None,
     studies: Sequence[str] | None = None,
 ) -> tuple[Token, str]:
-    """Its record, and the token itself, of which only a hash is kept."""
+    """Create a token, and return its record and its secret. Only a hash of the secret is kept."""
     caller.require(Right.ADMINISTER)
-    if not (name.strip() and name.isprintable() and len(name) <= 64):
-        raise BadRequest("A token's name is 1 to 64 printable characters")
-    if studies is not None and not (0 < len(studies) <= 1000 and all(map(UID.fullmatch, studies))):
-        raise BadRequest("A token's studies are 1 to 1000 UIDs")
-    if studies and role == "admin":
-        raise BadRequest("An admin token cannot be limited to studies")
-    if expires_at and not now().year - 1 < expires_at.year < 9999:
-        raise BadRequest("The token's expiry is out of range")
-    secret = _PREFIX + secrets.token_urlsafe(32)
+    _check_new_token(name, role, expires_at, studies)
+    secret = _PREFIX + secrets.token_urlsafe(_SECRET_BYTES)
 
     def add(connection: Connection) -> Token:
-        held = TOKENS.find(connection, name=name, revoked_at=None)
-        if any(each.expires_at is None or each.expires_at > now() for each in held):
+        namesakes = TOKENS.find(connection, name=name, revoked_at=None)
+        if any(not _has_expired(token) for token in namesakes):
             raise InUse(f"There is a token called {name}; revoke it first")
-        audit.write(
-            connection, caller, audit.RECONFIGURED, detail=f"created the {role} token {name}"
+        detail = f"created the {role} token {name}"
+        audit.write(connection, caller, audit.RECONFIGURED, detail=detail)
+        return TOKENS.add(
+            connection,
+            name=name,
+            role=role,
+            digest=_digest(secret),
+            expires_at=expires_at,
+            studies=None if studies is None else list(studies),
         )
-        limits = {"expires_at": expires_at, "studies": studies and list(studies)}
-        return TOKENS.add(connection, name=name, role=role, digest=_digest(secret), **limits)
 
     return archive.journal.decide(add), secret
 
 
 def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
-    """By `id` or by `name`."""
+    """Revoke the token that the keyword `id` or `name` picks."""
     caller.require(Right.ADMINISTER)
 
     def revoke(connection: Connection) -> None:
@@ -96,15 +105,31 @@ def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
         if token is None:
             raise NotFound("There is no such token, or it has been revoked")
         TOKENS.update(connection, {"revoked_at": now()}, revoked_at=None, **which)
-        audit.write(
-            connection, caller, audit.RECONFIGURED, detail=f"revoked the token {token.name}"
-        )
+        detail = f"revoked the token {token.name}"
+        audit.write(connection, caller, audit.RECONFIGURED, detail=detail)
 
-    archive.catalog.write(
-        revoke
-    )  # which has to take effect even while the journal cannot be written
+    # Not `Journal.decide`: this has to take effect even while the journal cannot be written.
+    archive.catalog.write(revoke)
+
+
+def _check_new_token(
+    name: str, role: Role, expires_at: datetime | None, studies: Sequence[str] | None
+) -> None:
+    if not (name.strip() and name.isprintable() and len(name) <= _MAX_NAME_LENGTH):
+        raise BadRequest(f"A token's name is 1 to {_MAX_NAME_LENGTH} printable characters")
+    if studies is not None:
+        if not (0 < len(studies) <= _MAX_STUDIES and all(map(UID.fullmatch, studies))):
+            raise BadRequest(f"A token's studies are 1 to {_MAX_STUDIES} UIDs")
+        if role == "admin":
+            raise BadRequest("An admin token cannot be limited to studies")
+    if expires_at and not now().year <= expires_at.year < MAXYEAR:
+        raise BadRequest("The token's expiry is out of range")
+
+
+def _has_expired(token: Token) -> bool:
+    return token.expires_at is not None and token.expires_at <= now()
 
 
 def _digest(secret: str) -> str:
-    """A plain hash is enough for 256 random bits."""
+    """Return the hash that is kept of a secret. For 256 random bits, a plain hash is enough."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()

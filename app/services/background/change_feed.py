@@ -1,13 +1,15 @@
 """Act on the change feed: forward, reconcile, call webhooks, and decide when a study is complete.
 
-A change is written in the transaction that makes it, and the jobs that it calls for are written
-in the one that moves the mark past it. So each is acted on once, and ingest waits for none of it.
+A mark holds the ID of the last change that has been acted on. A change is written in the
+transaction that makes it, and the jobs that it calls for are written in the transaction that moves
+the mark past it. So each change is acted on once, and ingest waits for none of this.
 """
 
 import logging
 import time
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 
@@ -27,103 +29,158 @@ from app.services.workflow import mpps, reconciliation
 log = logging.getLogger(__name__)
 
 _MARK = "followed"
-_BATCH = 250
-_TICK = 0.5
-_ARRIVALS = ("stored", "replaced")
+_BATCH_SIZE = 250
+
+# In seconds.
+_POLL_PAUSE = 0.5
+_OUTAGE_PAUSE = 2.5
+_FAILURE_PAUSE = 30
+
+_ACTIVITY = ("stored", "replaced", "released", "reinstated", "performed")
+"""The kinds of change after which a study has to become complete again."""
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Changes that have been read from the feed, and the jobs that they call for."""
+
+    after: int
+    """Where the mark stood when the changes were read."""
+    changes: list[Change]
+    new_changes: list[Change]
+    """The changes that do not come from a recovery."""
+    jobs: list[Wanted]
 
 
 def keep_following(archive: Archive) -> None:
+    """Follow the change feed for as long as the process runs."""
     while True:
         try:
             if not follow(archive):
-                time.sleep(_TICK)
+                time.sleep(_POLL_PAUSE)
         except Unavailable as error:
             log.error("Routing is held up: %s", error)
-            time.sleep(5 * _TICK)
+            time.sleep(_OUTAGE_PAUSE)
         except Exception:
             log.exception("Following the change feed failed unexpectedly")
-            time.sleep(60 * _TICK)
+            time.sleep(_FAILURE_PAUSE)
 
 
 def follow(archive: Archive) -> bool:
-    """One batch, and whether more is waiting. Any number of nodes may do this at once."""
-    changes: list[Change] = []
+    """Act on one batch of changes, and tell whether more may be waiting.
+
+    Any number of nodes may do this at once.
+    """
+    has_more = False
     if study_tracking.has_news(archive.catalog, _MARK):
-        with archive.catalog.read() as connection:
-            reached = int(marks.mark(connection, _MARK) or 0)
-            changes = CHANGES.find(connection, after=reached, limit=_BATCH)
-            # A catalog that is rebuilt must not send the whole archive out again.
-            ids = tuple(each.id for each in changes)
-            news = CHANGES.find(connection, id=ids, recovered=None)
-            # Matching reads headers, so it is done before the catalog is locked.
-            wanted = [*routing.plan(archive, connection, news), *webhooks.plan(archive, news)]
-        if changes:
-            archive.catalog.write(partial(_advance, archive, reached, changes, news, wanted))
-    if len(changes) < _BATCH and study_tracking.is_any_quiet(archive.catalog):
-        archive.catalog.write(_complete_the_quiet)
-    return len(changes) == _BATCH
+        batch = _read_batch(archive)
+        if batch.changes:
+            archive.catalog.write(partial(_act_on_batch, archive, batch))
+        has_more = len(batch.changes) == _BATCH_SIZE
+    # While changes are waiting, a study may only seem to be quiet.
+    if not has_more and study_tracking.is_any_quiet(archive.catalog):
+        archive.catalog.write(_complete_quiet_studies)
+    return has_more
 
 
 def complete(connection: Connection, uids: Collection[str]) -> None:
-    """Announce studies as complete. One that is hidden starts anew when it is shown."""
-    known = study_tracking.studies(connection, uids)
-    shown = [uid for uid in uids if uid in known and not (known[uid].is_held or known[uid].hidden)]
-    CHANGES.extend(connection, [{"kind": "complete", "study": uid} for uid in shown])
+    """Announce studies as complete. A hidden study is left out, and starts anew when shown."""
+    studies = study_tracking.studies(connection, uids)
+    announcements = []
+    for uid in uids:
+        study = studies.get(uid)
+        if study is not None and not study.is_held and not study.hidden:
+            announcements.append({"kind": "complete", "study": uid})
+    CHANGES.extend(connection, announcements)
 
 
-def _advance(
-    archive: Archive,
-    reached: int,
-    changes: Sequence[Change],
-    news: Sequence[Change],
-    wanted: Sequence[Wanted],
-    connection: Connection,
-) -> None:
+def _read_batch(archive: Archive) -> _Batch:
+    """Read the next changes, and plan their jobs. That reads headers, so it takes no lock."""
+    with archive.catalog.read() as connection:
+        after = _last_followed(connection)
+        changes = CHANGES.find(connection, after=after, limit=_BATCH_SIZE)
+        # A catalog that is rebuilt must not send the whole archive out again.
+        change_ids = tuple(change.id for change in changes)
+        new_changes = CHANGES.find(connection, id=change_ids, recovered=None)
+        forwarding_jobs = routing.plan(archive, connection, new_changes)
+        jobs = [*forwarding_jobs, *webhooks.plan(archive, new_changes)]
+    return _Batch(after, changes, new_changes, jobs)
+
+
+def _last_followed(connection: Connection) -> int:
+    return int(marks.mark(connection, _MARK) or 0)
+
+
+def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> None:
+    """Move the mark past a batch, add its jobs, and bring its studies' workflow up to date."""
     postgresql.take_turns(connection, [_MARK])
-    if int(marks.mark(connection, _MARK) or 0) != reached:
+    if _last_followed(connection) != batch.after:
         return  # another node was quicker
-    marks.set_mark(connection, _MARK, changes[-1].id)
-    calculation.plan(connection, changes)
-    for each in wanted:
-        job_queue.add(connection, each.kind, each.order, each.peer, None)
-    by_study: dict[str, list[Change]] = defaultdict(list)
-    for change in news:
+    marks.set_mark(connection, _MARK, batch.changes[-1].id)
+    calculation.plan(connection, batch.changes)
+    for job in batch.jobs:
+        job_queue.add(connection, job.kind, job.order, job.peer, key=None)
+
+    changes_by_study: dict[str, list[Change]] = defaultdict(list)
+    for change in batch.new_changes:
         if change.study:
-            by_study[change.study].append(change)
-    known = study_tracking.studies(connection, by_study)
-    for uid, own in by_study.items() if ORDERS.first(connection) else ():
-        reconciliation.find_order(connection, uid, known.get(uid))
-        if uid in known and any(each.kind == "complete" for each in own):
-            reconciliation.finish_orders(connection, uid, known[uid])
-    done = [u for u, own in by_study.items() if _is_done(archive, connection, u, known.get(u), own)]
-    study_tracking.end_arrivals(connection, done)
-    complete(connection, done)
+            changes_by_study[change.study].append(change)
+    studies = study_tracking.studies(connection, changes_by_study)
+    has_worklist = ORDERS.first(connection) is not None
+    if has_worklist:
+        for uid, changes in changes_by_study.items():
+            _reconcile_with_orders(connection, uid, studies.get(uid), changes)
+
+    complete_uids = []
+    for uid, changes in changes_by_study.items():
+        is_performed = _note_activity(archive, connection, uid, changes)
+        if is_performed and uid in studies and _has_all_performed_instances(connection, uid):
+            complete_uids.append(uid)
+    study_tracking.end_arrivals(connection, complete_uids)
+    complete(connection, complete_uids)
 
 
-def _is_done(
-    archive: Archive, connection: Connection, uid: str, study: Known | None, changes: list[Change]
+def _reconcile_with_orders(
+    connection: Connection, uid: str, study: Known | None, changes: Sequence[Change]
+) -> None:
+    """Match a study with its order, and finish its orders if the study has become complete."""
+    reconciliation.find_order(connection, uid, study)
+    if study is not None and any(change.kind == "complete" for change in changes):
+        reconciliation.finish_orders(connection, uid, study)
+
+
+def _note_activity(
+    archive: Archive, connection: Connection, uid: str, changes: Sequence[Change]
 ) -> bool:
-    """Note what has come. True if its steps are completed, and all that they made is here."""
-    since: list[Change] = []
+    """Restart a study's quiet period if anything has happened to it since it was last complete.
+
+    Returns True if something has, and the modality has said, now or before, that it is done.
+    """
+    activity: list[Change] = []
     for change in changes:
         if change.kind == "complete":
-            since = []
+            activity = []
             study_tracking.end_arrivals(connection, [uid])
-        elif change.kind in (*_ARRIVALS, "released", "reinstated", "performed"):
-            since.append(change)
-    if not since:
+        elif change.kind in _ACTIVITY:
+            activity.append(change)
+    if not activity:
         return False
-    quiet_at = since[-1].at + timedelta(seconds=archive.settings.workflow.quiet_seconds)
-    performed = any(each.kind == "performed" for each in since)
-    if not study_tracking.note_arrival(connection, uid, quiet_at, performed) or study is None:
-        return False
-    awaited = mpps.awaited(connection, uid)
-    held = {each for _, each, _ in study_tracking.senders(connection, uid, None)}
-    return awaited is not None and awaited <= held
+    quiet_at = activity[-1].at + timedelta(seconds=archive.settings.workflow.quiet_seconds)
+    is_performed = any(change.kind == "performed" for change in activity)
+    return study_tracking.note_arrival(connection, uid, quiet_at, is_performed)
 
 
-def _complete_the_quiet(connection: Connection) -> None:
+def _has_all_performed_instances(connection: Connection, uid: str) -> bool:
+    """Tell whether a study's procedure steps have ended, and all that they made is stored."""
+    awaited_uids = mpps.awaited(connection, uid)
+    instances = study_tracking.senders(connection, uid, None)
+    stored_uids = {instance_uid for _, instance_uid, _ in instances}
+    return awaited_uids is not None and awaited_uids <= stored_uids
+
+
+def _complete_quiet_studies(connection: Connection) -> None:
+    """Announce as complete the studies to which nothing has come for `workflow.quiet_seconds`."""
     postgresql.take_turns(connection, [_MARK])
-    quiet = study_tracking.quiet_studies(connection, _BATCH)
-    study_tracking.end_arrivals(connection, quiet)
-    complete(connection, quiet)
+    quiet_uids = study_tracking.quiet_studies(connection, _BATCH_SIZE)
+    study_tracking.end_arrivals(connection, quiet_uids)
+    complete(connection, quiet_uids)

@@ -1,4 +1,4 @@
-"""Everything that the job runner does: each kind of job, and those that recur."""
+"""List every kind of job and the jobs that recur, and set up the runner that does them."""
 
 import logging
 import threading
@@ -8,11 +8,10 @@ from functools import partial
 from typing import Any
 
 from app.catalog.repositories.job_queue import Job
-from app.dicom import query_keys, transfer_syntaxes
-from app.errors import BadRequest, CannotStart, Unavailable
-from app.imaging import transcode
+from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.background import change_feed
+from app.services.background.rule_checks import check as check  # MOVED
 from app.services.dose import calculation
 from app.services.exchange import peers, printing, pulling, routing, webhooks
 from app.services.exchange.network import Networks
@@ -37,63 +36,62 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     copies.COPY: lambda archive, _, job: copies.run(archive, job),
     integrity.VERIFY: lambda archive, _, job: integrity.run_verify(archive, job),
 }
-_EVICTION_PAUSE, _SAFETY_PAUSE = 60, 0.5
+"""The function that does each kind of job."""
+
+# In seconds.
+_MINUTE = 60
+_EVICTION_PAUSE = 60
+_POLL_PAUSE = 0.5
+_OUTAGE_PAUSE = 5
+_FAILURE_PAUSE = 30
 
 
 def runner(archive: Archive, networks: Networks) -> Runner:
-    settings = archive.settings
-    recurring = [Recurring(integrity.VERIFY, settings.verify_days * DAY)]
-    for kind, rules in ((pulling.LOOK, settings.pulls), (prefetch.PREFETCH, settings.prefetch)):
-        recurring += [Recurring(kind, r.every_minutes * 60, r.peer, n) for n, r in rules.items()]
-    recurring += [
-        Recurring(
-            eviction.EVICT, _EVICTION_PAUSE, title, title, partial(eviction.is_due, archive, title)
-        )
-        for title, peer in settings.peers.items()
-        if peer.evict_below
-    ]
+    """Start the background threads, and return the job runner, which is not yet running."""
+    recurring_jobs = _recurring_jobs(archive)
     archive.reserve.keep()
-    forwarders = [syslog.keep_forwarding] if settings.audit.syslog else []
-    for work in [change_feed.keep_following, _keep_safe, *forwarders]:
-        threading.Thread(target=work, args=[archive], daemon=True).start()
-    kinds = {kind: partial(work, archive, networks) for kind, work in KINDS.items()}
-    return Runner(archive, kinds, recurring)
+    loops = [change_feed.keep_following, _keep_journal_and_copies_current]
+    if archive.settings.audit.syslog:
+        loops.append(syslog.keep_forwarding)
+    for loop in loops:
+        threading.Thread(target=loop, args=[archive], daemon=True).start()
+    work_by_kind = {kind: partial(work, archive, networks) for kind, work in KINDS.items()}
+    return Runner(archive, work_by_kind, recurring_jobs)
 
 
-def _keep_safe(archive: Archive) -> None:
-    """Write out an entry that a crash or an outage has left, and have the copies follow."""
-    is_first = True
+def _recurring_jobs(archive: Archive) -> list[Recurring]:
+    """Return the jobs that the settings call for: verify, pulls, prefetches and evictions."""
+    settings = archive.settings
+    jobs = [Recurring(integrity.VERIFY, pause=settings.verify_days * DAY)]
+    for kind, rules in ((pulling.LOOK, settings.pulls), (prefetch.PREFETCH, settings.prefetch)):
+        for name, rule in rules.items():
+            pause = rule.every_minutes * _MINUTE
+            jobs.append(Recurring(kind, pause, peer=rule.peer, rule=name))
+    for title, peer in settings.peers.items():
+        if peer.evict_below:
+            is_due = partial(eviction.is_due, archive, title)
+            jobs.append(
+                Recurring(eviction.EVICT, _EVICTION_PAUSE, peer=title, rule=title, is_needed=is_due)
+            )
+    return jobs
+
+
+def _keep_journal_and_copies_current(archive: Archive) -> None:
+    """Write out journal entries that a crash or an outage has left, and have the copies follow.
+
+    This runs for as long as the process does. It also restores the disk reserve after its use.
+    """
+    is_first_round = True
     while True:
         try:
             archive.journal.flush()
-            copies.plan(archive, always=is_first)
-            is_first = False
+            copies.plan(archive, always=is_first_round)
+            is_first_round = False
             archive.reserve.keep()
         except Unavailable as error:
             log.error("The journal or its copies are held up: %s", error)
-            time.sleep(10 * _SAFETY_PAUSE)
+            time.sleep(_OUTAGE_PAUSE)
         except Exception:
             log.exception("Keeping the journal and the copies failed unexpectedly")
-            time.sleep(60 * _SAFETY_PAUSE)
-        time.sleep(_SAFETY_PAUSE)
-
-
-def check(archive: Archive) -> None:
-    """A rule that is mistyped stops the start, and does not just never match."""
-    settings = archive.settings
-    rules = [(f"routes.{n}", each.match, [each.to]) for n, each in enumerate(settings.routes)]
-    rules += [(f"pulls.{name}", each.match, [each.peer]) for name, each in settings.pulls.items()]
-    rules += [
-        (f"prefetch.{name}", each.match, [each.peer, each.worklist or each.peer])
-        for name, each in settings.prefetch.items()
-    ]
-    for name, match, titles in rules:
-        try:
-            query_keys.parse(query_keys.terms_of(match))
-        except BadRequest as error:
-            raise CannotStart(f"The setting {name}.match is not valid: {error}") from error
-        for title in {each for each in titles if not peers.find(archive, each)}:
-            log.warning("%s names %s, which is not a peer; its jobs wait until it is", name, title)
-    for number, route in enumerate(settings.routes):
-        if route.syntax and transfer_syntaxes.by_uid(route.syntax) not in transcode.TARGETS:
-            raise CannotStart(f"The setting routes.{number}.syntax has no encoder: {route.syntax}")
+            time.sleep(_FAILURE_PAUSE)
+        time.sleep(_POLL_PAUSE)

@@ -1,7 +1,9 @@
-"""Build Part 10 files from metadata and the bulk values that came with it (PS3.18 10.5.2)."""
+"""Build Part 10 files from STOW-RS metadata and the bulk data that came with it (PS3.18 10.5.2)."""
 
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -16,153 +18,189 @@ from app.errors import LimitExceeded, Unreadable
 from app.services.ingestion.ingest import REFUSALS, Intake
 from app.storage.spool import Spool
 
+_FILE_META_GROUP = 0x0002
+_MAX_CLAIMED_UID_LENGTH = 128
+_TOO_LONG_FOR_AN_ELEMENT = tags.UNDEFINED_LENGTH - 1
+
 
 @dataclass(frozen=True)
 class Piece:
-    """A part of a request that is not an object by itself."""
+    """A part of a request that is not an object by itself: metadata, or bulk data."""
 
     spool: Spool
     source: str
     media_type: str
     syntax_uid: str | None
+    """The transfer syntax that the part is labelled with, if any."""
 
     def chunks(self) -> Iterator[bytes]:
+        """Yield the part's content."""
         with self.spool.open() as file:
             while chunk := file.read(MIB):
                 yield chunk
 
 
 class Assembly:
-    """Collects pieces in any order. `finish` stores the objects; `discard` must follow."""
+    """Collects the parts of one request, in any order, and stores the objects that they make up.
+
+    Call `finish` to store the objects, and `discard` afterwards in any case.
+    """
 
     def __init__(self, intake: Intake) -> None:
-        self._intake = intake
+        self._ingest = intake
         self._limits = intake.archive.limits
-        self._metadata: list[Piece] = []
-        self._bulk: dict[str, list[Piece]] = {}
-        self._used: set[str] = set()
+        self._metadata_parts: list[Piece] = []
+        self._bulk_parts: dict[str, list[Piece]] = {}
+        self._used_locations: set[str] = set()
 
     @property
     def has_metadata(self) -> bool:
-        return bool(self._metadata)
+        return bool(self._metadata_parts)
 
     def add_metadata(self, piece: Piece) -> None:
-        self._metadata.append(piece)
+        """Take a part of DICOM JSON or XML."""
+        self._metadata_parts.append(piece)
 
     def add_bulk(self, location: str, piece: Piece) -> None:
-        """Several pieces at one location are the frames of one value."""
-        self._bulk.setdefault(location, []).append(piece)
+        """Take a part of bulk data. Several at one Content-Location are the frames of one value."""
+        self._bulk_parts.setdefault(location, []).append(piece)
 
     def finish(self) -> None:
-        for piece in self._metadata:
+        """Store each object that the metadata describes, and refuse bulk data that none uses."""
+        for part in self._metadata_parts:
             try:
-                described = self._parse(piece)
+                objects = self._parse_metadata(part)
             except REFUSALS as error:
-                self._intake.refuse(piece.source, error)
+                self._ingest.refuse(part.source, error)
                 continue
-            for attributes in described:
-                self._build(piece, attributes)
-        for location in self._bulk.keys() - self._used:
-            stray = Unreadable("No usable metadata names this part's Content-Location")
-            self._intake.refuse(self._bulk[location][0].source, stray)
+            for attributes in objects:
+                self._store_object(part, attributes)
+        for location in self._bulk_parts.keys() - self._used_locations:
+            refusal = Unreadable("No usable metadata names this part's Content-Location")
+            self._ingest.refuse(self._bulk_parts[location][0].source, refusal)
 
     def discard(self) -> None:
-        for piece in chain(self._metadata, *self._bulk.values()):
-            piece.spool.discard()
+        """Remove the spools of all parts."""
+        for part in chain(self._metadata_parts, *self._bulk_parts.values()):
+            part.spool.discard()
 
-    def _parse(self, piece: Piece) -> list[Any]:
-        if piece.spool.size > self._limits.header_size:
+    def _parse_metadata(self, part: Piece) -> list[Any]:
+        """Return the DICOM JSON of each object in a part, not yet validated."""
+        if part.spool.size > self._limits.header_size:
             raise LimitExceeded("The metadata", "header_size", self._limits.header_size)
-        document = b"".join(piece.chunks())
-        if piece.media_type.endswith("xml"):
+        document = b"".join(part.chunks())
+        if part.media_type.endswith("xml"):
             return [xml_model.decode(document, self._limits.sequence_depth)]
         try:
-            parsed = orjson.loads(document.removeprefix(b"\xef\xbb\xbf"))
+            parsed = orjson.loads(document.removeprefix(BOM_UTF8))
         except orjson.JSONDecodeError as error:
             raise Unreadable(f"The metadata is not JSON: {error}") from error
         return parsed if isinstance(parsed, list) else [parsed]
 
-    def _build(self, metadata: Piece, attributes: Any) -> None:
-        pixel_pieces: list[Piece] = []
-
-        def fetch(tag: int, location: str) -> Stream:
-            # Only parts of this request count: the archive never follows a sender's address.
-            pieces = self._bulk.get(location)
-            if pieces is None:
-                raise Unreadable(f"No part has the Content-Location of {tags.describe(tag)}")
-            self._used.add(location)
-            if tag == tags.PIXEL_DATA and not _syntax_of(pieces[0]).native:
-                pixel_pieces[:] = pieces
-                return Stream(None, lambda: _encapsulated(pieces))
-            size = sum(piece.spool.size for piece in pieces)
-            if size >= tags.UNDEFINED_LENGTH - 1:
-                raise Unreadable(f"{tags.describe(tag)} is too long for a DICOM element")
-            return Stream(size, lambda: chain.from_iterable(piece.chunks() for piece in pieces))
-
-        uids = ("", "")
+    def _store_object(self, metadata_part: Piece, attributes: Any) -> None:
+        """Write one object as a Part 10 file and hand it to the ingest, or refuse it."""
+        compressed_frames: list[Piece] = []
+        fetch_bulk = partial(self._fetch_bulk, compressed_frames)
+        sop_class = instance_uid = ""
         try:
-            data_set = json_model.decode(attributes, fetch, self._limits.sequence_depth)
-            uids = text(data_set, tags.SOP_CLASS)[:128], text(data_set, tags.SOP_INSTANCE)[:128]
-            named = metadata.syntax_uid or text(data_set, tags.tag("TransferSyntaxUID"))
-            data_set = {tag: element for tag, element in data_set.items() if tag >> 16 != 2}
-            if pixel_pieces:
-                syntax = _syntax_of(pixel_pieces[0], named)
-                data_set = _implied_by(pixel_pieces, syntax) | data_set
+            data_set = json_model.decode(attributes, fetch_bulk, self._limits.sequence_depth)
+            sop_class, instance_uid = _claimed_uids(data_set)
+            syntax_uid = metadata_part.syntax_uid or text(data_set, tags.tag("TransferSyntaxUID"))
+            data_set = _without_file_meta(data_set)
+            if compressed_frames:
+                syntax = _syntax_of(compressed_frames[0], syntax_uid)
+                data_set = _implied_pixel_attributes(compressed_frames, syntax) | data_set
             else:
-                is_native = transfer_syntaxes.by_uid(named).native
-                syntax = (
-                    transfer_syntaxes.by_uid(named) if is_native else transfer_syntaxes.EXPLICIT
-                )
-            file = chain([part10.header(*uids, syntax.uid)], writer.encode(data_set, syntax))
-            self._intake.add(self._intake.spool(file), metadata.source)
+                syntax = transfer_syntaxes.by_uid(syntax_uid)
+                if not syntax.native:
+                    syntax = transfer_syntaxes.EXPLICIT
+            header = part10.header(sop_class, instance_uid, syntax.uid)
+            chunks = chain([header], writer.encode(data_set, syntax))
+            self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:
-            self._intake.refuse(metadata.source, error, *uids)
+            self._ingest.refuse(metadata_part.source, error, sop_class, instance_uid)
+
+    def _fetch_bulk(self, compressed_frames: list[Piece], tag: int, location: str) -> Stream:
+        """Return the value at a BulkDataURI. Compressed Pixel Data also fills `compressed_frames`.
+
+        Only parts of this request count: the archive never follows a sender's address.
+        """
+        parts = self._bulk_parts.get(location)
+        if parts is None:
+            raise Unreadable(f"No part has the Content-Location of {tags.describe(tag)}")
+        self._used_locations.add(location)
+        if tag == tags.PIXEL_DATA and not _syntax_of(parts[0]).native:
+            compressed_frames[:] = parts
+            return Stream(None, lambda: _encapsulate(parts))
+        size = sum(part.spool.size for part in parts)
+        if size >= _TOO_LONG_FOR_AN_ELEMENT:
+            raise Unreadable(f"{tags.describe(tag)} is too long for a DICOM element")
+        return Stream(size, lambda: chain.from_iterable(part.chunks() for part in parts))
 
 
-def _syntax_of(piece: Piece, named_by_metadata: str = "") -> Syntax:
-    """By the part's label, or else the metadata's, the codestream or the media type."""
-    if piece.syntax_uid:
-        return transfer_syntaxes.by_uid(piece.syntax_uid)
-    fitting = transfer_syntaxes.by_media_type(piece.media_type)
-    if not fitting:
-        raise Unreadable(f"Pixel data of type {piece.media_type} has no transfer syntax")
-    if fitting[0].native:
-        return fitting[0]
-    if transfer_syntaxes.by_uid(named_by_metadata) in fitting:
-        return transfer_syntaxes.by_uid(named_by_metadata)
-    stream = codestream.describe(next(piece.chunks(), b""))
-    return stream.syntax if stream and stream.syntax in fitting else fitting[0]
+def _claimed_uids(data_set: DataSet) -> tuple[str, str]:
+    """Return the SOP Class and Instance UIDs as sent. They are validated when the file is."""
+    sop_class = text(data_set, tags.SOP_CLASS)[:_MAX_CLAIMED_UID_LENGTH]
+    instance_uid = text(data_set, tags.SOP_INSTANCE)[:_MAX_CLAIMED_UID_LENGTH]
+    return sop_class, instance_uid
 
 
-def _encapsulated(frames: list[Piece]) -> Iterator[bytes]:
-    """An empty offset table, then a fragment for each frame (PS3.5 A.4)."""
+def _without_file_meta(data_set: DataSet) -> DataSet:
+    return {tag: element for tag, element in data_set.items() if tag >> 16 != _FILE_META_GROUP}
+
+
+def _syntax_of(part: Piece, metadata_syntax_uid: str = "") -> Syntax:
+    """Return the transfer syntax of a part of pixel data.
+
+    The part's own label counts first, then the metadata's, the codestream and the media type.
+    """
+    if part.syntax_uid:
+        return transfer_syntaxes.by_uid(part.syntax_uid)
+    candidates = transfer_syntaxes.by_media_type(part.media_type)
+    if not candidates:
+        raise Unreadable(f"Pixel data of type {part.media_type} has no transfer syntax")
+    if candidates[0].native:
+        return candidates[0]
+    metadata_syntax = transfer_syntaxes.by_uid(metadata_syntax_uid)
+    if metadata_syntax in candidates:
+        return metadata_syntax
+    stream = codestream.describe(next(part.chunks(), b""))
+    if stream and stream.syntax in candidates:
+        return stream.syntax
+    return candidates[0]
+
+
+def _encapsulate(frames: list[Piece]) -> Iterator[bytes]:
+    """Yield an empty offset table, and then a fragment for each frame (PS3.5 A.4)."""
     yield writer.fragment_head(0)
     for frame in frames:
         size = frame.spool.size
-        if size >= tags.UNDEFINED_LENGTH - 1:
+        if size >= _TOO_LONG_FOR_AN_ELEMENT:
             raise Unreadable("A frame is too long for one fragment")
-        yield writer.fragment_head(size + size % 2)
+        padding = b"\0" if size % 2 else b""
+        yield writer.fragment_head(size + len(padding))
         yield from frame.chunks()
-        yield b"\0" * (size % 2)
+        yield padding
 
 
-def _implied_by(frames: list[Piece], syntax: Syntax) -> DataSet:
-    """The Image Pixel attributes that a sender may leave for the archive to read off the frames."""
+def _implied_pixel_attributes(frames: list[Piece], syntax: Syntax) -> DataSet:
+    """Return the Image Pixel attributes that a sender may leave to be read off the frames."""
     stream = codestream.describe(next(frames[0].chunks(), b""))
     if stream is None:
         return {}
-    usual_colour = "YBR_FULL_422" if syntax.media_type == "image/jpeg" and syntax.lossy else "RGB"
     implied: dict[str, object] = {
         "SamplesPerPixel": stream.samples,
         "PhotometricInterpretation": "MONOCHROME2",
         "Rows": stream.rows,
         "Columns": stream.columns,
-        "BitsAllocated": 8 if stream.precision <= 8 else 16 if stream.precision <= 16 else 32,
+        "BitsAllocated": _bits_allocated(stream.precision),
         "BitsStored": stream.precision,
         "HighBit": stream.precision - 1,
         "PixelRepresentation": int(stream.signed),
     }
     if stream.samples > 1:
+        is_lossy_jpeg = syntax.media_type == "image/jpeg" and syntax.lossy
+        usual_colour = "YBR_FULL_422" if is_lossy_jpeg else "RGB"
         implied["PhotometricInterpretation"] = stream.colour or usual_colour
         implied["PlanarConfiguration"] = 0
     if len(frames) > 1:
@@ -170,3 +208,11 @@ def _implied_by(frames: list[Piece], syntax: Syntax) -> DataSet:
     if stream.syntax.lossy:
         implied["LossyImageCompression"] = "01"
     return json_model.decode(by_keyword(**implied))
+
+
+def _bits_allocated(bits_stored: int) -> int:
+    if bits_stored <= 8:
+        return 8
+    if bits_stored <= 16:
+        return 16
+    return 32

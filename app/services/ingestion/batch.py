@@ -1,183 +1,214 @@
-"""Make a batch of sound files durable, and decide the fate of each in one transaction."""
+"""Make a batch of received files durable, and record them in the catalog in one transaction."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from enum import Enum
+from dataclasses import replace
 from pathlib import Path
 
 from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
-from app.catalog.records import RowIds, StoredInstance, Target
+from app.catalog.records import RowIds, StoredInstance
 from app.dicom import amendments
 from app.dicom.attributes import Level
-from app.errors import Conflict, Duplicate, FilmroomError, Refused, Unavailable
+from app.errors import Conflict, Refused, Unavailable
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.ingestion import compression, duplicates, quarantine
+from app.services.ingestion.outcomes import Outcome as Outcome  # MOVED
+from app.services.ingestion.outcomes import Result as Result  # MOVED
+from app.services.ingestion.outcomes import outcome_of as outcome_of  # MOVED
 from app.services.ingestion.validation import Arrival
 from app.services.patients import patient_checks, rejection_notes
 from app.storage import store
 
-
-class Result(Enum):
-    STORED = "stored"
-    REPLACED = "stored as the newest version"
-    UNCHANGED = "already held"
-    MENDED = "stored in place of a damaged file"
-    IGNORED = "not stored, as other content under its UID came first"
-    REFUSED = "refused"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    source: str
-    """The file or the part that the object came as."""
-    result: Result
-    sop_class: str = ""
-    target: Target = field(default_factory=Target)
-    error: FilmroomError | None = None
-    is_corrected: bool = False
-    """Its study has been corrected, so it goes out with other values than it came with."""
-    is_hidden: bool = False
-    """It is kept, and a rejection or a discontinued step keeps it from being shown."""
-
-
-def outcome_of(arrival: Arrival, result: Result, error: FilmroomError | None = None) -> Outcome:
-    return Outcome(arrival.source, result, arrival.entry.sop_class, arrival.entry.target, error)
+_NEWLY_SERVED = (Result.STORED, Result.REPLACED)
+"""The results after which the archive serves other content than before."""
 
 
 class Batch:
+    """Received files that share one write to storage and one catalog transaction."""
+
     def __init__(self, archive: Archive, caller: Caller, arrivals: list[Arrival]) -> None:
         self._archive = archive
         self._caller = caller
-        self._arrivals = arrivals
+        self._received_files = arrivals
+        self._uids = {received.uid for received in arrivals}
         self._intents: list[Path] = []
-        self._recorded: set[str] = set()
-        self._kept_aside: set[str] = set()
+        self._recorded_keys: set[str] = set()
+        self._quarantined_keys: set[str] = set()
 
     def commit(self) -> list[Outcome]:
+        """Write the new files to storage, commit their rows, and return each file's outcome."""
         archive = self._archive
-        # Comparing files is slow, so it is done, and remembered, before the catalog is locked.
-        with archive.catalog.read() as connection:
-            known = locator.versions(connection, {each.uid for each in self._arrivals})
-        novel = [each for each in self._arrivals if not self._twin(each, known.get(each.uid, []))]
-        for arrival in novel:
-            compression.compact(archive, arrival)
-        # A rebuilt catalog no longer knows what a file was compressed from, only what it is now.
-        novel = [each for each in novel if not self._twin(each, known.get(each.uid, []))]
+        new_files = self._select_and_compress_new_files()
         try:
-            self._keep(novel)
-            outcomes = archive.catalog.write(self._record)
+            self._keep(new_files)
+            outcomes = archive.catalog.write(self._record_all)
         finally:
-            # A commit that reports failure may still have happened, so its files have to stay.
-            with suppress(Unavailable):
-                archive.files.remove(
-                    [a.key for a in self._arrivals if a.key and a.key not in self._recorded]
-                )
+            self._remove_unrecorded_files()
         for intent in self._intents:
             archive.incoming.fulfil(intent)
-        if len(novel) < len(outcomes):  # the first try may have failed only to write its entry
+        if len(new_files) < len(outcomes):
+            # A file has come again. Its first try may have failed only to write the journal.
             archive.journal.flush()
         return outcomes
 
-    def _keep(self, arrivals: list[Arrival]) -> None:
-        if spools := [each.spool for each in arrivals]:
-            keys = store.new_keys(spools)
-            self._intents.append(self._archive.incoming.intend(keys))
-            for arrival, key in zip(arrivals, keys, strict=True):
-                arrival.key, arrival.entry = key, replace(arrival.entry, ids=RowIds.in_key(key))
-            self._archive.files.keep(spools, keys)
+    def _select_and_compress_new_files(self) -> list[Arrival]:
+        """Return the files that have no identical version, compressed if the settings say so.
 
-    def _record(self, connection: Connection) -> list[Outcome]:
-        ledger = Ledger(connection, str(self._caller))
-        ledger.lock([each.entry for each in self._arrivals])
-        known = locator.versions(connection, {each.uid for each in self._arrivals})
-        self._kept_aside = set()
-        outcomes = [self._decide(ledger, e, known.setdefault(e.uid, [])) for e in self._arrivals]
-        for arrival, outcome in zip(self._arrivals, outcomes, strict=True):
-            if outcome.result in (Result.STORED, Result.REPLACED):
-                rejection_notes.take(self._archive, ledger, self._caller, arrival.entry)
-        patient_checks.conclude(self._archive, ledger, self._caller)
-        listed = {each.file.key for versions in known.values() for each in versions}
-        self._recorded = listed | self._kept_aside
-        return _marked_if_hidden(ledger, outcomes)
+        Comparing files is slow, so it is done, and remembered, before the catalog is locked.
+        """
+        archive = self._archive
+        with archive.catalog.read() as connection:
+            versions_by_uid = locator.versions(connection, self._uids)
 
-    def _decide(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Outcome:
+        def is_new(received: Arrival) -> bool:
+            versions = versions_by_uid.get(received.uid, [])
+            return duplicates.identical_version(archive, received, versions) is None
+
+        new_files = [received for received in self._received_files if is_new(received)]
+        for received in new_files:
+            compression.compact(archive, received)
+        # A rebuilt catalog no longer knows what a file was compressed from, only what it is now.
+        return [received for received in new_files if is_new(received)]
+
+    def _keep(self, received_files: list[Arrival]) -> None:
+        """Give each file its key, and make it durable in the archive's storage.
+
+        The intent is written first, so that files which a crash leaves without rows can be found.
+        """
+        if not received_files:
+            return
+        spools = [received.spool for received in received_files]
+        keys = store.new_keys(spools)
+        self._intents.append(self._archive.incoming.intend(keys))
+        for received, key in zip(received_files, keys, strict=True):
+            received.key = key
+            received.entry = replace(received.entry, ids=RowIds.in_key(key))
+        self._archive.files.keep(spools, keys)
+
+    def _remove_unrecorded_files(self) -> None:
+        """Remove the files that were written to storage, and then got no row.
+
+        A commit that reports failure may still have happened. So a file stays if the transaction
+        recorded it, even though the commit raised.
+        """
+        keys = [received.key for received in self._received_files if received.key]
+        with suppress(Unavailable):
+            self._archive.files.remove([key for key in keys if key not in self._recorded_keys])
+
+    def _record_all(self, connection: Connection) -> list[Outcome]:
+        """Record every file of the batch. This is the transaction, and it may be run again."""
+        indexer = Ledger(connection, str(self._caller))
+        indexer.lock([received.entry for received in self._received_files])
+        versions_by_uid = locator.versions(connection, self._uids)
+        self._quarantined_keys = set()
+
+        outcomes = []
+        for received in self._received_files:
+            versions = versions_by_uid.setdefault(received.uid, [])
+            outcomes.append(self._record_or_refuse(indexer, received, versions))
+        for received, outcome in zip(self._received_files, outcomes, strict=True):
+            if outcome.result in _NEWLY_SERVED:
+                rejection_notes.take(self._archive, indexer, self._caller, received.entry)
+        patient_checks.conclude(self._archive, indexer, self._caller)
+
+        catalogued_keys = {
+            version.file.key for versions in versions_by_uid.values() for version in versions
+        }
+        self._recorded_keys = catalogued_keys | self._quarantined_keys
+        return _flag_hidden(indexer, outcomes)
+
+    def _record_or_refuse(
+        self, indexer: Ledger, received: Arrival, versions: list[StoredInstance]
+    ) -> Outcome:
+        """Record one file and return its outcome. A refusal does not end the transaction."""
         try:
-            result = self._place(ledger, arrival, versions)
-        except Conflict as error:
-            return outcome_of(arrival, Result.REFUSED, self._keep_aside(ledger, arrival, error))
+            result = self._record(indexer, received, versions)
+        except Conflict as conflict:
+            refusal = self._quarantine(indexer, received, conflict)
+            return outcome_of(received, Result.REFUSED, refusal)
         except Refused as error:
-            return outcome_of(arrival, Result.REFUSED, error)
-        placed = ledger.placed(arrival.entry)
-        series = ledger.parent(Level.SERIES, placed.target.series)
-        sent = arrival.entry.study | arrival.entry.series
-        is_altered = bool(series and any(amendments.changes(sent, series.steps)))
-        is_corrected = is_altered and result in (Result.STORED, Result.REPLACED)
-        return replace(outcome_of(arrival, result), target=placed.target, is_corrected=is_corrected)
+            return outcome_of(received, Result.REFUSED, error)
+        target = indexer.placed(received.entry).target  # its series may have been moved
+        series = indexer.parent(Level.SERIES, target.series)
+        sent_attributes = received.entry.study | received.entry.series
+        is_altered = series is not None and any(amendments.changes(sent_attributes, series.steps))
+        is_corrected = is_altered and result in _NEWLY_SERVED
+        return replace(outcome_of(received, result), target=target, is_corrected=is_corrected)
 
-    def _keep_aside(self, ledger: Ledger, arrival: Arrival, error: Conflict) -> Conflict:
-        """The refusal, which names the QA item."""
-        item = arrival.key and quarantine.keep(
-            ledger, self._caller, arrival.entry, arrival.file, error
-        )
-        if not item:
-            return error
-        self._kept_aside.add(arrival.file.key)
-        return Conflict(f"Kept as QA item {item.id}. {error}")
+    def _record(self, indexer: Ledger, received: Arrival, versions: list[StoredInstance]) -> Result:
+        """Check one file against the archive and write its rows, or raise the refusal.
 
-    def _place(self, ledger: Ledger, arrival: Arrival, versions: list[StoredInstance]) -> Result:
-        """Decide one object's fate, and keep `versions` true: all of them, the served one first."""
-        entry = arrival.entry
-        patient_checks.check_lineage(ledger, entry, versions)
-        if not versions or self._twin(arrival, versions) is None:
-            patient_checks.check_if_moved(ledger, entry)
-            patient_checks.check_not_awaited(ledger, entry)
-        twin, damaged = self._twin(arrival, versions), None
-        if twin is None:
-            damaged = next(
-                (each for each in versions if self._mends(arrival, each, versions[0])), None
-            )
-        elif twin is versions[0] or self._caller.protocol == "cli":
-            # A sender means an earlier version to count again. A repeated import does not.
-            return Result.UNCHANGED
-        if versions and not damaged and not self._mends(arrival, versions[0], versions[0]):
-            if self._archive.settings.duplicates == "reject":
-                raise Duplicate("Other content is already held under this SOP Instance UID")
-            if self._archive.settings.duplicates == "keep-first":
-                return Result.IGNORED
+        `versions` is kept up to date, the served version first, as the batch may repeat a UID.
+        """
+        archive = self._archive
+        patient_checks.check_lineage(indexer, received.entry, versions)
+        if duplicates.identical_version(archive, received, versions) is None:
+            patient_checks.check_if_moved(indexer, received.entry)
+            patient_checks.check_not_awaited(indexer, received.entry)
+
+        decision = duplicates.decide(archive, indexer, self._caller, received, versions)
+        if decision.result in (Result.UNCHANGED, Result.IGNORED):
+            return decision.result
+        if decision.identical is None and received.key is None:
+            # It had an identical version when the batch began, which has just been deleted.
+            self._keep([received])
+
+        entry = received.entry
+        patient_checks.screen(archive, indexer, entry)
+        indexer.announce("replaced" if versions else "stored", indexer.placed(entry).target)
         if versions:
-            duplicates.check_successor(ledger, entry, versions[0])
-        if twin is None and arrival.key is None:  # the twin that it had has just been deleted
-            self._keep([arrival])
-            entry = arrival.entry
-        patient_checks.screen(self._archive, ledger, entry)
-        ledger.announce("replaced" if versions else "stored", ledger.placed(entry).target)
-        if not versions:
-            versions.append(ledger.add(entry, arrival.file))
-            return Result.STORED
-        if damaged:
-            served = ledger.mend(entry, arrival.file, damaged)
+            _serve_version(indexer, received, decision, versions)
         else:
-            served = twin or ledger.add_version(entry, arrival.file, versions)
-        ledger.serve(entry, served, versions[0])
-        versions[:] = [served, *(each for each in versions if each.version != served.version)]
-        return Result.MENDED if damaged else Result.REPLACED
+            versions.append(indexer.add(entry, received.file))
+        return decision.result
 
-    def _twin(self, arrival: Arrival, versions: list[StoredInstance]) -> StoredInstance | None:
-        return next((v for v in versions if arrival.compare(self._archive, v.file) == "same"), None)
+    def _quarantine(self, indexer: Ledger, received: Arrival, conflict: Conflict) -> Conflict:
+        """Keep a conflicting file under a QA item, and return a refusal that names the item.
 
-    def _mends(self, arrival: Arrival, version: StoredInstance, served: StoredInstance) -> bool:
-        """A damaged file cannot be compared, so any sound copy replaces one that is served."""
-        is_its = version is served or version.file.sha256 == arrival.spool.sha256
-        return is_its and arrival.compare(self._archive, version.file) == "damaged"
+        The refusal stays as it is if the archive already has the file's content.
+        """
+        if not received.key:
+            return conflict
+        review = quarantine.keep(indexer, self._caller, received.entry, received.file, conflict)
+        if review is None:
+            return conflict
+        self._quarantined_keys.add(received.file.key)
+        return Conflict(f"Kept as QA item {review.id}. {conflict}")
 
 
-def _marked_if_hidden(ledger: Ledger, outcomes: list[Outcome]) -> list[Outcome]:
-    studies = (ledger.parent(Level.STUDY, e.target.study) for e in outcomes if not e.error)
-    if not any(each and each.has_hidden for each in studies):
+def _serve_version(
+    indexer: Ledger,
+    received: Arrival,
+    decision: duplicates.Decision,
+    versions: list[StoredInstance],
+) -> None:
+    """Make a duplicate the served version, as decided, and move it to the front of `versions`."""
+    if decision.damaged is not None:
+        served = indexer.mend(received.entry, received.file, decision.damaged)
+    elif decision.identical is not None:
+        served = decision.identical
+    else:
+        served = indexer.add_version(received.entry, received.file, versions)
+    indexer.serve(received.entry, served, versions[0])
+    others = [version for version in versions if version.version != served.version]
+    versions[:] = [served, *others]
+
+
+def _flag_hidden(indexer: Ledger, outcomes: list[Outcome]) -> list[Outcome]:
+    """Return the outcomes, with `is_hidden` set for the instances that are kept but not shown."""
+    studies = (
+        indexer.parent(Level.STUDY, outcome.target.study)
+        for outcome in outcomes
+        if not outcome.error
+    )
+    if not any(study is not None and study.has_hidden for study in studies):
         return outcomes
-    held = locator.versions(ledger.connection, {e.target.instance or "" for e in outcomes})
-    hidden = {uid for uid, (served, *_) in held.items() if served.hidden}
-    return [replace(e, is_hidden=not e.error and e.target.instance in hidden) for e in outcomes]
+    uids = {outcome.target.instance or "" for outcome in outcomes}
+    versions_by_uid = locator.versions(indexer.connection, uids)
+    hidden_uids = {uid for uid, versions in versions_by_uid.items() if versions[0].hidden}
+    return [
+        replace(outcome, is_hidden=not outcome.error and outcome.target.instance in hidden_uids)
+        for outcome in outcomes
+    ]

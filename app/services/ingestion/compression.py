@@ -1,4 +1,4 @@
-"""Compress an arriving image into the storage syntax, if one is set and nothing is lost by it."""
+"""Compress a received image into the storage syntax, if one is set and nothing is lost by it."""
 
 import logging
 from contextlib import nullcontext
@@ -20,61 +20,87 @@ from app.storage.spool import Spool, disk_errors
 
 log = logging.getLogger(__name__)
 
+_FULL_QUALITY = 100
+
 
 def compact(archive: Archive, arrival: Arrival) -> None:
-    """Swap the arrival's file for a smaller one. Whatever goes wrong, it keeps the one it has."""
-    named = archive.settings.storage.syntax
-    if named is None or not arrival.preface.syntax.native:
+    """Swap a received file for a smaller one in `storage.syntax`, which has the same pixels.
+
+    Whatever goes wrong, the file stays as it came.
+    """
+    syntax_uid = archive.settings.storage.syntax
+    if syntax_uid is None or not arrival.preface.syntax.native:
         return
-    spool = None
+    spare_spool = None
     try:
-        spool = archive.incoming.spool()
+        spare_spool = archive.incoming.spool()
         with disk_errors(), arrival.spool.open() as file:
-            if smaller := _compress(archive, arrival, file, transfer_syntaxes.by_uid(named), spool):
+            syntax = transfer_syntaxes.by_uid(syntax_uid)
+            compressed = _write_compressed(archive, arrival, file, syntax, spare_spool)
+            if compressed is not None:
                 arrival.origin = content_digest(archive, file)
-                arrival.preface, arrival.entry = smaller.preface, smaller.entry
-                arrival.spool, spool = spool, arrival.spool
+                arrival.preface = compressed.preface
+                arrival.entry = compressed.entry
+                # After the swap, the uncompressed file is the one that is discarded.
+                arrival.spool, spare_spool = spare_spool, arrival.spool
                 arrival.forget_comparisons()
     except FilmroomError as error:
         log.debug("%s is kept as it came: %s", arrival.uid, error)
     finally:
-        if spool:
-            spool.discard()
+        if spare_spool:
+            spare_spool.discard()
 
 
-def _compress(
-    archive: Archive, arrival: Arrival, file: BinaryIO, target: Syntax, spool: Spool
+def _write_compressed(
+    archive: Archive, received: Arrival, file: BinaryIO, syntax: Syntax, spool: Spool
 ) -> Arrival | None:
+    """Write a compressed copy to `spool`. Return it if it is smaller and has the same pixels."""
     with parsed(archive, file) as (_, data_set, plain), archive.incoming.scratch() as scratch:
-        before = _stack(archive, arrival, plain)
-        if before is None or not _is_all_frames(before):
+        original_frames = _frames_of(archive, received, plain)
+        if original_frames is None or not _has_only_frames(original_frames):
             return None
-        transcode.check(before, target, as_one_value=True)
-        converted = transcode.convert(data_set, before, target, 100, scratch)
-        spool.write(part10.header(arrival.entry.sop_class, arrival.uid, target.uid))
-        for chunk in writer.encode(converted, target, partial(part10.read_bulk, plain)):
+        transcode.check(original_frames, syntax, as_one_value=True)
+        converted = transcode.convert(data_set, original_frames, syntax, _FULL_QUALITY, scratch)
+        spool.write(part10.header(received.entry.sop_class, received.uid, syntax.uid))
+        for chunk in writer.encode(converted, syntax, partial(part10.read_bulk, plain)):
             spool.write(chunk)
         spool.close()
-        if spool.size >= arrival.spool.size:
+        if spool.size >= received.spool.size:
             return None
-        compressed = examine(archive, spool, arrival.source)
-        with spool.open() as written:
-            after = _stack(archive, compressed, written)
-            assert after
-            pairs = zip(before.frames(), after.frames(), strict=True)
-            return compressed if all(np.array_equal(a.words, b.words) for a, b in pairs) else None
+
+        compressed = examine(archive, spool, received.source)
+        with spool.open() as compressed_file:
+            compressed_frames = _frames_of(archive, compressed, compressed_file)
+            assert compressed_frames
+            return compressed if _are_equal(original_frames, compressed_frames) else None
 
 
-def _is_all_frames(stack: Stack) -> bool:
-    """Bytes beyond the frames that the header counts may be frames too, and would be dropped."""
-    value = stack.layout.pixel_data
-    size = transcode.native_size(stack.pixels, stack.pixels.frames)
-    return value is not None and stack.is_native and 0 <= value.length - size <= 1
+def _are_equal(original: Stack, compressed: Stack) -> bool:
+    """Tell whether every frame decodes to the same pixels."""
+    pairs = zip(original.frames(), compressed.frames(), strict=True)
+    return all(np.array_equal(before.words, after.words) for before, after in pairs)
 
 
-def _stack(archive: Archive, arrival: Arrival, file: BinaryIO) -> Stack | None:
-    layout, syntax = Layout.load(arrival.entry.layout), arrival.preface.syntax
-    scratch = archive.incoming.scratch
+def _has_only_frames(stack: Stack) -> bool:
+    """Tell whether native Pixel Data holds just the frames that the header counts, and padding.
+
+    Bytes beyond those may be frames too, and would be dropped.
+    """
+    pixel_data = stack.layout.pixel_data
+    frames_size = transcode.native_size(stack.pixels, stack.pixels.frames)
+    return pixel_data is not None and stack.is_native and 0 <= pixel_data.length - frames_size <= 1
+
+
+def _frames_of(archive: Archive, received: Arrival, file: BinaryIO) -> Stack | None:
+    """Return the frames in a received file that is open, or None if it has no pixel data."""
+    layout = Layout.load(received.entry.layout)
     if layout.pixels is None:
         return None
-    return Stack(layout, layout.pixels, syntax, lambda: nullcontext(file), archive.limits, scratch)
+    return Stack(
+        layout,
+        layout.pixels,
+        received.preface.syntax,
+        lambda: nullcontext(file),
+        archive.limits,
+        archive.incoming.scratch,
+    )

@@ -1,7 +1,8 @@
-"""Keep an instance that is refused because it contradicts the archive, under a QA item.
+"""Quarantine an instance that is refused because it contradicts the archive, under a QA item.
 
-Its sender may delete it all the same. It lies in the trash's table, unlisted until the item is
-resolved, and so is verified, copied, backed up and recovered as the trash is.
+The file is kept because its sender may delete it despite the refusal. It lies in the trash's
+table, unlisted until the item is resolved, and so is verified, copied, backed up and recovered as
+the trash is.
 """
 
 import secrets
@@ -10,9 +11,9 @@ from typing import Any
 from app.catalog import index_values, locator
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
-from app.catalog.records import Entry, StoredFile
+from app.catalog.records import Entry, StoredFile, Target
 from app.catalog.repositories.base import now
-from app.catalog.repositories.reviews import REVIEWS, Review
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.trash import TRASH
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -23,97 +24,120 @@ from app.services.callers import Caller
 
 
 def keep(
-    ledger: Ledger, caller: Caller, entry: Entry, file: StoredFile, refusal: Conflict
+    indexer: Ledger, caller: Caller, entry: Entry, file: StoredFile, refusal: Conflict
 ) -> Review | None:
-    """Its QA item; None if the same bytes have been kept before, as when a sender tries again."""
-    connection, target = ledger.connection, entry.target
-    earlier = (
-        row
-        for instance in (target.instance, None)
-        for each in TRASH.find(connection, study=target.study, instance=instance)
-        for row in TRASH.column(connection, "files", id=each.id)
-    )
-    if any(row["sha256"] == file.sha256 for row in earlier):
+    """Quarantine a refused file, and return its QA item.
+
+    Returns None if the same bytes have been kept before, as when a sender tries again.
+    """
+    connection = indexer.connection
+    target = entry.target
+    if _is_already_kept(connection, target, file):
         return None
-    item = _item_for(ledger, entry, refusal)
+    review = _find_or_open_review(indexer, entry, refusal)
     TRASH.add(
         connection,
-        review=item.id,
+        review=review.id,
         user=caller.name,
         study=target.study,
         series=target.series,
         instance=target.instance,
-        life=REVIEWS.column(connection, "life", id=item.id),
-        patient_id=item.patient_id,
-        patient_name=item.arrived["PatientName"].replace("\0", ""),
+        life=REVIEWS.column(connection, "life", id=review.id),
+        patient_id=review.patient_id,
+        patient_name=review.arrived["PatientName"].replace("\0", ""),
         instance_count=1,
-        files=[_row(target.instance, file, caller)],
+        files=[_file_row(target.instance, file, caller)],
     )
-    ledger.announce("kept-aside", target)
-    return item
+    indexer.announce("kept-aside", target)
+    return review
 
 
-def files_of(connection: Connection, item: Review) -> list[dict[str, Any]]:
-    """The rows of the files that are kept for an item, in the order in which they came."""
-    entries = TRASH.find(connection, study=item.study or None, review=item.id)
-    return [row for each in entries for row in TRASH.column(connection, "files", id=each.id)]
+def files_of(connection: Connection, review: Review) -> list[dict[str, Any]]:
+    """Return the rows of a QA item's quarantined files, in the order in which they came."""
+    rows = []
+    for trashed in TRASH.find(connection, study=review.study or None, review=review.id):
+        rows += TRASH.column(connection, "files", id=trashed.id)
+    return rows
 
 
-def release(connection: Connection, caller: Caller, item: Review) -> None:
-    """Leave an item's files in the trash, as one entry."""
-    rows = files_of(connection, item)
-    own: dict[str, Any] = {"study": item.study or None, "review": item.id}
-    first, *others = TRASH.find(connection, **own)
-    count = len({row["uid"] for row in rows})
-    merged = {"files": rows, "instance_count": count, "review": None, "user": caller.name}
-    merged |= {"at": now()} | ({"series": None, "instance": None} if others else {})
-    TRASH.update(connection, merged, id=first.id)
-    TRASH.remove(connection, **own)
-
-
-def _item_for(ledger: Ledger, entry: Entry, refusal: Conflict) -> Review:
-    """One item stands for all that one person's study has had refused."""
-    connection, holder = ledger.connection, ledger.parent(Level.STUDY, _holder(ledger, entry))
-    known = holder.shown if holder else {}
-    about: dict[str, Any] = {
-        "kind": "conflict",
-        "state": "open",
-        "study": entry.target.study or "",
-        "patient_id": Patient.of(entry.study).id,
-        "known_study": holder.study_uid if holder else "",
+def release(connection: Connection, caller: Caller, review: Review) -> None:
+    """End the quarantine of a QA item's files, leaving them in the trash as one entry."""
+    rows = files_of(connection, review)
+    study_uid = review.study or None
+    first, *others = TRASH.find(connection, study=study_uid, review=review.id)
+    merged = {
+        "files": rows,
+        "instance_count": len({row["uid"] for row in rows}),
+        "review": None,
+        "user": caller.name,
+        "at": now(),
     }
-    for each in REVIEWS.find(connection, **about):
-        if not differences(entry.study, [index_values.as_attributes(each.arrived)]):
-            return each
-    is_other_id = Patient.of(entry.study).id != Patient.of(known).id
+    if others:
+        merged |= {"series": None, "instance": None}
+    TRASH.update(connection, merged, id=first.id)
+    TRASH.remove(connection, study=study_uid, review=review.id)
+
+
+def _is_already_kept(connection: Connection, target: Target, file: StoredFile) -> bool:
+    """Tell whether the trash's table has these bytes, alone or in an entry of many instances."""
+    for instance_uid in (target.instance, None):
+        for trashed in TRASH.find(connection, study=target.study, instance=instance_uid):
+            rows = TRASH.column(connection, "files", id=trashed.id)
+            if any(row["sha256"] == file.sha256 for row in rows):
+                return True
+    return False
+
+
+def _find_or_open_review(indexer: Ledger, entry: Entry, refusal: Conflict) -> Review:
+    """Return the QA item for a refused instance. One person's refusals in a study share an item."""
+    connection = indexer.connection
+    stored_study = indexer.parent(Level.STUDY, _conflicting_study_uid(indexer, entry))
+    stored_attributes = stored_study.shown if stored_study else {}
+    sent_patient_id = Patient.of(entry.study).id
+    identifying_columns: dict[str, Any] = {
+        "kind": ReviewKind.CONFLICT,
+        "state": ReviewState.OPEN,
+        "study": entry.target.study or "",
+        "patient_id": sent_patient_id,
+        "known_study": stored_study.study_uid if stored_study else "",
+    }
+    for review in REVIEWS.find(connection, **identifying_columns):
+        if not differences(entry.study, [index_values.as_attributes(review.arrived)]):
+            return review
+
+    differing_keywords = differences(entry.study, [stored_attributes])
+    if sent_patient_id != Patient.of(stored_attributes).id:
+        differing_keywords = [*differing_keywords, "PatientID"]
     return REVIEWS.add(
         connection,
         life=secrets.token_hex(8),
-        arrived=_compared(entry.study),
-        known=_compared(known),
-        differences=differences(entry.study, [known]) + (["PatientID"] if is_other_id else []),
+        arrived=_patient_values(entry.study),
+        known=_patient_values(stored_attributes),
+        differences=differing_keywords,
         holds=False,
         cause=str(refusal),
-        **about,
+        **identifying_columns,
     )
 
 
-def _holder(ledger: Ledger, entry: Entry) -> str | None:
-    """The study that has its series, or else its study UID, or else its instance's."""
-    if series := ledger.parent(Level.SERIES, entry.target.series):
+def _conflicting_study_uid(indexer: Ledger, entry: Entry) -> str | None:
+    """Return the stored study that has the entry's series, or its study UID, or its instance."""
+    if series := indexer.parent(Level.SERIES, entry.target.series):
         return series.study_uid
-    if ledger.parent(Level.STUDY, entry.target.study):
+    if indexer.parent(Level.STUDY, entry.target.study):
         return entry.target.study
-    ledger.flush()
-    held = locator.versions(ledger.connection, [entry.target.instance or ""])
-    return next((each[0].target.study for each in held.values()), None)
+    indexer.flush()
+    versions_by_uid = locator.versions(indexer.connection, [entry.target.instance or ""])
+    return next((versions[0].target.study for versions in versions_by_uid.values()), None)
 
 
-def _compared(attributes: Attributes) -> dict[str, str]:
+def _patient_values(attributes: Attributes) -> dict[str, str]:
+    """Return the name, birth date, sex and Patient ID, which a QA item shows side by side."""
     return demographics(attributes) | {"PatientID": Header(attributes).text("PatientID")}
 
 
-def _row(uid: str | None, file: StoredFile, caller: Caller) -> dict[str, Any]:
+def _file_row(uid: str | None, file: StoredFile, caller: Caller) -> dict[str, Any]:
+    """Describe a file as the `files` column of the trash's table does."""
     return {
         "uid": uid,
         "key": file.key,

@@ -18,6 +18,9 @@ _NAMES = (
 
 
 def paths() -> list[Path]:
-    """By path, since pydicom's own look-up downloads the files that it lacks."""
+    """Return the sample files that are installed.
+
+    They are found by path, since pydicom's own look-up downloads the files that it lacks.
+    """
     folder = Path(pydicom.__file__).parent / "data" / "test_files"
     return [folder / name for name in _NAMES if (folder / name).exists()]

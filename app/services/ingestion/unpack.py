@@ -1,4 +1,4 @@
-"""Feed an intake from whatever objects come in: plain streams and files, gzip and ZIPs."""
+"""Ingest objects however they are packed: plain streams and files, gzip and ZIP."""
 
 import gzip
 import io
@@ -6,6 +6,7 @@ import lzma
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from enum import Enum, auto
 from itertools import chain
 from pathlib import Path
 from typing import IO
@@ -15,32 +16,46 @@ from app.errors import LimitExceeded, NotDicom, Unreadable
 from app.services.ingestion.ingest import REFUSALS, Intake
 
 _MAX_NESTING = 3
-_CORRUPT = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
+_CORRUPTION_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
+
+_PREAMBLE_SIZE = 128
+_DICOM_PREFIX = b"DICM"
+_HEAD_SIZE = _PREAMBLE_SIZE + len(_DICOM_PREFIX)
+_ZIP_SIGNATURES = (b"PK\3\4", b"PK\5\6")  # of a ZIP with members, and of an empty one
+_GZIP_SIGNATURE = b"\x1f\x8b\x08"
+_ZIP_ENCRYPTED_FLAG = 0x1
+
+
+class _Packing(Enum):
+    NONE = auto()
+    GZIP = auto()
+    ZIP = auto()
 
 
 def add_stream(intake: Intake, chunks: Iterable[bytes], source: str) -> None:
-    """Take an object, or a ZIP or gzip stream of them, telling which by its first bytes."""
+    """Ingest a stream: an object, or a ZIP or gzip of objects. Its first bytes tell which."""
     _Unpacker(intake).add(iter(chunks), source, nesting=0)
 
 
 def add_path(intake: Intake, path: Path) -> None:
-    """Take a file: an object, or a ZIP or gzip file of them."""
+    """Ingest a file: an object, or a ZIP or gzip of objects."""
     try:
         with path.open("rb") as file:
-            if _kind(file.read(132)) == "zip":  # readable where it lies, so it needs no copy
+            if _packing_of(file.read(_HEAD_SIZE)) is _Packing.ZIP:
+                # It can be read where it lies, so it needs no copy.
                 _Unpacker(intake).add_zip(file, str(path), nesting=0)
             else:
                 file.seek(0)
-                add_stream(intake, _chunks(file), str(path))
+                add_stream(intake, _read_chunks(file), str(path))
     except OSError as error:
         intake.refuse(str(path), Unreadable(f"Cannot read it: {error.strerror}"))
 
 
 def inflated(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
-    """A gzip stream's content."""
+    """Yield the content of a gzip stream. Raises `LimitExceeded` past `limit` bytes."""
     total = 0
     with gzip.GzipFile(fileobj=io.BufferedReader(_ChunkReader(iter(chunks)))) as file:
-        for chunk in _chunks(file):
+        for chunk in _read_chunks(file):
             total += len(chunk)
             if total > limit:
                 raise LimitExceeded("The inflated gzip stream", "inflated_size", limit)
@@ -48,101 +63,119 @@ def inflated(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
 
 
 class _Unpacker:
-    def __init__(self, intake: Intake) -> None:
-        self.intake = intake
-        self.limits = intake.archive.limits
+    """Unpacks one stream or file, with whatever is nested in it."""
+
+    def __init__(self, ingest: Intake) -> None:
+        self._ingest = ingest
+        self._max_inflated_size = ingest.archive.limits.inflated_size
         # One allowance for all the ZIPs in a ZIP, or nesting would multiply it.
-        self.allowance: int = self.limits.inflated_size
+        self._bytes_left: int = self._max_inflated_size
 
     def add(self, chunks: Iterator[bytes], source: str, nesting: int) -> None:
+        """Ingest a stream that lies within `nesting` layers of packing."""
         try:
-            head = b""
-            while len(head) < 132 and (chunk := next(chunks, None)) is not None:
-                head += chunk
-            whole = chain([head], chunks)
-            kind = _kind(head) if nesting < _MAX_NESTING else "object"
-            if kind == "gzip":
-                self.add(
-                    self._metered(inflated(whole, self.limits.inflated_size)), source, nesting + 1
-                )
-            elif kind == "zip":
-                self._add_streamed_zip(whole, source, nesting)
+            head = _read_head(chunks)
+            stream = chain([head], chunks)
+            packing = _packing_of(head) if nesting < _MAX_NESTING else _Packing.NONE
+            if packing is _Packing.GZIP:
+                content = inflated(stream, self._max_inflated_size)
+                self.add(self._within_allowance(content), source, nesting + 1)
+            elif packing is _Packing.ZIP:
+                self._add_streamed_zip(stream, source, nesting)
             else:
-                self.intake.add(self.intake.spool(whole), source)
+                self._ingest.add(self._ingest.spool(stream), source)
         except REFUSALS as error:
-            self.intake.refuse(source, error)
+            self._ingest.refuse(source, error)
 
     def add_zip(self, file: IO[bytes], source: str, nesting: int) -> None:
+        """Ingest each member of a ZIP."""
         try:
-            with zipfile.ZipFile(file) as bundle:
-                members = [member for member in bundle.infolist() if not member.is_dir()]
+            with zipfile.ZipFile(file) as zip_file:
+                members = [member for member in zip_file.infolist() if not member.is_dir()]
                 if not members:
                     raise NotDicom("The ZIP is empty")
-                self._spend(sum(member.file_size for member in members))
+                self._spend_allowance(sum(member.file_size for member in members))
                 for member in members:
-                    self.add(_member(bundle, member), f"{source}/{member.filename}", nesting + 1)
-        except (*_CORRUPT, NotImplementedError, ValueError) as error:
-            self.intake.refuse(source, Unreadable(f"The ZIP is cut short or corrupt: {error}"))
+                    content = _read_member(zip_file, member)
+                    self.add(content, f"{source}/{member.filename}", nesting + 1)
+        except (*_CORRUPTION_ERRORS, NotImplementedError, ValueError) as error:
+            self._ingest.refuse(source, Unreadable(f"The ZIP is cut short or corrupt: {error}"))
         except REFUSALS as error:
-            self.intake.refuse(source, error)
+            self._ingest.refuse(source, error)
 
     def _add_streamed_zip(self, chunks: Iterable[bytes], source: str, nesting: int) -> None:
-        """A ZIP's index is at its end, so all of it goes to disk first."""
-        spool = self.intake.spool(chunks, limit="inflated_size")
+        """Spool a whole ZIP to disk and ingest it from there, as its index is at its end."""
+        spool = self._ingest.spool(chunks, limit="inflated_size")
         try:
             with spool.open() as file:
                 self.add_zip(file, source, nesting)
         finally:
             spool.discard()
 
-    def _metered(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    def _within_allowance(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         for chunk in chunks:
-            self._spend(len(chunk))
+            self._spend_allowance(len(chunk))
             yield chunk
 
-    def _spend(self, count: int) -> None:
-        self.allowance -= count
-        if self.allowance < 0:
-            raise LimitExceeded("The unpacked content", "inflated_size", self.limits.inflated_size)
+    def _spend_allowance(self, size: int) -> None:
+        self._bytes_left -= size
+        if self._bytes_left < 0:
+            raise LimitExceeded("The unpacked content", "inflated_size", self._max_inflated_size)
 
 
-def _kind(head: bytes) -> str:
-    if head[128:132] == b"DICM":  # a preamble may hold anything
-        return "object"
-    if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return "zip"
-    return "gzip" if head.startswith(b"\x1f\x8b\x08") else "object"
+def _read_head(chunks: Iterator[bytes]) -> bytes:
+    """Take whole chunks off a stream until there are enough bytes to tell its packing."""
+    head = b""
+    for chunk in chunks:
+        head += chunk
+        if len(head) >= _HEAD_SIZE:
+            break
+    return head
 
 
-def _member(bundle: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
-    if member.flag_bits & 1:
+def _packing_of(head: bytes) -> _Packing:
+    if head[_PREAMBLE_SIZE:_HEAD_SIZE] == _DICOM_PREFIX:  # first, as a preamble may hold anything
+        return _Packing.NONE
+    if head.startswith(_ZIP_SIGNATURES):
+        return _Packing.ZIP
+    if head.startswith(_GZIP_SIGNATURE):
+        return _Packing.GZIP
+    return _Packing.NONE
+
+
+def _read_member(zip_file: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    if member.flag_bits & _ZIP_ENCRYPTED_FLAG:
         raise Unreadable("It is encrypted")
     try:
-        with bundle.open(member) as file:
-            yield from _chunks(file)
-    except (*_CORRUPT, NotImplementedError, OSError, ValueError) as error:
+        with zip_file.open(member) as file:
+            yield from _read_chunks(file)
+    except (*_CORRUPTION_ERRORS, NotImplementedError, OSError, ValueError) as error:
         # The error's own text would quote the member's name, which may be a patient's.
         raise Unreadable("It is corrupt, or packed by a method that is not supported") from error
 
 
-def _chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+def _read_chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
     try:
         while chunk := file.read(MIB):
             yield chunk
-    except _CORRUPT as error:
+    except _CORRUPTION_ERRORS as error:
         raise Unreadable("The compressed stream is cut short or corrupt") from error
 
 
 class _ChunkReader(io.RawIOBase):
+    """A stream of chunks as a file, which `gzip` needs."""
+
     def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = filter(None, chunks)
-        self._rest = memoryview(b"")
+        self._chunks = filter(None, chunks)  # an empty chunk would read as the end
+        self._unread = memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        if not self._unread:
+            self._unread = memoryview(next(self._chunks, b""))
+        count = min(len(buffer), len(self._unread))
+        buffer[:count] = self._unread[:count]
+        self._unread = self._unread[count:]
         return count

@@ -1,7 +1,8 @@
-"""Examine one received file: is it whole, what is it, and does the archive already hold it."""
+"""Validate a received file: check that it is whole DICOM, and read what the catalog records."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import StrEnum
+from typing import BinaryIO
 
 from app.catalog.records import Entry, StoredFile
 from app.dicom import part10
@@ -10,70 +11,91 @@ from app.services.archive import Archive
 from app.services.stored_files.parsing import check_intact, content_digest, describe
 from app.storage.spool import Spool, disk_errors
 
-Likeness = Literal["same", "other", "damaged"]
+
+class Likeness(StrEnum):
+    """How a stored file compares with a received file."""
+
+    SAME = "same"
+    OTHER = "other"
+    DAMAGED = "damaged"
+    """The stored file is missing or damaged, and so cannot be compared."""
 
 
 @dataclass
 class Arrival:
-    """A sound file that is not yet in the catalog."""
+    """A received file that is valid, and is not yet in the catalog."""
 
     source: str
+    """The file or the part that it came as."""
     spool: Spool
     preface: part10.Preface
+    """Its file meta information."""
     entry: Entry
     key: str | None = None
-    """Where it is kept, once it is."""
+    """Its key in the archive's storage, once it has been written there."""
     origin: str | None = None
     """If the spool is a compressed copy, the digest of what was received."""
     _compared: dict[str, Likeness] = field(default_factory=dict)
+    """The results of `compare`, by the stored file's key."""
 
     @property
     def uid(self) -> str:
+        """The SOP Instance UID."""
         return self.entry.target.instance or ""
 
     @property
     def file(self) -> StoredFile:
+        """The catalog's record of the file, which must have been written to storage."""
         assert self.key
-        spool, preface = self.spool, self.preface
         return StoredFile(
-            self.key,
-            spool.sha256,
-            spool.size,
-            preface.syntax,
-            preface.start,
-            preface.complete,
-            self.origin,
+            key=self.key,
+            sha256=self.spool.sha256,
+            size=self.spool.size,
+            syntax=self.preface.syntax,
+            data_start=self.preface.start,
+            has_meta=self.preface.complete,
+            origin=self.origin,
         )
 
     def compare(self, archive: Archive, held: StoredFile) -> Likeness:
-        """Whether a stored file has this data set, in this syntax.
+        """Tell whether a stored file has this data set, in this syntax. The answer is remembered.
 
         Senders rewrite meta information, group lengths, padding and the way sequences are
         delimited, and none of that makes another data set.
         """
         if held.key not in self._compared:
             try:
-                self._compared[held.key] = "same" if self._is_same(archive, held) else "other"
+                is_same = self._has_same_content(archive, held)
+                self._compared[held.key] = Likeness.SAME if is_same else Likeness.OTHER
             except Damaged:
-                self._compared[held.key] = "damaged"
+                self._compared[held.key] = Likeness.DAMAGED
         return self._compared[held.key]
 
     def forget_comparisons(self) -> None:
-        """For when its spool has been swapped."""
+        """Forget the answers of `compare`, which no longer hold once the spool is swapped."""
         self._compared.clear()
 
-    def _is_same(self, archive: Archive, held: StoredFile) -> bool:
-        check_intact(archive, held.key, held.sha256)
-        if held.sha256 == self.spool.sha256 or (held.origin and held.origin == self.origin):
+    def _has_same_content(self, archive: Archive, stored: StoredFile) -> bool:
+        """Compare by hashes if they can tell, and else by parsing. Raises `Damaged`."""
+        check_intact(archive, stored.key, stored.sha256)
+        if stored.sha256 == self.spool.sha256:
             return True
-        if held.syntax != self.preface.syntax and not held.origin:
+        if stored.origin and stored.origin == self.origin:  # compressed from the same data set
+            return True
+        if stored.syntax != self.preface.syntax and not stored.origin:
             return False
-        with disk_errors(), archive.files.open(held.key) as theirs:
-            with archive.files.open(self.key) if self.key else self.spool.open() as ours:
-                digest = content_digest(archive, ours)
-            return digest == held.origin or digest == content_digest(archive, theirs)
+        with disk_errors(), archive.files.open(stored.key) as stored_file:
+            with self._open(archive) as received_file:
+                digest = content_digest(archive, received_file)
+            return digest == stored.origin or digest == content_digest(archive, stored_file)
+
+    def _open(self, archive: Archive) -> BinaryIO:
+        """Open the file where it lies: in storage once it has a key, and in the spool before."""
+        return archive.files.open(self.key) if self.key else self.spool.open()
 
 
 def examine(archive: Archive, spool: Spool, source: str) -> Arrival:
+    """Parse a spooled file, or raise the reason why it cannot be stored."""
     with disk_errors(), spool.open() as file:
-        return Arrival(source, spool, *describe(archive, file))
+        file_meta, entry = describe(archive, file)
+        return Arrival(source, spool, file_meta, entry)

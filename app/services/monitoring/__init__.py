@@ -1,1 +1,4 @@
-"""Tell operators how the archive is: readiness, totals and syslog. Start at `readiness`."""
+"""Let operators watch the archive: its readiness, its totals, and its audit trail by syslog.
+
+Start at `readiness`.
+"""

@@ -1,11 +1,11 @@
-"""The archive's totals and state of health."""
+"""Report the archive's totals, and how far behind its copies are."""
 
 import shutil
 from dataclasses import dataclass
 
 from app.catalog import maintenance
 from app.catalog.repositories import marks
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, ReviewState
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.preservation import copies, integrity
@@ -13,6 +13,8 @@ from app.services.preservation import copies, integrity
 
 @dataclass(frozen=True)
 class Totals:
+    """The numbers that the status page and the metrics show."""
+
     studies: int
     instances: int
     jobs: dict[str, int]
@@ -22,17 +24,22 @@ class Totals:
 
 
 def lag_of_copies(archive: Archive, caller: Caller) -> list[copies.Lag]:
+    """Return how far each copy is behind the archive."""
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        return [copies.lag(connection, each) for each in archive.copies]
+        return [copies.lag(connection, copy) for copy in archive.copies]
 
 
 def totals(archive: Archive, caller: Caller) -> Totals:
+    """Count the studies, instances, jobs, open QA items, the last verify's faults and free disk."""
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
+        studies, instances, jobs_by_state = maintenance.totals(connection)
         return Totals(
-            *maintenance.totals(connection),
-            open_qa_items=REVIEWS.count(connection, state="open"),
+            studies=studies,
+            instances=instances,
+            jobs=jobs_by_state,
+            open_qa_items=REVIEWS.count(connection, state=ReviewState.OPEN),
             verify_faults=int(marks.mark(connection, integrity.FAULTS) or 0),
             disk_free_bytes=shutil.disk_usage(archive.settings.data).free,
         )

@@ -1,4 +1,4 @@
-"""Give out frames and bulk values, as stored or in another syntax."""
+"""Give out an instance's frames and bulk data, as stored or in another transfer syntax."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -13,104 +13,128 @@ from app.imaging.frames import to_native
 from app.imaging.stack import Stack
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
-from app.services.retrieval.instance_files import Content, Trial
+from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.instance_files import Content
 
-_MOST_PARTS = 1_000_000
+_MAX_FRAMES = 1_000_000
 
 
 class Values:
-    """One instance's. A native syntax stands for little-endian bytes."""
+    """The bulk data of one instance. Each value is named by the path in its BulkDataURI.
+
+    Asking for a native syntax means asking for uncompressed, little-endian bytes.
+    """
 
     def __init__(self, archive: Archive, stored: StoredInstance, trial: Trial) -> None:
         self.stored = stored
         self._archive = archive
-        self._trial = trial
+        self._decode_check = trial
         self._layout = instance_files.layout_of(archive, stored)
         self.pixel_path = f"{self._layout.pixels.tag:08X}" if self._layout.pixels else None
 
     @property
     def paths(self) -> list[str]:
+        """The paths of all the instance's bulk values."""
         return list(self._layout.bulk)
 
     def held_syntax(self, path: str | None) -> Syntax:
-        is_native = self._value(path).fragments is None
+        """Return the syntax in which a value can be had without converting it."""
+        is_native = self._value_at(path).fragments is None
         return transfer_syntaxes.EXPLICIT if is_native else self.stored.file.syntax
 
     def frames(self, numbers: Sequence[int] | None, syntax: Syntax) -> list[Content]:
-        """Frames counted from 1, or all of them. A video as stored is one stream."""
+        """Return frames by their numbers from 1, or all of them. A stored video is one stream."""
         stack = self._stack()
-        indices = range(stack.pixels.frames) if numbers is None else [n - 1 for n in numbers]
-        stack.require([stack.pixels.frames - 1] if numbers is None else indices)
+        indices: Sequence[int]
+        if numbers is None:
+            indices = range(stack.pixels.frames)
+            stack.require([stack.pixels.frames - 1])
+        else:
+            indices = [number - 1 for number in numbers]
+            stack.require(indices)
         is_one_stream = stack.is_video and syntax == stack.syntax
-        if len(indices) > _MOST_PARTS and not is_one_stream:
-            raise Unconvertible(f"More than {_MOST_PARTS} frames come only within their instance")
+        if len(indices) > _MAX_FRAMES and not is_one_stream:
+            raise Unconvertible(f"More than {_MAX_FRAMES} frames come only within their instance")
+
         if not transcode.is_needed(stack, syntax):
-            return [
-                self._as_stored(stack, index, syntax)
-                for index in ([0] if is_one_stream else indices)
-            ]
-        self._check(stack, indices, syntax, as_one_value=False)
+            if is_one_stream:
+                indices = [0]
+            return [self._stored_frame(stack, index, syntax) for index in indices]
+        self._check_convertible(stack, indices, syntax, as_one_value=False)
         size = transcode.native_size(stack.pixels, 1) if syntax.native else None
         convert = partial(transcode.frame, stack, syntax, transcode.DEFAULT_QUALITY)
         return [Content(syntax, partial(convert, index), size) for index in indices]
 
     def bulk(self, path: str, syntax: Syntax) -> list[Content]:
-        """One piece if it is uncompressed, and otherwise a codestream for each frame."""
-        value, held = self._value(path), self.held_syntax(path)
-        if syntax.native and held.native:
-            return [instance_files.joined(self._archive, self.stored, syntax, [value])]
-        if path == self.pixel_path and syntax.native:
-            return [self._decompressed(self._stack(), syntax)]
-        is_whole = self._layout.pixels and self._stack().count == self._layout.pixels.frames
-        if path == self.pixel_path and (is_whole or syntax != held):
-            return self.frames(None, syntax)
-        if syntax != held or not value.fragments:
-            raise Unconvertible(f"The value at {path} comes only as it is stored, in {held.name}")
-        pieces = [Bulk(*extent) for extent in value.fragments[1:]]
-        return [instance_files.joined(self._archive, self.stored, syntax, pieces)]
+        """Return a bulk value: in one piece if uncompressed, and else a codestream for each frame.
 
-    def _value(self, path: str | None) -> Bulk:
+        Fragments that cannot be told apart into frames come as stored, in one piece.
+        """
+        value = self._value_at(path)
+        stored_syntax = self.held_syntax(path)
+        is_pixel_data = path == self.pixel_path
+        if syntax.native and stored_syntax.native:
+            return [instance_files.joined(self._archive, self.stored, syntax, [value])]
+        if is_pixel_data and syntax.native:
+            return [self._decompressed_pixel_data(self._stack(), syntax)]
+        pixels = self._layout.pixels
+        has_all_frames = pixels is not None and self._stack().count == pixels.frames
+        if is_pixel_data and (has_all_frames or syntax != stored_syntax):
+            return self.frames(None, syntax)
+        if syntax != stored_syntax or not value.fragments:
+            raise Unconvertible(
+                f"The value at {path} comes only as it is stored, in {stored_syntax.name}"
+            )
+        fragments = [Bulk(*extent) for extent in value.fragments[1:]]  # after the offset table
+        return [instance_files.joined(self._archive, self.stored, syntax, fragments)]
+
+    def _value_at(self, path: str | None) -> Bulk:
+        """Return where a value lies, or raise `NotFound`. None stands for absent pixel data."""
         if path not in self._layout.bulk:
-            what = f"bulk value at {path}" if path else "pixel data"
-            raise NotFound(f"Instance {self.stored.uid} has no {what}")
+            missing = f"bulk value at {path}" if path else "pixel data"
+            raise NotFound(f"Instance {self.stored.uid} has no {missing}")
         return self._layout.bulk[path]
 
     def _stack(self) -> Stack:
-        self._value(self.pixel_path)
+        self._value_at(self.pixel_path)  # raises if there is no pixel data
         stack = instance_files.stack(self._archive, self.stored)
         assert stack
         return stack
 
-    def _check(
+    def _check_convertible(
         self, stack: Stack, indices: Sequence[int], syntax: Syntax, as_one_value: bool
     ) -> None:
         transcode.check(stack, syntax, as_one_value)
-        transcode.check_loss(self._trial.run(stack, indices), syntax)
+        decoded_frame = self._decode_check.run(stack, indices)
+        transcode.check_loss(decoded_frame, syntax)
 
-    def _as_stored(self, stack: Stack, index: int, syntax: Syntax) -> Content:
+    def _stored_frame(self, stack: Stack, index: int, syntax: Syntax) -> Content:
         if not stack.is_native:
-            pieces = [Bulk(*extent) for extent in self._layout.fragments_of(index)]
-            return instance_files.joined(self._archive, self.stored, syntax, pieces)
+            fragments = [Bulk(*extent) for extent in self._layout.fragments_of(index)]
+            return instance_files.joined(self._archive, self.stored, syntax, fragments)
 
         def read() -> Iterator[bytes]:
             with stack.open() as file:
                 yield from self._layout.read_frame(file, index)
 
-        return Content(syntax, read, (stack.pixels.frame_bits + 7) // 8)
+        size = (stack.pixels.frame_bits + 7) // 8  # rounded up to whole bytes
+        return Content(syntax, read, size)
 
-    def _decompressed(self, stack: Stack, syntax: Syntax) -> Content:
+    def _decompressed_pixel_data(self, stack: Stack, syntax: Syntax) -> Content:
+        """Return all frames as one native value. A byte range decodes only the frames in it."""
         pixels = stack.pixels
-        self._check(stack, range(pixels.frames), syntax, as_one_value=True)
-        # Eight frames always end on a byte, even if they are of one bit.
-        group = 8 if pixels.bits_allocated == 1 else 1
-        group_size = transcode.native_size(pixels, group)
+        all_indices = range(pixels.frames)
+        self._check_convertible(stack, all_indices, syntax, as_one_value=True)
+        # Frames are decoded in groups that end on a byte. Eight always do, even if of one bit.
+        frames_per_group = 8 if pixels.bits_allocated == 1 else 1
+        group_size = transcode.native_size(pixels, frames_per_group)
 
         def read_range(first: int, stop: int) -> Iterator[bytes]:
-            begin, end = first // group_size, -(-stop // group_size)
-            position = begin * group_size
-            for chunk in to_native(
-                stack.frames(range(pixels.frames)[begin * group : end * group]), pixels
-            ):
+            first_group = first // group_size
+            stop_group = (stop + group_size - 1) // group_size
+            indices = all_indices[first_group * frames_per_group : stop_group * frames_per_group]
+            position = first_group * group_size
+            for chunk in to_native(stack.frames(indices), pixels):
                 yield chunk[max(first - position, 0) : max(stop - position, 0)]
                 position += len(chunk)
 

@@ -1,12 +1,11 @@
-"""Ways into one stored instance: its file, its header, its bulk values and its frames."""
+"""Read one stored instance: its file, its header, its bulk data and its frames."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import orjson
 
@@ -22,10 +21,13 @@ from app.imaging.frames import Frame
 from app.imaging.stack import Stack
 from app.services.archive import Archive
 from app.services.cache import CACHE_SIZE
+from app.services.retrieval.decode_check import Trial as Trial  # MOVED
 from app.services.stored_files import repair
 
-_PARSED_GROWTH = 10
-_CHECKS_AT_ONCE = 16
+_PARSED_JSON_GROWTH = 10
+"""About how many times more memory a header takes parsed than as text."""
+
+_BUCKET_CHECKS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -35,79 +37,98 @@ class Content:
     syntax: Syntax
     read: Callable[[], Iterator[bytes]]
     size: int | None = None
+    """None if the size is not known until all has been read."""
     read_range: Callable[[int, int], Iterator[bytes]] | None = None
+    """Reads from one offset up to another; None if the content can only be read whole."""
 
     @classmethod
     def ranged(
         cls, syntax: Syntax, size: int, read: Callable[[int, int], Iterator[bytes]]
     ) -> "Content":
+        """Return content of which `read` can give any byte range."""
         return cls(syntax, lambda: read(0, size), size, read)
 
     @classmethod
     def of(cls, data: bytes) -> "Content":
+        """Return content that is already in memory."""
         return cls.ranged(
             transfer_syntaxes.EXPLICIT, len(data), lambda first, stop: iter([data[first:stop]])
         )
 
 
+class _CachedHeader(NamedTuple):
+    header: Header
+    size: int
+
+
 @contextmanager
 def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
-    """A file that is missing, or has the wrong size, is mended from a copy if one has it."""
-    held, instead = stored.file, partial(repair.open_despite_fault, archive, stored)
-    with instead() if held.is_damaged else archive.files.open(held.key, held.size, instead) as file:
+    """Open an instance's file. If it is missing or has the wrong size, a copy may repair it."""
+    open_after_repair = partial(repair.open_despite_fault, archive, stored)
+    if stored.file.is_damaged:
+        opened = open_after_repair()
+    else:
+        opened = archive.files.open(stored.file.key, stored.file.size, open_after_repair)
+    with opened as file:
         yield file
+
+
+@contextmanager
+def open_plain(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
+    """Open an instance's file, inflated if it is deflated. The layout's offsets refer to this."""
+    syntax = stored.file.syntax
+    start = stored.file.data_start
+    with (
+        open_file(archive, stored) as file,
+        part10.plain(file, syntax, start, archive.limits, archive.incoming.scratch) as (plain, _),
+    ):
+        yield plain
 
 
 def sort_out(
     archive: Archive, instances: Sequence[StoredInstance]
 ) -> tuple[list[StoredInstance], list[FilmroomError]]:
-    """The instances whose files can be read, and why the others' cannot.
+    """Return the instances whose files can be read, and an error for each of the others.
 
     A response has to know this before it starts, as its status cannot be taken back.
     """
-
-    def fault_of(stored: StoredInstance) -> FilmroomError | None:
-        with suppress(Damaged, Archived):
-            if not stored.file.is_damaged:
-                archive.files.check(stored.file.key, stored.file.size)
-                return None
-        try:
-            repair.open_despite_fault(archive, stored).close()
-        except (Damaged, Archived) as error:
-            return error
-        return None
-
     if len(instances) == 1 and not instances[0].file.is_damaged:  # reading it will tell
         return list(instances), []
+    check = partial(_read_error, archive)
     if archive.settings.storage.url:
-        with ThreadPoolExecutor(_CHECKS_AT_ONCE) as pool:
-            faults = list(pool.map(fault_of, instances))
+        with ThreadPoolExecutor(_BUCKET_CHECKS_AT_ONCE) as pool:
+            errors = list(pool.map(check, instances))
     else:
-        faults = list(map(fault_of, instances))
-    sound = [each for each, fault in zip(instances, faults, strict=True) if fault is None]
-    return sound, [each for each in faults if each]
+        errors = list(map(check, instances))
+    readable = [stored for stored, error in zip(instances, errors, strict=True) if error is None]
+    return readable, [error for error in errors if error is not None]
 
 
-@contextmanager
-def open_plain(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
-    """The file to which the layout's offsets refer."""
-    held, scratch = stored.file, archive.incoming.scratch
-    with (
-        open_file(archive, stored) as file,
-        part10.plain(file, held.syntax, held.data_start, archive.limits, scratch) as (plain, _),
-    ):
-        yield plain
+def _read_error(archive: Archive, stored: StoredInstance) -> FilmroomError | None:
+    """Return why an instance's file cannot be read, even after a repair; None if it can."""
+    if not stored.file.is_damaged:
+        with suppress(Damaged, Archived):
+            archive.files.check(stored.file.key, stored.file.size)
+            return None
+    try:
+        repair.open_despite_fault(archive, stored).close()
+    except (Damaged, Archived) as error:
+        return error
+    return None
 
 
 def joined(
     archive: Archive, stored: StoredInstance, syntax: Syntax, pieces: Sequence[Bulk]
 ) -> Content:
+    """Return stretches of an instance's file, such as a frame's fragments, as one content."""
+
     def read_range(first: int, stop: int) -> Iterator[bytes]:
         with open_plain(archive, stored) as file:
-            for piece in pieces:
+            for piece in pieces:  # `first` and `stop` count from the start of this piece
                 if first < piece.length and stop > 0:
                     yield from part10.read_bulk(file, piece, max(first, 0), min(stop, piece.length))
-                first, stop = first - piece.length, stop - piece.length
+                first -= piece.length
+                stop -= piece.length
 
     return Content.ranged(syntax, sum(piece.length for piece in pieces), read_range)
 
@@ -116,37 +137,38 @@ def layout_of(archive: Archive, stored: StoredInstance) -> Layout:
     """Return where an instance's frames and bulk values lie in its file."""
     load = partial(locator.layout, archive.catalog, stored)
     return archive.cache.get_or_create(
-        stored.file.identity, load, lambda layout: min(layout.weight, CACHE_SIZE // 4)
+        stored.file.identity, load, size_of=lambda layout: min(layout.weight, CACHE_SIZE // 4)
     )
 
 
 def header(archive: Archive, stored: StoredInstance) -> Header:
+    """Return an instance's header, with its corrections. Bulk values are read when asked for."""
+
     def read_bulk(path: str) -> bytes:
         value = layout_of(archive, stored).bulk[path]
-        if value.length > (limit := archive.limits.frame_size):
+        limit = archive.limits.frame_size
+        if value.length > limit:
             raise Unconvertible(f"A table or an overlay passes limits.frame_size = {limit}")
         with open_plain(archive, stored) as file:
             return b"".join(part10.read_bulk(file, value))
 
-    def load() -> tuple[Header, int]:
+    def load() -> _CachedHeader:
         with archive.catalog.read() as connection:
-            (text,) = locator.headers(connection, [stored])
-        # A slide's header can outweigh the whole store, and yet is needed for every tile.
-        weight = min(len(text) * _PARSED_GROWTH, CACHE_SIZE // 2)
-        return Header(orjson.loads(text), read_bulk), weight
+            (json_text,) = locator.headers(connection, [stored])
+        # A slide's header can outweigh the whole cache, and yet is needed for every tile.
+        size = min(len(json_text) * _PARSED_JSON_GROWTH, CACHE_SIZE // 2)
+        return _CachedHeader(Header(orjson.loads(json_text), read_bulk), size)
 
-    return archive.cache.get_or_create(
-        (stored.file.identity, "header", stored.amendments), load, lambda loaded: loaded[1]
-    )[0]
+    key = (stored.file.identity, "header", stored.amendments)
+    return archive.cache.get_or_create(key, load, size_of=lambda cached: cached.size).header
 
 
 def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
-    """None if the instance has no pixel data."""
+    """Return an instance's frames, or None if it has no pixel data. Decoded frames are cached."""
 
-    def remember(index: int, decode: Callable[[], Frame]) -> Frame:
-        return archive.cache.get_or_create(
-            (stored.file.key, index), decode, lambda frame: frame.words.nbytes
-        )
+    def cached_frame(index: int, decode: Callable[[], Frame]) -> Frame:
+        key = (stored.file.key, index)
+        return archive.cache.get_or_create(key, decode, size_of=lambda frame: frame.words.nbytes)
 
     layout = layout_of(archive, stored)
     if layout.pixels is None:
@@ -158,26 +180,5 @@ def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
         lambda: open_plain(archive, stored),
         archive.limits,
         archive.incoming.scratch,
-        remember,
+        cached_frame,
     )
-
-
-class Trial:
-    """Finds out, before a response starts, which of its images cannot be decoded.
-
-    The first frames are really decoded, and remembered for when they are sent. Doing that for a
-    whole study would delay its first byte by minutes, so the rest only have their headers checked.
-    """
-
-    def __init__(self) -> None:
-        self._allowance = CACHE_SIZE // 2
-
-    def run(self, stack: Stack, indices: Sequence[int]) -> Frame | None:
-        """The last frame that was decoded."""
-        stack.check(indices[0])
-        if stack.is_native or self._allowance <= 0:
-            return None
-        count = 1 if stack.is_video else max(self._allowance // stack.frame_size, 1)
-        tried = indices[:count]
-        self._allowance -= len(tried) * stack.frame_size
-        return deque(stack.frames(tried), maxlen=1)[0]

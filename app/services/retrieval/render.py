@@ -1,9 +1,9 @@
-"""Instances in everyday media types: pictures, animations, video, reports and documents."""
+"""Render instances in everyday media types: pictures, animations, video, reports and documents."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import partial
 
 from PIL import Image
 
@@ -19,32 +19,39 @@ from app.imaging.stack import Stack
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
 from app.services.retrieval.bulk_data import Values
-from app.services.retrieval.instance_files import Content, Trial
+from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.instance_files import Content
 
-HTML, TEXT, XML = "text/html", "text/plain", "text/xml"
+HTML = "text/html"
+TEXT = "text/plain"
+XML = "text/xml"
 APPLICATION_XML = "application/xml"
 
-# By the SOP class, since the header's own word for the type is the sender's text.
-DOCUMENT_TYPES = {
-    f"1.2.840.10008.5.1.4.1.1.104.{number}": types
-    for number, types in enumerate(
-        [
-            ("application/pdf",),
-            (XML, APPLICATION_XML),
-            ("model/stl",),
-            ("model/obj",),
-            ("model/mtl",),
-        ],
-        1,
-    )
+DOCUMENT_TYPES: dict[str, tuple[str, ...]] = {
+    "1.2.840.10008.5.1.4.1.1.104.1": ("application/pdf",),
+    "1.2.840.10008.5.1.4.1.1.104.2": (XML, APPLICATION_XML),  # CDA
+    "1.2.840.10008.5.1.4.1.1.104.3": ("model/stl",),
+    "1.2.840.10008.5.1.4.1.1.104.4": ("model/obj",),
+    "1.2.840.10008.5.1.4.1.1.104.5": ("model/mtl",),
 }
-DOCUMENT = tags.key("EncapsulatedDocument")
-MOVING = (formats.GIF, video.MP4, video.MPEG)
+"""An encapsulated document's media types, by SOP class. The type in its header is not trusted."""
 
-_DEFAULT_RATE = 10
+DOCUMENT = tags.key("EncapsulatedDocument")
+
+MOVING = (formats.GIF, video.MP4, video.MPEG)
+"""The media types that can show frames one after another."""
+
+# In frames a second.
+_DEFAULT_FRAME_RATE = 10
+_MIN_FRAME_RATE = 1
+_MAX_FRAME_RATE = 120
+
+_DEFAULT_VIDEO_QUALITY = 90
 
 
 class Kind(Enum):
+    """What an instance is, as far as rendering goes."""
+
     IMAGE = auto()
     VIDEO = auto()
     REPORT = auto()
@@ -54,23 +61,26 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Options:
+    """The rendering parameters of a request."""
+
     view: View = field(default_factory=View)
     quality: int | None = None
     charset: str = "utf-8"
 
 
 class Subject:
-    """One instance, or some of its frames, which are counted from 1."""
+    """One instance to be rendered, or some of its frames, whose `numbers` count from 1."""
 
     def __init__(
         self, archive: Archive, stored: StoredInstance, numbers: Sequence[int] | None = None
     ) -> None:
         self.stored = stored
         self._archive = archive
-        self._is_whole = numbers is None
+        self._is_whole_instance = numbers is None
         stack = instance_files.stack(archive, stored)
         self.kind = self._classify(stack)
-        self.numbers = numbers or range(1, stack.pixels.frames + 1 if stack else 1)
+        frame_count = stack.pixels.frames if stack else 0
+        self.numbers = numbers or range(1, frame_count + 1)
         if numbers:
             self.stack.require(number - 1 for number in numbers)
 
@@ -80,7 +90,7 @@ class Subject:
 
     @property
     def stack(self) -> Stack:
-        """Looked up each time, so that a study's subjects do not hold all its layouts."""
+        """The frames. They are looked up each time, so as not to hold all of a study's layouts."""
         stack = instance_files.stack(self._archive, self.stored)
         if stack is None:
             raise Unconvertible(f"Instance {self.stored.uid} has no pixel data")
@@ -88,118 +98,135 @@ class Subject:
 
     @property
     def media_types(self) -> list[str]:
-        """What it can be rendered as, the default first. Anything has its header as plain text."""
-        pictures = [*formats.STILLS, *([video.MP4, video.MPEG] if video.is_available() else [])]
-        own = {
-            Kind.IMAGE: pictures,
-            Kind.VIDEO: [self.stored.file.syntax.media_type, *pictures],
+        """The types that this can be rendered as, the default first. Plain text is always one."""
+        picture_types = list(formats.STILLS)
+        if video.is_available():
+            picture_types += [video.MP4, video.MPEG]
+        types_by_kind = {
+            Kind.IMAGE: picture_types,
+            Kind.VIDEO: [self.stored.file.syntax.media_type, *picture_types],
             Kind.REPORT: [HTML, TEXT, XML, APPLICATION_XML],
             Kind.DOCUMENT: DOCUMENT_TYPES.get(self.stored.sop_class, ()),
         }
-        return list(dict.fromkeys([*own.get(self.kind, ()), TEXT]))
+        media_types = [*types_by_kind.get(self.kind, ()), TEXT]
+        return list(dict.fromkeys(media_types))  # without repeats
 
     def is_painted_as(self, media_type: str) -> bool:
-        is_own_stream = self.kind == Kind.VIDEO and media_type == self.stored.file.syntax.media_type
-        return media_type in (*formats.STILLS, *MOVING) and not is_own_stream
+        """Tell whether a media type is made from decoded frames. If not, call `unpainted`."""
+        stored_type = self.stored.file.syntax.media_type
+        is_stored_video = self.kind == Kind.VIDEO and media_type == stored_type
+        return media_type in (*formats.STILLS, *MOVING) and not is_stored_video
 
     def check(self, trial: Trial, count: int | None = None) -> None:
         """Raise unless the first `count` frames, or all, look decodable."""
         numbers = self.numbers[:count]
         self.stack.require([numbers[-1] - 1])
-        trial.run(self.stack, _indices(numbers))
+        trial.run(self.stack, _indices_of(numbers))
 
     def images(self, view: View, count: int | None = None) -> Iterator[Image.Image]:
-        stack, indices = self.stack, _indices(self.numbers[:count])
-        painter = Painter(self.header, stack.pixels, view, self._remember)
+        """Yield the first `count` frames, or all, as they are to be displayed."""
+        stack = self.stack
+        indices = _indices_of(self.numbers[:count])
+        painter = Painter(self.header, stack.pixels, view, self._cached_window)
         yield from map(painter.paint, stack.frames(indices), indices)
 
     def stills(
         self, media_type: str, options: Options, count: int | None = None
     ) -> Iterator[bytes]:
+        """Yield the first `count` frames, or all, each as a picture file such as a JPEG."""
         images = self.images(options.view, count)
         return (formats.still(image, media_type, options.quality) for image in images)
 
     def unpainted(self, media_type: str, options: Options) -> Content:
-        """A stored video, a document, a report or a header."""
+        """Return what needs no decoded frames: a stored video, a document, a report or a header."""
         if media_type.startswith("video/"):
-            return Values(self._archive, self.stored, Trial()).frames([1], self.stored.file.syntax)[
-                0
-            ]
+            bulk_data = Values(self._archive, self.stored, Trial())
+            return bulk_data.frames([1], self.stored.file.syntax)[0]
         if self.kind == Kind.DOCUMENT and media_type != TEXT:
-            return self._document()
-        if self.kind != Kind.REPORT:
-            text = dump.dump(self.header.attributes)
-        else:
-            writers = {HTML: structured_report.as_html, TEXT: structured_report.as_text}
-            text = writers.get(
-                media_type, partial(structured_report.as_xml, charset=options.charset)
-            )(self.header)
-        return Content.of(
-            text.encode(options.charset, "replace" if media_type == TEXT else "xmlcharrefreplace")
-        )
+            return self._encapsulated_document()
+        text = self._as_text(media_type, options.charset)
+        on_unencodable = "replace" if media_type == TEXT else "xmlcharrefreplace"
+        return Content.of(text.encode(options.charset, on_unencodable))
 
-    def _remember(self, index: int, find: Callable[[], Window]) -> Window:
+    def _as_text(self, media_type: str, charset: str) -> str:
+        """Write a structured report as HTML, text or XML, and anything else as a header dump."""
+        if self.kind != Kind.REPORT:
+            return dump.dump(self.header.attributes)
+        if media_type == HTML:
+            return structured_report.as_html(self.header)
+        if media_type == TEXT:
+            return structured_report.as_text(self.header)
+        return structured_report.as_xml(self.header, charset=charset)
+
+    def _cached_window(self, index: int, compute: Callable[[], Window]) -> Window:
         key = (self.stored.file.key, "window", self.stored.amendments, index)
-        return self._archive.cache.get_or_create(key, find, lambda _: 0)
+        return self._archive.cache.get_or_create(key, compute, size_of=lambda _: 0)
 
     def _classify(self, stack: Stack | None) -> Kind:
         if stack:
-            return Kind.VIDEO if stack.is_video and self._is_whole else Kind.IMAGE
+            return Kind.VIDEO if stack.is_video and self._is_whole_instance else Kind.IMAGE
         if self.stored.sop_class in DOCUMENT_TYPES and "EncapsulatedDocument" in self.header:
             return Kind.DOCUMENT
         return Kind.REPORT if structured_report.is_report(self.header) else Kind.OTHER
 
-    def _document(self) -> Content:
-        """Without the byte that made its length even, on which XML parsers choke."""
+    def _encapsulated_document(self) -> Content:
+        """Return the document less the byte that made its length even, which XML parsers refuse."""
         value = instance_files.layout_of(self._archive, self.stored).bulk.get(DOCUMENT)
-        whole = (
-            Content.of(self.header.binary("EncapsulatedDocument"))
-            if value is None
-            else (
-                instance_files.joined(
-                    self._archive, self.stored, transfer_syntaxes.EXPLICIT, [value]
-                )
-            )
-        )
-        size, read_range = whole.size or 0, whole.read_range
-        assert read_range
-        declared = int(self.header.number("EncapsulatedDocumentLength") or 0)
-        if 0 < declared <= size:
-            size = declared
-        elif size and "model/stl" not in self.media_types:  # which may well end in a zero
-            size -= b"".join(read_range(size - 1, size)) == b"\0"
-        return Content.ranged(whole.syntax, size, read_range)
+        if value is None:  # it is small enough to be in the header
+            padded = Content.of(self.header.binary("EncapsulatedDocument"))
+        else:
+            syntax = transfer_syntaxes.EXPLICIT
+            padded = instance_files.joined(self._archive, self.stored, syntax, [value])
+        assert padded.read_range
+        size = padded.size or 0
+        declared_size = int(self.header.number("EncapsulatedDocumentLength") or 0)
+        if 0 < declared_size <= size:
+            size = declared_size
+        elif size and "model/stl" not in self.media_types:  # an STL file may well end in a zero
+            last_byte = b"".join(padded.read_range(size - 1, size))
+            if last_byte == b"\0":
+                size -= 1
+        return Content.ranged(padded.syntax, size, padded.read_range)
 
 
 def moving(
     archive: Archive, subjects: Sequence[Subject], media_type: str, options: Options
 ) -> Content:
-    """All the subjects' frames as one animation or video, at the first one's rate."""
-    rate = _rate(subjects[0].header)
+    """Return the frames of all the instances as one animation or video, at the first one's rate."""
+    frame_rate = _frame_rate(subjects[0].header)
 
     def read() -> Iterator[bytes]:
-        images = (image for subject in subjects for image in subject.images(options.view))
+        images = (image for renderable in subjects for image in renderable.images(options.view))
         if media_type == formats.GIF:
-            yield from formats.animation(images, rate)
+            yield from formats.animation(images, frame_rate)
             return
+        quality = options.quality or _DEFAULT_VIDEO_QUALITY
         with archive.incoming.scratch() as file:
-            video.encode(formats.of_one_size(images), media_type, rate, options.quality or 90, file)
-            yield from part10.read_bulk(file, Bulk(0, file.seek(0, 2)))
+            video.encode(formats.of_one_size(images), media_type, frame_rate, quality, file)
+            size = file.seek(0, os.SEEK_END)
+            yield from part10.read_bulk(file, Bulk(0, size))
 
     return Content(transfer_syntaxes.EXPLICIT, read)
 
 
-def _indices(numbers: Sequence[int]) -> Sequence[int]:
+def _indices_of(numbers: Sequence[int]) -> Sequence[int]:
+    """Turn frame numbers from 1 into indices from 0. A range, which may be huge, stays a range."""
     if isinstance(numbers, range):
         return range(numbers.start - 1, numbers.stop - 1)
     return [number - 1 for number in numbers]
 
 
-def _rate(header: Header) -> float:
-    milliseconds = max([*header.numbers("FrameTime"), *header.numbers("FrameTimeVector")[:2], 0])
+def _frame_rate(header: Header) -> float:
+    """Return the frames a second that a header asks for, within bounds, or else the default."""
+    # The first value of a Frame Time Vector is always 0.
+    frame_times = [*header.numbers("FrameTime"), *header.numbers("FrameTimeVector")[:2]]
+    milliseconds = max([*frame_times, 0])
     rates = (
         header.number("RecommendedDisplayFrameRate"),
         header.number("CineRate"),
-        milliseconds and 1000 / milliseconds,
+        1000 / milliseconds if milliseconds else None,
     )
-    return next((min(max(rate, 1), 120) for rate in rates if rate and rate > 0), _DEFAULT_RATE)
+    for rate in rates:
+        if rate and rate > 0:
+            return min(max(rate, _MIN_FRAME_RATE), _MAX_FRAME_RATE)
+    return _DEFAULT_FRAME_RATE

@@ -1,4 +1,4 @@
-"""One stored file at a time: parse it, tell whether it is listed, and repair it from a copy.
+"""Work on one stored file at a time: parse it, look it up in the catalog, repair it from a copy.
 
 Start at `parsing`.
 """

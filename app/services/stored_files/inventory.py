@@ -1,4 +1,4 @@
-"""Which files the catalog names, and which it does not."""
+"""List the files that the catalog names, and pick out those that it does not."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from app.errors import CannotStart
 from app.services.archive import Archive
 from app.storage.store import Store
 
-_BATCH = 500
+_BATCH_SIZE = 500
+
+_LOOK_BACK = timedelta(hours=1)
+"""How long before the catalog's newest instance the search for later files begins."""
 
 
 @dataclass(frozen=True)
@@ -24,63 +27,79 @@ class Holding:
     sha256: str
     size: int
     what: str
+    """In words, the instance that the file holds."""
     is_damaged: bool = False
 
     @classmethod
     def of(cls, stored: StoredInstance, note: str = "") -> "Holding":
+        """Describe the file of one version of an instance. `note` is added to `what`."""
         file = stored.file
         return cls(file.key, file.sha256, file.size, f"{stored.target}{note}", file.is_damaged)
 
     @classmethod
     def in_trash(cls, row: Row) -> "Holding":
+        """Describe a file in the trash, from its row."""
         return cls(row["key"], row["sha256"], row["size"], f"instance {row['uid']} (in the trash)")
 
 
 def holdings_of(archive: Archive) -> Iterator[Holding]:
-    """Every version of every instance, and then what is in the trash."""
-    last = 0
+    """Yield the file of every version of every instance, and then the files in the trash."""
+    last_id = 0
     while True:
         with archive.catalog.read() as connection:
-            page = locator.page(connection, after=last, limit=_BATCH)
+            page = locator.page(connection, after=last_id, limit=_BATCH_SIZE)
         if not page:
             break
-        last = page[-1][0].id
-        for served, *earlier in page:
+        for served, *earlier_versions in page:
+            last_id = served.id
             yield Holding.of(served)
-            yield from (Holding.of(each, " (an earlier version)") for each in earlier)
+            for version in earlier_versions:
+                yield Holding.of(version, " (an earlier version)")
     with archive.catalog.read() as connection:
         rows = list(maintenance.trashed_files(connection))
     yield from map(Holding.in_trash, rows)
 
 
 def unlisted(archive: Archive, keys: Iterable[str]) -> list[str]:
-    """Those of the keys that are neither an instance's nor in the trash."""
-    found, rest = [], iter(keys)
-    while batch := list(islice(rest, _BATCH)):
+    """Return those of the keys that belong neither to an instance nor to the trash."""
+    without_instance = []
+    remaining_keys = iter(keys)
+    while batch := list(islice(remaining_keys, _BATCH_SIZE)):
+        # A stray file's name may be something that the database would not take as text.
+        printable_keys = [key for key in batch if key.isprintable()]
         with archive.catalog.read() as connection:
-            known = maintenance.known_keys(connection, [key for key in batch if key.isprintable()])
-        found += [key for key in batch if key not in known]
+            instance_keys = maintenance.known_keys(connection, printable_keys)
+        without_instance += [key for key in batch if key not in instance_keys]
     with archive.catalog.read() as connection:
-        trashed = {row["key"] for row in maintenance.trashed_files(connection)} if found else set()
-    return [key for key in found if key not in trashed]
+        if not without_instance:
+            return []
+        trashed_keys = {row["key"] for row in maintenance.trashed_files(connection)}
+    return [key for key in without_instance if key not in trashed_keys]
 
 
 def later_keys(archive: Archive, files: Store) -> list[str]:
-    """The keys in a store that came after the catalog's newest instance. It lists few folders."""
+    """Return the keys of the files in a store that came after the catalog's newest instance.
+
+    Only the folders from shortly before that instance are listed.
+    """
     with archive.catalog.read() as connection:
-        newest, received_at = maintenance.newest_instance(connection) or (0, None)
-    start = received_at and file_keys.folder_at((received_at - timedelta(hours=1)).timestamp())
-    recent = files.keys(start=start or "")
-    return [key for key in recent if (file_keys.arrival_of(key) or 0) > newest]
+        newest_id, received_at = maintenance.newest_instance(connection) or (0, None)
+    first_folder = ""
+    if received_at:
+        first_folder = file_keys.folder_at((received_at - _LOOK_BACK).timestamp())
+    recent_keys = files.keys(start=first_folder)
+    return [key for key in recent_keys if (file_keys.arrival_of(key) or 0) > newest_id]
 
 
 def check_has_files(archive: Archive) -> None:
     """Refuse storage that lacks all of the catalog's files, if it may be the wrong storage."""
-    if (archive.is_shared or archive.settings.storage.url) and not archive.place.has_files():
-        with archive.catalog.read() as connection:
-            # Another node may have stored the very first file just now.
-            if not maintenance.is_empty(connection) and not archive.place.has_files():
-                raise CannotStart(
-                    f"{archive.place.name} has none of the catalog's files; see storage.url. If "
-                    "they are lost, run filmroom restore with a backup or a copy."
-                )
+    is_apart_from_catalog = archive.is_shared or archive.settings.storage.url
+    if not is_apart_from_catalog or archive.place.has_files():
+        return
+    with archive.catalog.read() as connection:
+        # Storage is looked at again, as another node may have stored the very first file just now.
+        if not maintenance.is_empty(connection) and not archive.place.has_files():
+            raise CannotStart(
+                f"{archive.place.name} has none of the catalog's files; see storage.url. If "
+                "they are lost, run filmroom restore with a backup or a copy."
+            )

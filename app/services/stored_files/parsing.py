@@ -19,11 +19,62 @@ from app.services.archive import Archive
 from app.storage.spool import disk_errors
 
 
+@dataclass(frozen=True)
+class Found:
+    """A stored file that the catalog does not list, parsed so that it can be added."""
+
+    entry: Entry
+    file: StoredFile
+    history: dict[str, Any]
+    """What is known of how the file came, for its row: its `received_at` and `sender`."""
+
+
+@contextmanager
+def parsed(archive: Archive, file: BinaryIO) -> Iterator[tuple[part10.Preface, DataSet, BinaryIO]]:
+    """Parse a file into its file meta information, its data set, and the file with its bulk data.
+
+    That last file is the one given, or an inflated copy if the transfer syntax is deflated.
+    """
+    file_meta = part10.read_preface(file)
+    limits = archive.limits
+    scratch = archive.incoming.scratch
+    with part10.plain(file, file_meta.syntax, file_meta.start, limits, scratch) as (plain, start):
+        data_set = scan(plain, start, part10.encoding_at(plain, start), limits)
+        yield file_meta, data_set, plain
+
+
 def describe(archive: Archive, file: BinaryIO) -> tuple[part10.Preface, Entry]:
-    with parsed(archive, file) as (preface, data_set, plain):
-        target = _identify(data_set, preface)
-        located = layout.locate(data_set, preface.syntax, plain)
-    return preface, index_values.entry(target, data_set, preface.syntax, located, archive.charset)
+    """Return a file's meta information and its index entry, or raise why it cannot be stored."""
+    with parsed(archive, file) as (file_meta, data_set, plain):
+        target = _identify(data_set, file_meta)
+        bulk_layout = layout.locate(data_set, file_meta.syntax, plain)
+    entry = index_values.entry(target, data_set, file_meta.syntax, bulk_layout, archive.charset)
+    return file_meta, entry
+
+
+def read_stored(
+    archive: Archive, key: str, origin: str | None = None, *, checksum: str = "", **history: Any
+) -> Found:
+    """Hash and parse a stored file. Raises `Damaged` unless its SHA-256 starts with `checksum`.
+
+    `origin` and `history` are what the file itself cannot tell, and are passed on.
+    """
+    with disk_errors(), archive.files.open(key) as file:
+        sha256 = sha256_of(file)
+        size = file.tell()
+        if not sha256.startswith(checksum):
+            raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
+        file_meta, entry = describe(archive, file)
+    stored_file = StoredFile(
+        key=key,
+        sha256=sha256,
+        size=size,
+        syntax=file_meta.syntax,
+        data_start=file_meta.start,
+        has_meta=file_meta.complete,
+        origin=origin,
+    )
+    return Found(replace(entry, ids=RowIds.in_key(key)), stored_file, history)
 
 
 def check_intact(archive: Archive, key: str, sha256: str) -> None:
@@ -31,30 +82,8 @@ def check_intact(archive: Archive, key: str, sha256: str) -> None:
     archive.place.check(key, sha256)
 
 
-@contextmanager
-def parsed(archive: Archive, file: BinaryIO) -> Iterator[tuple[part10.Preface, DataSet, BinaryIO]]:
-    """A file's preface and data set, and the file in which its bulk values lie."""
-    preface = part10.read_preface(file)
-    limits, scratch = archive.limits, archive.incoming.scratch
-    with part10.plain(file, preface.syntax, preface.start, limits, scratch) as (plain, start):
-        yield preface, scan(plain, start, part10.encoding_at(plain, start), limits), plain
-
-
-def _identify(data_set: DataSet, preface: part10.Preface) -> Target:
-    if text(preface.meta, part10.MEDIA_CLASS) == sop_classes.DIRECTORY:
-        raise WrongClass("A DICOMDIR lists files and is not an object to store")
-    category = sop_classes.category_of(text(data_set, tags.SOP_CLASS))
-    needed = [tags.SOP_CLASS, tags.SOP_INSTANCE, *(() if category else (tags.STUDY, tags.SERIES))]
-    uids = {tag: text(data_set, tag) for tag in needed}
-    if missing := [tags.keyword(tag) for tag, uid in uids.items() if not uid]:
-        raise Unidentified(f"The data set has no {', '.join(missing)}")
-    for tag, uid in uids.items():
-        if not UID.fullmatch(uid) or data_set[tag].vr not in tags.TEXT_VRS:
-            raise Unidentified(f"{tags.describe(tag)} is not one UID")
-    return Target(uids.get(tags.STUDY), uids.get(tags.SERIES), uids[tags.SOP_INSTANCE], category)
-
-
 def sha256_of(file: BinaryIO) -> str:
+    """Return the SHA-256 of a file from its current position to its end."""
     digest = hashlib.sha256()
     while chunk := file.read(MIB):
         digest.update(chunk)
@@ -62,34 +91,28 @@ def sha256_of(file: BinaryIO) -> str:
 
 
 def content_digest(archive: Archive, file: BinaryIO) -> str:
-    """Equal for files with the same data set in the same syntax, however they were written."""
-    with parsed(archive, file) as (preface, data_set, plain):
+    """Return a digest of a file's data set and transfer syntax, however the file was written."""
+    with parsed(archive, file) as (file_meta, data_set, plain):
         data_set.pop(tags.TRAILING_PADDING, None)
-        digest = hashlib.sha256(preface.syntax.uid.encode())
-        for chunk in writer.encode(
-            data_set, transfer_syntaxes.EXPLICIT, partial(part10.read_bulk, plain)
-        ):
+        digest = hashlib.sha256(file_meta.syntax.uid.encode())
+        read_bulk = partial(part10.read_bulk, plain)
+        for chunk in writer.encode(data_set, transfer_syntaxes.EXPLICIT, read_bulk):
             digest.update(chunk)
     return digest.hexdigest()
 
 
-@dataclass(frozen=True)
-class Found:
-    """A stored file that the catalog does not list, read anew."""
-
-    entry: Entry
-    file: StoredFile
-    history: dict[str, Any]
-
-
-def read_stored(
-    archive: Archive, key: str, origin: str | None = None, *, checksum: str = "", **history: Any
-) -> Found:
-    """Raises `Damaged` unless the file's SHA-256 starts with `checksum`."""
-    with disk_errors(), archive.files.open(key) as file:
-        sha256, size = sha256_of(file), file.tell()
-        if not sha256.startswith(checksum):
-            raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
-        preface, entry = describe(archive, file)
-    stored = StoredFile(key, sha256, size, preface.syntax, preface.start, preface.complete, origin)
-    return Found(replace(entry, ids=RowIds.in_key(key)), stored, history)
+def _identify(data_set: DataSet, file_meta: part10.Preface) -> Target:
+    """Return an object's UIDs. Refuses a DICOMDIR, and UIDs that are missing or malformed."""
+    if text(file_meta.meta, part10.MEDIA_CLASS) == sop_classes.DIRECTORY:
+        raise WrongClass("A DICOMDIR lists files and is not an object to store")
+    category = sop_classes.category_of(text(data_set, tags.SOP_CLASS))
+    required_tags = [tags.SOP_CLASS, tags.SOP_INSTANCE]
+    if not category:  # an object with a category has no patient, and so no study or series
+        required_tags += [tags.STUDY, tags.SERIES]
+    uids = {tag: text(data_set, tag) for tag in required_tags}
+    if missing := [tags.keyword(tag) for tag, uid in uids.items() if not uid]:
+        raise Unidentified(f"The data set has no {', '.join(missing)}")
+    for tag, uid in uids.items():
+        if not UID.fullmatch(uid) or data_set[tag].vr not in tags.TEXT_VRS:
+            raise Unidentified(f"{tags.describe(tag)} is not one UID")
+    return Target(uids.get(tags.STUDY), uids.get(tags.SERIES), uids[tags.SOP_INSTANCE], category)

@@ -1,0 +1,309 @@
+"""Make the DICOM file that goes out for a stored instance.
+
+The stored bytes are sent as they are if that will do. Otherwise the file is rewritten as it is
+read: with its study's corrections, in another transfer syntax, anonymized, or with fewer frames.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from app.catalog.records import StoredInstance, Target
+from app.dicom import amendments, dataset, frame_extraction, part10, transfer_syntaxes, writer
+from app.dicom.amendments import Step
+from app.dicom.dataset import Bulk, DataSet
+from app.dicom.frame_extraction import Extract
+from app.dicom.identity import Patient
+from app.dicom.json_model import Attributes
+from app.dicom.transfer_syntaxes import Syntax
+from app.errors import Unconvertible
+from app.imaging import transcode
+from app.imaging.stack import Stack
+from app.services.archive import Archive
+from app.services.retrieval import instance_files
+from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.instance_files import Content
+from app.services.stored_files.parsing import parsed
+
+
+@dataclass(frozen=True)
+class Copy:
+    """An instance as it goes out."""
+
+    target: Target
+    """Its UIDs, which are new if it is anonymized, compressed with loss, or some frames only."""
+    sop_class: str
+    data_set: Content
+    """The bare data set, as C-STORE sends it."""
+    file: Content
+    """The data set with a Part 10 header."""
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What a request wants done to its instances on the way out."""
+
+    anonymize: bool = False
+    charset: str | None = None
+    """The Specific Character Set in which to write the text."""
+    quality: int = transcode.DEFAULT_QUALITY
+    """The quality of a lossy compression."""
+    frames: Extract | None = None
+    """The frames to make a new instance of."""
+    without_bulk: bool = False
+    """Leave out the bulk data."""
+    as_received: bool = False
+    """Leave out the study's corrections."""
+    syntax: Syntax | None = None
+    """When sending, what to convert to if that can be done."""
+    even_length: bool = False
+    """Rewrite a data set of odd length, which DIMSE cannot carry."""
+
+
+@dataclass(frozen=True)
+class _Rewrite:
+    """What has been settled about rewriting one instance, before its file is read."""
+
+    stored: StoredInstance
+    syntax: Syntax
+    corrections: list[tuple[Step, Attributes]]
+    stack: Stack | None
+    """The frames that go out; None if the instance has no pixel data."""
+    transcodes: bool
+    """The frames are decoded, and encoded again in `syntax`."""
+    needs_padding: bool
+    extract_uid: str
+    """The new SOP Instance UID, if only some frames go out."""
+    derived_uid: str | None
+    """The new SOP Instance UID, if the frames are compressed with loss."""
+
+
+def default_syntaxes(stored: StoredInstance) -> list[Syntax]:
+    """Return the syntaxes to try, in order, for a caller who names none (PS3.18 8.7.3.4)."""
+    stored_syntax = stored.file.syntax
+    return [stored_syntax] if stored_syntax.lossy else [transfer_syntaxes.EXPLICIT, stored_syntax]
+
+
+def original(archive: Archive, stored: StoredInstance) -> Copy:
+    """Return the very bytes that are stored, which need not begin with a Part 10 header."""
+    data_set = _stored_bytes(archive, stored, start=stored.file.data_start)
+    file = _stored_bytes(archive, stored, start=0)
+    return Copy(stored.target, stored.sop_class, data_set, file)
+
+
+class Retrieval:
+    """Prepares the outgoing instances of one request."""
+
+    def __init__(self, archive: Archive, changes: Changes | None = None) -> None:
+        self._archive = archive
+        self._options = changes or Changes()
+        self._decode_check = Trial()
+
+    def preferred(self, stored: StoredInstance) -> list[Syntax]:
+        """Return the syntaxes to send an instance in, the best first: as asked, or as stored."""
+        requested_syntax = self._options.syntax
+        if requested_syntax is None or requested_syntax == stored.file.syntax:
+            return [stored.file.syntax]
+        return [requested_syntax, stored.file.syntax]
+
+    def copy(self, stored: StoredInstance, wanted: Iterable[Syntax]) -> Copy:
+        """Return an instance in the first of the syntaxes that it can be converted to.
+
+        If there is none, this raises the reason why the first syntax cannot be had.
+        """
+        if self._options.anonymize:
+            self._check_can_be_anonymized(stored)
+        refusals = []
+        for syntax in wanted:
+            try:
+                return self._in_syntax(stored, syntax)
+            except Unconvertible as refusal:
+                refusals.append(refusal)
+        if refusals:
+            raise refusals[0]
+        raise Unconvertible("No transfer syntax is acceptable")
+
+    def _in_syntax(self, stored: StoredInstance, syntax: Syntax) -> Copy:
+        """Return an instance in one syntax, as stored if possible. Raises `Unconvertible`."""
+        options = self._options
+        corrections = self._corrections_of(stored)
+        data_set_size = stored.file.size - stored.file.data_start
+        needs_padding = options.even_length and data_set_size % 2 == 1
+        is_edited = (
+            corrections
+            or options.anonymize
+            or options.frames
+            or options.without_bulk
+            or options.charset is not None
+        )
+        if syntax == stored.file.syntax and not is_edited and not needs_padding:
+            return _as_stored(self._archive, stored)
+
+        rewrite = self._plan_rewrite(stored, syntax, corrections, needs_padding)
+        target = self._new_target(rewrite)
+
+        def read_data_set() -> Iterator[bytes]:
+            return self._read_rewritten(rewrite)
+
+        def read_file() -> Iterator[bytes]:
+            yield part10.header(stored.sop_class, target.instance or "", syntax.uid)
+            yield from read_data_set()
+
+        data_set = Content(syntax, read_data_set)
+        return Copy(target, stored.sop_class, data_set, Content(syntax, read_file))
+
+    def _plan_rewrite(
+        self,
+        stored: StoredInstance,
+        syntax: Syntax,
+        corrections: list[tuple[Step, Attributes]],
+        needs_padding: bool,
+    ) -> _Rewrite:
+        """Settle what becomes of the frames. A new UID is the same each time that it is made."""
+        archive = self._archive
+        options = self._options
+        stack = instance_files.stack(archive, stored)
+        if stack and options.frames:
+            stack = stack.only(options.frames.indices)
+        transcodes = self._needs_transcoding(stored, stack, syntax)
+        sha256 = stored.file.sha256
+        extract_uid = ""
+        if options.frames:
+            extract_uid = archive.deidentifier.uid(f"{sha256} {options.frames}")
+        derived_uid = None
+        if transcodes and syntax.lossy:
+            derived_uid = archive.deidentifier.uid(f"{sha256} {syntax.uid} {options.quality}")
+        return _Rewrite(
+            stored, syntax, corrections, stack, transcodes, needs_padding, extract_uid, derived_uid
+        )
+
+    def _new_target(self, rewrite: _Rewrite) -> Target:
+        """Return the UIDs that a rewritten instance has."""
+        target = rewrite.stored.target
+        if new_uid := rewrite.derived_uid or rewrite.extract_uid:
+            target = replace(target, instance=new_uid)
+        if not self._options.anonymize:
+            return target
+
+        def anonymized(uid: str | None) -> str | None:
+            return self._archive.deidentifier.uid(uid) if uid else uid
+
+        return Target(
+            anonymized(target.study),
+            anonymized(target.series),
+            anonymized(target.instance),
+            target.category,
+        )
+
+    def _read_rewritten(self, rewrite: _Rewrite) -> Iterator[bytes]:
+        """Yield the rewritten data set. The file is opened only when the first chunk is taken."""
+        archive = self._archive
+        options = self._options
+        stored = rewrite.stored
+        with (
+            instance_files.open_file(archive, stored) as file,
+            parsed(archive, file) as (_, data_set, plain),
+            archive.incoming.scratch() as scratch,
+        ):
+            if stack := rewrite.stack:
+                has_compressed_frames = not stack.is_native and not stack.is_video
+                if rewrite.transcodes:
+                    data_set = transcode.convert(
+                        data_set, stack, rewrite.syntax, options.quality, scratch
+                    )
+                elif options.frames or (rewrite.needs_padding and has_compressed_frames):
+                    data_set = transcode.repack(data_set, stack)
+                if rewrite.syntax != stored.file.syntax:
+                    data_set = transcode.with_native_icons(data_set, stack, plain)
+            if options.frames:
+                data_set = frame_extraction.apply(data_set, options.frames, rewrite.extract_uid)
+            if rewrite.derived_uid:
+                data_set = transcode.as_derived(data_set, rewrite.derived_uid)
+            data_set = amendments.in_data_set(data_set, rewrite.corrections, archive.charset)
+            data_set = self._edit_attributes(data_set, stored)
+            yield from writer.encode(data_set, rewrite.syntax, partial(part10.read_bulk, plain))
+
+    def _corrections_of(self, stored: StoredInstance) -> list[tuple[Step, Attributes]]:
+        """Return the corrections that change this instance's header, each with its values."""
+        if stored.amendments is None or self._options.as_received:
+            return []
+        as_received = instance_files.header(self._archive, replace(stored, amendments=None))
+        return list(amendments.changes(as_received.attributes, amendments.load(stored.amendments)))
+
+    def _needs_transcoding(
+        self, stored: StoredInstance, stack: Stack | None, syntax: Syntax
+    ) -> bool:
+        """Tell whether the frames have to be decoded to reach a syntax. Raises if they cannot."""
+        stored_syntax = stored.file.syntax
+        if syntax == stored_syntax:
+            return False
+        if syntax not in transcode.TARGETS:
+            raise Unconvertible(f"There is no encoder for the transfer syntax {syntax.name}")
+        if self._options.without_bulk:
+            return False
+        if stack is None:
+            if not transfer_syntaxes.is_known(stored_syntax.uid) or "JPIP" in stored_syntax.name:
+                raise Unconvertible(
+                    f"There is no decoder for the transfer syntax {stored_syntax.name}"
+                )
+            return False
+        if not transcode.is_needed(stack, syntax):
+            return False
+        transcode.check(stack, syntax, as_one_value=True)
+        decoded_frame = self._decode_check.run(stack, range(stack.pixels.frames))
+        transcode.check_loss(decoded_frame, syntax)
+        return True
+
+    def _edit_attributes(self, data_set: DataSet, stored: StoredInstance) -> DataSet:
+        """Drop the bulk data, anonymize, and change the character set, as far as was asked."""
+        if self._options.without_bulk:
+            data_set = frame_extraction.without_bulk(data_set)
+        if self._options.anonymize:
+            # A study that may be someone else's must not get its supposed patient's pseudonym.
+            patient = Patient("") if stored.is_in_doubt else stored.patient
+            data_set = self._archive.deidentifier.apply(data_set, patient)
+        charset = self._options.charset
+        if charset is None:
+            return data_set
+        try:
+            return dataset.recoded(data_set, self._archive.charset, charset)
+        except UnicodeEncodeError as error:
+            raise Unconvertible(f"Its text cannot be written in {charset or 'ASCII'}") from error
+
+    def _check_can_be_anonymized(self, stored: StoredInstance) -> None:
+        """Refuse an instance that may name its patient elsewhere than in its attributes."""
+        header = instance_files.header(self._archive, stored)
+        pixels = instance_files.layout_of(self._archive, stored).pixels
+        if header.text("BurnedInAnnotation").upper() == "YES":
+            obstacle = "is marked as having burned-in annotation"
+        elif pixels and pixels.embedded_overlay:
+            obstacle = "has an overlay embedded in its pixels"
+        elif "EncapsulatedDocument" in header:
+            obstacle = "is an encapsulated document"
+        else:
+            return
+        raise Unconvertible(f"Cannot anonymize an instance that {obstacle}")
+
+
+def _as_stored(archive: Archive, stored: StoredInstance) -> Copy:
+    """Return the stored bytes, with a Part 10 header put in front if they came without one."""
+    unchanged = original(archive, stored)
+    if stored.file.has_meta:
+        return unchanged
+    header = part10.header(stored.sop_class, stored.uid, stored.file.syntax.uid)
+    file = _stored_bytes(archive, stored, start=stored.file.data_start, header=header)
+    return replace(unchanged, file=file)
+
+
+def _stored_bytes(
+    archive: Archive, stored: StoredInstance, start: int, header: bytes = b""
+) -> Content:
+    """Return `header`, followed by the stored file from the offset `start` to its end."""
+    body = Bulk(start, stored.file.size - start)
+
+    def read_range(first: int, stop: int) -> Iterator[bytes]:
+        with instance_files.open_file(archive, stored) as file:
+            yield header[first:stop]
+            yield from part10.read_bulk(file, body, max(first - len(header), 0), stop - len(header))
+
+    return Content.ranged(stored.file.syntax, len(header) + body.length, read_range)
