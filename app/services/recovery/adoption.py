@@ -1,10 +1,11 @@
-"""List stored files that the catalog lacks, and that no journal entry names."""
+"""Index the stored files that the catalog lacks, and that no journal entry names."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 from app import file_keys
 from app.catalog import locator, maintenance, replay
@@ -25,52 +26,60 @@ from app.services.stored_files import parsing
 from app.services.stored_files.parsing import Found
 
 REINDEX = "reindex"
-"""The sender of a file that was found in the store."""
+"""The sender that is recorded for a file that was found in storage."""
 
-_BATCH = 100
+_FILES_PER_TRANSACTION = 100
+_NANOSECONDS_PER_SECOND = 1e9
+
+
+class _DatedKey(NamedTuple):
+    """A file's key, which sorts in the order in which the files were received."""
+
+    position: int
+    key: str
+    received_at: datetime
 
 
 def adopt(
     archive: Archive,
     keys: Iterable[str],
-    decided: Decisions,
+    decisions: Decisions,
     report: Report,
-    noted_lives: dict[str, str] | None = None,
+    noted_generations: dict[str, str] | None = None,
 ) -> set[str]:
-    """Each passes the checks that it would if it had just been sent. Gives those that did."""
+    """Index the files with these keys, and return the keys of those that were accepted.
+
+    Each file passes the checks that it would if it had just been sent. `noted_generations` has
+    each study's generation from the first release's notes, for when there is no journal.
+    """
     added: set[str] = set()
-    lives = noted_lives or decided.lives
-    for batch in read_in_batches(archive, keys, decided, report):
-        rest = archive.catalog.write(partial(_put_back, batch, decided.studies))
-        faults = archive.catalog.write(partial(_file_batch, archive, rest, lives))
-        added |= {each.file.key for each in batch} - {each.key for each in faults}
+    generations = noted_generations or decisions.lives
+    for files in read_in_batches(archive, keys, decisions, report):
+        new_files = archive.catalog.write(partial(_put_back_known_files, files, decisions.studies))
+        faults = archive.catalog.write(partial(_index_new_files, archive, new_files, generations))
+        added |= {parsed.file.key for parsed in files} - {fault.key for fault in faults}
         for fault in faults:
             report(fault)
     return added
 
 
 def read_in_batches(
-    archive: Archive, keys: Iterable[str], decided: Decisions, report: Report
+    archive: Archive, keys: Iterable[str], decisions: Decisions, report: Report
 ) -> Iterator[list[Found]]:
-    """In the order in which they came. A file that cannot be trusted is reported instead."""
-    in_order = iter(sorted(_dated(archive, keys, decided)))
-    while batch := list(islice(in_order, _BATCH)):
-        found = []
-        for _, key, received_at in batch:
-            unnamed = decided.unnamed_files.get(key)
-            history = {"received_at": received_at, "sender": REINDEX}
-            what = f"instance {unnamed.uid}" if unnamed else ""
-            each = read(archive, key, decided.checksum_of(key), what, report)
-            if each and unnamed:
-                ids = RowIds(unnamed.instance_id, unnamed.series_id or 0, unnamed.study_id or 0)
-                each = replace(each, entry=replace(each.entry, ids=ids))
-            if each:
-                found.append(replace(each, history=history))
-        yield found
+    """Parse files in the order in which they came. A file that cannot be trusted is reported."""
+    in_order = iter(sorted(_dated_key(archive, key, decisions) for key in keys))
+    while batch := list(islice(in_order, _FILES_PER_TRANSACTION)):
+        files = [_read_with_history(archive, dated, decisions, report) for dated in batch]
+        yield [parsed for parsed in files if parsed]
 
 
-def read(archive: Archive, key: str, checksum: str, what: str, report: Report) -> Found | None:
-    """Parse a file, if it is intact. A damaged one is never believed, as it may name anybody."""
+def read(
+    archive: Archive, key: str, checksum: str, description: str, report: Report
+) -> Found | None:
+    """Parse a stored file, or report its fault and return None.
+
+    A damaged file is never believed, as its header may name any patient.
+    """
     try:
         if not key.isprintable():
             raise Refused("its name is not text")
@@ -78,119 +87,142 @@ def read(archive: Archive, key: str, checksum: str, what: str, report: Report) -
     except Unreachable:
         raise
     except Damaged:
-        report(Fault("damaged" if archive.files.stat(key) else "missing", key, what))
+        report(Fault("damaged" if archive.files.stat(key) else "missing", key, description))
     except FilmroomError as error:
-        report(Fault("unreadable", key, f"{what} ({error})" if what else str(error)))
+        report(Fault("unreadable", key, f"{description} ({error})" if description else str(error)))
     return None
 
 
-def _dated(
-    archive: Archive, keys: Iterable[str], decided: Decisions
-) -> Iterator[tuple[int, str, datetime]]:
-    """Each key's place in the order, the key, and when its file came."""
-    for key in keys:
-        if (arrival := file_keys.arrival_of(key)) is None:
-            stat = archive.files.stat(key)
-            arrival = int(stat.written_at * 1e9) if stat else 0
-        unnamed = decided.unnamed_files.get(key)
-        place = unnamed.instance_id if unnamed else arrival
-        yield place, key, datetime.fromtimestamp(arrival / 1e9, UTC)
+def add_unscreened(indexer: Ledger, files: Sequence[Found]) -> list[str]:
+    """Index files without checking their patients, and return the keys of those indexed.
 
-
-def _put_back(
-    files: Sequence[Found], states: dict[str, StudyState], connection: Connection
-) -> list[Found]:
-    """List the files that a study has lacked since its last journal entry, and give the others.
-
-    They were acknowledged once, and have been missing or damaged during a recovery.
-    """
-    drafts.for_recovery(connection, is_replay=True)
-    ledger, rest = Ledger(connection, REINDEX), []
-    for found in files:
-        entry = ledger.placed(found.entry)
-        uid = entry.target.study or ""
-        state = states.get(uid)
-        if not (state and entry.ids and replay.lacks(ledger, uid, state, entry.ids.instance)):
-            rest.append(found)
-            continue
-        replay.put_study(ledger, uid, state)
-        if not add_unscreened(ledger, [found]):
-            rest.append(found)
-        ledger.flush()
-        ledger.rebuild(uid, state)
-    ledger.finish(in_full=True)
-    return rest
-
-
-def add_unscreened(ledger: Ledger, files: Sequence[Found]) -> list[str]:
-    """List files of which the journal holds any doubt already, and give the keys of those listed.
-
-    One that cannot have been acknowledged as a new instance is passed over.
+    This is for files about which the journal already holds any doubt. A file that cannot have been
+    acknowledged as a new instance is passed over.
     """
     added = []
-    uids = {each.entry.target.instance or "" for each in files}
-    known = set(locator.versions(ledger.connection, uids))
-    for found in files:
-        target = ledger.placed(found.entry).target
+    uids = {parsed.entry.target.instance or "" for parsed in files}
+    indexed_uids = set(locator.versions(indexer.connection, uids))
+    for parsed in files:
+        target = indexer.placed(parsed.entry).target
         try:
-            patient_checks.check_lineage(ledger, found.entry, [])
+            patient_checks.check_lineage(indexer, parsed.entry, [])
         except Refused:
             continue
-        if target.instance not in known:
-            known.add(target.instance or "")
-            ledger.add(found.entry, found.file, **found.history)
-            ledger.announce("stored", target)
-            added.append(found.file.key)
+        if target.instance not in indexed_uids:
+            indexed_uids.add(target.instance or "")
+            indexer.add(parsed.entry, parsed.file, **parsed.history)
+            indexer.announce("stored", target)
+            added.append(parsed.file.key)
     return added
 
 
-def _file_batch(
-    archive: Archive, files: Sequence[Found], lives: dict[str, str], connection: Connection
+def _dated_key(archive: Archive, key: str, decisions: Decisions) -> _DatedKey:
+    """Work out when a file came. A key of the first release does not say, so its age is used."""
+    arrival = file_keys.arrival_of(key)
+    if arrival is None:
+        stat = archive.files.stat(key)
+        arrival = int(stat.written_at * _NANOSECONDS_PER_SECOND) if stat else 0
+    legacy_file = decisions.unnamed_files.get(key)
+    position = legacy_file.instance_id if legacy_file else arrival
+    return _DatedKey(position, key, datetime.fromtimestamp(arrival / _NANOSECONDS_PER_SECOND, UTC))
+
+
+def _read_with_history(
+    archive: Archive, dated: _DatedKey, decisions: Decisions, report: Report
+) -> Found | None:
+    """Parse a file, and add when it came. For one of the first release, add its row IDs too."""
+    legacy_file = decisions.unnamed_files.get(dated.key)
+    description = f"instance {legacy_file.uid}" if legacy_file else ""
+    parsed = read(archive, dated.key, decisions.checksum_of(dated.key), description, report)
+    if parsed is None:
+        return None
+    if legacy_file:
+        ids = RowIds(legacy_file.instance_id, legacy_file.series_id or 0, legacy_file.study_id or 0)
+        parsed = replace(parsed, entry=replace(parsed.entry, ids=ids))
+    return replace(parsed, history={"received_at": dated.received_at, "sender": REINDEX})
+
+
+def _put_back_known_files(
+    files: Sequence[Found], states: dict[str, StudyState], connection: Connection
+) -> list[Found]:
+    """Index the files that a study has lacked since its last journal entry, and return the others.
+
+    Such files were acknowledged once, and have been missing or damaged during a recovery.
+    """
+    drafts.for_recovery(connection, is_replay=True)
+    indexer = Ledger(connection, REINDEX)
+    new_files = []
+    for parsed in files:
+        entry = indexer.placed(parsed.entry)
+        uid = entry.target.study or ""
+        state = states.get(uid)
+        if not (state and entry.ids and replay.lacks(indexer, uid, state, entry.ids.instance)):
+            new_files.append(parsed)
+            continue
+        replay.put_study(indexer, uid, state)
+        if not add_unscreened(indexer, [parsed]):
+            new_files.append(parsed)
+        indexer.flush()
+        indexer.rebuild(uid, state)
+    indexer.finish(in_full=True)
+    return new_files
+
+
+def _index_new_files(
+    archive: Archive, files: Sequence[Found], generations: dict[str, str], connection: Connection
 ) -> list[Fault]:
+    """Index files as if they had just been sent, and return a fault for each that is refused."""
     drafts.for_recovery(connection, is_replay=False)
-    ledger, faults = Ledger(connection, REINDEX), []
-    ledger.lock([each.entry for each in files])
-    disordered = set()
-    for found in (replace(each, entry=ledger.placed(each.entry)) for each in files):
-        uid = found.entry.target.study or ""
+    indexer = Ledger(connection, REINDEX)
+    indexer.lock([parsed.entry for parsed in files])
+    faults = []
+    reordered_studies = set()
+    for as_stored in files:
+        parsed = replace(as_stored, entry=indexer.placed(as_stored.entry))
+        uid = parsed.entry.target.study or ""
         try:
-            is_late = uid not in lives and _is_late(ledger, found)
-            _file(archive, ledger, found, lives.get(uid))
-            if is_late:
-                replay.make_first(ledger, found.entry)
-                disordered.add(uid)
+            belongs_first = uid not in generations and _came_before_first_instance(indexer, parsed)
+            _index_file(archive, indexer, parsed, generations.get(uid))
+            if belongs_first:
+                replay.make_first(indexer, parsed.entry)
+                reordered_studies.add(uid)
         except Refused as error:
-            faults.append(Fault("conflict", found.file.key, str(error)))
-    ledger.flush()
-    for uid in disordered:
-        ledger.rebuild(uid)
-    patient_checks.conclude(
-        archive, ledger, Caller(REINDEX, protocol="job"), in_full=bool(disordered)
-    )
+            faults.append(Fault("conflict", parsed.file.key, str(error)))
+    indexer.flush()
+    for uid in reordered_studies:
+        indexer.rebuild(uid)
+    caller = Caller(REINDEX, protocol="job")
+    patient_checks.conclude(archive, indexer, caller, in_full=bool(reordered_studies))
     return faults
 
 
-def _is_late(ledger: Ledger, found: Found) -> bool:
-    """Whether it came before the instance that its study or its series takes for the first."""
-    target, ids = found.entry.target, found.entry.ids
-    study, series = (
-        ledger.parent(Level.STUDY, target.study),
-        ledger.parent(Level.SERIES, target.series),
-    )
-    return bool(ids and ((study and ids.study < study.id) or (series and ids.series < series.id)))
+def _came_before_first_instance(indexer: Ledger, parsed: Found) -> bool:
+    """Tell whether a file came before the instance that its study or series takes for the first."""
+    ids = parsed.entry.ids
+    study = indexer.parent(Level.STUDY, parsed.entry.target.study)
+    series = indexer.parent(Level.SERIES, parsed.entry.target.series)
+    if not ids:
+        return False
+    if study and ids.study < study.id:
+        return True
+    return series is not None and ids.series < series.id
 
 
-def _file(archive: Archive, ledger: Ledger, found: Found, life: str | None) -> None:
-    target, uid = found.entry.target, found.entry.target.instance or ""
-    ledger.flush()
-    versions = locator.versions(ledger.connection, [uid]).get(uid, [])
-    if any(each.file.key == found.file.key for each in versions):  # committed just now
+def _index_file(
+    archive: Archive, indexer: Ledger, parsed: Found, study_generation: str | None
+) -> None:
+    """Add a file as a new instance, or as a version of one. Raises `Refused` if it is neither."""
+    target = parsed.entry.target
+    uid = target.instance or ""
+    indexer.flush()
+    versions = locator.versions(indexer.connection, [uid]).get(uid, [])
+    if any(version.file.key == parsed.file.key for version in versions):  # committed just now
         return
-    if any(each.file.sha256 == found.file.sha256 for each in versions):
+    if any(version.file.sha256 == parsed.file.sha256 for version in versions):
         raise Duplicate(f"Instance {uid} is held with the same bytes under another key")
-    is_newest = maintenance.last_received(ledger.connection, uid) <= found.history["received_at"]
+    is_newest = maintenance.last_received(indexer.connection, uid) <= parsed.history["received_at"]
     serve = is_newest and archive.settings.duplicates == "version"
     if serve and versions:
-        duplicates.check_successor(ledger, found.entry, versions[0])
-    recataloguing.refile(archive, ledger, found, life, serve)
-    ledger.announce("stored", target)
+        duplicates.check_successor(indexer, parsed.entry, versions[0])
+    recataloguing.refile(archive, indexer, parsed, study_generation, serve)
+    indexer.announce("stored", target)

@@ -1,13 +1,13 @@
-"""`notes/`, in which the first release kept a copy of each study's decisions.
+"""Take over `notes/`, in which the first release kept a copy of each study's decisions.
 
-They are read once, by the first start or recovery after the upgrade, and the journal takes over.
+The first start or recovery after the upgrade reads the notes once. The journal then replaces them.
 """
 
 import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import Any
 
 import orjson
 
@@ -15,6 +15,7 @@ from app.catalog import maintenance, replay
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
 from app.catalog.journal import drafts
+from app.catalog.journal.entries import Row
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.reviews import REVIEWS
 from app.catalog.repositories.trash import TRASH
@@ -24,76 +25,99 @@ from app.storage.store import content_of
 
 log = logging.getLogger(__name__)
 
-_REGISTERS = (CORRECTIONS, REVIEWS, TRASH)
+_REPOSITORIES = (CORRECTIONS, REVIEWS, TRASH)
+"""The tables of which a note has rows."""
+
+
+@dataclass(frozen=True)
+class _Note:
+    study: str
+    study_generation: str | None
+    decisions: dict[str, list[Row]]
+    """The study's rows, by the name of their table."""
+    latest: datetime
+    """The latest time in any of those rows."""
 
 
 def write(archive: Archive, studies: Iterable[str | None]) -> None:
-    """A transaction journals its own decisions. This only writes out an entry that is still due."""
+    """Write out any journal entry that is still due. A transaction journals its own decisions."""
     archive.journal.flush()
 
 
 def write_all(archive: Archive) -> None:
-    """The same as `write`."""
+    """Write out any journal entry that is still due, as `write` does."""
     archive.journal.flush()
 
 
 def recover(archive: Archive, report: Report = lambda _: None) -> dict[str, str]:
-    """Take over the notes that are newer than the catalog, and give each noted study's life."""
-    notes = list(_read(archive, report))
+    """Take over the notes that are newer than the catalog, and return each study's generation."""
+    notes = list(_read_notes(archive, report))
     archive.catalog.write(partial(_take_over, notes))
-    return {note["study"]: note["life"] for note in notes if note["life"]}
+    return {note.study: note.study_generation for note in notes if note.study_generation}
 
 
 def are_present(archive: Archive) -> bool:
+    """Tell whether the archive still has any notes."""
     return next(archive.notes.keys(), None) is not None
 
 
 def remove(archive: Archive) -> None:
-    """They hold personal values, which a purge would no longer reach."""
+    """Delete all notes. They hold personal values, which a purge would not reach."""
     archive.notes.remove(list(archive.notes.keys()))
 
 
-def _read(archive: Archive, report: Report) -> Iterator[dict[str, Any]]:
-    for key in [key for key in archive.notes.keys() if key.endswith(".json")]:
+def _read_notes(archive: Archive, report: Report) -> Iterator[_Note]:
+    """Parse each note. A damaged note is reported and set aside."""
+    keys = [key for key in archive.notes.keys() if key.endswith(".json")]
+    for key in keys:
         try:
-            note = orjson.loads(content_of(archive.notes, key) or b"")
-            latest = max(_moments(note))
-            parsed = {name: note[name] for name in ("study", "life", "decisions")}
+            content = orjson.loads(content_of(archive.notes, key) or b"")
+            latest = max(_times_in(content["decisions"]))
+            note = _Note(content["study"], content["life"], content["decisions"], latest)
         except (ValueError, LookupError, TypeError, AttributeError):
-            what = "one study's corrections, QA items and deletions, unless the catalog has them"
-            report(Fault("damaged", key, what, "notes"))
+            loss = "one study's corrections, QA items and deletions, unless the catalog has them"
+            report(Fault("damaged", key, loss, "notes"))
             archive.notes.set_aside([key])
         else:
-            yield parsed | {"latest": latest}
+            yield note
 
 
-def _moments(note: dict[str, Any]) -> Iterator[datetime]:
-    for register in _REGISTERS:
-        for row in map(maintenance.with_moments, note["decisions"][register.table.name]):
-            yield from (each for each in row.values() if isinstance(each, datetime))
+def _times_in(decisions: dict[str, list[Row]]) -> Iterator[datetime]:
+    for repository in _REPOSITORIES:
+        for row in map(maintenance.with_moments, decisions[repository.table.name]):
+            yield from (value for value in row.values() if isinstance(value, datetime))
 
 
-def _take_over(notes: list[dict[str, Any]], connection: Connection) -> None:
-    """A note is older than the catalog if writing it failed, and newer if the catalog is a backup.
-
-    It is newer if it tells of anything that happened after all that the catalog knows of.
-    """
+def _take_over(notes: list[_Note], connection: Connection) -> None:
+    """Replace the catalog's decisions about each study whose note is newer."""
     drafts.for_recovery(connection, is_replay=True)
-    ledger, known_until = Ledger(connection, "reindex"), maintenance.last_change(connection)
-    newer = []
+    indexer = Ledger(connection, "reindex")
+    newer_notes = _newer_than_catalog(connection, notes)
+    log.info("%s of %s notes are newer than the catalog", len(newer_notes), len(notes))
+    rows_by_table: dict[str, list[Row]] = {}
+    for repository in _REPOSITORIES:
+        table = repository.table.name
+        for note in newer_notes:
+            repository.remove(connection, study=note.study)
+        rows = [row for note in newer_notes for row in note.decisions[table]]
+        rows_by_table[table] = sorted(rows, key=lambda row: row["at"])
+    maintenance.put_decisions(connection, rows_by_table)
+    trashed_keys = [file["key"] for row in rows_by_table["trash"] for file in row["files"]]
+    replay.take_out(indexer, trashed_keys)
+    for note in newer_notes:
+        replay.put_life(indexer, note.study, note.study_generation)
+    indexer.finish()
+
+
+def _newer_than_catalog(connection: Connection, notes: list[_Note]) -> list[_Note]:
+    """Return the notes that tell of something later than all that the catalog knows of.
+
+    A note is older than the catalog if writing it failed, and newer if the catalog is a backup.
+    """
+    last_change = maintenance.last_change(connection)
+    newer_notes = []
     for note in notes:
-        own = {"decisions": maintenance.decisions(connection, note["study"])}
-        if note["latest"] > max([known_until, *_moments(own)]):
-            newer.append(note)
-    log.info("%s of %s notes are newer than the catalog", len(newer), len(notes))
-    rows: dict[str, list[dict[str, Any]]] = {}
-    for register in _REGISTERS:
-        for note in newer:
-            register.remove(connection, study=note["study"])
-        listed = (row for note in newer for row in note["decisions"][register.table.name])
-        rows[register.table.name] = sorted(listed, key=lambda row: row["at"])
-    maintenance.put_decisions(connection, rows)
-    replay.take_out(ledger, [each["key"] for row in rows["trash"] for each in row["files"]])
-    for note in newer:
-        replay.put_life(ledger, note["study"], note["life"])
-    ledger.finish()
+        times_in_catalog = _times_in(maintenance.decisions(connection, note.study))
+        if note.latest > max([last_change, *times_in_catalog]):
+            newer_notes.append(note)
+    return newer_notes

@@ -5,7 +5,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 from app import file_keys
 from app.catalog import replay as catalog_replay
@@ -16,8 +17,9 @@ from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.dose import calculation
 from app.services.faults import Fault, Report
-from app.services.recovery import adoption, legacy_notes, replay, sources, transfer, upgrades
-from app.services.recovery.sources import FoundJournal
+from app.services.recovery import adoption, legacy_notes, replay, transfer, unfinished, upgrades
+from app.services.recovery.found_journal import FoundJournal, is_header, read_journals
+from app.services.recovery.transfer import Outcome
 from app.services.stored_files import repair
 from app.services.stored_files.inventory import holdings_of, unlisted
 from app.storage.locations import Place
@@ -26,127 +28,187 @@ from app.storage.spool import disk_errors
 
 @dataclass(frozen=True)
 class Recovered:
+    """What `recover` has done."""
+
     counts: Counter[str]
-    decided: Decisions
-    listed: set[str]
-    """The keys of the files that were parsed and listed."""
-    intact: set[str]
-    """The keys of those that were found intact while they were being fetched."""
+    """The number of files for each outcome, such as "copied" and "added"."""
+    decisions: Decisions
+    indexed_keys: set[str]
+    """The keys of the files that were parsed and indexed."""
+    intact_keys: set[str]
+    """The keys of the files that were found intact while files were being fetched."""
 
 
 def survey(archive: Archive, others: Sequence[Place], has_catalog: bool = True) -> FoundJournal:
-    """Read the journal in all these places, and refuse to mix archives. It changes nothing."""
-    found = sources.read_journals(archive.place, others)
+    """Read the journal in the archive and in `others`, and refuse to mix two archives.
+
+    It changes no file and no decision.
+    """
+    journal = read_journals(archive.place, others)
     if has_catalog:
         archive.catalog.migrate()
-        replay.check_related(archive, found)
-    return found
+        replay.check_related(archive, journal)
+    return journal
 
 
 def recover(
     archive: Archive,
-    found: FoundJournal,
+    journal: FoundJournal,
     others: Sequence[Place],
     report: Report,
     is_upgrade: bool = False,
 ) -> Recovered:
-    """Take what the archive lacks from the other places, replay the journal, and list the rest.
+    """Take what the archive lacks from other locations, replay the journal, and index the rest.
 
     The caller has marked the archive as unfinished. Each step can be cut off and done again.
     """
     archive.incoming.sweep(settle=False)
-    planned = replay.plan(archive, found)
-    decided = planned.decided
-    counts, intact = _fetch(archive, others, decided, report)
-    keys, counts["purged"] = _clear_retired(archive, decided)
-    if not is_upgrade or unlisted(archive, keys):
+    plan = replay.plan(archive, journal)
+    decisions = plan.decisions
+    has_journal = plan.last > 0
+
+    # First the storage gets every file that it should have, and no other.
+    counts, intact_keys = _fetch_files(archive, others, decisions, report)
+    stored_keys, purged_count = _remove_retired_files(archive, decisions)
+    counts["purged"] = purged_count
+
+    # Then the catalog gets the journal's decisions.
+    if not is_upgrade or unlisted(archive, stored_keys):
         archive.catalog.write(catalog_replay.skip_feed_ahead)
-    listed: set[str] = set()
-    if planned.is_needed:
-        listed = replay.run(archive, planned, keys, report)
-    if planned.last:
+    indexed_keys: set[str] = set()
+    if plan.is_needed:
+        indexed_keys = replay.run(archive, plan, stored_keys, report)
+    if has_journal:
         with disk_errors(), archive.locks.named("journal", alone=True, wait=True):
             _rewrite_journal(archive)
     has_notes = legacy_notes.are_present(archive)
-    lives = legacy_notes.recover(archive, report) if has_notes and not planned.last else {}
-    listed |= adoption.adopt(archive, unlisted(archive, keys), decided, report, lives)
-    if not planned.last:
-        _report_no_journal(keys, report)
-    if has_notes or not planned.last:
+    noted_generations: dict[str, str] = {}
+    if has_notes and not has_journal:
+        noted_generations = legacy_notes.recover(archive, report)
+
+    # Then it gets the files that no decision accounts for.
+    orphans = unlisted(archive, stored_keys)
+    indexed_keys |= adoption.adopt(archive, orphans, decisions, report, noted_generations)
+
+    if not has_journal:
+        _report_lost_journal(stored_keys, report)
+    if has_notes or not has_journal:
         archive.catalog.write(recorder.record_all)
         archive.journal.flush()
         legacy_notes.remove(archive)
     upgrades.finish(archive)
-    changed = {each["study"] for each in decided.news.changes} | decided.news.studies
-    for uid in filter(None, changed):
-        calculation.work_out(archive, uid)
-    return Recovered(counts + Counter(added=len(listed)), decided, listed, intact)
+    _recalculate_dose(archive, decisions)
+    counts += Counter(added=len(indexed_keys))
+    return Recovered(counts, decisions, indexed_keys, intact_keys)
 
 
-def _fetch(
-    archive: Archive, others: Sequence[Place], decided: Decisions, report: Report
+def finish(archive: Archive, recovered: Recovered, report: Report) -> None:
+    """End a reindex or a restore: rehash the unread files, calculate dose, and clear the marker."""
+    checked_keys = recovered.indexed_keys | recovered.intact_keys
+    for file in holdings_of(archive):
+        if file.key in checked_keys:
+            continue
+        if fault := repair.fault_of(archive, file):
+            report(fault)
+    calculation.work_out_all(archive, lambda *_: None)
+    unfinished.clear(archive)
+
+
+def _fetch_files(
+    archive: Archive, others: Sequence[Place], decisions: Decisions, report: Report
 ) -> tuple[Counter[str], set[str]]:
-    """Copy each file that another place has, unless it is here and intact, or has been purged."""
+    """Copy each file that another location has, unless it is here and intact, or has been purged.
+
+    Returns the count of each outcome, and the keys of the files that are now known to be intact.
+    """
     if not others:
         return Counter(), set()
-    known = {each.key: each for each in holdings_of(archive)}
-    offered = {key for place in others for key in place.files.keys()}
-    intact: set[str] = set()
+    catalogued = {file.key: file for file in holdings_of(archive)}
+    offered_keys = {key for location in others for key in location.files.keys()}
+    intact_keys: set[str] = set()
 
-    def fetch(key: str) -> str | Fault:
-        held = known.get(key)
-        checksum, what = (held.sha256, held.what) if held else (decided.checksum_of(key), "")
-        try:
-            outcome = "already there" if archive.place.has(key, checksum) else None
-        except Archived:
-            outcome = None
-        fault = Fault("damaged", key, what)
-        for place in others if outcome is None else ():
-            try:
-                archive.place.copy_from(place, key, checksum)
-                outcome = "copied"
-                break
-            except Archived as error:
-                fault = replace(fault, kind="unreadable", what=f"{what} ({error})".strip())
-            except Damaged:
-                continue
-        if outcome is None:
-            return fault
-        intact.add(key)
+    def fetch(key: str) -> Outcome | Fault:
+        if file := catalogued.get(key):
+            outcome = _fetch_file(archive, others, key, file.sha256, file.what)
+        else:
+            outcome = _fetch_file(archive, others, key, decisions.checksum_of(key), description="")
+        if not isinstance(outcome, Fault):
+            intact_keys.add(key)
         return outcome
 
-    counts = transfer.in_parallel(fetch, sorted(offered - decided.retired_files), report)
-    for key in (key for key in intact & known.keys() if known[key].is_damaged):
-        repair.mark(archive, key, is_damaged=False)
-    return counts, intact
+    counts = transfer.in_parallel(fetch, sorted(offered_keys - decisions.retired_files), report)
+    for key in intact_keys & catalogued.keys():
+        if catalogued[key].is_damaged:
+            repair.mark(archive, key, is_damaged=False)
+    return counts, intact_keys
 
 
-def _clear_retired(archive: Archive, decided: Decisions) -> tuple[list[str], int]:
-    """Finish any removal that was cut off or undone. Gives the keys left, and the count purged."""
+def _fetch_file(
+    archive: Archive, others: Sequence[Place], key: str, checksum: str, description: str
+) -> Outcome | Fault:
+    """Copy a file from the first location that has it intact, unless the archive has it intact."""
+    with suppress(Archived):
+        if archive.place.has(key, checksum):
+            return Outcome.ALREADY_THERE
+    fault = Fault("damaged", key, description)
+    for location in others:
+        try:
+            archive.place.copy_from(location, key, checksum)
+            return Outcome.COPIED
+        except Archived as error:
+            fault = Fault("unreadable", key, f"{description} ({error})".strip())
+        except Damaged:
+            continue
+    return fault
+
+
+def _remove_retired_files(archive: Archive, decisions: Decisions) -> tuple[list[str], int]:
+    """Finish any removal of files that was cut off or undone.
+
+    Returns the keys of the files that are left, and the number of files that were purged.
+    """
     keys = set(archive.files.keys())
-    archive.files.remove(sorted(keys & decided.purged_files))
-    archive.files.set_aside(keys & decided.replaced_files)
-    return sorted(keys - decided.retired_files), len(keys & decided.purged_files)
+    purged_keys = sorted(keys & decisions.purged_files)
+    archive.files.remove(purged_keys)
+    archive.files.set_aside(keys & decisions.replaced_files)
+    return sorted(keys - decisions.retired_files), len(purged_keys)
 
 
 def _rewrite_journal(archive: Archive) -> None:
     """Leave the archive's own journal exactly as the catalog now has it."""
-    place = archive.place
+    storage = archive.place
     with archive.catalog.read() as connection:
-        files, last = recorder.files(connection), recorder.last_number(connection)
-    others = [key for key in place.journal.keys() if entries.parse_key(key) and key not in files]
-    headers = (entries.decode(key, files[key]) for key in files if "/" not in key)
-    erased = {folder for each in headers for folder in each.get("erased", ())}
-    for fault in journals.compare(archive.catalog, place, last, mend=True):
+        files = recorder.files(connection)
+        last = recorder.last_number(connection)
+    extra_keys = [
+        key for key in storage.journal.keys() if entries.parse_key(key) and key not in files
+    ]
+    erased_folders: set[str] = set()
+    for key in filter(is_header, files):
+        erased_folders.update(entries.decode(key, files[key]).get("erased", ()))
+    for fault in journals.compare(archive.catalog, storage, last, mend=True):
         if not fault.remedy:
             raise Damaged(f"The journal cannot be written: {fault}")
-    place.journal.remove([key for key in others if key.rpartition("/")[0] in erased])
-    place.journal.set_aside(key for key in others if key.rpartition("/")[0] not in erased)
-    journals.put_head(archive.catalog, place, last)
+    # What a purge has erased holds personal values, so it is not even set aside.
+    storage.journal.remove([key for key in extra_keys if _folder_of(key) in erased_folders])
+    storage.journal.set_aside(key for key in extra_keys if _folder_of(key) not in erased_folders)
+    journals.put_head(archive.catalog, storage, last)
 
 
-def _report_no_journal(keys: Sequence[str], report: Report) -> None:
-    """Only files of the first release are older than the journal."""
-    if any(map(file_keys.arrival_of, keys)):
-        what = "the journal, and with it all corrections, deletions, QA verdicts and tokens"
-        report(Fault("lost", "", what))
+def _folder_of(key: str) -> str:
+    return key.rpartition("/")[0]
+
+
+def _report_lost_journal(stored_keys: Sequence[str], report: Report) -> None:
+    """Report the journal as lost, unless all files are of the first release, which had none."""
+    if any(file_keys.arrival_of(key) for key in stored_keys):
+        loss = "the journal, and with it all corrections, deletions, QA verdicts and tokens"
+        report(Fault("lost", "", loss))
+
+
+def _recalculate_dose(archive: Archive, decisions: Decisions) -> None:
+    """Calculate the dose of each study that the replayed entries name."""
+    changed_studies = {change["study"] for change in decisions.news.changes}
+    for uid in changed_studies | decisions.news.studies:
+        if uid:
+            calculation.work_out(archive, uid)

@@ -1,21 +1,20 @@
-"""Bring the catalog up to the journal, from wherever it stands: the start, if it is new.
+"""Apply the journal entries that the catalog lacks, which for a new catalog is all of them.
 
 The catalog takes the entries themselves last. So a replay that is cut off counts as not done, and
 the next one does all of its steps again.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import TypeVar
 
 from app import file_keys
 from app.catalog import maintenance, replay
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
-from app.catalog.journal import decisions, drafts, entries, recorder
-from app.catalog.journal.decisions import Decisions
+from app.catalog.journal import drafts, entries, recorder
+from app.catalog.journal.decisions import Decisions, add_up
 from app.catalog.journal.entries import Versions
 from app.catalog.records import Entry, Target
 from app.dicom.attributes import Level
@@ -23,172 +22,202 @@ from app.errors import CannotStart
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.recovery import adoption, lost_entries
+from app.services.recovery.found_journal import FoundJournal, entry_number
 from app.services.recovery.lost_entries import Loss
-from app.services.recovery.sources import FoundJournal
 from app.services.stored_files.inventory import unlisted
 from app.wording import counted
 
 T = TypeVar("T")
 
-_BATCH = 100
+_UIDS_PER_TRANSACTION = 100
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The journal to replay, and how much of it the catalog has."""
+
     files: dict[str, bytes]
     """The whole journal, as far as it has been found."""
     last: int
+    """The number of its last entry."""
     applied: int
-    """The last entry up to which the catalog has it all."""
-    decided: Decisions
+    """The number of the last entry up to which the catalog has every file."""
+    decisions: Decisions
     losses: list[Loss]
 
     @property
     def is_needed(self) -> bool:
+        """Whether there is an entry to apply, or a loss to act on."""
         return self.applied < self.last or bool(self.losses)
 
 
-def check_related(archive: Archive, found: FoundJournal) -> None:
+def check_related(archive: Archive, journal: FoundJournal) -> None:
     """Refuse another archive's journal, unless the catalog is empty and has nothing to lose."""
     with archive.catalog.read() as connection:
-        is_other = found.archive_id not in (None, recorder.archive_id(connection))
-        if not is_other or maintenance.is_empty(connection):
+        has_other_id = journal.archive_id not in (None, recorder.archive_id(connection))
+        if not has_other_id or maintenance.is_empty(connection):
             return
-        own = recorder.files(connection)
+        catalog_files = recorder.files(connection)
     # The ID comes from the secrets, and so changes if a recovery has had to do without them.
-    has_secrets = entries.key_of(1, entries.SECRETS) in found.files
-    if has_secrets and (not own or found.parts_from(own)):
+    has_secrets = entries.key_of(1, entries.SECRETS) in journal.files
+    if has_secrets and (not catalog_files or journal.parts_from(catalog_files)):
         raise CannotStart(
             f"The catalog and the journal in {archive.place.name} are of different archives. "
             "Check catalog.url and storage.url; or move the catalog away, and run filmroom reindex."
         )
 
 
-def plan(archive: Archive, found: FoundJournal) -> Plan:
-    """Put the catalog's entries and those found together. Where they differ, those found win."""
+def plan(archive: Archive, journal: FoundJournal) -> Plan:
+    """Add the catalog's own entries to `journal`, and work out what there is to replay.
+
+    From the first entry in which the two differ, the catalog's entries are dropped.
+    """
     with archive.catalog.read() as connection:
-        own, own_last = recorder.files(connection), recorder.last_number(connection)
-    own = {key: content for key, content in own.items() if entries.decode(key, content)}
-    parting = found.parts_from(own)
-    if parting:
-        own = {key: content for key, content in own.items() if _number(key) < parting}
-    found.add(own, 0 if parting else own_last)
-    files, losses = lost_entries.sort_out(found)
-    lacking = [_number(key) for key in files.keys() - own.keys()]
-    applied = 0 if parting else min(lacking, default=own_last + 1) - 1
-    return Plan(files, found.last, applied, decisions.add_up(files, applied), losses)
+        recorded = recorder.files(connection)
+        catalog_last = recorder.last_number(connection)
+    intact = {key: content for key, content in recorded.items() if entries.decode(key, content)}
+    first_difference = journal.parts_from(intact)
+    if first_difference:
+        shared = {key: intact[key] for key in intact if entry_number(key) < first_difference}
+        journal.add(shared, last=0)
+    else:
+        journal.add(intact, catalog_last)
+    files, losses = lost_entries.sort_out(journal)
+    if first_difference:
+        applied = 0
+    else:
+        lacking = [entry_number(key) for key in files.keys() - intact.keys()]
+        applied = min(lacking) - 1 if lacking else catalog_last
+    return Plan(files, journal.last, applied, add_up(files, applied), losses)
 
 
-def run(archive: Archive, planned: Plan, keys: Sequence[str], report: Report) -> set[str]:
-    """`keys` are those of all the stored files. Gives the ones that it has read and listed."""
-    decided, write = planned.decided, partial(_write, archive)
-    states = {uid: decided.studies[uid] for uid in decided.news.studies & decided.studies.keys()}
-    versioned = sorted(decided.news.instances & decided.instances.keys())
-    write(partial(_put_decisions, planned))
-    for uids in _batches(sorted(states)):
-        write(partial(_put_studies, decided, uids))
-    added: set[str] = set()
-    for uids in _batches(versioned):
-        wanted = {uid: decided.instances[uid] for uid in uids}
-        read = _read_versions(archive, wanted, report)
-        write(partial(_put_versions, wanted, read))
-        added.update(read)
-    for files in adoption.read_in_batches(
-        archive, _accounted_for(archive, decided, keys), decided, report
-    ):
-        added.update(write(partial(adoption.add_unscreened, files=files)))
-    touched = {*states, *(decided.instances[uid]["study"] for uid in versioned)}
-    for uids in _batches(sorted(filter(None, touched))):
-        for fault in write(partial(_rebuild, decided, uids)):
+def run(archive: Archive, planned: Plan, stored_keys: Sequence[str], report: Report) -> set[str]:
+    """Replay the journal, and return the keys of the files that were parsed and indexed for it."""
+    decisions = planned.decisions
+    study_uids = sorted(decisions.news.studies & decisions.studies.keys())
+    instance_uids = sorted(decisions.news.instances & decisions.instances.keys())
+
+    _write(archive, partial(_put_decisions, planned))
+    for uids in _batches(study_uids):
+        _write(archive, partial(_put_studies, decisions, uids))
+
+    indexed_keys: set[str] = set()
+    for uids in _batches(instance_uids):
+        versions_by_uid = {uid: decisions.instances[uid] for uid in uids}
+        entries_by_key = _read_versions(archive, versions_by_uid, report)
+        _write(archive, partial(_put_versions, versions_by_uid, entries_by_key))
+        indexed_keys.update(entries_by_key)
+    earlier_keys = _keys_before_last_entry(archive, decisions, stored_keys)
+    for files in adoption.read_in_batches(archive, earlier_keys, decisions, report):
+        indexed_keys.update(_write(archive, partial(adoption.add_unscreened, files=files)))
+
+    changed_studies = {*study_uids, *(decisions.instances[uid]["study"] for uid in instance_uids)}
+    for uids in _batches(sorted(uid for uid in changed_studies if uid)):
+        for fault in _write(archive, partial(_rebuild_studies, decisions, uids)):
             report(fault)
+
     for loss in planned.losses:
         report(loss.fault)
-    archive.catalog.write(partial(_take_entries, archive, planned))
-    return added
+    archive.catalog.write(partial(_record_entries, archive, planned))
+    return indexed_keys
 
 
 def _write(archive: Archive, work: Callable[[Ledger], T]) -> T:
+    """Run one step of the replay in a transaction that makes no journal entry of its own."""
+
     def in_transaction(connection: Connection) -> T:
         drafts.for_recovery(connection, is_replay=True)
-        result = work(ledger := Ledger(connection, adoption.REINDEX))
-        ledger.finish(in_full=True)
+        indexer = Ledger(connection, adoption.REINDEX)
+        result = work(indexer)
+        indexer.finish(in_full=True)
         return result
 
     return archive.catalog.write(in_transaction)
 
 
-def _put_decisions(planned: Plan, ledger: Ledger) -> None:
-    decided = planned.decided
-    replay.put_rows(ledger, decided, from_scratch=not planned.applied)
-    replay.take_out(ledger, decided.retired_files | decided.trashed_files.keys())
-    replay.announce(ledger, decided.news.changes)
+def _put_decisions(planned: Plan, indexer: Ledger) -> None:
+    """Write the rows of the decisions, and take out the files that they have removed."""
+    decisions = planned.decisions
+    replay.put_rows(indexer, decisions, from_scratch=not planned.applied)
+    replay.take_out(indexer, decisions.retired_files | decisions.trashed_files.keys())
+    replay.announce(indexer, decisions.news.changes)
 
 
-def _put_studies(decided: Decisions, uids: list[str], ledger: Ledger) -> None:
+def _put_studies(decisions: Decisions, uids: Sequence[str], indexer: Ledger) -> None:
     for uid in uids:
-        replay.put_study(ledger, uid, decided.studies[uid])
+        replay.put_study(indexer, uid, decisions.studies[uid])
 
 
 def _read_versions(
-    archive: Archive, wanted: dict[str, Versions], report: Report
+    archive: Archive, versions_by_uid: dict[str, Versions], report: Report
 ) -> dict[str, Entry]:
-    read = {}
-    for uid, versions in wanted.items():
-        what = str(Target(versions["study"], versions["series"], uid))
+    """Parse every version of these instances, and return the intact ones by their keys."""
+    entries_by_key = {}
+    for uid, versions in versions_by_uid.items():
+        description = str(Target(versions["study"], versions["series"], uid))
         for row in versions["files"]:
-            if found := adoption.read(archive, row["key"], row["sha256"], what, report):
-                read[row["key"]] = found.entry
-    return read
+            if parsed := adoption.read(archive, row["key"], row["sha256"], description, report):
+                entries_by_key[row["key"]] = parsed.entry
+    return entries_by_key
 
 
-def _put_versions(wanted: dict[str, Versions], read: dict[str, Entry], ledger: Ledger) -> None:
-    for uid, versions in wanted.items():
-        replay.put_versions(ledger, uid, versions, read)
-        ledger.announce("stored", Target(versions["study"], versions["series"], uid))
+def _put_versions(
+    versions_by_uid: dict[str, Versions], entries_by_key: dict[str, Entry], indexer: Ledger
+) -> None:
+    for uid, versions in versions_by_uid.items():
+        replay.put_versions(indexer, uid, versions, entries_by_key)
+        indexer.announce("stored", Target(versions["study"], versions["series"], uid))
 
 
-def _accounted_for(archive: Archive, decided: Decisions, keys: Sequence[str]) -> list[str]:
-    """The unlisted files that came before the last entry.
+def _keys_before_last_entry(
+    archive: Archive, decisions: Decisions, stored_keys: Sequence[str]
+) -> list[str]:
+    """Return the keys of the uncatalogued files that came before the journal's last entry.
 
-    Any doubt about their patients is in the journal already, so they are not screened again.
+    Any doubt about their patients is in the journal already, so they are not checked again.
     """
-    earlier = (key for key in keys if 0 < (file_keys.arrival_of(key) or 0) <= decided.last_at)
-    wanted = {*earlier, *decided.unnamed_files} - decided.retired_files
-    return unlisted(archive, wanted)
+    keys = set(decisions.unnamed_files)
+    for key in stored_keys:
+        arrival = file_keys.arrival_of(key)
+        if arrival and arrival <= decisions.last_at:
+            keys.add(key)
+    return unlisted(archive, keys - decisions.retired_files)
 
 
-def _rebuild(decided: Decisions, uids: list[str], ledger: Ledger) -> list[Fault]:
-    """An entry says how many instances its study had, so files that have vanished are noticed."""
+def _rebuild_studies(decisions: Decisions, uids: Sequence[str], indexer: Ledger) -> list[Fault]:
+    """Rebuild each study's rows, and return a fault for each study that has lost instances.
+
+    An entry says how many instances its study had, so files that have vanished are noticed.
+    """
     faults = []
     for uid in uids:
-        state, study = decided.studies.get(uid), ledger.parent(Level.STUDY, uid)
+        study = indexer.parent(Level.STUDY, uid)
         if study is None:
             continue
-        ledger.rebuild(uid, state)
-        if state:
-            found = maintenance.instance_count(ledger.connection, study.id, up_to=state["newest"])
-            if (lacking := state["instance_count"] - found) > 0:
-                faults.append(
-                    Fault("missing", "", f"{counted(lacking, 'instance')} of study {uid}")
-                )
+        state = decisions.studies.get(uid)
+        indexer.rebuild(uid, state)
+        if not state:
+            continue
+        present = maintenance.instance_count(indexer.connection, study.id, up_to=state["newest"])
+        missing = state["instance_count"] - present
+        if missing > 0:
+            faults.append(Fault("missing", "", f"{counted(missing, 'instance')} of study {uid}"))
     return faults
 
 
-def _take_entries(archive: Archive, planned: Plan, connection: Connection) -> None:
+def _record_entries(archive: Archive, planned: Plan, connection: Connection) -> None:
+    """Make the catalog's own copy of the journal equal to the plan's, which ends the replay."""
     drafts.for_recovery(connection, is_replay=True)
-    own = recorder.files(connection)
-    recorder.remove_files(connection, [k for k, v in own.items() if planned.files.get(k) != v])
+    recorded = recorder.files(connection)
+    outdated = [key for key, content in recorded.items() if planned.files.get(key) != content]
+    recorder.remove_files(connection, outdated)
     for key, content in planned.files.items():
-        if own.get(key) != content:
+        if recorded.get(key) != content:
             recorder.add_file(connection, key, content, entries.decode(key, content).get("study"))
     if planned.losses:
         lost_entries.settle(archive, connection, planned.losses, planned.last)
 
 
-def _number(key: str) -> int:
-    return (entries.parse_key(key) or (0, ""))[0]
-
-
-def _batches(uids: Iterable[str]) -> Iterable[list[str]]:
-    rest = iter(uids)
-    return iter(lambda: list(islice(rest, _BATCH)), [])
+def _batches(uids: Sequence[str]) -> Iterator[Sequence[str]]:
+    for start in range(0, len(uids), _UIDS_PER_TRANSACTION):
+        yield uids[start : start + _UIDS_PER_TRANSACTION]

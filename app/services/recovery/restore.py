@@ -1,8 +1,10 @@
-"""`filmroom restore`: bring an archive back from a backup or a copy, which is only read."""
+"""Restore an archive from a backup or a copy, for `filmroom restore`. The source is only read."""
 
 import shutil
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 from app.catalog import maintenance
@@ -13,81 +15,71 @@ from app.services import faults
 from app.services import journal as journals
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
-from app.services.recovery import rebuild, reindex, sources, transfer, unfinished
-from app.services.recovery.unfinished import Recovery
+from app.services.recovery import broken_catalog, rebuild, reindex, sources, transfer, unfinished
+from app.services.recovery.found_journal import FoundJournal, is_header, read_journal, read_journals
+from app.services.recovery.unfinished import Recovery, RecoveryKind
 from app.storage.locations import Place
 from app.storage.spool import disk_errors
 
 
-def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str]:
-    """Into an archive that is open alone, and that has lost its catalog, its files or both.
+@dataclass(frozen=True)
+class _Remains:
+    """What an archive still has when a restore begins."""
 
-    What it still has is kept, and counts where it is newer than the backup.
+    has_files: bool
+    has_catalog: bool
+    """It has an intact catalog, which may be empty."""
+    has_instances: bool
+    """That catalog is not empty."""
+    keeps_catalog: bool
+    """That catalog is the archive's own, and not what an interrupted recovery has left."""
+
+    @property
+    def has_data(self) -> bool:
+        return self.has_files or self.has_instances
+
+
+def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str]:
+    """Restore an archive that has lost its catalog, its files or both, and count the files.
+
+    No other process may have the archive open. What it still has is kept, and counts where it is
+    newer than the backup.
     """
-    report, source = faults.once_each(report), check_source(archive, folder)
-    begun, has_catalog = unfinished.find(archive), reindex.has_sound_catalog(archive)
-    has_files = archive.place.has_files()
-    is_in_use = has_catalog and _lists_anything(archive)
-    if is_in_use and has_files and not begun:
-        raise CannotStart(
-            f"The archive in {archive.settings.data} is not empty. To add the images and decisions "
-            f"that it lacks, run filmroom reindex --from {folder}. To go back to a backup's orders "
-            "and audit trail, first move the catalog away, or name an empty one in catalog.url."
-        )
-    keeps_catalog = is_in_use and (begun is None or begun.had_catalog)
-    others = sources.distinct([source, *reindex.reachable_copies(archive, report)])
-    copies = (each for each in others if each.name in archive.copy_names)
-    has_later = reindex.has_own_history(archive) or any(map(sources.has_entries, copies))
+    report = faults.once_each(report)
+    source = check_source(archive, folder)
+    remains = _check_remains(archive, folder)
+    others = sources.distinct([source, *sources.reachable_copies(archive, report)])
+    has_later_journal = _has_later_journal(archive, others)
+
     with disk_errors(), ExitStack() as stack:
-        found = sources.read_journals(source, others[1:])
-        own = sources.read_journal(archive.place)
-        if has_files or is_in_use:
-            rebuild.survey(archive, others, keeps_catalog)  # which refuses another archive's
-        snapshot = None if keeps_catalog else _open_catalog(archive, source, stack, report)
-        theirs = found.archive_id or (snapshot and _id_of(snapshot))
-        ours = _id_of(archive) if keeps_catalog else own.archive_id
-        is_other = bool(ours and theirs and ours != theirs)
-        if is_other and (has_files or is_in_use):
+        source_journal = read_journals(source, others[1:])
+        own_journal = read_journal(archive.place)
+        if remains.has_data:
+            rebuild.survey(archive, others, remains.keeps_catalog)  # refuses another archive's
+        snapshot = None
+        if not remains.keeps_catalog:
+            snapshot = _open_backup_catalog(archive, source, stack, report)
+        is_other_archive = _ids_differ(archive, remains, own_journal, source_journal, snapshot)
+        if is_other_archive and remains.has_data:
             raise CannotStart(f"{folder} is of another archive than {archive.place.name} holds")
-        unfinished.mark(archive, Recovery("restore", source.name, keeps_catalog))
-        if not has_catalog:
-            reindex.start_catalog(archive)
-        archive.catalog.migrate()
-        if snapshot:
-            transfer.copy_catalog(snapshot, archive)
-        elif not keeps_catalog:
-            archive.catalog.write(maintenance.clear)
-        if is_other or (not has_files and found.parts_from(own.files)):
+
+        # The checks are over. From here on, the archive is unfinished until `rebuild.finish`.
+        unfinished.mark(archive, Recovery(RecoveryKind.RESTORE, source.name, remains.keeps_catalog))
+        _install_catalog(archive, remains, snapshot)
+        if is_other_archive or (
+            not remains.has_files and source_journal.parts_from(own_journal.files)
+        ):
             _set_journal_aside(archive.place)
-    recovered = rebuild.recover(archive, rebuild.survey(archive, others), others, report)
-    reindex.finish(archive, recovered.listed | recovered.intact, report)
-    archive.tell(f"Restored into {archive.place.name}.")
-    if not keeps_catalog:
-        _tell_losses(archive, snapshot is not None, has_later, has_files)
-    if archive.copies and not has_files:
-        archive.tell(
-            "This archive will write to the copies in its settings. If the one that it came from "
-            "is still in use, take them out before you start it."
-        )
+
+    journal = rebuild.survey(archive, others)
+    recovered = rebuild.recover(archive, journal, others, report)
+    rebuild.finish(archive, recovered, report)
+    _notify_of_outcome(archive, remains, snapshot is not None, has_later_journal)
     return recovered.counts
 
 
-def _tell_losses(archive: Archive, from_backup: bool, has_later: bool, had_files: bool) -> None:
-    """`has_later` says that a journal went on after the backup, in the archive or in a copy."""
-    rest = reindex.ONLY_IN_THE_CATALOG.capitalize()
-    if not from_backup:
-        archive.tell(f"{rest} are lost with the catalog. {reindex.UNNOTICED}")
-        return
-    archive.tell(f"{rest} are as they were at the backup.")
-    if not has_later:
-        lost = "Corrections and deletions" if had_files else "Images, corrections and deletions"
-        archive.tell(
-            f"No journal was newer than the backup. {lost} that came after it are lost, and "
-            "tokens that were revoked after it work again."
-        )
-
-
 def check_source(archive: Archive, folder: Path | str) -> Place:
+    """Open the backup or the copy to restore from, and refuse a backup that was never completed."""
     source = sources.named(archive, folder)
     is_backup = Path(source.name, BACKUP_MARKER).exists()
     if is_backup and not Path(source.name, FILE_NAME).exists() and not sources.has_entries(source):
@@ -98,41 +90,118 @@ def check_source(archive: Archive, folder: Path | str) -> Place:
     return source
 
 
-def _open_catalog(
+def _check_remains(archive: Archive, folder: Path | str) -> _Remains:
+    """Find out what the archive still has, and refuse one that has its catalog and its files."""
+    interrupted = unfinished.find(archive)
+    has_catalog = broken_catalog.has_intact_catalog(archive)
+    has_files = archive.place.has_files()
+    has_instances = has_catalog and _has_instances(archive)
+    if has_instances and has_files and not interrupted:
+        raise CannotStart(
+            f"The archive in {archive.settings.data} is not empty. To add the images and decisions "
+            f"that it lacks, run filmroom reindex --from {folder}. To go back to a backup's orders "
+            "and audit trail, first move the catalog away, or name an empty one in catalog.url."
+        )
+    keeps_catalog = has_instances and (interrupted is None or interrupted.had_catalog)
+    return _Remains(has_files, has_catalog, has_instances, keeps_catalog)
+
+
+def _has_instances(archive: Archive) -> bool:
+    archive.catalog.migrate()
+    with archive.catalog.read() as connection:
+        return not maintenance.is_empty(connection)
+
+
+def _has_later_journal(archive: Archive, others: Sequence[Place]) -> bool:
+    """Tell whether the archive or a copy has a journal, which went on after the backup."""
+    if sources.has_own_history(archive):
+        return True
+    copies = [location for location in others if location.name in archive.copy_names]
+    return any(sources.has_entries(copy) for copy in copies)
+
+
+def _open_backup_catalog(
     archive: Archive, source: Place, stack: ExitStack, report: Report
 ) -> Archive | None:
-    """The backup's catalog, brought up to this release in a folder of its own. A copy has none."""
-    original, staging = Path(source.name, FILE_NAME), archive.settings.data / "restoring"
-    if not (original.with_name(BACKUP_MARKER).exists() and original.exists()):
+    """Copy the backup's catalog to a folder of its own, upgrade it there, and open it.
+
+    Returns None if that catalog is corrupt, or if the source is a copy, which has no catalog.
+    """
+    original = Path(source.name, FILE_NAME)
+    if not (Path(source.name, BACKUP_MARKER).exists() and original.exists()):
         return None
+    staging = archive.settings.data / "restoring"
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir()
     stack.callback(shutil.rmtree, staging)
     shutil.copyfile(original, staging / FILE_NAME)
     snapshot = stack.enter_context(transfer.in_folder(archive, staging))
-    if not reindex.has_sound_catalog(snapshot):
+    if not broken_catalog.has_intact_catalog(snapshot):
         report(Fault("damaged", "", f"{original}, so the catalog is rebuilt from the journal"))
         return None
     snapshot.catalog.migrate()
     return snapshot
 
 
-def _lists_anything(archive: Archive) -> bool:
-    archive.catalog.migrate()
-    with archive.catalog.read() as connection:
-        return not maintenance.is_empty(connection)
+def _ids_differ(
+    archive: Archive,
+    remains: _Remains,
+    own_journal: FoundJournal,
+    source_journal: FoundJournal,
+    snapshot: Archive | None,
+) -> bool:
+    """Tell whether the archive and the source each have an archive ID, and the two differ."""
+    source_id = source_journal.archive_id
+    if not source_id and snapshot:
+        source_id = _id_in_catalog(snapshot)
+    own_id = _id_in_catalog(archive) if remains.keeps_catalog else own_journal.archive_id
+    return bool(own_id and source_id and own_id != source_id)
 
 
-def _id_of(archive: Archive) -> str:
+def _id_in_catalog(archive: Archive) -> str:
     with archive.catalog.read() as connection:
         return recorder.archive_id(connection)
 
 
-def _set_journal_aside(place: Place) -> None:
-    """It is that of an empty archive, made when a server was started on the new disk.
+def _install_catalog(archive: Archive, remains: _Remains, snapshot: Archive | None) -> None:
+    """Give the archive the catalog that the recovery starts from: its own, the backup's or none."""
+    if not remains.has_catalog:
+        broken_catalog.start_empty_catalog(archive)
+    archive.catalog.migrate()
+    if snapshot:
+        transfer.copy_catalog(snapshot, archive)
+    elif not remains.keeps_catalog:
+        archive.catalog.write(maintenance.clear)
 
-    The headers go last, so that a restore which is cut off still sees whose it is.
+
+def _set_journal_aside(storage: Place) -> None:
+    """Set aside the journal of the empty archive that a server has begun on the new disk.
+
+    The headers go last, so that a restore which is cut off still sees whose journal it is.
     """
-    keys = [key for key in place.journal.keys() if entries.parse_key(key)]
-    place.journal.remove([journals.HEAD])
-    place.journal.set_aside(sorted(keys, key=lambda key: "/" not in key))
+    keys = [key for key in storage.journal.keys() if entries.parse_key(key)]
+    storage.journal.remove([journals.HEAD])
+    storage.journal.set_aside(sorted(keys, key=is_header))
+
+
+def _notify_of_outcome(
+    archive: Archive, remains: _Remains, has_backup_catalog: bool, has_later_journal: bool
+) -> None:
+    """Tell the operator what has not come back, and what to check before starting the archive."""
+    archive.tell(f"Restored into {archive.place.name}.")
+    catalog_only = reindex.ONLY_IN_THE_CATALOG.capitalize()
+    if has_backup_catalog:
+        archive.tell(f"{catalog_only} are as they were at the backup.")
+    elif not remains.keeps_catalog:
+        archive.tell(f"{catalog_only} are lost with the catalog. {reindex.UNNOTICED}")
+    if has_backup_catalog and not has_later_journal:
+        lost = "Corrections" if remains.has_files else "Images, corrections"
+        archive.tell(
+            f"No journal was newer than the backup. {lost} and deletions that came after it are "
+            "lost, and tokens that were revoked after it work again."
+        )
+    if archive.copies and not remains.has_files:
+        archive.tell(
+            "This archive will write to the copies in its settings. If the one that it came from "
+            "is still in use, take them out before you start it."
+        )

@@ -1,145 +1,130 @@
-"""The places from which an archive can be mended or brought back, and the journals in them."""
+"""Find the copies and the backups from which an archive can be repaired or brought back."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
 
 from app.catalog.journal import entries
 from app.catalog.repositories import marks
 from app.config import Copy
-from app.errors import CannotStart, OtherHistory
+from app.errors import CannotStart, OtherHistory, Unavailable
 from app.services import journal as journals
 from app.services.archive import BACKUP_MARKER, Archive
+from app.services.faults import Fault, Report
+from app.services.recovery import legacy_notes
 from app.storage.locations import Place
-from app.storage.store import content_of
 
 BACKED_UP = "backed up to "
-"""With a folder's path, the mark that holds when the last backup to it began."""
+"""Followed by a folder's path, this names the mark that holds when its last backup began."""
 
-_AT_ONCE = 8
+# A URL that has been through `Path` has lost one of its two slashes.
+_BUCKET_URL = re.compile(r"s3:/+(?P<bucket_and_prefix>.*?)/*")
 
 
 def named(archive: Archive, name: Path | str) -> Place:
-    """A backup or a copy, by its folder or its URL. It has to exist."""
-    if found := re.fullmatch(r"s3:/+(.*?)/*", str(name)):  # a Path has lost one of the slashes
-        url = f"s3://{found[1]}"
-        listed = next((each for each in archive.copies if each.name == url), None)
-        try:
-            place = listed or archive.open_copy(Copy(url=url))
-        except ValueError as error:
-            raise CannotStart(f"{url} is not valid: expected s3://bucket/prefix") from error
+    """Open a backup or a copy by its folder or its URL, and refuse one that holds nothing."""
+    if match := _BUCKET_URL.fullmatch(str(name)):
+        location = _open_bucket(archive, f"s3://{match['bucket_and_prefix']}")
     else:
-        place = archive.open_copy(Copy(path=Path(name)))
-    if place.name == archive.place.name:
+        location = archive.open_copy(Copy(path=Path(name)))
+    if location.name == archive.place.name:
         raise CannotStart(f"{name} is the archive's own storage")
-    is_backup = Path(place.name, BACKUP_MARKER).exists()
-    if not (is_backup or holds_anything(place)):
+    is_backup = Path(location.name, BACKUP_MARKER).exists()
+    if not (is_backup or holds_anything(location)):
         raise CannotStart(f"There is no backup or copy in {name}. Check the path and the mount.")
-    return place
+    return location
+
+
+def _open_bucket(archive: Archive, url: str) -> Place:
+    """Prefer a copy from the settings, which has its own endpoint and profile."""
+    for copy in archive.copies:
+        if copy.name == url:
+            return copy
+    try:
+        return archive.open_copy(Copy(url=url))
+    except ValueError as error:
+        raise CannotStart(f"{url} is not valid: expected s3://bucket/prefix") from error
 
 
 def backups(archive: Archive) -> list[Place]:
-    """The folders that this archive has been backed up to, and that hold its backup just now."""
+    """Return the folders that this archive was backed up to, and that still hold its backup."""
     with archive.catalog.read() as connection:
-        folders = [Path(each) for each in marks.marks_named(connection, BACKED_UP)]
-    present = (each for each in folders if (each / BACKUP_MARKER).exists())
-    places = (archive.open_copy(Copy(path=each)) for each in present)
-    return [each for each in places if each.name != archive.place.name and is_own(archive, each)]
+        folders = [Path(name) for name in marks.marks_named(connection, BACKED_UP)]
+    locations = []
+    for folder in folders:
+        if not (folder / BACKUP_MARKER).exists():
+            continue
+        location = archive.open_copy(Copy(path=folder))
+        if location.name != archive.place.name and is_own(archive, location):
+            locations.append(location)
+    return locations
 
 
-def is_own(archive: Archive, place: Place) -> bool:
+def reachable_copies(archive: Archive, report: Report) -> list[Place]:
+    """Return the copies that a recovery can read.
+
+    It may go on without a copy only if the archive still has its own files and journal.
+    """
+    reachable = []
+    for copy in archive.copies:
+        cause = _why_unreadable(copy)
+        if not cause:
+            reachable.append(copy)
+        elif not has_own_history(archive):
+            raise CannotStart(
+                f"The copy {copy.name} cannot be read, and may have the latest images and "
+                f"decisions. {cause} Mount or reconnect it. If it is gone for good, take it out of "
+                "storage.copies. Then run this again."
+            )
+        elif is_absent(copy):  # it may be new in the settings
+            archive.tell(f"The copy {copy.name} is left out. {cause}")
+        else:
+            report(Fault("unreadable", "", f"the copy {copy.name}, which is left out. {cause}"))
+    return reachable
+
+
+def _why_unreadable(copy: Place) -> str | None:
     try:
-        return bool(journals.check_history(archive.catalog, place))
+        holds_anything(copy)  # only to see whether it can be listed
+        return "Its folder is not there." if is_absent(copy) else None
+    except Unavailable as error:
+        return f"{error}."
+
+
+def has_own_history(archive: Archive) -> bool:
+    """Tell whether the archive's own storage has files, and a journal or the older notes."""
+    storage = archive.place
+    return storage.has_files() and (has_entries(storage) or legacy_notes.are_present(archive))
+
+
+def is_own(archive: Archive, location: Place) -> bool:
+    """Tell whether a location has a journal, and the archive's journal continues it."""
+    try:
+        return bool(journals.check_history(archive.catalog, location))
     except OtherHistory:
         return False
 
 
-def distinct(places: Iterable[Place]) -> list[Place]:
-    return list({each.name: each for each in places}.values())
+def distinct(locations: Iterable[Place]) -> list[Place]:
+    """Return each location once, in the order in which they are first named."""
+    return list({location.name: location for location in locations}.values())
 
 
-def has_entries(place: Place) -> bool:
-    return any(map(entries.parse_key, place.journal.keys()))
+def has_entries(location: Place) -> bool:
+    """Tell whether a location has any file of a journal entry."""
+    return any(entries.parse_key(key) for key in location.journal.keys())
 
 
-def holds_anything(place: Place) -> bool:
-    return place.has_files() or has_entries(place)
-
-
-@dataclass
-class FoundJournal:
-    """What one or more places have of a journal."""
-
-    files: dict[str, bytes] = field(default_factory=dict)
-    """Those that are sound."""
-    damaged: set[str] = field(default_factory=set)
-    last: int = 0
-    """The highest entry that is known to have been written."""
-
-    @property
-    def headers(self) -> dict[int, entries.Header]:
-        return {
-            int(key.partition(".")[0]): entries.decode(key, content)
-            for key, content in sorted(self.files.items())
-            if "/" not in key
-        }
-
-    @property
-    def archive_id(self) -> str | None:
-        last = max((key for key in self.files if "/" not in key), default=None)
-        return entries.decode(last, self.files[last])["archive"] if last else None
-
-    def parts_from(self, other: Mapping[str, bytes]) -> int | None:
-        """The number of the first entry that is another in `other`; None if they agree."""
-        differing = (k for k, v in other.items() if "/" not in k and self.files.get(k, v) != v)
-        return min((int(key.partition(".")[0]) for key in differing), default=None)
-
-    def add(self, files: Mapping[str, bytes], last: int) -> None:
-        self.files = {**files, **self.files}
-        self.last = max(self.last, last)
-
-
-def read_journal(place: Place) -> FoundJournal:
-    """Parts that are past the last header are left out, as their entry was never finished."""
-    parsed = {key: each for key in place.journal.keys() if (each := entries.parse_key(key))}
-    numbers = (number for number, folder in parsed.values() if not folder)
-    found = FoundJournal(last=max([journals.head_of(place).number, *numbers]))
-    keys = [key for key, (number, _) in parsed.items() if number <= found.last]
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        contents = pool.map(partial(content_of, place.journal), keys)
-        for key, content in zip(keys, contents, strict=True):
-            if content and entries.decode(key, content):
-                found.files[key] = content
-            else:
-                found.damaged.add(key)
-    return found
-
-
-def read_journals(own: Place, others: Sequence[Place]) -> FoundJournal:
-    """One journal, put together from what each of these places has of it."""
-    found = read_journal(own)
-    agreeing = [own.name] if found.files else []
-    for place in others:
-        theirs = read_journal(place)
-        if number := found.parts_from(theirs.files):
-            raise CannotStart(
-                f"The journals in {' and '.join(agreeing)} and in {place.name} disagree from entry "
-                f"{number} on, so nothing was done. Either one is of another archive: leave that "
-                "out of the command and of storage.copies. Or the archive has gone on from an "
-                'incomplete recovery: see "Two journals disagree" in docs/recovery.md.'
-            )
-        found.add(theirs.files, theirs.last)
-        if theirs.files:
-            agreeing.append(place.name)
-    return found
+def holds_anything(location: Place) -> bool:
+    """Tell whether a location has any stored file or journal entry."""
+    return location.has_files() or has_entries(location)
 
 
 def is_absent(copy: Place) -> bool:
+    """Tell whether a copy is in a folder that does not exist."""
     return is_folder(copy) and not Path(copy.name).exists()
 
 
 def is_folder(copy: Place) -> bool:
+    """Tell whether a copy is in a folder, and not in a bucket."""
     return not copy.name.startswith("s3://")

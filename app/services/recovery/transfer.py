@@ -1,9 +1,10 @@
-"""Copy files and catalogs from one place to another, for backups, copies, restores and moves."""
+"""Copy files and catalogs between locations, for backups, copies, restores and migrations."""
 
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from enum import StrEnum
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -19,65 +20,83 @@ from app.storage.locations import Place
 
 T = TypeVar("T")
 
-_AT_ONCE = 8
+_THREADS = 8
+_FILES_PER_BATCH = 50 * _THREADS
+_NO_SIZE_LIMIT = 2**62
+
+
+class Outcome(StrEnum):
+    """What became of a file that was to be copied, in the words of a command's summary."""
+
+    COPIED = "copied"
+    ALREADY_THERE = "already there"
+    REPAIRED = "mended"
+    IN_COLD_STORAGE = "in cold storage"
+    PURGED = "purged"
 
 
 def unlimited(settings: Settings) -> Archive:
-    """What was once taken has to be copied, whatever the limit is today."""
-    limits = settings.limits.model_copy(update={"instance_size": 2**62})
+    """Return the archive with these settings, but with no limit on the size of an instance.
+
+    What was once accepted has to be copied, whatever the limit is today.
+    """
+    limits = settings.limits.model_copy(update={"instance_size": _NO_SIZE_LIMIT})
     return Archive(settings.model_copy(update={"limits": limits}))
 
 
 def in_folder(archive: Archive, folder: Path) -> Archive:
-    """The archive that a folder holds by itself, as a backup does."""
-    local = {"data": folder, "catalog": Catalog(), "storage": Storage()}
-    return unlimited(archive.settings.model_copy(update=local))
+    """Return the archive that a folder holds by itself, on SQLite, as a backup does."""
+    local_settings = {"data": folder, "catalog": Catalog(), "storage": Storage()}
+    return unlimited(archive.settings.model_copy(update=local_settings))
 
 
-def lock_name(place: Place) -> str:
-    """Of the lock that whoever writes to a copy's or a backup's journal holds."""
-    return f"copy-{hashlib.sha256(place.name.encode(errors='replace')).hexdigest()[:12]}"
+def lock_name(location: Place) -> str:
+    """Return the name of the lock to hold while writing to a copy's or a backup's journal."""
+    digest = hashlib.sha256(location.name.encode(errors="replace")).hexdigest()
+    return f"copy-{digest[:12]}"
 
 
 def copy_catalog(source: Archive, target: Archive) -> None:
-    with source.catalog.snapshot() as connection:
-        target.catalog.write(lambda into: maintenance.copy(connection, into))
+    """Replace the target's catalog with the source's, as that is at one moment."""
+    with source.catalog.snapshot() as source_connection:
+        target.catalog.write(partial(maintenance.copy, source_connection))
 
 
 def copy_files(
     source: Archive, target: Archive, wanted: Iterable[Holding], report: Report
 ) -> Counter[str]:
+    """Copy the wanted files in parallel, report each fault, and count the other outcomes."""
     return in_parallel(partial(copy_file, source.place, target.place), wanted, report)
 
 
-def copy_file(source: Place, target: Place, held: Holding) -> str | Fault:
-    """A file that is there already is rehashed, and is replaced if it is damaged."""
+def copy_file(source: Place, target: Place, file: Holding) -> Outcome | Fault:
+    """Copy one file. If the target has it already, it is rehashed, and replaced if damaged."""
     try:
-        if target.has(held.key, held.sha256):
-            return "already there"
+        if target.has(file.key, file.sha256):
+            return Outcome.ALREADY_THERE
     except Archived:  # it cannot be rehashed without being thawed, and writing it again is no cure
-        return "in cold storage"
-    was_there = target.files.stat(held.key) is not None
+        return Outcome.IN_COLD_STORAGE
+    was_there = target.files.stat(file.key) is not None
     try:
-        target.copy_from(source, held.key, held.sha256)
+        target.copy_from(source, file.key, file.sha256)
     except Archived as error:
-        return Fault("unreadable", held.key, f"{held.what} ({error})")
+        return Fault("unreadable", file.key, f"{file.what} ({error})")
     except Damaged:
-        return Fault("damaged" if source.files.stat(held.key) else "missing", held.key, held.what)
-    return "mended" if was_there else "copied"
+        return Fault("damaged" if source.files.stat(file.key) else "missing", file.key, file.what)
+    return Outcome.REPAIRED if was_there else Outcome.COPIED
 
 
 def in_parallel(
-    work: Callable[[T], str | Fault], items: Iterable[T], report: Report
+    work: Callable[[T], Outcome | Fault], items: Iterable[T], report: Report
 ) -> Counter[str]:
-    """Report the faults that `work` gives, and count its other outcomes."""
+    """Run `work` on each item in a pool of threads. Report its faults, and count its outcomes."""
     counts: Counter[str] = Counter()
-    rest = iter(items)
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        while batch := list(islice(rest, 50 * _AT_ONCE)):
+    remaining = iter(items)
+    with ThreadPoolExecutor(_THREADS) as pool:
+        while batch := list(islice(remaining, _FILES_PER_BATCH)):
             for outcome in pool.map(work, batch):
                 if isinstance(outcome, Fault):
                     report(outcome)
-                elif outcome:
-                    counts[outcome] += 1
+                else:
+                    counts[outcome.value] += 1
     return counts

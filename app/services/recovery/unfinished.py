@@ -1,44 +1,62 @@
-"""The mark of a recovery that has begun and not ended. It lies with the files, for all nodes."""
+"""Keep the marker that says a recovery has begun and not ended.
+
+The marker is a file beside the journal, so that every node sees it.
+"""
 
 from dataclasses import asdict, dataclass
-from typing import Literal
+from enum import StrEnum
 
 from app.catalog.journal import entries
 from app.errors import CannotStart
 from app.services.archive import Archive
 from app.storage.store import content_of
 
-_KEY = "unfinished.json"
+_MARKER_KEY = "unfinished.json"
+
+
+class RecoveryKind(StrEnum):
+    """A kind of recovery. Any start resumes a catch-up; the others have to be run again."""
+
+    REINDEX = "reindex"
+    RESTORE = "restore"
+    CATCH_UP = "catch-up"
 
 
 @dataclass(frozen=True)
 class Recovery:
-    command: Literal["reindex", "restore", "catch-up"]
-    """A catch-up is resumed by whatever starts next. The others have to be run again."""
+    """What the marker says. Its fields are the keys in the file."""
+
+    command: RecoveryKind
     source: str = ""
-    """What is being restored from."""
+    """The backup or the copy that is being restored from."""
     had_catalog: bool = True
-    """The archive had a catalog of its own when this began."""
+    """The archive had a catalog of its own when the recovery began."""
 
     def refusal(self, archive: Archive) -> CannotStart:
-        command = f"filmroom {self.command} {self.source}".strip()
+        """Return the error that tells the operator which command to run again."""
+        command_line = f"filmroom {self.command} {self.source}".strip()
         return CannotStart(
             f"The archive in {archive.settings.data} is incomplete, because a {self.command} did "
-            f"not finish. Run {command} again; it goes on from where it was."
+            f"not finish. Run {command_line} again; it goes on from where it was."
         )
 
 
 def find(archive: Archive) -> Recovery | None:
-    if (written := content_of(archive.place.journal, _KEY)) is None:
+    """Return the recovery that has not ended, if any. A damaged marker stands for a reindex."""
+    content = content_of(archive.place.journal, _MARKER_KEY)
+    if content is None:
         return None
-    if (found := entries.decode(_KEY, written)) is None:
-        return Recovery("reindex")
-    return Recovery(found["command"], found["source"], found["had_catalog"])
+    marker = entries.decode(_MARKER_KEY, content)
+    if marker is None:
+        return Recovery(RecoveryKind.REINDEX)
+    return Recovery(RecoveryKind(marker["command"]), marker["source"], marker["had_catalog"])
 
 
 def mark(archive: Archive, recovery: Recovery) -> None:
-    archive.place.journal.put(_KEY, entries.encode(_KEY, asdict(recovery)))
+    """Write the marker. A recovery does this before it changes anything."""
+    archive.place.journal.put(_MARKER_KEY, entries.encode(_MARKER_KEY, asdict(recovery)))
 
 
 def clear(archive: Archive) -> None:
-    archive.place.journal.remove([_KEY])
+    """Remove the marker. This is a recovery's last write."""
+    archive.place.journal.remove([_MARKER_KEY])

@@ -1,1 +1,4 @@
-"""Open an archive: check it, create or upgrade it, and let it catch up. Start at `opening`."""
+"""Open an archive: check it, create or upgrade it, and let its catalog catch up with the journal.
+
+Start at `opening`, which calls the other modules in order.
+"""

@@ -1,5 +1,6 @@
 """Refuse settings that are each well formed, and yet cannot work."""
 
+from app.config import Settings, Storage
 from app.dicom import charsets
 from app.errors import CannotStart
 from app.imaging import codecs
@@ -7,29 +8,49 @@ from app.services.archive import Archive
 
 
 def check(archive: Archive) -> None:
+    """Raise `CannotStart` for the first setting that cannot work."""
     settings = archive.settings
-    urls = settings.storage.url, *(each.url for each in settings.storage.copies)
-    if settings.storage.endpoint and not any(urls):
+    _check_storage_dependencies(settings.storage)
+    _check_copy_locations(archive)
+    _check_character_sets(settings)
+    _check_storage_syntax(settings.storage)
+
+
+def _check_storage_dependencies(storage: Storage) -> None:
+    has_bucket = storage.url or any(copy.url for copy in storage.copies)
+    if storage.endpoint and not has_bucket:
         raise CannotStart("storage.endpoint needs storage.url")
-    if settings.storage.commitment_waits_for_copies and not settings.storage.copies:
+    if storage.commitment_waits_for_copies and not storage.copies:
         raise CannotStart("storage.commitment_waits_for_copies needs a [[storage.copies]]")
-    names = [archive.place.name, *archive.copy_names]
-    for number, name in enumerate(names[1:]):
-        is_within = any(f"{name}/".startswith(f"{each}/objects/") for each in names)
+
+
+def _check_copy_locations(archive: Archive) -> None:
+    """Refuse a copy that shares its location, or lies among another location's stored files."""
+    all_names = [archive.place.name, *archive.copy_names]
+    for number, name in enumerate(archive.copy_names):
         if name == archive.place.name:
             raise CannotStart(
                 f"The setting storage.copies.{number} needs a place of its own, and {name} is "
                 "named as the archive's too. A copy is checked by running verify on its archive."
             )
-        if names.count(name) > 1 or is_within:
+        is_nested = any(f"{name}/".startswith(f"{other}/objects/") for other in all_names)
+        if all_names.count(name) > 1 or is_nested:
             raise CannotStart(f"The setting storage.copies.{number} needs a place of its own")
+
+
+def _check_character_sets(settings: Settings) -> None:
     if charsets.codec_for(settings.fallback_charset) is None:
         raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
     for title, peer in settings.peers.items():
         if not charsets.is_known(peer.charset or ""):
             raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
-    if (named := settings.storage.syntax) is not None:
-        lossless = {each.uid: each.name for each in codecs.ENCODERS if not each.lossy}
-        if named not in lossless:
-            listed = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
-            raise CannotStart(f"The setting storage.syntax is not valid: expected {listed}")
+
+
+def _check_storage_syntax(storage: Storage) -> None:
+    """Refuse a transfer syntax for stored files unless it has a lossless encoder."""
+    if storage.syntax is None:
+        return
+    lossless = {encoder.uid: encoder.name for encoder in codecs.ENCODERS if not encoder.lossy}
+    if storage.syntax not in lossless:
+        choices = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
+        raise CannotStart(f"The setting storage.syntax is not valid: expected {choices}")
