@@ -1,4 +1,4 @@
-"""Back up to a folder, which is laid out as a data folder on SQLite."""
+"""Back an archive up to a folder, which is laid out as a data folder on SQLite."""
 
 import shutil
 import time
@@ -19,7 +19,7 @@ from app.services.preservation import mounts, orphans
 from app.services.preservation.trash import BACKUP_LOCK
 from app.services.recovery import transfer
 from app.services.recovery.sources import BACKED_UP
-from app.services.recovery.transfer import copy_catalog, copy_files
+from app.services.recovery.transfer import Outcome, copy_catalog, copy_files
 from app.services.stored_files.inventory import holdings_of, unlisted
 from app.storage.disk import sync
 from app.storage.locations import Place
@@ -31,9 +31,10 @@ _MARKER_TEXT = (
 
 
 def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
-    """The catalog as of one moment, with its files and its journal. All are read back.
+    """Copy the catalog as of one moment, with its files and its journal, and count the files.
 
-    The catalog goes into place last, so a backup that is cut off leaves the one before it whole.
+    Each file is read back. The catalog goes into place last, so a backup that is cut off leaves the
+    one before it whole.
     """
     with (
         disk_errors(),
@@ -41,66 +42,53 @@ def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
         transfer.in_folder(archive, folder) as backup,
     ):
         archive.catalog.check_integrity()
-        _claim(archive, backup)
-        shutil.rmtree(staging := folder / "next", ignore_errors=True)
+        _claim_folder(archive, backup)
+        staging = folder / "next"
+        shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir()
         mark = BACKED_UP + backup.place.name
-        note_backup = partial(marks.set_mark, name=mark, value=time.time())
+        record_backup_time = partial(marks.set_mark, name=mark, value=time.time())
+
         with transfer.in_folder(archive, staging) as snapshot:
             snapshot.catalog.migrate()
             copy_catalog(archive, snapshot)
-            snapshot.catalog.write(note_backup)
+            snapshot.catalog.write(record_backup_time)
             archive.journal.flush()  # no backup may be ahead of the archive's own journal
             counts = copy_files(archive, backup, holdings_of(snapshot), report)
-            counts["mended"] += _copy_journal(archive, snapshot, backup.place, report)
-            extras = unlisted(snapshot, backup.files.keys())
+            counts[Outcome.REPAIRED.value] += _copy_journal(archive, snapshot, backup.place, report)
+            extra_keys = unlisted(snapshot, backup.files.keys())
+
         _keep_unrelated_catalog(archive, backup)
-        for name in (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
-            (folder / name).unlink(missing_ok=True)
-        (staging / FILE_NAME).rename(folder / FILE_NAME)
-        sync(folder)
+        _move_catalog_into_place(staging, folder)
         shutil.rmtree(folder / "notes", ignore_errors=True)
         shutil.rmtree(staging)
-        _account_for(archive, backup.place, extras, report)
+        _sort_out_extra_files(archive, backup.place, extra_keys, report)
         with suppress(Unavailable):
-            archive.catalog.write(note_backup)
+            archive.catalog.write(record_backup_time)
             mounts.remember(archive, Path(backup.place.name))
-    return +counts
+    return +counts  # without the outcomes whose count is 0
 
 
-def _claim(archive: Archive, backup: Archive) -> None:
+def _claim_folder(archive: Archive, backup: Archive) -> None:
+    """Mark a folder as this archive's backup. Refuse one that holds anything else."""
     folder = backup.settings.data
     if not (folder / BACKUP_MARKER).exists():
         _check_new_folder(archive, Path(backup.place.name))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    others = {each.name for each in folder.iterdir()} - {"lost+found"}
-    if others and BACKUP_MARKER not in others:
+    contents = {path.name for path in folder.iterdir()} - {"lost+found"}
+    if contents and BACKUP_MARKER not in contents:
         raise CannotStart(f"{folder} is not empty, and is not a backup")
     if backup.place.name == archive.place.name:
         raise CannotStart(f"{folder} is the archive's own folder")
-    try:
-        is_ours = bool(journals.check_history(archive.catalog, backup.place))
-    except OtherHistory as error:
-        raise CannotStart(
-            f"{folder} is the backup of another archive, or has decisions that this one has lost. "
-            f"To take those over, run filmroom reindex --from {folder}; or use another folder."
-        ) from error
-    if not is_ours and (folder / FILE_NAME).exists():  # it is older than the journal
-        with suppress(CatalogCorrupt), backup.catalog.read() as theirs:
-            with archive.catalog.read() as ours:
-                is_ours = recorder.archive_id(theirs) == recorder.archive_id(ours)
-            if not is_ours:
-                raise CannotStart(
-                    f"{folder} is the backup of another archive, or of a lost catalog"
-                )
-        backup.catalog.close()
+    _refuse_other_archives_backup(archive, backup)
     (folder / BACKUP_MARKER).write_text(_MARKER_TEXT)
     (folder / "lock").touch()
 
 
 def _check_new_folder(archive: Archive, folder: Path) -> None:
+    """Refuse a folder that lies among stored files, or whose disk is not mounted."""
     for name in (str(archive.settings.data.resolve()), *archive.copy_names):
-        if any(folder.is_relative_to(Path(name, each)) for each in ("objects", "journal")):
+        if any(folder.is_relative_to(Path(name, store)) for store in ("objects", "journal")):
             raise CannotStart(f"{folder} is among the stored files of {name}; name another folder")
     mounts.check_mounted(archive, folder)
     with archive.catalog.read() as connection:
@@ -108,45 +96,81 @@ def _check_new_folder(archive: Archive, folder: Path) -> None:
             archive.tell(f"The backup that was in {folder} has gone, so a new one is begun.")
 
 
-def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
-    """Set the last backup's catalog aside, unless the archive's has grown out of it.
-
-    After a `reindex` without a catalog, it has the only record of orders and of the audit trail.
-    """
-    if not (last := backup.settings.data / FILE_NAME).exists():
-        return
+def _refuse_other_archives_backup(archive: Archive, backup: Archive) -> None:
+    folder = backup.settings.data
     try:
-        with backup.catalog.read() as theirs, archive.catalog.read() as ours:
-            made_at = max(marks.marks_named(theirs, BACKED_UP).values(), default=None)
-            is_known = made_at in marks.marks_named(ours, BACKED_UP).values()
-    except Unavailable:
-        is_known = False
+        last_entry = journals.check_history(archive.catalog, backup.place)
+    except OtherHistory as error:
+        raise CannotStart(
+            f"{folder} is the backup of another archive, or has decisions that this one has lost. "
+            f"To take those over, run filmroom reindex --from {folder}; or use another folder."
+        ) from error
+    if last_entry or not (folder / FILE_NAME).exists():
+        return
+    # This backup was made before there was a journal, so only its catalog says whose it is.
+    with suppress(CatalogCorrupt), backup.catalog.read() as in_backup:
+        with archive.catalog.read() as in_archive:
+            is_same_archive = recorder.archive_id(in_backup) == recorder.archive_id(in_archive)
+        if not is_same_archive:
+            raise CannotStart(f"{folder} is the backup of another archive, or of a lost catalog")
     backup.catalog.close()
-    if not is_known:
-        aside = last.parent / "set-aside" / f"{time.strftime('%Y%m%d-%H%M%S')}-{FILE_NAME}"
-        aside.parent.mkdir(exist_ok=True)
-        shutil.copy(last, aside)
-        sync(aside)
-        sync(aside.parent)
-        archive.tell(f"The last backup's catalog may have more than this one, and is now {aside}")
 
 
 def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Report) -> int:
-    """How many of the journal's files had to be mended."""
+    """Bring the backup's journal up to the snapshot, and return how many files were repaired."""
     with archive.locks.named(transfer.lock_name(backup), alone=True, wait=True):
         # A folder that is a copy too may have entries that came after the snapshot.
         catalog = archive.catalog if backup.name in archive.copy_names else snapshot.catalog
         last = journals.write_out(catalog, backup, keeps_purged=True)
         faults = list(journals.compare(catalog, backup, last, mend=True))
-    for fault in (each for each in faults if not each.remedy):
-        report(replace(fault, place=backup.name))
-    return sum(1 for each in faults if each.remedy)
+    repaired_count = 0
+    for fault in faults:
+        if fault.remedy:
+            repaired_count += 1
+        else:
+            report(replace(fault, place=backup.name))
+    return repaired_count
 
 
-def _account_for(archive: Archive, backup: Place, extras: list[str], report: Report) -> None:
-    """Files that only the backup has. One that the archive has lost stays, and is named."""
-    lost = orphans.forgotten(archive, extras)
-    remedy = "only the backup has it; filmroom verify --repair brings it back"
+def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
+    """Set the last backup's catalog aside, unless the archive's has grown out of it.
+
+    After a `reindex` without a catalog, it has the only record of orders and of the audit trail.
+    """
+    last_catalog = backup.settings.data / FILE_NAME
+    if not last_catalog.exists():
+        return
+    try:
+        with backup.catalog.read() as in_backup, archive.catalog.read() as in_archive:
+            made_at = max(marks.marks_named(in_backup, BACKED_UP).values(), default=None)
+            is_related = made_at in marks.marks_named(in_archive, BACKED_UP).values()
+    except Unavailable:
+        is_related = False
+    backup.catalog.close()
+    if is_related:
+        return
+    aside = last_catalog.parent / "set-aside" / f"{time.strftime('%Y%m%d-%H%M%S')}-{FILE_NAME}"
+    aside.parent.mkdir(exist_ok=True)
+    shutil.copy(last_catalog, aside)
+    sync(aside)
+    sync(aside.parent)
+    archive.tell(f"The last backup's catalog may have more than this one, and is now {aside}")
+
+
+def _move_catalog_into_place(staging: Path, folder: Path) -> None:
+    """Replace the backup's catalog. SQLite must not apply the old one's log to the new one."""
+    for name in (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
+        (folder / name).unlink(missing_ok=True)
+    (staging / FILE_NAME).rename(folder / FILE_NAME)
+    sync(folder)
+
+
+def _sort_out_extra_files(
+    archive: Archive, backup: Place, extra_keys: list[str], report: Report
+) -> None:
+    """Set aside the files that only the backup has. Keep and report any that the archive lost."""
+    lost = orphans.forgotten(archive, extra_keys)
+    advice = "only the backup has it; filmroom verify --repair brings it back"
     for key in lost:
-        report(Fault("missing", key, remedy))
-    backup.files.set_aside(key for key in unlisted(archive, extras) if key not in lost)
+        report(Fault("missing", key, advice))
+    backup.files.set_aside(key for key in unlisted(archive, extra_keys) if key not in lost)

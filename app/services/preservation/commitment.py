@@ -1,13 +1,13 @@
-"""Storage commitment (PS3.4 J, PS3.18 13): an instance counts once its bytes are rehashed.
+"""Answer storage commitment requests (PS3.4 J, PS3.18 13).
 
-A request is a job, which is in the catalog before the request is acknowledged.
+An instance is committed only once its file has been rehashed. A request is a job, which is in the
+catalog before the request is acknowledged.
 """
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple, dataclass
-from itertools import groupby
-from typing import Any
+from dataclasses import astuple
+from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 from app.catalog import locator
 from app.catalog.database import Connection
@@ -16,8 +16,7 @@ from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import Job, State
 from app.config import MIB
 from app.dicom import sop_classes, statuses
-from app.dicom.header import Header
-from app.dicom.json_model import Attributes, by_keyword
+from app.dicom.json_model import Attributes
 from app.dicom.uids import UID
 from app.errors import BadRequest, InUse, NotFound, Unavailable
 from app.services import audit, jobs
@@ -26,6 +25,9 @@ from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
 from app.services.preservation import copies
+from app.services.preservation.commitment_data_sets import Reference as Reference  # MOVED
+from app.services.preservation.commitment_data_sets import Verdict, build_report
+from app.services.preservation.commitment_data_sets import references as references  # MOVED
 from app.services.retrieval import retrieve
 from app.services.stored_files import repair
 from app.services.stored_files.inventory import Holding
@@ -33,40 +35,32 @@ from app.services.stored_files.inventory import Holding
 log = logging.getLogger(__name__)
 
 COMMIT = "commit"
-"""A kind of job."""
+"""The kind of job that answers one request."""
 
-_CHECKED_AT_ONCE = 512 * MIB
-_BATCH = 500
-
-
-@dataclass(frozen=True, order=True)
-class Reference:
-    study: str
-    series: str
-    """These two are empty unless the request was by study."""
-    sop_class: str
-    uid: str
+_MAX_BYTES_CHECKED_AT_ONCE = 512 * MIB
+"""A request over HTTP for more than this is left to the job runner."""
+_UIDS_PER_QUERY = 500
 
 
-def references(request: Header) -> list[Reference]:
-    found = [
-        Reference("", "", item.text("ReferencedSOPClassUID"), item.text("ReferencedSOPInstanceUID"))
-        for item in request.items("ReferencedSOPSequence")
-    ] or [
-        Reference(
-            study.text("StudyInstanceUID"),
-            series.text("SeriesInstanceUID"),
-            kind.text("ReferencedSOPClassUID"),
-            item.text("ReferencedSOPInstanceUID"),
-        )
-        for study in request.items("ReferencedStudySequence")
-        for series in study.items("ReferencedSeriesSequence")
-        for kind in series.items("ReferencedInstancesBySOPClassSequence")
-        for item in kind.items("ReferencedInstanceSequence")
-    ]
-    if not found or not all(UID.fullmatch(each.uid) for each in found):
-        raise BadRequest("Expected ReferencedSOPSequence, with a UID in each item")
-    return found
+class _Payload(TypedDict):
+    """What a commitment job is to do."""
+
+    transaction: str
+    references: list[Sequence[str]]
+    """The fields of each `Reference`."""
+    by: NotRequired[list[Any]]
+    """The caller's name, address and protocol."""
+    called: NotRequired[str]
+    """The AE title that the peer called, under which the archive calls back."""
+    duplicate: NotRequired[bool]
+    """The transaction UID has been used before, so every instance fails."""
+
+
+class _Checked(NamedTuple):
+    """What was found out about one reference."""
+
+    instance: StoredInstance | None
+    failure_reason: int
 
 
 def request_by_peer(
@@ -77,44 +71,54 @@ def request_by_peer(
     wanted: Sequence[Reference],
     keep: bool,
 ) -> Job:
-    """The job that reports to the caller. With `keep` it is claimed, for `report_now`."""
-    order = _order(caller, transaction, wanted) | {"called": called}
+    """Accept a request that came over DIMSE, and return the job that reports to the caller.
 
-    def add(connection: Connection) -> Job:
+    With `keep` the job is claimed, so that the caller can pass it to `report_now`.
+    """
+    payload = _new_payload(caller, transaction, wanted)
+    payload["called"] = called
+
+    def add_job(connection: Connection) -> Job:
         is_duplicate = job_queue.by_key(connection, transaction) is not None
         key = None if is_duplicate else transaction
         job = job_queue.add(
-            connection, COMMIT, order | {"duplicate": is_duplicate}, caller.name, key
+            connection, COMMIT, {**payload, "duplicate": is_duplicate}, caller.name, key
         )
-        return (keep and job_queue.claim(connection, job.id)) or job
+        if keep and (claimed := job_queue.claim(connection, job.id)):
+            return claimed
+        return job
 
-    return archive.catalog.write(add)
+    return archive.catalog.write(add_job)
 
 
 def report_now(archive: Archive, job: Job, deliver: Callable[[Attributes], object]) -> None:
-    """Check and deliver in this thread. If that fails, the runner takes the job over."""
-    jobs.attempt(archive, job, lambda held: _check_and_deliver(archive, held, deliver))
+    """Check the instances and deliver the report in this thread. On failure the runner retries."""
+    jobs.attempt(archive, job, lambda claimed: _check_and_deliver(archive, claimed, deliver))
 
 
 def request(
     archive: Archive, caller: Caller, transaction: str, wanted: Sequence[Reference]
 ) -> None:
-    """For a caller who will come for the `result`. A small request has it on return."""
-    order = _order(caller, transaction, wanted)
-    is_small = sum(held.file.size for _, held in _held(archive, wanted) if held) <= _CHECKED_AT_ONCE
+    """Accept a request from a caller who will ask for the `result`.
 
-    def add(connection: Connection) -> Job | None:
+    A small request has its result when this returns.
+    """
+    payload = _new_payload(caller, transaction, wanted)
+    size = sum(instance.file.size for instance in _look_up(archive, wanted) if instance)
+    is_small = size <= _MAX_BYTES_CHECKED_AT_ONCE
+
+    def add_job(connection: Connection) -> Job | None:
         if job_queue.by_key(connection, transaction):
             raise InUse(f"The transaction UID {transaction} has been used before")
-        job = job_queue.add(connection, COMMIT, order, "", transaction)
+        job = job_queue.add(connection, COMMIT, dict(payload), peer="", key=transaction)
         return job_queue.claim(connection, job.id) if is_small else None
 
-    if job := archive.catalog.write(add):
-        report_now(archive, job, lambda _: None)
+    if claimed := archive.catalog.write(add_job):
+        report_now(archive, claimed, _deliver_nowhere)
 
 
 def result(archive: Archive, caller: Caller, transaction: str) -> Attributes | None:
-    """None while it is being worked out."""
+    """Return the report for a transaction, or None while it is being worked out."""
     caller.require(Right.COMMIT)
     with archive.catalog.read() as connection:
         job = job_queue.by_key(connection, transaction) if UID.fullmatch(transaction) else None
@@ -122,134 +126,130 @@ def result(archive: Archive, caller: Caller, transaction: str) -> Attributes | N
         raise NotFound(f"There is no commitment request {transaction}")
     if job.state == State.FAILED:
         raise Unavailable(f"The request could not be worked out: {job.error}")
-    return _report(job, job.result["failed"]) if job.state == State.DONE else None
+    if job.state != State.DONE:
+        return None
+    return _report(_payload_of(job), job.result["failed"])
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run a commitment job. A peer's request is answered on a new association."""
     if not job.peer:
-        return _check_and_deliver(archive, job, lambda _: None)
-    to = peers.destination(archive, job.peer, job.order["called"])
+        return _check_and_deliver(archive, job, _deliver_nowhere)
+    destination = peers.destination(archive, job.peer, _payload_of(job)["called"])
     return _check_and_deliver(
-        archive, job, lambda report: networks.dimse.report(archive, to, report)
+        archive, job, lambda report: networks.dimse.report(archive, destination, report)
     )
 
 
-def _order(caller: Caller, transaction: str, wanted: Sequence[Reference]) -> dict[str, Any]:
+def _new_payload(caller: Caller, transaction: str, wanted: Sequence[Reference]) -> _Payload:
+    """Check the caller's right and the transaction UID, and return the payload for the job."""
     caller.require(Right.COMMIT)
     if not UID.fullmatch(transaction):
         raise BadRequest("The transaction UID is missing or is not a UID")
-    references, by = (
-        [astuple(each) for each in wanted],
-        [caller.name, caller.address, caller.protocol],
+    return _Payload(
+        transaction=transaction,
+        references=[astuple(reference) for reference in wanted],
+        by=[caller.name, caller.address, caller.protocol],
     )
-    return {"transaction": transaction, "references": references, "by": by}
+
+
+def _payload_of(job: Job) -> _Payload:
+    return cast(_Payload, job.order)
+
+
+def _deliver_nowhere(report: Attributes) -> None:
+    """Stand in for the delivery to a caller who asks for the result later."""
 
 
 def _check_and_deliver(
     archive: Archive, job: Job, deliver: Callable[[Attributes], object]
 ) -> dict[str, Any]:
-    """Each attempt checks anew, so that a late report is still true. Failures go by position."""
-    wanted = [Reference(*each) for each in job.order["references"]]
-    pairs: list[tuple[Reference, StoredInstance | None]]
-    if job.order.get("duplicate"):
-        pairs = [(each, None) for each in wanted]
-        reasons = [statuses.DUPLICATE_TRANSACTION] * len(wanted)
+    """Check the instances, deliver the report, audit it, and return the job's result.
+
+    Each attempt checks anew, so that a late report is still true. The result has each failure
+    reason by the position of its instance in the request.
+    """
+    payload = _payload_of(job)
+    wanted = [Reference(*fields) for fields in payload["references"]]
+    if payload.get("duplicate"):
+        checks = [_Checked(None, statuses.DUPLICATE_TRANSACTION)] * len(wanted)
     else:
-        pairs = list(_held(archive, wanted))
-        reasons = [_failure(archive, *pair) for pair in pairs]
-        if archive.settings.storage.commitment_waits_for_copies:
-            sound = (held for (_, held), reason in zip(pairs, reasons, strict=True) if not reason)
-            copies.secure(archive, [Holding.of(each) for each in sound if each])
-    failed = {str(position): reason for position, reason in enumerate(reasons) if reason}
-    deliver(_report(job, failed))
-    _audit(archive, job, [(held, bool(why)) for (_, held), why in zip(pairs, reasons, strict=True)])
-    return {"committed": len(wanted) - len(failed), "failed": failed}
+        checks = _check_instances(archive, wanted)
+    failures = {
+        str(position): check.failure_reason
+        for position, check in enumerate(checks)
+        if check.failure_reason
+    }
+    deliver(_report(payload, failures))
+    _audit(archive, job, checks)
+    return {"committed": len(wanted) - len(failures), "failed": failures}
 
 
-def _audit(archive: Archive, job: Job, fates: list[tuple[StoredInstance | None, bool]]) -> None:
-    """Each instance that was asked about, if it is held, and whether it has failed."""
-    name, address, protocol = job.order.get("by", (job.peer or f"job {job.id}", "", "job"))
-    caller, detail = (
-        Caller(name, address, protocol=protocol),
-        f"transaction {job.order['transaction']}",
-    )
-    for outcome in (False, True):
-        instances = [held for held, failed in fates if held and failed == outcome]
-        retrieve.record(archive, caller, instances, detail, outcome, audit.COMMITTED)
-    if any(held is None for held, _ in fates):
-        archive.trail.record(caller, audit.COMMITTED, detail=detail, failed=True)
+def _check_instances(archive: Archive, wanted: Sequence[Reference]) -> list[_Checked]:
+    """Rehash each instance, and copy the intact ones if the settings wait for the copies."""
+    instances = list(_look_up(archive, wanted))
+    checks = [
+        _Checked(instance, _failure_reason(archive, reference, instance))
+        for reference, instance in zip(wanted, instances, strict=True)
+    ]
+    if archive.settings.storage.commitment_waits_for_copies:
+        intact = [Holding.of(instance) for instance, reason in checks if instance and not reason]
+        copies.secure(archive, intact)
+    return checks
 
 
-def _held(
-    archive: Archive, wanted: Sequence[Reference]
-) -> Iterator[tuple[Reference, StoredInstance | None]]:
-    for start in range(0, len(wanted), _BATCH):
-        batch = wanted[start : start + _BATCH]
+def _look_up(archive: Archive, wanted: Sequence[Reference]) -> Iterator[StoredInstance | None]:
+    """Yield the served version of each instance, or None for one that the archive lacks."""
+    for start in range(0, len(wanted), _UIDS_PER_QUERY):
+        uids = [reference.uid for reference in wanted[start : start + _UIDS_PER_QUERY]]
         with archive.catalog.read() as connection:
-            known = locator.versions(connection, {each.uid for each in batch})
-        yield from ((each, known[each.uid][0] if each.uid in known else None) for each in batch)
+            versions = locator.versions(connection, set(uids))
+        for uid in uids:
+            yield versions[uid][0] if uid in versions else None
 
 
-def _failure(archive: Archive, wanted: Reference, held: StoredInstance | None) -> int:
-    if not sop_classes.is_storable(wanted.sop_class) and not (
-        held and held.sop_class == wanted.sop_class
-    ):
+def _failure_reason(archive: Archive, reference: Reference, instance: StoredInstance | None) -> int:
+    """Return why an instance cannot be committed to, or the status of success, which is 0."""
+    has_same_class = instance is not None and instance.sop_class == reference.sop_class
+    if not sop_classes.is_storable(reference.sop_class) and not has_same_class:
         return statuses.CLASS_NOT_SUPPORTED
     if (
-        held is None
-        or wanted.study not in ("", held.target.study)
-        or wanted.series not in ("", held.target.series)
+        instance is None
+        or reference.study not in ("", instance.target.study)
+        or reference.series not in ("", instance.target.series)
     ):
         return statuses.NO_SUCH_INSTANCE
-    if held.sop_class != wanted.sop_class:
+    if not has_same_class:
         return statuses.CLASS_CONFLICT
-    if not repair.is_sound_or_mended(
-        archive, held.file.key, held.file.sha256, held.file.is_damaged
-    ):
-        log.error("Cannot commit to instance %s: its file is damaged or missing", held.uid)
+    file = instance.file
+    if not repair.is_sound_or_mended(archive, file.key, file.sha256, file.is_damaged):
+        log.error("Cannot commit to instance %s: its file is damaged or missing", instance.uid)
         return statuses.PROCESSING_FAILURE
-    is_held = held.is_on_hold or held.hidden == Hidden.BY_STEP
-    return statuses.PROCESSING_FAILURE if is_held else statuses.SUCCESS
+    if instance.is_on_hold or instance.hidden == Hidden.BY_STEP:
+        return statuses.PROCESSING_FAILURE
+    return statuses.SUCCESS
 
 
-def _report(job: Job, failed: dict[str, int]) -> Attributes:
-    """In the shape that the request had."""
-    fates = [
-        (Reference(*each), failed.get(str(n), 0)) for n, each in enumerate(job.order["references"])
+def _report(payload: _Payload, failures: dict[str, int]) -> Attributes:
+    verdicts = [
+        Verdict(Reference(*fields), failures.get(str(position), statuses.SUCCESS))
+        for position, fields in enumerate(payload["references"])
     ]
-    good, bad = [fate for fate in fates if not fate[1]], [fate for fate in fates if fate[1]]
-    if fates[0][0].study:
-        lists = {"ReferencedStudySequence": _by_study(good), "FailedStudySequence": _by_study(bad)}
+    return build_report(payload["transaction"], verdicts)
+
+
+def _audit(archive: Archive, job: Job, checks: list[_Checked]) -> None:
+    """Audit the instances that were committed, those that failed, and any that are unknown."""
+    payload = _payload_of(job)
+    if "by" in payload:
+        name, address, protocol = payload["by"]
+        caller = Caller(name, address, protocol=protocol)
     else:
-        lists = {"ReferencedSOPSequence": _flat(good), "FailedSOPSequence": _flat(bad)}
-    filled = {name: items for name, items in lists.items() if items}
-    return by_keyword(TransactionUID=job.order["transaction"], **filled)
-
-
-def _item(reference: Reference, reason: int) -> Attributes:
-    return by_keyword(
-        ReferencedSOPInstanceUID=reference.uid, **({"FailureReason": reason} if reason else {})
-    )
-
-
-def _flat(fates: list[tuple[Reference, int]]) -> list[Attributes]:
-    return [
-        by_keyword(ReferencedSOPClassUID=each.sop_class) | _item(each, reason)
-        for each, reason in fates
-    ]
-
-
-def _by_study(fates: list[tuple[Reference, int]], depth: int = 0) -> list[Attributes]:
-    levels = (
-        ("StudyInstanceUID", "ReferencedSeriesSequence"),
-        ("SeriesInstanceUID", "ReferencedInstancesBySOPClassSequence"),
-        ("ReferencedSOPClassUID", "ReferencedInstanceSequence"),
-    )
-    if depth == len(levels):
-        return [_item(*fate) for fate in fates]
-    name, sequence = levels[depth]
-    groups = groupby(sorted(fates), lambda fate: astuple(fate[0])[depth])
-    return [
-        by_keyword(**{name: uid, sequence: _by_study(list(group), depth + 1)})
-        for uid, group in groups
-    ]
+        caller = Caller(job.peer or f"job {job.id}", "", protocol="job")
+    detail = f"transaction {payload['transaction']}"
+    committed = [instance for instance, reason in checks if instance and not reason]
+    failed = [instance for instance, reason in checks if instance and reason]
+    retrieve.record(archive, caller, committed, detail, failed=False, kind=audit.COMMITTED)
+    retrieve.record(archive, caller, failed, detail, failed=True, kind=audit.COMMITTED)
+    if any(check.instance is None for check in checks):
+        archive.trail.record(caller, audit.COMMITTED, detail=detail, failed=True)

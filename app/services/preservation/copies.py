@@ -1,17 +1,19 @@
-"""Keep each of `[[storage.copies]]` up with the archive, as a job that follows the change feed."""
+"""Keep each of `[[storage.copies]]` up with the archive, in a job that follows the change feed.
+
+Two marks in the catalog say how far a copy has come: in the change feed, and in the journal.
+"""
 
 import logging
-from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.catalog import locator, postgresql
 from app.catalog.database import Connection
-from app.catalog.journal import recorder
-from app.catalog.journal.entries import decode, key_of
+from app.catalog.journal import entries, recorder
 from app.catalog.repositories import job_queue, marks
 from app.catalog.repositories.base import now
 from app.catalog.repositories.changes import CHANGES, Change
@@ -25,6 +27,7 @@ from app.services.jobs import Unfinished
 from app.services.preservation import mounts, orphans
 from app.services.recovery import transfer
 from app.services.recovery.sources import is_absent, is_folder
+from app.services.recovery.transfer import Outcome
 from app.services.stored_files import repair
 from app.services.stored_files.inventory import Holding, holdings_of, later_keys, unlisted
 from app.storage.locations import Place
@@ -34,114 +37,133 @@ from app.wording import counted
 log = logging.getLogger(__name__)
 
 COPY = "copy"
-"""A kind of job."""
+"""The kind of job that brings one copy up to date."""
 
-_BATCH = 500
-_BRING_FILES = ("stored", "replaced", "restored", "kept-aside")
-_NEVER = -1
+_CHANGES_PER_BATCH = 500
+_MAX_FAULTS_IN_RESULT = 1000
+_NANOSECONDS_PER_SECOND = 1e9
+_CHANGES_THAT_BRING_FILES = ("stored", "replaced", "restored", "kept-aside")
+_NEVER_FILLED = -1
 """How far in the change feed a copy has come before it has been filled for the first time."""
 
 
 @dataclass(frozen=True)
 class Lag:
+    """How far a copy is behind the archive."""
+
     copy: str
     backlog: int
-    """The changes and journal entries that it has yet to take."""
+    """The number of changes and journal entries that it has yet to take."""
     seconds: float
     """How long the oldest of them has waited."""
 
 
+class _Progress(NamedTuple):
+    """How far a copy has come."""
+
+    last_change: int
+    """The ID of the last change whose files it has, or `_NEVER_FILLED`."""
+    last_entry: int
+    """The number of the last journal entry that it has."""
+
+
 def lag(connection: Connection, copy: Place) -> Lag:
-    change, entry = _reached(connection, copy)
-    waiting = CHANGES.find(connection, after=change, limit=1)
-    moments = [each.at.timestamp() for each in waiting]
-    key = key_of(entry + 1)
-    if header := decode(key, recorder.files(connection, entry + 1, entry + 1).get(key)):
-        moments.append(header["at"] / 1e9)
-    backlog = CHANGES.count_after(connection, change) + recorder.last_number(connection) - entry
-    seconds = now().timestamp() - min(moments) if moments else 0
-    return Lag(copy.name, max(backlog, 0), max(seconds, 0))
+    """Return how far a copy is behind, for the metrics."""
+    last_change, last_entry = _progress_of(connection, copy)
+    next_changes = CHANGES.find(connection, after=last_change, limit=1)
+    waiting_since = [change.at.timestamp() for change in next_changes]
+    next_entry = last_entry + 1
+    key = entries.key_of(next_entry)
+    if header := entries.decode(key, recorder.files(connection, next_entry, next_entry).get(key)):
+        waiting_since.append(header["at"] / _NANOSECONDS_PER_SECOND)
+    waiting_changes = CHANGES.count_after(connection, last_change)
+    waiting_entries = recorder.last_number(connection) - last_entry
+    seconds = now().timestamp() - min(waiting_since) if waiting_since else 0
+    return Lag(copy.name, max(waiting_changes + waiting_entries, 0), max(seconds, 0))
 
 
 def plan(archive: Archive, always: bool = False) -> None:
-    """Add a job for each copy that is behind, and has none. `always` has every copy looked at."""
+    """Add a job for each copy that is behind, or with `always` for each copy, unless it has one."""
 
-    def is_due(connection: Connection, copy: Place) -> bool:
-        change, entry = _reached(connection, copy)
-        is_behind = recorder.last_number(connection) != entry or CHANGES.find(connection, change, 1)
-        has_job = {"copy": copy.name} in job_queue.open_orders(connection, COPY, "")
-        return bool(always or is_behind) and not has_job
+    def needs_job(connection: Connection, copy: Place) -> bool:
+        is_behind = _is_behind(connection, copy)
+        has_job = {"copy": copy.name} in job_queue.open_orders(connection, COPY, peer="")
+        return (always or is_behind) and not has_job
 
-    def add(copy: Place, connection: Connection) -> None:
+    def add_job(copy: Place, connection: Connection) -> None:
         postgresql.take_turns(connection, [COPY])
-        if is_due(connection, copy):
-            job_queue.add(connection, COPY, {"copy": copy.name}, "", None)
+        if needs_job(connection, copy):  # another node may have added one meanwhile
+            job_queue.add(connection, COPY, {"copy": copy.name}, peer="", key=None)
 
     for copy in archive.copies:
         with archive.catalog.read() as connection:
-            is_wanted = is_due(connection, copy)
-        if is_wanted:
-            archive.catalog.write(partial(add, copy))
+            is_needed = needs_job(connection, copy)
+        if is_needed:
+            archive.catalog.write(partial(add_job, copy))
 
 
 def run(archive: Archive, job: Job) -> dict[str, Any]:
-    copy = next((each for each in archive.copies if each.name == job.order["copy"]), None)
+    """Run a copy job. It fails, and is not tried again, if any file could not be copied."""
+    name = job.order["copy"]
+    copy = next((copy for copy in archive.copies if copy.name == name), None)
     if copy is None:
-        raise Unfinished(f"{job.order['copy']} is no longer in the settings", {}, may_pass=False)
+        raise Unfinished(f"{name} is no longer in the settings", {}, may_pass=False)
     faults: list[Fault] = []
     result: dict[str, Any] = {"copied": catch_up(archive, copy, faults)}
     if faults:
-        result["faults"] = [asdict(each) for each in faults[:1000]]
+        result["faults"] = [asdict(fault) for fault in faults[:_MAX_FAULTS_IN_RESULT]]
         message = f"{counted(len(faults), 'file')} could not be copied. The first is {faults[0]}"
         raise Unfinished(message, result, may_pass=False)
     return result
 
 
 def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
-    """Give a copy all that it lacks, and say how many files that was.
+    """Give a copy all that it lacks, and return how many files that was. Faults go to `faults`.
 
-    Entries go first. A copy that is cut off between the two then has the decisions about every
-    file that it has, and can name many that it lacks.
+    Journal entries go before files. A copy that is cut off between the two then has the decisions
+    about every file that it has, and can name many that it lacks.
     """
-    counts: Counter[str] = Counter()
 
-    def copy_files(wanted: Iterable[Holding]) -> None:
-        counts.update(
-            transfer.in_parallel(partial(_copy_file, archive, copy), wanted, faults.append)
-        )
+    def copy_files(files: Iterable[Holding]) -> int:
+        counts = transfer.in_parallel(partial(_copy_file, archive, copy), files, faults.append)
+        return counts[Outcome.COPIED]
 
-    with disk_errors(), archive.locks.named(transfer.lock_name(copy), alone=True, wait=True):
+    copied_count = 0
+    with disk_errors(), _locked(archive, copy):
         while True:
             _write_journal(archive, copy)
             with archive.catalog.read() as connection:
-                reached, _ = _reached(connection, copy)
-                changes = CHANGES.find(connection, after=reached, limit=_BATCH)
-                wanted = _files_of(connection, changes) if reached != _NEVER else None
-                end = _last_change(connection)
-            if wanted is None:
-                copy_files(holdings_of(archive))
+                last_change = _progress_of(connection, copy).last_change
+                is_first_fill = last_change == _NEVER_FILLED
+                changes = CHANGES.find(connection, after=last_change, limit=_CHANGES_PER_BATCH)
+                new_files = [] if is_first_fill else _files_brought_by(connection, changes)
+                end_of_feed = _last_change_id(connection)
+            if is_first_fill:
+                copied_count += copy_files(holdings_of(archive))
                 if is_folder(copy):
                     mounts.remember(archive, Path(copy.name))
-                # What was restored from the trash meanwhile is after `end` in the feed.
-                _set(archive, copy, "change", end)
+                # What was restored from the trash meanwhile is after `end_of_feed`.
+                _set_mark(archive, _change_mark(copy), end_of_feed)
             elif changes:
-                copy_files(wanted)
-                _set(archive, copy, "change", changes[-1].id)
+                copied_count += copy_files(new_files)
+                _set_mark(archive, _change_mark(copy), changes[-1].id)
             else:
-                return counts["copied"]
+                return copied_count
 
 
-def _write_journal(archive: Archive, copy: Place) -> None:
-    """The caller holds the copy's lock."""
-    check_present(archive, copy)
-    archive.journal.flush()  # no copy may be ahead of the archive's own journal
-    with archive.catalog.read() as connection:
-        change, entry = _reached(connection, copy)
-    if change != _NEVER and journals.head_of(copy).number < entry:
-        log.warning("The copy %s has been emptied or put back, and is filled anew", copy.name)
-        _set(archive, copy, "change", _NEVER)
-    if (written := journals.write_out(archive.catalog, copy)) != entry:
-        _set(archive, copy, "entry", written)
+def secure(archive: Archive, files: Sequence[Holding]) -> None:
+    """Give every copy these files and the whole journal now, or raise `Unavailable`."""
+    for copy in archive.copies:
+        check_present(archive, copy)
+        for file in files:
+            outcome = _copy_file(archive, copy, file)
+            if isinstance(outcome, Fault):
+                raise Unavailable(f"Cannot copy to {copy.name}; {outcome}")
+        with archive.catalog.read() as connection:
+            last_entry = recorder.last_number(connection)
+        if journals.check_history(archive.catalog, copy) < last_entry:
+            with disk_errors(), _locked(archive, copy):
+                _write_journal(archive, copy)
 
 
 def check_not_ahead(archive: Archive) -> None:
@@ -149,8 +171,7 @@ def check_not_ahead(archive: Archive) -> None:
     for copy in archive.copies:
         try:
             journals.check_history(archive.catalog, copy)
-            later = orphans.forgotten(archive, later_keys(archive, copy.files))
-            if any(not archive.files.stat(key) and copy.has(key, later[key]) for key in later):
+            if _has_later_files(archive, copy):
                 raise CannotStart(
                     f"The copy {copy.name} has later images than the archive, which has gone back "
                     "in time. To take them over, run filmroom reindex."
@@ -162,7 +183,10 @@ def check_not_ahead(archive: Archive) -> None:
 
 
 def check_present(archive: Archive, copy: Place) -> None:
-    """A folder that has gone may be on a disk that is not mounted, so it is not just made again."""
+    """Raise `Unavailable` if a copy has been written to before, and its folder has gone.
+
+    The folder may be on a disk that is not mounted, so it is not just made again.
+    """
     if is_absent(copy) and entries_copied(archive, copy):
         raise Unavailable(
             f"The copy's folder {copy.name} has gone. Mount its disk; or, to fill a new one, make "
@@ -171,8 +195,11 @@ def check_present(archive: Archive, copy: Place) -> None:
 
 
 def make_absent_folders(archive: Archive) -> None:
-    """For a repair, which fills them again. One whose disk is not mounted is left alone."""
-    for folder in (Path(each.name) for each in archive.copies if is_absent(each)):
+    """Make each copy's folder that has gone, for a repair to fill, unless its disk is unmounted."""
+    for copy in archive.copies:
+        if not is_absent(copy):
+            continue
+        folder = Path(copy.name)
         try:
             mounts.check_mounted(archive, folder)
         except CannotStart as refusal:
@@ -184,81 +211,110 @@ def make_absent_folders(archive: Archive) -> None:
 
 
 def awaited(archive: Archive, copy: Place) -> set[str] | None:
-    """The keys that the job has yet to copy; None if that is all of them."""
+    """Return the keys that the job has yet to copy, or None if that is all of them."""
     with archive.catalog.read() as connection:
-        reached, _ = _reached(connection, copy)
-        if reached == _NEVER:
+        last_change = _progress_of(connection, copy).last_change
+        if last_change == _NEVER_FILLED:
             return None
         keys: set[str] = set()
-        while changes := CHANGES.find(connection, after=reached, limit=_BATCH):
-            keys.update(each.key for each in _files_of(connection, changes))
-            reached = changes[-1].id
+        while changes := CHANGES.find(connection, after=last_change, limit=_CHANGES_PER_BATCH):
+            keys.update(file.key for file in _files_brought_by(connection, changes))
+            last_change = changes[-1].id
         return keys
 
 
 def entries_copied(archive: Archive, copy: Place) -> int:
+    """Return the number of the last journal entry that a copy has been given."""
     with archive.catalog.read() as connection:
-        return _reached(connection, copy)[1]
+        return _progress_of(connection, copy).last_entry
 
 
-def secure(archive: Archive, wanted: Sequence[Holding]) -> None:
-    """Raise `Unavailable` unless every copy now has these files intact, and the whole journal."""
-    for copy in archive.copies:
-        check_present(archive, copy)
-        for held in wanted:
-            if isinstance(fault := _copy_file(archive, copy, held), Fault):
-                raise Unavailable(f"Cannot copy to {copy.name}; {fault}")
-        with archive.catalog.read() as connection:
-            last = recorder.last_number(connection)
-        if journals.check_history(archive.catalog, copy) < last:
-            with (
-                disk_errors(),
-                archive.locks.named(transfer.lock_name(copy), alone=True, wait=True),
-            ):
-                _write_journal(archive, copy)
+def _locked(archive: Archive, copy: Place) -> AbstractContextManager[None]:
+    return archive.locks.named(transfer.lock_name(copy), alone=True, wait=True)
 
 
-def _copy_file(archive: Archive, copy: Place, held: Holding) -> str | Fault:
-    """A file that the archive has lost is mended first, if any copy has it."""
-    outcome = transfer.copy_file(archive.place, copy, held)
+def _write_journal(archive: Archive, copy: Place) -> None:
+    """Give a copy the journal entries that it lacks. The caller holds the copy's lock."""
+    check_present(archive, copy)
+    archive.journal.flush()  # no copy may be ahead of the archive's own journal
+    with archive.catalog.read() as connection:
+        last_change, last_entry = _progress_of(connection, copy)
+    if last_change != _NEVER_FILLED and journals.head_of(copy).number < last_entry:
+        log.warning("The copy %s has been emptied or put back, and is filled anew", copy.name)
+        _set_mark(archive, _change_mark(copy), _NEVER_FILLED)
+    last_written = journals.write_out(archive.catalog, copy)
+    if last_written != last_entry:
+        _set_mark(archive, _entry_mark(copy), last_written)
+
+
+def _copy_file(archive: Archive, copy: Place, file: Holding) -> Outcome | Fault:
+    """Copy one file. If the archive has lost it, it is first repaired from any copy that has it."""
+    outcome = transfer.copy_file(archive.place, copy, file)
     if not isinstance(outcome, Fault):
         return outcome
-    if unlisted(archive, [held.key]):
-        return "purged"
-    try:
-        if repair.is_sound_or_mended(archive, held.key, held.sha256, held.is_damaged):
-            return transfer.copy_file(archive.place, copy, held)
-    except Archived:
-        pass
+    if unlisted(archive, [file.key]):
+        return Outcome.PURGED
+    with suppress(Archived):
+        if repair.is_sound_or_mended(archive, file.key, file.sha256, file.is_damaged):
+            return transfer.copy_file(archive.place, copy, file)
     return outcome
 
 
-def _files_of(connection: Connection, changes: Sequence[Change]) -> list[Holding]:
-    """Those of the instances that have come, wherever they are by now."""
-    brought = [each for each in changes if each.kind in _BRING_FILES and each.instance]
-    uids = {each.instance or "" for each in brought}
-    listed = locator.versions(connection, uids).values() if uids else ()
-    found = [Holding.of(version) for versions in listed for version in versions]
-    for study in {each.study for each in brought}:
-        for entry in TRASH.find(connection, study=study):
-            rows = TRASH.column(connection, "files", id=entry.id) or ()
-            found += [Holding.in_trash(row) for row in rows if row["uid"] in uids]
-    return list({each.key: each for each in found}.values())
+def _has_later_files(archive: Archive, copy: Place) -> bool:
+    """Tell whether a copy has an intact file that is newer than the catalog, and only there."""
+    checksums = orphans.forgotten(archive, later_keys(archive, copy.files))
+    return any(
+        not archive.files.stat(key) and copy.has(key, checksum)
+        for key, checksum in checksums.items()
+    )
 
 
-def _last_change(connection: Connection) -> int:
-    return next((each.id for each in CHANGES.find(connection, limit=1, newest_first=True)), 0)
+def _files_brought_by(connection: Connection, changes: Sequence[Change]) -> list[Holding]:
+    """Return the files of the instances that these changes have brought, even from the trash."""
+    arrivals = [
+        change for change in changes if change.kind in _CHANGES_THAT_BRING_FILES and change.instance
+    ]
+    uids = {change.instance or "" for change in arrivals}
+    files: list[Holding] = []
+    if uids:
+        for versions in locator.versions(connection, uids).values():
+            files += [Holding.of(version) for version in versions]
+    for study in {change.study for change in arrivals}:
+        for trashed in TRASH.find(connection, study=study):
+            rows = TRASH.column(connection, "files", id=trashed.id) or ()
+            files += [Holding.in_trash(row) for row in rows if row["uid"] in uids]
+    files_by_key = {file.key: file for file in files}
+    return list(files_by_key.values())
 
 
-def _reached(connection: Connection, copy: Place) -> tuple[int, int]:
-    """The last change, and the last journal entry, that the copy has taken."""
-    change, entry = (marks.mark(connection, _mark(copy, what)) for what in ("change", "entry"))
-    return _NEVER if change is None else int(change), int(entry or 0)
+def _is_behind(connection: Connection, copy: Place) -> bool:
+    last_change, last_entry = _progress_of(connection, copy)
+    if recorder.last_number(connection) != last_entry:
+        return True
+    return bool(CHANGES.find(connection, after=last_change, limit=1))
 
 
-def _set(archive: Archive, copy: Place, what: str, value: int) -> None:
-    archive.catalog.write(partial(marks.set_mark, name=_mark(copy, what), value=value))
+def _last_change_id(connection: Connection) -> int:
+    newest = CHANGES.find(connection, limit=1, newest_first=True)
+    return newest[0].id if newest else 0
 
 
-def _mark(copy: Place, what: str) -> str:
-    return f"copied {what} {copy.name}"
+def _progress_of(connection: Connection, copy: Place) -> _Progress:
+    last_change = marks.mark(connection, _change_mark(copy))
+    last_entry = marks.mark(connection, _entry_mark(copy))
+    return _Progress(
+        last_change=_NEVER_FILLED if last_change is None else int(last_change),
+        last_entry=int(last_entry or 0),
+    )
+
+
+def _set_mark(archive: Archive, name: str, value: int) -> None:
+    archive.catalog.write(partial(marks.set_mark, name=name, value=value))
+
+
+def _change_mark(copy: Place) -> str:
+    return f"copied change {copy.name}"
+
+
+def _entry_mark(copy: Place) -> str:
+    return f"copied entry {copy.name}"

@@ -1,7 +1,6 @@
-"""Check a copy or a backup against the archive, for `verify`."""
+"""Check a copy or a backup against the archive, for `filmroom verify`."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,117 +11,135 @@ from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
 from app.services.preservation import copies, orphans
 from app.services.recovery import sources, transfer
-from app.services.stored_files import repair
 from app.services.stored_files.inventory import Holding, unlisted
+from app.services.stored_files.repair import copy_from_any
 from app.storage.locations import Place
 from app.storage.spool import disk_errors
 
 FAILURES_IN_AN_OUTAGE = 5
-"""This many failures in a row are the place's, and not its files'."""
+"""After this many failures in a row, the fault is taken to be the location's, not its files'."""
 
 
 class Replica:
-    """A copy or a backup, while it is being checked."""
+    """Checks one copy or backup, file by file. With `repair`, it also repairs what it can."""
 
-    def __init__(self, archive: Archive, place: Place, repair: bool, report: Report) -> None:
-        self.place = place
+    def __init__(self, archive: Archive, location: Place, repair: bool, report: Report) -> None:
+        self.location = location
         self._archive = archive
         self._repair = repair
         self._report = report
-        self._is_copy = place.name in archive.copy_names
-        self._awaited: set[str] | None = set()
-        self._failures = 0
+        self._is_copy = location.name in archive.copy_names
+        self._pending_keys: set[str] | None = set()
+        """The keys that the copy job had yet to copy when last asked; None for all keys."""
+        self._failures_in_a_row = 0
 
     def check_journal(self) -> None:
-        archive, place = self._archive, self.place
-        with disk_errors(), archive.locks.named(transfer.lock_name(place), alone=True, wait=True):
-            last = journals.check_history(archive.catalog, place)
+        """Report each journal file that differs from the catalog's, among those it should have."""
+        archive = self._archive
+        lock = transfer.lock_name(self.location)
+        with disk_errors(), archive.locks.named(lock, alone=True, wait=True):
+            last = journals.check_history(archive.catalog, self.location)
             if self._is_copy:
-                last = copies.entries_copied(archive, place)
-            for fault in journals.compare(archive.catalog, place, last, self._repair):
-                self._report(replace(fault, place=place.name))
+                last = copies.entries_copied(archive, self.location)
+            for fault in journals.compare(archive.catalog, self.location, last, self._repair):
+                self._report_here(fault)
 
-    def check(self, held: Holding, sound: Sequence[Place]) -> None:
-        """`sound` are the places to mend it from."""
-        if self._failures >= FAILURES_IN_AN_OUTAGE:
+    def check(self, file: Holding, repair_sources: Sequence[Place]) -> None:
+        """Rehash one file, and report it if it is missing or damaged."""
+        if self._is_out_of_reach:
             return
         try:
-            fault = self._fault_of(held)
-            self._failures = 0
+            fault = self._fault_of(file)
+            self._failures_in_a_row = 0
         except Unavailable as error:
-            fault = Fault("unreadable", held.key, f"{held.what} ({error})")
-            self._failures += not isinstance(error, Archived)
-        if fault is None or unlisted(self._archive, [held.key]):
+            fault = Fault("unreadable", file.key, f"{file.what} ({error})")
+            if not isinstance(error, Archived):
+                self._failures_in_a_row += 1
+        if fault is None or unlisted(self._archive, [file.key]):  # or it was purged meanwhile
             return
-        others = [each for each in sound if each is not self.place]
-        may_mend = self._repair and fault.kind != "unreadable"
-        is_mended = may_mend and repair.copy_from_any(self.place, others, held.key, held.sha256)
-        self._report(replace(fault, place=self.place.name, remedy="mended" if is_mended else None))
-        if self._failures >= FAILURES_IN_AN_OUTAGE:
-            self._report(Fault("unreadable", "", "all the other files", place=self.place.name))
+        if self._repair and fault.kind != "unreadable":
+            others = [source for source in repair_sources if source is not self.location]
+            if copy_from_any(self.location, others, file.key, file.sha256):
+                fault = replace(fault, remedy="mended")
+        self._report_here(fault)
+        if self._is_out_of_reach:
+            self._report_here(Fault("unreadable", "", "all the other files"))
 
     def check_extras(self, take: bool) -> list[str]:
-        """Name the files that it has and the archive has lost; with `take`, fetch and give them."""
-        archive, place, taken = self._archive, self.place, []
-        if self._failures >= FAILURES_IN_AN_OUTAGE or not journals.head_of(place).number:
+        """Report the files that are here, and that the archive has lost.
+
+        With `take`, the intact ones are copied to the archive instead, and their keys returned.
+        """
+        archive = self._archive
+        location = self.location
+        if self._is_out_of_reach or not journals.head_of(location).number:
             return []  # without a journal, nothing says that its files are this archive's
-        for key, checksum in orphans.forgotten(archive, place.files.keys()).items():
+        taken_keys = []
+        for key, checksum in orphans.forgotten(archive, location.files.keys()).items():
             if archive.files.stat(key):  # it is an orphan, and is dealt with as one
                 continue
-            if take and repair.copy_from_any(archive.place, [place], key, checksum):
-                taken.append(key)
-            elif not self._is_damaged(key, checksum):
-                self._report(Fault("missing", key, f"only {place.name} has it"))
+            if take and copy_from_any(archive.place, [location], key, checksum):
+                taken_keys.append(key)
+            elif self._is_damaged(key, checksum):
+                self._report_here(Fault("damaged", key, "a file that the archive has lost"))
+                location.files.set_aside([key] if take else [])
             else:
-                what = "a file that the archive has lost"
-                self._report(Fault("damaged", key, what, place=place.name))
-                place.files.set_aside([key] if take else [])
-        return taken
+                self._report(Fault("missing", key, f"only {location.name} has it"))
+        return taken_keys
+
+    @property
+    def _is_out_of_reach(self) -> bool:
+        return self._failures_in_a_row >= FAILURES_IN_AN_OUTAGE
+
+    def _report_here(self, fault: Fault) -> None:
+        self._report(replace(fault, place=self.location.name))
 
     def _is_damaged(self, key: str, checksum: str) -> bool:
-        with suppress(Archived):
-            return not self.place.has(key, checksum)
-        return False
+        try:
+            return not self.location.has(key, checksum)
+        except Archived:  # a file in cold storage cannot be rehashed
+            return False
 
-    def _fault_of(self, held: Holding) -> Fault | None:
-        if self.place.has(held.key, held.sha256):
+    def _fault_of(self, file: Holding) -> Fault | None:
+        location = self.location
+        if location.has(file.key, file.sha256):
             return None
-        if self.place.files.stat(held.key) is None and self._is_awaited(held.key):
+        if location.files.stat(file.key) is None and self._is_too_new(file.key):
             return None
-        if self.place.has(held.key, held.sha256):  # it has been copied just now
+        if location.has(file.key, file.sha256):  # it has been copied just now
             return None
-        return Fault(
-            "damaged" if self.place.files.stat(held.key) else "missing", held.key, held.what
-        )
+        return Fault("damaged" if location.files.stat(file.key) else "missing", file.key, file.what)
 
-    def _is_awaited(self, key: str) -> bool:
-        """Whether it is too new for this place to have it."""
+    def _is_too_new(self, key: str) -> bool:
+        """Tell whether a file came after the last backup, or still waits for the copy job."""
         if not self._is_copy:
-            marker = Path(self.place.name, BACKUP_MARKER)
-            return (
-                not marker.exists() or (file_keys.arrival_of(key) or 0) > marker.stat().st_mtime_ns
-            )
-        if self._awaited is not None and key not in self._awaited:
-            self._awaited = copies.awaited(self._archive, self.place)
-        return self._awaited is None or key in self._awaited
+            marker = Path(self.location.name, BACKUP_MARKER)
+            arrival = file_keys.arrival_of(key) or 0
+            return not marker.exists() or arrival > marker.stat().st_mtime_ns
+        if self._pending_keys is not None and key not in self._pending_keys:
+            self._pending_keys = copies.awaited(self._archive, self.location)
+        return self._pending_keys is None or key in self._pending_keys
 
 
 def reachable(
     archive: Archive, repair: bool, more: Sequence[Path | str], report: Report
 ) -> list[Replica]:
-    """The copies, `more`, and for a repair the backups, each with its journal checked."""
-    named = [sources.named(archive, each) for each in more]
+    """Check the journal of each location, and return a checker for each that can be reached.
+
+    The locations are those that `more` names, the backups if this is a repair, and the copies.
+    """
+    named_sources = [sources.named(archive, name) for name in more]
     backups = sources.backups(archive) if repair else []
-    found = []
-    for place in sources.distinct([*named, *backups, *archive.copies]):
-        replica = Replica(archive, place, repair, report)
+    checkers = []
+    for location in sources.distinct([*named_sources, *backups, *archive.copies]):
+        checker = Replica(archive, location, repair, report)
         try:
-            if place.name in archive.copy_names:
-                copies.check_present(archive, place)
+            if location.name in archive.copy_names:
+                copies.check_present(archive, location)
                 if repair:
-                    copies.catch_up(archive, place, faults=[])  # the check comes upon them again
-            replica.check_journal()
-            found.append(replica)
+                    copies.catch_up(archive, location, faults=[])  # the check finds them again
+            checker.check_journal()
+            checkers.append(checker)
         except Unavailable as error:
-            report(Fault("unreadable", "", f"{place.name}, which is left out. {error}"))
-    return found
+            report(Fault("unreadable", "", f"{location.name}, which is left out. {error}"))
+    return checkers

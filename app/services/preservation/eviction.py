@@ -1,7 +1,7 @@
 """Make room by removing studies that were pulled, and that their source still holds whole.
 
-Its list is no proof, as it may have lost a file. It has to give each instance back, or, if it has
-no C-GET, to commit to each.
+The source's answer to a query is no proof, as it may have lost a file. It has to give each instance
+back, or, if it has no C-GET, to commit to each.
 """
 
 import logging
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from app.catalog import index_values, locator, maintenance
 from app.catalog.database import Connection
@@ -43,82 +43,116 @@ from app.services.workflow.reconciliation import OPEN
 log = logging.getLogger(__name__)
 
 EVICT = "evict"
-"""A kind of job."""
+"""The kind of job that evicts a peer's studies, or waits for its commitment to one of them."""
 
 _CALLER = Caller("eviction", protocol="job")
-_RECHECK = timedelta(days=1)
+_RECHECK_AFTER = timedelta(days=1)
 """How long a study that its source did not give back is left alone."""
-_REPORT_SECONDS = 3600
+_REPORT_TIMEOUT_SECONDS = 3600
 """How long a commitment report is waited for."""
 
 
+class _AwaitedCommitment(TypedDict):
+    """The payload of a job that waits for a peer's commitment to one study."""
+
+    study: str
+    instances: list[str]
+    fingerprint: str
+    """Of the study's instances when the peer was asked, to notice any change since."""
+
+
 def is_due(archive: Archive, title: str) -> bool:
+    """Tell whether the free disk space is below a peer's `evict_below`. On S3 it never is."""
     peer = archive.settings.peers.get(title)
-    floor = peer and not archive.settings.storage.url and peer.evict_below
-    return shutil.disk_usage(archive.settings.data).free < (floor or 0)
+    threshold = 0
+    if peer and not archive.settings.storage.url:
+        threshold = peer.evict_below or 0
+    return shutil.disk_usage(archive.settings.data).free < threshold
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run an eviction job, and return how many studies it has removed."""
     if "study" in job.order:
-        return {"evicted": int(_evict_if_committed(archive, networks, job))}
-    origin, evicted = peers.destination(archive, job.peer), 0
-    idle = timedelta(hours=archive.settings.workflow.evict_idle_hours)
-    with archive.catalog.read() as connection:
-        candidates = study_tracking.pulled_and_idle(connection, job.peer, now() - idle)
-    expected = prefetch.expected_elsewhere(archive, networks) if candidates else set()
-    for uid in candidates:
-        if not is_due(archive, job.peer):
-            break
-        if not (instances := archive.catalog.write(partial(_dispensable, uid, expected))):
-            continue
-        try:
-            _check_given_back(archive, networks, origin, instances)
-        except (PeerRefused, Refused) as error:
-            archive.catalog.write(partial(study_tracking.spare, uid=uid, until=now() + _RECHECK))
-            if isinstance(error, NotOffered):
-                _request_commitment(archive, networks, origin, instances)
-            else:
-                log.warning("Study %s stays, as %s did not give it back. %s", uid, job.peer, error)
-        else:
-            evicted += _evict(archive, uid, expected, retrieve.fingerprint(instances))
-    return {"evicted": evicted}
+        return {"evicted": 1 if _evict_if_committed(archive, networks, job) else 0}
+    return {"evicted": _evict_idle_studies(archive, networks, job.peer)}
 
 
 def take_report(archive: Archive, title: str, report: Header) -> None:
     """Hand a peer's commitment report to the job that waits for it."""
     transaction = report.text("TransactionUID")
-    failed, committed = (
-        {each.text("ReferencedSOPInstanceUID") for each in report.items(name)}
-        for name in ("FailedSOPSequence", "ReferencedSOPSequence")
-    )
+    failed_uids = _instance_uids(report, "FailedSOPSequence")
+    committed_uids = _instance_uids(report, "ReferencedSOPSequence") - failed_uids
 
-    def wake(connection: Connection) -> None:
+    def wake_job(connection: Connection) -> None:
         job = job_queue.by_key(connection, transaction) if UID.fullmatch(transaction) else None
-        if job is None or (job.kind, job.peer) != (EVICT, title):
+        if job is None or job.kind != EVICT or job.peer != title:
             raise NotFound("The archive has made no request with this transaction UID")
-        is_whole = committed - failed >= set(job.order["instances"])
-        job_queue.wake(connection, job, {"committed": is_whole})
+        awaited = cast(_AwaitedCommitment, job.order)
+        job_queue.wake(
+            connection, job, {"committed": committed_uids.issuperset(awaited["instances"])}
+        )
 
-    archive.catalog.write(wake)
+    archive.catalog.write(wake_job)
+
+
+def _instance_uids(report: Header, sequence: str) -> set[str]:
+    return {item.text("ReferencedSOPInstanceUID") for item in report.items(sequence)}
+
+
+def _evict_idle_studies(archive: Archive, networks: Networks, title: str) -> int:
+    """Evict the idle studies that came from a peer until there is room, and count them."""
+    origin = peers.destination(archive, title)
+    idle_time = timedelta(hours=archive.settings.workflow.evict_idle_hours)
+    with archive.catalog.read() as connection:
+        candidates = study_tracking.pulled_and_idle(connection, title, now() - idle_time)
+    if not candidates:
+        return 0
+    expected_patients = prefetch.expected_elsewhere(archive, networks)
+    evicted_count = 0
+    for uid in candidates:
+        if not is_due(archive, title):
+            break
+        instances = archive.catalog.write(partial(_evictable_instances, uid, expected_patients))
+        if not instances:
+            continue
+        try:
+            _check_given_back(archive, networks, origin, instances)
+        except (PeerRefused, Refused) as error:
+            recheck_at = now() + _RECHECK_AFTER
+            archive.catalog.write(partial(study_tracking.spare, uid=uid, until=recheck_at))
+            if isinstance(error, NotOffered):
+                _request_commitment(archive, networks, origin, uid, instances)
+            else:
+                log.warning("Study %s stays, as %s did not give it back. %s", uid, title, error)
+            continue
+        if _evict(archive, uid, expected_patients, retrieve.fingerprint(instances)):
+            evicted_count += 1
+    return evicted_count
 
 
 def _request_commitment(
-    archive: Archive, networks: Networks, origin: Destination, instances: Sequence[StoredInstance]
+    archive: Archive,
+    networks: Networks,
+    origin: Destination,
+    study_uid: str,
+    instances: Sequence[StoredInstance],
 ) -> None:
-    """A job of its own waits for the report, which may come to any node."""
-    transaction, uid = f"2.25.{uuid.uuid4().int}", instances[0].target.study
-    order = {
-        "study": uid,
-        "instances": [each.uid for each in instances],
-        "fingerprint": retrieve.fingerprint(instances),
-    }
+    """Ask a peer to commit to a study. A job waits for the report, which may come to any node."""
+    transaction = f"2.25.{uuid.uuid4().int}"  # a UID that is derived from a UUID (PS3.5 B.2)
+    payload = _AwaitedCommitment(
+        study=study_uid,
+        instances=[instance.uid for instance in instances],
+        fingerprint=retrieve.fingerprint(instances),
+    )
     references = [
-        by_keyword(ReferencedSOPClassUID=each.sop_class, ReferencedSOPInstanceUID=each.uid)
-        for each in instances
+        by_keyword(ReferencedSOPClassUID=instance.sop_class, ReferencedSOPInstanceUID=instance.uid)
+        for instance in instances
     ]
     request = by_keyword(TransactionUID=transaction, ReferencedSOPSequence=references)
     job = archive.catalog.write(
-        lambda c: job_queue.add(c, EVICT, order, origin.title, transaction, _REPORT_SECONDS)
+        lambda connection: job_queue.add(
+            connection, EVICT, dict(payload), origin.title, transaction, _REPORT_TIMEOUT_SECONDS
+        )
     )
     try:
         if report := networks.dimse.request_commitment(archive, origin, request):
@@ -129,16 +163,25 @@ def _request_commitment(
 
 
 def _evict_if_committed(archive: Archive, networks: Networks, job: Job) -> bool:
-    uid = job.order["study"]
+    """Evict the study that a job has waited for, if its source has committed to all of it."""
+    awaited = cast(_AwaitedCommitment, job.order)
+    uid = awaited["study"]
     if not job.result.get("committed"):
         log.warning("Study %s stays, as %s has not committed to all of it", uid, job.peer)
         return False
-    expected = prefetch.expected_elsewhere(archive, networks)
-    return is_due(archive, job.peer) and _evict(archive, uid, expected, job.order["fingerprint"])
+    expected_patients = prefetch.expected_elsewhere(archive, networks)
+    if not is_due(archive, job.peer):
+        return False
+    return _evict(archive, uid, expected_patients, awaited["fingerprint"])
 
 
-def _dispensable(uid: str, expected: set[str], connection: Connection) -> list[StoredInstance]:
-    """Its instances; none if anything about it is only here, or if it is needed soon."""
+def _evictable_instances(
+    uid: str, expected_patients: set[str], connection: Connection
+) -> list[StoredInstance]:
+    """Return a study's instances, or none if it is needed soon or has anything that is only here.
+
+    Earlier versions, decisions and corrections are only here.
+    """
     study = Ledger(connection, str(_CALLER)).parent(Level.STUDY, uid)
     instances = locator.of_study(connection, uid)
     if (
@@ -146,47 +189,52 @@ def _dispensable(uid: str, expected: set[str], connection: Connection) -> list[S
         or maintenance.file_count(connection, study.id) > len(instances)
         or any(maintenance.decisions(connection, uid).values())
         or study_tracking.studies(connection, [uid])[uid].is_corrected
-        or _is_expected(connection, study, expected)
+        or _is_patient_expected(connection, study, expected_patients)
     ):
         return []
-    return sorted(instances, key=lambda each: each.id)
+    return sorted(instances, key=lambda instance: instance.id)
 
 
-def _is_expected(connection: Connection, study: Parent, elsewhere: set[str]) -> bool:
-    patient_id = index_values.patient_of(study.shown)[0]
-    return (
-        patient_id in elsewhere or ORDERS.count(connection, patient_id=patient_id, state=OPEN) > 0
-    )
+def _is_patient_expected(
+    connection: Connection, study: Parent, expected_patients: set[str]
+) -> bool:
+    """Tell whether a study's patient is on another system's worklist, or has an open order here."""
+    patient_id, _ = index_values.patient_of(study.shown)
+    if patient_id in expected_patients:
+        return True
+    return ORDERS.count(connection, patient_id=patient_id, state=OPEN) > 0
 
 
 def _check_given_back(
     archive: Archive, networks: Networks, origin: Destination, instances: Sequence[StoredInstance]
 ) -> None:
-    awaited = {each.uid: each for each in instances}
+    """Fetch the instances from their source, and raise unless each comes as it is stored here."""
+    outstanding = {instance.uid: instance for instance in instances}
     with closing(networks.to(origin).fetch(archive, origin, instances)) as spools:
         for spool in spools:
-            arrival = examine(archive, spool, origin.title)
-            held = awaited.get(arrival.uid)
-            if held and arrival.compare(archive, held.file) == "same":
-                del awaited[arrival.uid]
-    if awaited:
-        raise PeerRefused(f"Instance {min(awaited)} did not come, or is not as it is held here")
+            received = examine(archive, spool, origin.title)
+            instance = outstanding.get(received.uid)
+            if instance and received.compare(archive, instance.file) == "same":
+                del outstanding[received.uid]
+    if outstanding:
+        raise PeerRefused(f"Instance {min(outstanding)} did not come, or is not as it is held here")
 
 
-def _evict(archive: Archive, uid: str, expected: set[str], fingerprint: str) -> bool:
-    """Delete and purge in one step, unless the study has changed since it was checked."""
+def _evict(archive: Archive, uid: str, expected_patients: set[str], fingerprint: str) -> bool:
+    """Delete and purge a study in one step, unless it has changed since it was checked."""
 
-    def work(connection: Connection) -> bool:
-        instances = _dispensable(uid, expected, connection)
+    def delete_and_purge(connection: Connection) -> bool:
+        instances = _evictable_instances(uid, expected_patients, connection)
         if retrieve.fingerprint(instances) != fingerprint:
             return False
-        ledger, dose = Ledger(connection, str(_CALLER)), doses.saved(connection, uid)
-        entry = trash.discard(ledger, _CALLER, Target(uid), instances)
-        if dose:
+        indexer = Ledger(connection, str(_CALLER))
+        dose = doses.saved(connection, uid)
+        trashed = trash.discard(indexer, _CALLER, Target(uid), instances)
+        if dose:  # the patient's dose has to outlast the study
             EVICTED.add(connection, study=uid, life=secrets.token_hex(8), dose=dose)
-        trash.erase(ledger, _CALLER, entry.id)
-        ledger.finish()
+        trash.erase(indexer, _CALLER, trashed.id)
+        indexer.finish()
         return True
 
     calculation.work_out(archive, uid)
-    return trash.purging(archive, work)
+    return trash.purging(archive, delete_and_purge)

@@ -1,7 +1,6 @@
-"""`filmroom verify`: check the catalog, the journal, the files and their copies, and mend them."""
+"""Check and repair the catalog, the journal, the files and their copies, for `filmroom verify`."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -17,20 +16,23 @@ from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.jobs import Unfinished
-from app.services.preservation import orphans
-from app.services.preservation.copy_checks import FAILURES_IN_AN_OUTAGE, Replica, reachable
-from app.services.stored_files import repair as stored_files_repair
+from app.services.preservation import copy_checks, orphans
+from app.services.preservation.copy_checks import FAILURES_IN_AN_OUTAGE, Replica
 from app.services.stored_files.inventory import holdings_of
+from app.services.stored_files.repair import fault_of, mend
 from app.wording import counted
 
 log = logging.getLogger(__name__)
 
 VERIFY = "verify"
-"""A kind of job."""
+"""The kind of job that checks the archive every `verify_days`."""
 FAULTS = "faults"
-"""The mark that holds how many the last check found, and left."""
+"""The mark that holds how many faults the last check found, and did not repair."""
 
 LONGEST_ELSEWHERE = 3600
+"""The seconds that another node may take to commit a file, before which it is no orphan."""
+
+_MAX_FAULTS_SHOWN = 1000
 
 
 def verify(
@@ -40,57 +42,52 @@ def verify(
     more: Sequence[Path | str] = (),
     clear_orphans: bool = False,
 ) -> int:
-    """Rehash every file, and give how many. It is safe while the archive is in use.
+    """Rehash every file, and return how many there are. It is safe while the archive is in use.
 
-    With `repair`, the archive, its copies, its backups and `more` are mended from each other.
+    With `repair`, the archive, its copies, its backups and `more` are repaired from each other.
     """
-    left: Counter[str] = Counter()
+    unrepaired_count = 0
 
     def count_and_report(fault: Fault) -> None:
-        left[fault.kind] += fault.remedy is None
+        nonlocal unrepaired_count
+        if fault.remedy is None:
+            unrepaired_count += 1
         report(fault)
 
     try:
         archive.catalog.check_integrity()
-        replicas = reachable(archive, repair, more, count_and_report)
+        checkers = copy_checks.reachable(archive, repair, more, count_and_report)
         _check_own_journal(archive, repair, count_and_report)
-        count = _check_files(archive, replicas, repair, count_and_report)
-        strays = orphans.find(archive, LONGEST_ELSEWHERE)
-        # Only its archive may add to a backup's journal.
-        clear_orphans = clear_orphans and not archive.is_backup
-        for replica in replicas:
-            strays += replica.check_extras(take=clear_orphans)
-        if clear_orphans:
-            places = [each.place for each in replicas]
-            strays = orphans.clear(archive, strays, places, count_and_report)
-        for key in strays:
-            count_and_report(Fault("orphan", key))
+        file_count = _check_files(archive, checkers, repair, count_and_report)
+        _check_orphans(archive, checkers, clear_orphans, count_and_report)
     except Unavailable:
-        left["unchecked"] += 1  # a check that could not end must not read as a clean one
+        unrepaired_count += 1  # a check that could not end must not read as a clean one
         raise
     finally:
         with suppress(Unavailable):
-            archive.catalog.write(partial(marks.set_mark, name=FAULTS, value=left.total()))
-    return count
+            archive.catalog.write(partial(marks.set_mark, name=FAULTS, value=unrepaired_count))
+    return file_count
 
 
 def run_verify(archive: Archive, job: Job) -> dict[str, Any]:
-    found: list[Fault] = []
-    result: dict[str, Any] = {"files": verify(archive, found.append, repair=True)}
-    faults = [each for each in found if not each.remedy]
-    for fault in found[:1000]:
+    """Run the recurring check, which repairs what it can. The job fails if any fault is left."""
+    faults: list[Fault] = []
+    result: dict[str, Any] = {"files": verify(archive, faults.append, repair=True)}
+    for fault in faults[:_MAX_FAULTS_SHOWN]:
         log.log(logging.WARNING if fault.remedy else logging.ERROR, "%s", fault)
-    if mended := len(found) - len(faults):
-        result["mended"] = mended
-    if faults:
-        result["faults"] = [asdict(each) for each in faults[:1000]]
-        raise Unfinished(
-            f"The catalog disagrees with {counted(len(faults), 'file')}", result, may_pass=False
-        )
+    unrepaired = [fault for fault in faults if not fault.remedy]
+    repaired_count = len(faults) - len(unrepaired)
+    if repaired_count:
+        result["mended"] = repaired_count
+    if unrepaired:
+        result["faults"] = [asdict(fault) for fault in unrepaired[:_MAX_FAULTS_SHOWN]]
+        message = f"The catalog disagrees with {counted(len(unrepaired), 'file')}"
+        raise Unfinished(message, result, may_pass=False)
     return result
 
 
 def _check_own_journal(archive: Archive, repair: bool, report: Report) -> None:
+    """Compare the journal in the archive's own storage with the catalog's copy of it."""
     with archive.catalog.read() as connection:
         last = recorder.last_number(connection)
     try:
@@ -103,29 +100,50 @@ def _check_own_journal(archive: Archive, repair: bool, report: Report) -> None:
 
 
 def _check_files(
-    archive: Archive, replicas: Sequence[Replica], repair: bool, report: Report
+    archive: Archive, checkers: Sequence[Replica], repair: bool, report: Report
 ) -> int:
-    """One file that the bucket fails on does not hide the rest. Several in a row are an outage."""
-    others, count = [each.place for each in replicas], 0
+    """Rehash each catalogued file in every location, and return how many files there are.
+
+    One file that the bucket fails on does not hide the rest. Several in a row are an outage.
+    """
+    others = [checker.location for checker in checkers]
+    file_count = 0
     failures: list[Unreachable] = []
-    in_a_row = 0
-    for held in holdings_of(archive):
-        count += 1
+    failures_in_a_row = 0
+    for file in holdings_of(archive):
+        file_count += 1
         try:
-            fault, in_a_row = stored_files_repair.fault_of(archive, held), 0
+            fault = fault_of(archive, file)
         except Unreachable as error:
             failures.append(error)
-            if (in_a_row := in_a_row + 1) == FAILURES_IN_AN_OUTAGE:
+            failures_in_a_row += 1
+            if failures_in_a_row == FAILURES_IN_AN_OUTAGE:
                 raise
             continue
+        failures_in_a_row = 0
         if fault:
-            may_mend = repair and fault.kind != "unreadable"
-            is_mended = may_mend and stored_files_repair.mend(
-                archive, held.key, held.sha256, others
-            )
-            report(replace(fault, remedy="mended" if is_mended else None))
-        for replica in replicas:
-            replica.check(held, [archive.place, *others])
+            may_repair = repair and fault.kind != "unreadable"
+            if may_repair and mend(archive, file.key, file.sha256, others):
+                fault = replace(fault, remedy="mended")
+            report(fault)
+        for checker in checkers:
+            checker.check(file, [archive.place, *others])
     if failures:
         raise Unreachable(f"{counted(len(failures), 'file')} could not be checked. {failures[0]}")
-    return count
+    return file_count
+
+
+def _check_orphans(
+    archive: Archive, checkers: Sequence[Replica], clear_orphans: bool, report: Report
+) -> None:
+    """Report the files that the catalog lacks, or with `clear_orphans` index or set them aside."""
+    keys = orphans.find(archive, LONGEST_ELSEWHERE)
+    # Only its archive may add to a backup's journal.
+    may_clear = clear_orphans and not archive.is_backup
+    for checker in checkers:
+        keys += checker.check_extras(take=may_clear)
+    if may_clear:
+        others = [checker.location for checker in checkers]
+        keys = orphans.clear(archive, keys, others, report)
+    for key in keys:
+        report(Fault("orphan", key))

@@ -1,4 +1,4 @@
-"""Files that the catalog does not list, in the archive's own storage or in a copy or a backup."""
+"""Find and clear the files that the catalog does not list, in the archive, a copy or a backup."""
 
 import math
 import time
@@ -11,6 +11,7 @@ from app import file_keys
 from app.catalog import replay
 from app.catalog.database import Connection
 from app.catalog.journal import drafts
+from app.catalog.journal.decisions import Decisions
 from app.errors import Unavailable
 from app.services import journal as journals
 from app.services.archive import Archive
@@ -20,70 +21,110 @@ from app.services.stored_files import repair
 from app.services.stored_files.inventory import unlisted
 from app.storage.locations import Place
 
-_LONGEST_INGEST = 60
+_MAX_INGEST_SECONDS = 60
+_POLL_SECONDS = 0.2
 
 
-def find(archive: Archive, longest_elsewhere: float) -> list[str]:
-    """`longest_elsewhere` is the seconds that another node may take to commit a file."""
-    strays = unlisted(archive, archive.files.keys())
-    # A file is in its place a moment before it is in the catalog.
-    deadline = time.monotonic() + _LONGEST_INGEST
-    while archive.incoming.intended() & set(strays) and time.monotonic() < deadline:
-        archive.incoming.sweep()
-        time.sleep(0.2)
+def find(archive: Archive, commit_grace_seconds: float) -> list[str]:
+    """Return the keys of the orphans in the archive's own storage.
+
+    `commit_grace_seconds` is how long another node may take to commit a file.
+    """
+    keys = unlisted(archive, archive.files.keys())
+    _wait_for_local_ingests(archive, set(keys))
     # What other nodes are about to commit cannot be seen from here, but is recent.
-    is_alone = not (strays and archive.catalog.has_other_users())
-    latest = math.inf if is_alone else time.time() - longest_elsewhere
+    written_before = math.inf
+    if keys and archive.catalog.has_other_users():
+        written_before = time.time() - commit_grace_seconds
     with suppress(Unavailable):  # a purge removes its files a moment after its commit
         archive.journal.flush()
-    settled = (key for key in strays if (s := archive.files.stat(key)) and s.written_at < latest)
-    return unlisted(archive, settled)
+
+    def is_old_enough(key: str) -> bool:
+        stat = archive.files.stat(key)
+        return stat is not None and stat.written_at < written_before
+
+    return unlisted(archive, filter(is_old_enough, keys))
 
 
 def forgotten(archive: Archive, keys: Iterable[str]) -> dict[str, str]:
-    """Those of a replica's keys that the archive had and never let go, each with its checksum."""
-    if not (extras := unlisted(archive, keys)):
+    """Return those of a copy's or a backup's keys that the archive has lost, with their checksums.
+
+    These are the files that it once had, does not list, and has neither purged nor replaced.
+    """
+    extra_keys = unlisted(archive, keys)
+    if not extra_keys:
         return {}
-    decided = journals.decided(archive.catalog)
-    once_held = {key for key in extras if file_keys.arrival_of(key) or key in decided.unnamed_files}
+    decisions = journals.decided(archive.catalog)
+    once_stored = {
+        key for key in extra_keys if file_keys.arrival_of(key) or key in decisions.unnamed_files
+    }
     # The second look finds a file that was on its way out of the trash during the first.
-    lost = unlisted(archive, sorted(once_held - decided.retired_files))
-    return {key: decided.checksum_of(key) for key in lost}
+    lost_keys = unlisted(archive, sorted(once_stored - decisions.retired_files))
+    return {key: decisions.checksum_of(key) for key in lost_keys}
 
 
-def clear(
-    archive: Archive, orphans: list[str], others: Sequence[Place], report: Report
-) -> list[str]:
-    """List each orphan that is a sound instance, set the others aside, and give any that remain."""
-    if not orphans:
+def clear(archive: Archive, keys: list[str], others: Sequence[Place], report: Report) -> list[str]:
+    """Index each orphan that is an intact instance, and set the others aside.
+
+    Returns the keys of the orphans that remain. A damaged orphan is first repaired from `others`.
+    """
+    if not keys:
         return []
-    decided = journals.decided(archive.catalog)
-    wanted = [key for key in orphans if key not in decided.retired_files]
-    for key in wanted:
-        if (checksum := decided.checksum_of(key)) and not archive.place.has(key, checksum):
-            repair.copy_from_any(archive.place, others, key, checksum)
-    if any(map(file_keys.arrival_of, wanted)):  # the catalog may have gone back in time
+    decisions = journals.decided(archive.catalog)
+    candidates = [key for key in keys if key not in decisions.retired_files]
+    _repair_damaged(archive, candidates, decisions, others)
+    if any(file_keys.arrival_of(key) for key in candidates):
+        # The catalog may have gone back in time.
         archive.catalog.write(replay.skip_feed_ahead)
-    reasons: dict[str, Fault] = {}
-    added = adoption.adopt(archive, wanted, decided, lambda e: reasons.setdefault(e.key, e))
-    remaining = []
-    for key in orphans:
-        if key in added:
+    refusals: dict[str, Fault] = {}
+    adopted_keys = adoption.adopt(
+        archive, candidates, decisions, lambda fault: refusals.setdefault(fault.key, fault)
+    )
+
+    remaining_keys = []
+    for key in keys:
+        if key in adopted_keys:
             report(Fault("orphan", key, remedy="added"))
             continue
-        reason = reasons.get(key, Fault("orphan", key, "it had been purged or replaced"))
-        if reason.kind == "conflict":  # or a copy that has it too would bring it back
-            archive.journal.decide(partial(_retire, key))
-        if reason.kind != "unreadable" or not file_keys.arrival_of(key):  # else it may yet be read
-            archive.files.set_aside([key])
-        if archive.files.stat(key):
-            remaining.append(key)
-        elif reason.kind == "damaged":  # an instance is lost with it, which is no repair
-            report(replace(reason, what="now set aside, as no known place has it intact"))
-        else:
-            report(replace(reason, remedy="set aside"))
-    return remaining
+        refusal = refusals.get(key, Fault("orphan", key, "it had been purged or replaced"))
+        if not _set_aside(archive, refusal, report):
+            remaining_keys.append(key)
+    return remaining_keys
 
 
-def _retire(key: str, connection: Connection) -> None:
+def _wait_for_local_ingests(archive: Archive, keys: set[str]) -> None:
+    """Wait while this node is storing any of these files, which are in place before the commit."""
+    deadline = time.monotonic() + _MAX_INGEST_SECONDS
+    while archive.incoming.intended() & keys and time.monotonic() < deadline:
+        archive.incoming.sweep()
+        time.sleep(_POLL_SECONDS)
+
+
+def _repair_damaged(
+    archive: Archive, keys: list[str], decisions: Decisions, others: Sequence[Place]
+) -> None:
+    for key in keys:
+        checksum = decisions.checksum_of(key)
+        if checksum and not archive.place.has(key, checksum):
+            repair.copy_from_any(archive.place, others, key, checksum)
+
+
+def _set_aside(archive: Archive, refusal: Fault, report: Report) -> bool:
+    """Set aside and report an orphan that was not adopted. Tell whether its file has gone."""
+    key = refusal.key
+    if refusal.kind == "conflict":  # or a copy that has it too would bring it back
+        archive.journal.decide(partial(_record_as_replaced, key))
+    may_be_read_later = refusal.kind == "unreadable" and file_keys.arrival_of(key)
+    if not may_be_read_later:
+        archive.files.set_aside([key])
+    if archive.files.stat(key):
+        return False
+    if refusal.kind == "damaged":  # an instance is lost with it, which is no repair
+        report(replace(refusal, what="now set aside, as no known place has it intact"))
+    else:
+        report(replace(refusal, remedy="set aside"))
+    return True
+
+
+def _record_as_replaced(key: str, connection: Connection) -> None:
     drafts.of(connection).replaced_files.add(key)

@@ -1,20 +1,29 @@
-"""Deleting moves instances to the trash. Purging the trash is all that ever removes a file."""
+"""Delete instances into the trash, restore them from it, and purge it.
+
+Purging the trash is all that ever removes a file.
+"""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from app.catalog import index_values, locator, maintenance, patients
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Ledger
 from app.catalog.journal import drafts, entries, recorder
+from app.catalog.journal.entries import Row
 from app.catalog.records import Hidden, StoredInstance, Target
 from app.catalog.repositories import study_tracking
 from app.catalog.repositories.base import now
-from app.catalog.repositories.corrections import CORRECTION_ROWS, CORRECTIONS, PLACEMENTS
+from app.catalog.repositories.corrections import (
+    CORRECTION_ROWS,
+    CORRECTIONS,
+    PLACEMENTS,
+    CorrectionKind,
+)
 from app.catalog.repositories.orders import STEPS
-from app.catalog.repositories.reviews import REVIEWS
+from app.catalog.repositories.reviews import REVIEWS, ReviewState
 from app.catalog.repositories.trash import EVICTED, TRASH, Trashed
 from app.dicom import identity
 from app.dicom.attributes import Level
@@ -27,28 +36,32 @@ from app.services.callers import Caller, Right
 from app.services.ingestion import recataloguing
 from app.services.patients import patient_checks, relabelling
 from app.services.stored_files import parsing, repair
+from app.services.stored_files.parsing import Found
 from app.wording import counted
 
 T = TypeVar("T")
 
 BACKUP_LOCK = "backup"
+"""The lock that a backup holds alone and that purges share, so that the two never overlap."""
 
 
 def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
+    """Move a study, a series or an instance to the trash, with its hidden instances."""
     caller.require(Right.ADMINISTER)
 
-    def work(connection: Connection) -> Trashed:
-        ledger, instances = Ledger(connection, str(caller)), []
-        if all(map(UID.fullmatch, target.uids)):
-            ledger.parent(Level.STUDY, target.study)
+    def in_transaction(connection: Connection) -> Trashed:
+        indexer = Ledger(connection, str(caller))
+        instances = []
+        if all(UID.fullmatch(uid) for uid in target.uids):
+            indexer.parent(Level.STUDY, target.study)  # for its lock
             instances = locator.within(connection, target, Hidden.ANY)
         if not instances:
             raise NotFound(f"The archive has no {target}")
-        trashed = discard(ledger, caller, target, instances)
-        patient_checks.conclude(archive, ledger, caller)
+        trashed = discard(indexer, caller, target, instances)
+        patient_checks.conclude(archive, indexer, caller)
         return trashed
 
-    return archive.journal.decide(work)
+    return archive.journal.decide(in_transaction)
 
 
 def discard(
@@ -58,20 +71,17 @@ def discard(
     instances: Sequence[StoredInstance],
     fall_back: Sequence[StoredInstance] = (),
 ) -> Trashed:
-    """Move instances at the target, which need not be all of them, to the trash.
+    """Move some or all of a target's instances to the trash, in the caller's transaction.
 
-    Of an instance that is among `fall_back`, only the served version goes, and that one is served.
+    `fall_back` has earlier versions. An instance that has one there loses only its served version,
+    and the earlier one is served instead.
     """
-    connection, study = ledger.connection, ledger.parent(Level.STUDY, target.study)
-    earlier, files = {each.uid: each for each in fall_back}, []
-    for each in (each for each in instances if each.uid in earlier):
-        ledger.serve(maintenance.entry_of(connection, earlier[each.uid]), earlier[each.uid], each)
-        files.append(maintenance.take_out_version(connection, each))
-    files += maintenance.take_out(
-        connection, [each for each in instances if each.uid not in earlier]
-    )
+    connection = ledger.connection
+    study = ledger.parent(Level.STUDY, target.study)
+    earlier_versions = {version.uid: version for version in fall_back}
+    files = _take_out_files(ledger, instances, earlier_versions)
     shown = study.shown if study else {}
-    patient_id = index_values.patient_of(shown)[0]
+    patient_id, _ = index_values.patient_of(shown)
     trashed = TRASH.add(
         connection,
         user=caller.name,
@@ -84,110 +94,185 @@ def discard(
         instance_count=len(instances),
         files=files,
     )
+    audit_kind = audit.DELETED_IN_PART
     if study:
         ledger.rebuild(study.study_uid)
-    is_gone = study is not None and ledger.parent(Level.STUDY, target.study) is None
-    if study and is_gone:
-        study_tracking.note_pulled(connection, target.study or "", None)
-        EVICTED.remove(connection, study=target.study)
-        closed = {"state": "rejected", "resolved_by": caller.name, "resolved_at": now()}
-        REVIEWS.update(connection, closed, study=target.study, life=study.life, state="open")
-    for each in instances:
-        ledger.announce("replaced" if each.uid in earlier else "deleted", each.target)
-    kind = audit.DELETED if is_gone else audit.DELETED_IN_PART
-    audit.write(
-        connection, caller, kind, target.study, _detail(trashed), patient_id=patient_id or None
-    )
+        if ledger.parent(Level.STUDY, target.study) is None:
+            _close_deleted_study(connection, caller, study.study_uid, study.life)
+            audit_kind = audit.DELETED
+    for instance in instances:
+        has_fallen_back = instance.uid in earlier_versions
+        ledger.announce("replaced" if has_fallen_back else "deleted", instance.target)
+    detail = _audit_detail(trashed)
+    audit.write(connection, caller, audit_kind, target.study, detail, patient_id=patient_id or None)
     return trashed
 
 
+def _take_out_files(
+    indexer: Ledger,
+    instances: Sequence[StoredInstance],
+    earlier_versions: dict[str, StoredInstance],
+) -> list[Row]:
+    """Remove the instances' rows from the catalog, and return what the trash keeps of each file."""
+    connection = indexer.connection
+    files = []
+    whole_instances = []
+    for instance in instances:
+        if earlier := earlier_versions.get(instance.uid):
+            indexer.serve(maintenance.entry_of(connection, earlier), earlier, instance)
+            files.append(maintenance.take_out_version(connection, instance))
+        else:
+            whole_instances.append(instance)
+    return files + maintenance.take_out(connection, whole_instances)
+
+
+def _close_deleted_study(
+    connection: Connection, caller: Caller, uid: str, study_generation: str
+) -> None:
+    """Forget that a deleted study was pulled or evicted, and close its QA items."""
+    study_tracking.note_pulled(connection, uid, None)
+    EVICTED.remove(connection, study=uid)
+    closed = {"state": ReviewState.REJECTED, "resolved_by": caller.name, "resolved_at": now()}
+    REVIEWS.update(connection, closed, study=uid, life=study_generation, state=ReviewState.OPEN)
+
+
 def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
-    """A file that is damaged stays in the trash, and the others come back."""
+    """Bring an entry back from the trash.
+
+    A file that is damaged stays in the trash. The others come back, and then `InUse` is raised.
+    """
     caller.require(Right.ADMINISTER)
     with archive.catalog.read() as connection:
-        rows = _files(connection, entry_id)
-    sound: list[parsing.Found] = []
-    damaged: list[dict[str, Any]] = []
-    for row in rows:
-        history = {
-            "received_at": datetime.fromisoformat(row["received_at"]),
-            "sender": row["sender"],
-        }
-        found = _read(archive, row, history)
-        # An earlier version must not come back as the one that is served.
-        if found and all(row["uid"] != each["uid"] for each in damaged):
-            sound.append(found)
-        else:
-            damaged.append(row)
+        rows = _file_rows(connection, entry_id)
+    intact_files, damaged_rows = _read_files(archive, rows)
 
-    def work(connection: Connection) -> Trashed:
-        trashed, ledger = TRASH.first(connection, id=entry_id), Ledger(connection, str(caller))
-        life = TRASH.column(connection, "life", id=entry_id)
-        if trashed is None or _files(connection, entry_id) != rows:
+    def in_transaction(connection: Connection) -> Trashed:
+        trashed = TRASH.first(connection, id=entry_id)
+        indexer = Ledger(connection, str(caller))
+        study_generation = TRASH.column(connection, "life", id=entry_id)
+        if trashed is None or _file_rows(connection, entry_id) != rows:
             raise InUse(f"Entry {entry_id} of the trash has just been restored or purged")
-        _bring_corrections_back(archive, ledger, caller, trashed, life)
-        for found in sound:
-            try:
-                recataloguing.refile(archive, ledger, found, life, serve=False)
-            except Conflict as error:
-                raise Conflict(f"{error}. Delete that first, and then restore this") from error
-        targets = dict.fromkeys(ledger.placed(found.entry).target for found in sound)
-        for target in targets:
-            ledger.announce("restored", target)
-            drafts.of(connection).instances.add(target.instance or "")
-        if damaged:
-            left = {"files": damaged, "instance_count": len({row["uid"] for row in damaged})}
-            TRASH.update(connection, left, id=entry_id)
-        else:
-            TRASH.remove(connection, id=entry_id)
-        ledger.flush()
-        for uid in dict.fromkeys(filter(None, (each.study for each in targets))):
-            ledger.rebuild(uid)
-        patient_checks.conclude(archive, ledger, caller)
-        audit.write(connection, caller, audit.RESTORED, trashed.study, _detail(trashed))
+        _bring_corrections_back(archive, indexer, caller, trashed, study_generation)
+        targets = _index_again(archive, indexer, intact_files, study_generation)
+        _leave_in_trash(connection, entry_id, damaged_rows)
+        indexer.flush()
+        for uid in dict.fromkeys(target.study for target in targets):
+            if uid:
+                indexer.rebuild(uid)
+        patient_checks.conclude(archive, indexer, caller)
+        audit.write(connection, caller, audit.RESTORED, trashed.study, _audit_detail(trashed))
         return trashed
 
-    trashed = archive.journal.decide(work)
-    if damaged:
+    trashed = archive.journal.decide(in_transaction)
+    if damaged_rows:
         raise InUse(
-            f"Restored {counted(len(sound), 'file')}, and left {len(damaged)} in the trash "
-            f"as damaged, such as that of instance {damaged[0]['uid']}"
+            f"Restored {counted(len(intact_files), 'file')}, and left {len(damaged_rows)} in the "
+            f"trash as damaged, such as that of instance {damaged_rows[0]['uid']}"
         )
     return trashed
 
 
+def _read_files(archive: Archive, rows: list[Row]) -> tuple[list[Found], list[Row]]:
+    """Parse an entry's files. Return those that can come back, and the rows of the others."""
+    intact_files = []
+    damaged_rows: list[Row] = []
+    for row in rows:
+        parsed = _read_file(archive, row)
+        # An earlier version must not come back as the one that is served.
+        if parsed and all(row["uid"] != damaged["uid"] for damaged in damaged_rows):
+            intact_files.append(parsed)
+        else:
+            damaged_rows.append(row)
+    return intact_files, damaged_rows
+
+
+def _read_file(archive: Archive, row: Row) -> Found | None:
+    """Parse a file in the trash, after repairing it from a copy if need be. None if that fails."""
+    read = partial(
+        parsing.read_stored,
+        archive,
+        row["key"],
+        row["origin"],
+        checksum=row["sha256"],
+        received_at=datetime.fromisoformat(row["received_at"]),
+        sender=row["sender"],
+    )
+    try:
+        return read()
+    except Damaged:
+        is_repaired = repair.mend(archive, row["key"], row["sha256"], archive.copies)
+        return read() if is_repaired else None
+    except Refused:
+        return None
+
+
 def _bring_corrections_back(
-    archive: Archive, ledger: Ledger, caller: Caller, trashed: Trashed, life: str
+    archive: Archive, indexer: Ledger, caller: Caller, trashed: Trashed, study_generation: str
 ) -> None:
-    """Into a study that has come again since all of it was deleted, and so has none of them."""
-    connection, study = ledger.connection, ledger.parent(Level.STUDY, trashed.study)
-    own: dict[str, Any] = {"study": trashed.study, "life": life}
-    made = CORRECTIONS.find(connection, undone_at=None, series=None, **own)
-    if study is None or study.life == life or not made:
+    """Apply a deleted study's corrections to the same study, if that has been sent again since.
+
+    What came after all of a study was deleted is a new generation, which has no corrections.
+    """
+    connection = indexer.connection
+    study = indexer.parent(Level.STUDY, trashed.study)
+    corrections = CORRECTIONS.find(
+        connection, undone_at=None, series=None, study=trashed.study, life=study_generation
+    )
+    if study is None or study.life == study_generation or not corrections:
         return
-    if any(each.kind == "move" for each in made) and trashed.patient_id != study.patient.id:
+    was_moved = any(correction.kind == CorrectionKind.MOVE for correction in corrections)
+    if was_moved and trashed.patient_id != study.patient.id:
         raise InUse(
             f"Study {trashed.study} had been moved, and has come again under another patient. "
             "Move or delete what has come, and then restore this"
         )
-    is_personal = any(each.after.keys() & identity.PERSONAL for each in made)
+    is_personal = any(correction.after.keys() & identity.PERSONAL for correction in corrections)
     if is_personal:
         patients.refuse_doubts(patients.doubts_about(connection, [study.study_uid]))
-    for register in (CORRECTIONS, PLACEMENTS, TRASH):
-        register.update(connection, {"life": study.life}, **own)
-    relabelling.refresh(ledger, caller, study, "its corrections are back from the trash")
+    for repository in (CORRECTIONS, PLACEMENTS, TRASH):
+        repository.update(
+            connection, {"life": study.life}, study=trashed.study, life=study_generation
+        )
+    relabelling.refresh(indexer, caller, study, "its corrections are back from the trash")
     if is_personal:
-        patient_checks.screen_returned(archive, ledger, study)
+        patient_checks.screen_returned(archive, indexer, study)
+
+
+def _index_again(
+    archive: Archive, indexer: Ledger, files: list[Found], study_generation: str
+) -> list[Target]:
+    """Put files from the trash back in the catalog, and return their instances."""
+    for parsed in files:
+        try:
+            recataloguing.refile(archive, indexer, parsed, study_generation, serve=False)
+        except Conflict as error:
+            raise Conflict(f"{error}. Delete that first, and then restore this") from error
+    targets = list(dict.fromkeys(indexer.placed(parsed.entry).target for parsed in files))
+    for target in targets:
+        indexer.announce("restored", target)
+        drafts.of(indexer.connection).instances.add(target.instance or "")
+    return targets
+
+
+def _leave_in_trash(connection: Connection, entry_id: int, rows: list[Row]) -> None:
+    """Reduce an entry to these files, or remove it if there are none."""
+    if rows:
+        instance_count = len({row["uid"] for row in rows})
+        TRASH.update(connection, {"files": rows, "instance_count": instance_count}, id=entry_id)
+    else:
+        TRASH.remove(connection, id=entry_id)
 
 
 def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
+    """Remove an entry of the trash and its files for good."""
     caller.require(Right.ADMINISTER)
 
-    def work(connection: Connection) -> None:
-        erase(ledger := Ledger(connection, str(caller)), caller, entry_id)
-        ledger.finish()
+    def in_transaction(connection: Connection) -> None:
+        indexer = Ledger(connection, str(caller))
+        erase(indexer, caller, entry_id)
+        indexer.finish()
 
-    purging(archive, work)
+    purging(archive, in_transaction)
 
 
 def purging(archive: Archive, work: Callable[[Connection], T]) -> T:
@@ -199,66 +284,66 @@ def purging(archive: Archive, work: Callable[[Connection], T]) -> T:
         raise InUse("A backup is under way; purge when it has ended") from error
 
 
-def erase(ledger: Ledger, caller: Caller, entry_id: int) -> None:
-    """Purge an entry. Its files are removed once the journal says that they are to be."""
-    connection = ledger.connection
-    rows, trashed = _files(connection, entry_id), TRASH.first(connection, id=entry_id)
+def erase(indexer: Ledger, caller: Caller, entry_id: int) -> None:
+    """Purge an entry in the caller's transaction, which `purging` runs.
+
+    The entry's files are removed later, once the journal says that they are to be.
+    """
+    connection = indexer.connection
+    rows = _file_rows(connection, entry_id)
+    trashed = TRASH.first(connection, id=entry_id)
     if trashed:
-        ledger.parent(Level.STUDY, trashed.study)  # for its lock
+        indexer.parent(Level.STUDY, trashed.study)  # for its lock
     if trashed is None or not TRASH.remove(connection, id=entry_id):
         raise NotFound(f"The trash has no entry {entry_id}")
     if trashed.study:
-        _erase_past_lives(connection, trashed.study)
-    lives = patients.forget(connection, trashed.patient_id) if trashed.patient_id else []
-    drafts.of(connection).erased.update(map(entries.folder_of, lives))
-    ledger.announce("purged", Target(trashed.study, trashed.series, trashed.instance))
-    whose = {"patient_id": trashed.patient_id or None}
-    audit.write(connection, caller, audit.PURGED, trashed.study, _detail(trashed), **whose)
+        _erase_past_generations(connection, trashed.study)
+    draft = drafts.of(connection)
+    if trashed.patient_id:
+        for generation in patients.forget(connection, trashed.patient_id):
+            draft.erased.add(entries.folder_of(generation))
+    indexer.announce("purged", _target_of(trashed))
+    detail = _audit_detail(trashed)
+    patient_id = trashed.patient_id or None
+    audit.write(connection, caller, audit.PURGED, trashed.study, detail, patient_id=patient_id)
     keys = [row["key"] for row in rows]
-    drafts.of(connection).purged_files.update(set(keys) - maintenance.known_keys(connection, keys))
+    draft.purged_files.update(set(keys) - maintenance.known_keys(connection, keys))
 
 
-def _erase_past_lives(connection: Connection, uid: str) -> None:
-    """What was decided about a study goes once none of its images is left, even in the trash."""
-    present = maintenance.life_of(connection, uid)
-    kept = {present, *maintenance.lives(connection, uid, TRASH, EVICTED)}
-    # A series that has been moved out of it is among its images, as the move can be undone.
-    moves_out = CORRECTION_ROWS.find(connection, source=uid, undone_at=None)
-    kept |= {
-        each.source_life
-        for each in moves_out
-        if maintenance.life_of(connection, each.study) or TRASH.count(connection, study=each.study)
-    }
-    past = tuple(maintenance.lives(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - kept)
-    sources = {each.source for each in CORRECTIONS.find(connection, study=uid, life=past)}
-    for register in (CORRECTIONS, REVIEWS, PLACEMENTS) if past else ():
-        register.remove(connection, study=uid, life=past)
-    folders = recorder.folders_of(connection, uid) - {entries.folder_of(e) for e in kept if e}
-    drafts.of(connection).erased.update(folders)
-    if present is None and not TRASH.count(connection, study=uid):
+def _erase_past_generations(connection: Connection, uid: str) -> None:
+    """Erase the decisions about each generation of a study that has no image left anywhere."""
+    current = maintenance.life_of(connection, uid)
+    in_use = {current, *maintenance.lives(connection, uid, TRASH, EVICTED)}
+    # A series that has been moved out of the study is among its images, as the move can be undone.
+    for move in CORRECTION_ROWS.find(connection, source=uid, undone_at=None):
+        if maintenance.life_of(connection, move.study) or TRASH.count(connection, study=move.study):
+            in_use.add(move.source_life)
+    past = tuple(maintenance.lives(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - in_use)
+    past_corrections = CORRECTIONS.find(connection, study=uid, life=past)
+    if past:
+        for repository in (CORRECTIONS, REVIEWS, PLACEMENTS):
+            repository.remove(connection, study=uid, life=past)
+    folders_in_use = {entries.folder_of(generation) for generation in in_use if generation}
+    drafts.of(connection).erased.update(recorder.folders_of(connection, uid) - folders_in_use)
+    if current is None and not TRASH.count(connection, study=uid):
         STEPS.update(connection, {"study": None}, study=uid)
-    for source in sorted(filter(None, sources)):
-        _erase_past_lives(connection, source)
+    # A study that series were moved from may have been kept only for the sake of those moves.
+    source_uids = {correction.source for correction in past_corrections if correction.source}
+    for source_uid in sorted(source_uids):
+        _erase_past_generations(connection, source_uid)
 
 
-def _read(archive: Archive, row: dict[str, Any], history: dict[str, Any]) -> parsing.Found | None:
-    key, sha256 = row["key"], row["sha256"]
-    read = partial(parsing.read_stored, archive, key, row["origin"], checksum=sha256, **history)
-    try:
-        return read()
-    except Damaged:
-        return read() if repair.mend(archive, key, sha256, archive.copies) else None
-    except Refused:
-        return None
-
-
-def _files(connection: Connection, entry_id: int) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] | None = TRASH.column(connection, "files", id=entry_id, review=None)
+def _file_rows(connection: Connection, entry_id: int) -> list[Row]:
+    """Return what an entry keeps of its files. An entry of quarantined files is not found."""
+    rows: list[Row] | None = TRASH.column(connection, "files", id=entry_id, review=None)
     if rows is None:
         raise NotFound(f"The trash has no entry {entry_id}")
     return rows
 
 
-def _detail(trashed: Trashed) -> str:
-    target = Target(trashed.study, trashed.series, trashed.instance)
-    return f"{counted(trashed.instance_count, 'instance')} of {target}"
+def _target_of(trashed: Trashed) -> Target:
+    return Target(trashed.study, trashed.series, trashed.instance)
+
+
+def _audit_detail(trashed: Trashed) -> str:
+    return f"{counted(trashed.instance_count, 'instance')} of {_target_of(trashed)}"
