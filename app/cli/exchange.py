@@ -13,7 +13,7 @@ from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
 from app.dicom.dump import printable
 from app.errors import BadRequest, FilmroomError
 from app.services.callers import operator
-from app.services.exchange import media, peers, printing, pulling
+from app.services.exchange import media, peers, printing, pulling, sending
 from app.services.exchange.network import Networks
 from app.wording import counted
 
@@ -44,7 +44,7 @@ def send(
 ) -> None:
     """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
     with opened(config_file, data) as archive, progress_bar("Sending") as progress:
-        deliveries = peers.send(archive, context.obj, operator(), peer, Target(study), progress)
+        deliveries = sending.send(archive, context.obj, operator(), peer, Target(study), progress)
     failures = Counter(each.failure for each in deliveries if each.failure)
     examples = {each.failure: each.uid for each in deliveries}
     for failure, count in failures.items():

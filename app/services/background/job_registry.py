@@ -14,7 +14,7 @@ from app.imaging import transcode
 from app.services.archive import Archive
 from app.services.background import change_feed
 from app.services.dose import calculation
-from app.services.exchange import peers, printing, pulling, routing, webhooks
+from app.services.exchange import peers, printing, pulling, routing, sending, webhooks
 from app.services.exchange.network import Networks
 from app.services.jobs import DAY, Recurring, Runner
 from app.services.monitoring import syslog
@@ -24,8 +24,8 @@ from app.services.workflow import prefetch
 log = logging.getLogger(__name__)
 
 KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
-    peers.SEND: peers.run_send,
-    routing.FORWARD: peers.run_send,
+    sending.SEND: sending.run_send,
+    routing.FORWARD: sending.run_send,
     commitment.COMMIT: commitment.run,
     webhooks.WEBHOOK: webhooks.run,
     pulling.PULL: pulling.run_pull,

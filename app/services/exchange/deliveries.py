@@ -1,4 +1,4 @@
-"""Account for what is sent out: in the audit trail, and in the list of peers that have a study."""
+"""Record what is sent out: in the audit trail, and in the list of peers that have each study."""
 
 import logging
 from collections.abc import Generator, Sequence
@@ -28,44 +28,52 @@ def accounted(
     to: str = "",
     anonymized: bool = False,
 ) -> Generator[Delivery, None, None]:
-    """The deliveries as they come. Once they end, for whatever cause, what went is recorded.
+    """Yield the deliveries as they come, and record what went once they end, for whatever cause.
 
-    `to` is the peer's title; there is none when the caller takes the instances itself.
+    `to` is the peer's title. It is empty when the caller takes the instances itself, as in C-GET.
     """
-    begun, arrived = now(), set[str]()
+    started_at = now()
+    arrived_uids: set[str] = set()
     try:
         with closing(sent):
             for delivery in sent:
                 if not delivery.failure:
-                    arrived.add(delivery.uid)
+                    arrived_uids.add(delivery.uid)
                 yield delivery
     finally:
-        gone = [each for each in instances if each.uid in arrived]
-        rest = [each for each in instances if each.uid not in arrived]
+        delivered = [instance for instance in instances if instance.uid in arrived_uids]
+        undelivered = [instance for instance in instances if instance.uid not in arrived_uids]
         detail = retrieve.described(to, anonymized)
-        retrieve.record(archive, caller, gone, detail)
-        retrieve.record(archive, caller, rest, detail, failed=True)
+        retrieve.record(archive, caller, delivered, detail)
+        retrieve.record(archive, caller, undelivered, detail, failed=True)
         if to and not anonymized:
-            _note(archive, to, {each.target.study or "" for each in gone} - {""}, begun)
+            study_uids = {instance.target.study for instance in delivered if instance.target.study}
+            _record_peer_has_studies(archive, to, study_uids, started_at)
 
 
-def _note(archive: Archive, peer: str, uids: set[str], begun: datetime) -> None:
+def _record_peer_has_studies(
+    archive: Archive, peer: str, study_uids: set[str], started_at: datetime
+) -> None:
+    """Record that a peer has these studies. A failure is only logged, as they have been sent."""
     try:
         with archive.catalog.read() as connection:
-            news = [
-                uid for uid in sorted(uids) if peer not in deliveries.peers_with(connection, uid)
+            new_uids = [
+                uid
+                for uid in sorted(study_uids)
+                if peer not in deliveries.peers_with(connection, uid)
             ]
-        if news:
-            archive.catalog.write(partial(_add, peer, news, begun))
+        if new_uids:
+            archive.catalog.write(partial(_add_deliveries, peer, new_uids, started_at))
     except Unavailable as error:
         log.error("Cannot note that %s has been sent a study: %s", peer, error)
 
 
-def _add(peer: str, uids: list[str], begun: datetime, connection: Connection) -> None:
-    """A correction that was made while the study was on its way has missed the peer."""
-    for uid in uids:
+def _add_deliveries(
+    peer: str, study_uids: list[str], started_at: datetime, connection: Connection
+) -> None:
+    for uid in study_uids:
         deliveries.add(connection, uid, peer)
-        for each in CORRECTIONS.find(connection, study=uid, since=begun):
-            CORRECTIONS.update(
-                connection, {"peers": sorted({*(each.peers or ()), peer})}, id=each.id
-            )
+        # A correction that was made while the study was on its way has missed the peer.
+        for correction in CORRECTIONS.find(connection, study=uid, since=started_at):
+            outdated_peers = {peer, *(correction.peers or ())}
+            CORRECTIONS.update(connection, {"peers": sorted(outdated_peers)}, id=correction.id)

@@ -1,12 +1,10 @@
-"""Studies as a General Purpose file-set (PS3.11 D): in a folder, a ZIP or an ISO image."""
+"""Export studies as a General Purpose file-set (PS3.11 D): a folder, a ZIP or an ISO image."""
 
 import shutil
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
@@ -25,37 +23,46 @@ from app.services.retrieval.retrieve import Changes, Copy, Retrieval
 from app.services.stored_files.parsing import parsed
 from app.storage.spool import Spool
 
+_ISO_FILE_SIZE_LIMIT = 1 << 32
+
 
 @dataclass
 class FileSet:
+    """The files of a medium, which are spooled until they are written to it."""
+
     files: dict[PurePosixPath, Spool] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     left_out: int = 0
+    """How many instances it lacks."""
     unavailable: int = 0
     """How many of those are left out because their files cannot be read."""
     uids: set[str] = field(default_factory=set)
-    """Of the stored instances that it has."""
+    """The UIDs of the instances that it has, as they are stored."""
 
     def to_folder(self, folder: Path) -> None:
-        """The DICOMDIR comes last, so a folder that has one is whole."""
+        """Move the files into a folder. The DICOMDIR goes last, so a folder with one is whole."""
         for path, spool in self.files.items():
             (folder / path).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(spool.path, folder / path)
 
     def to_zip(self, file: BinaryIO) -> None:
+        """Write the files as a ZIP."""
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bundle:
             for path, spool in self.files.items():
                 bundle.write(spool.path, str(path))
 
     def to_iso(self, file: BinaryIO) -> None:
-        """ISO 9660 level 1, with Joliet (PS3.12 F)."""
+        """Write the files as an image in ISO 9660 level 1, with Joliet (PS3.12 F)."""
         from pycdlib.pycdlib import PyCdlib
 
-        if any(spool.size >= 1 << 32 for spool in self.files.values()):
+        if any(spool.size >= _ISO_FILE_SIZE_LIMIT for spool in self.files.values()):
             raise Unconvertible("A file of 4 GiB or more does not fit ISO 9660; ask for a ZIP")
         image = PyCdlib()
         image.new(interchange_level=1, joliet=3, vol_ident="FILMROOM")
-        for folder in sorted({parent for path in self.files for parent in path.parents[:-1]}):
+        folders: set[PurePosixPath] = set()
+        for path in self.files:
+            folders.update(path.parents[:-1])  # the last parent is the root
+        for folder in sorted(folders):
             image.add_directory(f"/{folder}", joliet_path=f"/{folder}")
         for path, spool in self.files.items():
             image.add_file(str(spool.path), f"/{path}.;1", joliet_path=f"/{path}")
@@ -71,74 +78,100 @@ def file_set(
     anonymize: bool,
     progress: Callable[[int, int], object] = lambda *_: None,
 ) -> Iterator[FileSet]:
-    """With corrections, in Explicit VR Little Endian as the profile demands."""
-    uids = dict.fromkeys(studies)
-    found = [e for uid in uids for e in retrieve.find(archive, caller, Target(uid), "media")]
-    record = partial(
-        retrieve.record, archive, caller, detail=retrieve.described("media", anonymize)
-    )
+    """Build a file-set of these studies, and audit the export when the block ends.
+
+    The files have the studies' corrections, and are in Explicit VR Little Endian as the profile
+    demands. `progress` is told how many of how many instances have been done.
+    """
+    instances: list[StoredInstance] = []
+    for uid in dict.fromkeys(studies):
+        instances += retrieve.find(archive, caller, Target(uid), "media")
+    detail = retrieve.described("media", anonymize)
     try:
-        with _built(archive, found, anonymize, progress) as made:
-            yield made
+        with closing(_FileSetBuilder(archive, anonymize)) as builder:
+            built = builder.build(instances, progress)
+            yield built
     except Exception:
-        record(found, failed=True, kind=audit.EXPORTED)
+        retrieve.record(archive, caller, instances, detail, failed=True, kind=audit.EXPORTED)
         raise
-    for kind in (audit.SENT, audit.EXPORTED):
-        record([each for each in found if each.uid in made.uids], kind=kind)
-    record([each for each in found if each.uid not in made.uids], failed=True, kind=audit.EXPORTED)
+    exported = [instance for instance in instances if instance.uid in built.uids]
+    left_out = [instance for instance in instances if instance.uid not in built.uids]
+    retrieve.record(archive, caller, exported, detail, kind=audit.SENT)
+    retrieve.record(archive, caller, exported, detail, kind=audit.EXPORTED)
+    retrieve.record(archive, caller, left_out, detail, failed=True, kind=audit.EXPORTED)
 
 
-@contextmanager
-def _built(
-    archive: Archive,
-    found: list[StoredInstance],
-    anonymize: bool,
-    progress: Callable[[int, int], object],
-) -> Iterator[FileSet]:
-    instances, unavailable = instance_files.sort_out(archive, found)
-    if not instances:
-        raise unavailable[0]
-    retrieval = Retrieval(archive, Changes(anonymize=anonymize, even_length=True))
-    made, directory, spools = FileSet(), Directory(), list[Spool]()
-    made.warnings += [f"An instance is left out: {each}" for each in unavailable]
-    made.left_out = made.unavailable = len(unavailable)
-    try:
-        for number, stored in enumerate(instances, 1):
-            for syntax in dict.fromkeys([transfer_syntaxes.EXPLICIT, stored.file.syntax]):
-                spools.append(spool := archive.incoming.spool("inflated_size"))
-                try:
-                    header = _write(archive, retrieval.copy(stored, [syntax]), spool)
-                except Unconvertible as error:
-                    spool.discard()
-                    cause = error
-                    continue
-                is_sure = archive.settings.patient_conflicts != "off" and not stored.is_in_doubt
-                path = directory.add(header, syntax.uid, stored.patient if is_sure else None)
-                made.files[PurePosixPath(*path)] = spool
-                made.uids.add(stored.uid)
-                if syntax != transfer_syntaxes.EXPLICIT:
-                    made.warnings.append(f"{stored.uid} is as stored, outside the profile: {cause}")
-                break
-            else:
-                made.warnings.append(f"{stored.uid} is left out: {cause}")
-                made.left_out += 1
-            progress(number, len(instances))
-        if not made.files:
-            raise Unconvertible(made.warnings[0])
-        spools.append(spool := archive.incoming.spool())
-        spool.write(directory.encode())
-        spool.close()
-        made.files[PurePosixPath("DICOMDIR")] = spool
-        yield made
-    finally:
-        for spool in spools:
+class _FileSetBuilder:
+    """Spools the files of one file-set. Closing it discards them."""
+
+    def __init__(self, archive: Archive, anonymize: bool) -> None:
+        self._archive = archive
+        self._anonymize = anonymize
+        self._file_set = FileSet()
+        self._directory = Directory()
+        self._spools: list[Spool] = []
+
+    def build(
+        self, instances: list[StoredInstance], progress: Callable[[int, int], object]
+    ) -> FileSet:
+        """Spool each instance and then the DICOMDIR. Raises if no instance can be exported."""
+        readable, errors = instance_files.sort_out(self._archive, instances)
+        if not readable:
+            raise errors[0]
+        retrieval = Retrieval(self._archive, Changes(anonymize=self._anonymize, even_length=True))
+        self._file_set.warnings += [f"An instance is left out: {error}" for error in errors]
+        self._file_set.left_out = len(errors)
+        self._file_set.unavailable = len(errors)
+        for number, instance in enumerate(readable, start=1):
+            self._add_instance(retrieval, instance)
+            progress(number, len(readable))
+        if not self._file_set.files:
+            raise Unconvertible(self._file_set.warnings[0])
+        self._add_dicomdir()
+        return self._file_set
+
+    def close(self) -> None:
+        for spool in self._spools:
             spool.discard()
 
+    def _add_instance(self, retrieval: Retrieval, instance: StoredInstance) -> None:
+        """Add an instance in the profile's transfer syntax, or else as stored, or leave it out."""
+        cause = None
+        for syntax in dict.fromkeys([transfer_syntaxes.EXPLICIT, instance.file.syntax]):
+            spool = self._archive.incoming.spool("inflated_size")
+            self._spools.append(spool)
+            try:
+                header = _write_file(self._archive, retrieval.copy(instance, [syntax]), spool)
+            except Unconvertible as error:
+                spool.discard()
+                cause = error
+                continue
+            checks_patients = self._archive.settings.patient_conflicts != "off"
+            patient = instance.patient if checks_patients and not instance.is_in_doubt else None
+            path = self._directory.add(header, syntax.uid, patient)
+            self._file_set.files[PurePosixPath(*path)] = spool
+            self._file_set.uids.add(instance.uid)
+            if syntax != transfer_syntaxes.EXPLICIT:
+                warning = f"{instance.uid} is as stored, outside the profile: {cause}"
+                self._file_set.warnings.append(warning)
+            return
+        self._file_set.warnings.append(f"{instance.uid} is left out: {cause}")
+        self._file_set.left_out += 1
 
-def _write(archive: Archive, copy: Copy, spool: Spool) -> Header:
-    """Its header is read back, so that the directory says just what the file does."""
-    meta = part10.header(copy.sop_class, copy.target.instance or "", copy.data_set.syntax.uid)
-    for chunk in chain([meta], copy.data_set.read()):
+    def _add_dicomdir(self) -> None:
+        spool = self._archive.incoming.spool()
+        self._spools.append(spool)
+        spool.write(self._directory.encode())
+        spool.close()
+        self._file_set.files[PurePosixPath("DICOMDIR")] = spool
+
+
+def _write_file(archive: Archive, copy: Copy, spool: Spool) -> Header:
+    """Spool a Part 10 file, and read its header back, so that the DICOMDIR says what it does."""
+    file_meta = part10.header(copy.sop_class, copy.target.instance or "", copy.data_set.syntax.uid)
+    chunks = copy.data_set.read()
+    spool.write(file_meta)
+    for chunk in chunks:
         spool.write(chunk)
     spool.close()
     with spool.open() as file, parsed(archive, file) as (_, data_set, _):

@@ -1,4 +1,7 @@
-"""What the services need of other nodes. `bridge.client` and `app.web.client` provide it."""
+"""Declare what the services need of a DIMSE client and of a DICOMweb client.
+
+`bridge.client` and `app.web.client` implement it.
+"""
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -19,12 +22,14 @@ from app.storage.spool import Spool
 
 @dataclass(frozen=True)
 class Destination:
+    """A peer that is about to be called."""
+
     title: str
     peer: Peer
     calling: str
-    """The title under which the archive calls."""
+    """The AE title under which the archive calls."""
     patience: float | None = None
-    """The seconds that it may stay silent, if fewer than usual."""
+    """The seconds that the peer may stay silent, if fewer than usual."""
 
     def __str__(self) -> str:
         return f"{self.title} at {self.peer.host}:{self.peer.port}"
@@ -36,15 +41,21 @@ class Delivery:
 
     uid: str
     failure: str | None = None
+    """Why it did not arrive; None if it did."""
     warned: bool = False
+    """The peer stored it with a warning."""
     may_pass: bool = False
     """The cause of the failure may be gone when it is tried again."""
 
 
 class Network(Protocol):
-    """Each method but `send` raises `PeerFailed` unless the peer answers with success."""
+    """The operations that DIMSE and DICOMweb both have.
 
-    def echo(self, archive: Archive, to: Destination) -> None: ...
+    Each method but `send` raises `PeerFailed` unless the peer answers with success.
+    """
+
+    def echo(self, archive: Archive, to: Destination) -> None:
+        """Check that the peer answers."""
 
     def send(
         self,
@@ -52,16 +63,18 @@ class Network(Protocol):
         to: Destination,
         instances: Sequence[StoredInstance],
         changes: Changes,
-    ) -> Generator[Delivery, None, None]: ...
+    ) -> Generator[Delivery, None, None]:
+        """Store instances at the peer, and yield what became of each."""
 
     def find(
         self, archive: Archive, to: Destination, wanted: Search
     ) -> Generator[Attributes, None, None]:
-        """Every match, whatever limit the search has. Close it to stop early."""
+        """Yield every match, whatever limit the search has. Close the generator to stop early."""
 
     def find_orders(
         self, archive: Archive, to: Destination, terms: Mapping[Path, Sequence[str]]
-    ) -> Iterator[Attributes]: ...
+    ) -> Iterator[Attributes]:
+        """Yield the items of the peer's worklist that match."""
 
     def pull(
         self,
@@ -70,44 +83,57 @@ class Network(Protocol):
         targets: Sequence[Target],
         tick: Callable[[], object],
     ) -> None:
-        """Have these stored here: a study, a series, or instances of one. `tick` is for each."""
+        """Have a study, a series or some instances of a series stored in this archive.
+
+        `tick` is called for each instance.
+        """
 
     def fetch(
         self, archive: Archive, to: Destination, instances: Sequence[StoredInstance]
     ) -> Generator[Spool, None, None]:
-        """The peer's own files of the study that these instances are of. They are not stored.
+        """Yield the peer's own files of these instances' study, without storing them.
 
         Each is a closed spool, which is discarded when the next is asked for.
         """
 
 
 class Dimse(Network, Protocol):
+    """A DIMSE client, with the operations that only DIMSE has."""
+
     def report(self, archive: Archive, to: Destination, result: Attributes) -> None:
         """Deliver the result of a storage commitment."""
 
     def request_commitment(
         self, archive: Archive, to: Destination, request: Attributes
     ) -> Header | None:
-        """The peer's report, if that comes straight away. If not, it comes to the listener."""
+        """Ask the peer to commit, and return its report if that comes straight away.
+
+        If not, the report comes to the listener later.
+        """
 
     def print_films(
         self, archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]
     ) -> Iterator[list[str]]:
-        """The printer's warnings about each film, as soon as the printer has taken it."""
+        """Print the films, and yield the warnings about each as soon as the printer takes it."""
 
     def receiving(self, archive: Archive, networks: "Networks") -> AbstractContextManager[None]:
         """Accept associations in this process, unless a server has the port."""
 
 
 class Web(Network, Protocol):
+    """A DICOMweb client, which also calls webhooks."""
+
     def post(self, archive: Archive, url: str, headers: Mapping[str, str], body: bytes) -> int:
-        """The status, which is a success."""
+        """POST a body, and return the HTTP status, which is a success."""
 
 
 @dataclass(frozen=True)
 class Networks:
+    """The two clients."""
+
     dimse: Dimse
     web: Web
 
     def to(self, destination: Destination) -> Network:
+        """Return the client for a peer: DICOMweb if it has a URL, and otherwise DIMSE."""
         return self.web if destination.peer.url else self.dimse

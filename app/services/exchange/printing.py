@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 from pydantic import ValidationError
 
@@ -25,27 +25,49 @@ from app.services.retrieval import instance_files, retrieve
 from app.wording import counted
 
 PRINT = "print"
-"""A kind of job."""
+"""The kind of job that prints. Its payload has the fields of a `Request`."""
 
 MOST_FILMS = 100
+"""The largest number of films that one request may take."""
+
+_MAX_WINDOW_VALUE = 1e30
 
 
 @dataclass(frozen=True)
 class Request:
+    """What to print, and how."""
+
     study: str
     series: str | None = None
     instances: Sequence[str] = ()
-    """In this order. With none, every image of the study or the series."""
+    """The UIDs of the images, in the order of printing. With none, every image is printed."""
     window: Sequence[float] | None = None
+    """A centre and a width, to use instead of each image's own."""
     film: Mapping[str, Any] | None = None
-    """What differs from the printer's defaults."""
+    """The film settings that differ from the printer's defaults."""
+
+
+class PrintResult(TypedDict):
+    """How far a request has been printed."""
+
+    films: int
+    printed: int
+    warnings: list[str]
+
+
+class _Frame(NamedTuple):
+    """One image on a film."""
+
+    instance: StoredInstance
+    frame_index: int
 
 
 @dataclass(frozen=True)
-class _Plan:
-    to: Destination
+class _PrintPlan:
+    printer: Destination
     film: Film
-    pages: list[list[tuple[StoredInstance, int]]]
+    pages: list[list[_Frame]]
+    """The images on each film."""
 
 
 def print_now(
@@ -55,91 +77,142 @@ def print_now(
     title: str,
     request: Request,
     printed: int = 0,
-    progress: Callable[[dict[str, Any]], object] = lambda _: None,
-) -> dict[str, Any]:
-    """`printed` films are left out, as an earlier attempt has made them."""
+    progress: Callable[[PrintResult], object] = lambda _: None,
+) -> PrintResult:
+    """Print in this thread. The first `printed` films, which an earlier attempt made, are skipped.
+
+    `progress` is called after each film. If printing stops part-way, `Unfinished` is raised.
+    """
     plan = _plan(archive, caller, title, request)
-    window = Window(request.window[0], request.window[1]) if request.window else None
-    view = View(window=window, annotations=frozenset(["patient"] * plan.film.annotate))
-
-    def images(page: list[tuple[StoredInstance, int]]) -> Iterator[Hardcopy]:
-        for stored, index in page:
-            stack, header = (
-                instance_files.stack(archive, stored),
-                instance_files.header(archive, stored),
-            )
-            assert stack
-            (frame,) = stack.frames([index])
-            yield films.hardcopy(frame, index, header, stack.pixels, view, plan.film.bits)
-
-    result: dict[str, Any] = {"films": len(plan.pages), "printed": printed, "warnings": []}
+    view = _view_for(request, plan.film)
+    remaining_pages = plan.pages[printed:]
+    result = PrintResult(films=len(plan.pages), printed=printed, warnings=[])
     with archive.locks.named(f"print {title}", alone=True, wait=True):
-        pages = [images(page) for page in plan.pages[printed:]]
+        hardcopies = [_render(archive, page, view, plan.film) for page in remaining_pages]
         try:
-            for warnings in networks.dimse.print_films(archive, plan.to, plan.film, pages):
+            for warnings in networks.dimse.print_films(
+                archive, plan.printer, plan.film, hardcopies
+            ):
                 result["printed"] += 1
                 result["warnings"] = list(dict.fromkeys([*result["warnings"], *warnings]))
                 progress(result)
         except FilmroomError as error:
-            is_away = isinstance(error, PeerFailed | Unavailable)
-            may_pass = is_away and not isinstance(error, PeerRefused)
             message = f"{error}. Printed {result['printed']} of {counted(len(plan.pages), 'film')}."
-            raise Unfinished(message, result, may_pass) from error
+            raise Unfinished(message, dict(result), may_pass=_is_temporary(error)) from error
         finally:
-            for number, page in enumerate(plan.pages[printed:], printed + 1):
-                instances, failed = [stored for stored, _ in page], number > result["printed"]
-                retrieve.record(archive, caller, instances, retrieve.described(title), failed)
+            detail = retrieve.described(title)
+            for number, page in enumerate(remaining_pages, start=printed + 1):
+                instances = [frame.instance for frame in page]
+                has_failed = number > result["printed"]
+                retrieve.record(archive, caller, instances, detail, failed=has_failed)
     return result
 
 
 def print_later(archive: Archive, caller: Caller, title: str, request: Request) -> Job:
-    _plan(archive, caller, title, request)
-    order = asdict(request)
+    """Add a job that prints, unless the request cannot be printed."""
+    _plan(archive, caller, title, request)  # only for its checks
+    payload = asdict(request)
     job = archive.catalog.write(
-        lambda connection: job_queue.add(connection, PRINT, order, title, None)
+        lambda connection: job_queue.add(connection, PRINT, payload, title, key=None)
     )
     archive.trail.record(caller, audit.REQUESTED, request.study, f"job {job.id}: print at {title}")
     return job
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    caller, printed = Caller(f"job {job.id}", protocol="job"), job.result.get("printed", 0)
+    """Run a print job, from the film after the last one that has been printed."""
+    caller = Caller(f"job {job.id}", protocol="job")
+    request = Request(**job.order)
+    printed = job.result.get("printed", 0)
 
-    def progress(result: dict[str, Any]) -> None:
-        jobs.progress(archive, job, result)
+    def save_progress(so_far: PrintResult) -> None:
+        jobs.progress(archive, job, dict(so_far))
 
     try:
-        return print_now(
-            archive, networks, caller, job.peer, Request(**job.order), printed, progress
-        )
+        return dict(print_now(archive, networks, caller, job.peer, request, printed, save_progress))
     except (BadRequest, NotFound) as error:
         raise Unfinished(str(error), job.result, may_pass=False) from error
 
 
-def _plan(archive: Archive, caller: Caller, title: str, request: Request) -> _Plan:
+def _plan(archive: Archive, caller: Caller, title: str, request: Request) -> _PrintPlan:
+    """Check a request, and divide its images among films."""
     caller.require(Right.SEND)
-    to = peers.destination(archive, title)
-    try:
-        film = Film.model_validate(to.peer.film.model_dump() | dict(request.film or {}))
-    except ValidationError as error:
-        fault = error.errors()[0]
-        raise BadRequest(f"{fault['loc'][0]} is not valid: {fault['msg']}") from error
-    if request.window and not (0 < request.window[1] < 1e30 and abs(request.window[0]) < 1e30):
+    printer = peers.destination(archive, title)
+    film = _film_for(request, printer)
+    if request.window and not _is_valid_window(request.window):
         raise BadRequest("A window is a centre and a width above 0")
-    found = retrieve.find(archive, caller, Target(request.study, request.series), title)
-    by_uid = {each.uid: each for each in found}
-    if missing := [uid for uid in request.instances if uid not in by_uid]:
-        raise NotFound(f"The study has no instance {missing[0]}")
-    columns, rows = map(int, film.layout.partition("\\")[2].split(","))
-    images: list[tuple[StoredInstance, int]] = []
-    for stored in [by_uid[uid] for uid in request.instances] or found:
-        if (stack := instance_files.stack(archive, stored)) and not stack.is_video:
-            if len(images) + stack.count > MOST_FILMS * columns * rows:
-                raise BadRequest(
-                    f"That is over {MOST_FILMS} films; choose images, or another layout"
-                )
-            images += [(stored, index) for index in range(stack.count)]
-    if not images:
+    instances = _select_instances(archive, caller, title, request)
+    per_film = _images_per_film(film)
+    frames = _frames_of(archive, instances, limit=MOST_FILMS * per_film)
+    pages = [frames[start : start + per_film] for start in range(0, len(frames), per_film)]
+    return _PrintPlan(printer, film, pages)
+
+
+def _film_for(request: Request, printer: Destination) -> Film:
+    """Return the printer's film settings, with those of the request in their place."""
+    try:
+        return Film.model_validate(printer.peer.film.model_dump() | dict(request.film or {}))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise BadRequest(f"{first['loc'][0]} is not valid: {first['msg']}") from error
+
+
+def _is_valid_window(window: Sequence[float]) -> bool:
+    centre = window[0]
+    width = window[1]
+    return 0 < width < _MAX_WINDOW_VALUE and abs(centre) < _MAX_WINDOW_VALUE
+
+
+def _select_instances(
+    archive: Archive, caller: Caller, title: str, request: Request
+) -> list[StoredInstance]:
+    instances = retrieve.find(archive, caller, Target(request.study, request.series), title)
+    if not request.instances:
+        return instances
+    by_uid = {instance.uid: instance for instance in instances}
+    for uid in request.instances:
+        if uid not in by_uid:
+            raise NotFound(f"The study has no instance {uid}")
+    return [by_uid[uid] for uid in request.instances]
+
+
+def _images_per_film(film: Film) -> int:
+    r"""Read the number from an Image Display Format, such as `STANDARD\2,3`."""
+    columns, rows = film.layout.partition("\\")[2].split(",")
+    return int(columns) * int(rows)
+
+
+def _frames_of(archive: Archive, instances: list[StoredInstance], limit: int) -> list[_Frame]:
+    """Return every frame of the images among these instances. Videos are not printed."""
+    frames: list[_Frame] = []
+    for instance in instances:
+        stack = instance_files.stack(archive, instance)
+        if not stack or stack.is_video:
+            continue
+        if len(frames) + stack.count > limit:
+            raise BadRequest(f"That is over {MOST_FILMS} films; choose images, or another layout")
+        frames += [_Frame(instance, index) for index in range(stack.count)]
+    if not frames:
         raise BadRequest("There is no image among these instances")
-    size = columns * rows
-    return _Plan(to, film, [images[at : at + size] for at in range(0, len(images), size)])
+    return frames
+
+
+def _view_for(request: Request, film: Film) -> View:
+    window = Window(request.window[0], request.window[1]) if request.window else None
+    annotations = ["patient"] if film.annotate else []
+    return View(window=window, annotations=frozenset(annotations))
+
+
+def _render(archive: Archive, page: list[_Frame], view: View, film: Film) -> Iterator[Hardcopy]:
+    """Render a film's images one at a time, as the printer takes them."""
+    for instance, index in page:
+        stack = instance_files.stack(archive, instance)
+        header = instance_files.header(archive, instance)
+        assert stack
+        (frame,) = stack.frames([index])
+        yield films.hardcopy(frame, index, header, stack.pixels, view, film.bits)
+
+
+def _is_temporary(error: FilmroomError) -> bool:
+    """Tell whether the printer or the storage was away, as opposed to refusing."""
+    return isinstance(error, PeerFailed | Unavailable) and not isinstance(error, PeerRefused)

@@ -1,14 +1,11 @@
-"""Search other archives, and pull from them what this one lacks."""
+"""Pull from another archive the instances that this one lacks, on request or on a schedule."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
-from datetime import time as clock
 from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from app.catalog import locator
 from app.catalog.database import Connection
@@ -18,227 +15,257 @@ from app.catalog.repositories.corrections import CORRECTIONS, PLACEMENTS
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
 from app.config import Match
-from app.dicom import attributes, query_keys, tags
+from app.dicom import query_keys, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.json_model import Attributes
 from app.dicom.uids import UID
 from app.errors import BadRequest, NotFound, PeerRefused
 from app.services import audit, jobs
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
-from app.services.exchange.network import Destination, Networks
+from app.services.exchange.network import Networks
+from app.services.exchange.remote_query import Source as Source  # MOVED
+from app.services.exchange.remote_query import search as search  # MOVED
+from app.services.exchange.remote_query import source as source  # MOVED
 from app.services.jobs import Unfinished
-from app.services.search import Search, patients_named
 
-PULL, LOOK = "pull", "look"
-"""Kinds of job: for one study, and for one turn of a scheduled pull."""
+PULL = "pull"
+"""The kind of job that pulls one study."""
+LOOK = "look"
+"""The kind of job that does one turn of a scheduled pull: it queries, and adds pull jobs."""
 
-_MOST_WAITING = 1000
-_ALSO = frozenset(map(tags.tag, ("IssuerOfPatientID", "StudyDescription")))
-_UIDS = dict(zip(tuple(Level)[1:], (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), strict=True))
-
-
-def search(
-    archive: Archive, networks: Networks, caller: Caller, title: str, wanted: Search
-) -> list[Attributes]:
-    caller.require(Right.SEND)
-    parsed = query_keys.parse(
-        wanted.terms
-    )  # so that a bad key is the caller's fault, not the peer's
-    archive.trail.record_query(caller, f"at {title}", patients_named(parsed), wanted.within.study)
-    to, limit = peers.destination(archive, title), wanted.limit or archive.limits.matches
-    wanted = replace(wanted, include=wanted.include | _ALSO)
-    with closing(networks.to(to).find(archive, to, wanted)) as found:
-        return list(islice(found, wanted.offset, wanted.offset + limit))
+_MAX_WAITING_PULLS = 1000
+_STUDIES_PER_TRANSACTION = 200
+_PROGRESS_INTERVAL_SECONDS = 1
+_ONE_DAY = timedelta(days=1)
+_MIDNIGHT = datetime.min.time()
 
 
-@dataclass(frozen=True)
-class Source:
-    """A peer, and the keys that what is pulled from it has to match."""
+class _PullPayload(TypedDict):
+    """What a pull job is to fetch."""
 
-    archive: Archive
-    networks: Networks
-    to: Destination
+    study: str
     match: Match
 
-    def studies(self, **more: str) -> list[Header]:
-        return list(self._find(Level.STUDY, Target(), {**self.match, **more}).values())
 
-    def contents(self, study: str) -> dict[Target, list[str]]:
-        """Each series that matches, with the UIDs of its instances that do."""
-        series = [Target(study, uid) for uid in self._find(Level.SERIES, Target(study), self.match)]
-        return {each: list(self._find(Level.INSTANCE, each, self.match)) for each in series}
+class PullResult(TypedDict):
+    """The counts of a study's instances after a pull."""
 
-    def matching(self, **more: str) -> list[Header]:
-        """The studies that also have a series that matches."""
-        found = self.studies(**more)
-        if not self.narrows(Level.SERIES):
-            return found
-        return [
-            e for e in found if self._find(Level.SERIES, Target(e.text(tags.STUDY)), self.match)
-        ]
-
-    def narrows(self, level: Level) -> bool:
-        return any(
-            attributes.level_of(path[0]) >= level for path in query_keys.terms_of(self.match)
-        )
-
-    def _find(self, level: Level, within: Target, match: Match) -> dict[str, Header]:
-        terms = {
-            path: texts
-            for path, texts in query_keys.terms_of(match).items()
-            if max(attributes.level_of(path[0]), Level.STUDY) == level
-        }
-        wanted = Search(
-            level, within, terms, include=_ALSO if level == Level.STUDY else frozenset()
-        )
-        found = map(Header, self.networks.to(self.to).find(self.archive, self.to, wanted))
-        return {uid: each for each in found if UID.fullmatch(uid := each.text(_UIDS[level]))}
+    pulled: int
+    held: int
+    """Those that the archive had before."""
+    missing: int
+    """Those that the peer lists, and that have not come."""
 
 
-def source(archive: Archive, networks: Networks, title: str, match: Match) -> Source:
+def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> PullResult:
+    """Fetch the instances of a study that the archive lacks, or raise `Unfinished`.
+
+    So a pull that is cut off goes on where it was. `progress` is told how many of how many came.
+    """
+    archive = origin.archive
+    title = origin.to.title
+    _check_study_uid(study)
+    contents = _contents_at_peer(origin, study)
+    uids_before = _stored_uids(archive, study)
+    if not uids_before:
+        archive.catalog.write(partial(study_tracking.note_pulled, uid=study, peer=title))
+    lacking_uids = {uid for uids in contents.values() for uid in uids} - uids_before
+
+    refusals = _retrieve(origin, contents, lacking_uids, progress)
+
+    uids_after = _stored_uids(archive, study)
+    result = PullResult(
+        pulled=len(uids_after - uids_before),
+        held=len(uids_before),
+        missing=len(lacking_uids - uids_after),
+    )
+    if refusals or result["missing"] or (contents and not uids_after):
+        unexplained = f"{title} says that it sent them, but not to this archive"
+        cause = refusals[0] if refusals else unexplained
+        raise Unfinished(f"Not every instance has come. {cause}", dict(result), may_pass=True)
+    return result
+
+
+def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: Match) -> Job:
+    """Add a job that pulls a study. An unknown peer, a bad key or a bad UID is refused now."""
+    caller.require(Right.SEND | Right.STORE)
+    peers.destination(archive, title)
     query_keys.parse(query_keys.terms_of(match))
-    return Source(archive, networks, peers.destination(archive, title), match)
+    _check_study_uid(study)
+    payload = _PullPayload(study=study, match=match)
+    archive.trail.record(caller, audit.QUERIED, study, f"pull from {title}")
+    return archive.catalog.write(
+        lambda connection: job_queue.add(connection, PULL, dict(payload), title, key=None)
+    )
 
 
-def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> dict[str, int]:
-    """Fetch the instances that are not here, so a pull that is cut off goes on where it was."""
-    archive, to, done = origin.archive, origin.to, 0
+def run_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run a pull job. It is not tried again if the peer or the study is unknown."""
+    payload = cast(_PullPayload, job.order)
+    saved_at = time.monotonic()
+
+    def save_progress(done: int, total: int) -> None:
+        nonlocal saved_at
+        if time.monotonic() > saved_at + _PROGRESS_INTERVAL_SECONDS:
+            saved_at = time.monotonic()
+            jobs.progress(archive, job, {"pulled": done, "missing": total - done})
+
+    try:
+        origin = source(archive, networks, job.peer, payload["match"])
+        return dict(pull(origin, payload["study"], save_progress))
+    except NotFound as error:
+        raise Unfinished(str(error), {}, may_pass=False) from error
+
+
+def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
+    """Add a pull job for each of a peer's studies that is not all here, and return how many.
+
+    A study that someone has deleted from is not pulled again.
+    """
+    by_uid = {study.text(tags.STUDY): study for study in studies}
+    uids = list(by_uid)
+    added_count = 0
+    for start in range(0, len(uids), _STUDIES_PER_TRANSACTION):
+        batch = uids[start : start + _STUDIES_PER_TRANSACTION]
+        added_count += origin.archive.catalog.write(partial(_queue_batch, origin, by_uid, batch))
+    return added_count
+
+
+def run_look(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run one turn of a scheduled pull: query the peer day by day, and add pull jobs.
+
+    It starts where the last turn ended, if that is further back than the rule's range. It stops
+    early while too many pull jobs wait.
+    """
+    rule = jobs.rule_of(job, archive.settings.pulls)
+    now = datetime.now()
+    origin = source(archive, networks, rule.peer, rule.match)
+    progress_mark = f"looked {job.order['rule']} {rule.peer} {rule.since}"
+    with archive.catalog.read() as connection:
+        last_turn_ended = marks.mark(connection, progress_mark)
+    start = now - timedelta(hours=rule.last_hours)
+    if last_turn_ended is not None:
+        start = min(start, datetime.fromtimestamp(last_turn_ended))
+    elif rule.since:
+        start = datetime.combine(rule.since, _MIDNIGHT)
+    queued_count = 0
+    for day, date_keys in _days(start, now):
+        with archive.catalog.read() as connection:
+            if len(job_queue.open_orders(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
+                return {"queued": queued_count, "reached": f"{day:%Y-%m-%d}"}
+        queued_count += queue_lacking(origin, origin.studies(**date_keys))
+        reached = min(day + _ONE_DAY, now).timestamp()
+        archive.catalog.write(partial(marks.set_mark, name=progress_mark, value=reached))
+    return {"queued": queued_count, "reached": f"{now:%Y-%m-%d}"}
+
+
+def _check_study_uid(study: str) -> None:
     if not UID.fullmatch(study):
         raise BadRequest("A study is named by its UID")
+
+
+def _contents_at_peer(origin: Source, study: str) -> dict[Target, list[str]]:
+    """Return each series to pull, with the UIDs of its instances.
+
+    For a peer that does not list series, it returns the study itself, with no UIDs.
+    """
     try:
         contents = origin.contents(study)
     except PeerRefused:  # some archives answer only at study level
         if origin.narrows(Level.SERIES):
             raise
         contents = {}
-    if not contents:
-        if not origin.studies(StudyInstanceUID=study):
-            raise NotFound(f"{to.title} has no study {study}")
-        contents = {} if origin.narrows(Level.SERIES) else {Target(study): []}
-    before = _held(archive, study)
-    if not before:
-        archive.catalog.write(partial(study_tracking.note_pulled, uid=study, peer=to.title))
-    lacking = {uid for uids in contents.values() for uid in uids} - before
+    if contents:
+        return contents
+    if not origin.studies(StudyInstanceUID=study):
+        raise NotFound(f"{origin.to.title} has no study {study}")
+    if origin.narrows(Level.SERIES):  # no series matches
+        return {}
+    return {Target(study): []}
 
-    def tick() -> None:
+
+def _retrieve(
+    origin: Source,
+    contents: dict[Target, list[str]],
+    lacking_uids: set[str],
+    progress: Callable[[int, int], object],
+) -> list[str]:
+    """Ask the peer for the lacking instances, series by series, and return its refusals."""
+    done = 0
+
+    def count_instance() -> None:
         nonlocal done
-        progress(done := done + 1, max(len(lacking), done))
+        done += 1
+        progress(done, max(len(lacking_uids), done))
 
-    failures = []
+    refusals = []
     for parent, uids in contents.items():
-        targets = [replace(parent, instance=uid) for uid in uids if uid in lacking]
+        targets = [replace(parent, instance=uid) for uid in uids if uid in lacking_uids]
         if len(targets) == len(uids) and not origin.narrows(Level.INSTANCE):
-            targets = [parent]
+            targets = [parent]  # all of it is wanted
+        if not targets:
+            continue
         try:
-            if targets:
-                origin.networks.to(to).pull(archive, to, targets, tick)
-        except PeerRefused as error:  # which need not hold for the other series
-            failures.append(str(error))
-    after = _held(archive, study)
-    result = {"pulled": len(after - before), "held": len(before), "missing": len(lacking - after)}
-    if failures or result["missing"] or (contents and not after):
-        cause = next(iter(failures), f"{to.title} says that it sent them, but not to this archive")
-        raise Unfinished(f"Not every instance has come. {cause}", result, may_pass=True)
-    return result
+            origin.networks.to(origin.to).pull(origin.archive, origin.to, targets, count_instance)
+        except PeerRefused as error:  # the peer may still give the other series
+            refusals.append(str(error))
+    return refusals
 
 
-def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: Match) -> Job:
-    caller.require(Right.SEND | Right.STORE)
-    peers.destination(archive, title)
-    query_keys.parse(query_keys.terms_of(match))
-    if not UID.fullmatch(study):
-        raise BadRequest("A study is named by its UID")
-    order = {"study": study, "match": match}
-    archive.trail.record(caller, audit.QUERIED, study, f"pull from {title}")
-    return archive.catalog.write(
-        lambda connection: job_queue.add(connection, PULL, order, title, None)
-    )
-
-
-def run_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    told_at = time.monotonic()
-
-    def progress(done: int, total: int) -> None:
-        nonlocal told_at
-        if time.monotonic() > told_at + 1:
-            told_at = time.monotonic()
-            jobs.progress(archive, job, {"pulled": done, "missing": total - done})
-
-    try:
-        origin = source(archive, networks, job.peer, job.order["match"])
-        return pull(origin, job.order["study"], progress)
-    except NotFound as error:
-        raise Unfinished(str(error), {}, may_pass=False) from error
-
-
-def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
-    """Add a job for each study that is not all here, unless someone has deleted from it."""
-    listed = {each.text(tags.STUDY): each for each in studies}
-
-    def work(uids: Sequence[str], connection: Connection) -> int:
-        queued = job_queue.open_orders(connection, PULL, origin.to.title)
-        senders = partial(study_tracking.senders, connection, uids=None)
-        known, added = study_tracking.studies(connection, uids), 0
-        for uid in uids:
-            theirs = listed[uid].number("NumberOfStudyRelatedInstances")
-            ours = uid in known and Header(known[uid].attributes).number(
-                "NumberOfStudyRelatedInstances"
-            )
-            order = {"study": uid, "match": origin.match}
-            # With instances of our own among them, equal counts would prove nothing.
-            is_whole = ours == theirs and len({s for *_, s in senders(uid)}) == 1
-            if not (is_whole or order in queued or TRASH.count(connection, study=uid, review=None)):
-                job_queue.add(connection, PULL, order, origin.to.title, None)
-                added += 1
-        return added
-
-    batches = ([*listed][start : start + 200] for start in range(0, len(listed), 200))
-    return sum(origin.archive.catalog.write(partial(work, each)) for each in batches)
-
-
-def run_look(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    """Day by day, from where the last look ended if that is further back than its range."""
-    rule, now = jobs.rule_of(job, archive.settings.pulls), datetime.now()
-    origin, queued = source(archive, networks, rule.peer, rule.match), 0
-    mark = f"looked {job.order['rule']} {rule.peer} {rule.since}"
+def _stored_uids(archive: Archive, study: str) -> set[str]:
+    """Return the UIDs of a study's intact instances, with those in series moved out of it."""
     with archive.catalog.read() as connection:
-        reached = marks.mark(connection, mark)
-    start = now - timedelta(hours=rule.last_hours)
-    if reached is not None:
-        start = min(start, datetime.fromtimestamp(reached))
-    elif rule.since:
-        start = datetime.combine(rule.since, clock())
-    for day, span in _days(start, now):
-        with archive.catalog.read() as connection:
-            if len(job_queue.open_orders(connection, PULL, rule.peer)) >= _MOST_WAITING:
-                return {"queued": queued, "reached": f"{day:%Y-%m-%d}"}
-        queued += queue_lacking(origin, origin.studies(**span))
-        ended = min(day + timedelta(1), now).timestamp()
-        archive.catalog.write(partial(marks.set_mark, name=mark, value=ended))
-    return {"queued": queued, "reached": f"{now:%Y-%m-%d}"}
+        moved_series = {move.series for move in CORRECTIONS.find(connection, source=study)}
+        placements = PLACEMENTS.find(connection, series=tuple(moved_series))
+        instances = list(locator.of_study(connection, study))
+        for placement in placements:
+            series = Target(placement.study, placement.series)
+            instances += locator.within(connection, series, Hidden.ANY)
+    return {instance.uid for instance in instances if not instance.file.is_damaged}
+
+
+def _queue_batch(
+    origin: Source, remote_studies: dict[str, Header], uids: Sequence[str], connection: Connection
+) -> int:
+    """Add the pull jobs for some of a peer's studies, and return how many."""
+    title = origin.to.title
+    queued_payloads = job_queue.open_orders(connection, PULL, title)
+    local_studies = study_tracking.studies(connection, uids)
+    added_count = 0
+    for uid in uids:
+        if uid in local_studies:
+            local_study = Header(local_studies[uid].attributes)
+            if _is_complete(connection, uid, local_study, remote_studies[uid]):
+                continue
+        payload = dict(_PullPayload(study=uid, match=origin.match))
+        if payload in queued_payloads or TRASH.count(connection, study=uid, review=None):
+            continue
+        job_queue.add(connection, PULL, payload, title, key=None)
+        added_count += 1
+    return added_count
+
+
+def _is_complete(connection: Connection, uid: str, local: Header, remote: Header) -> bool:
+    """Tell whether the archive has as many of a study's instances as the peer, from one sender."""
+    count_key = "NumberOfStudyRelatedInstances"
+    if local.number(count_key) != remote.number(count_key):
+        return False
+    # With instances of our own among them, equal counts would prove nothing.
+    senders = {sender for _, _, sender in study_tracking.senders(connection, uid, uids=None)}
+    return len(senders) == 1
 
 
 def _days(start: datetime, end: datetime) -> Iterator[tuple[datetime, Mapping[str, str]]]:
-    """Peers differ on a date range with a time range, and agree on one date with one."""
-    day = datetime.combine(start.date(), clock())
+    """Yield each day's midnight, and the keys that match that day's studies from `start` on.
+
+    Peers differ on what a date range with a time range means, and agree on a single date with one.
+    """
+    day = datetime.combine(start.date(), _MIDNIGHT)
     while day <= end:
-        late = {"StudyTime": f"{start:%H%M%S}-235959"} if start > day else {}
-        yield day, {"StudyDate": f"{day:%Y%m%d}", **late}
-        day += timedelta(1)
-
-
-def _held(archive: Archive, study: str) -> set[str]:
-    with archive.catalog.read() as connection:
-        moved = {each.series for each in CORRECTIONS.find(connection, source=study)}
-        places = PLACEMENTS.find(connection, series=tuple(moved))
-        away = (
-            e
-            for p in places
-            for e in locator.within(connection, Target(p.study, p.series), Hidden.ANY)
-        )
-        return {
-            e.uid for e in (*locator.of_study(connection, study), *away) if not e.file.is_damaged
-        }
+        keys = {"StudyDate": f"{day:%Y%m%d}"}
+        if start > day:
+            keys["StudyTime"] = f"{start:%H%M%S}-235959"
+        yield day, keys
+        day += _ONE_DAY

@@ -1,14 +1,13 @@
-"""Decide what the `[[routes]]` forward. `peers.run_send` does the sending."""
+"""Decide what the `[[routes]]` forward. `sending.run_send` does the sending."""
 
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import deliveries, study_tracking
 from app.catalog.repositories.changes import Change
-from app.catalog.repositories.rejections import REJECTIONS
+from app.catalog.repositories.rejections import REJECTIONS, RejectionState
 from app.catalog.search import results
 from app.catalog.search.results import Hit, Needs
 from app.config import Route
@@ -16,56 +15,88 @@ from app.dicom import matching, query_keys
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes
 from app.services.archive import Archive
+from app.services.exchange.sending import ForwardPayload
 from app.services.jobs import Wanted
 
 FORWARD = "forward"
-"""A kind of job."""
+"""The kind of job that sends what a route has matched. Its payload is a `ForwardPayload`."""
 
-_HEADERS_AT_ONCE = 50
-_TO_A_JOB = 1000
+_HEADERS_PER_QUERY = 50
+_UIDS_PER_QUERY = 1000
+_INSTANCES_PER_JOB = 1000
 
-_Parcels = dict[tuple[str, str | None, bool], dict[str, None]]
-"""The UIDs for each peer, in each syntax, anonymized or not."""
+
+class _Trigger(NamedTuple):
+    """Something that has happened to a study, and that routes may act on."""
+
+    event: str
+    """A route's `when`, or "corrected"."""
+    study: str | None
+
+
+class _Output(NamedTuple):
+    """Where instances go, and in what form. Routes with the same output share their jobs."""
+
+    peer: str
+    syntax: str | None
+    anonymize: bool
 
 
 def plan(archive: Archive, connection: Connection, changes: Sequence[Change]) -> Iterator[Wanted]:
-    """Routes that overlap send an instance once. A study on hold goes when it is released."""
+    """Yield the jobs that forward what these changes have brought.
+
+    Routes that overlap send an instance once. A study on hold goes when it is released.
+    """
     routes = archive.settings.routes
-    for (when, study), uids in _occasions(changes).items() if routes else ():
-        parcels: _Parcels = {}
-        if when == "corrected":
-            have_it = deliveries.peers_with(connection, study or "")
-            due = [each for each in routes if each.resend and each.to in have_it]
-        else:
-            due = [each for each in routes if each.when == when]
-        for route, uid in _matches(connection, due, study, uids, Hidden.NO):
-            _add(parcels, route, uid)
-        if when == "stored":
-            for route, uid in _notes(connection, routes, study, uids):
-                _add(parcels, route, uid)
-        for (peer, syntax, anonymize), chosen in parcels.items():
-            order, listed = {"study": study, "syntax": syntax, "anonymize": anonymize}, [*chosen]
-            for start in range(0, len(listed), _TO_A_JOB):
-                yield Wanted(
-                    FORWARD, peer, order | {"instances": listed[start : start + _TO_A_JOB]}
-                )
+    if not routes:
+        return
+    for trigger, uids in _triggers(changes).items():
+        uids_by_output: dict[_Output, list[str]] = {}
+        for route, uid in _routed_instances(connection, routes, trigger, uids):
+            output = _Output(route.to, route.syntax, route.anonymize)
+            uids_by_output.setdefault(output, []).append(uid)
+        for output, routed_uids in uids_by_output.items():
+            yield from _jobs_for(output, trigger.study, list(dict.fromkeys(routed_uids)))
 
 
-def _add(parcels: _Parcels, route: Route, uid: str) -> None:
-    parcels.setdefault((route.to, route.syntax, route.anonymize), {})[uid] = None
-
-
-def _occasions(changes: Sequence[Change]) -> dict[tuple[str, str | None], set[str] | None]:
-    """For each moment and study, its instances; None for all of them."""
-    found: dict[tuple[str, str | None], set[str] | None] = {}
+def _triggers(changes: Sequence[Change]) -> dict[_Trigger, set[str] | None]:
+    """Return each trigger with the UIDs of its instances, or with None for all of its study's."""
+    triggers: dict[_Trigger, set[str] | None] = {}
     for change in changes:
-        if change.kind in ("complete", "corrected", "released"):
-            found["stored" if change.kind == "released" else change.kind, change.study] = None
+        if change.kind in ("complete", "corrected"):
+            triggers[_Trigger(change.kind, change.study)] = None
+        elif change.kind == "released":
+            triggers[_Trigger("stored", change.study)] = None
         elif change.kind in ("stored", "replaced", "reinstated") and change.instance:
-            uids = found.setdefault(("stored", change.study), set())
+            uids = triggers.setdefault(_Trigger("stored", change.study), set())
             if uids is not None:
                 uids.add(change.instance)
-    return found
+    return triggers
+
+
+def _routed_instances(
+    connection: Connection, routes: Sequence[Route], trigger: _Trigger, uids: set[str] | None
+) -> Iterator[tuple[Route, str]]:
+    """Yield each route that acts on a trigger, with the UID of each instance that it takes."""
+    if trigger.event == "corrected":
+        peers_with_study = deliveries.peers_with(connection, trigger.study or "")
+        due_routes = [route for route in routes if route.resend and route.to in peers_with_study]
+    else:
+        due_routes = [route for route in routes if route.when == trigger.event]
+    yield from _matches(connection, due_routes, trigger.study, uids, Hidden.NO)
+    if trigger.event == "stored":
+        yield from _rejection_notes(connection, routes, trigger.study, uids)
+
+
+def _jobs_for(output: _Output, study: str | None, uids: list[str]) -> Iterator[Wanted]:
+    for start in range(0, len(uids), _INSTANCES_PER_JOB):
+        payload = ForwardPayload(
+            study=study,
+            syntax=output.syntax,
+            anonymize=output.anonymize,
+            instances=uids[start : start + _INSTANCES_PER_JOB],
+        )
+        yield Wanted(FORWARD, output.peer, dict(payload))
 
 
 def _matches(
@@ -75,38 +106,68 @@ def _matches(
     uids: Collection[str] | None,
     view: Hidden,
 ) -> Iterator[tuple[Route, str]]:
-    tests = [query_keys.parse(query_keys.terms_of(each.match)) for each in routes]
-    instances = study_tracking.senders(connection, study, uids) if routes else []
-    described = _described(
-        connection, [row_id for row_id, *_ in instances], Needs(any(tests), view=view)
-    )
-    for (_, uid, sender), known in zip(instances, described, strict=True):
-        for route, wanted in zip(routes, tests, strict=True):
-            is_theirs = sender != route.to and sender in (route.senders or [sender])
-            if known and is_theirs and matching.matches(known, wanted):
+    """Yield each route with the UID of each instance whose sender and attributes it matches."""
+    if not routes:
+        return
+    route_keys = [query_keys.parse(query_keys.terms_of(route.match)) for route in routes]
+    instances = study_tracking.senders(connection, study, uids)
+    row_ids = [row_id for row_id, _, _ in instances]
+    all_attributes = _load_attributes(connection, row_ids, Needs(header=any(route_keys), view=view))
+    for (_, uid, sender), attributes in zip(instances, all_attributes, strict=True):
+        if not attributes:  # it is hidden, or has gone
+            continue
+        for route, keys in zip(routes, route_keys, strict=True):
+            if _takes_from(route, sender) and matching.matches(attributes, keys):
                 yield route, uid
 
 
-def _notes(
+def _takes_from(route: Route, sender: str) -> bool:
+    """Tell whether a route forwards what a sender has sent. Nothing goes back to its sender."""
+    if sender == route.to:
+        return False
+    return not route.senders or sender in route.senders
+
+
+def _rejection_notes(
     connection: Connection, routes: Sequence[Route], study: str | None, uids: Collection[str] | None
 ) -> Iterator[tuple[Route, str]]:
-    """A rejection note goes at once by each route that takes it, or anything that it names."""
-    which: dict[str, Any] = {"study": study} if uids is None else {"note": tuple(uids)}
-    for each in REJECTIONS.find(connection, state="active", **which):
-        if each.note is None:
+    """Yield each route with the UID of each rejection note that it has to pass on at once.
+
+    A note goes by each route that matches it or anything that it names, and to each peer that has
+    the study under its real UIDs.
+    """
+    if uids is None:
+        rejections = REJECTIONS.find(connection, state=RejectionState.ACTIVE, study=study)
+    else:
+        rejections = REJECTIONS.find(connection, state=RejectionState.ACTIVE, note=tuple(uids))
+    for rejection in rejections:
+        if rejection.note is None:
             continue
-        named = [each.note, *each.instances]
-        batches = (named[start : start + _TO_A_JOB] for start in range(0, len(named), _TO_A_JOB))
-        taking = [r for b in batches for r, _ in _matches(connection, routes, None, b, Hidden.ANY)]
-        have_it = deliveries.peers_with(connection, each.study)
+        concerned_uids = [rejection.note, *rejection.instances]
+        matching_routes = _routes_matching_any(connection, routes, concerned_uids)
+        peers_with_study = deliveries.peers_with(connection, rejection.study)
         for route in routes:
-            is_concerned = route in taking or (route.to in have_it and not route.anonymize)
-            if is_concerned and route.to != each.user:
-                yield route, each.note
+            has_study = route.to in peers_with_study and not route.anonymize
+            is_sender = route.to == rejection.user
+            if (route in matching_routes or has_study) and not is_sender:
+                yield route, rejection.note
 
 
-def _described(connection: Connection, ids: list[int], needs: Needs) -> Iterator[Attributes]:
-    pages = (ids[at : at + _HEADERS_AT_ONCE] for at in range(0, len(ids), _HEADERS_AT_ONCE))
-    return chain.from_iterable(
-        results.load(connection, Level.INSTANCE, list(map(Hit, page)), needs) for page in pages
-    )
+def _routes_matching_any(
+    connection: Connection, routes: Sequence[Route], uids: list[str]
+) -> list[Route]:
+    """Return the routes that match any of these instances, hidden or not, once for each match."""
+    matching_routes = []
+    for start in range(0, len(uids), _UIDS_PER_QUERY):
+        batch = uids[start : start + _UIDS_PER_QUERY]
+        for route, _ in _matches(connection, routes, study=None, uids=batch, view=Hidden.ANY):
+            matching_routes.append(route)
+    return matching_routes
+
+
+def _load_attributes(
+    connection: Connection, row_ids: list[int], needs: Needs
+) -> Iterator[Attributes]:
+    for start in range(0, len(row_ids), _HEADERS_PER_QUERY):
+        hits = [Hit(row_id) for row_id in row_ids[start : start + _HEADERS_PER_QUERY]]
+        yield from results.load(connection, Level.INSTANCE, hits, needs)

@@ -1,4 +1,4 @@
-"""A search that also asks the peers that have `span` set."""
+"""Answer a search from this archive and from the peers that have `span` set, as one list."""
 
 import logging
 import time
@@ -25,78 +25,123 @@ from app.services.search import Match, Results, Search
 
 log = logging.getLogger(__name__)
 
-_UIDS = (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
-_NEWEST_FIRST = (Order(tags.tag("StudyDate"), True), Order(tags.tag("StudyTime"), True))
+_UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: tags.SOP_INSTANCE}
+_NEWEST_FIRST = (
+    Order(tags.tag("StudyDate"), descending=True),
+    Order(tags.tag("StudyTime"), descending=True),
+)
 
 
 def search(archive: Archive, networks: Networks, caller: Caller, wanted: Search) -> Results:
-    """Merged by UID, with the archive's own match before a peer's."""
-    is_own_only = caller.studies is not None or caller.is_filmroom or wanted.within.category
-    titles = [] if is_own_only else [t for t in peers.spanned(archive) if t != caller.name]
+    """Search here and at the peers, and merge the matches by UID. The archive's own match wins."""
+    titles = _peers_to_ask(archive, caller, wanted)
     if not titles:
         return local.search(archive, caller, wanted)
     end = None if wanted.limit is None else wanted.offset + wanted.limit
-    own = local.search(archive, caller, replace(wanted, offset=0, limit=end))
-    merged = {_identity(wanted.level, each.attributes): each for each in own.matches}
-    remote, warnings = _ask(archive, networks, titles, wanted)
-    for each in _not_overruled(archive, wanted, remote):
-        merged.setdefault(_identity(wanted.level, each), Match(Target(), each, is_remote=True))
+    local_results = local.search(archive, caller, replace(wanted, offset=0, limit=end))
+    merged = {_merge_key(wanted.level, match.attributes): match for match in local_results.matches}
+    remote_matches, warnings = _ask_peers(archive, networks, titles, wanted)
+    for attributes in _drop_overruled(archive, wanted, remote_matches):
+        match = Match(Target(), attributes, is_remote=True)
+        merged.setdefault(_merge_key(wanted.level, attributes), match)
     matches = list(merged.values())
+    # Each sort is stable, so the most significant order is applied last.
     for order in reversed((*wanted.order, *_NEWEST_FIRST)):
         _sort(matches, order)
-    page, has_more = matches[wanted.offset : end], end is not None and len(matches) > end
+    page = matches[wanted.offset : end]
+    has_more = end is not None and len(matches) > end
     return replace(
-        own, matches=iter(page), size=len(page), more=own.more or has_more, warnings=warnings
+        local_results,
+        matches=iter(page),
+        size=len(page),
+        more=local_results.more or has_more,
+        warnings=warnings,
     )
 
 
-def _ask(
+def _peers_to_ask(archive: Archive, caller: Caller, wanted: Search) -> list[str]:
+    """Return the titles of the peers that a search is passed on to, but never the caller's own.
+
+    There are none for a caller who is limited to some studies, for another Filmroom, or in a search
+    for objects that have no patient.
+    """
+    if caller.studies is not None or caller.is_filmroom or wanted.within.category:
+        return []
+    return [title for title in peers.spanned(archive) if title != caller.name]
+
+
+def _ask_peers(
     archive: Archive, networks: Networks, titles: list[str], wanted: Search
 ) -> tuple[list[Attributes], list[str]]:
-    settings = archive.settings.workflow
+    """Query the peers in parallel. Return their matches, and a warning for each that lacks some."""
+    max_matches = archive.settings.workflow.span_matches
+    timeout = archive.settings.workflow.span_seconds
 
-    def ask(to: Destination) -> list[Attributes]:
-        marks = by_keyword(InstanceAvailability="NEARLINE", RetrieveAETitle=to.title)
-        with closing(networks.to(to).find(archive, to, wanted)) as found:
-            return [each | marks for each in islice(found, settings.span_matches + 1)]
+    def ask(destination: Destination) -> list[Attributes]:
+        origin = by_keyword(InstanceAvailability="NEARLINE", RetrieveAETitle=destination.title)
+        with closing(networks.to(destination).find(archive, destination, wanted)) as matches:
+            # One match over the limit shows that there are more.
+            return [attributes | origin for attributes in islice(matches, max_matches + 1)]
 
-    pool, deadline = ThreadPoolExecutor(len(titles)), time.monotonic() + settings.span_seconds
-    asked = [replace(peers.destination(archive, t), patience=settings.span_seconds) for t in titles]
-    answers = [pool.submit(ask, to) for to in asked]
+    pool = ThreadPoolExecutor(len(titles))
+    deadline = time.monotonic() + timeout
+    destinations = [
+        replace(peers.destination(archive, title), patience=timeout) for title in titles
+    ]
+    answers = [pool.submit(ask, destination) for destination in destinations]
     pool.shutdown(wait=False)
-    found, warnings = [], []
+    all_matches = []
+    warnings = []
     for title, answer in zip(titles, answers, strict=True):
         try:
-            theirs = answer.result(max(deadline - time.monotonic(), 0))
+            peer_matches = answer.result(timeout=max(deadline - time.monotonic(), 0))
         except (PeerFailed, TimeoutError) as error:
-            warnings.append(f"The matches of {title} are missing. {str(error) or 'It is too slow'}")
-            log.warning("%s", warnings[-1])
+            warning = f"The matches of {title} are missing. {str(error) or 'It is too slow'}"
+            warnings.append(warning)
+            log.warning("%s", warning)
             continue
-        found += theirs[: settings.span_matches]
-        if len(theirs) > settings.span_matches:
+        all_matches += peer_matches[:max_matches]
+        if len(peer_matches) > max_matches:
             warnings.append(f"{title} has more than workflow.span_matches; narrow the query")
-    return found, warnings
+    return all_matches, warnings
 
 
-def _not_overruled(archive: Archive, wanted: Search, remote: list[Attributes]) -> list[Attributes]:
-    """A peer's copy of a study that is held or corrected here may be under the wrong patient."""
-    level = wanted.level
-    uids = [wanted.within.study or Header(each).text(tags.STUDY) for each in remote]
+def _drop_overruled(
+    archive: Archive, wanted: Search, remote_matches: list[Attributes]
+) -> list[Attributes]:
+    """Drop the peers' matches in studies for which only this archive's answer counts.
+
+    At patient and study level that is every study that it has. Below, it is those on hold or
+    corrected here, as a peer's copy of them may be under the wrong patient.
+    """
+    uids = [wanted.within.study or Header(match).text(tags.STUDY) for match in remote_matches]
     with archive.catalog.read() as connection:
-        known = study_tracking.studies(connection, set(filter(UID.fullmatch, uids)))
-    hidden = {u for u, e in known.items() if level <= Level.STUDY or e.is_held or e.is_corrected}
-    return [each for each, uid in zip(remote, uids, strict=True) if uid not in hidden]
+        local_studies = study_tracking.studies(connection, set(filter(UID.fullmatch, uids)))
+    overruled_uids = {
+        uid
+        for uid, study in local_studies.items()
+        if wanted.level <= Level.STUDY or study.is_held or study.is_corrected
+    }
+    return [
+        match for match, uid in zip(remote_matches, uids, strict=True) if uid not in overruled_uids
+    ]
 
 
-def _identity(level: Level, attributes: Attributes) -> object:
+def _merge_key(level: Level, attributes: Attributes) -> object:
+    """Return what identifies a match. A match with no ID or UID gets a key that equals no other."""
     if level == Level.PATIENT:
-        return patient if (patient := index_values.patient_of(attributes))[0] else object()
-    return Header(attributes).text(_UIDS[level - 1]) or object()
+        patient_id, issuer = index_values.patient_of(attributes)
+        return (patient_id, issuer) if patient_id else object()
+    return Header(attributes).text(_UID_TAGS[level]) or object()
 
 
 def _sort(matches: list[Match], order: Order) -> None:
-    def key(match: Match) -> list[tuple[bool, normal_forms.Term]]:
-        terms = normal_forms.terms(match.attributes.get(f"{order.tag:08X}"))
-        return [(isinstance(each, str), each) for each in terms[:1]]
+    """Sort by an attribute's first value. Ascending, no value is first, then numbers, then text."""
 
-    matches.sort(key=key, reverse=order.descending)
+    def sort_key(match: Match) -> list[tuple[bool, normal_forms.Term]]:
+        terms = normal_forms.terms(match.attributes.get(f"{order.tag:08X}"))
+        if not terms:
+            return []
+        return [(isinstance(terms[0], str), terms[0])]
+
+    matches.sort(key=sort_key, reverse=order.descending)

@@ -1,4 +1,4 @@
-"""Tell other systems of changes, signed as the Standard Webhooks specification lays down."""
+"""Notify other systems of changes, signed as the Standard Webhooks specification lays down."""
 
 import base64
 import hmac
@@ -17,37 +17,41 @@ from app.services.exchange.network import Networks
 from app.services.jobs import Unfinished, Wanted
 
 WEBHOOK = "webhook"
-"""A kind of job."""
+"""The kind of job that posts one change. Its peer is the webhook's name, its payload the body."""
+
+_BASE64_SECRET_PREFIX = "whsec_"
 
 
 def plan(archive: Archive, changes: Sequence[Change]) -> Iterator[Wanted]:
-    for name, hook in archive.settings.webhooks.items():
+    """Yield a job for each webhook and each change that it has asked for."""
+    for name, webhook in archive.settings.webhooks.items():
         for change in changes:
-            if change.kind in hook.events:
+            if change.kind in webhook.events:
                 yield Wanted(WEBHOOK, name, asdict(change))
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    hook = archive.settings.webhooks.get(job.peer)
-    if hook is None:
+    """Sign and post a job's change. Each attempt has the same ID, and a new timestamp."""
+    webhook = archive.settings.webhooks.get(job.peer)
+    if webhook is None:
         raise Unfinished(f"webhooks.{job.peer} is no longer in the settings", {}, may_pass=False)
-    body, message_id, moment = (
-        orjson.dumps(job.order),
-        f"change-{job.order['id']}",
-        int(time.time()),
-    )
-    digest = hmac.digest(_key(hook.secret), f"{message_id}.{moment}.".encode() + body, "sha256")
+    body = orjson.dumps(job.order)
+    message_id = f"change-{job.order['id']}"
+    timestamp = int(time.time())
+    signed_content = f"{message_id}.{timestamp}.".encode() + body
+    signature = hmac.digest(_signing_key(webhook.secret), signed_content, "sha256")
     headers = {
         "Content-Type": "application/json",
         "Webhook-Id": message_id,
-        "Webhook-Timestamp": str(moment),
-        "Webhook-Signature": f"v1,{base64.b64encode(digest).decode()}",
+        "Webhook-Timestamp": str(timestamp),
+        "Webhook-Signature": f"v1,{base64.b64encode(signature).decode()}",
     }
-    return {"status": networks.web.post(archive, hook.url, headers, body)}
+    return {"status": networks.web.post(archive, webhook.url, headers, body)}
 
 
-def _key(secret: str) -> bytes:
-    if secret.startswith("whsec_"):
+def _signing_key(secret: str) -> bytes:
+    """Decode a secret in the specification's form. Any other secret is used as it is."""
+    if secret.startswith(_BASE64_SECRET_PREFIX):
         with suppress(ValueError):
-            return base64.b64decode(secret.removeprefix("whsec_"), validate=True)
+            return base64.b64decode(secret.removeprefix(_BASE64_SECRET_PREFIX), validate=True)
     return secret.encode()

@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from app.catalog.repositories.corrections import CORRECTIONS, Correction
 from app.errors import BadRequest
-from app.services.exchange import peers
+from app.services.exchange import sending
 from app.services.patients import corrections
 from app.web.api import jobs, lists, shapes
 from app.web.api.qa import Resolution, accept_item, correct_item, reject_item
@@ -124,7 +124,7 @@ def undo(call: Call) -> Response:
 
 def resend(call: Call) -> Response:
     """Sends the studies of the correction, and of those made with it, to the `peers` they list."""
-    queued = peers.send_again(call.archive, call.caller, shapes.path_id(call))
+    queued = sending.send_again(call.archive, call.caller, shapes.path_id(call))
     return shapes.reply(Queued(items=[jobs.shown(each) for each in queued]), 202)
 
 

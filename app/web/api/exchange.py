@@ -10,7 +10,7 @@ from app.catalog.records import Target
 from app.catalog.repositories import job_queue
 from app.config import Film, Match
 from app.dicom.attributes import Level
-from app.services.exchange import peers, printing, pulling
+from app.services.exchange import peers, printing, pulling, sending
 from app.web.api import jobs, shapes
 from app.web.api.shapes import API, Shape, content, described
 from app.web.context import Call
@@ -58,7 +58,7 @@ def echo(call: Call) -> Response:
 def send(call: Call) -> Response:
     """Queues a job that sends by C-STORE or STOW-RS, and retries while the peer is away."""
     target = Target(**shapes.read(call, Parcel).model_dump())
-    return _queued(call, peers.send_later(call.archive, call.caller, call.path["title"], target))
+    return _queued(call, sending.send_later(call.archive, call.caller, call.path["title"], target))
 
 
 def studies(call: Call) -> Response:

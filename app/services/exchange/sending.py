@@ -1,0 +1,175 @@
+"""Send instances to a peer, at once or in a job. The jobs that `routing` plans run here too."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypedDict, cast
+
+from app.catalog.records import Hidden, Selection, StoredInstance, Target
+from app.catalog.repositories import job_queue
+from app.catalog.repositories.corrections import CORRECTIONS
+from app.catalog.repositories.job_queue import Job
+from app.catalog.repositories.rejections import REJECTIONS, RejectionState
+from app.dicom import transfer_syntaxes
+from app.errors import NotFound
+from app.services import audit
+from app.services.archive import Archive
+from app.services.callers import Caller, Right
+from app.services.exchange import peers
+from app.services.exchange.deliveries import accounted
+from app.services.exchange.network import Delivery, Networks
+from app.services.jobs import Unfinished
+from app.services.retrieval import retrieve
+from app.services.retrieval.retrieve import Changes
+from app.wording import counted
+
+SEND = "send"
+"""The kind of job that sends a study, a series or an instance. Its payload is a `Target`."""
+
+
+class ForwardPayload(TypedDict):
+    """What a route's job is to send, and in what form."""
+
+    study: str | None
+    syntax: str | None
+    """The UID of the transfer syntax to convert to."""
+    anonymize: bool
+    instances: list[str]
+
+
+class _SendResult(TypedDict, total=False):
+    """What the attempts of a job have done so far."""
+
+    sent: int
+    failed: dict[str, str | None]
+    """The cause of each failure in the last attempt, by the UID of its instance."""
+
+
+def send(
+    archive: Archive,
+    networks: Networks,
+    caller: Caller,
+    title: str,
+    target: Target,
+    progress: Callable[[int, int], object],
+) -> list[Delivery]:
+    """Send now, and return what became of each instance.
+
+    `progress` is told how many of how many instances have been tried.
+    """
+    caller.require(Right.SEND)
+    destination = peers.destination(archive, title)
+    instances = retrieve.find(archive, caller, target, title)
+    outgoing = networks.to(destination).send(archive, destination, instances, Changes())
+    deliveries = []
+    for delivery in accounted(archive, caller, instances, outgoing, title):
+        deliveries.append(delivery)
+        progress(len(deliveries), len(instances))
+    return deliveries
+
+
+def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> Job:
+    """Add a job that sends a study, a series or an instance to a peer."""
+    caller.require(Right.SEND)
+    _check_sendable(archive, caller, title, target)
+    payload = {"study": target.study, "series": target.series, "instance": target.instance}
+    job = archive.catalog.write(
+        lambda connection: job_queue.add(connection, SEND, payload, title, key=None)
+    )
+    archive.trail.record(caller, audit.REQUESTED, target.study, f"job {job.id}: send to {title}")
+    return job
+
+
+def send_again(archive: Archive, caller: Caller, correction_id: int) -> list[Job]:
+    """Add jobs that send what a correction's batch has changed to the peers that it lists."""
+    caller.require(Right.ADMINISTER)
+    with archive.catalog.read() as connection:
+        requested = CORRECTIONS.first(connection, id=correction_id)
+        if requested is None:
+            raise NotFound(f"There is no correction {correction_id}")
+        batch = CORRECTIONS.find(connection, batch=requested.batch)
+    sends: list[tuple[str, Target]] = []
+    for correction in batch:
+        # A series whose move has been undone is back in the study that it came from.
+        is_back = correction.undone_at and correction.source
+        target = Target(correction.source if is_back else correction.study, correction.series)
+        sends += [(title, target) for title in correction.peers or ()]
+    sends = list(dict.fromkeys(sends))
+    for title, target in sends:  # first, so that a refusal leaves no jobs behind
+        _check_sendable(archive, caller, title, target)
+    return [send_later(archive, caller, title, target) for title, target in sends]
+
+
+def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+    """Run a send job or a route's job. A later attempt sends only what an earlier one could not."""
+    caller = Caller(f"job {job.id}", protocol="job")
+    so_far = cast(_SendResult, job.result)
+    instances = _instances_of(archive, caller, job)
+    if so_far.get("failed"):
+        instances = [instance for instance in instances if instance.uid in so_far["failed"]]
+    changes = _changes_for(job)
+    destination = peers.destination(archive, job.peer)
+
+    outgoing = networks.to(destination).send(archive, destination, instances, changes)
+    deliveries = list(accounted(archive, caller, instances, outgoing, job.peer, changes.anonymize))
+
+    failed = [delivery for delivery in deliveries if delivery.failure]
+    result = _SendResult(
+        sent=so_far.get("sent", 0) + len(deliveries) - len(failed),
+        failed={delivery.uid: delivery.failure for delivery in failed},
+    )
+    if failed:
+        raise Unfinished(
+            f"{counted(len(failed), 'instance')} could not be sent. The first: {failed[0].failure}",
+            dict(result),
+            may_pass=any(delivery.may_pass for delivery in failed),
+        )
+    # The old values may have reached the peer after the new ones, which another job has sent.
+    if _is_forward(job) and deliveries and _were_corrected_since(archive, caller, job, instances):
+        raise Unfinished("The study was corrected on its way", dict(result), may_pass=True)
+    return dict(result)
+
+
+def _check_sendable(archive: Archive, caller: Caller, title: str, target: Target) -> None:
+    """Refuse an unknown peer, and a target that the caller cannot retrieve."""
+    peers.destination(archive, title)
+    retrieve.find(archive, caller, target, title)
+
+
+def _is_forward(job: Job) -> bool:
+    """Tell whether a job is a route's, and so has a `ForwardPayload`."""
+    return "instances" in job.order
+
+
+def _changes_for(job: Job) -> Changes:
+    """Return how a job's instances are converted. Only a route's job asks for any conversion."""
+    syntax_uid = job.order.get("syntax")
+    syntax = transfer_syntaxes.by_uid(syntax_uid) if syntax_uid else None
+    return Changes(anonymize=job.order.get("anonymize", False), syntax=syntax)
+
+
+def _instances_of(archive: Archive, caller: Caller, job: Job) -> list[StoredInstance]:
+    """Return a job's instances as they are now.
+
+    A route skips what has been held, rejected or deleted since. It does send an active rejection
+    note, although that is hidden.
+    """
+    if not _is_forward(job):
+        return retrieve.find(archive, caller, Target(**job.order), job.peer)
+    uids = tuple(cast(ForwardPayload, job.order)["instances"])
+    seeing_hidden = replace(caller, view=Hidden.ANY)
+    instances = retrieve.find_selected(archive, seeing_hidden, Selection(instances=uids))
+    with archive.catalog.read() as connection:
+        rejections = REJECTIONS.find(connection, note=uids, state=RejectionState.ACTIVE)
+    note_uids = {rejection.note for rejection in rejections}
+    return [instance for instance in instances if not instance.hidden or instance.uid in note_uids]
+
+
+def _were_corrected_since(
+    archive: Archive, caller: Caller, job: Job, sent: Sequence[StoredInstance]
+) -> bool:
+    """Tell whether any instance now has other corrections than those that it was sent with."""
+    current = {instance.uid: instance for instance in _instances_of(archive, caller, job)}
+    return any(
+        instance.uid in current and current[instance.uid].amendments != instance.amendments
+        for instance in sent
+    )
