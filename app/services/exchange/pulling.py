@@ -62,7 +62,7 @@ class PullResult(TypedDict):
 def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> PullResult:
     """Fetch the instances of a study that the archive lacks, or raise `Unfinished`.
 
-    So a pull that is cut off goes on where it was. `progress` is told how many of how many came.
+    A pull that was cut off thus goes on where it was. `progress` is told how many of how many came.
     """
     archive = origin.archive
     title = origin.to.title

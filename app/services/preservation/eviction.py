@@ -58,7 +58,7 @@ class _AwaitedCommitment(TypedDict):
     study: str
     instances: list[str]
     fingerprint: str
-    """Of the study's instances when the peer was asked, to notice any change since."""
+    """The fingerprint of the instances when the peer was asked, to notice any change since."""
 
 
 def is_due(archive: Archive, title: str) -> bool:
@@ -88,9 +88,8 @@ def take_report(archive: Archive, title: str, report: Header) -> None:
         if job is None or job.kind != EVICT or job.peer != title:
             raise NotFound("The archive has made no request with this transaction UID")
         awaited = cast(_AwaitedCommitment, job.order)
-        job_queue.wake(
-            connection, job, {"committed": committed_uids.issuperset(awaited["instances"])}
-        )
+        is_all_committed = committed_uids.issuperset(awaited["instances"])
+        job_queue.wake(connection, job, {"committed": is_all_committed})
 
     archive.catalog.write(wake_job)
 

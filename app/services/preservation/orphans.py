@@ -93,7 +93,7 @@ def clear(archive: Archive, keys: list[str], others: Sequence[Place], report: Re
 
 
 def _wait_for_local_ingests(archive: Archive, keys: set[str]) -> None:
-    """Wait while this node is storing any of these files, which are in place before the commit."""
+    """Wait while this node is storing any of these files. A file is in place before its commit."""
     deadline = time.monotonic() + _MAX_INGEST_SECONDS
     while archive.incoming.intended() & keys and time.monotonic() < deadline:
         archive.incoming.sweep()

@@ -96,7 +96,7 @@ def read(
 def add_unscreened(indexer: Ledger, files: Sequence[Found]) -> list[str]:
     """Index files without checking their patients, and return the keys of those indexed.
 
-    This is for files about which the journal already holds any doubt. A file that cannot have been
+    Any doubt about these files' patients is in the journal already. A file that cannot have been
     acknowledged as a new instance is passed over.
     """
     added = []

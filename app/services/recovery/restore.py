@@ -164,7 +164,7 @@ def _id_in_catalog(archive: Archive) -> str:
 
 
 def _install_catalog(archive: Archive, remains: _Remains, snapshot: Archive | None) -> None:
-    """Give the archive the catalog that the recovery starts from: its own, the backup's or none."""
+    """Put in place the catalog to recover from: the archive's own, the backup's or an empty one."""
     if not remains.has_catalog:
         broken_catalog.start_empty_catalog(archive)
     archive.catalog.migrate()
