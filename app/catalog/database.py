@@ -1,67 +1,65 @@
-"""Connections, transactions and migrations."""
+"""Open the catalog's database, and run reads and transactions on it."""
 
-import math
-import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from importlib import resources
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import sqlalchemy
-from sqlalchemy import event, exc
+from sqlalchemy import exc
 
-from app.catalog import postgresql, prepared_statements
+from app.catalog import database_errors, postgresql, prepared_statements, schema_revisions, sqlite
 from app.catalog.journal import drafts, recorder
-from app.errors import CannotStart, CatalogCorrupt, OutOfSpace, Unavailable
+from app.errors import Unavailable
 
 Connection: TypeAlias = sqlalchemy.Connection
 T = TypeVar("T")
 
 FILE_NAME = "catalog.sqlite"
 
-_LOCK_TIMEOUT = 10
-_ATTEMPTS = 5
-_DEADLOCK = "40P01"
-_CORRUPT_IN_SQLITE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_CORRUPT_IN_POSTGRESQL = ("XX001", "XX002")
-_REMEDY = (
-    "Stop the archive, and run filmroom restore BACKUP. Only if there is no backup, run "
-    "filmroom reindex, which rebuilds it without the orders and the audit trail."
-)
+_LOCK_TIMEOUT_SECONDS = 10
+_TRANSACTION_ATTEMPTS = 5
 
 
 class Catalog:
+    """The catalog's database: PostgreSQL at `url`, or else an SQLite file in `folder`."""
+
     def __init__(self, url: str | None, folder: Path) -> None:
-        self._is_alone = False
-        self._engine = (
-            postgresql.engine(url, _LOCK_TIMEOUT, lambda: self._is_alone)
-            if url
-            else _sqlite(folder / FILE_NAME)
-        )
-        self._at_once = self._engine.execution_options(isolation_level="AUTOCOMMIT")
-        self._writing = threading.Lock()
-        self._readers: list[Any] = []
+        self._has_exclusive_use = False
+        if url:
+            self._engine = postgresql.engine(
+                url, _LOCK_TIMEOUT_SECONDS, is_alone=lambda: self._has_exclusive_use
+            )
+        else:
+            self._engine = sqlite.create_engine(folder / FILE_NAME, _LOCK_TIMEOUT_SECONDS)
+        self._is_sqlite = self._engine.dialect.name == "sqlite"
+        self._autocommit_engine = self._engine.execution_options(isolation_level="AUTOCOMMIT")
+        self._sqlite_write_lock = threading.Lock()
+        self._idle_sqlite_readers: list[Any] = []
         self.after_entry: Callable[[], object] = lambda: None
         """Called once a transaction that made a journal entry has committed."""
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with _database_errors(), self._engine.connect() as connection:
+        """Lend a connection for reading. Each statement sees what has been committed by then."""
+        with database_errors.translated(), self._engine.connect() as connection:
             yield connection
 
     def rows(
         self, statement: prepared_statements.Statement, **values: object
     ) -> prepared_statements.Rows:
-        """Read by a prepared statement. On SQLite the pool would cost more than the look-up."""
-        with _database_errors():
-            if self._engine.dialect.name != "sqlite":
-                with self._at_once.connect() as connection:
+        """Run a prepared query, and return its rows.
+
+        On SQLite this keeps connections of its own, as the pool would cost more than the look-up.
+        """
+        with database_errors.translated():
+            if not self._is_sqlite:
+                with self._autocommit_engine.connect() as connection:
                     return prepared_statements.run(connection, statement, values)
             try:
-                reader = self._readers.pop()
+                reader = self._idle_sqlite_readers.pop()
             except IndexError:
                 reader = self._engine.raw_connection()
             try:
@@ -69,13 +67,13 @@ class Catalog:
                     reader, self._engine.dialect, statement, values
                 )
             finally:
-                self._readers.append(reader)
+                self._idle_sqlite_readers.append(reader)
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
-        """A connection on which nothing changes, whatever others commit."""
+        """Lend a connection on which nothing changes, whatever others commit."""
         with self.read() as connection:
-            if connection.dialect.name == "sqlite":
+            if self._is_sqlite:
                 connection.exec_driver_sql("BEGIN")
             else:
                 connection.execution_options(isolation_level="REPEATABLE READ")
@@ -83,23 +81,24 @@ class Catalog:
 
     @contextmanager
     def locked(self, name: str, alone: bool, wait: bool = False) -> Iterator[None]:
-        """A lock among all the nodes on a PostgreSQL catalog."""
-        if name == postgresql.OPEN:
-            self._is_alone = True
+        """Hold a lock among all the nodes on a PostgreSQL catalog: exclusive if `alone`."""
+        if name == postgresql.OPEN:  # this process's own connections would stand in the way
+            self._has_exclusive_use = True
             self.close()
-        with _database_errors(), postgresql.locked(self._engine, name, alone, wait):
+        with database_errors.translated(), postgresql.locked(self._engine, name, alone, wait):
             yield
 
     def has_other_users(self) -> bool:
-        """Whether another process, on any node, has a PostgreSQL catalog open."""
-        if self._engine.dialect.name == "sqlite":
+        """Tell whether another process, on any node, has a PostgreSQL catalog open."""
+        if self._is_sqlite:
             return False
         with self.read() as connection:
             return postgresql.has_other_sessions(connection)
 
     def is_blank(self) -> bool:
+        """Tell whether the database has no schema yet."""
         with self.read() as connection:
-            return _revision(connection) is None
+            return schema_revisions.current_revision(connection) is None
 
     def write(self, work: Callable[[Connection], T]) -> T:
         """Run `work` in a durable transaction, and again if it loses a race with another.
@@ -107,184 +106,54 @@ class Catalog:
         If it decides anything, its journal entry is durable too by the time that this returns.
         """
 
-        def sealed(connection: Connection) -> tuple[T, bool]:
+        def work_and_journal(connection: Connection) -> tuple[T, bool]:
             drafts.begin(connection)
-            return work(connection), recorder.seal(connection)
+            result = work(connection)
+            return result, recorder.seal(connection)
 
-        result, has_entry = self._with_retries(sealed)
-        if has_entry:
+        result, has_journal_entry = self._run_with_retries(work_and_journal)
+        if has_journal_entry:
             self.after_entry()
         return result
 
     def check_integrity(self, seconds: float | None = None) -> None:
-        """Raise `CatalogCorrupt` if SQLite finds its file damaged, at all or within `seconds`.
-
-        It takes a connection of its own, as the others answer from the pages that they remember.
-        """
-        if self._engine.dialect.name != "sqlite":
-            return
-        deadline = time.monotonic() + (seconds or math.inf)
-        try:
-            uri = f"{Path(self._engine.url.database or '').resolve().as_uri()}?mode=rw"
-            with closing(sqlite3.connect(uri, uri=True)) as connection:
-                connection.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
-                (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
-        except sqlite3.DatabaseError as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_INTERRUPT:
-                return
-            raise _unavailable(error) from error
-        if verdict != "ok":
-            raise CatalogCorrupt(f"The catalog is corrupt: {verdict.splitlines()[-1]}. {_REMEDY}")
-
-    def _with_retries(self, work: Callable[[Connection], T]) -> T:
-        with _database_errors():
-            for _ in range(_ATTEMPTS - 1):
-                try:
-                    return self._transaction(work)
-                except exc.DBAPIError as error:
-                    is_deadlock = getattr(error.orig, "sqlstate", None) == _DEADLOCK
-                    if not (is_deadlock or isinstance(error, exc.IntegrityError)):
-                        raise
-            return self._transaction(work)
+        """Raise `CatalogCorrupt` if SQLite finds its file damaged, at all or within `seconds`."""
+        if self._is_sqlite:
+            sqlite.check_integrity(self._engine, seconds)
 
     def migrate(self) -> None:
         """Bring the schema up to date. Several processes may try at once."""
-
-        scripts = (each.name for each in (resources.files("migrations") / "versions").iterdir())
-        known = sorted((name[:4] for name in scripts if name.endswith(".py")), reverse=True)
-
-        def is_current(connection: Connection) -> bool:
-            revision = _revision(connection)
-            if revision is not None and revision not in known:
-                raise CannotStart(
-                    f"The catalog (revision {revision}) is newer than this program (revision "
-                    f"{known[0]}). Upgrade Filmroom; nothing was changed."
-                )
-            return revision == known[0]
-
-        def upgrade(connection: Connection) -> None:
-            if connection.dialect.name == "postgresql":
-                connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # it may take long
-            postgresql.take_turns(connection, ["migration"])
-            if not is_current(connection):
-                _upgrade(connection)
-
         with self.read() as connection:
-            if is_current(connection):
+            if schema_revisions.is_up_to_date(connection):
                 return
-        self.write(upgrade)
+        self.write(schema_revisions.upgrade)
 
     def close(self) -> None:
-        while self._readers:
-            self._readers.pop().close()
+        """Close the idle connections. A later read or write opens new ones."""
+        while self._idle_sqlite_readers:
+            self._idle_sqlite_readers.pop().close()
         self._engine.dispose()
 
-    def _transaction(self, work: Callable[[Connection], T]) -> T:
-        if self._engine.dialect.name != "sqlite":
+    def _run_with_retries(self, work: Callable[[Connection], T]) -> T:
+        with database_errors.translated():
+            for _ in range(_TRANSACTION_ATTEMPTS - 1):
+                try:
+                    return self._run_transaction(work)
+                except exc.DBAPIError as error:
+                    if not database_errors.is_lost_race(error):
+                        raise
+            return self._run_transaction(work)
+
+    def _run_transaction(self, work: Callable[[Connection], T]) -> T:
+        if not self._is_sqlite:
             with self._engine.begin() as connection:
                 return work(connection)
-        deadline = time.monotonic() + _LOCK_TIMEOUT
-        if not self._writing.acquire(timeout=_LOCK_TIMEOUT):
+        deadline = time.monotonic() + _LOCK_TIMEOUT_SECONDS
+        if not self._sqlite_write_lock.acquire(timeout=_LOCK_TIMEOUT_SECONDS):
             raise Unavailable("The catalog is not available: database is locked")
         try:
             with self._engine.begin() as connection:
-                _begin_writing(connection, deadline)
+                sqlite.begin_writing(connection, deadline, _LOCK_TIMEOUT_SECONDS)
                 return work(connection)
         finally:
-            self._writing.release()
-
-
-def _begin_writing(connection: Connection, deadline: float) -> None:
-    """A reader that turned writer later would fail at once instead of waiting its turn.
-
-    SQLite's own wait sleeps for up to 100 ms at a time, which is dozens of transactions.
-    """
-    driver: Any = connection.connection.driver_connection
-    driver.execute("PRAGMA busy_timeout = 0")
-    try:
-        while True:
-            try:
-                driver.execute("BEGIN IMMEDIATE")
-                return
-            except sqlite3.DatabaseError as error:
-                is_busy = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
-                if not is_busy or time.monotonic() > deadline:
-                    raise _unavailable(error) from error
-                time.sleep(0.0005)
-    finally:
-        driver.execute(f"PRAGMA busy_timeout = {_LOCK_TIMEOUT * 1000}")
-
-
-def _revision(connection: Connection) -> str | None:
-    """Read without Alembic, which is slow to import and seldom needed."""
-    if not sqlalchemy.inspect(connection).has_table("alembic_version"):
-        return None
-    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
-
-
-def _upgrade(connection: Connection) -> None:
-    from alembic import command, config
-
-    settings = config.Config(attributes={"connection": connection})
-    settings.set_main_option("script_location", "migrations:")
-    command.upgrade(settings, "head")
-
-
-@contextmanager
-def _database_errors() -> Iterator[None]:
-    try:
-        yield
-    except exc.TimeoutError as error:
-        raise Unavailable("The catalog has no free connection") from error
-    except exc.DBAPIError as error:
-        is_outage = isinstance(error, exc.OperationalError) or type(error) is exc.DatabaseError
-        if not (is_outage or _is_corruption(error.orig)):
-            raise
-        raise _unavailable(error.orig) from error
-
-
-def _is_corruption(error: BaseException | None) -> bool:
-    return (
-        getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT_IN_SQLITE
-        or getattr(error, "sqlstate", None) in _CORRUPT_IN_POSTGRESQL
-    )
-
-
-def _unavailable(error: BaseException | None) -> Unavailable:
-    cause = str(error).splitlines()[0]
-    if _is_corruption(error):
-        is_sqlite = isinstance(error, sqlite3.Error)
-        first = "" if is_sqlite else "Point catalog.url at an empty database. "
-        return CatalogCorrupt(f"The catalog is corrupt: {cause}. {first}{_REMEDY}")
-    kind = OutOfSpace if "disk is full" in cause or "No space" in cause else Unavailable
-    return kind(f"The catalog is not available: {cause}")
-
-
-def _sqlite(path: Path) -> sqlalchemy.Engine:
-    engine = sqlalchemy.create_engine(
-        sqlalchemy.URL.create("sqlite", database=str(path)),
-        connect_args={"timeout": _LOCK_TIMEOUT, "isolation_level": None},
-        pool_size=16,
-        max_overflow=-1,
-        pool_use_lifo=True,
-        hide_parameters=True,  # they would put names in the logs
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: sqlite3.Connection, _: Any) -> None:
-        _use_write_ahead_log(connection)
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute("PRAGMA foreign_keys = ON")
-
-    return engine
-
-
-def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
-    """SQLite does not wait for this one lock, which two first starts may both want."""
-    for _ in range(_ATTEMPTS - 1):
-        try:
-            connection.execute("PRAGMA journal_mode = WAL")
-            return
-        except sqlite3.OperationalError:
-            connection.executescript("BEGIN IMMEDIATE; COMMIT")
-    connection.execute("PRAGMA journal_mode = WAL")
+            self._sqlite_write_lock.release()

@@ -1,8 +1,13 @@
-"""From a data set to the attributes, columns and terms that the catalog keeps for each level."""
+"""Work out from a data set the attributes, columns and terms that the catalog keeps for each level.
+
+A column holds the normal form of an attribute's first value. A term is a row of its own, for
+attributes with several values to search by: person names, and attributes inside sequences.
+"""
 
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import orjson
 from isal import isal_zlib
@@ -20,186 +25,249 @@ from app.dicom.normal_forms import Term
 from app.dicom.transfer_syntaxes import Syntax
 
 _UTF_8 = Charset("utf_8", "utf_8")
-_LONGEST_TERM = 512  # four bytes a character still fit a PostgreSQL index entry
+_MAX_TERM_LENGTH = 512  # four bytes a character still fit a PostgreSQL index entry
 
 # The archive works these out itself, whatever a file says.
-_COMPUTED = frozenset(
-    tags.tag(name)
-    for name in (
-        *(row.name for row in INDEXED if row.gathers or row.name.endswith(("Series", "Instances"))),
-        *attributes.PATIENT_COUNTS,
-        "InstanceAvailability",
-    )
+_COUNTED_OR_GATHERED = [
+    indexed.name
+    for indexed in INDEXED
+    if indexed.gathers or indexed.name.endswith(("Series", "Instances"))
+]
+_COMPUTED_TAGS = frozenset(
+    tags.tag(keyword)
+    for keyword in (*_COUNTED_OR_GATHERED, *attributes.PATIENT_COUNTS, "InstanceAvailability")
 )
+_KEPT_TAGS = {tags.CHARACTER_SET, *attributes.kept_down_to(Level.INSTANCE)} - _COMPUTED_TAGS
 
 
-_KEPT = {tags.CHARACTER_SET, *attributes.kept_down_to(Level.INSTANCE)} - _COMPUTED
+class _IndexedColumn(NamedTuple):
+    name: str
+    attribute_key: str
+    value_if_empty: str | None
 
 
 def entry(
     target: Target, data_set: DataSet, syntax: Syntax, layout: Layout, charset: Charset
 ) -> Entry:
-    extra = {tags.tag(name) for name in target.category.returned.split()} if target.category else ()
-    kept: DataSet = {}
-    for tag in data_set.keys() & (_KEPT.union(extra) if extra else _KEPT):
-        element = data_set[tag]
-        if tag == tags.CHARACTER_SET or tag in extra:
-            kept[tag] = element
-        else:
-            # A search compares by the dictionary's VR, so a sender's own choice must give way.
-            vr = tags.dictionary_vr(tag)
-            if element.vr == vr or {element.vr, vr} <= tags.TEXT_VRS:
-                kept[tag] = Element(vr, element.value)
-    kept[tags.tag("AvailableTransferSyntaxUID")] = text_element("UI", syntax.uid)
-    shares: dict[Level, Attributes] = {level: {} for level in Level}
-    for key, attribute in without_bulk(orjson.loads(json_model.encode(kept, charset))).items():
-        tag = int(key, 16)
-        if key == attributes.TIMEZONE:
-            shares[Level.SERIES][key] = shares[Level.INSTANCE][key] = attribute
-        if "Value" in attribute and tag != tags.CHARACTER_SET:
-            level = Level.INSTANCE if target.category else attributes.level_of(tag)
-            shares[level][key] = normal_forms.tidied(attribute)
+    """Make the index entry of a data set: its header, and each level's share of its attributes."""
+    elements = _elements_to_index(target, data_set)
+    elements[tags.tag("AvailableTransferSyntaxUID")] = text_element("UI", syntax.uid)
+    header = without_bulk(orjson.loads(json_model.encode(elements, charset)))
+    by_level = _split_by_level(target, header)
     return Entry(
         target,
         sop_class=text(data_set, tags.SOP_CLASS),
-        study=shares[Level.PATIENT] | shares[Level.STUDY],
-        series=shares[Level.SERIES],
-        instance=shares[Level.INSTANCE],
+        study=by_level[Level.PATIENT] | by_level[Level.STUDY],
+        series=by_level[Level.SERIES],
+        instance=by_level[Level.INSTANCE],
         packed_json=isal_zlib.compress(json_model.encode(data_set, charset)),
         layout=layout.dump(),
     )
 
 
 def from_header(header: Attributes, syntax: Syntax = transfer_syntaxes.EXPLICIT) -> Entry:
-    """A patient's instance, as far as its study and series are concerned."""
-    kept = {key: each for key, each in header.items() if attributes.is_kept(int(key, 16))}
-    data_set = json_model.decode(without_bulk(kept), max_depth=100)
+    """Make an index entry from the DICOM JSON header of a patient's instance.
+
+    The entry is good for the study and the series. It has no layout, and only part of the header.
+    """
+    indexed = {key: value for key, value in header.items() if attributes.is_kept(int(key, 16))}
+    data_set = json_model.decode(without_bulk(indexed), max_depth=100)
     target = Target(text(data_set, tags.STUDY), text(data_set, tags.SERIES))
     return entry(target, data_set, syntax, Layout({}, None), _UTF_8)
 
 
 def stand_in(target: Target, sop_class: str, syntax: Syntax) -> Entry:
-    """For an instance whose file cannot be read, and of which only the UIDs are known."""
+    """Make a placeholder entry, of UIDs alone, for an instance whose file cannot be read."""
     uids = {
         tags.STUDY: target.study,
         tags.SERIES: target.series,
         tags.SOP_INSTANCE: target.instance,
+        tags.SOP_CLASS: sop_class,
     }
-    known = {**uids, tags.SOP_CLASS: sop_class}
-    data_set = {tag: text_element("UI", uid) for tag, uid in sorted(known.items()) if uid}
-    placed = replace(target, category=None if target.study else sop_classes.category_of(sop_class))
-    return entry(placed, data_set, syntax, Layout({}, None), _UTF_8)
+    data_set = {tag: text_element("UI", uid) for tag, uid in sorted(uids.items()) if uid}
+    category = None if target.study else sop_classes.category_of(sop_class)
+    return entry(replace(target, category=category), data_set, syntax, Layout({}, None), _UTF_8)
 
 
 def as_attributes(texts: Mapping[str, str | None]) -> Attributes:
-    """From keywords, and values as DICOM writes them."""
-    by_tag = {tags.parse(keyword) or 0: value or "" for keyword, value in texts.items()}
-    data_set = {
-        tag: Element(vr, []) if (vr := tags.dictionary_vr(tag)) == "SQ" else text_element(vr, value)
-        for tag, value in by_tag.items()
-    }
-    return orjson.loads(json_model.encode(data_set, _UTF_8))  # type: ignore[no-any-return]
+    """Make DICOM JSON from keywords, each with its value as DICOM writes it.
+
+    A sequence is always made empty.
+    """
+    text_by_tag = {tags.parse(keyword) or 0: value or "" for keyword, value in texts.items()}
+    data_set: DataSet = {}
+    for tag, value in text_by_tag.items():
+        vr = tags.dictionary_vr(tag)
+        data_set[tag] = Element(vr, []) if vr == "SQ" else text_element(vr, value)
+    encoded: Attributes = orjson.loads(json_model.encode(data_set, _UTF_8))
+    return encoded
 
 
 @cache
 def correctable() -> list[int]:
-    """The attributes of a patient or a study that come from its instances."""
-    fixed = _COMPUTED | {tags.STUDY, int(attributes.TIMEZONE, 16)}
-    return sorted(set(attributes.kept_down_to(Level.STUDY)) - fixed)
+    """Return the tags of a patient or a study that can be corrected: those from its instances."""
+    fixed_tags = _COMPUTED_TAGS | {tags.STUDY, int(attributes.TIMEZONE, 16)}
+    return sorted(set(attributes.kept_down_to(Level.STUDY)) - fixed_tags)
 
 
 @cache
 def correctable_in_series() -> list[int]:
-    """The Frame of Reference UID is left out, as other objects refer to it."""
-    fixed = {tags.SERIES, tags.tag("FrameOfReferenceUID"), *_COMPUTED}
-    return sorted(
-        {*attributes.kept_down_to(Level.SERIES)} - {*attributes.kept_down_to(Level.STUDY)} - fixed
-    )
+    """Return the tags of a series that can be corrected.
+
+    The Frame of Reference UID is left out, as other objects refer to it.
+    """
+    fixed_tags = {tags.SERIES, tags.tag("FrameOfReferenceUID"), *_COMPUTED_TAGS}
+    down_to_series = set(attributes.kept_down_to(Level.SERIES))
+    down_to_study = set(attributes.kept_down_to(Level.STUDY))
+    return sorted(down_to_series - down_to_study - fixed_tags)
 
 
 def own_values(study: Attributes) -> Attributes:
-    """A study's attributes without those that are counted or gathered."""
-    return {key: each for key, each in study.items() if int(key, 16) not in _COMPUTED}
+    """Return a study's attributes without those that are counted or gathered."""
+    return {key: value for key, value in study.items() if int(key, 16) not in _COMPUTED_TAGS}
 
 
 def unpack(packed_json: bytes) -> bytes:
+    """Decompress a header as the catalog keeps it into DICOM JSON."""
     return isal_zlib.decompress(packed_json)
 
 
 def without_bulk(header: Attributes) -> Attributes:
-    """Search results name no bulk values; the metadata does."""
+    """Return a header without its bulk values, which the metadata names but search results do not.
+
+    The items of the given header's sequences are replaced in place.
+    """
     for attribute in header.values():
         if attribute["vr"] == "SQ" and "Value" in attribute:
             attribute["Value"] = [without_bulk(item) for item in attribute["Value"]]
     return {key: attribute for key, attribute in header.items() if "BulkDataURI" not in attribute}
 
 
-def patient_of(study: Attributes) -> tuple[str, str]:
-    """The Patient ID and its issuer."""
+def patient_of(study: Attributes) -> Patient:
+    """Return a study's Patient ID and its issuer."""
     return Patient.of(study)
 
 
 def columns(
     level: Level, kept: Attributes, only: Set[str] | None = None
 ) -> dict[str, Term | bytes | None]:
-    """A row's values; or those of them that depend on `only` these attributes."""
+    """Return the column values of a row that has these attributes.
+
+    With `only`, leave out the columns that depend on none of those attribute keys.
+    """
     values: dict[str, Term | bytes | None] = {"attributes": orjson.dumps(kept)}
-    for column, key, missing in _columns_at(level):
+    for column, key, value_if_empty in _columns_at(level):
         if only is not None and key not in only:
             continue
-        first = next(iter(normal_forms.terms(kept.get(key))), missing)
-        values[column] = first[:_LONGEST_TERM] if isinstance(first, str) else first
-    if level == Level.STUDY and (only is None or values.keys() & {"patient_id", "issuer"}):
+        normal_values = normal_forms.terms(kept.get(key))
+        value = normal_values[0] if normal_values else value_if_empty
+        values[column] = value[:_MAX_TERM_LENGTH] if isinstance(value, str) else value
+    if level == Level.STUDY and (only is None or "patient_id" in values or "issuer" in values):
         values["patient_key"] = patient_key(kept)
     return values
 
 
 def patient_key(study: Attributes) -> str:
-    """Studies with no Patient ID never merge, so each is a patient of its own."""
+    """Return the key that all the studies of a patient share.
+
+    Studies with no Patient ID never merge, so each has a key of its own, made from its UID.
+    """
     patient = Patient.of(study)
-    uid = "".join(values_of(study, f"{tags.STUDY:08X}"))
-    return patient.key if patient.id else f"\x1f\x1f{uid}"[:_LONGEST_TERM]
+    study_uid = "".join(values_of(study, f"{tags.STUDY:08X}"))
+    return patient.key if patient.id else f"\x1f\x1f{study_uid}"[:_MAX_TERM_LENGTH]
 
 
 @cache
 def term_keys(level: Level) -> set[str]:
-    return {f"{row.path[0]:08X}" for row in term_rows(level)}
+    """Return the keys of the top-level attributes that a level's terms are made from."""
+    return {f"{indexed.path[0]:08X}" for indexed in term_rows(level)}
 
 
 def term_fields(level: Level) -> list[str]:
-    return [row.name + suffix for row in term_rows(level) for suffix in ("", WORDS)]
+    """Return every value that the column `field` can have in a level's terms."""
+    fields = []
+    for indexed in term_rows(level):
+        fields += [indexed.name, indexed.name + WORDS]
+    return fields
 
 
 def terms(level: Level, kept: Attributes) -> set[tuple[str, str]]:
-    """The field and the value of each term row."""
-    return {
-        (field, value[:_LONGEST_TERM])
-        for row in term_rows(level)
-        for field, value in _terms_of(row, kept)
-    }
+    """Return the field and the value of each term of a study or a series with these attributes."""
+    all_terms = set()
+    for indexed in term_rows(level):
+        for field, value in _terms_of(indexed, kept):
+            all_terms.add((field, value[:_MAX_TERM_LENGTH]))
+    return all_terms
 
 
 @cache
 def term_rows(level: Level) -> list[Indexed]:
-    return [row for row in INDEXED if row.has_terms and TABLE_AT[row.level] is TABLE_AT[level]]
+    """Return the indexed attributes of a level's table that are searched by terms."""
+    return [indexed for indexed in _indexed_in_table_of(level) if indexed.has_terms]
 
 
-def _terms_of(row: Indexed, kept: Attributes) -> Iterator[tuple[str, str]]:
-    *sequences, last = (f"{tag:08X}" for tag in row.path)
-    items = [kept]
-    for sequence in sequences:
-        items = [inner for item in items for inner in values_of(item, sequence)]
-    for term in (str(term) for item in items for term in normal_forms.terms(item.get(last))):
-        yield row.name, term
-        if row.vr == "PN":
-            yield from ((row.name + WORDS, word) for word in normal_forms.words(term))
+def _elements_to_index(target: Target, data_set: DataSet) -> DataSet:
+    """Pick the elements that a search can match on or return without reading the header."""
+    category_tags: set[int] = set()
+    wanted_tags = _KEPT_TAGS
+    if target.category:
+        category_tags = {tags.tag(keyword) for keyword in target.category.returned.split()}
+        wanted_tags = _KEPT_TAGS | category_tags
+    elements: DataSet = {}
+    for tag in data_set.keys() & wanted_tags:
+        element = data_set[tag]
+        if tag == tags.CHARACTER_SET or tag in category_tags:
+            elements[tag] = element
+        else:
+            # A search compares by the dictionary's VR, so a sender's own choice must give way.
+            vr = tags.dictionary_vr(tag)
+            if element.vr == vr or {element.vr, vr} <= tags.TEXT_VRS:
+                elements[tag] = Element(vr, element.value)
+    return elements
+
+
+def _split_by_level(target: Target, header: Attributes) -> dict[Level, Attributes]:
+    """Give each attribute with a value to its level. An object with no patient has only one."""
+    by_level: dict[Level, Attributes] = {level: {} for level in Level}
+    for key, attribute in header.items():
+        tag = int(key, 16)
+        if key == attributes.TIMEZONE:
+            by_level[Level.SERIES][key] = attribute
+            by_level[Level.INSTANCE][key] = attribute
+        if "Value" in attribute and tag != tags.CHARACTER_SET:
+            level = Level.INSTANCE if target.category else attributes.level_of(tag)
+            by_level[level][key] = normal_forms.tidied(attribute)
+    return by_level
+
+
+def _terms_of(indexed: Indexed, header: Attributes) -> Iterator[tuple[str, str]]:
+    """Yield the field and the value of one attribute's terms. Each word of a name is one too."""
+    *sequence_keys, attribute_key = (f"{tag:08X}" for tag in indexed.path)
+    items = [header]
+    for sequence_key in sequence_keys:
+        inner_items = []
+        for item in items:
+            inner_items += values_of(item, sequence_key)
+        items = inner_items
+    for item in items:
+        for term in map(str, normal_forms.terms(item.get(attribute_key))):
+            yield indexed.name, term
+            if indexed.vr == "PN":
+                for word in normal_forms.words(term):
+                    yield indexed.name + WORDS, word
 
 
 @cache
-def _columns_at(level: Level) -> list[tuple[str, str, str | None]]:
-    """Each column, its attribute's key, and what it holds when that has no value."""
-    return [
-        (row.column, tags.key(row.name), None if row.vr in normal_forms.NUMERIC_VRS else "")
-        for row in INDEXED
-        if row.column and TABLE_AT[row.level] is TABLE_AT[level]
-    ]
+def _columns_at(level: Level) -> list[_IndexedColumn]:
+    indexed_columns = []
+    for indexed in _indexed_in_table_of(level):
+        if indexed.column:
+            value_if_empty = None if indexed.vr in normal_forms.NUMERIC_VRS else ""
+            key = tags.key(indexed.name)
+            indexed_columns.append(_IndexedColumn(indexed.column, key, value_if_empty))
+    return indexed_columns
+
+
+def _indexed_in_table_of(level: Level) -> list[Indexed]:
+    """Return the indexed attributes of a level's table. Patients and studies share a table."""
+    return [indexed for indexed in INDEXED if TABLE_AT[indexed.level] is TABLE_AT[level]]

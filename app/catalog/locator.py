@@ -1,6 +1,6 @@
-"""Locate stored instances, and load what was parsed from them."""
+"""Locate stored instances, and load what was parsed from their files."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -15,6 +15,7 @@ from app.dicom.identity import Patient
 from app.dicom.layout import Layout
 from app.errors import NotFound
 
+# `_stored_instance` takes the columns in this order.
 _EVERY_VERSION = select(
     instance.c.id,
     file.c.version,
@@ -38,14 +39,14 @@ _EVERY_VERSION = select(
     study.c.in_doubt,
 ).select_from(instance.join(file).outerjoin(series).outerjoin(study))
 _IS_SERVED = file.c.version == instance.c.version
-_IN_ORDER = (
+_BY_SERIES_AND_INSTANCE_NUMBER = (
     series.c.number.nulls_last(),
     series.c.id,
     instance.c.number.nulls_last(),
     instance.c.id,
 )
 _SERVED_FIRST = _EVERY_VERSION.order_by(_IS_SERVED.desc())
-_VERSIONS = _SERVED_FIRST.where(instance.c.uid.in_(bindparam("uids", expanding=True)))
+_VERSIONS_OF_MANY = _SERVED_FIRST.where(instance.c.uid.in_(bindparam("uids", expanding=True)))
 _VERSIONS_OF_ONE = _SERVED_FIRST.where(instance.c.uid == bindparam("uid"))
 _HEADERS = select(header.c.instance_id, header.c.version, header.c.packed_json).where(
     header.c.instance_id.in_(bindparam("ids", expanding=True))
@@ -58,142 +59,162 @@ _LAYOUT = select(header.c.layout).where(
 def within(
     source: Catalog | Connection, target: Target, view: Hidden = Hidden.NO
 ) -> list[StoredInstance]:
-    """The served version of each instance, by series number and instance number."""
+    """Return the served version of each instance in a target, by series and instance number.
+
+    A study on hold is left out, and so is whatever is hidden from the view.
+    """
     uids = {"study": target.study, "series": target.series, "instance": target.instance}
-    given = {name: uid for name, uid in uids.items() if uid is not None}
-    found = map(_stored, _rows(source, _within(*given), **given))
+    uid_by_level = {level: uid for level, uid in uids.items() if uid is not None}
+    rows = _run_prepared(source, _select_by_uids(*uid_by_level), **uid_by_level)
     return [
-        each
-        for each in found
-        if each.target.category == target.category and not each.is_on_hold and each.hidden <= view
+        stored
+        for stored in map(_stored_instance, rows)
+        if stored.target.category == target.category
+        and not stored.is_on_hold
+        and stored.hidden <= view
     ]
 
 
 def of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
-    """On hold or hidden, or not. With no UID, the objects that belong to no patient."""
-    is_its = instance.c.series_id.is_(None) if uid is None else study.c.uid == uid
-    return list(map(_stored, connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_its))))
+    """Return the served version of each of a study's instances, even if on hold or hidden.
+
+    With no UID, return the objects that belong to no patient.
+    """
+    is_in_study = instance.c.series_id.is_(None) if uid is None else study.c.uid == uid
+    rows = connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_in_study))
+    return [_stored_instance(row) for row in rows]
 
 
 def of_class(connection: Connection, sop_class: str) -> list[StoredInstance]:
-    """It reads the whole table."""
-    found = _EVERY_VERSION.where(_IS_SERVED, instance.c.sop_class == sop_class)
-    return list(map(_stored, connection.execute(found.order_by(instance.c.id))))
+    """Return the served version of each instance of a SOP class. This reads the whole table."""
+    statement = _EVERY_VERSION.where(_IS_SERVED, instance.c.sop_class == sop_class)
+    return [_stored_instance(row) for row in connection.execute(statement.order_by(instance.c.id))]
 
 
 def page(connection: Connection, after: int, limit: int) -> list[list[StoredInstance]]:
-    """The versions of the instances that follow an ID."""
+    """Return the next `limit` instances after an ID, each as the list of its versions."""
     following = select(instance.c.uid).where(instance.c.id > after).order_by(instance.c.id)
-    found = versions(connection, connection.scalars(following.limit(limit)).all())
-    return sorted(found.values(), key=lambda each: each[0].id)
+    uids = connection.scalars(following.limit(limit)).all()
+    versions_by_uid = versions(connection, uids)
+    return sorted(versions_by_uid.values(), key=lambda of_instance: of_instance[0].id)
 
 
 def selected(
     connection: Connection, selection: Selection, view: Hidden = Hidden.NO
 ) -> list[StoredInstance]:
-    """A study in doubt is not among its patient's, and has to be asked for by a UID."""
-    wanted = {
-        study.c.patient_id: [selection.patient_id] * bool(selection.patient_id),
-        study.c.issuer: [] if selection.issuer is None else [selection.issuer],
-        study.c.uid: selection.studies,
-        series.c.uid: selection.series,
-        instance.c.uid: selection.instances,
-    }
-    clauses: list[ColumnElement[bool]] = [
-        column.in_(values) for column, values in wanted.items() if values
-    ]
+    """Return the served version of each instance in a selection, study by study.
+
+    A study in doubt is not among its patient's, and has to be asked for by a UID.
+    """
+    clauses: list[ColumnElement[bool]] = []
+    if selection.patient_id:
+        clauses.append(study.c.patient_id.in_([selection.patient_id]))
+    if selection.issuer is not None:
+        clauses.append(study.c.issuer.in_([selection.issuer]))
+    if selection.studies:
+        clauses.append(study.c.uid.in_(selection.studies))
+    if selection.series:
+        clauses.append(series.c.uid.in_(selection.series))
+    if selection.instances:
+        clauses.append(instance.c.uid.in_(selection.instances))
     assert clauses, "a selection is never the whole archive"
     if not (selection.studies or selection.series or selection.instances):
         clauses.append(~study.c.in_doubt)
     clauses.append(instance.c.hidden <= int(view))
     statement = _EVERY_VERSION.where(_IS_SERVED, study.c.held.is_not(True), *clauses).order_by(
-        study.c.id, *_IN_ORDER
+        study.c.id, *_BY_SERIES_AND_INSTANCE_NUMBER
     )
-    return list(map(_stored, connection.execute(statement)))
+    return [_stored_instance(row) for row in connection.execute(statement)]
 
 
 def issuers(connection: Connection, patient_id: str) -> set[str]:
-    found = select(study.c.issuer).where(study.c.patient_id == patient_id)
-    return set(connection.scalars(found))
+    """Return the issuers that studies give for a Patient ID."""
+    return set(connection.scalars(select(study.c.issuer).where(study.c.patient_id == patient_id)))
 
 
 def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
-    """Every version of the instances that are known, the served one first."""
-    found: dict[str, list[StoredInstance]] = {}
-    rows = (
-        prepared_statements.run(connection, _VERSIONS_OF_ONE, {"uid": min(uids)})
-        if len(uids) == 1  # as in each C-STORE
-        else connection.execute(_VERSIONS, {"uids": list(uids)})
-    )
-    for stored in map(_stored, rows):
-        found.setdefault(stored.uid, []).append(stored)
-    return found
+    """Return every version of these instances by UID, the served one first.
+
+    A UID that the catalog does not have is left out.
+    """
+    rows: Iterable[Sequence[Any]]
+    if len(uids) == 1:  # as in each C-STORE
+        (uid,) = uids
+        rows = prepared_statements.run(connection, _VERSIONS_OF_ONE, {"uid": uid})
+    else:
+        rows = connection.execute(_VERSIONS_OF_MANY, {"uids": list(uids)})
+    versions_by_uid: dict[str, list[StoredInstance]] = {}
+    for stored in map(_stored_instance, rows):
+        versions_by_uid.setdefault(stored.uid, []).append(stored)
+    return versions_by_uid
 
 
 def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[bytes]:
-    """DICOM JSON with its corrections, in the order asked for."""
-    rows = connection.execute(_HEADERS, {"ids": [each.id for each in wanted]}).all()
-    packed = {(instance_id, version): blob for instance_id, version, blob in rows}
-    if gone := [each for each in wanted if (each.id, each.version) not in packed]:
-        raise NotFound(f"Instance {gone[0].uid} has just been deleted")
-    return [
-        amendments.in_json(index_values.unpack(packed[e.id, e.version]), e.amendments)
-        for e in wanted
-    ]
+    """Return each instance's header as DICOM JSON with its corrections, in the order given."""
+    rows = connection.execute(_HEADERS, {"ids": [stored.id for stored in wanted]}).all()
+    packed = {(instance_id, version): packed_json for instance_id, version, packed_json in rows}
+    for stored in wanted:
+        if (stored.id, stored.version) not in packed:
+            raise NotFound(f"Instance {stored.uid} has just been deleted")
+    corrected_headers = []
+    for stored in wanted:
+        as_received = index_values.unpack(packed[stored.id, stored.version])
+        corrected_headers.append(amendments.in_json(as_received, stored.amendments))
+    return corrected_headers
 
 
 def layout(source: Catalog | Connection, stored: StoredInstance) -> Layout:
-    for (found,) in _rows(source, _LAYOUT, id=stored.id, version=stored.version):
-        return Layout.load(found)
-    raise NotFound(f"Instance {stored.uid} has just been deleted")
+    """Return where the bulk values and the frames lie in an instance's file."""
+    rows = _run_prepared(source, _LAYOUT, id=stored.id, version=stored.version)
+    if not rows:
+        raise NotFound(f"Instance {stored.uid} has just been deleted")
+    (packed_layout,) = rows[0]
+    return Layout.load(packed_layout)
 
 
 def uid_secret(connection: Connection) -> bytes:
-    """The key from which the UIDs of anonymized and derived copies are made."""
+    """Return the key from which the UIDs of anonymized and derived copies are made."""
     return bytes(connection.scalar(select(secret.c.value).where(secret.c.name == "uids")) or b"")
 
 
 @cache
-def _within(*names: str) -> Select[*tuple[Any, ...]]:
+def _select_by_uids(*levels: str) -> Select[*tuple[Any, ...]]:
+    """Build the query for served instances that takes a UID for each of these levels."""
+    assert levels, "a target names at least one UID"
     tables = {"study": study, "series": series, "instance": instance}
-    assert names, "a target names at least one UID"
-    return _EVERY_VERSION.where(
-        _IS_SERVED, *(tables[name].c.uid == bindparam(name) for name in names)
-    ).order_by(*_IN_ORDER)
+    has_uids = [tables[level].c.uid == bindparam(level) for level in levels]
+    return _EVERY_VERSION.where(_IS_SERVED, *has_uids).order_by(*_BY_SERIES_AND_INSTANCE_NUMBER)
 
 
-def _rows(
+def _run_prepared(
     source: Catalog | Connection, statement: Select[*tuple[Any, ...]], **values: object
-) -> Sequence[Sequence[Any]]:
+) -> prepared_statements.Rows:
     if isinstance(source, Catalog):
         return source.rows(statement, **values)
     return prepared_statements.run(source, statement, values)
 
 
-def _stored(row: Sequence[Any]) -> StoredInstance:
+def _stored_instance(row: Sequence[Any]) -> StoredInstance:
+    """Make a record of a row of `_EVERY_VERSION`."""
     instance_id, version, study_uid, series_uid, uid, sop_class, *rest = row
-    key, sha256, size, syntax, data_start, has_meta, origin, damaged, *rest = rest
-    amended, held, hidden, patient_id, issuer, is_in_doubt = rest
+    key, sha256, size, syntax_uid, data_start, has_meta, origin, is_damaged, *rest = rest
+    packed_amendments, is_on_hold, hidden, patient_id, issuer, is_in_doubt = rest
+    if study_uid:
+        category = None
+        patient = Patient(patient_id, issuer)
+    else:
+        category = sop_classes.category_of(sop_class)
+        patient = None
+    syntax = transfer_syntaxes.by_uid(syntax_uid)
     return StoredInstance(
         instance_id,
         version,
-        Target(
-            study_uid, series_uid, uid, None if study_uid else sop_classes.category_of(sop_class)
-        ),
+        Target(study_uid, series_uid, uid, category),
         sop_class,
-        StoredFile(
-            key,
-            sha256,
-            size,
-            transfer_syntaxes.by_uid(syntax),
-            data_start,
-            has_meta,
-            origin,
-            damaged,
-        ),
-        amended,
-        bool(held),
+        StoredFile(key, sha256, size, syntax, data_start, has_meta, origin, is_damaged),
+        packed_amendments,
+        bool(is_on_hold),
         hidden,
-        Patient(patient_id, issuer) if study_uid else None,
+        patient,
         bool(is_in_doubt),
     )

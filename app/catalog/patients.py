@@ -1,24 +1,32 @@
-"""The one answer to who a patient is.
+"""Work out who a patient is. This is the archive's one answer to that question.
 
 A patient's record is put together from the studies and orders under their ID, and from the merges
 and corrections that they have had. So it is never out of step with any of them.
+
+A "spelling" is one combination of name, birth date and sex that a patient is known by. An ID is
+"retired" when a merge or a correction has given its patient another, the "successor".
 """
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, or_, select, union
+from sqlalchemy import ColumnElement, exists, func, or_, select, union
 
-from app.catalog import index_values, maintenance
+from app.catalog import index_values
 from app.catalog.database import Connection
+from app.catalog.records import Hidden
 from app.catalog.repositories import doses
 from app.catalog.repositories.audit_events import EVENTS
-from app.catalog.repositories.corrections import CORRECTIONS, PATIENT_CHANGES, PatientChange
-from app.catalog.repositories.orders import ORDERS, Order
-from app.catalog.repositories.reviews import DOUBTS, REVIEWS, Review
+from app.catalog.repositories.corrections import (
+    CORRECTIONS,
+    PATIENT_CHANGES,
+    CorrectionKind,
+    PatientChange,
+)
+from app.catalog.repositories.orders import ORDERS, Order, OrderState
+from app.catalog.repositories.reviews import DOUBTS, REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import study
 from app.dicom import amendments, identity, normal_forms, tags
@@ -27,13 +35,15 @@ from app.dicom.identity import Patient, differences
 from app.dicom.json_model import Attributes, attribute, values_of
 from app.errors import InUse
 
-_NAME = tags.key("PatientName")
+_PATIENT_NAME = tags.key("PatientName")
 NOBODY = {key: attribute(tags.dictionary_vr(int(key, 16))) for key in sorted(identity.IDENTIFYING)}
 """An empty value for everything that identifies a person."""
 
 
 @dataclass(frozen=True)
 class Record:
+    """All that the archive knows about one patient."""
+
     patient: Patient
     attributes: Attributes
     """Everything that identifies the person, with an empty value for what is not known."""
@@ -41,270 +51,396 @@ class Record:
     """Each name, birth date and sex that the patient is known by, the present ones first."""
     former_ids: list[Patient]
     studies: list[str]
-    """The one that came last is first. Those in doubt are left out."""
+    """The UIDs of the patient's studies, the last to arrive first. Those in doubt are left out."""
     rejected_studies: list[str]
-    """Those of them of which everything is hidden."""
+    """Those of `studies` in which every instance is hidden."""
     doubts: list[Review]
     """The open QA items of the studies under this ID that may be someone else's."""
     orders: list[Order]
 
 
 def record(connection: Connection, patient: Patient) -> Record | None:
-    """None if no study, order or dose is under the ID."""
+    """Return a patient's record, or None if no study, order or dose is under the ID."""
     if not patient.id:
         return None
-    listed = select(study.c.uid, study.c.in_doubt, study.c.hidden)
-    rows = connection.execute(
-        listed.where(study.c.patient_key == patient.key).order_by(study.c.id.desc())
+    studies = connection.execute(
+        select(study.c.uid, study.c.in_doubt, study.c.hidden)
+        .where(study.c.patient_key == patient.key)
+        .order_by(study.c.id.desc())
     ).all()
     orders = orders_of(connection, patient)
-    if not (rows or orders or _has_dose(connection, patient)):
+    if not (studies or orders or _has_evicted_dose(connection, patient)):
         return None
-    settled = [row.uid for row in rows if not row.in_doubt]
-    doubts = doubts_about(connection, [row.uid for row in rows if row.in_doubt])
-    known = maintenance.established(connection, patient.key, but="", only_settled=True)
-    if not known:
-        rejected = select(study.c.attributes).where(study.c.uid.in_(settled[:1]))
-        known = [orjson.loads(each) for each in connection.scalars(rejected)]
-    known = known or [each.attributes for each in orders[-1:]]
-    present = patient.attributes
-    once_known = (index_values.as_attributes(e.known) for e in doubts if e.is_within_study)
-    for each in known or once_known:
-        if not differences(each, [present]):  # filling gaps from another would make up a third
-            present = {key: value for key, value in each.items() if "Value" in value} | present
+    settled_uids = [row.uid for row in studies if not row.in_doubt]
+    doubts = doubts_about(connection, [row.uid for row in studies if row.in_doubt])
+    sources = _demographic_sources(connection, patient, settled_uids, orders)
     return Record(
         patient,
-        {key: present.get(key, empty) for key, empty in NOBODY.items()},
-        [{key: each[key] for key in identity.DEMOGRAPHIC_KEYS & each.keys()} for each in known],
-        former_ids(connection, patient),
-        settled,
-        [row.uid for row in rows if row.hidden and not row.in_doubt],
-        doubts,
-        [each for each in orders if not differences(each.attributes, known)],
+        attributes=_identifying_attributes(patient, sources or _known_before_doubts(doubts)),
+        spellings=[_spelling(source) for source in sources],
+        former_ids=former_ids(connection, patient),
+        studies=settled_uids,
+        rejected_studies=[row.uid for row in studies if row.hidden and not row.in_doubt],
+        doubts=doubts,
+        orders=[order for order in orders if not differences(order.attributes, sources)],
     )
+
+
+def established(
+    connection: Connection,
+    patient_key: str,
+    but: str,
+    only_settled: bool = False,
+    nor: Collection[str] = (),
+) -> list[Attributes]:
+    """Return the attributes of one study for each of a patient's spellings, the newest first.
+
+    The studies with the UIDs in `but` and `nor` do not count, and neither do studies in doubt. A
+    study of which only some instances are in doubt does count, unless `only_settled`.
+    """
+    reviews = REVIEWS.table.c
+    is_wholly_in_doubt = exists().where(
+        reviews.study == study.c.uid,
+        reviews.kind == ReviewKind.PATIENT,
+        reviews.state == ReviewState.OPEN,
+        reviews.known_study != study.c.uid,
+    )
+    latest_ids = (
+        select(func.max(study.c.id))
+        .where(study.c.patient_key == patient_key, study.c.uid != but)
+        .where(~study.c.in_doubt if only_settled else ~is_wholly_in_doubt)
+        .where(study.c.hidden < int(Hidden.BY_STEP))
+        .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
+    )
+    if nor:
+        latest_ids = latest_ids.where(study.c.uid.not_in(nor))
+    statement = (
+        select(study.c.attributes)
+        .where(study.c.id.in_(latest_ids.correlate(None)))
+        .order_by(study.c.id.desc())
+    )
+    return [orjson.loads(attributes) for attributes in connection.scalars(statement)]
 
 
 def page(
     connection: Connection, after: Patient | None, limit: int, patient_id: str | None
 ) -> list[Patient]:
-    """Patients who have a study or an order, by ID and issuer."""
-
-    def ids(column: ColumnElement[str]) -> ColumnElement[bool]:
-        is_later = column >= after.id if after else column > ""
-        return is_later & (column == patient_id) if patient_id else is_later
-
+    """Return a page of the patients who have a study or an order, by ID and issuer."""
+    id_limit = limit + 1  # the first ID may be that of `after`, with no issuer left to list
     # Each half is cut short by itself, as the union would have to be read whole.
-    halves = [
-        select(column).distinct().where(ids(column)).order_by(column).limit(limit + 1).subquery()
-        for column in (study.c.patient_id, ORDERS.table.c.patient_id)
-    ]
-    found = sorted(connection.scalars(union(*map(select, halves))))[: limit + 1]
-    everyone = (each for one in found for each in with_id(connection, one))
-    return [each for each in everyone if after is None or each > after][:limit]
+    halves = []
+    for column in (study.c.patient_id, ORDERS.table.c.patient_id):
+        is_wanted = column >= after.id if after else column > ""
+        if patient_id:
+            is_wanted = is_wanted & (column == patient_id)
+        first_ids = select(column).distinct().where(is_wanted).order_by(column).limit(id_limit)
+        halves.append(select(first_ids.subquery()))
+    patients: list[Patient] = []
+    for listed_id in sorted(connection.scalars(union(*halves)))[:id_limit]:
+        patients += with_id(connection, listed_id)
+    return [patient for patient in patients if after is None or patient > after][:limit]
 
 
 def with_id(connection: Connection, patient_id: str) -> list[Patient]:
-    """The patients who have this ID, from whichever issuer."""
-    with_studies = _with_studies(connection, patient_id)
+    """Return the patients who have this ID, from whichever issuer."""
+    with_studies = _patients_with_studies(connection, patient_id)
     orders = ORDERS.each_with(connection, "patient_id", patient_id)
-    ordered = (_owner(Patient.of(each.attributes), with_studies) for each in orders)
-    return sorted({*with_studies, *ordered})
+    with_orders = [_owner_of_order(Patient.of(order.attributes), with_studies) for order in orders]
+    return sorted({*with_studies, *with_orders})
 
 
 def look_up(connection: Connection, patient_id: str, issuer: str | None) -> list[Patient]:
-    """Whom an ID may mean. A retired one means the patient who had it, unless it is reused."""
+    """Return the patients whom an ID may mean.
 
-    def fits(patient: Patient) -> bool:
-        return issuer in (None, patient.issuer)
+    A retired ID means the patient who had it, unless it has been reused.
+    """
 
-    found = list(filter(fits, with_id(connection, patient_id)))
-    retired = {each.patient for each in _standing(connection, patient_id) if fits(each.patient)}
-    successors = {successor(connection, each) for each in retired} - retired
-    is_in_use = any(maintenance.established(connection, each.key, but="") for each in found)
-    return sorted(successors) if successors and not is_in_use else found
+    def has_issuer(patient: Patient) -> bool:
+        return issuer is None or patient.issuer == issuer
+
+    holders = [patient for patient in with_id(connection, patient_id) if has_issuer(patient)]
+    changes = _changes_in_force(connection, patient_id)
+    retired = {change.patient for change in changes if has_issuer(change.patient)}
+    successors = {successor(connection, patient) for patient in retired} - retired
+    is_in_use = any(established(connection, patient.key, but="") for patient in holders)
+    if successors and not is_in_use:
+        return sorted(successors)
+    return holders
 
 
 def orders_of(connection: Connection, patient: Patient) -> list[Order]:
+    """Return a patient's orders, including those that differ only by an issuer left out."""
     orders = ORDERS.each_with(connection, "patient_id", patient.id)
-    with_studies = _with_studies(connection, patient.id) if orders else []
-    return [e for e in orders if _owner(Patient.of(e.attributes), with_studies) == patient]
+    if not orders:
+        return []
+    with_studies = _patients_with_studies(connection, patient.id)
+    return [
+        order
+        for order in orders
+        if _owner_of_order(Patient.of(order.attributes), with_studies) == patient
+    ]
 
 
 def doubts_about(connection: Connection, uids: Collection[str]) -> list[Review]:
-    """The open QA items that ask whose these studies are."""
-    return REVIEWS.find(connection, study=tuple(uids), kind=DOUBTS, state="open") if uids else []
+    """Return the open QA items that ask whose these studies are."""
+    if not uids:
+        return []
+    return REVIEWS.find(connection, study=tuple(uids), kind=DOUBTS, state=ReviewState.OPEN)
 
 
 def refuse_doubts(doubts: Collection[Review]) -> None:
-    for each in doubts:
-        raise InUse(f"Study {each.study} is in doubt; resolve QA item {each.id} first")
+    """Refuse a request if there are any such QA items, naming the first."""
+    doubt = next(iter(doubts), None)
+    if doubt is not None:
+        raise InUse(f"Study {doubt.study} is in doubt; resolve QA item {doubt.id} first")
 
 
 def former_ids(connection: Connection, patient: Patient) -> list[Patient]:
-    return list(dict.fromkeys(each.patient for each in _retirements_into(connection, patient)))
+    """Return the retired IDs that lead to a patient, the last to be retired first."""
+    return list(dict.fromkeys(change.patient for change in _retirements_into(connection, patient)))
 
 
 def retirement(connection: Connection, patient: Patient) -> PatientChange | None:
-    """The merge or the correction that has retired an ID, unless the patient has it back."""
-    made = [each for each in _standing(connection, patient.id) if each.successor != patient]
-    last = next((each for each in reversed(made) if each.patient == patient), None)
-    return last if last and successor(connection, patient) != patient else None
+    """Return the merge or the correction that has retired an ID, unless the patient has it back."""
+    retirements = [
+        change
+        for change in _changes_in_force(connection, patient.id)
+        if change.patient == patient and change.successor != patient
+    ]
+    if retirements and successor(connection, patient) != patient:
+        return retirements[-1]
+    return None
 
 
 def successor(connection: Connection, patient: Patient, since: datetime | None = None) -> Patient:
-    """Whom an ID leads to by now; with `since`, by the changes made after that."""
-    last = 0
-    while change := _next_change(connection, patient, last):
-        last = change.id
+    """Return the patient whom an ID leads to, by all changes or by those made after `since`."""
+    last_change_id = 0
+    while change := _next_change(connection, patient, last_change_id):
+        last_change_id = change.id
         if change.patient == patient and (since is None or change.at > since):
             patient = change.successor
     return patient
 
 
 def changes_due(
-    connection: Connection, attributes: Attributes, uid: str = "", had: Collection[str] = ()
+    connection: Connection,
+    attributes: Attributes,
+    study_uid: str = "",
+    applied_batches: Collection[str] = (),
 ) -> Iterator[tuple[PatientChange, Attributes]]:
-    """The merges and corrections that a study or an order has missed, with the values of each.
+    """Yield the merges and corrections that a study or an order has missed, each with its values.
 
-    It takes one only if its demographics are those that the patient had then. `uid` is the study's
-    own, and `had` are the batches that it has taken already.
+    A change is due only if the demographics in `attributes` are those that the patient had then.
     """
-    last = 0
-    while change := _next_change(connection, Patient.of(attributes), last):
-        last = change.id
-        if change.batch in had or not _is_about(connection, change, attributes, uid):
+    last_change_id = 0
+    while change := _next_change(connection, Patient.of(attributes), last_change_id):
+        last_change_id = change.id
+        if change.batch in applied_batches:
             continue
-        values = change.after if change.kind == "merge" else _corrected(change, attributes)
-        if (amended := amendments.summary(attributes, (Step("", values),))) != attributes:
+        if not _applies_to(connection, change, attributes, study_uid):
+            continue
+        if change.kind == CorrectionKind.MERGE:
+            values = change.after
+        else:
+            values = _values_to_correct(change, attributes)
+        amended = amendments.summary(attributes, (Step("", values),))
+        if amended != attributes:
             attributes = amended
             yield change, values
 
 
-def aliases(connection: Connection, ordered: Attributes) -> dict[Patient, list[Attributes]]:
-    """Each ID that an order's patient has had, theirs first, with the spellings that went with it.
+def aliases(connection: Connection, order: Attributes) -> dict[Patient, list[Attributes]]:
+    """Return each ID that an order's patient has had, with the spellings that went with it.
 
-    There are none unless the archive has a study of theirs.
+    The order's own ID is first. There are none unless the archive has a study of the patient's.
     """
-    patient = Patient.of(ordered)
-    known = record(connection, _owner(patient, _with_studies(connection, patient.id)))
-    if not (known and known.studies) or differences(ordered, known.spellings):
+    patient = Patient.of(order)
+    owner = _owner_of_order(patient, _patients_with_studies(connection, patient.id))
+    owner_record = record(connection, owner)
+    if not (owner_record and owner_record.studies) or differences(order, owner_record.spellings):
         return {}
-    found = {patient: [ordered, *known.spellings]}
-    own = (each for each in _standing(connection, patient.id) if each.successor == known.patient)
-    for change in (*own, *_retirements_into(connection, known.patient)):
-        found.setdefault(change.patient, []).extend(change.spellings or [ordered])
-    return found
+    spellings_by_id = {patient: [order, *owner_record.spellings]}
+    changes = [
+        change for change in _changes_in_force(connection, patient.id) if change.successor == owner
+    ]
+    changes += _retirements_into(connection, owner)
+    for change in changes:
+        spellings_by_id.setdefault(change.patient, []).extend(change.spellings or [order])
+    return spellings_by_id
 
 
 def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]:
-    """Audit events under an ID, under its former IDs while they were, and of its studies.
+    """Return the condition that finds the audit events about a patient.
 
-    A series that has been moved in brings those of the study that it came from.
+    These are the events under the ID, under its former IDs until they were retired, and of its
+    studies. A series that has been moved in brings the events of the study that it came from.
     """
     events = EVENTS.table.c
     changes = PATIENT_CHANGES.find(connection, successor_id=patient_id, undone_at=None)
-    earlier = (
-        (events.patient_id == each.patient_id) & (events.at <= each.at)
-        for patient in {change.successor for change in changes}
-        for each in _retirements_into(connection, patient)
-    )
-    own = select(study.c.uid).where(study.c.patient_id == patient_id, ~study.c.in_doubt)
-    uids = connection.scalars(own).all()  # with a subquery, PostgreSQL would read every event
-    moves = CORRECTIONS.find(connection, study=tuple(uids), undone_at=None)
-    sources = (
-        (events.study == each.source) & (events.at <= each.at) for each in moves if each.source
-    )
-    return or_(events.patient_id == patient_id, events.study.in_(uids), *earlier, *sources)
+    settled = select(study.c.uid).where(study.c.patient_id == patient_id, ~study.c.in_doubt)
+    study_uids = connection.scalars(settled).all()  # with a subquery, PostgreSQL reads every event
+    corrections = CORRECTIONS.find(connection, study=tuple(study_uids), undone_at=None)
+    clauses = [events.patient_id == patient_id, events.study.in_(study_uids)]
+    for patient in {change.successor for change in changes}:
+        for change in _retirements_into(connection, patient):
+            clauses.append((events.patient_id == change.patient_id) & (events.at <= change.at))
+    for correction in corrections:
+        if correction.source:
+            clauses.append((events.study == correction.source) & (events.at <= correction.at))
+    return or_(*clauses)
 
 
 def forget(connection: Connection, patient_id: str) -> list[str]:
-    """Remove the merges and corrections of a patient who has nothing left. Gives their lives."""
+    """Remove the merges and corrections of a patient who has nothing left in the archive.
+
+    Return their generations, which name their folders in the journal.
+    """
     ids = {patient_id}
     for change in PATIENT_CHANGES.find(connection, successor_id=patient_id, undone_at=None):
-        ids.update(each.patient_id for each in _retirements_into(connection, change.successor))
+        retirements = _retirements_into(connection, change.successor)
+        ids.update(retired.patient_id for retired in retirements)
+    open_states = (OrderState.SCHEDULED, OrderState.STARTED)
     if (
-        _with_studies(connection, patient_id)
-        or ORDERS.count(connection, patient_id=patient_id, state=("scheduled", "started"))
+        _patients_with_studies(connection, patient_id)
+        or ORDERS.count(connection, patient_id=patient_id, state=open_states)
         or TRASH.count(connection, patient_id=tuple(ids))
         or doses.without_study(connection, [patient_id], only_evicted=True)
     ):
         return []
-    undone = (e for e in PATIENT_CHANGES.find(connection, patient_id=tuple(ids)) if e.undone_at)
-    gone = [*PATIENT_CHANGES.find(connection, successor_id=tuple(ids)), *undone]
-    lives = sorted({each.life for each in gone})
-    PATIENT_CHANGES.remove(connection, life=tuple(lives))
-    CORRECTIONS.remove(connection, study="", life=tuple(lives))
-    return lives
+    changes_from_ids = PATIENT_CHANGES.find(connection, patient_id=tuple(ids))
+    forgotten = PATIENT_CHANGES.find(connection, successor_id=tuple(ids))
+    forgotten += [change for change in changes_from_ids if change.undone_at]
+    generations = sorted({change.life for change in forgotten})
+    PATIENT_CHANGES.remove(connection, life=tuple(generations))
+    CORRECTIONS.remove(connection, study="", life=tuple(generations))
+    return generations
 
 
-def _is_about(
-    connection: Connection, change: PatientChange, attributes: Attributes, uid: str
+def _demographic_sources(
+    connection: Connection, patient: Patient, settled_uids: list[str], orders: list[Order]
+) -> list[Attributes]:
+    """Return the attributes that a patient's demographics are taken from, the best first.
+
+    These are of the established studies, or else of the last rejected study, or of the last order.
+    """
+    if established_studies := established(connection, patient.key, but="", only_settled=True):
+        return established_studies
+    last_study = select(study.c.attributes).where(study.c.uid.in_(settled_uids[:1]))
+    if rejected_studies := [orjson.loads(packed) for packed in connection.scalars(last_study)]:
+        return rejected_studies
+    return [orders[-1].attributes] if orders else []
+
+
+def _known_before_doubts(doubts: list[Review]) -> list[Attributes]:
+    """Return the demographics that studies had before someone else's instances came into them."""
+    return [index_values.as_attributes(doubt.known) for doubt in doubts if doubt.is_within_study]
+
+
+def _identifying_attributes(patient: Patient, sources: list[Attributes]) -> Attributes:
+    """Take each identifying value from the first source that has it and fits those before it."""
+    values = patient.attributes
+    for source in sources:
+        if not differences(source, [values]):  # filling gaps from another would make up a third
+            values = {key: value for key, value in source.items() if "Value" in value} | values
+    return {key: values.get(key, empty) for key, empty in NOBODY.items()}
+
+
+def _spelling(attributes: Attributes) -> Attributes:
+    return {key: attributes[key] for key in identity.DEMOGRAPHIC_KEYS & attributes.keys()}
+
+
+def _applies_to(
+    connection: Connection, change: PatientChange, attributes: Attributes, study_uid: str
 ) -> bool:
+    """Tell whether a study or an order is of the very person whom a change was made for."""
     patient = Patient.of(attributes)
-    known = change.spellings if change.kind == "merge" else [*change.spellings, change.after]
-    if differences(attributes, known):
+    if change.kind == CorrectionKind.MERGE:
+        spellings = change.spellings
+    else:
+        spellings = [*change.spellings, change.after]
+    if differences(attributes, spellings):
         return False
-    others = maintenance.established(connection, patient.key, but=uid)
+    other_studies = established(connection, patient.key, but=study_uid)
     if patient != change.patient:  # one of them has no issuer, so the name has to vouch for it
-        has_names = values_of(attributes, _NAME) and values_of(change.before, _NAME)
-        return bool(has_names) and not others
+        has_names = values_of(attributes, _PATIENT_NAME) and values_of(change.before, _PATIENT_NAME)
+        return bool(has_names) and not other_studies
     # Someone else may have been given the ID since it was retired.
-    strangers = [each for each in others if differences(each, known)]
+    strangers = [other for other in other_studies if differences(other, spellings)]
     return change.successor == patient or not strangers or bool(differences(attributes, strangers))
 
 
-def _corrected(change: PatientChange, attributes: Attributes) -> Attributes:
-    """A study that comes with a newer address than the one that was corrected keeps it."""
+def _values_to_correct(change: PatientChange, attributes: Attributes) -> Attributes:
+    """Return those of a correction's values that a study or an order takes.
+
+    It always takes the ID and the demographics. Any other value is taken only in place of an empty
+    one or of the one that was corrected, so a study that comes with a newer address keeps it.
+    """
+    always_taken = identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS
+
+    def is_empty_or_outdated(key: str) -> bool:
+        present = normal_forms.terms(attributes.get(key))
+        return not present or present == normal_forms.terms(change.before.get(key))
+
     return {
-        key: each
-        for key, each in change.after.items()
-        if key in identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS
-        or normal_forms.terms(attributes.get(key))
-        in ([], normal_forms.terms(change.before.get(key)))
+        key: value
+        for key, value in change.after.items()
+        if key in always_taken or is_empty_or_outdated(key)
     }
 
 
-def _standing(connection: Connection, patient_id: str) -> list[PatientChange]:
-    found = PATIENT_CHANGES.each_with(connection, "patient_id", patient_id) if patient_id else []
-    return [each for each in found if not each.undone_at]
+def _changes_in_force(connection: Connection, patient_id: str) -> list[PatientChange]:
+    """Return the merges and corrections of an ID that have not been undone, the oldest first."""
+    if not patient_id:
+        return []
+    changes = PATIENT_CHANGES.each_with(connection, "patient_id", patient_id)
+    return [change for change in changes if not change.undone_at]
 
 
-def _next_change(connection: Connection, patient: Patient, after: int) -> PatientChange | None:
-    found = _standing(connection, patient.id)
-    return next((e for e in found if e.id > after and e.patient.may_be(patient)), None)
+def _next_change(connection: Connection, patient: Patient, after_id: int) -> PatientChange | None:
+    for change in _changes_in_force(connection, patient.id):
+        if change.id > after_id and change.patient.may_be(patient):
+            return change
+    return None
 
 
 def _retirements_into(connection: Connection, patient: Patient) -> list[PatientChange]:
-    """Those of the IDs that lead to a patient, the latest first."""
-    found: dict[int, PatientChange] = {}
-    waiting: list[tuple[Patient, int | None]] = [(patient, None)]
-    while waiting:
-        later, until = waiting.pop()
-        into: dict[str, Any] = {
-            "successor_id": later.id,
-            "successor_issuer": later.issuer,
-            "undone_at": None,
-        }
-        for each in PATIENT_CHANGES.find(connection, after=until, newest_first=True, **into):
-            if each.patient not in (later, patient) and each.id not in found:
-                found[each.id] = each
-                waiting.append((each.patient, each.id))
-    return [found[number] for number in sorted(found, reverse=True)]
+    """Return the changes that retired the IDs which lead to a patient, the latest first."""
+    retirements: dict[int, PatientChange] = {}
+    # Each is an ID to trace back, and the change that retired it. Only earlier changes count.
+    to_trace: list[tuple[Patient, int | None]] = [(patient, None)]
+    while to_trace:
+        traced, retiring_change_id = to_trace.pop()
+        changes = PATIENT_CHANGES.find(
+            connection,
+            after=retiring_change_id,
+            newest_first=True,
+            successor_id=traced.id,
+            successor_issuer=traced.issuer,
+            undone_at=None,
+        )
+        for change in changes:
+            if change.patient not in (traced, patient) and change.id not in retirements:
+                retirements[change.id] = change
+                to_trace.append((change.patient, change.id))
+    return [retirements[change_id] for change_id in sorted(retirements, reverse=True)]
 
 
-def _with_studies(connection: Connection, patient_id: str) -> list[Patient]:
+def _patients_with_studies(connection: Connection, patient_id: str) -> list[Patient]:
     issuers = select(study.c.issuer).distinct().where(study.c.patient_id == patient_id)
     return [Patient(patient_id, issuer) for issuer in connection.scalars(issuers)]
 
 
-def _owner(ordered: Patient, with_studies: list[Patient]) -> Patient:
-    """An order often has an issuer that the modality then leaves out."""
-    fitting = [each for each in with_studies if each.may_be(ordered)]
-    return fitting[0] if len(fitting) == 1 else ordered
+def _owner_of_order(named_in_order: Patient, with_studies: list[Patient]) -> Patient:
+    """Return the one patient with studies whom an order can mean, or else the one that it names.
+
+    An order often has an issuer that the modality then leaves out.
+    """
+    candidates = [patient for patient in with_studies if patient.may_be(named_in_order)]
+    return candidates[0] if len(candidates) == 1 else named_in_order
 
 
-def _has_dose(connection: Connection, patient: Patient) -> bool:
-    """That of an evicted study outlasts it."""
+def _has_evicted_dose(connection: Connection, patient: Patient) -> bool:
+    """Tell whether the dose of an evicted study is under this ID, and the ID is not retired."""
     is_retired = successor(connection, patient) != patient
     evicted = doses.without_study(connection, [patient.id], patient.issuer, only_evicted=True)
     return bool(evicted) and not is_retired

@@ -7,49 +7,77 @@ what such a statement does. SQLAlchemy still writes the SQL and converts the val
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection, Dialect, Insert, Select, Update, exc
 
 Statement: TypeAlias = Select[*tuple[Any, ...]] | Insert | Update
 Values: TypeAlias = Mapping[str, object]
 Rows: TypeAlias = Sequence[Sequence[Any]]
+_Converter: TypeAlias = Callable[[Any], Any]
+
+
+class _Parameter(NamedTuple):
+    name: str
+    default: object
+    """The value that the statement itself gives the parameter."""
+    to_driver: _Converter
+
+
+class _CompiledStatement(NamedTuple):
+    sql: str
+    parameters: list[_Parameter]
+    column_converters: list[_Converter | None]
+    """One for each column of the result; None where the driver's value needs no conversion."""
 
 
 def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
-    """Once for each of the values. Several must have the same keys, and ask for no rows."""
+    """Run a statement once for each set of values, and return its rows.
+
+    Several sets must have the same keys, and the statement must then return no rows.
+    """
     if connection.dialect.name == "sqlite":
-        pooled, dialect = connection.connection, connection.dialect
-        return [row for values in each for row in on_sqlite(pooled, dialect, statement, values)]
+        rows: list[Sequence[Any]] = []
+        for values in each:
+            rows += on_sqlite(connection.connection, connection.dialect, statement, values)
+        return rows
     result = connection.execute(statement, each)
     return result.all() if result.returns_rows else []
 
 
 def on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, values: Values) -> Rows:
-    text, parameters, readers = _compiled(statement, dialect, tuple(values))
-    given = [write(values.get(name, own)) for name, own, write in parameters]
+    """Run a statement on the `sqlite3` connection inside a pooled one, and return its rows."""
+    sql, parameters, converters = _compile(statement, dialect, tuple(values))
+    arguments = [to_driver(values.get(name, default)) for name, default, to_driver in parameters]
     try:
-        found = pooled.driver_connection.execute(text, given).fetchall()
+        rows = pooled.driver_connection.execute(sql, arguments).fetchall()
     except sqlite3.Error as error:
-        raise exc.DBAPIError.instance(text, None, error, sqlite3.Error) from error
-    return [[read(v) if read else v for read, v in zip(readers, row, strict=True)] for row in found]
+        raise exc.DBAPIError.instance(sql, None, error, sqlite3.Error) from error
+    return [_convert_row(row, converters) for row in rows]
+
+
+def _convert_row(row: Sequence[Any], converters: list[_Converter | None]) -> list[Any]:
+    return [
+        convert(value) if convert else value for convert, value in zip(converters, row, strict=True)
+    ]
 
 
 @lru_cache(maxsize=256)
-def _compiled(
-    statement: Statement, dialect: Dialect, keys: tuple[str, ...]
-) -> tuple[str, list[tuple[str, object, Callable[[Any], Any]]], list[Any]]:
-    """Its text; each parameter's name, own value and converter; and each column's converter."""
+def _compile(statement: Statement, dialect: Dialect, keys: tuple[str, ...]) -> _CompiledStatement:
+    """Compile a statement for values that have these keys."""
     compiled: Any = statement.compile(dialect=dialect, column_keys=list(keys))
-    own = compiled.construct_params(dict.fromkeys(keys))  # which refuses if a value is missing
-    kinds = {name: compiled.binds[name].type.dialect_impl(dialect) for name in own}
-    parameters = [
-        (name, own[name], kinds[name].bind_processor(dialect) or _as_it_is)
-        for name in compiled.positiontup
+    defaults = compiled.construct_params(dict.fromkeys(keys))  # which refuses if a value is missing
+    parameters = []
+    for name in compiled.positiontup:
+        sql_type = compiled.binds[name].type.dialect_impl(dialect)
+        to_driver = sql_type.bind_processor(dialect) or _unchanged
+        parameters.append(_Parameter(name, defaults[name], to_driver))
+    column_converters: list[_Converter | None] = [
+        column.type.dialect_impl(dialect).result_processor(dialect, None)
+        for column in statement.exported_columns
     ]
-    columns = (each.type.dialect_impl(dialect) for each in statement.exported_columns)
-    return str(compiled), parameters, [kind.result_processor(dialect, None) for kind in columns]
+    return _CompiledStatement(str(compiled), parameters, column_converters)
 
 
-def _as_it_is(value: object) -> object:
+def _unchanged(value: object) -> object:
     return value

@@ -4,11 +4,20 @@ import time
 from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime
-from typing import Any
 
 from sqlalchemy import Table, select
 
-from app.catalog import index_values, locator, maintenance, sequences
+from app.catalog import (
+    file_rows,
+    generations,
+    index_values,
+    locator,
+    sequences,
+    stored_headers,
+    study_decisions,
+    study_lookups,
+)
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
 from app.catalog.indexing.indexer import Ledger
@@ -16,7 +25,7 @@ from app.catalog.indexing.parents import Parent
 from app.catalog.journal import recorder
 from app.catalog.journal.decisions import Decisions
 from app.catalog.journal.entries import Row, StudyState, Versions
-from app.catalog.records import Entry, RowIds, StoredFile, StoredInstance, Target
+from app.catalog.records import Entry, FileHistory, RowIds, StoredFile, StoredInstance, Target
 from app.catalog.repositories.changes import CHANGES
 from app.catalog.repositories.orders import ORDERS, STEPS
 from app.catalog.repositories.trash import TRASH
@@ -24,167 +33,236 @@ from app.catalog.tables import METADATA, TABLE_AT, file, instance, secret, serie
 from app.dicom import transfer_syntaxes
 from app.dicom.attributes import Level
 
-_BATCH = 500
-
 
 def skip_feed_ahead(connection: Connection) -> None:
-    """Go on from the time in microseconds, which is past any cursor that a client can hold."""
+    """Move the change feed's IDs past any cursor that a client can hold.
+
+    They go on from the present time in microseconds.
+    """
     CHANGES.take_turn(connection)
     sequences.advance(connection, CHANGES.table, time.time_ns() // 1000)
 
 
-def put_rows(ledger: Ledger, decided: Decisions, from_scratch: bool) -> None:
-    """`from_scratch` drops the rows that the catalog has, as they are of another history."""
-    connection, stale = ledger.connection, set[str | None]()
-    if from_scratch:
-        stale = maintenance.decided_studies(connection) | visibility.clear(connection)
-        for name in recorder.DECIDED:
-            connection.execute(METADATA.tables[name].delete())
-    for name, ids in decided.news.rows.items():
-        table = METADATA.tables[name]
-        for row_id in sorted(ids):
-            connection.execute(table.delete().where(table.c.id == row_id))
-            if row := decided.rows[name].get(row_id):
-                connection.execute(table.insert().values(maintenance.with_moments(row)))
-    for rejection_id in sorted(decided.news.rows["rejection"]):
-        visibility.index(connection, rejection_id)
-    for name in recorder.DECIDED:
-        last = max([decided.last_ids.get(name, 0), *decided.rows[name]])
-        sequences.advance(connection, METADATA.tables[name], last)
-    # An order that was lost must not hand its ID, and so its QA items, to a new one.
-    suggested = [row["order"] or 0 for row in decided.rows["review"].values()]
-    sequences.advance(connection, ORDERS.table, max(suggested, default=0))
+def put_rows(indexer: Ledger, decided: Decisions, from_scratch: bool) -> None:
+    """Write the decided rows that the catalog lacks, such as corrections, and the secrets.
+
+    With `from_scratch`, first drop the decided rows that it has, as they are of another history.
+    """
+    connection = indexer.connection
+    stale_study_uids = _drop_decided_rows(connection) if from_scratch else set()
+    _write_new_rows(connection, decided)
+    _advance_sequences(connection, decided)
     for name, value in decided.secrets.items():
         connection.execute(secret.delete().where(secret.c.name == name))
         connection.execute(secret.insert().values(name=name, value=bytes.fromhex(value)))
-    for uid in stale:
-        apply_rows(ledger, uid)
-        if found := ledger.parent(Level.STUDY, uid):
-            visibility.apply(connection, found)
+    for study_uid in stale_study_uids:
+        apply_rows(indexer, study_uid)
+        if parent := indexer.parent(Level.STUDY, study_uid):
+            visibility.apply(connection, parent)
 
 
-def apply_rows(ledger: Ledger, uid: str | None) -> None:
+def apply_rows(indexer: Ledger, study_uid: str | None) -> None:
     """Bring a study into line with its corrections and QA items, as making them does."""
-    if found := ledger.parent(Level.STUDY, uid):
-        ledger.amend(found)
-        ledger.settle_hold(found)
+    if parent := indexer.parent(Level.STUDY, study_uid):
+        indexer.amend(parent)
+        indexer.settle_hold(parent)
 
 
-def take_out(ledger: Ledger, keys: Collection[str]) -> None:
+def take_out(indexer: Ledger, keys: Collection[str]) -> None:
     """Remove the instances that have any of these files, and the parents that are left empty."""
-    connection, listed, studies = ledger.connection, list(keys), set[str | None]()
-    for start in range(0, len(listed), _BATCH):
-        owners = select(instance.c.uid).join_from(instance, file)
-        uids = set(connection.scalars(owners.where(file.c.key.in_(listed[start : start + _BATCH]))))
-        found = [each[0] for each in locator.versions(connection, uids).values()]
-        maintenance.take_out(connection, found)
-        studies.update(each.target.study for each in found)
-    for uid in filter(None, studies):
-        ledger.rebuild(uid)
+    connection = indexer.connection
+    study_uids: set[str] = set()
+    for batch in in_batches(keys):
+        owners = select(instance.c.uid).join_from(instance, file).where(file.c.key.in_(batch))
+        versions_by_uid = locator.versions(connection, set(connection.scalars(owners)))
+        instances = [versions[0] for versions in versions_by_uid.values()]
+        file_rows.take_out(connection, instances)
+        study_uids.update(stored.target.study for stored in instances if stored.target.study)
+    for study_uid in study_uids:
+        indexer.rebuild(study_uid)
 
 
-def announce(ledger: Ledger, changes: Collection[Row]) -> None:
-    for each in changes:
-        ledger.announce(each["kind"], Target(each["study"], each["series"], each["instance"]))
-    connection = ledger.connection
-    for uid in {each["study"] for each in changes if each["kind"] == "purged"}:
-        if not (maintenance.life_of(connection, uid) or TRASH.count(connection, study=uid)):
+def announce(indexer: Ledger, changes: Collection[Row]) -> None:
+    """Add the journal's changes to the change feed, and unlink the steps of purged studies."""
+    for change in changes:
+        target = Target(change["study"], change["series"], change["instance"])
+        indexer.announce(change["kind"], target)
+    connection = indexer.connection
+    for uid in {change["study"] for change in changes if change["kind"] == "purged"}:
+        if not (generations.life_of(connection, uid) or TRASH.count(connection, study=uid)):
             STEPS.update(connection, {"study": None}, study=uid)
 
 
-def put_study(ledger: Ledger, uid: str, state: StudyState) -> None:
+def put_study(indexer: Ledger, study_uid: str, state: StudyState) -> None:
     """Give a study and its series the rows that they had, for their instances to be added to."""
-    _renumber(ledger, Level.STUDY, uid, state["id"])
-    if found := ledger.parent(Level.STUDY, uid):
-        found.attributes = dict(state["attributes"])
+    _change_row_id(indexer, Level.STUDY, study_uid, state["id"])
+    if parent := indexer.parent(Level.STUDY, study_uid):
+        parent.attributes = dict(state["attributes"])
     else:
-        own = {"id": state["id"], "life": state["life"], "held": False}
-        ledger.create(Level.STUDY, Target(uid), state["attributes"], **own)
-    for series_uid, member in state["series"].items():
-        _renumber(ledger, Level.SERIES, series_uid, member["id"])
-        if in_series := ledger.parent(Level.SERIES, series_uid):
-            _take_over(ledger, in_series, uid)
+        indexer.create(
+            Level.STUDY,
+            Target(study_uid),
+            state["attributes"],
+            id=state["id"],
+            life=state["life"],
+            held=False,
+        )
+    for series_uid, series_state in state["series"].items():
+        _change_row_id(indexer, Level.SERIES, series_uid, series_state["id"])
+        if existing_series := indexer.parent(Level.SERIES, series_uid):
+            _take_over_series(indexer, existing_series, study_uid)
         else:
-            own = {"id": member["id"], "study_id": state["id"]}
-            ledger.create(Level.SERIES, Target(uid, series_uid), member["attributes"], **own)
-    put_life(ledger, uid, state["life"])
+            indexer.create(
+                Level.SERIES,
+                Target(study_uid, series_uid),
+                series_state["attributes"],
+                id=series_state["id"],
+                study_id=state["id"],
+            )
+    put_life(indexer, study_uid, state["life"])
 
 
-def _take_over(ledger: Ledger, in_series: Parent, uid: str) -> None:
-    """Move a series that the catalog has in another study, which goes if that leaves it empty."""
-    source, to = (ledger.parent(Level.STUDY, each) for each in (in_series.study_uid, uid))
-    if source and to and source is not to:
-        ledger.set_study_of(in_series, to)
-        rest = select(series.c.id).where(series.c.study_id == source.id).limit(1)
-        if ledger.connection.scalar(rest) is None:
-            ledger.remove(source, source.study_uid)
+def put_life(indexer: Ledger, study_uid: str | None, generation: str | None) -> None:
+    """Give a study the generation that its corrections and QA items name, and apply those."""
+    if generation and (parent := indexer.parent(Level.STUDY, study_uid)):
+        update = study.update().where(study.c.uid == study_uid).values(life=generation)
+        indexer.connection.execute(update)
+        parent.life = generation
+    apply_rows(indexer, study_uid)
 
 
-def put_life(ledger: Ledger, uid: str | None, life: str | None) -> None:
-    """Give a study the life that its corrections and QA items name, and apply those."""
-    if life and (found := ledger.parent(Level.STUDY, uid)):
-        ledger.connection.execute(study.update().where(study.c.uid == uid).values(life=life))
-        found.life = life
-    apply_rows(ledger, uid)
-
-
-def lacks(ledger: Ledger, uid: str, state: StudyState, instance_id: int) -> bool:
-    """Whether a study has fewer instances than its state counts, and this may be one of them."""
-    found, newest = ledger.parent(Level.STUDY, uid), state["newest"]
-    if instance_id > newest or (found and found.life != state["life"]):
+def lacks(indexer: Ledger, study_uid: str, state: StudyState, instance_id: int) -> bool:
+    """Tell whether a study has fewer instances than its state counts, and this may be one."""
+    parent = indexer.parent(Level.STUDY, study_uid)
+    newest_id = state["newest"]
+    if instance_id > newest_id or (parent and parent.life != state["life"]):
         return False
-    count = maintenance.instance_count(ledger.connection, found.id, up_to=newest) if found else 0
+    count = 0
+    if parent:
+        count = study_lookups.instance_count(indexer.connection, parent.id, up_to=newest_id)
     return count < state["instance_count"]
 
 
-def make_first(ledger: Ledger, entry: Entry) -> None:
-    """Give an instance's study and series its place in the order, where that is an earlier one."""
+def make_first(indexer: Ledger, entry: Entry) -> None:
+    """Give an instance's study and series its ID, if it arrived before their first instance."""
     assert entry.ids
     for level, uid, row_id in (
         (Level.STUDY, entry.target.study, entry.ids.study),
         (Level.SERIES, entry.target.series, entry.ids.series),
     ):
-        if uid and (parent := ledger.parent(level, uid)) and row_id < parent.id:
-            _renumber(ledger, level, uid, row_id)
+        if not uid:
+            continue
+        parent = indexer.parent(level, uid)
+        if parent and row_id < parent.id:
+            _change_row_id(indexer, level, uid, row_id)
 
 
-def put_versions(ledger: Ledger, uid: str, versions: Versions, read: dict[str, Entry]) -> None:
-    """List an instance's versions. `read` has an entry for each of their files that is sound.
+def put_versions(
+    indexer: Ledger, uid: str, versions: Versions, intact_entries: dict[str, Entry]
+) -> None:
+    """Catalog an instance's versions as the journal lists them.
 
-    Any other is listed as damaged, so that an earlier version is never served in its place.
+    `intact_entries` has an entry for each of their files that is intact, by key. Any other file is
+    listed as damaged, so that an earlier version is never served in its place.
     """
-    connection, target = ledger.connection, Target(versions["study"], versions["series"], uid)
-    ledger.flush()
-    listed = locator.versions(connection, [uid]).get(uid, [])
-    parsed = {each.file.key: maintenance.entry_of(connection, each) for each in listed} | read
-    maintenance.take_out(connection, listed[:1])
+    connection = indexer.connection
+    target = Target(versions["study"], versions["series"], uid)
+    indexer.flush()
+    catalogued = locator.versions(connection, [uid]).get(uid, [])
+    entries = {old.file.key: stored_headers.entry_of(connection, old) for old in catalogued}
+    entries |= intact_entries
+    file_rows.take_out(connection, catalogued[:1])  # which removes all of its versions
+    served_first = sorted(versions["files"], key=lambda row: row["version"] != versions["served"])
     added: list[StoredInstance] = []
-    for row in sorted(versions["files"], key=lambda each: each["version"] != versions["served"]):
-        key, syntax = row["key"], transfer_syntaxes.by_uid(row["transfer_syntax"])
-        entry = parsed.get(key) or index_values.stand_in(target, versions["sop_class"], syntax)
-        facts = row["sha256"], row["size"], syntax, row["data_start"], row["has_meta"]
-        stored = StoredFile(key, *facts, row["origin"], is_damaged=key not in read)
-        history: dict[str, Any] = {
-            "version": row["version"],
-            "received_at": datetime.fromisoformat(row["received_at"]),
-            "sender": row["sender"],
-        }
+    for row in served_first:
+        stored = _stored_file(row, is_damaged=row["key"] not in intact_entries)
+        entry = entries.get(stored.key)
+        if entry is None:
+            entry = index_values.stand_in(target, versions["sop_class"], stored.syntax)
+        history = FileHistory(
+            version=row["version"],
+            received_at=datetime.fromisoformat(row["received_at"]),
+            sender=row["sender"],
+        )
         if added:
-            added.append(ledger.add_version(entry, stored, added, **history))
+            added.append(indexer.add_version(entry, stored, added, **history))
         else:
-            numbered = replace(entry, ids=RowIds.of(versions["id"]))
-            added.append(ledger.add(numbered, stored, **history))
+            entry = replace(entry, ids=RowIds.of(versions["id"]))
+            added.append(indexer.add(entry, stored, **history))
 
 
-def _renumber(ledger: Ledger, level: Level, uid: str, new_id: int) -> None:
-    """Change a row's ID. The ledger has to save it in full afterwards, for its terms."""
-    parent, connection = ledger.parent(level, uid), ledger.connection
+def _drop_decided_rows(connection: Connection) -> set[str | None]:
+    """Empty the tables of decisions, and return the UIDs of the studies that they bore on."""
+    study_uids = study_decisions.decided_studies(connection) | visibility.clear(connection)
+    for table_name in recorder.DECIDED:
+        connection.execute(METADATA.tables[table_name].delete())
+    return study_uids
+
+
+def _write_new_rows(connection: Connection, decided: Decisions) -> None:
+    """Replace or remove each row that is named by an entry which the catalog has yet to apply."""
+    for table_name, row_ids in decided.news.rows.items():
+        table = METADATA.tables[table_name]
+        for row_id in sorted(row_ids):
+            connection.execute(table.delete().where(table.c.id == row_id))
+            if row := decided.rows[table_name].get(row_id):
+                connection.execute(table.insert().values(study_decisions.with_moments(row)))
+    for rejection_id in sorted(decided.news.rows["rejection"]):
+        visibility.index(connection, rejection_id)
+
+
+def _advance_sequences(connection: Connection, decided: Decisions) -> None:
+    """Keep the IDs that the journal names from being given out again."""
+    for table_name in recorder.DECIDED:
+        last_id = max([decided.last_ids.get(table_name, 0), *decided.rows[table_name]])
+        sequences.advance(connection, METADATA.tables[table_name], last_id)
+    # An order that was lost must not hand its ID, and so its QA items, to a new one.
+    order_ids = [review["order"] or 0 for review in decided.rows["review"].values()]
+    sequences.advance(connection, ORDERS.table, max(order_ids, default=0))
+
+
+def _take_over_series(indexer: Ledger, moved_series: Parent, study_uid: str) -> None:
+    """Move a series that the catalog has in another study, and remove that one if it is emptied."""
+    source = indexer.parent(Level.STUDY, moved_series.study_uid)
+    destination = indexer.parent(Level.STUDY, study_uid)
+    if source and destination and source is not destination:
+        indexer.set_study_of(moved_series, destination)
+        any_series = select(series.c.id).where(series.c.study_id == source.id).limit(1)
+        if indexer.connection.scalar(any_series) is None:
+            indexer.remove(source, source.study_uid)
+
+
+def _stored_file(row: Row, is_damaged: bool) -> StoredFile:
+    return StoredFile(
+        key=row["key"],
+        sha256=row["sha256"],
+        size=row["size"],
+        syntax=transfer_syntaxes.by_uid(row["transfer_syntax"]),
+        data_start=row["data_start"],
+        has_meta=row["has_meta"],
+        origin=row["origin"],
+        is_damaged=is_damaged,
+    )
+
+
+def _change_row_id(indexer: Ledger, level: Level, uid: str, new_id: int) -> None:
+    """Give a study or a series another ID, by moving its children to a copy of its row.
+
+    The indexer has to save it in full afterwards, for its terms.
+    """
+    connection = indexer.connection
+    parent = indexer.parent(level, uid)
     if parent is None or parent.id == new_id:
         return
     table: Table = TABLE_AT[level]
-    link = series.c.study_id if level == Level.STUDY else instance.c.series_id
-    row = connection.execute(table.select().where(table.c.id == parent.id)).one()._asdict()
-    connection.execute(table.update().where(table.c.id == parent.id).values(uid=f"{uid} (former)"))
+    is_old_row = table.c.id == parent.id
+    row = connection.execute(table.select().where(is_old_row)).one()._asdict()
+    # UIDs are unique, so the old row has to give up its own before the copy is inserted.
+    connection.execute(table.update().where(is_old_row).values(uid=f"{uid} (former)"))
     connection.execute(table.insert().values(row | {"id": new_id}))
-    connection.execute(link.table.update().where(link == parent.id).values({link: new_id}))
-    ledger.remove(parent, uid)
+    foreign_key = series.c.study_id if level == Level.STUDY else instance.c.series_id
+    children = foreign_key.table
+    connection.execute(
+        children.update().where(foreign_key == parent.id).values({foreign_key: new_id})
+    )
+    indexer.remove(parent, uid)

@@ -1,1 +1,4 @@
-"""Write instances, and keep their series and studies in step. Start at `indexer`."""
+"""Write instances into the catalog, and keep their series and studies in step.
+
+Start at `indexer`, which decides what to write and when. The other modules are its steps.
+"""

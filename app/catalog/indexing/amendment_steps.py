@@ -1,7 +1,8 @@
-"""From the corrections of a study and its series to the steps that their instances go through.
+"""Turn the corrections of a study and its series into the steps that their instances go through.
 
-A correction's personal values count only while the study is the patient's whose it was then. So
-undoing a move or a merge takes along all that was corrected under that patient since.
+A correction's personal values count only while the study belongs to the patient whose it was then.
+So undoing a move or a merge takes along all that was corrected under that patient since.
+`app.dicom.amendments` applies the steps.
 """
 
 from collections.abc import Iterator
@@ -16,147 +17,202 @@ from app.catalog.indexing.parents import Parent
 from app.catalog.repositories.corrections import (
     CORRECTION_ROWS,
     PATIENT_CHANGES,
+    CorrectionKind,
     CorrectionRow,
     Placement,
 )
-from app.catalog.repositories.reviews import REVIEWS, Review
+from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import amendments, identity, tags
 from app.dicom.amendments import Step
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
 _STUDY_UID = tags.key("StudyInstanceUID")
-_ABOUT_THE_DATA = ("Deidentification", "PatientIdentityRemoved")
+# Attributes whose keywords start so describe an instance's own data, whichever study it is in.
+_DEIDENTIFICATION_KEYWORDS = ("Deidentification", "PatientIdentityRemoved")
 
 
 @dataclass(frozen=True)
 class Effect:
-    """What a correction of a study comes to, after those before it."""
+    """What one correction does to a study, after the corrections before it."""
 
     correction: CorrectionRow
     shown_before: Attributes
+    """The study's attributes with the earlier corrections."""
     values: Attributes
-    """Those of its values that count; none if it has been undone."""
+    """Those of the correction's values that count; none if it has been undone."""
 
     @property
     def step(self) -> Step:
-        replaced = {key: each for key, each in self.shown_before.items() if key in self.values}
-        is_move = self.correction.kind == "move"
-        return Step(as_dt(self.correction.at), self.values, None, replaced, is_move)
+        """The step that gives an instance these values."""
+        replaced = {key: value for key, value in self.shown_before.items() if key in self.values}
+        is_move = self.correction.kind == CorrectionKind.MOVE
+        at = as_dt(self.correction.at)
+        return Step(at, self.values, replaces=replaced, is_other_person=is_move)
 
 
 def effects(connection: Connection, study: Parent) -> Iterator[Effect]:
-    """In the order in which the corrections were made."""
+    """Yield the effect of each of a study's corrections, in the order in which they were made."""
     shown = study.attributes
-    for each in CORRECTION_ROWS.find(
+    corrections = CORRECTION_ROWS.find(
         connection, study=study.study_uid, life=study.life, series=None
-    ):
-        effect = Effect(each, shown, _values_that_count(each, Patient.of(shown)))
+    )
+    for correction in corrections:
+        effect = Effect(correction, shown, _values_that_count(correction, Patient.of(shown)))
         shown = amendments.summary(shown, (effect.step,))
         yield effect
 
 
 def of_study(connection: Connection, study: Parent) -> bytes | None:
-    found = list(effects(connection, study))
-    present = Patient.of(amendments.summary(study.attributes, tuple(e.step for e in found)))
-    # A move that has been undone and made again leaves nothing to take back.
-    lapsed = (
-        e
-        for e in found
-        if e.correction.kind == "correct" or Patient.of(e.correction.after) != present
-    )
-    taken_back = (_taking_back(each.correction, each.values) for each in lapsed)
-    doubts = _doubts_within(connection, study) if found else []
-    steps = [_sparing(each, doubts) for each in taken_back if each]
-    for each in found:
-        if each.values:
-            unmeant = [one for one in doubts if not _is_meant_for(connection, each.correction, one)]
-            steps.append(_sparing(each.step, unmeant))
-    return _dumped(steps)
+    """Return a study's steps as the catalog keeps them, or None if it has none.
+
+    The steps that take back lapsed values come first, and then the corrections that count.
+    """
+    all_effects = list(effects(connection, study))
+    corrected = amendments.summary(study.attributes, tuple(effect.step for effect in all_effects))
+    present_patient = Patient.of(corrected)
+    doubts = _doubts_within(connection, study) if all_effects else []
+    steps = []
+    for effect in all_effects:
+        correction = effect.correction
+        if (
+            correction.kind != CorrectionKind.CORRECT
+            and Patient.of(correction.after) == present_patient
+        ):
+            continue  # a move that has been undone and made again leaves nothing to take back
+        if reversal := _reversal_step(correction, effect.values):
+            steps.append(_sparing_strangers(reversal, doubts))
+    for effect in all_effects:
+        if effect.values:
+            spared = [
+                doubt for doubt in doubts if not _is_meant_for(connection, effect.correction, doubt)
+            ]
+            steps.append(_sparing_strangers(effect.step, spared))
+    return _dump(steps)
 
 
 def of_series(
-    connection: Connection, study: Parent, uid: str, place: Placement | None
+    connection: Connection, study: Parent, series_uid: str, placement: Placement | None
 ) -> bytes | None:
-    """Its study's steps; before them its move, if it has been moved; and after them its own."""
-    made = CORRECTION_ROWS.each_with(connection, "series", uid)
-    made = [each for each in made if each.kind == "correct"]
-    if not (made or place):
+    """Return a series' steps as the catalog keeps them, or None if it has none.
+
+    They are its move, if it has been moved, then its study's steps, and then its own corrections.
+    """
+    corrections = [
+        correction
+        for correction in CORRECTION_ROWS.each_with(connection, "series", series_uid)
+        if correction.kind == CorrectionKind.CORRECT
+    ]
+    if not (corrections or placement):
         return study.amendments
-    moved = [_move(place, study)] if place and place.study == study.study_uid else []
-    taken_back = (_taking_back(each, {}) for each in made if each.undone_at)
-    own = (Step(as_dt(each.at), each.after) for each in made if not each.undone_at)
-    return _dumped([*moved, *study.steps, *filter(None, taken_back), *own])
+    steps = []
+    if placement and placement.study == study.study_uid:
+        steps.append(_move_step(placement, study))
+    steps += study.steps
+    for correction in corrections:
+        reversal = _reversal_step(correction, still_counting={}) if correction.undone_at else None
+        if reversal:
+            steps.append(reversal)
+    for correction in corrections:
+        if not correction.undone_at:
+            steps.append(Step(as_dt(correction.at), correction.after))
+    return _dump(steps)
 
 
-def values_on_joining(study: Attributes, home: str) -> Attributes:
-    """What an instance from the study `home` takes in this one: its values, and no others."""
-    blank = {
-        f"{tag:08X}": attribute(tags.dictionary_vr(tag))
-        for tag in index_values.correctable()
-        if not tags.keyword(tag).startswith(_ABOUT_THE_DATA)
-    }
-    values = {key: study.get(key, empty) for key, empty in blank.items()}
-    if values_of(study, _STUDY_UID) != [home]:  # these would still name the former study's order
+def values_on_joining(study: Attributes, original_study_uid: str) -> Attributes:
+    """Return the values that an instance takes when it is moved into a study.
+
+    They are the study's patient and study attributes, with an empty value for each that it lacks.
+    """
+    values = {}
+    for tag in index_values.correctable():
+        if not tags.keyword(tag).startswith(_DEIDENTIFICATION_KEYWORDS):
+            key = f"{tag:08X}"
+            values[key] = study.get(key, attribute(tags.dictionary_vr(tag)))
+    if values_of(study, _STUDY_UID) != [original_study_uid]:
+        # These would still name the original study's order.
         values |= by_keyword(RequestAttributesSequence=None, ReferencedRequestSequence=None)
-    return values | {_STUDY_UID: study[_STUDY_UID]}
+    values[_STUDY_UID] = study[_STUDY_UID]
+    return values
 
 
 def fill_in_patients(connection: Connection, study: Parent) -> None:
-    """Say whose the study was at each of the first release's corrections, which do not say."""
-    for each in list(effects(connection, study)):
-        if each.correction.patient is None:
-            patient = Patient.of(each.shown_before).key
-            CORRECTION_ROWS.update(connection, {"patient": patient}, id=each.correction.id)
+    """Record whose a study was at each of its corrections from the first release, which lack it."""
+    for effect in list(effects(connection, study)):
+        if effect.correction.patient is None:
+            patient_key = Patient.of(effect.shown_before).key
+            CORRECTION_ROWS.update(connection, {"patient": patient_key}, id=effect.correction.id)
+
+
+def marks_of(review: Review) -> Attributes:
+    """Return the values that arrived for a QA item, where they differ from the known ones."""
+    arrived = {keyword: review.arrived[keyword] for keyword in review.differences}
+    return index_values.as_attributes(arrived)
+
+
+def as_dt(moment: datetime) -> str:
+    """Format a point in time as a DICOM DT value."""
+    return moment.strftime("%Y%m%d%H%M%S.%f%z")
 
 
 def _doubts_within(connection: Connection, study: Parent) -> list[Review]:
-    """The open QA items about instances that came into the study as someone else's."""
-    uid = study.study_uid
+    """Return the open QA items about instances that came into the study as someone else's."""
     return REVIEWS.find(
-        connection, kind="patient", study=uid, known_study=uid, state="open", cause=None
+        connection,
+        kind=ReviewKind.PATIENT,
+        study=study.study_uid,
+        known_study=study.study_uid,
+        state=ReviewState.OPEN,
+        cause=None,
     )
 
 
 def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Review) -> bool:
-    """Whether this very study was corrected with the instances in doubt already in it."""
-    is_later = correction.kind == "correct" and correction.at > doubt.at
+    """Tell whether this very study was corrected with the instances in doubt already in it.
+
+    A correction that reached the study through a change to its patient is not meant for them.
+    """
+    is_later = correction.kind == CorrectionKind.CORRECT and correction.at > doubt.at
     return is_later and not PATIENT_CHANGES.first(connection, batch=correction.batch)
 
 
-def _sparing(step: Step, doubts: list[Review]) -> Step:
-    return replace(step, strangers=[marks_of(each) for each in doubts] or None)
-
-
-def marks_of(item: Review) -> Attributes:
-    """The values that came, where they differ from the known ones."""
-    return index_values.as_attributes({name: item.arrived[name] for name in item.differences})
+def _sparing_strangers(step: Step, doubts: list[Review]) -> Step:
+    """Return the step such that it leaves the person alone in the instances that are in doubt."""
+    strangers = [marks_of(doubt) for doubt in doubts]
+    return replace(step, strangers=strangers or None)
 
 
 def _values_that_count(correction: CorrectionRow, patient: Patient) -> Attributes:
+    """Return those of a correction's values that apply while the study is this patient's."""
     if correction.undone_at:
         return {}
-    if correction.kind == "move" or correction.patient in (None, patient.key):
+    if correction.kind == CorrectionKind.MOVE or correction.patient in (None, patient.key):
         return correction.after
-    return {key: each for key, each in correction.after.items() if key not in identity.PERSONAL}
+    return {key: value for key, value in correction.after.items() if key not in identity.PERSONAL}
 
 
-def _taking_back(correction: CorrectionRow, counting: Attributes) -> Step | None:
-    """For the objects that were made from corrected copies, with values that no longer count."""
-    lapsed = {key: each for key, each in correction.after.items() if key not in counting}
-    received = {key: correction.before[key] for key in lapsed}
-    at = as_dt(correction.undone_at or correction.at)
-    return Step(at, received, lapsed, is_other_person=correction.kind == "move") if lapsed else None
+def _reversal_step(correction: CorrectionRow, still_counting: Attributes) -> Step | None:
+    """Return the step that takes back a correction's lapsed values, or None if it has none.
+
+    The step is for objects that were made from corrected copies, and so arrived with those values.
+    """
+    lapsed = {key: value for key, value in correction.after.items() if key not in still_counting}
+    if not lapsed:
+        return None
+    return Step(
+        at=as_dt(correction.undone_at or correction.at),
+        values={key: correction.before[key] for key in lapsed},
+        undoes=lapsed,
+        is_other_person=correction.kind == CorrectionKind.MOVE,
+    )
 
 
-def _move(place: Placement, study: Parent) -> Step:
-    shown = amendments.summary(place.attributes, study.steps)
-    return Step(as_dt(place.at), values_on_joining(shown, place.studies[0]), is_other_person=True)
+def _move_step(placement: Placement, study: Parent) -> Step:
+    """Return the step that gives a moved series the values of the study that it is in."""
+    corrected = amendments.summary(placement.attributes, study.steps)
+    values = values_on_joining(corrected, original_study_uid=placement.studies[0])
+    return Step(as_dt(placement.at), values, is_other_person=True)
 
 
-def _dumped(steps: list[Step]) -> bytes | None:
+def _dump(steps: list[Step]) -> bytes | None:
     return orjson.dumps([asdict(step) for step in steps]) if steps else None
-
-
-def as_dt(moment: datetime) -> str:
-    return moment.strftime("%Y%m%d%H%M%S.%f%z")

@@ -3,258 +3,136 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import orjson
-from sqlalchemy import bindparam, exists, func, select
 
 from app import file_keys
-from app.catalog import index_values, locator, maintenance, postgresql, prepared_statements
+from app.catalog import file_rows, index_values, locator, postgresql, stored_headers
 from app.catalog.database import Connection
-from app.catalog.indexing import amendment_steps, rows, visibility
+from app.catalog.indexing import amendment_steps, holds, pending_files, rows, visibility
+from app.catalog.indexing.moved_series import MovedSeries
 from app.catalog.indexing.parents import Parent
+from app.catalog.indexing.pending_files import PendingFiles
 from app.catalog.journal import drafts
 from app.catalog.journal.entries import StudyState
-from app.catalog.records import Entry, Hidden, RowIds, StoredFile, StoredInstance, Target
-from app.catalog.repositories.base import now
+from app.catalog.records import (
+    Entry,
+    FileHistory,
+    Hidden,
+    RowIds,
+    StoredFile,
+    StoredInstance,
+    Target,
+)
 from app.catalog.repositories.changes import CHANGES
-from app.catalog.repositories.corrections import CORRECTION_ROWS, PLACEMENTS, Placement
-from app.catalog.repositories.reviews import DOUBTS, REVIEWS
-from app.catalog.tables import file, header, instance, series, study
+from app.catalog.repositories.corrections import Placement
 from app.config import ChangeKind
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
-from app.dicom.json_model import Attributes, values_of
+from app.dicom.json_model import Attributes
 from app.errors import InUse
 
-_RECEIVED = func.coalesce(study.c.received, study.c.attributes)
-_STUDY = (
-    select(study.c.id, study.c.uid, _RECEIVED, study.c.life, study.c.amendments)
-    .add_columns(study.c.hidden, study.c.has_hidden)
-    .where(study.c.uid == bindparam("uid"))
-    .with_for_update()
-)
-_SERIES = (
-    select(series.c.id, study.c.uid, func.coalesce(series.c.received, series.c.attributes))
-    .add_columns(study.c.life, series.c.amendments)
-    .join_from(series, study)
-    .where(series.c.uid == bindparam("uid"))
-)
-_STUDY_UID = tags.key("StudyInstanceUID")
-_INSERTS = {table: table.insert() for table in (file, header)}
+_MODALITY = tags.key("Modality")
 
 
 class Ledger:
-    """Call `finish` before the transaction commits.
+    """Writes instances, series and studies in one transaction. Call `finish` before it commits.
 
-    Whatever it writes that the files alone would not give again, it notes for the journal.
+    The studies and series that it works on are kept in memory, and saved by `finish`. Whatever it
+    writes that the files alone would not give again, it notes for the journal.
     """
 
     def __init__(self, connection: Connection, sender: str) -> None:
         self.connection = connection
-        self._sender = sender
         self._draft = drafts.of(connection)
         self._parents: dict[tuple[Level, str], Parent] = {}
-        self._files: dict[tuple[int, int], dict[str, Any]] = {}
-        self._headers: dict[tuple[int, int], dict[str, Any]] = {}
-        self._changes: list[dict[str, Any]] = []
-        self._placements: dict[str, Placement | None] = {}
-        self._added: list[Entry] = []
+        self._pending_files = PendingFiles(connection, sender)
+        self._moved_series = MovedSeries(connection)
+        self._pending_changes: list[dict[str, Any]] = []
+        self._added_entries: list[Entry] = []
         self.with_hidden: set[str] = set()
-        """The studies that it has worked on, and that have or had hidden instances."""
+        """The UIDs of the studies that it has worked on, and that have or had hidden instances."""
         self.shown_again: set[str] = set()
-        """Those of them that were wholly someone else's, and no longer are."""
+        """Those of these studies that were wholly hidden as someone else's, and no longer are."""
+
+    # Studies and series
 
     def lock(self, entries: Sequence[Entry]) -> None:
-        """Take the locks in one order. Patients have them too: two people who come under one ID
-        at the same moment must not both pass for the first.
+        """Lock the entries' patients and then their studies, always in the same order.
+
+        Two people who come under one ID at the same moment must not both pass for the first.
         """
-        of_patients = {each.target.study: each.study for each in entries if each.target.study}
-        postgresql.take_turns(self.connection, map(index_values.patient_key, of_patients.values()))
-        for uid in sorted(of_patients):
-            self.parent(Level.STUDY, uid)
+        studies = {entry.target.study: entry.study for entry in entries if entry.target.study}
+        postgresql.take_turns(self.connection, map(index_values.patient_key, studies.values()))
+        for study_uid in sorted(studies):
+            self.parent(Level.STUDY, study_uid)
 
     def parent(self, level: Level, uid: str | None) -> Parent | None:
-        """A known study or series. The study is locked until the transaction ends."""
+        """Return a study or a series, or None if the catalog does not have it.
+
+        A study stays locked until the transaction ends.
+        """
         if uid is None:
             return None
         if (level, uid) not in self._parents:
-            statement = _STUDY if level == Level.STUDY else _SERIES
-            for row in prepared_statements.run(self.connection, statement, {"uid": uid}):
-                self._parents[level, uid] = Parent(
-                    level, row[0], row[1], orjson.loads(row[2]), *row[3:]
-                )
-        return self._parents.get((level, uid))
+            loaded = rows.load_parent(self.connection, level, uid)
+            if loaded is None:
+                return None
+            self._parents[level, uid] = loaded
+        return self._parents[level, uid]
 
-    def reload_series(self, uid: str, in_study: Parent) -> Parent:
-        """A series that was read before its study was locked, and so may have changed since."""
-        if (known := self._parents.get((Level.SERIES, uid))) and known.shown == known.saved:
+    def reload_series(self, uid: str, study: Parent) -> Parent:
+        """Read a series again that was read before its study was locked, and may have changed.
+
+        Refuse a series that is no longer in the study. One with unsaved changes is not read again.
+        """
+        cached = self._parents.get((Level.SERIES, uid))
+        if cached and cached.shown == cached.saved:
             del self._parents[Level.SERIES, uid]
-        found = self.parent(Level.SERIES, uid)
-        if found is None or found.study_uid != in_study.study_uid:
+        series = self.parent(Level.SERIES, uid)
+        if series is None or series.study_uid != study.study_uid:
             raise InUse(f"Series {uid} has just been moved or deleted")
-        return found
-
-    def placement(self, series_uid: str) -> Placement | None:
-        if series_uid not in self._placements:
-            found = PLACEMENTS.each_with(self.connection, "series", series_uid)
-            self._placements[series_uid] = found[0] if found else None
-        return self._placements[series_uid]
-
-    def placed(self, entry: Entry) -> Entry:
-        """The entry as one of the study that its series has been moved to, if it has been."""
-        (named,) = values_of(entry.study, _STUDY_UID) or [None]
-        place = self.placement(entry.target.series) if entry.target.series else None
-        if place is None or named not in place.studies or named == place.study:
-            return entry
-        target = replace(entry.target, study=place.study)
-        return replace(entry, target=target, study=place.attributes, is_moved=True)
-
-    def move_series(self, series_uid: str, to: Parent) -> None:
-        """Put a series into another study, along with any of it that comes later."""
-        in_series, place = self.parent(Level.SERIES, series_uid), self.placement(series_uid)
-        assert in_series
-        source, connection = in_series.study_uid, self.connection
-        studies = list(dict.fromkeys([*(place.studies if place else [source]), to.study_uid]))
-        home = {"study": to.study_uid, "life": to.life}
-        PLACEMENTS.remove(connection, series=series_uid)
-        self._placements[series_uid] = PLACEMENTS.add(
-            connection,
-            series=series_uid,
-            studies=studies,
-            attributes=index_values.own_values(to.attributes),
-            **home,
-        )
-        CORRECTION_ROWS.update(connection, home, series=series_uid, kind="correct")
-        self.set_study_of(in_series, to)
-        self.amend(to)
-        self.rebuild(to.study_uid)
-        self.rebuild(source)
-
-    def set_study_of(self, in_series: Parent, to: Parent) -> None:
-        """Change only the row. Both studies have to be rebuilt afterwards."""
-        self.connection.execute(
-            series.update().where(series.c.id == in_series.id).values(study_id=to.id)
-        )
-        in_series.study_uid = to.study_uid
+        return series
 
     def study_for(self, entry: Entry, life: str | None = None) -> Parent:
-        """The entry's study, made if need be. With the life that it had, it is as it was then."""
-        entry = self.placed(entry)
-        if known := self.parent(Level.STUDY, entry.target.study):
-            return known
-        row_id = _ids(entry).study
-        if entry.is_moved and (place := self.placement(entry.target.series or "")):
-            row_id, life = file_keys.new_arrival(), place.life  # its file's may be another study's
-        own = {"id": row_id, "life": life or secrets.token_hex(8), "held": False}
-        made = self.create(Level.STUDY, entry.target, entry.study, **own)
-        if life:
-            self.amend(made)
-            self.settle_hold(made)
-        return made
+        """Return an entry's study, creating it if the catalog does not have it.
 
-    def add(self, entry: Entry, stored: StoredFile, **history: Any) -> StoredInstance:
-        """Record a new instance. It only fills in what its study and series lack."""
-        entry = self.placed(entry)
-        version, row_id = history.pop("version", 1), _ids(entry).instance
-        if entry.ids is None:
-            self._note_versions(entry)
-        elif entry.target.study and self._is_overtaken(entry, row_id):
-            self._draft.note_study(entry.target.study, entry.target.series)
-        series_id = self._count_in(entry, overwrite=False) if entry.target.study else None
-        rows.insert(
-            self.connection,
-            Level.INSTANCE,
-            entry.instance,
-            id=row_id,
-            series_id=series_id,
-            version=version,
-        )
-        if entry.target.study:
-            self._added.append(entry)
-        return self._add_file(row_id, version, entry, stored, **history)
-
-    def add_version(
-        self, entry: Entry, stored: StoredFile, known: list[StoredInstance], **history: Any
-    ) -> StoredInstance:
-        """Record another version, without serving it."""
-        entry = self.placed(entry)
-        version = history.pop("version", max(each.version for each in known) + 1)
-        self._note_versions(entry)
-        return self._add_file(known[0].id, version, entry, stored, **history)
-
-    def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
-        """Put a file in the place of a version's own."""
-        entry = self.placed(entry)
-        self._note_versions(entry)
-        self._draft.replaced_files.add(damaged.file.key)
-        for table in (header, file):
-            is_it = table.c.instance_id == damaged.id, table.c.version == damaged.version
-            self.connection.execute(table.delete().where(*is_it))
-        return self._add_file(damaged.id, damaged.version, entry, stored)
-
-    def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
-        """Serve another version. Its sender meant to correct something, so its values win."""
-        self.flush()
-        entry = self.placed(entry)
-        self._note_versions(entry)
-        self._set_instance(entry, version)
-        if entry.target.study:
-            in_study, in_series = self._parents_of(entry, overwrite=True)
-            (before,) = locator.headers(self.connection, [replace(former, amendments=None)])
-            had = index_values.from_header(orjson.loads(before))
-            if not (entry.is_moved or self.placed(had).is_moved):
-                in_study.forget(had.study.keys() - entry.study.keys())
-            in_series.forget(had.series.keys() - entry.series.keys())
-            rows.save(self.connection, in_series)
-            self._regather(in_study)
-
-    def reread(self, entry: Entry, served: StoredInstance) -> None:
-        """Replace what was parsed from a file. Its study has to be rebuilt afterwards."""
-        is_it = header.c.instance_id == served.id, header.c.version == served.version
-        self.connection.execute(header.delete().where(*is_it))
-        self.connection.execute(_INSERTS[header], _header_row(served.id, served.version, entry))
-        self._set_instance(entry, served, only_if_served=True)
-
-    def rebuild(self, uid: str, state: StudyState | None = None) -> None:
-        """Work a study and its series out anew from the headers that remain, if any do.
-
-        With a `state` from the journal, they start from that and take in only what came later.
+        A study that is created with its former generation has its corrections and its hold again.
         """
-        in_study = self.parent(Level.STUDY, uid)
-        assert in_study
-        self._draft.note_study(uid)
-        self._hide(in_study)
-        in_study.reset(state and state["attributes"])
-        of_series = state["series"] if state else {}
-        is_empty = ~exists().where(instance.c.series_id == series.c.id)
-        members = select(series.c.uid, is_empty).where(series.c.study_id == in_study.id)
-        for series_uid, is_gone in self.connection.execute(members).all():
-            in_series = self.parent(Level.SERIES, series_uid)
-            assert in_series
-            if is_gone:
-                self.remove(in_series, series_uid)
-            else:
-                own = of_series.get(series_uid)
-                in_series.reset(own and own["attributes"])
-                in_study.count("NumberOfStudyRelatedSeries")
-        is_gone = True
-        for row_id, version, kept in maintenance.members(self.connection, in_study.id):
-            entry = self.placed(index_values.from_header(kept))
-            if state and row_id <= state["newest"]:
-                entry = replace(entry, study={})
-            if (own := of_series.get(entry.target.series or "")) and row_id <= own["newest"]:
-                entry = replace(entry, series={})
-            self._count_in(entry, overwrite=version > 1)
-            is_gone = False
-        if is_gone:
-            self.remove(in_study, uid)
+        entry = self.placed(entry)
+        if study := self.parent(Level.STUDY, entry.target.study):
+            return study
+        study_id = _row_ids(entry).study
+        placement = self.placement(entry.target.series or "") if entry.is_moved else None
+        if placement:
+            study_id = file_keys.new_arrival()  # the ID in the file's key may be another study's
+            life = placement.life
+        study = self.create(
+            Level.STUDY,
+            entry.target,
+            entry.study,
+            id=study_id,
+            life=life or secrets.token_hex(8),
+            held=False,
+        )
+        if life:
+            self.amend(study)
+            self.settle_hold(study)
+        return study
 
-    def create(self, level: Level, target: Target, attributes: Attributes, **others: Any) -> Parent:
-        """Add a study or a series with no instances. `others` are columns, the ID among them."""
+    def create(
+        self,
+        level: Level,
+        target: Target,
+        attributes: Attributes,
+        **columns: Unpack[rows.OwnColumns],
+    ) -> Parent:
+        """Add a study or a series with no instances."""
         attributes = attributes | Parent.no_counts(level)
-        rows.insert(self.connection, level, attributes, **others)
-        parent = Parent(level, others["id"], target.study or "", attributes, others.get("life", ""))
+        rows.insert(self.connection, level, attributes, **columns)
+        study_generation = columns.get("life", "")
+        parent = Parent(level, columns["id"], target.study or "", attributes, study_generation)
         uid = target.study if level == Level.STUDY else target.series
         self._parents[level, uid or ""] = parent
         return parent
@@ -264,165 +142,291 @@ class Ledger:
         rows.delete(self.connection, parent)
         del self._parents[parent.level, uid]
 
+    def rebuild(self, uid: str, state: StudyState | None = None) -> None:
+        """Work out a study and its series anew from their instances' headers.
+
+        A study or a series with no instance left is removed. With a `state` from the journal, the
+        attributes start from that state, and take in only the instances that came later.
+        """
+        study = self.parent(Level.STUDY, uid)
+        assert study
+        self._draft.note_study(uid)
+        self._apply_rejections(study)
+        study.reset(state["attributes"] if state else None)
+        self._reset_series(study, state)
+        has_instances = False
+        for instance_id, version, header in stored_headers.members(self.connection, study.id):
+            entry = self.placed(index_values.from_header(header))
+            if state:
+                entry = _without_journaled_values(entry, instance_id, state)
+            self._count_instance(entry, overwrite=version > 1)
+            has_instances = True
+        if not has_instances:
+            self.remove(study, uid)
+
+    # Instances
+
+    def add(
+        self, entry: Entry, stored: StoredFile, **history: Unpack[FileHistory]
+    ) -> StoredInstance:
+        """Record a new instance. Its values only fill in what its study and series lack."""
+        entry = self.placed(entry)
+        study_uid = entry.target.study
+        version = history.get("version", 1)
+        instance_id = _row_ids(entry).instance
+        if entry.ids is None:
+            self._journal_versions(entry)
+        elif study_uid and self._is_overtaken(entry, instance_id):
+            self._draft.note_study(study_uid, entry.target.series)
+        series_id = self._count_instance(entry, overwrite=False).id if study_uid else None
+        rows.insert(
+            self.connection,
+            Level.INSTANCE,
+            entry.instance,
+            id=instance_id,
+            series_id=series_id,
+            version=version,
+        )
+        if study_uid:
+            self._added_entries.append(entry)
+        return self._pending_files.add(instance_id, version, entry, stored, history)
+
+    def add_version(
+        self,
+        entry: Entry,
+        stored: StoredFile,
+        known: list[StoredInstance],
+        **history: Unpack[FileHistory],
+    ) -> StoredInstance:
+        """Record another version beside the `known` ones of an instance, without serving it."""
+        entry = self.placed(entry)
+        next_version = max(earlier.version for earlier in known) + 1
+        version = history.get("version", next_version)
+        self._journal_versions(entry)
+        return self._pending_files.add(known[0].id, version, entry, stored, history)
+
+    def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
+        """Replace the damaged or lost file of a version with one that has been sent again."""
+        entry = self.placed(entry)
+        self._journal_versions(entry)
+        self._draft.replaced_files.add(damaged.file.key)
+        file_rows.delete_version_rows(self.connection, damaged)
+        return self._pending_files.add(damaged.id, damaged.version, entry, stored, history={})
+
+    def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
+        """Serve another version of an instance in place of the `former` one.
+
+        Its sender meant to correct something, so its values overwrite the study's and the series'.
+        A value that the former version had and this one lacks is dropped.
+        """
+        self.flush()
+        entry = self.placed(entry)
+        self._journal_versions(entry)
+        rows.update_instance(self.connection, entry, version)
+        if not entry.target.study:
+            return
+        study, series = self._merge_into_parents(entry, overwrite=True)
+        (former_header,) = locator.headers(self.connection, [replace(former, amendments=None)])
+        former_entry = index_values.from_header(orjson.loads(former_header))
+        if not (entry.is_moved or self.placed(former_entry).is_moved):
+            study.forget(former_entry.study.keys() - entry.study.keys())
+        series.forget(former_entry.series.keys() - entry.series.keys())
+        rows.save(self.connection, series)
+        # The former version may have been the last of its modality or SOP class.
+        rows.gather_anew(self.connection, study)
+
+    def reread(self, entry: Entry, served: StoredInstance) -> None:
+        """Replace what was parsed from a file. Its study has to be rebuilt afterwards."""
+        pending_files.replace_header(self.connection, served, entry)
+        rows.update_instance(self.connection, entry, served, only_if_served=True)
+
+    # Moved series
+
+    def placement(self, series_uid: str) -> Placement | None:
+        """Return where a series has been moved to, or None if it has never been moved."""
+        return self._moved_series.placement_of(series_uid)
+
+    def placed(self, entry: Entry) -> Entry:
+        """Return the entry as part of the study that its series has been moved to, if any."""
+        return self._moved_series.redirect(entry)
+
+    def move_series(self, series_uid: str, destination: Parent) -> None:
+        """Move a series into another study, along with any of its instances that come later."""
+        series = self.parent(Level.SERIES, series_uid)
+        assert series
+        source_uid = series.study_uid
+        self._moved_series.record_move(series_uid, source_uid, destination)
+        self.set_study_of(series, destination)
+        self.amend(destination)
+        self.rebuild(destination.study_uid)
+        self.rebuild(source_uid)
+
+    def set_study_of(self, series: Parent, study: Parent) -> None:
+        """Point a series at another study. Both studies have to be rebuilt afterwards."""
+        rows.set_study_id(self.connection, series.id, study.id)
+        series.study_uid = study.study_uid
+
+    # Corrections, holds and rejections
+
     def amend(self, in_study: Parent) -> None:
         """Bring a study and its series into line with their corrections."""
         self._draft.note_study(in_study.study_uid)
         in_study.amendments = amendment_steps.of_study(self.connection, in_study)
         rows.save(self.connection, in_study, in_full=True)
-        members = select(series.c.uid).where(series.c.study_id == in_study.id)
-        for uid in self.connection.scalars(members).all():
-            self._amend_series(in_study, uid)
+        for series_uid in rows.series_uids(self.connection, in_study.id):
+            self._amend_series(in_study, series_uid)
 
     def settle_hold(self, in_study: Parent) -> None:
-        """Hide a study for as long as a review holds it, and mark it while one doubts it."""
-        if in_study.amendments and in_study.amendments != amendment_steps.of_study(
-            self.connection, in_study
-        ):
-            self.amend(in_study)  # as its corrections spare a stranger while they are in doubt
-            self.announce("corrected", Target(in_study.study_uid))
-        reviews = REVIEWS.find(self.connection, study=in_study.study_uid, state="open")
-        doubts = [each for each in reviews if each.kind in DOUBTS]
-        is_held, is_it = any(each.holds for each in doubts), study.c.id == in_study.id
-        self.connection.execute(study.update().where(is_it).values(in_doubt=bool(doubts)))
-        differs = is_it, study.c.held != is_held
-        if self.connection.execute(study.update().where(*differs).values(held=is_held)).rowcount:
-            self.announce("held" if is_held else "released", Target(in_study.study_uid))
-
-    def announce(self, kind: ChangeKind, target: Target) -> None:
-        uids = {"study": target.study, "series": target.series, "instance": target.instance}
-        self._changes.append({"kind": kind, **uids})
-
-    def flush(self) -> None:
-        """Write the files that have been added, so that queries see them."""
-        if self._files:
-            prepared_statements.run(self.connection, _INSERTS[file], *self._files.values())
-            prepared_statements.run(self.connection, _INSERTS[header], *self._headers.values())
-            self._files, self._headers = {}, {}
+        """Bring a study into line with its open QA items, which put it in doubt or on hold."""
+        target = Target(in_study.study_uid)
+        if in_study.amendments:
+            # Corrections spare a stranger's instances only while those are in doubt.
+            current_steps = amendment_steps.of_study(self.connection, in_study)
+            if in_study.amendments != current_steps:
+                self.amend(in_study)
+                self.announce("corrected", target)
+        if change_kind := holds.update_flags(self.connection, in_study):
+            self.announce(change_kind, target)
 
     def hide_added(self) -> None:
-        """Hide what has been added and is rejected, as a note may come before what it names."""
+        """Hide the added instances that are rejected, as a note may come before what it names."""
         self.flush()
-        added, self._added = self._added, []
-        named = visibility.studies_named(self.connection, added)
-        for uid in sorted({each.target.study or "" for each in added}):
-            in_study = self.parent(Level.STUDY, uid)
-            if in_study is None or not (uid in named or in_study.has_hidden):
+        entries = self._added_entries
+        self._added_entries = []
+        named_by_rejections = visibility.studies_named(self.connection, entries)
+        for study_uid in sorted({entry.target.study or "" for entry in entries}):
+            study = self.parent(Level.STUDY, study_uid)
+            is_named = study_uid in named_by_rejections
+            if study is None or not (is_named or study.has_hidden):
                 continue
-            had_nothing_shown = in_study.hidden or any(_ids(e).study == in_study.id for e in added)
-            self._hide(in_study)
-            if had_nothing_shown and not in_study.hidden and not self._draft.is_replay:
-                self.rebuild(uid)  # the values of what is shown count before those of the rest
-            elif uid in named:
-                self._draft.note_study(uid)
+            had_nothing_shown = bool(study.hidden) or _was_created_by(study, entries)
+            self._apply_rejections(study)
+            if had_nothing_shown and not study.hidden and not self._draft.is_replay:
+                self.rebuild(study_uid)  # the values of what is shown count before the others
+            elif is_named:
+                self._draft.note_study(study_uid)
+
+    # Ending the transaction
+
+    def announce(self, kind: ChangeKind, target: Target) -> None:
+        """Add a change to the change feed, once `finish` is called."""
+        self._pending_changes.append(
+            {
+                "kind": kind,
+                "study": target.study,
+                "series": target.series,
+                "instance": target.instance,
+            }
+        )
+
+    def flush(self) -> None:
+        """Write the rows of the files that have been added, so that queries see them."""
+        self._pending_files.flush()
 
     def finish(self, in_full: bool = False) -> None:
+        """Write everything that is pending: files, studies, series and the change feed.
+
+        With `in_full`, write every column of the studies and series, and not only what changed.
+        """
         self.hide_added()
         for parent in self._parents.values():
             rows.save(self.connection, parent, in_full)
-        self._draft.changes += self._changes
-        marks = {"recovered": True} if self._draft.is_recovery else {}
-        CHANGES.extend(self.connection, [each | marks for each in self._changes])
+        changes = self._pending_changes
+        self._draft.changes += changes
+        if self._draft.is_recovery:
+            changes = [change | {"recovered": True} for change in changes]
+        CHANGES.extend(self.connection, changes)
 
-    def _amend_series(self, in_study: Parent, uid: str) -> None:
-        in_series = self.parent(Level.SERIES, uid)
-        assert in_series
-        steps = amendment_steps.of_series(self.connection, in_study, uid, self.placement(uid))
-        if steps != in_series.amendments:
-            in_series.amendments = steps
-            rows.save(self.connection, in_series, in_full=True)
+    def _reset_series(self, study: Parent, state: StudyState | None) -> None:
+        """Remove a study's empty series. Reset the others for a rebuild, and count them."""
+        for series_uid, is_empty in rows.series_in_study(self.connection, study.id):
+            series = self.parent(Level.SERIES, series_uid)
+            assert series
+            if is_empty:
+                self.remove(series, series_uid)
+                continue
+            series_state = state["series"].get(series_uid) if state else None
+            series.reset(series_state["attributes"] if series_state else None)
+            study.count("NumberOfStudyRelatedSeries")
 
-    def _hide(self, in_study: Parent) -> None:
-        had_hidden, before = in_study.has_hidden, in_study.hidden
-        visibility.apply(self.connection, in_study)
-        if in_study.hidden < Hidden.BY_STEP <= before:
-            self.shown_again.add(in_study.study_uid)
-        if had_hidden or in_study.has_hidden:
-            self.with_hidden.add(in_study.study_uid)
+    def _amend_series(self, study: Parent, series_uid: str) -> None:
+        series = self.parent(Level.SERIES, series_uid)
+        assert series
+        placement = self.placement(series_uid)
+        steps = amendment_steps.of_series(self.connection, study, series_uid, placement)
+        if steps != series.amendments:
+            series.amendments = steps
+            rows.save(self.connection, series, in_full=True)
 
-    def _note_versions(self, entry: Entry) -> None:
+    def _apply_rejections(self, study: Parent) -> None:
+        """Hide what is rejected in a study, and keep `with_hidden` and `shown_again` up to date."""
+        had_hidden = study.has_hidden
+        was_someone_elses = study.hidden >= Hidden.BY_STEP
+        visibility.apply(self.connection, study)
+        if was_someone_elses and study.hidden < Hidden.BY_STEP:
+            self.shown_again.add(study.study_uid)
+        if had_hidden or study.has_hidden:
+            self.with_hidden.add(study.study_uid)
+
+    def _journal_versions(self, entry: Entry) -> None:
+        """Have the journal record an instance's versions, and the state of its study and series."""
         self._draft.instances.add(entry.target.instance or "")
         if entry.target.study:
             self._draft.note_study(entry.target.study, entry.target.series)
 
-    def _is_overtaken(self, entry: Entry, row_id: int) -> bool:
-        """Whether a file that came later was recorded first, and gave its parents other values.
+    def _is_overtaken(self, entry: Entry, instance_id: int) -> bool:
+        """Tell whether a file that came later was recorded first, with other values for a parent.
 
-        The first one's values count, and a rebuild would take this one for the first.
+        The values that were recorded first count, and a rebuild would take this file's instead.
         """
-        in_study = self.parent(Level.STUDY, entry.target.study)
-        in_series = self.parent(Level.SERIES, entry.target.series)
-        return any(
-            parent and row_id < parent.id and parent.disagrees_with(share)
-            for parent, share in ((in_study, entry.study), (in_series, entry.series))
-        )
+        study = self.parent(Level.STUDY, entry.target.study)
+        series = self.parent(Level.SERIES, entry.target.series)
+        for parent, attributes in ((study, entry.study), (series, entry.series)):
+            if parent and instance_id < parent.id and parent.disagrees_with(attributes):
+                return True
+        return False
 
-    def _count_in(self, entry: Entry, overwrite: bool) -> int:
-        in_study, in_series = self._parents_of(entry, overwrite)
-        in_study.count("NumberOfStudyRelatedInstances")
-        in_series.count("NumberOfSeriesRelatedInstances")
-        return in_series.id
+    def _count_instance(self, entry: Entry, overwrite: bool) -> Parent:
+        """Take an instance into its study and its series, count it there, and return the series."""
+        study, series = self._merge_into_parents(entry, overwrite)
+        study.count("NumberOfStudyRelatedInstances")
+        series.count("NumberOfSeriesRelatedInstances")
+        return series
 
-    def _parents_of(self, entry: Entry, overwrite: bool) -> tuple[Parent, Parent]:
-        in_study = self.study_for(entry)
-        in_series = self.parent(Level.SERIES, entry.target.series)
-        if in_series is None:
-            own = {"id": _ids(entry).series, "study_id": in_study.id}
-            in_series = self.create(Level.SERIES, entry.target, entry.series, **own)
-            in_study.count("NumberOfStudyRelatedSeries")
-            self._amend_series(in_study, entry.target.series or "")
-        in_study.absorb(entry.study, overwrite and not entry.is_moved)
-        in_series.absorb(entry.series, overwrite)
-        modality = normal_forms.terms(in_series.shown.get(tags.key("Modality")))[:1]
-        in_study.gather("ModalitiesInStudy", modality)
-        in_study.gather("SOPClassesInStudy", [entry.sop_class])
-        return in_study, in_series
-
-    def _regather(self, in_study: Parent) -> None:
-        """A replaced instance may have been the last of its modality or class."""
-        lists = {"ModalitiesInStudy": series.c.modality, "SOPClassesInStudy": instance.c.sop_class}
-        for keyword, column in lists.items():
-            found = select(func.distinct(column)).select_from(instance.join(series))
-            values = self.connection.scalars(found.where(series.c.study_id == in_study.id))
-            del in_study.attributes[tags.key(keyword)]
-            in_study.gather(keyword, list(values))
-
-    def _set_instance(
-        self, entry: Entry, served: StoredInstance, only_if_served: bool = False
-    ) -> None:
-        columns = index_values.columns(Level.INSTANCE, entry.instance)
-        is_it = [instance.c.id == served.id]
-        if only_if_served:
-            is_it.append(instance.c.version == served.version)
-        self.connection.execute(
-            instance.update().where(*is_it).values(version=served.version, **columns)
-        )
-
-    def _add_file(
-        self, instance_id: int, version: int, entry: Entry, stored: StoredFile, **history: Any
-    ) -> StoredInstance:
-        """`history` is when and from whom it came, if that was not just now."""
-        self._headers[instance_id, version] = _header_row(instance_id, version, entry)
-        self._files[instance_id, version] = {
-            "instance_id": instance_id,
-            "version": version,
-            "key": stored.key,
-            "sha256": stored.sha256,
-            "size": stored.size,
-            "transfer_syntax": stored.syntax.uid,
-            "data_start": stored.data_start,
-            "has_meta": stored.has_meta,
-            "origin": stored.origin,
-            "damaged": stored.is_damaged,
-            "received_at": now(),
-            "sender": self._sender,
-        } | history
-        return StoredInstance(instance_id, version, entry.target, entry.sop_class, stored)
+    def _merge_into_parents(self, entry: Entry, overwrite: bool) -> tuple[Parent, Parent]:
+        """Give an entry's values to its study and series, and return the two, created if new."""
+        study = self.study_for(entry)
+        series = self.parent(Level.SERIES, entry.target.series)
+        if series is None:
+            series_id = _row_ids(entry).series
+            series = self.create(
+                Level.SERIES, entry.target, entry.series, id=series_id, study_id=study.id
+            )
+            study.count("NumberOfStudyRelatedSeries")
+            self._amend_series(study, entry.target.series or "")
+        study.absorb(entry.study, overwrite=overwrite and not entry.is_moved)
+        series.absorb(entry.series, overwrite=overwrite)
+        modalities = normal_forms.terms(series.shown.get(_MODALITY))
+        study.gather("ModalitiesInStudy", modalities[:1])
+        study.gather("SOPClassesInStudy", [entry.sop_class])
+        return study, series
 
 
-def _ids(entry: Entry) -> RowIds:
+def _row_ids(entry: Entry) -> RowIds:
+    """Return the IDs from an entry's file key, or new ones if the key does not give them."""
     return entry.ids or RowIds.of(file_keys.new_arrival())
 
 
-def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:
-    parsed = {"layout": entry.layout, "packed_json": entry.packed_json}
-    return {"instance_id": instance_id, "version": version, **parsed}
+def _was_created_by(study: Parent, entries: Sequence[Entry]) -> bool:
+    """Tell whether one of the entries is a study's first instance, and so gave it its ID."""
+    return any(_row_ids(entry).study == study.id for entry in entries)
+
+
+def _without_journaled_values(entry: Entry, instance_id: int, state: StudyState) -> Entry:
+    """Drop an entry's study and series values where the journal's state takes account of them."""
+    if instance_id <= state["newest"]:
+        entry = replace(entry, study={})
+    series_state = state["series"].get(entry.target.series or "")
+    if series_state and instance_id <= series_state["newest"]:
+        entry = replace(entry, series={})
+    return entry

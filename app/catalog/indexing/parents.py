@@ -1,4 +1,4 @@
-"""A study or a series, while a transaction works on it."""
+"""Hold a study or a series in memory, while a transaction adds instances to it."""
 
 from collections.abc import Set
 from dataclasses import dataclass, field
@@ -10,102 +10,133 @@ from app.dicom.attributes import Level, level_of
 from app.dicom.identity import ID_KEYS, Patient, differences, has_marks
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
-_GATHERED = frozenset(map(tags.key, ("ModalitiesInStudy", "SOPClassesInStudy")))
+_GATHERED_KEYS = frozenset({tags.key("ModalitiesInStudy"), tags.key("SOPClassesInStudy")})
 
 
 @dataclass
 class Parent:
+    """A study or a series. Changes stay in memory until `rows.save` writes them."""
+
     level: Level
     id: int
     study_uid: str
     attributes: Attributes
-    """As they were received."""
+    """Its attributes as they were received, without corrections."""
     life: str = ""
+    """The study's generation."""
     amendments: bytes | None = None
+    """The steps that apply its corrections, as the catalog keeps them."""
     hidden: int = 0
-    """A study's: the least cause for which all of its instances are hidden."""
+    """For a study, the least cause for which all of its instances are hidden."""
     has_hidden: bool = False
+    """For a study, whether any of its instances is hidden."""
     saved: Attributes = field(init=False)
-    """What its row shows."""
+    """The attributes that its row has, against which changes are found."""
 
     def __post_init__(self) -> None:
         self.saved = dict(self.shown)
 
     @property
     def steps(self) -> tuple[Step, ...]:
+        """The steps that apply its corrections."""
         return amendments.load(self.amendments)
 
     @property
     def shown(self) -> Attributes:
-        shown = amendments.summary(self.attributes, self.steps)
+        """Its attributes with its corrections, as a search shows them."""
+        corrected = amendments.summary(self.attributes, self.steps)
         if self.level == Level.STUDY or not self.amendments:
-            return shown
+            return corrected
+        # A series' steps include its study's, whose values do not belong in its row.
         return {
-            key: each
-            for key, each in shown.items()
+            key: value
+            for key, value in corrected.items()
             if key in self.attributes or level_of(int(key, 16)) == Level.SERIES
         }
 
     @property
     def patient(self) -> Patient:
+        """The patient whose study it is, after corrections."""
         return Patient.of(self.shown)
 
     @property
     def is_new(self) -> bool:
+        """Whether it is a study that has no instance yet."""
         return values_of(self.attributes, tags.key("NumberOfStudyRelatedInstances")) == [0]
 
     @staticmethod
     def no_counts(level: Level) -> Attributes:
+        """Return the counting attributes of an empty study or series."""
         if level == Level.SERIES:
             return by_keyword(NumberOfSeriesRelatedInstances=0)
         return by_keyword(NumberOfStudyRelatedSeries=0, NumberOfStudyRelatedInstances=0)
 
     def absorb(self, attributes: Attributes, overwrite: bool) -> None:
-        fixed = self._fixed()
+        """Take in an instance's attributes: those that are lacking, or with `overwrite` all.
+
+        The patient's attributes are not taken from an instance that may be someone else's.
+        """
+        fixed_keys = self._fixed_keys()
         if self._is_from_stranger(attributes) or (
-            attributes.keys() - self.attributes.keys()
-            and not overwrite
-            and differences(attributes, [self.attributes])
+            not overwrite and self._would_fill_gaps_from_another(attributes)
         ):
-            # Filling one person's gaps from another's would make up a third.
-            fixed |= {key for key in attributes if level_of(int(key, 16)) == Level.PATIENT}
+            fixed_keys |= {key for key in attributes if level_of(int(key, 16)) == Level.PATIENT}
         for key, value in attributes.items():
-            if (overwrite or key not in self.attributes) and key not in fixed:
+            if (overwrite or key not in self.attributes) and key not in fixed_keys:
                 self.attributes[key] = value
 
     def forget(self, keys: Set[str]) -> None:
-        for key in keys - self._fixed():
+        """Remove these attributes, except those that no instance can change."""
+        for key in keys - self._fixed_keys():
             self.attributes.pop(key, None)
 
     def disagrees_with(self, attributes: Attributes) -> bool:
-        """Whether it would have other values if it had begun with these."""
-        compared = ID_KEYS | (attributes.keys() & self.attributes.keys())
-        return any(attributes.get(key) != self.attributes.get(key) for key in compared)
+        """Tell whether it would have other values if it had begun with these attributes."""
+        compared_keys = ID_KEYS | (attributes.keys() & self.attributes.keys())
+        return any(attributes.get(key) != self.attributes.get(key) for key in compared_keys)
 
     def reset(self, to: Attributes | None = None) -> None:
-        """Forget what its instances have given it, and what is counted or gathered from them."""
-        fixed = self._fixed()
-        kept = {key: value for key, value in self.attributes.items() if key in fixed}
-        if to is not None:
-            kept = {key: value for key, value in to.items() if key not in _GATHERED}
-        self.attributes = kept | self.no_counts(self.level)
+        """Drop what its instances have given it, and what is counted or gathered from them.
+
+        With `to`, start again from those attributes.
+        """
+        if to is None:
+            fixed_keys = self._fixed_keys()
+            start = {key: value for key, value in self.attributes.items() if key in fixed_keys}
+        else:
+            start = {key: value for key, value in to.items() if key not in _GATHERED_KEYS}
+        self.attributes = start | self.no_counts(self.level)
 
     def count(self, keyword: str) -> None:
-        (before,) = values_of(self.attributes, tags.key(keyword))
-        self.attributes[tags.key(keyword)] = attribute("IS", before + 1)
+        """Add one to a counting attribute, such as NumberOfStudyRelatedSeries."""
+        key = tags.key(keyword)
+        (count,) = values_of(self.attributes, key)
+        self.attributes[key] = attribute("IS", count + 1)
 
     def gather(self, keyword: str, values: list[Any]) -> None:
+        """Add values to a sorted list of distinct ones, such as ModalitiesInStudy."""
         key = tags.key(keyword)
         merged = {*values_of(self.attributes, key), *values} - {""}
         self.attributes[key] = attribute(tags.dictionary_vr(tags.tag(keyword)), *sorted(merged))
 
-    def _is_from_stranger(self, attributes: Attributes) -> bool:
-        """Whether they are of someone in doubt, who came under another of the study's IDs."""
-        marks = (each for step in self.steps for each in step.strangers or ())
-        return any(has_marks(attributes, each) for each in marks) and (
-            Patient.of(attributes).id != Patient.of(self.attributes).id
-        )
+    def _would_fill_gaps_from_another(self, attributes: Attributes) -> bool:
+        """Tell whether the attributes bring new values, and are of a person who differs.
 
-    def _fixed(self) -> frozenset[str]:
-        """What no instance can change: whose study it is, and what an undo would restore."""
+        Filling one person's gaps from another's would make up a third.
+        """
+        new_keys = attributes.keys() - self.attributes.keys()
+        return bool(new_keys and differences(attributes, [self.attributes]))
+
+    def _is_from_stranger(self, attributes: Attributes) -> bool:
+        """Tell whether attributes are of someone in doubt, under another of the study's IDs."""
+        for step in self.steps:
+            if any(has_marks(attributes, stranger) for stranger in step.strangers or ()):
+                return Patient.of(attributes).id != Patient.of(self.attributes).id
+        return False
+
+    def _fixed_keys(self) -> frozenset[str]:
+        """Return the keys that no instance can change: the patient's ID, and what is corrected.
+
+        The received value of a corrected attribute is what an undo would restore.
+        """
         return ID_KEYS.union(*(step.values for step in self.steps if step.undoes is None))

@@ -1,4 +1,8 @@
-"""Work out which instances the rejections hide. A rejection names UIDs, held yet or not."""
+"""Work out which instances the rejections hide.
+
+A rejection names UIDs, whether or not the archive has them yet. The table `rejected` lists those
+UIDs, and the column `hidden` of instances, series and studies follows from it.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -6,124 +10,171 @@ import orjson
 from sqlalchemy import ColumnElement, bindparam, case, func, or_, select
 
 from app.catalog import prepared_statements
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import Entry, Hidden
-from app.catalog.repositories.rejections import REJECTIONS, Rejection
+from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
 from app.catalog.tables import METADATA, instance, series, study
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.dicom.rejection_notes import Reason
 
-_BATCH = 500
-_CAUSES: dict[Reason, Hidden] = {
+_MAX_STEP_UID_LENGTH = 128
+_CAUSE_BY_REASON: dict[Reason, Hidden] = {
     "quality": Hidden.QUALITY,
     "retention": Hidden.EXPIRED,
     "patient-safety": Hidden.WRONG,
     "wrong-worklist-entry": Hidden.WRONG,
 }
 _rejected = METADATA.tables["rejected"]
-_ANY = select(_rejected.c.uid).limit(1)
-_NAMED = select(_rejected.c.uid).where(_rejected.c.uid.in_(bindparam("uids", expanding=True)))
-_ONE_NAMED = select(_rejected.c.uid).where(
-    or_(*(_rejected.c.uid == bindparam(name) for name in ("instance", "series", "step")))
+_ANY_REJECTED = select(_rejected.c.uid).limit(1)
+_REJECTED_AMONG = select(_rejected.c.uid).where(
+    _rejected.c.uid.in_(bindparam("uids", expanding=True))
+)
+_REJECTED_OF_ONE_INSTANCE = select(_rejected.c.uid).where(
+    or_(
+        _rejected.c.uid == bindparam("instance"),
+        _rejected.c.uid == bindparam("series"),
+        _rejected.c.uid == bindparam("step"),
+    )
 )
 
 
 def index(connection: Connection, rejection_id: int) -> None:
-    """List what a rejection hides, as it now stands. Its studies have to be rebuilt afterwards."""
+    """List the UIDs that a rejection hides in its present state.
+
+    Its studies have to be rebuilt afterwards.
+    """
     connection.execute(_rejected.delete().where(_rejected.c.rejection_id == rejection_id))
-    if (rejection := REJECTIONS.first(connection, id=rejection_id)) is None:
+    rejection = REJECTIONS.first(connection, id=rejection_id)
+    if rejection is None:
         return
-    own = {"rejection_id": rejection_id, "study": rejection.study if rejection.confined else None}
-    rows = [own | {"uid": uid, "hidden": int(cause)} for uid, cause in _causes(rejection).items()]
+    confined_to = rejection.study if rejection.confined else None
+    rows = [
+        {"rejection_id": rejection_id, "study": confined_to, "uid": uid, "hidden": int(cause)}
+        for uid, cause in _causes_by_uid(rejection).items()
+    ]
     if rows:
         connection.execute(_rejected.insert(), rows)
 
 
 def clear(connection: Connection) -> set[str | None]:
-    """Forget every rejection, and give the studies that have something hidden."""
+    """Empty the list of rejected UIDs, and return the studies that have something hidden."""
     connection.execute(_rejected.delete())
     return set(connection.scalars(select(study.c.uid).where(study.c.has_hidden)))
 
 
-def apply(connection: Connection, in_study: Parent) -> None:
-    """Mark a study, its series and its instances by the rejections that name them."""
-    is_own = series.c.study_id == in_study.id
-    here = or_(_rejected.c.study.is_(None), _rejected.c.study == in_study.study_uid)
-    cause = select(func.coalesce(func.max(_rejected.c.hidden), 0)).where(here)
-    own_cause = cause.where(_rejected.c.uid == instance.c.uid).scalar_subquery()
-    if not (in_study.has_hidden or prepared_statements.run(connection, _ANY, {})):
-        return
-    members = select(series.c.id, series.c.uid, series.c.attributes).where(is_own)
-    for series_id, uid, attributes in connection.execute(members).all():
-        names = [uid, step_of(orjson.loads(attributes))]
-        shared = connection.scalar(cause.where(_rejected.c.uid.in_(names)))
-        hidden = case((own_cause > shared, own_cause), else_=shared)
-        is_stale = instance.c.series_id == series_id, instance.c.hidden != hidden
-        connection.execute(instance.update().where(*is_stale).values(hidden=hidden))
-    least = select(func.coalesce(func.min(instance.c.hidden), 0))
-    in_series = least.where(instance.c.series_id == series.c.id).scalar_subquery()
-    connection.execute(series.update().where(is_own).values(hidden=in_series))
-    found = least.add_columns(func.max(instance.c.hidden)).join_from(series, instance)
-    in_study.hidden, most = connection.execute(found.where(is_own)).one()
-    in_study.has_hidden = bool(most)
-    marks = {"hidden": in_study.hidden, "has_hidden": in_study.has_hidden}
-    connection.execute(study.update().where(study.c.id == in_study.id).values(marks))
+def apply(connection: Connection, parent: Parent) -> None:
+    """Set `hidden` on a study, its series and its instances, by the rejections that name them."""
+    if parent.has_hidden or _is_anything_rejected(connection):
+        _update_instances(connection, parent)
+        _update_series_and_study(connection, parent)
 
 
 def studies_named(connection: Connection, entries: Sequence[Entry]) -> set[str | None]:
-    """The studies of those entries that a rejection names, or names the series or the step of."""
-    names = [
-        {"instance": e.target.instance, "series": e.target.series, "step": step_of(e.series)}
-        for e in entries
-    ]
+    """Return the studies of the entries whose instance, series or step a rejection names."""
+    uids_of_entries = [_rejectable_uids(entry) for entry in entries]
+    rejected_uids: set[str] = set()
     if len(entries) == 1:  # as in each C-STORE
-        found = {uid for (uid,) in prepared_statements.run(connection, _ONE_NAMED, names[0])}
-    elif entries and prepared_statements.run(connection, _ANY, {}):
-        batches = _batches({uid or "" for each in names for uid in each.values()})
-        found = {uid for each in batches for uid in connection.scalars(_NAMED, {"uids": each})}
-    else:
+        rows = prepared_statements.run(connection, _REJECTED_OF_ONE_INSTANCE, uids_of_entries[0])
+        rejected_uids.update(uid for (uid,) in rows)
+    elif entries and _is_anything_rejected(connection):
+        all_uids: set[str] = set()
+        for uids in uids_of_entries:
+            all_uids.update(uid or "" for uid in uids.values())
+        for batch in in_batches(all_uids):
+            rejected_uids.update(connection.scalars(_REJECTED_AMONG, {"uids": batch}))
+    if not rejected_uids:
         return set()
-    pairs = zip(entries, names, strict=True)
-    return {entry.target.study for entry, own in pairs if found.intersection(own.values())}
-
-
-def studies_holding(connection: Connection, uids: Collection[str]) -> set[str]:
-    """Those that have any of these instances or series."""
-    by_series = select(study.c.uid).distinct().join_from(study, series)
-    by_instance = by_series.join(instance)
     return {
-        uid
-        for batch in _batches(uids)
-        for found, table in ((by_series, series), (by_instance, instance))
-        for uid in connection.scalars(found.where(table.c.uid.in_(batch)))
+        entry.target.study
+        for entry, uids in zip(entries, uids_of_entries, strict=True)
+        if rejected_uids.intersection(uids.values())
     }
 
 
-def concerns(connection: Connection, uid: str) -> ColumnElement[bool]:
-    """Of the rejections whose note is in a study, or that hide any of its instances."""
-    named = instance.join(_rejected, _rejected.c.uid == instance.c.uid).join(series).join(study)
-    found = select(_rejected.c.rejection_id).distinct().select_from(named).where(study.c.uid == uid)
+def studies_holding(connection: Connection, uids: Collection[str]) -> set[str]:
+    """Return the UIDs of the studies that have any of these instances or series."""
+    with_series = select(study.c.uid).distinct().join_from(study, series)
+    with_instances = with_series.join(instance)
+    study_uids: set[str] = set()
+    for batch in in_batches(uids):
+        study_uids.update(connection.scalars(with_series.where(series.c.uid.in_(batch))))
+        study_uids.update(connection.scalars(with_instances.where(instance.c.uid.in_(batch))))
+    return study_uids
+
+
+def concerns(connection: Connection, study_uid: str) -> ColumnElement[bool]:
+    """Return the condition that a rejection's note is in a study, or hides an instance of it."""
+    joined = instance.join(_rejected, _rejected.c.uid == instance.c.uid).join(series).join(study)
+    statement = select(_rejected.c.rejection_id).distinct().select_from(joined)
+    rejection_ids = connection.scalars(statement.where(study.c.uid == study_uid)).all()
     rejections = REJECTIONS.table.c
-    return or_(rejections.study == uid, rejections.id.in_(connection.scalars(found).all()))
+    return or_(rejections.study == study_uid, rejections.id.in_(rejection_ids))
 
 
-def step_of(in_series: Attributes) -> str:
-    """The UID of the performed step that a series says it was made in."""
-    step = Header(in_series).item("ReferencedPerformedProcedureStepSequence")
-    return step.text("ReferencedSOPInstanceUID").replace("\0", "")[:128]
+def step_of(series_attributes: Attributes) -> str:
+    """Return the UID of the performed procedure step that a series says it was made in."""
+    step = Header(series_attributes).item("ReferencedPerformedProcedureStepSequence")
+    return step.text("ReferencedSOPInstanceUID").replace("\0", "")[:_MAX_STEP_UID_LENGTH]
 
 
-def _causes(rejection: Rejection) -> dict[str, Hidden]:
-    if rejection.state == "reversed" and rejection.note:  # a viewer or a peer would still obey it
-        return {rejection.note: Hidden.WRONG}
-    if rejection.state != "active":
+def _is_anything_rejected(connection: Connection) -> bool:
+    return bool(prepared_statements.run(connection, _ANY_REJECTED, {}))
+
+
+def _rejectable_uids(entry: Entry) -> dict[str, str | None]:
+    """Return the UIDs by which a rejection can name an instance, as query parameters."""
+    return {
+        "instance": entry.target.instance,
+        "series": entry.target.series,
+        "step": step_of(entry.series),
+    }
+
+
+def _update_instances(connection: Connection, parent: Parent) -> None:
+    """Give each instance of a study the gravest cause that names it, its series or its step."""
+    applies_here = or_(_rejected.c.study.is_(None), _rejected.c.study == parent.study_uid)
+    gravest_cause = select(func.coalesce(func.max(_rejected.c.hidden), 0)).where(applies_here)
+    instance_cause = gravest_cause.where(_rejected.c.uid == instance.c.uid).scalar_subquery()
+    all_series = select(series.c.id, series.c.uid, series.c.attributes).where(
+        series.c.study_id == parent.id
+    )
+    for series_id, series_uid, attributes in connection.execute(all_series).all():
+        uids = [series_uid, step_of(orjson.loads(attributes))]
+        series_cause = connection.scalar(gravest_cause.where(_rejected.c.uid.in_(uids)))
+        cause = case((instance_cause > series_cause, instance_cause), else_=series_cause)
+        connection.execute(
+            instance.update()
+            .where(instance.c.series_id == series_id, instance.c.hidden != cause)
+            .values(hidden=cause)
+        )
+
+
+def _update_series_and_study(connection: Connection, parent: Parent) -> None:
+    """Give each series, and the study, the least cause among its instances."""
+    is_in_study = series.c.study_id == parent.id
+    least_cause = select(func.coalesce(func.min(instance.c.hidden), 0))
+    least_in_series = least_cause.where(instance.c.series_id == series.c.id).scalar_subquery()
+    connection.execute(series.update().where(is_in_study).values(hidden=least_in_series))
+    extremes = least_cause.add_columns(func.max(instance.c.hidden)).join_from(series, instance)
+    least, gravest = connection.execute(extremes.where(is_in_study)).one()
+    parent.hidden = least
+    parent.has_hidden = bool(gravest)
+    connection.execute(
+        study.update()
+        .where(study.c.id == parent.id)
+        .values(hidden=parent.hidden, has_hidden=parent.has_hidden)
+    )
+
+
+def _causes_by_uid(rejection: Rejection) -> dict[str, Hidden]:
+    """Return each UID that a rejection hides, with the cause. Its note is hidden too."""
+    if rejection.state == RejectionState.REVERSED and rejection.note:
+        return {rejection.note: Hidden.WRONG}  # a viewer or a peer would still obey the note
+    if rejection.state != RejectionState.ACTIVE:
         return {}
-    named = (*rejection.instances, *rejection.series, rejection.note or rejection.step or "")
-    return dict.fromkeys(named, Hidden.BY_STEP if rejection.step else _CAUSES[rejection.reason])
-
-
-def _batches(uids: Collection[str]) -> list[list[str]]:
-    listed = list(uids)
-    return [listed[start : start + _BATCH] for start in range(0, len(listed), _BATCH)]
+    uids = (*rejection.instances, *rejection.series, rejection.note or rejection.step or "")
+    cause = Hidden.BY_STEP if rejection.step else _CAUSE_BY_REASON[rejection.reason]
+    return dict.fromkeys(uids, cause)

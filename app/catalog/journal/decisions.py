@@ -1,12 +1,20 @@
-"""Add the journal's entries up to what stands decided."""
+"""Add up the journal's entries to the decisions that stand at its end."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from app import file_keys
 from app.catalog.journal import entries
-from app.catalog.journal.entries import Header, Part, Row, StudyState, UnnamedFile, Versions
+from app.catalog.journal.entries import (
+    Header,
+    JournalKey,
+    Part,
+    Row,
+    StudyState,
+    UnnamedFile,
+    Versions,
+)
 
 
 @dataclass
@@ -14,6 +22,7 @@ class News:
     """What is named by the entries that a catalog has yet to apply."""
 
     rows: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    """The IDs of the rows that were added, changed or removed, by table."""
     studies: set[str] = field(default_factory=set)
     instances: set[str] = field(default_factory=set)
     changes: list[Row] = field(default_factory=list)
@@ -21,8 +30,12 @@ class News:
 
 @dataclass
 class Decisions:
+    """The decisions that stand after all of the journal's entries."""
+
     rows: dict[str, dict[int, Row]] = field(default_factory=lambda: defaultdict(dict))
+    """The rows of decisions, by table and ID."""
     last_ids: dict[str, int] = field(default_factory=dict)
+    """The highest ID that each table has used, though its row may be gone."""
     secrets: dict[str, str] = field(default_factory=dict)
     studies: dict[str, StudyState] = field(default_factory=dict)
     instances: dict[str, Versions] = field(default_factory=dict)
@@ -35,49 +48,63 @@ class Decisions:
 
     @property
     def trashed_files(self) -> dict[str, Row]:
-        return {each["key"]: each for row in self.rows["trash"].values() for each in row["files"]}
+        """The rows of the files in the trash, by key."""
+        files = {}
+        for trash_row in self.rows["trash"].values():
+            for file_row in trash_row["files"]:
+                files[file_row["key"]] = file_row
+        return files
 
     @property
     def retired_files(self) -> set[str]:
-        """Those that must not come back, from wherever a copy of them has been left."""
+        """The keys of the files that must not come back, wherever a copy has been left."""
         return self.purged_files | self.replaced_files
 
     @property
     def lives(self) -> dict[str, str]:
+        """The generation of each study that the journal has a state of, by UID."""
         return {uid: state["life"] for uid, state in self.studies.items()}
 
     def checksum_of(self, key: str) -> str:
-        """The start of a file's SHA-256; empty if nothing says what it is."""
+        """Return the start of a file's SHA-256, or an empty string if nothing gives it."""
         unnamed = self.unnamed_files.get(key)
         return unnamed.checksum if unnamed else file_keys.checksum_of(key)
 
 
-def add_up(files: Mapping[str, bytes], applied: int | None = None) -> Decisions:
-    """From the journal's sound files. The entries after number `applied` are its news."""
+def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decisions:
+    """Add up the journal's intact files, given by key, in the order of their entries.
+
+    What the entries after number `last_applied` name is collected in `news` too.
+    """
     decided = Decisions()
-    for (number, folder), key in sorted((entries.parse_key(key) or (0, ""), key) for key in files):
+    parsed_keys = {key: entries.parse_key(key) or JournalKey(0, "") for key in files}
+    for key in sorted(files, key=lambda key: (parsed_keys[key], key)):
+        number, folder = parsed_keys[key]
         content = entries.decode(key, files[key])
-        news = decided.news if applied is not None and number > applied else News()
+        is_unapplied = last_applied is not None and number > last_applied
+        news = decided.news if is_unapplied else News()  # the latter is thrown away
         decided.last_at = max(decided.last_at, content["at"])
         if folder:
             _add_part(decided, content, news)
         else:
             _add_header(decided, content, news)
-    out_of_use = decided.retired_files | decided.trashed_files.keys()
+    keys_out_of_use = decided.retired_files | decided.trashed_files.keys()
     decided.instances = {
         uid: versions
         for uid, versions in decided.instances.items()
-        if out_of_use.isdisjoint(each["key"] for each in versions["files"])
+        if keys_out_of_use.isdisjoint(file_row["key"] for file_row in versions["files"])
     }
     return decided
 
 
 def _add_header(decided: Decisions, header: Header, news: News) -> None:
-    for name, ids in header.get("removed_rows", {}).items():
-        news.rows[name].update(ids)
-        _drop(decided.rows[name], ids)
-    for name, last in header.get("last_ids", {}).items():
-        decided.last_ids[name] = max(last, decided.last_ids.get(name, 0))
+    for table_name, row_ids in header.get("removed_rows", {}).items():
+        news.rows[table_name].update(row_ids)
+        rows = decided.rows[table_name]
+        for row_id in row_ids:
+            rows.pop(row_id, None)
+    for table_name, last_id in header.get("last_ids", {}).items():
+        decided.last_ids[table_name] = max(last_id, decided.last_ids.get(table_name, 0))
     for uid in header.get("gone_studies", ()):
         decided.studies.pop(uid, None)
     decided.instances |= header.get("instances", {})
@@ -91,17 +118,14 @@ def _add_header(decided: Decisions, header: Header, news: News) -> None:
 
 def _add_part(decided: Decisions, part: Part, news: News) -> None:
     decided.secrets |= part.get("secrets", {})
-    for name, rows in part.get("rows", {}).items():
-        decided.rows[name] |= {row["id"]: row for row in rows}
-        news.rows[name].update(row["id"] for row in rows)
-    if (state := part.get("state")) and (uid := part.get("study")):
-        earlier = decided.studies.get(uid)
-        if earlier and not state["has_all_series"]:
-            state["series"] = earlier["series"] | state["series"]
-        decided.studies[uid] = state
-        news.studies.add(uid)
-
-
-def _drop(rows: dict[int, Row], ids: Iterable[int]) -> None:
-    for row_id in ids:
-        rows.pop(row_id, None)
+    for table_name, rows in part.get("rows", {}).items():
+        decided.rows[table_name] |= {row["id"]: row for row in rows}
+        news.rows[table_name].update(row["id"] for row in rows)
+    state = part.get("state")
+    study_uid = part.get("study")
+    if state and study_uid:
+        earlier_state = decided.studies.get(study_uid)
+        if earlier_state and not state["has_all_series"]:
+            state["series"] = earlier_state["series"] | state["series"]
+        decided.studies[study_uid] = state
+        news.studies.add(study_uid)

@@ -1,4 +1,4 @@
-"""Make journal entries. The catalog keeps each, and `services.journal` writes it out from there.
+"""Make journal entries and keep them in the catalog, from where `app.services.journal` takes them.
 
 An entry holds what a decision came to, as rows and states, and not the request that led to it.
 So replaying it cannot decide otherwise, whatever has arrived or been upgraded since.
@@ -6,26 +6,17 @@ So replaying it cannot decide otherwise, whatever has arrived or been upgraded s
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from datetime import datetime
+from collections.abc import Collection, Mapping
 from typing import Any
 
-import orjson
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import Connection, func, select
 
 from app import file_keys
 from app.catalog import postgresql
-from app.catalog.journal import drafts, entries
+from app.catalog.batches import in_batches
+from app.catalog.journal import drafts, entries, snapshots
 from app.catalog.journal.drafts import Draft
-from app.catalog.journal.entries import (
-    Header,
-    Part,
-    Row,
-    SeriesState,
-    StudyState,
-    UnnamedFile,
-    Versions,
-)
+from app.catalog.journal.entries import Header, UnnamedFile
 from app.catalog.tables import METADATA, file, instance, secret, series, study
 
 DECIDED = (
@@ -38,18 +29,18 @@ DECIDED = (
     "placement",
     "rejection",
 )
-"""The tables whose rows are decisions."""
+"""The names of the tables whose rows are decisions, and so are journaled."""
 
-# A rejection holds only UIDs, and outlasts a purge, so that what it hid cannot be sent back in.
-_SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
-_TABLE = METADATA.tables["journal"]
-LAST_NUMBER = select(func.coalesce(func.max(_TABLE.c.number), 0))
-_FILE_COLUMNS = [each for each in file.c if each.name not in ("instance_id", "damaged")]
-_BATCH, _FILES_TO_AN_ENTRY = 500, 5000
+_journal = METADATA.tables["journal"]
+LAST_NUMBER = select(func.coalesce(func.max(_journal.c.number), 0))
+"""The query for the number of the catalog's last entry."""
+
+_FILES_WITH_PARENTS = instance.join(file).outerjoin(series).outerjoin(study)
+_UNNAMED_FILES_PER_ENTRY = 5000
 
 
 def seal(connection: Connection) -> bool:
-    """Add an entry for what the transaction has decided, and say whether it had anything."""
+    """Add an entry for what the transaction has decided, and tell whether one was added."""
     draft = drafts.of(connection)
     if draft.is_replay or not draft.has_decisions:
         return False
@@ -61,205 +52,144 @@ def seal(connection: Connection) -> bool:
 
 
 def take_turn(connection: Connection) -> None:
-    """Make entries appear in the order of their numbers. It is a transaction's last lock."""
+    """Take the lock that makes entries appear in the order of their numbers.
+
+    It has to be a transaction's last lock.
+    """
     postgresql.take_turns(connection, ["journal entries"])
 
 
 def append(
     connection: Connection,
     draft: Draft,
-    more: Header | None = None,
+    extra_header: Header | None = None,
     with_secrets: bool = False,
     after: int = 0,
 ) -> None:
-    """`after` is a number that has been used, though the catalog may lack its entry."""
-    number, at = max(last_number(connection), after) + 1, time.time_ns()
-    header, parts = _compose(connection, draft)
+    """Add the next entry, made from a draft, and drop the parts in the folders that it erases.
+
+    `after` is a number that has been used, though the catalog may lack its entry.
+    """
+    number = max(last_number(connection), after) + 1
+    made_at = time.time_ns()
+    header, parts = snapshots.compose_entry(connection, draft)
     if with_secrets:
-        listed = connection.execute(select(secret.c.name, secret.c.value))
-        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in listed}}
+        rows = connection.execute(select(secret.c.name, secret.c.value))
+        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in rows}}
     header["archive"] = archive_id(connection)
     header["parts"] = {folder: part.get("study") for folder, part in parts.items()}
-    files: dict[str, Mapping[str, Any]] = {"": {**header, **(more or {})}, **parts}
-    for folder, content in files.items():
-        key = entries.key_of(number, folder)
-        filled = {name: value for name, value in content.items() if value}
-        add_file(connection, key, entries.encode(key, filled | {"at": at}), filled.get("study"))
+    if extra_header:
+        header.update(extra_header)
+    _add_encoded_file(connection, entries.key_of(number), header, made_at)
+    for folder, part in parts.items():
+        _add_encoded_file(connection, entries.key_of(number, folder), part, made_at)
     for folder in draft.erased:
-        is_within = _TABLE.c.key > f"{folder}/", _TABLE.c.key < f"{folder}0"  # 0 follows /
-        connection.execute(_TABLE.delete().where(*is_within))
+        _remove_folder(connection, folder)
 
 
 def record_all(connection: Connection) -> None:
     """Add entries for all that the catalog has decided, which is how a journal begins."""
     take_turn(connection)
-    tokens, by_study = Draft(), defaultdict[str | None, Draft](Draft)
-    for name in DECIDED:
-        table = METADATA.tables[name]
-        if "study" not in table.c:
-            tokens.rows[name].update(connection.scalars(select(table.c.id)))
-            continue
-        for row_id, uid in connection.execute(select(table.c.id, table.c.study)):
-            by_study[uid].rows[name].add(row_id)
-    append(connection, tokens, with_secrets=True)
-    versioned = select(study.c.uid, instance.c.uid).distinct().where(file.c.version > 1)
-    everything = instance.join(file).outerjoin(series).outerjoin(study)
-    for uid, instance_uid in connection.execute(versioned.select_from(everything)).all():
-        by_study[uid].instances.add(instance_uid)
-    for uid, draft in by_study.items():
-        if uid:
-            draft.note_study(uid)
+    general_draft = Draft()
+    drafts_by_study: dict[str | None, Draft] = defaultdict(Draft)
+    for table_name in DECIDED:
+        table = METADATA.tables[table_name]
+        if "study" in table.c:
+            for row_id, study_uid in connection.execute(select(table.c.id, table.c.study)):
+                drafts_by_study[study_uid].rows[table_name].add(row_id)
+        else:
+            general_draft.rows[table_name].update(connection.scalars(select(table.c.id)))
+    append(connection, general_draft, with_secrets=True)
+    with_later_versions = (
+        select(study.c.uid, instance.c.uid)
+        .distinct()
+        .select_from(_FILES_WITH_PARENTS)
+        .where(file.c.version > 1)
+    )
+    for study_uid, instance_uid in connection.execute(with_later_versions).all():
+        drafts_by_study[study_uid].instances.add(instance_uid)
+    for study_uid, draft in drafts_by_study.items():
+        if study_uid:
+            draft.note_study(study_uid)
         append(connection, draft)
-    facts = instance.c.uid, file.c.sha256, instance.c.id, series.c.id, study.c.id
-    listed = select(file.c.key, *facts).select_from(everything)
-    for rows in connection.execute(
-        listed.execution_options(yield_per=_FILES_TO_AN_ENTRY)
-    ).partitions():
-        unnamed = {
-            key: [*UnnamedFile(uid, sha256[: file_keys.CHECKSUM_LENGTH], *ids)]
-            for key, uid, sha256, *ids in rows
-            if file_keys.arrival_of(key) is None
-        }
-        if unnamed:
-            append(connection, Draft(), {"unnamed_files": unnamed})
+    _record_unnamed_files(connection)
 
 
 def last_number(connection: Connection) -> int:
-    """Of the last entry that the catalog has applied; 0 if it has none."""
+    """Return the number of the last entry that the catalog has applied, or 0 if it has none."""
     return int(connection.scalar(LAST_NUMBER) or 0)
 
 
 def archive_id(connection: Connection) -> str:
-    found = connection.scalar(select(secret.c.value).where(secret.c.name == "uids"))
-    return entries.archive_id(bytes(found or b""))
+    """Return the ID of the archive that this catalog belongs to."""
+    uid_secret = connection.scalar(select(secret.c.value).where(secret.c.name == "uids"))
+    return entries.archive_id(bytes(uid_secret or b""))
 
 
 def files(connection: Connection, first: int = 1, last: int | None = None) -> dict[str, bytes]:
-    """Of these entries, in the order in which they are written: an entry's header comes last."""
-    is_wanted = [_TABLE.c.number >= first, *([] if last is None else [_TABLE.c.number <= last])]
-    found = select(_TABLE.c.key, _TABLE.c.content).where(*is_wanted)
-    in_order = found.order_by(_TABLE.c.number, _TABLE.c.key.desc())
-    return {key: bytes(content) for key, content in connection.execute(in_order)}
+    """Return the files of a range of entries by key, in the order in which to write them.
+
+    An entry's header comes after its parts.
+    """
+    statement = select(_journal.c.key, _journal.c.content).where(_journal.c.number >= first)
+    if last is not None:
+        statement = statement.where(_journal.c.number <= last)
+    statement = statement.order_by(_journal.c.number, _journal.c.key.desc())
+    return {key: bytes(content) for key, content in connection.execute(statement)}
 
 
-def add_file(connection: Connection, key: str, content: bytes, uid: str | None) -> None:
-    number, _ = entries.parse_key(key) or (0, "")
-    connection.execute(_TABLE.insert().values(key=key, number=number, study=uid, content=content))
+def add_file(connection: Connection, key: str, content: bytes, study_uid: str | None) -> None:
+    """Keep one encoded file of an entry in the catalog."""
+    journal_key = entries.parse_key(key)
+    number = journal_key.number if journal_key else 0
+    connection.execute(
+        _journal.insert().values(key=key, number=number, study=study_uid, content=content)
+    )
 
 
 def remove_files(connection: Connection, keys: Collection[str] | None) -> None:
-    """With None, all of them."""
+    """Remove these files of entries from the catalog, or with None all of them."""
     if keys is None:
-        connection.execute(_TABLE.delete())
-    for batch in _batches(keys or ()):
-        connection.execute(_TABLE.delete().where(_TABLE.c.key.in_(batch)))
+        connection.execute(_journal.delete())
+        return
+    for batch in in_batches(sorted(keys)):
+        connection.execute(_journal.delete().where(_journal.c.key.in_(batch)))
 
 
-def folders_of(connection: Connection, uid: str) -> set[str]:
-    """Those that hold parts about a study, in any of its lives."""
-    keys = connection.scalars(select(_TABLE.c.key).where(_TABLE.c.study == uid))
+def folders_of(connection: Connection, study_uid: str) -> set[str]:
+    """Return the folders that hold parts about a study, in any of its generations."""
+    keys = connection.scalars(select(_journal.c.key).where(_journal.c.study == study_uid))
     return {key.rpartition("/")[0] for key in keys}
 
 
-def plain(row: Mapping[Any, Any]) -> Row:
-    return {str(k): v.isoformat() if isinstance(v, datetime) else v for k, v in row.items()}
+def _add_encoded_file(
+    connection: Connection, key: str, content: Mapping[str, Any], made_at: int
+) -> None:
+    """Encode a header or a part without its empty fields, and keep it in the catalog."""
+    fields = {name: value for name, value in content.items() if value}
+    fields["at"] = made_at
+    add_file(connection, key, entries.encode(key, fields), fields.get("study"))
 
 
-def _compose(connection: Connection, draft: Draft) -> tuple[Header, dict[str, Part]]:
-    """Read back what the draft names, as the transaction leaves it."""
-    parts: dict[str, Part] = {}
-    removed: dict[str, list[int]] = {}
-    studies = dict(draft.studies)
-    for name, ids in draft.rows.items():
-        rows = _rows(connection, name, ids)
-        for row in rows:
-            folder = _SHARED_FOLDERS.get(name) or entries.folder_of(row["life"])
-            uid = None if name in _SHARED_FOLDERS else row.get("study") or None
-            part = parts.setdefault(folder, {"study": uid, "rows": {}})
-            part["rows"].setdefault(name, []).append(row)
-            if uid:  # whose life has to be known, for the row to count
-                studies[uid] = None
-        if gone := ids - {row["id"] for row in rows}:
-            removed[name] = sorted(gone)
-    states = {uid: _state(connection, uid, members) for uid, members in studies.items()}
-    for uid, state in states.items():
-        if state:
-            parts.setdefault(entries.folder_of(state["life"]), {"study": uid})["state"] = state
-    header: Header = {
-        "changes": draft.changes,
-        "last_ids": {name: max(ids) for name, ids in draft.rows.items() if ids},
-        "removed_rows": removed,
-        "gone_studies": [uid for uid, state in states.items() if state is None],
-        "instances": _versions(connection, draft.instances),
-        "purged_files": sorted(draft.purged_files),
-        "replaced_files": sorted(draft.replaced_files),
-        "erased": sorted(draft.erased),
-    }
-    return header, parts
-
-
-def _rows(connection: Connection, name: str, ids: set[int]) -> list[Row]:
-    table = METADATA.tables[name]
-    return [
-        plain(row)
-        for batch in _batches(ids)
-        for row in connection.execute(
-            table.select().where(table.c.id.in_(batch)).order_by(table.c.id)
-        ).mappings()
-    ]
-
-
-def _state(connection: Connection, uid: str, members: set[str] | None) -> StudyState | None:
-    received = func.coalesce(study.c.received, study.c.attributes)
-    found = select(study.c.id, received, study.c.life, study.c.instance_count)
-    if (row := connection.execute(found.where(study.c.uid == uid)).first()) is None:
-        return None
-    last: ColumnElement[int] = (
-        select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery()
+def _remove_folder(connection: Connection, folder: str) -> None:
+    # "0" is the character after "/", so this range has every key in the folder.
+    connection.execute(
+        _journal.delete().where(_journal.c.key > f"{folder}/", _journal.c.key < f"{folder}0")
     )
-    listed = select(
-        series.c.uid, series.c.id, func.coalesce(series.c.received, series.c.attributes), last
-    )
-    own: dict[str, SeriesState] = {
-        series_uid: {"id": row_id, "attributes": orjson.loads(attributes), "newest": newest or 0}
-        for series_uid, row_id, attributes, newest in connection.execute(
-            listed.where(series.c.study_id == row.id)
-        )
-    }
-    return {
-        "id": row.id,
-        "attributes": orjson.loads(row[1]),
-        "newest": max((each["newest"] for each in own.values()), default=0),
-        "life": row.life,
-        "instance_count": row.instance_count,
-        "series": {key: each for key, each in own.items() if members is None or key in members},
-        "has_all_series": members is None,
-    }
 
 
-def _versions(connection: Connection, uids: set[str]) -> dict[str, Versions]:
-    found: dict[str, Versions] = {}
-    own = instance.c.uid, instance.c.id, instance.c.sop_class, instance.c.version
-    listed = select(*own, study.c.uid, series.c.uid).select_from(
-        instance.outerjoin(series).outerjoin(study)
-    )
-    for batch in _batches(uids):
-        rows = connection.execute(listed.where(instance.c.uid.in_(batch))).all()
-        for uid, row_id, sop_class, served, study_uid, series_uid in rows:
-            kept = select(*_FILE_COLUMNS).where(file.c.instance_id == row_id)
-            found[uid] = {
-                "id": row_id,
-                "study": study_uid,
-                "series": series_uid,
-                "sop_class": sop_class,
-                "served": served,
-                "files": [
-                    *map(plain, connection.execute(kept.order_by(file.c.version)).mappings())
-                ],
-            }
-    return found
-
-
-def _batches(values: Collection[Any]) -> Iterator[list[Any]]:
-    ordered = sorted(values)
-    return (ordered[start : start + _BATCH] for start in range(0, len(ordered), _BATCH))
+def _record_unnamed_files(connection: Connection) -> None:
+    """Add entries for the files from the first release, whose keys do not say what they are."""
+    statement = select(
+        file.c.key, instance.c.uid, file.c.sha256, instance.c.id, series.c.id, study.c.id
+    ).select_from(_FILES_WITH_PARENTS)
+    all_files = connection.execute(statement.execution_options(yield_per=_UNNAMED_FILES_PER_ENTRY))
+    for rows in all_files.partitions():
+        unnamed_files: dict[str, list[Any]] = {}
+        for key, uid, sha256, instance_id, series_id, study_id in rows:
+            if file_keys.arrival_of(key) is None:
+                checksum = sha256[: file_keys.CHECKSUM_LENGTH]
+                unnamed = UnnamedFile(uid, checksum, instance_id, series_id, study_id)
+                unnamed_files[key] = list(unnamed)
+        if unnamed_files:
+            append(connection, Draft(), {"unnamed_files": unnamed_files})

@@ -1,7 +1,13 @@
-"""The audit trail's events."""
+"""Keep the events of the audit trail."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 
+from sqlalchemy import select
+
+from app.catalog.batches import in_batches
+from app.catalog.database import Connection
 from app.catalog.repositories.base import Record, Register
 
 
@@ -24,3 +30,18 @@ class Event(Record):
 
 
 EVENTS = Register("audit", Event, ordered=True)
+
+
+def recent_events(
+    connection: Connection, folds: list[str], since: datetime
+) -> Iterator[tuple[int, str, int]]:
+    """Yield the ID, the fold and the count of each event since a time that has one of these folds.
+
+    A fold is the text that events share if they are counted as one.
+    """
+    events = EVENTS.table.c
+    for batch in in_batches(folds):
+        statement = select(events.id, events.fold, events["count"]).where(
+            events.fold.in_(batch), events.at >= since
+        )
+        yield from connection.execute(statement).all()

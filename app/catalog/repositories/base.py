@@ -1,4 +1,4 @@
-"""The tables that are plain lists of records, such as tokens, changes, QA items and orders.
+"""Read and write a table that is a plain list of records, such as tokens, QA items or orders.
 
 Each record's fields are columns of its table, and are what the management API shows.
 """
@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, Generic, TypeVar
 
 from pydantic import ConfigDict
-from sqlalchemy import ColumnElement, Delete, Table, Update, bindparam, func, select
+from sqlalchemy import ColumnElement, Delete, Select, Table, Update, bindparam, func, select
 
 from app.catalog import postgresql, prepared_statements
 from app.catalog.database import Catalog, Connection
@@ -21,6 +21,8 @@ from app.catalog.tables import METADATA
 
 @dataclass(frozen=True)
 class Record:
+    """The fields that every record has: its ID, and when it was added."""
+
     __pydantic_config__ = ConfigDict(use_attribute_docstrings=True)
 
     id: int
@@ -31,44 +33,45 @@ R = TypeVar("R", bound=Record)
 
 
 class Register(Generic[R]):
-    """In the conditions, a keyword names a column that has to equal its value.
+    """Reads and writes the rows of one table as records.
 
-    A tuple stands for any of its values. Writes to a table of decisions are noted for the journal.
+    In `**equal`, each keyword names a column that has to equal its value, or any value of a tuple.
+    Writes to a table of decisions are noted for the journal. If `ordered`, rows become visible in
+    the order of their IDs.
     """
 
     def __init__(self, name: str, record: type[R], ordered: bool = False) -> None:
         self.table: Table = METADATA.tables[name]
         self.record = record
-        self._columns = [self.table.c[each.name] for each in fields(record)]
-        self._enums = {
-            index: field.type
-            for index, field in enumerate(fields(record))
+        self._columns = [self.table.c[field.name] for field in fields(record)]
+        self._enum_by_position = {
+            position: field.type
+            for position, field in enumerate(fields(record))
             if isinstance(field.type, type) and issubclass(field.type, StrEnum)
         }
         self._is_ordered = ordered
         self._is_journaled = name in recorder.DECIDED
         self._insert = self.table.insert()
-        self._any = select(self.table.c.id).limit(1)
-        self._by = cache(
-            lambda name: select(*self._columns).where(self.table.c[name] == bindparam("value"))
-        )
+        self._select_any = select(self.table.c.id).limit(1)
+        self._select_by = cache(self._build_select_by)
 
     def add(self, connection: Connection, **values: Any) -> R:
+        """Insert a row with these column values, and return its record."""
         self.take_turn(connection)
-        adding = self._insert.returning(*self._columns)
-        added = self._from_row(connection.execute(adding, {"at": now(), **values}).one())
-        self._note(connection, [added.id])
-        return added
+        statement = self._insert.returning(*self._columns)
+        record = self._to_record(connection.execute(statement, {"at": now(), **values}).one())
+        self._note_for_journal(connection, [record.id])
+        return record
 
     def extend(self, connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
-        if self._is_journaled:
+        """Insert several rows, which must have the same columns."""
+        if self._is_journaled:  # the journal needs the ID of each
             for row in rows:
                 self.add(connection, **row)
         elif rows:
             self.take_turn(connection)
-            prepared_statements.run(
-                connection, self._insert, *({"at": now(), **row} for row in rows)
-            )
+            timed_rows = [{"at": now(), **row} for row in rows]
+            prepared_statements.run(connection, self._insert, *timed_rows)
 
     def find(
         self,
@@ -80,80 +83,98 @@ class Register(Generic[R]):
         where: Sequence[ColumnElement[bool]] = (),
         **equal: Any,
     ) -> list[R]:
-        column, clauses = self.table.c.id, [*self._clauses(equal), *where]
+        """Return the matching records, in the order of their IDs.
+
+        `after` is the last ID of the page before, so with `newest_first` the IDs are below it.
+        """
+        row_id = self.table.c.id
+        clauses = [*self._equality_clauses(equal), *where]
         if after is not None:
-            clauses.append(column < after if newest_first else column > after)
+            clauses.append(row_id < after if newest_first else row_id > after)
         if since:
             clauses.append(self.table.c.at >= since)
-        found = (
-            select(*self._columns)
-            .where(*clauses)
-            .order_by(column.desc() if newest_first else column)
-        )
-        return [self._from_row(row) for row in connection.execute(found.limit(limit))]
+        order = row_id.desc() if newest_first else row_id
+        statement = select(*self._columns).where(*clauses).order_by(order).limit(limit)
+        return [self._to_record(row) for row in connection.execute(statement)]
 
     def first(self, connection: Connection, **equal: Any) -> R | None:
-        return next(iter(self.find(connection, limit=1, **equal)), None)
+        """Return the first record that `find` would, or None."""
+        records = self.find(connection, limit=1, **equal)
+        return records[0] if records else None
 
     def each_with(self, connection: Connection, column: str, value: str) -> list[R]:
-        """Like `find`, and quick enough for every store."""
-        rows = prepared_statements.run(connection, self._by(column), {"value": value})
-        return sorted((self._from_row(row) for row in rows), key=lambda each: each.id)
+        """Return the records with a value in a column, by ID, quickly enough for every store."""
+        rows = prepared_statements.run(connection, self._select_by(column), {"value": value})
+        return sorted((self._to_record(row) for row in rows), key=lambda record: record.id)
 
     def one(self, catalog: Catalog, column: str, value: str) -> R | None:
-        """Like `first`, and quick enough for every request."""
-        return next(
-            (self._from_row(row) for row in catalog.rows(self._by(column), value=value)), None
-        )
+        """Return a record with a value in a column, or None, quickly enough for every request."""
+        rows = catalog.rows(self._select_by(column), value=value)
+        return self._to_record(rows[0]) if rows else None
 
     def has_any(self, catalog: Catalog) -> bool:
-        return bool(catalog.rows(self._any))
+        """Tell whether the table has any row."""
+        return bool(catalog.rows(self._select_any))
 
     def count(self, connection: Connection, **equal: Any) -> int:
-        return (
-            connection.scalar(select(func.count(self.table.c.id)).where(*self._clauses(equal))) or 0
-        )
+        """Count the matching rows."""
+        statement = select(func.count(self.table.c.id)).where(*self._equality_clauses(equal))
+        return connection.scalar(statement) or 0
 
     def count_after(self, connection: Connection, after: int) -> int:
-        column = self.table.c.id
-        return connection.scalar(select(func.count(column)).where(column > after)) or 0
+        """Count the rows whose IDs are higher than `after`."""
+        row_id = self.table.c.id
+        return connection.scalar(select(func.count(row_id)).where(row_id > after)) or 0
 
     def column(self, connection: Connection, name: str, **equal: Any) -> Any:
-        """A column that the record leaves out, or None if there is no such row."""
-        return connection.scalar(select(self.table.c[name]).where(*self._clauses(equal)))
+        """Return a row's value in a column that the record leaves out, or None with no such row."""
+        return connection.scalar(select(self.table.c[name]).where(*self._equality_clauses(equal)))
 
     def update(self, connection: Connection, values: dict[str, Any], **equal: Any) -> int:
-        return self._write(connection, self.table.update().values(values), equal)
+        """Set these column values in the matching rows, and return how many rows there were."""
+        return self._change_rows(connection, self.table.update().values(values), equal)
 
     def remove(self, connection: Connection, **equal: Any) -> int:
-        return self._write(connection, self.table.delete(), equal)
-
-    def _write(
-        self, connection: Connection, statement: Update | Delete, equal: dict[str, Any]
-    ) -> int:
-        ids = connection.scalars(statement.where(*self._clauses(equal)).returning(self.table.c.id))
-        self._note(connection, written := ids.all())
-        return len(written)
-
-    def _from_row(self, row: Sequence[Any]) -> R:
-        values = list(row)
-        for index, enum in self._enums.items():
-            values[index] = enum(values[index])
-        return self.record(*values)
-
-    def _note(self, connection: Connection, ids: Sequence[int]) -> None:
-        if ids and self._is_journaled:
-            drafts.of(connection).rows[str(self.table.name)].update(ids)
-
-    def _clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
-        pairs = ((self.table.c[name], value) for name, value in equal.items())
-        return [c.in_(value) if isinstance(value, tuple) else c == value for c, value in pairs]
+        """Delete the matching rows, and return how many there were."""
+        return self._change_rows(connection, self.table.delete(), equal)
 
     def take_turn(self, connection: Connection) -> None:
-        """Make IDs appear in order, so that a reader who has seen one has seen all before it."""
+        """Make IDs appear in order, so that a reader who has seen one has seen all before it.
+
+        This locks an ordered table against other writers until the transaction ends.
+        """
         if self._is_ordered:
             postgresql.take_turns(connection, [self.table.name])
 
+    def _build_select_by(self, column: str) -> Select[*tuple[Any, ...]]:
+        return select(*self._columns).where(self.table.c[column] == bindparam("value"))
+
+    def _change_rows(
+        self, connection: Connection, statement: Update | Delete, equal: dict[str, Any]
+    ) -> int:
+        matching = statement.where(*self._equality_clauses(equal))
+        changed_ids = connection.scalars(matching.returning(self.table.c.id)).all()
+        self._note_for_journal(connection, changed_ids)
+        return len(changed_ids)
+
+    def _to_record(self, row: Sequence[Any]) -> R:
+        values = list(row)
+        for position, enum in self._enum_by_position.items():
+            values[position] = enum(values[position])
+        return self.record(*values)
+
+    def _note_for_journal(self, connection: Connection, ids: Sequence[int]) -> None:
+        if ids and self._is_journaled:
+            drafts.of(connection).rows[str(self.table.name)].update(ids)
+
+    def _equality_clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
+        clauses: list[ColumnElement[bool]] = []
+        for name, value in equal.items():
+            column = self.table.c[name]
+            clauses.append(column.in_(value) if isinstance(value, tuple) else column == value)
+        return clauses
+
 
 def now() -> datetime:
+    """Return the present time in UTC."""
     return datetime.now(UTC)

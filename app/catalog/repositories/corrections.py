@@ -1,4 +1,4 @@
-"""Corrections of studies and patients, and where moved series are."""
+"""Keep the corrections of studies and patients, and the placements of moved series."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -40,10 +40,12 @@ class Correction(Record):
 
 @dataclass(frozen=True)
 class CorrectionRow(Correction):
-    """With the columns that the management API leaves out."""
+    """A correction with the columns that the management API leaves out."""
 
     life: str = ""
+    """The generation of `study`."""
     source_life: str | None = None
+    """The generation of `source`."""
     patient: str | None = None
     """The key of the patient whose study it was. What it says of the person counts only while
     the study is theirs. Null in a correction of the first release, until it is filled in."""
@@ -57,7 +59,7 @@ class PatientChange(Record):
     kind: CorrectionKind
     """`CORRECT` or `MERGE`."""
     life: str
-    """Names its folder in the journal."""
+    """A generation of its own, which names its folder in the journal."""
     user: str
     reason: str
     patient_id: str
@@ -73,25 +75,27 @@ class PatientChange(Record):
 
     @property
     def patient(self) -> Patient:
+        """The patient's ID and issuer before the change."""
         return Patient(self.patient_id, self.issuer)
 
     @property
     def successor(self) -> Patient:
-        """Who the patient is afterwards. It is the same one unless their ID is retired."""
+        """The patient's ID and issuer after the change, which differ only if the ID is retired."""
         return Patient(self.successor_id, self.successor_issuer)
 
 
 @dataclass(frozen=True)
 class Placement(Record):
-    """Where a series is that has been moved, whichever study its files name."""
+    """The study that a moved series is in, whichever study its files name."""
 
     series: str
     study: str
     life: str
+    """The generation of `study`."""
     studies: list[str]
-    """All that it has been in, in order."""
+    """The UIDs of all the studies that the series has been in, in order."""
     attributes: dict[str, Any]
-    """Those of the study, as they were received."""
+    """The attributes of the study, as they were received."""
 
 
 CORRECTIONS = Register("correction", Correction)

@@ -1,4 +1,4 @@
-"""Which peers have been sent a study, and so keep old values when it is corrected."""
+"""Keep which peers have been sent a study, and so have old values once it is corrected."""
 
 from sqlalchemy import select
 
@@ -10,12 +10,13 @@ _deliveries = METADATA.tables["delivery"]
 
 
 def add(connection: Connection, uid: str, peer: str) -> None:
+    """Note that a peer has been sent some of a study."""
     postgresql.take_turns(connection, [f"deliveries {uid}"])
     if peer not in peers_with(connection, uid):
         connection.execute(_deliveries.insert().values(study=uid, peer=peer))
 
 
 def peers_with(connection: Connection, *uids: str) -> list[str]:
-    """Those that have any of these studies."""
-    found = select(_deliveries.c.peer).distinct().where(_deliveries.c.study.in_(uids))
-    return list(connection.scalars(found.order_by(_deliveries.c.peer)))
+    """Return the sorted names of the peers that have been sent any of these studies."""
+    statement = select(_deliveries.c.peer).distinct().where(_deliveries.c.study.in_(uids))
+    return list(connection.scalars(statement.order_by(_deliveries.c.peer)))

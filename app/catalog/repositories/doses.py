@@ -1,25 +1,41 @@
-"""Dose by study and by event. Whose it is comes from the study, so a correction shows at once."""
+"""Keep radiation dose by study and by irradiation event.
+
+Whose dose it is comes from the study's own row, so a correction shows at once.
+
+The queries take their filters as `where`, in which every key is optional:
+
+- `study`, `patient_id` and `issuer` have to be equal, and for events so do `modality`, `protocol`
+  and `device`.
+- `since` and `until` bound the date.
+- `with_doubts`, with any value, takes a patient's studies in doubt along.
+- `with_problems`, with any value, leaves only the studies whose dose could not all be read.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from sqlalchemy import ColumnElement, Select, func, select
 
 from app.catalog.database import Connection
-from app.catalog.journal.recorder import plain
+from app.catalog.journal.snapshots import plain
 from app.catalog.repositories.base import now
 from app.catalog.repositories.trash import EVICTED
 from app.catalog.tables import METADATA, study
 
-_studies, _events = METADATA.tables["dose_study"], METADATA.tables["dose_event"]
-_PATIENT_ID, _ISSUER = (func.coalesce(study.c[n], _studies.c[n]) for n in ("patient_id", "issuer"))
-_JOINED = _studies.outerjoin(study, study.c.uid == _studies.c.study)
-_OF_EVENTS = ("modality", "protocol", "device")
+_dose_study = METADATA.tables["dose_study"]
+_dose_event = METADATA.tables["dose_event"]
+_PATIENT_ID = func.coalesce(study.c.patient_id, _dose_study.c.patient_id)
+_ISSUER = func.coalesce(study.c.issuer, _dose_study.c.issuer)
+_DOSE_WITH_STUDY = _dose_study.outerjoin(study, study.c.uid == _dose_study.c.study)
+_EVENT_COLUMNS = ("modality", "protocol", "device")
+_DATE_LENGTH = len("YYYY-MM-DD")
 
 
 @dataclass(frozen=True)
 class StudyDose:
+    """The dose of one study, without its events."""
+
     id: int
     study: str
     patient_id: str
@@ -30,75 +46,87 @@ class StudyDose:
     is_in_doubt: bool = False
 
 
+class SavedDose(TypedDict):
+    """The arguments that `replace` was given for a study."""
+
+    row: dict[str, Any]
+    events: list[dict[str, Any]]
+
+
 def replace(
     connection: Connection, uid: str, row: dict[str, Any] | None, events: Sequence[dict[str, Any]]
 ) -> None:
-    for table in (_events, _studies):
+    """Replace a study's dose with these column values and events. With no `row`, remove it."""
+    for table in (_dose_event, _dose_study):
         connection.execute(table.delete().where(table.c.study == uid))
-    if row:
-        connection.execute(_studies.insert().values(at=now(), study=uid, **row))
-    if row and events:
-        rows = [
-            {
-                "at": now(),
-                "study": uid,
-                "values": each,
-                "date": each.get("started", row["date"])[:10],
-            }
-            | {name: each.get(name, "") for name in _OF_EVENTS}
-            for each in events
-        ]
-        connection.execute(_events.insert(), rows)
+    if not row:
+        return
+    connection.execute(_dose_study.insert().values(at=now(), study=uid, **row))
+    if events:
+        event_rows = [_event_row(uid, row["date"], event) for event in events]
+        connection.execute(_dose_event.insert(), event_rows)
 
 
-def saved(connection: Connection, uid: str) -> dict[str, Any] | None:
-    """What `replace` was last given for a study, as `row` and `events`."""
-    own = (each for each in _studies.c if each.name not in ("id", "at", "study"))
-    row = connection.execute(select(*own).where(_studies.c.study == uid)).mappings().first()
-    listed = select(_events.c["values"]).where(_events.c.study == uid).order_by(_events.c.id)
-    events = list(connection.scalars(listed))
-    return {"row": plain(row), "events": events} if row else None
+def saved(connection: Connection, study_uid: str) -> SavedDose | None:
+    """Return what `replace` was last given for a study, or None if it has no dose."""
+    columns = [column for column in _dose_study.c if column.name not in ("id", "at", "study")]
+    select_row = select(*columns).where(_dose_study.c.study == study_uid)
+    row = connection.execute(select_row).mappings().first()
+    select_events = select(_dose_event.c["values"]).where(_dose_event.c.study == study_uid)
+    event_values = list(connection.scalars(select_events.order_by(_dose_event.c.id)))
+    return {"row": plain(row), "events": event_values} if row else None
 
 
 def studies(
     connection: Connection, where: Mapping[str, str], before: int | None, limit: int | None
 ) -> list[StudyDose]:
-    """The one that was worked out last is first."""
-    own = _studies.c
-    found = select(
-        own.id,
-        own.study,
-        _PATIENT_ID,
-        _ISSUER,
-        own.date,
-        own.totals,
-        own.problems,
-        study.c.in_doubt.is_(True),
+    """Return a page of the studies' doses with IDs below `before`, the last worked out first."""
+    clauses = list(_filter_clauses(where, _dose_study.c.date))
+    if before:
+        clauses.append(_dose_study.c.id < before)
+    statement = (
+        select(
+            _dose_study.c.id,
+            _dose_study.c.study,
+            _PATIENT_ID,
+            _ISSUER,
+            _dose_study.c.date,
+            _dose_study.c.totals,
+            _dose_study.c.problems,
+            study.c.in_doubt.is_(True),
+        )
+        .select_from(_DOSE_WITH_STUDY)
+        .where(*clauses)
+        .order_by(_dose_study.c.id.desc())
+        .limit(limit)
     )
-    clauses = [*_clauses(where, own.date), *([own.id < before] if before else [])]
-    found = found.select_from(_JOINED).where(*clauses).order_by(own.id.desc()).limit(limit)
-    return [StudyDose(*row) for row in connection.execute(found)]
+    return [StudyDose(*row) for row in connection.execute(statement)]
 
 
 def events(
     connection: Connection, where: Mapping[str, str], after: int | None, limit: int | None
 ) -> list[tuple[int, dict[str, Any]]]:
-    own = _events.c
-    found = select(own.id, own.study, _PATIENT_ID, own.date, own["values"]).select_from(
-        _JOINED.join(_events, own.study == _studies.c.study)
+    """Return a page of the irradiation events with IDs above `after`, as their IDs and values."""
+    event = _dose_event.c
+    clauses = list(_filter_clauses(where, event.date))
+    clauses += [event[name] == where[name] for name in _EVENT_COLUMNS if name in where]
+    clauses.append(event.id > (after or 0))
+    statement = (
+        select(event.id, event.study, _PATIENT_ID, event.date, event["values"])
+        .select_from(_DOSE_WITH_STUDY.join(_dose_event, event.study == _dose_study.c.study))
+        .where(*clauses)
+        .order_by(event.id)
+        .limit(limit)
     )
-    clauses = [own[name] == where[name] for name in _OF_EVENTS if name in where]
-    found = found.where(*_clauses(where, own.date), *clauses, own.id > (after or 0))
     return [
-        (row_id, {"study": uid, "patient_id": patient_id, "date": date, **values})
-        for row_id, uid, patient_id, date, values in connection.execute(
-            found.order_by(own.id).limit(limit)
-        )
+        (event_id, {"study": study_uid, "patient_id": patient_id, "date": date, **values})
+        for event_id, study_uid, patient_id, date, values in connection.execute(statement)
     ]
 
 
 def slices(connection: Connection, uid: str) -> list[dict[str, Any]]:
-    return connection.scalar(select(_studies.c.slices).where(_studies.c.study == uid)) or []
+    """Return the dose values of a study's single slices."""
+    return connection.scalar(select(_dose_study.c.slices).where(_dose_study.c.study == uid)) or []
 
 
 def without_study(
@@ -107,38 +135,58 @@ def without_study(
     issuer: str | None = None,
     only_evicted: bool = False,
 ) -> list[str]:
-    """The UIDs of these patients' studies that have been evicted, or have not come yet."""
-    is_wanted: list[ColumnElement[bool]] = [
-        _studies.c.patient_id.in_(patient_ids),
-        study.c.id.is_(None),
-    ]
+    """Return the UIDs of these patients' studies that have a dose, but are evicted or to come."""
+    statement = (
+        select(_dose_study.c.study)
+        .select_from(_DOSE_WITH_STUDY)
+        .where(_dose_study.c.patient_id.in_(patient_ids), study.c.id.is_(None))
+    )
     if issuer is not None:
-        is_wanted.append(_studies.c.issuer == issuer)
+        statement = statement.where(_dose_study.c.issuer == issuer)
     if only_evicted:
-        is_wanted.append(_studies.c.study.in_(select(EVICTED.table.c.study)))
-    return list(connection.scalars(select(_studies.c.study).select_from(_JOINED).where(*is_wanted)))
+        statement = statement.where(_dose_study.c.study.in_(select(EVICTED.table.c.study)))
+    return list(connection.scalars(statement))
 
 
 def uids(connection: Connection, among: Sequence[str] | None = None) -> set[str]:
-    found: Select[Any] = select(_studies.c.study)
-    return set(
-        connection.scalars(found if among is None else found.where(_studies.c.study.in_(among)))
-    )
+    """Return the UIDs of the studies that have a dose: all of them, or those `among` some."""
+    statement: Select[Any] = select(_dose_study.c.study)
+    if among is not None:
+        statement = statement.where(_dose_study.c.study.in_(among))
+    return set(connection.scalars(statement))
 
 
-def _clauses(where: Mapping[str, str], date: ColumnElement[Any]) -> Iterator[ColumnElement[bool]]:
+def _event_row(study_uid: str, study_date: str, event: dict[str, Any]) -> dict[str, Any]:
+    row = {
+        "at": now(),
+        "study": study_uid,
+        "values": event,
+        "date": event.get("started", study_date)[:_DATE_LENGTH],
+    }
+    for name in _EVENT_COLUMNS:
+        row[name] = event.get(name, "")
+    return row
+
+
+def _filter_clauses(
+    where: Mapping[str, str], date: ColumnElement[Any]
+) -> Iterator[ColumnElement[bool]]:
+    """Yield the clauses of the filters that studies and events share. No study on hold matches."""
     yield study.c.held.is_not(True)
     if "patient_id" in where:  # each half can use an index, which the coalesced value cannot
-        named = select(study.c.uid).where(study.c.patient_id == where["patient_id"]).correlate(None)
-        noted = select(_studies.c.study).where(_studies.c.patient_id == where["patient_id"])
-        yield _studies.c.study.in_(named.union(noted.correlate(None)))
+        patient_id = where["patient_id"]
+        by_study = select(study.c.uid).where(study.c.patient_id == patient_id)
+        by_dose = select(_dose_study.c.study).where(_dose_study.c.patient_id == patient_id)
+        yield _dose_study.c.study.in_(by_study.correlate(None).union(by_dose.correlate(None)))
         if "with_doubts" not in where:
             yield study.c.in_doubt.is_not(True)
-    columns = {"study": _studies.c.study, "patient_id": _PATIENT_ID, "issuer": _ISSUER}
-    yield from (column == where[name] for name, column in columns.items() if name in where)
+    columns = {"study": _dose_study.c.study, "patient_id": _PATIENT_ID, "issuer": _ISSUER}
+    for name, column in columns.items():
+        if name in where:
+            yield column == where[name]
     if "since" in where:
         yield date >= where["since"]
     if "until" in where:
         yield date <= where["until"]
     if "with_problems" in where:
-        yield _studies.c.problems.is_not(None)
+        yield _dose_study.c.problems.is_not(None)

@@ -1,4 +1,7 @@
-"""The job table. A job is claimed with a lease, so one whose runner dies is claimed again."""
+"""Queue, claim and settle jobs.
+
+A job is claimed with a lease, which its runner renews. A job whose runner dies is claimed again.
+"""
 
 import time
 from collections.abc import Collection
@@ -13,6 +16,7 @@ from app.catalog.database import Catalog, Connection
 from app.catalog.tables import job
 
 LEASE = 15
+"""The seconds for which a claim lasts, unless it is renewed."""
 
 
 class State(StrEnum):
@@ -24,13 +28,17 @@ class State(StrEnum):
 
 @dataclass(frozen=True)
 class Job:
+    """Work that is done in the background. Times are seconds since the epoch."""
+
     id: int
     kind: str
     key: str | None
+    """Set where the same work must not be asked for twice."""
     peer: str
     state: State
     attempts: int
     lease: int
+    """Counts the claims, so that a runner whose lease ran out can no longer write."""
     due_at: float
     """When it may next be claimed; once it has ended, when that was."""
     created_at: float
@@ -42,6 +50,7 @@ class Job:
 
 
 _IS_OPEN = or_(job.c.state == State.WAITING.value, job.c.state == State.RUNNING.value)
+_ANY_DUE = select(job.c.id).where(and_(_IS_OPEN, job.c.due_at <= bindparam("now"))).limit(1)
 
 
 def add(
@@ -52,58 +61,84 @@ def add(
     key: str | None,
     delay: float = 0,
 ) -> Job:
+    """Queue a job that is due in `delay` seconds."""
     now = time.time()
-    values = {"kind": kind, "key": key, "peer": peer, "order": orjson.dumps(order), "result": b"{}"}
-    fresh = {
-        "state": State.WAITING,
-        "attempts": 0,
-        "lease": 0,
-        "due_at": now + delay,
-        "created_at": now,
-    }
-    return _job(connection.execute(job.insert().values(values | fresh).returning(job)).one())
+    insert = job.insert().values(
+        kind=kind,
+        key=key,
+        peer=peer,
+        order=orjson.dumps(order),
+        result=b"{}",
+        state=State.WAITING,
+        attempts=0,
+        lease=0,
+        due_at=now + delay,
+        created_at=now,
+    )
+    return _to_job(connection.execute(insert.returning(job)).one())
 
 
 def by_id(connection: Connection, job_id: int) -> Job | None:
-    return _first(connection, job.c.id == job_id)
+    return _find_one(connection, job.c.id == job_id)
 
 
 def by_key(connection: Connection, key: str) -> Job | None:
-    return _first(connection, job.c.key == key)
+    return _find_one(connection, job.c.key == key)
 
 
 def listed(
     connection: Connection, before: int | None, limit: int, **equal: str | None
 ) -> list[Job]:
-    """The newest first."""
+    """Return a page of the jobs with IDs below `before`, the newest first.
+
+    Each keyword names a column that has to equal its value, unless that is empty.
+    """
     clauses = [job.c[name] == value for name, value in equal.items() if value]
-    clauses += [job.c.id < before] if before else []
-    found = select(job).where(*clauses).order_by(job.c.id.desc()).limit(limit)
-    return list(map(_job, connection.execute(found)))
+    if before:
+        clauses.append(job.c.id < before)
+    statement = select(job).where(*clauses).order_by(job.c.id.desc()).limit(limit)
+    return [_to_job(row) for row in connection.execute(statement)]
 
 
 def is_any_due(catalog: Catalog) -> bool:
+    """Tell whether any job could be claimed, without starting a transaction."""
     return bool(catalog.rows(_ANY_DUE, now=time.time()))
 
 
 def claim_next(connection: Connection, busy_peers: Collection[str]) -> Job | None:
-    """The one that has been due for longest, of those that no other runner is claiming."""
-    due = select(job.c.id).where(_is_due(time.time()), job.c.peer.not_in(busy_peers))
-    first = due.order_by(job.c.due_at).limit(1).with_for_update(skip_locked=True)
-    return claim(connection, found) if (found := connection.scalar(first)) else None
+    """Claim the job that has been due for longest, of those that no other runner is claiming."""
+    longest_due = (
+        select(job.c.id)
+        .where(_is_due(), job.c.peer.not_in(busy_peers))
+        .order_by(job.c.due_at)
+        .limit(1)
+        .with_for_update(skip_locked=True)
+    )
+    job_id = connection.scalar(longest_due)
+    return claim(connection, job_id) if job_id else None
 
 
 def claim(connection: Connection, job_id: int) -> Job | None:
-    """None if it is not due."""
-    changes = {"attempts": job.c.attempts + 1, "lease": job.c.lease + 1}
-    running = {"state": State.RUNNING, "due_at": time.time() + LEASE}
-    claimed = job.update().where(job.c.id == job_id, _is_due(time.time())).values(changes | running)
-    row = connection.execute(claimed.returning(job)).first()
-    return _job(row) if row else None
+    """Take a new lease on a job and return the job, or None if it is not due."""
+    lease_ends_at = time.time() + LEASE
+    update = (
+        job.update()
+        .where(job.c.id == job_id, _is_due())
+        .values(
+            attempts=job.c.attempts + 1,
+            lease=job.c.lease + 1,
+            state=State.RUNNING,
+            due_at=lease_ends_at,
+        )
+    )
+    row = connection.execute(update.returning(job)).first()
+    return _to_job(row) if row else None
 
 
 def renew(connection: Connection, held: Job) -> None:
-    connection.execute(job.update().where(_is_held(held)).values(due_at=time.time() + LEASE))
+    """Extend the lease on a claimed job, unless another runner has claimed it since."""
+    update = job.update().where(_is_still_leased(held))
+    connection.execute(update.values(due_at=time.time() + LEASE))
 
 
 def settle(
@@ -114,64 +149,72 @@ def settle(
     result: dict[str, Any],
     error: str | None,
 ) -> None:
-    changes = {"state": state, "due_at": time.time() + pause, "result": orjson.dumps(result)}
-    connection.execute(job.update().where(_is_held(held)).values(changes | {"error": error}))
+    """End an attempt at a claimed job. If it is left waiting, it is due in `pause` seconds."""
+    connection.execute(
+        job.update()
+        .where(_is_still_leased(held))
+        .values(state=state, due_at=time.time() + pause, result=orjson.dumps(result), error=error)
+    )
 
 
 def report(connection: Connection, held: Job, result: dict[str, Any]) -> None:
-    connection.execute(job.update().where(_is_held(held)).values(result=orjson.dumps(result)))
+    """Save what a claimed job has done so far."""
+    update = job.update().where(_is_still_leased(held))
+    connection.execute(update.values(result=orjson.dumps(result)))
 
 
 def open_orders(connection: Connection, kind: str, peer: str) -> list[dict[str, Any]]:
-    """Of the jobs that wait or run."""
-    found = select(job.c.order).where(job.c.kind == kind, job.c.peer == peer, _IS_OPEN)
-    return list(map(orjson.loads, connection.scalars(found)))
+    """Return the `order` of each job of a kind and a peer that is waiting or running."""
+    statement = select(job.c.order).where(job.c.kind == kind, job.c.peer == peer, _IS_OPEN)
+    return [orjson.loads(order) for order in connection.scalars(statement)]
 
 
 def postpone(connection: Connection, waiting: Job, until: float) -> None:
-    is_it = job.c.id == waiting.id, job.c.lease == waiting.lease
-    connection.execute(job.update().where(*is_it).values(due_at=until))
+    """Make a waiting job due at another time, unless it has been claimed since it was read."""
+    update = job.update().where(job.c.id == waiting.id, job.c.lease == waiting.lease)
+    connection.execute(update.values(due_at=until))
 
 
 def wake(connection: Connection, waiting: Job, result: dict[str, Any]) -> None:
     """Give a job what it has been waiting for, and make it due."""
-    is_it = job.c.id == waiting.id, job.c.state == State.WAITING
-    connection.execute(
-        job.update().where(*is_it).values(due_at=time.time(), result=orjson.dumps(result))
-    )
+    update = job.update().where(job.c.id == waiting.id, job.c.state == State.WAITING)
+    connection.execute(update.values(due_at=time.time(), result=orjson.dumps(result)))
 
 
 def retry(connection: Connection, job_id: int) -> bool:
-    is_idle = job.c.state.in_([State.WAITING, State.FAILED])
-    changes = {"state": State.WAITING, "due_at": time.time(), "attempts": 0}
-    return bool(
-        connection.execute(job.update().where(job.c.id == job_id, is_idle).values(changes)).rowcount
+    """Make a waiting or failed job due at once, and tell whether there was such a job."""
+    update = (
+        job.update()
+        .where(job.c.id == job_id, job.c.state.in_([State.WAITING, State.FAILED]))
+        .values(state=State.WAITING, due_at=time.time(), attempts=0)
     )
+    return bool(connection.execute(update).rowcount)
 
 
 def forget_done(connection: Connection, age: float) -> None:
+    """Delete the jobs that were done more than `age` seconds ago."""
     connection.execute(
         job.delete().where(job.c.state == State.DONE, job.c.due_at < time.time() - age)
     )
 
 
-def _is_due(now: Any) -> ColumnElement[bool]:
-    return and_(_IS_OPEN, job.c.due_at <= now)
+def _is_due() -> ColumnElement[bool]:
+    """Return the condition that a job is waiting and due, or running with its lease run out."""
+    return and_(_IS_OPEN, job.c.due_at <= time.time())
 
 
-_ANY_DUE = select(job.c.id).where(_is_due(bindparam("now"))).limit(1)
+def _is_still_leased(claimed: Job) -> ColumnElement[bool]:
+    return and_(job.c.id == claimed.id, job.c.lease == claimed.lease, job.c.state == State.RUNNING)
 
 
-def _is_held(held: Job) -> ColumnElement[bool]:
-    return and_(job.c.id == held.id, job.c.lease == held.lease, job.c.state == State.RUNNING)
-
-
-def _first(connection: Connection, clause: ColumnElement[bool]) -> Job | None:
+def _find_one(connection: Connection, clause: ColumnElement[bool]) -> Job | None:
     row = connection.execute(select(job).where(clause)).first()
-    return _job(row) if row else None
+    return _to_job(row) if row else None
 
 
-def _job(row: Row[*tuple[Any, ...]]) -> Job:
+def _to_job(row: Row[*tuple[Any, ...]]) -> Job:
     values: dict[str, Any] = row._asdict()
-    values |= {name: orjson.loads(values[name]) for name in ("order", "result")}
-    return Job(state=State(values.pop("state")), **values)
+    values["state"] = State(values["state"])
+    values["order"] = orjson.loads(values["order"])
+    values["result"] = orjson.loads(values["result"])
+    return Job(**values)

@@ -1,4 +1,4 @@
-"""Which studies have come for which orders. An order's own row names only the first."""
+"""Keep which studies have come for which orders. An order's own row names only the first."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -13,25 +13,34 @@ _links = METADATA.tables["order_link"]
 
 
 def add(connection: Connection, order_id: int, uid: str) -> None:
-    if uid not in studies_of(connection, [order_id])[order_id]:
+    """Link a study to an order. If it is the order's first, name it in the order's row too."""
+    if uid not in _linked_studies(connection, order_id):
         connection.execute(_links.insert().values(order_id=order_id, study=uid))
         ORDERS.update(connection, {"linked_study": uid}, id=order_id, linked_study=None)
 
 
 def remove(connection: Connection, order_id: int, uid: str) -> None:
+    """Unlink a study from an order. If the order's row names it, name another or none instead."""
     connection.execute(_links.delete().where(_links.c.order_id == order_id, _links.c.study == uid))
-    following = next(iter(studies_of(connection, [order_id])[order_id]), None)
-    ORDERS.update(connection, {"linked_study": following}, id=order_id, linked_study=uid)
+    remaining_uids = _linked_studies(connection, order_id)
+    next_uid = remaining_uids[0] if remaining_uids else None
+    ORDERS.update(connection, {"linked_study": next_uid}, id=order_id, linked_study=uid)
 
 
 def orders_of(connection: Connection, uid: str) -> list[Order]:
-    ids = tuple(connection.scalars(select(_links.c.order_id).where(_links.c.study == uid)))
-    return ORDERS.find(connection, id=ids) if ids else []
+    """Return the orders that a study is linked to."""
+    order_ids = tuple(connection.scalars(select(_links.c.order_id).where(_links.c.study == uid)))
+    return ORDERS.find(connection, id=order_ids) if order_ids else []
 
 
 def studies_of(connection: Connection, order_ids: Collection[int]) -> dict[int, list[str]]:
-    found: dict[int, list[str]] = defaultdict(list)
-    listed = select(_links).where(_links.c.order_id.in_(order_ids)).order_by(_links.c.study)
-    for order_id, uid in connection.execute(listed):
-        found[order_id].append(uid)
-    return found
+    """Return the sorted UIDs of each order's studies. Any other order's ID gives an empty list."""
+    uids_by_order: dict[int, list[str]] = defaultdict(list)
+    statement = select(_links).where(_links.c.order_id.in_(order_ids)).order_by(_links.c.study)
+    for order_id, study_uid in connection.execute(statement):
+        uids_by_order[order_id].append(study_uid)
+    return uids_by_order
+
+
+def _linked_studies(connection: Connection, order_id: int) -> list[str]:
+    return studies_of(connection, [order_id])[order_id]

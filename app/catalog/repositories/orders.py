@@ -1,4 +1,4 @@
-"""Worklist orders and performed procedure steps."""
+"""Keep the worklist's orders, and the performed procedure steps."""
 
 from dataclasses import dataclass
 from enum import StrEnum

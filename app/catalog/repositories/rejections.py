@@ -1,4 +1,4 @@
-"""Rejections, which hide instances (IHE IOCM)."""
+"""Keep the rejections, which hide instances (IHE IOCM)."""
 
 from dataclasses import dataclass
 from datetime import datetime

@@ -1,4 +1,4 @@
-"""QA items."""
+"""Keep the QA items: questions about a study that a person has to answer."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -58,7 +58,7 @@ class Review(Record):
 
     @property
     def is_within_study(self) -> bool:
-        """Whether it sets some of the study against the rest, and not against another study."""
+        """Whether the QA item sets some of its study against the rest, not against another."""
         return self.known_study == self.study
 
 

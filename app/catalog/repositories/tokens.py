@@ -1,4 +1,4 @@
-"""Access tokens."""
+"""Keep the access tokens. The table has a token's digest, and never the token itself."""
 
 from dataclasses import dataclass
 from datetime import datetime

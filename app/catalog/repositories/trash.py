@@ -1,4 +1,4 @@
-"""What is in the trash, and what is kept of evicted studies."""
+"""Keep the entries of the trash, and what outlasts an evicted study."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,9 @@ class Evicted(Record):
 
     study: str
     life: str
+    """A generation of its own, which names its folder in the journal."""
     dose: dict[str, Any]
+    """A `doses.SavedDose`."""
 
 
 TRASH = Register("trash", Trashed)

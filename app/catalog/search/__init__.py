@@ -1,1 +1,1 @@
-"""Turn a query into SQL, and its rows into results. Start at `finder`."""
+"""Search the catalog: turn a query into SQL, and its rows into results. Start at `finder`."""

@@ -1,10 +1,14 @@
-"""Compile search keys to SQL. What SQL cannot settle is left for `app.dicom.matching`."""
+"""Compile search keys to SQL. What SQL cannot settle is left for `app.dicom.matching`.
+
+A key has one or more options, any of which makes a match. An option has one or more tests, all of
+which have to hold. `app.dicom.query_keys` has these types.
+"""
 
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import (
     ColumnElement,
@@ -28,189 +32,260 @@ from app.dicom.query_keys import Between, Empty, Equal, Key, Path, Test, ValueKe
 Clause: TypeAlias = ColumnElement[bool]
 Column: TypeAlias = ColumnElement[Any]
 
-_MANY = 1000
+_MANY_OWNERS = 1000
+_INTEGER_LIMIT = 2**31  # the range of VR IS
+_LAST_BEFORE_SURROGATES = 0xD7FF
+_EMPTY_OPTION = (Empty(),)
 
 # Aliases, since the statement around them may be about one series or one term. They are made
 # once, as that takes as long as a search.
-_SIBLING, _MEMBER, _OWN_TERM = series.alias(), instance.alias(), term.alias()
-_ANY_SIBLING = exists(_SIBLING.c.id).where(_SIBLING.c.study_id == study.c.id).correlate(study)
-_BELOW_THE_STUDY = {
-    Level.SERIES: (_SIBLING, _ANY_SIBLING),
-    Level.INSTANCE: (_MEMBER, _ANY_SIBLING.where(_MEMBER.c.series_id == _SIBLING.c.id)),
-}
+_OTHER_SERIES = series.alias()
+_OTHER_INSTANCE = instance.alias()
+_OTHER_TERM = term.alias()
+_ANY_SERIES_OF_STUDY = (
+    exists(_OTHER_SERIES.c.id).where(_OTHER_SERIES.c.study_id == study.c.id).correlate(study)
+)
+_ANY_INSTANCE_OF_STUDY = _ANY_SERIES_OF_STUDY.where(
+    _OTHER_INSTANCE.c.series_id == _OTHER_SERIES.c.id
+)
+
+
+class LevelClause(NamedTuple):
+    """A clause, with the level of the table that it is about."""
+
+    level: Level
+    clause: Clause
 
 
 @dataclass
 class Conditions:
-    clauses: list[tuple[Level, Clause]] = field(default_factory=list)
+    """A query's keys as SQL clauses, with the keys that SQL cannot settle."""
+
+    clauses: list[LevelClause] = field(default_factory=list)
     unsettled: list[Key] = field(default_factory=list)
+    """The keys that still have to be matched against each record that the clauses let through."""
     starts_from_studies: bool = True
     """No key has an index below the study. Going through the studies in their order then beats
     reading every series and sorting, which is what SQLite would do."""
-
     view: Hidden = Hidden.NO
 
     def down_to(self, level: Level) -> list[Clause]:
-        """The clauses for a statement that joins the tables from the study down to `level`.
+        """Return the clauses for a statement that joins the tables from the study down to `level`.
 
         Keys on lower levels all have to be met by one series, or one instance.
         """
         level = max(level, Level.STUDY)
-        joined = [clause for owner, clause in self.clauses if owner <= level]
-        lower = [(owner, clause) for owner, clause in self.clauses if owner > level]
-        joined.append(TABLE_AT[level].c.hidden <= int(self.view))
-        if lower:
-            links = [series.c.study_id == study.c.id] if level == Level.STUDY else []
-            lowest = max(owner for owner, _ in lower)
-            if lowest == Level.INSTANCE:
-                links.append(instance.c.series_id == series.c.id)
-            links.append(TABLE_AT[lowest].c.hidden <= int(self.view))
-            joined.append(exists().where(*links, *(clause for _, clause in lower)))
-        return joined
+        clauses = [clause for clause_level, clause in self.clauses if clause_level <= level]
+        clauses.append(TABLE_AT[level].c.hidden <= int(self.view))
+        lowest_level = max((clause_level for clause_level, _ in self.clauses), default=level)
+        if lowest_level > level:
+            below: list[Clause] = []
+            if level == Level.STUDY:
+                below.append(series.c.study_id == study.c.id)
+            if lowest_level == Level.INSTANCE:
+                below.append(instance.c.series_id == series.c.id)
+            below.append(TABLE_AT[lowest_level].c.hidden <= int(self.view))
+            below += [clause for clause_level, clause in self.clauses if clause_level > level]
+            clauses.append(exists().where(*below))
+        return clauses
 
 
 def compile_keys(connection: Connection, query: Query) -> Conditions:
-    compiler, conditions = _Compiler(connection, query.view), Conditions(view=query.view)
+    """Compile a query's keys. Studies on hold never match."""
+    compiler = _KeyCompiler(connection, query.view)
+    conditions = Conditions(view=query.view)
     if query.category:
-        is_member = instance.c.sop_class.in_(query.category.sop_classes)
-        conditions.clauses.append((Level.INSTANCE, and_(instance.c.series_id.is_(None), is_member)))
+        is_in_category = and_(
+            instance.c.series_id.is_(None), instance.c.sop_class.in_(query.category.sop_classes)
+        )
+        conditions.clauses.append(LevelClause(Level.INSTANCE, is_in_category))
     else:
-        conditions.clauses.append((Level.STUDY, ~study.c.held))
+        conditions.clauses.append(LevelClause(Level.STUDY, ~study.c.held))
     for key in query.keys:
         level = attributes.level_of(key.tag)
-        clause = None if query.category and level < Level.INSTANCE else compiler.key(key)
-        if clause is not None:
-            conditions.clauses.append((level, clause))
-            if level > Level.STUDY and _has_index(key):
-                conditions.starts_from_studies = False
+        has_no_table = query.category is not None and level < Level.INSTANCE
+        clause = None if has_no_table else compiler.compile(key)
+        if clause is None:
+            conditions.unsettled.append(key)
+            continue
+        conditions.clauses.append(LevelClause(level, clause))
+        if level > Level.STUDY and _has_index(key):
+            conditions.starts_from_studies = False
         # Terms do not say which item they came from, so several keys need a second look.
-        if clause is None or (isinstance(key, query_keys.SequenceKey) and len(key.keys) > 1):
+        if isinstance(key, query_keys.SequenceKey) and len(key.keys) > 1:
             conditions.unsettled.append(key)
     return conditions
 
 
 def column_of(row: Indexed) -> Column:
+    """Return the column of an indexed attribute that has one."""
     assert row.column
     return TABLE_AT[row.level].c[row.column]
 
 
 def _has_index(key: Key) -> bool:
-    row = BY_PATH.get((key.tag,))
-    if row is None or row.column is None:
-        return True  # its terms have
-    column = TABLE_AT[row.level].c[row.column]
+    """Tell whether a database index serves a key that has been compiled to a clause."""
+    indexed = BY_PATH.get((key.tag,))
+    if indexed is None or indexed.column is None:
+        return True  # it is searched by its terms, which have one
+    column = TABLE_AT[indexed.level].c[indexed.column]
     return bool(column.index or column.unique)
 
 
-class _Compiler:
-    def __init__(self, connection: Connection, view: Hidden) -> None:
-        self.connection = connection
-        self.view = view
-        self.dialect = connection.dialect.name
+class _KeyCompiler:
+    """Compiles one key at a time to a clause, for the database of a connection."""
 
-    def key(self, key: Key, outer: Path = ()) -> Clause | None:
-        """A clause that every match meets; None if the key is not indexed."""
-        path = (*outer, key.tag)
+    def __init__(self, connection: Connection, view: Hidden) -> None:
+        self._connection = connection
+        self._view = view
+        self._is_sqlite = connection.dialect.name == "sqlite"
+
+    def compile(self, key: Key, sequence_path: Path = ()) -> Clause | None:
+        """Return a clause that every match meets, or None if the key is not indexed."""
+        path = (*sequence_path, key.tag)
         if isinstance(key, query_keys.SequenceKey):
-            inner = [self.key(each, path) for each in key.keys]
-            indexed = [clause for clause in inner if clause is not None]
-            return and_(*indexed) if indexed else None
-        row = BY_PATH.get(path)
-        if row is None or isinstance(key, query_keys.UntypedKey):
+            compiled = [self.compile(item_key, path) for item_key in key.keys]
+            clauses = [clause for clause in compiled if clause is not None]
+            return and_(*clauses) if clauses else None
+        indexed = BY_PATH.get(path)
+        if indexed is None or isinstance(key, query_keys.UntypedKey):
             return None
         if isinstance(key, query_keys.SpanKey):
-            return self._span(column_of(row), column_of(BY_PATH[(key.time_tag,)]), key)
-        wants_empty = (Empty(),) in key.options
-        if wants_empty and (outer or row.gathers):
+            time_column = column_of(BY_PATH[(key.time_tag,)])
+            return self._match_date_and_time(column_of(indexed), time_column, key)
+        if _EMPTY_OPTION in key.options and (sequence_path or indexed.gathers):
             return None
-        if row.gathers:
-            return self._gathered(BY_PATH[(tags.tag(row.gathers),)], key)
-        if row.has_terms:
-            return self._terms(row, key)
-        return self._column(column_of(row), row, key)
+        if indexed.gathers:
+            return self._match_gathered(BY_PATH[(tags.tag(indexed.gathers),)], key)
+        if indexed.has_terms:
+            return self._match_terms(indexed, key)
+        return self._match_column(column_of(indexed), indexed, key)
 
-    def _column(self, column: Column, row: Indexed, key: ValueKey) -> Clause:
-        if row.vr in normal_forms.NUMERIC_VRS:
-            return self._options(key, lambda test: self._number(column, test))
-        listed = [option[0].value for option in key.options if isinstance(option[0], Equal)]
-        if len(listed) == len(key.options) > 1:
-            return column.in_(listed)
-        return self._options(key, lambda test: self._text(column, test))
+    def _match_column(self, column: Column, indexed: Indexed, key: ValueKey) -> Clause:
+        if indexed.vr in normal_forms.NUMERIC_VRS:
+            return _match_any_option(column, key, _test_number)
+        values = [option[0].value for option in key.options if isinstance(option[0], Equal)]
+        if len(values) > 1 and len(values) == len(key.options):  # such as a list of UIDs
+            return column.in_(values)
+        return _match_any_option(column, key, self._test_text)
 
-    def _options(self, key: ValueKey, compile_test: Callable[[Test], Clause]) -> Clause:
-        return or_(*(and_(*map(compile_test, option)) for option in key.options))
+    def _match_gathered(self, source: Indexed, key: ValueKey) -> Clause:
+        """Match a list such as ModalitiesInStudy by the series or instances it is gathered from."""
+        if source.level == Level.SERIES:
+            table, any_row = _OTHER_SERIES, _ANY_SERIES_OF_STUDY
+        else:
+            table, any_row = _OTHER_INSTANCE, _ANY_INSTANCE_OF_STUDY
+        matches = self._match_column(table.c[source.column or ""], source, key)
+        return any_row.where(matches, table.c.hidden <= int(self._view))
 
-    def _gathered(self, source: Indexed, key: ValueKey) -> Clause:
-        table, any_row = _BELOW_THE_STUDY[source.level]
-        matches = self._column(table.c[source.column or ""], source, key)
-        return any_row.where(matches, table.c.hidden <= int(self.view))
+    def _match_terms(self, indexed: Indexed, key: ValueKey) -> Clause:
+        """Match the studies or series that own fitting terms.
 
-    def _terms(self, row: Indexed, key: ValueKey) -> Clause:
-        """One list of owners, as PostgreSQL reads the whole table for a choice of lists."""
-        row_id = TABLE_AT[row.level].c.id
-        empty = [column_of(row) == ""] if (Empty(),) in key.options else []
-        options = [each for each in key.options if each != (Empty(),)]
+        The owners of all options are one list, as PostgreSQL reads the whole table for a choice of
+        lists.
+        """
+        row_id = TABLE_AT[indexed.level].c.id
+        alternatives: list[Clause] = []
+        if _EMPTY_OPTION in key.options:
+            alternatives.append(column_of(indexed) == "")
+        options = [option for option in key.options if option != _EMPTY_OPTION]
         if not options:
-            return or_(*empty)
-        owners = union_all(*(self._owners(row, each) for each in options))
+            return or_(*alternatives)
+        owners = union_all(*(self._select_owners(indexed, option) for option in options))
         # SQLite lists all the owners first. If they are many, the first page is found sooner by
         # going through the rows in order. PostgreSQL weighs this up by itself.
-        if self.dialect == "sqlite" and self.connection.scalar(owners.offset(_MANY).limit(1)):
-            return or_(*empty, *(and_(*self._owns(row, row_id, each)) for each in options))
-        return or_(*empty, row_id.in_(owners))
+        if self._is_sqlite and self._connection.scalar(owners.offset(_MANY_OWNERS).limit(1)):
+            for option in options:
+                alternatives.append(and_(*self._owns_terms(indexed, row_id, option)))
+        else:
+            alternatives.append(row_id.in_(owners))
+        return or_(*alternatives)
 
-    def _owners(self, row: Indexed, tests: Sequence[Test]) -> Select[Any]:
-        """Looked up by the longest of the tests, which is likely to be the rarest."""
-        first, *others = sorted(tests, key=lambda test: -len(str(astuple(test)[0])))
-        owner = term.c.owner_id
-        return select(owner).where(self._is_term(term, row, first), *self._owns(row, owner, others))
+    def _select_owners(self, indexed: Indexed, tests: Sequence[Test]) -> Select[Any]:
+        """Select the IDs of the rows that own a term for each of the tests.
 
-    def _owns(self, row: Indexed, owner: Column, tests: Sequence[Test]) -> Iterator[Clause]:
+        They are looked up by the longest test, which is likely to be the rarest.
+        """
+        longest, *others = sorted(tests, key=_length_of_value, reverse=True)
+        owner_id = term.c.owner_id
+        return select(owner_id).where(
+            self._test_term(term, indexed, longest), *self._owns_terms(indexed, owner_id, others)
+        )
+
+    def _owns_terms(
+        self, indexed: Indexed, owner_id: Column, tests: Sequence[Test]
+    ) -> Iterator[Clause]:
+        """Yield, for each test, the clause that a row owns a term which passes it."""
         for test in tests:
-            is_it = _OWN_TERM.c.owner_id == owner, self._is_term(_OWN_TERM, row, test)
-            yield exists().where(*is_it).correlate_except(_OWN_TERM)
+            is_owned = _OTHER_TERM.c.owner_id == owner_id
+            passes = self._test_term(_OTHER_TERM, indexed, test)
+            yield exists().where(is_owned, passes).correlate_except(_OTHER_TERM)
 
-    def _is_term(self, terms: FromClause, row: Indexed, test: Test) -> Clause:
-        name = row.name + WORDS if isinstance(test, Wildcard) and test.on_words else row.name
-        return and_(terms.c.field == name, self._text(terms.c.value, test))
+    def _test_term(self, terms: FromClause, indexed: Indexed, test: Test) -> Clause:
+        is_on_words = isinstance(test, Wildcard) and test.on_words
+        field_name = indexed.name + WORDS if is_on_words else indexed.name
+        return and_(terms.c.field == field_name, self._test_text(terms.c.value, test))
 
-    def _span(self, date: Column, time: Column, key: query_keys.SpanKey) -> Clause:
-        clauses = [self._text(date, key.dates)]
+    def _match_date_and_time(self, date: Column, time: Column, key: query_keys.SpanKey) -> Clause:
+        """Match a date range and a time range as one span: a time bounds only its own day."""
+        clauses = [self._test_text(date, key.dates)]
         if key.dates.low and key.times.low:
             clauses.append(or_(date > key.dates.low, time >= key.times.low))
         if key.dates.high and key.times.high:
-            in_time = self._text(time, Between(None, key.times.high))
-            clauses.append(or_(date < key.dates.high, in_time))
+            is_early_enough = self._test_text(time, Between(None, key.times.high))
+            clauses.append(or_(date < key.dates.high, is_early_enough))
         return and_(*clauses)
 
-    def _number(self, column: Column, test: Test) -> Clause:
-        if not isinstance(test, Equal):
-            return column.is_(None)
-        number = float(test.value)
-        return column == int(number) if number.is_integer() and abs(number) < 2**31 else false()
-
-    def _text(self, column: Column, test: Test) -> Clause:
+    def _test_text(self, column: Column, test: Test) -> Clause:
         match test:
             case Empty():
                 return column == ""
             case Equal(value):
                 return column == value
             case Between(low, high):
-                after = column >= low if low else column > ""
-                return and_(after, column <= high) if high else after
+                from_low = column >= low if low else column > ""
+                return and_(from_low, column <= high) if high else from_low
             case Wildcard(pattern):
-                return and_(*_prefix_bounds(column, pattern), self._like(column, pattern))
+                return and_(*_prefix_bounds(column, pattern), self._test_wildcard(column, pattern))
 
-    def _like(self, column: Column, pattern: str) -> Clause:
-        if self.dialect == "sqlite":  # whose LIKE ignores case, and in ASCII only
+    def _test_wildcard(self, column: Column, pattern: str) -> Clause:
+        """Match a pattern in which only `*` and `?` are special."""
+        if self._is_sqlite:  # whose LIKE ignores case, and in ASCII only
             return column.bool_op("GLOB")(pattern.replace("[", "[[]"))
-        literal = re.sub(r"[\\%_]", r"\\\g<0>", pattern)
-        return column.like(literal.replace("*", "%").replace("?", "_"), escape="\\")
+        escaped = re.sub(r"[\\%_]", r"\\\g<0>", pattern)
+        return column.like(escaped.replace("*", "%").replace("?", "_"), escape="\\")
+
+
+def _match_any_option(
+    column: Column, key: ValueKey, compile_test: Callable[[Column, Test], Clause]
+) -> Clause:
+    alternatives = []
+    for option in key.options:
+        alternatives.append(and_(*(compile_test(column, test) for test in option)))
+    return or_(*alternatives)
+
+
+def _test_number(column: Column, test: Test) -> Clause:
+    """Compile a test of an integer column, which is for one value or for none."""
+    if not isinstance(test, Equal):
+        return column.is_(None)
+    number = float(test.value)
+    if number.is_integer() and abs(number) < _INTEGER_LIMIT:
+        return column == int(number)
+    return false()
+
+
+def _length_of_value(test: Test) -> int:
+    """Return the length of a test's first field: its value, its pattern or its lower bound."""
+    return len(str(astuple(test)[0]))
 
 
 def _prefix_bounds(column: Column, pattern: str) -> list[Clause]:
-    """The range in which all the matches lie, so that an index can serve the pattern."""
+    """Return the range in which all the matches lie, so that an index can serve the pattern."""
     prefix = re.split(r"[*?]", pattern)[0]
-    if not prefix or ord(prefix[-1]) in (0xD7FF, sys.maxunicode):
+    if not prefix:
         return []
-    return [column >= prefix, column < prefix[:-1] + chr(ord(prefix[-1]) + 1)]
+    last_code_point = ord(prefix[-1])
+    if last_code_point in (_LAST_BEFORE_SURROGATES, sys.maxunicode):  # no character follows these
+        return []
+    return [column >= prefix, column < prefix[:-1] + chr(last_code_point + 1)]

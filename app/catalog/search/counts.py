@@ -1,4 +1,4 @@
-"""The counts and lists that a search shows, which leave out what is hidden from it."""
+"""Work out the counts and lists that a search shows, which leave out what is hidden from it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -9,70 +9,95 @@ from sqlalchemy import func, select
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.tables import instance, series, study
-from app.dicom import attributes
 from app.dicom.json_model import Attributes, by_keyword
 
 
 @dataclass
 class Shown:
-    """What is left of a study that has hidden instances."""
+    """What a search shows of a study that has hidden instances."""
 
     instances: Counter[int] = field(default_factory=Counter)
-    """By the ID of their series."""
+    """The number of instances, by the ID of their series."""
     modalities: set[str] = field(default_factory=set)
     sop_classes: set[str] = field(default_factory=set)
 
     def attributes(self, series_id: int | None) -> Attributes:
-        own = {"NumberOfSeriesRelatedInstances": self.instances[series_id]} if series_id else {}
+        """Return the study's counts and lists, and the count of one of its series if given."""
+        values = {
+            "NumberOfStudyRelatedSeries": len(self.instances),
+            "NumberOfStudyRelatedInstances": self.instances.total(),
+            "ModalitiesInStudy": sorted(self.modalities - {""}),
+            "SOPClassesInStudy": sorted(self.sop_classes),
+        }
+        if series_id:
+            values["NumberOfSeriesRelatedInstances"] = self.instances[series_id]
+        return by_keyword(**values)
+
+
+@dataclass
+class _PatientCounts:
+    studies: int = 0
+    series: int = 0
+    instances: int = 0
+
+    def attributes(self) -> Attributes:
         return by_keyword(
-            NumberOfStudyRelatedSeries=len(self.instances),
-            NumberOfStudyRelatedInstances=self.instances.total(),
-            ModalitiesInStudy=sorted(self.modalities - {""}),
-            SOPClassesInStudy=sorted(self.sop_classes),
-            **own,
+            NumberOfPatientRelatedStudies=self.studies,
+            NumberOfPatientRelatedSeries=self.series,
+            NumberOfPatientRelatedInstances=self.instances,
         )
 
 
 def shown(connection: Connection, study_ids: Collection[int], view: Hidden) -> dict[int, Shown]:
+    """Return what a view shows of each study, by ID. A study with nothing shown is left out."""
     if not study_ids:
         return {}
-    kinds = series.c.study_id, series.c.id, series.c.modality, instance.c.sop_class
-    is_wanted = series.c.study_id.in_(study_ids), instance.c.hidden <= int(view)
-    counted = select(*kinds, func.count()).join_from(series, instance).where(*is_wanted)
-    found: dict[int, Shown] = defaultdict(Shown)
-    for study_id, series_id, modality, sop_class, count in connection.execute(
-        counted.group_by(*kinds)
-    ):
-        found[study_id].instances[series_id] += count
-        found[study_id].modalities.add(modality)
-        found[study_id].sop_classes.add(sop_class)
-    return dict(found)
+    grouped_by = (series.c.study_id, series.c.id, series.c.modality, instance.c.sop_class)
+    statement = (
+        select(*grouped_by, func.count())
+        .join_from(series, instance)
+        .where(series.c.study_id.in_(study_ids), instance.c.hidden <= int(view))
+        .group_by(*grouped_by)
+    )
+    by_study: dict[int, Shown] = defaultdict(Shown)
+    for study_id, series_id, modality, sop_class, count in connection.execute(statement):
+        by_study[study_id].instances[series_id] += count
+        by_study[study_id].modalities.add(modality)
+        by_study[study_id].sop_classes.add(sop_class)
+    return dict(by_study)
 
 
 def of_patients(
     connection: Connection, study_ids: Collection[int], view: Hidden
 ) -> dict[int, Attributes]:
-    """For each study, the counts of its patient. One in doubt counts only toward its own."""
+    """Return the counts of each study's patient, by study ID.
+
+    A study in doubt counts as a patient of its own.
+    """
     if not study_ids:
         return {}
-    keys = select(study.c.patient_key).where(study.c.id.in_(study_ids)).correlate(None)
-    columns = "id patient_key in_doubt has_hidden series_count instance_count"
-    rows = connection.execute(
-        select(*(study.c[name] for name in columns.split())).where(
-            study.c.patient_key.in_(keys), ~study.c.held, study.c.hidden <= int(view)
-        )
-    ).all()
-    partly = shown(connection, [row.id for row in rows if row.has_hidden], view)
-    sizes: dict[object, list[tuple[int, ...]]] = defaultdict(list)
-    owners = {row.id: row.id if row.in_doubt else row.patient_key for row in rows}
+    patient_keys = select(study.c.patient_key).where(study.c.id.in_(study_ids)).correlate(None)
+    statement = select(
+        study.c.id,
+        study.c.patient_key,
+        study.c.in_doubt,
+        study.c.has_hidden,
+        study.c.series_count,
+        study.c.instance_count,
+    ).where(study.c.patient_key.in_(patient_keys), ~study.c.held, study.c.hidden <= int(view))
+    rows = connection.execute(statement).all()
+    partly_hidden = shown(connection, [row.id for row in rows if row.has_hidden], view)
+    patient_by_study = {row.id: row.id if row.in_doubt else row.patient_key for row in rows}
+    counts_by_patient: dict[int | str, _PatientCounts] = defaultdict(_PatientCounts)
     for row in rows:
-        left = partly[row.id].instances if row.id in partly else None
-        size = (len(left), left.total()) if left else (row.series_count, row.instance_count)
-        sizes[owners[row.id]].append((1, *size))
-    counted = {
-        owner: by_keyword(
-            **dict(zip(attributes.PATIENT_COUNTS, map(sum, zip(*own, strict=True)), strict=True))
-        )
-        for owner, own in sizes.items()
-    }
-    return {study_id: counted[owner] for study_id, owner in owners.items()}
+        counts = counts_by_patient[patient_by_study[row.id]]
+        counts.studies += 1
+        if row.id in partly_hidden:
+            instances_by_series = partly_hidden[row.id].instances
+            counts.series += len(instances_by_series)
+            counts.instances += instances_by_series.total()
+        else:
+            counts.series += row.series_count
+            counts.instances += row.instance_count
+    attributes = {patient: counts.attributes() for patient, counts in counts_by_patient.items()}
+    return {study_id: attributes[patient] for study_id, patient in patient_by_study.items()}

@@ -1,14 +1,18 @@
-"""Find the rows that match a query, in a total order."""
+"""Find the rows that match a query, in a total order.
+
+SQL settles the keys that are indexed. For any others, a scan reads the records that SQL lets
+through and matches them one by one.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, FromClause, Select, case, exists, func, select
 
 from app.catalog.database import Connection
-from app.catalog.records import Query
+from app.catalog.records import Order, Query
 from app.catalog.search import results
 from app.catalog.search.conditions import Conditions, column_of, compile_keys
 from app.catalog.search.results import Hit
@@ -17,47 +21,69 @@ from app.dicom import attributes, matching, tags
 from app.dicom.attributes import Level
 from app.errors import BadRequest
 
-_SCAN_BATCH, _HITS_LOOKED_AT = 50, 2000
-_PATIENT_COUNTS = {tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS}
+_RECORDS_PER_SCAN_BATCH = 50
+_CANDIDATES_PER_FETCH = 1000
+_MAX_HITS_FOR_PATIENT_IDS = 2000
+_PATIENT_COUNT_TAGS = {tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS}
 
 
 @dataclass(frozen=True)
 class Hits:
+    """The matches of a search."""
+
     hits: list[Hit]
     cut_short: bool = False
     """The scan reached its bound, so there may be matches that it did not see."""
 
 
+class MatchCount(NamedTuple):
+    matches: int
+    cut_short: bool
+    """The scan reached its bound, so there may be more."""
+
+
 def find(connection: Connection, query: Query, offset: int, limit: int | None, bound: int) -> Hits:
-    """A page of matches. At most `bound` records are read for keys that are not indexed."""
+    """Return a page of matches. At most `bound` records are read for keys that are not indexed."""
     conditions = compile_keys(connection, query)
     if conditions.unsettled:
         end = None if limit is None else offset + limit
-        found = _scan(connection, query, conditions, end, bound)
-        return Hits(found.hits[offset:end], found.cut_short)
-    page = _ids(query, conditions).order_by(*_order(query, query.level)).offset(offset).limit(limit)
-    return Hits([Hit(row_id) for row_id in connection.scalars(page).all()])
+        scanned = _scan(connection, query, conditions, max_hits=end, max_records=bound)
+        return Hits(scanned.hits[offset:end], scanned.cut_short)
+    ordered_ids = _select_ids(query, conditions).order_by(*_sort_order(query, query.level))
+    row_ids = connection.scalars(ordered_ids.offset(offset).limit(limit)).all()
+    return Hits([Hit(row_id) for row_id in row_ids])
 
 
-def count(connection: Connection, query: Query, bound: int) -> tuple[int, bool]:
-    """The number of matches, and whether a scan was cut short."""
+def count(connection: Connection, query: Query, bound: int) -> MatchCount:
+    """Count the matches. At most `bound` records are read for keys that are not indexed."""
     conditions = compile_keys(connection, query)
     if conditions.unsettled:
-        found = _scan(connection, query, conditions, None, bound)
-        return len(found.hits), found.cut_short
-    total = select(func.count()).select_from(_ids(query, conditions).subquery())
-    return connection.execute(total).scalar_one(), False
+        scanned = _scan(connection, query, conditions, max_hits=None, max_records=bound)
+        return MatchCount(len(scanned.hits), scanned.cut_short)
+    statement = select(func.count()).select_from(_select_ids(query, conditions).subquery())
+    return MatchCount(connection.execute(statement).scalar_one(), cut_short=False)
 
 
-def patient_ids(connection: Connection, level: Level, hits: list[Hit], most: int) -> list[str]:
-    """Of the patients whom some hits are about."""
-    joined = {Level.SERIES: study.join(series), Level.INSTANCE: study.join(series).join(instance)}
-    found = select(study.c.patient_id).distinct().select_from(joined.get(level, study))
-    is_hit = TABLE_AT[level].c.id.in_([each.id for each in hits[:_HITS_LOOKED_AT]])
-    return list(connection.scalars(found.where(is_hit, study.c.patient_id != "").limit(most)))
+def patient_ids(connection: Connection, level: Level, hits: list[Hit], limit: int) -> list[str]:
+    """Return the IDs of up to `limit` of the patients whom the first hits are about."""
+    joined: FromClause = study
+    if level >= Level.SERIES:
+        joined = joined.join(series)
+    if level == Level.INSTANCE:
+        joined = joined.join(instance)
+    hit_ids = [hit.id for hit in hits[:_MAX_HITS_FOR_PATIENT_IDS]]
+    statement = (
+        select(study.c.patient_id)
+        .distinct()
+        .select_from(joined)
+        .where(TABLE_AT[level].c.id.in_(hit_ids), study.c.patient_id != "")
+        .limit(limit)
+    )
+    return list(connection.scalars(statement))
 
 
-def _ids(query: Query, conditions: Conditions) -> Select[Any]:
+def _select_ids(query: Query, conditions: Conditions) -> Select[Any]:
+    """Select the IDs of the rows at the query's level that meet the clauses."""
     clauses = conditions.down_to(query.level)
     if query.level == Level.PATIENT:
         # A patient is shown as in the matching study that arrived last. A study in doubt may be
@@ -65,35 +91,34 @@ def _ids(query: Query, conditions: Conditions) -> Select[Any]:
         other = (
             select(study.c.id, study.c.patient_key).where(*clauses, ~study.c.in_doubt).subquery()
         )
-        is_later = other.c.patient_key == study.c.patient_key, other.c.id > study.c.id
-        clauses = [*clauses, ~exists().where(*is_later, ~study.c.in_doubt)]
-    ids = select(TABLE_AT[query.level].c.id)
-    return ids.select_from(_joined(query, conditions, query.level)).where(*clauses)
+        has_later_match = exists().where(
+            other.c.patient_key == study.c.patient_key, other.c.id > study.c.id, ~study.c.in_doubt
+        )
+        clauses = [*clauses, ~has_later_match]
+    joined = _join_down_to(query, conditions, query.level)
+    return select(TABLE_AT[query.level].c.id).select_from(joined).where(*clauses)
 
 
-def _joined(query: Query, conditions: Conditions, level: Level) -> FromClause:
+def _join_down_to(query: Query, conditions: Conditions, level: Level) -> FromClause:
+    """Join the tables from the study down to a level. Objects with no patient need no join."""
     if query.category:
         return instance
     joined: FromClause = study
     if level >= Level.SERIES:
-        # A sum cannot be looked up, so the join can go only one way.
-        owner = study.c.id + 0 if conditions.starts_from_studies else study.c.id
-        joined = joined.join(series, series.c.study_id == owner)
-    return joined.join(instance) if level == Level.INSTANCE else joined
+        # No index can look up a sum, so adding 0 makes the join start from the studies.
+        study_id = study.c.id + 0 if conditions.starts_from_studies else study.c.id
+        joined = joined.join(series, series.c.study_id == study_id)
+    if level == Level.INSTANCE:
+        joined = joined.join(instance)
+    return joined
 
 
-def _order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
+def _sort_order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
+    """Yield the query's own sort keys, and then the default ones, which make the order total."""
     for order in query.order:
-        row = attributes.BY_PATH.get((order.tag,))
-        top = Level.INSTANCE if query.category else Level.PATIENT
-        if (
-            row is None
-            or row.column is None
-            or not top <= row.level <= max(query.level, Level.STUDY)
-        ):
-            name = tags.keyword(order.tag) or f"{order.tag:08X}"
-            raise BadRequest(f"Cannot order by {name}: it is not indexed at this level or above")
-        yield (column_of(row).desc() if order.descending else column_of(row).asc()).nulls_last()
+        column = _sort_column(query, order)
+        direction = column.desc() if order.descending else column.asc()
+        yield direction.nulls_last()
     if not query.category:
         yield from (study.c.date.desc(), study.c.time.desc(), study.c.id.desc())
         if level >= Level.SERIES:
@@ -102,36 +127,71 @@ def _order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
         yield from (instance.c.number.nulls_last(), instance.c.id)
 
 
-def _scan(
-    connection: Connection, query: Query, conditions: Conditions, wanted: int | None, bound: int
-) -> Hits:
-    """Read the records that SQL let through, in order, until enough of them match."""
-    unsettled = conditions.unsettled
-    depth = max(query.level, *(attributes.level_of(key.tag) for key in unsettled))
+def _sort_column(query: Query, order: Order) -> ColumnElement[Any]:
+    """Return the column to sort by. Refuse an attribute with none at the query's level or above."""
+    indexed = attributes.BY_PATH.get((order.tag,))
+    top_level = Level.INSTANCE if query.category else Level.PATIENT
+    bottom_level = max(query.level, Level.STUDY)
+    if indexed is None or indexed.column is None or not top_level <= indexed.level <= bottom_level:
+        name = tags.keyword(order.tag) or f"{order.tag:08X}"
+        raise BadRequest(f"Cannot order by {name}: it is not indexed at this level or above")
+    return column_of(indexed)
+
+
+def _select_candidates(
+    query: Query, conditions: Conditions, record_level: Level
+) -> Select[*tuple[Any, ...]]:
+    """Select the records that a scan has to read, in order.
+
+    Each row has what tells one result from another, the result's ID and the record's ID. Several
+    records may stand for one result, as do a study's instances, or a patient's studies.
+    """
     result_id = TABLE_AT[query.level].c.id
-    patient = case((study.c.in_doubt, study.c.uid), else_=study.c.patient_key)
-    identity = patient if query.level == Level.PATIENT else result_id
-    candidates = (
-        select(identity, result_id, TABLE_AT[depth].c.id)
-        .select_from(_joined(query, conditions, depth))
-        .where(*conditions.down_to(depth))
-        .order_by(*_order(query, depth))
+    result_key: ColumnElement[Any] = result_id
+    if query.level == Level.PATIENT:
+        result_key = case((study.c.in_doubt, study.c.uid), else_=study.c.patient_key)
+    return (
+        select(result_key, result_id, TABLE_AT[record_level].c.id)
+        .select_from(_join_down_to(query, conditions, record_level))
+        .where(*conditions.down_to(record_level))
+        .order_by(*_sort_order(query, record_level))
+        .execution_options(yield_per=_CANDIDATES_PER_FETCH)
     )
+
+
+def _scan(
+    connection: Connection,
+    query: Query,
+    conditions: Conditions,
+    max_hits: int | None,
+    max_records: int,
+) -> Hits:
+    """Read the records that SQL lets through, in order, until enough of them match."""
+    keys = conditions.unsettled
+    record_level = max(query.level, *(attributes.level_of(key.tag) for key in keys))
+    candidates = _select_candidates(query, conditions, record_level)
+    reads_instances = record_level == Level.INSTANCE
     needs = results.Needs(
-        header=depth == Level.INSTANCE,
-        patient_counts=any(key.tag in _PATIENT_COUNTS for key in unsettled),
+        header=reads_instances,
+        patient_counts=any(key.tag in _PATIENT_COUNT_TAGS for key in keys),
         view=query.view,
     )
-    hits: dict[object, Hit] = {}
-    with connection.execute(candidates.execution_options(yield_per=1000)) as rows:
+    hits: dict[object, Hit] = {}  # by result key
+    records_left = max_records
+    with connection.execute(candidates) as rows:
         undecided = (row for row in rows if row[0] not in hits)
-        while wanted is None or len(hits) < wanted:
-            batch = list(islice(undecided, min(_SCAN_BATCH, bound) or 1))
-            if not batch or not bound:
-                return Hits(list(hits.values()), cut_short=bool(batch))
-            bound -= len(batch)
-            described = results.load(connection, depth, [Hit(row[2]) for row in batch], needs)
-            for (who, row_id, record_id), description in zip(batch, described, strict=True):
-                if who not in hits and matching.matches(description, unsettled):
-                    hits[who] = Hit(row_id, record_id if depth == Level.INSTANCE else None)
+        while max_hits is None or len(hits) < max_hits:
+            if not records_left:
+                has_more = next(undecided, None) is not None
+                return Hits(list(hits.values()), cut_short=has_more)
+            batch = list(islice(undecided, min(_RECORDS_PER_SCAN_BATCH, records_left)))
+            if not batch:
+                break
+            records_left -= len(batch)
+            to_load = [Hit(record_id) for _, _, record_id in batch]
+            records = results.load(connection, record_level, to_load, needs)
+            for (result_key, result_id, record_id), record in zip(batch, records, strict=True):
+                if result_key not in hits and matching.matches(record, keys):
+                    witness = record_id if reads_instances else None
+                    hits[result_key] = Hit(result_id, witness)
     return Hits(list(hits.values()))

@@ -1,4 +1,4 @@
-"""Put together all that the catalog knows about a study, a series or an instance."""
+"""Put together a search result: all that the catalog knows about a study, series or instance."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,19 +6,19 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import orjson
-from sqlalchemy import FromClause, Select, and_, bindparam, func, null, select
+from sqlalchemy import ColumnElement, FromClause, Select, and_, bindparam, func, null, select
 
 from app.catalog import index_values, prepared_statements
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.search import counts
-from app.catalog.tables import DAMAGED, TABLE_AT, file, header, instance, series, study
+from app.catalog.tables import DAMAGED, file, header, instance, series, study
 from app.dicom import amendments, attributes, charsets, tags
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes, by_keyword
 
 _IDS: Any = bindparam("ids", expanding=True)
-_HEADERS = (
+_SERVED_HEADERS = (
     select(instance.c.id, header.c.packed_json)
     .join(
         header, and_(header.c.instance_id == instance.c.id, header.c.version == instance.c.version)
@@ -27,116 +27,175 @@ _HEADERS = (
 )
 _ANY_DAMAGED = select(file.c.instance_id).where(DAMAGED).limit(1)
 _UNAVAILABLE = by_keyword(InstanceAvailability="UNAVAILABLE")
-_CONSTANT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
-_INDEXED_KEYS = {f"{row.path[0]:08X}" for row in attributes.INDEXED}
-_COMPUTED_KEYS = {*_CONSTANT, *map(tags.key, attributes.PATIENT_COUNTS)}
+_IN_EVERY_RESULT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
+_INDEXED_KEYS = {f"{indexed.path[0]:08X}" for indexed in attributes.INDEXED}
+_COMPUTED_KEYS = {*_IN_EVERY_RESULT, *map(tags.key, attributes.PATIENT_COUNTS)}
+
+# Places in a row of `_select_rows`. Reading a row by place is quicker than by name.
+_ROW_ID = 0
+_STUDY_ID = 2
+_HAS_HIDDEN = 3
 
 
 class Hit(NamedTuple):
+    """One match of a search."""
+
     id: int
+    """The ID of the study, series or instance."""
     witness: int | None = None
-    """The instance whose header made this a match."""
+    """The ID of the instance whose header made this a match."""
 
 
 @dataclass(frozen=True)
 class Needs:
+    """What to load for each hit beyond the attributes in its rows, and for which view."""
+
     header: bool = False
+    """The other attributes of an instance's header."""
     patient_counts: bool = False
+    """The numbers of the patient's studies, series and instances."""
     view: Hidden = Hidden.NO
 
 
 def load(
     connection: Connection, level: Level, hits: Sequence[Hit], needs: Needs
 ) -> Iterator[Attributes]:
-    """Each hit's attributes with those of its parents; none if it has just been deleted or hidden.
+    """Return each hit's attributes with those of its parents, in the order of the hits.
 
-    The rows are read at once. Each is parsed only when it is reached, which reuses the memory
-    of the one before and takes half the time.
+    A hit that has just been deleted or hidden has none. The rows are read at once. Each is parsed
+    only when it is reached, which reuses the memory of the one before and takes half the time.
     """
     ids = [hit.id for hit in hits]
-    found = connection.execute(_rows_at(level), {"ids": ids, "view": int(needs.view)}).all()
-    rows = {row[0]: row for row in found}
-    shown = counts.shown(connection, {row[2] for row in found if row[3]}, needs.view)
-    patients = {row[2] for row in found} if needs.patient_counts else set()
-    patient_counts = counts.of_patients(connection, patients, needs.view)
-    headers = _headers(connection, level, hits, needs.view) if needs.header else {}
-    unavailable = _unavailable(connection, level, ids, needs.view)
+    rows = connection.execute(_select_rows(level), {"ids": ids, "view": int(needs.view)}).all()
+    row_by_id = {row[_ROW_ID]: row for row in rows}
+    studies_with_hidden = {row[_STUDY_ID] for row in rows if row[_HAS_HIDDEN]}
+    shown_counts = counts.shown(connection, studies_with_hidden, needs.view)
+    patient_counts = {}
+    if needs.patient_counts:
+        study_ids = {row[_STUDY_ID] for row in rows}
+        patient_counts = counts.of_patients(connection, study_ids, needs.view)
+    headers = _load_headers(connection, level, hits, needs.view) if needs.header else {}
+    unavailable_ids = _unavailable_ids(connection, level, ids, needs.view)
     parse_parent = cache(orjson.loads)  # the hits mostly share their parents
 
-    def describe(row: Sequence[Any]) -> Attributes:
-        row_id, series_id, study_id, has_hidden, amended, *parents, share = row
-        described: Attributes = orjson.loads(share)
-        for parent in filter(None, reversed(parents)):
-            described = parse_parent(parent) | described
+    def assemble(row: Sequence[Any]) -> Attributes:
+        row_id, series_id, study_id, has_hidden, packed_amendments, *parents_json, row_json = row
+        result: Attributes = orjson.loads(row_json)
+        for parent_json in reversed(parents_json):
+            if parent_json:
+                result = parse_parent(parent_json) | result
         if row_id in headers:
-            own = index_values.without_bulk(
-                orjson.loads(amendments.in_json(index_values.unpack(headers[row_id]), amended))
-            )
-            described |= {key: a for key, a in own.items() if _header_decides(key, level)}
+            whole = _corrected_header(headers[row_id], packed_amendments)
+            result |= {key: value for key, value in whole.items() if _header_decides(key, level)}
             if study_id is None:  # with no study or series, the header is all there is
-                described = own | described
-        described |= _CONSTANT
-        if row_id in unavailable:
-            described |= _UNAVAILABLE
-        if has_hidden and study_id in shown:
-            described |= shown[study_id].attributes(series_id)
-        described |= patient_counts.get(study_id, ())
-        return described
+                result = whole | result
+        result |= _IN_EVERY_RESULT
+        if row_id in unavailable_ids:
+            result |= _UNAVAILABLE
+        if has_hidden and study_id in shown_counts:
+            result |= shown_counts[study_id].attributes(series_id)
+        if study_id in patient_counts:
+            result |= patient_counts[study_id]
+        return result
 
-    return (describe(rows[row_id]) if row_id in rows else {} for row_id in ids)
+    return (assemble(row_by_id[row_id]) if row_id in row_by_id else {} for row_id in ids)
+
+
+def _corrected_header(packed_json: bytes, packed_amendments: bytes | None) -> Attributes:
+    """Parse a stored header, with its corrections and without its bulk values."""
+    corrected_json = amendments.in_json(index_values.unpack(packed_json), packed_amendments)
+    return index_values.without_bulk(orjson.loads(corrected_json))
 
 
 def _header_decides(key: str, level: Level) -> bool:
+    """Tell whether a result takes an attribute from the instance's header, and not from a row."""
     if level < Level.INSTANCE:
         return not attributes.is_kept(int(key, 16))
     return key not in _INDEXED_KEYS and key not in _COMPUTED_KEYS
 
 
 @cache
-def _rows_at(level: Level) -> Select[*tuple[Any, ...]]:
-    tables = [TABLE_AT[each] for each in Level if Level.STUDY <= each <= max(level, Level.STUDY)]
-    joined: FromClause = tables[-1]
-    for parent in reversed(tables[:-1]):
-        joined = joined.outerjoin(parent)
-    row_id = tables[-1].c.id
-    has_series = level >= Level.SERIES
-    columns = [
-        row_id,
-        series.c.id.label("series_id") if has_series else null(),
-        study.c.id.label("study_id"),
-        study.c.has_hidden,
-        func.coalesce(series.c.amendments, study.c.amendments)
-        if has_series
-        else study.c.amendments,
-        *(table.c.attributes for table in tables),
-    ]
-    is_shown = study.c.held.is_not(True), tables[-1].c.hidden <= bindparam("view")
-    return select(*columns).select_from(joined).where(row_id.in_(_IDS), *is_shown)
+def _select_rows(level: Level) -> Select[*tuple[Any, ...]]:
+    """Build the query for the rows of hits at a level, each joined with its parents' rows.
 
-
-def _unavailable(
-    connection: Connection, level: Level, ids: Sequence[int], view: Hidden
-) -> set[int]:
-    """A study or a series is as available as the least of its instances (PS3.4 C.4.1.1.3.2)."""
-    if level == Level.PATIENT or not prepared_statements.run(connection, _ANY_DAMAGED, {}):
-        return set()
-    owner = {Level.STUDY: series.c.study_id, Level.SERIES: series.c.id}.get(level, instance.c.id)
-    is_served = and_(file.c.instance_id == instance.c.id, file.c.version == instance.c.version)
-    found = select(owner).select_from(file.join(instance, is_served).outerjoin(series))
-    return set(
-        connection.scalars(found.where(DAMAGED, owner.in_(ids), instance.c.hidden <= int(view)))
+    Its last columns are the `attributes` of each table, from the study down.
+    """
+    tables = [study]
+    series_id: ColumnElement[Any] = null()
+    packed_amendments: ColumnElement[Any] = study.c.amendments
+    if level >= Level.SERIES:
+        tables.append(series)
+        series_id = series.c.id.label("series_id")
+        packed_amendments = func.coalesce(series.c.amendments, study.c.amendments)
+    if level == Level.INSTANCE:
+        tables.append(instance)
+    *parent_tables, hit_table = tables
+    joined: FromClause = hit_table
+    for parent_table in reversed(parent_tables):
+        joined = joined.outerjoin(parent_table)
+    return (
+        select(
+            hit_table.c.id,
+            series_id,
+            study.c.id.label("study_id"),
+            study.c.has_hidden,
+            packed_amendments,
+            *(table.c.attributes for table in tables),
+        )
+        .select_from(joined)
+        .where(hit_table.c.id.in_(_IDS))
+        .where(study.c.held.is_not(True), hit_table.c.hidden <= bindparam("view"))
     )
 
 
-def _headers(
+def _unavailable_ids(
+    connection: Connection, level: Level, ids: Sequence[int], view: Hidden
+) -> set[int]:
+    """Return the IDs of the hits that have an instance whose file is damaged.
+
+    A study or a series is as available as the least of its instances (PS3.4 C.4.1.1.3.2).
+    """
+    if level == Level.PATIENT or not prepared_statements.run(connection, _ANY_DAMAGED, {}):
+        return set()
+    hit_id = _hit_id_column(level)
+    is_served = and_(file.c.instance_id == instance.c.id, file.c.version == instance.c.version)
+    statement = (
+        select(hit_id)
+        .select_from(file.join(instance, is_served).outerjoin(series))
+        .where(DAMAGED, hit_id.in_(ids), instance.c.hidden <= int(view))
+    )
+    return set(connection.scalars(statement))
+
+
+def _load_headers(
     connection: Connection, level: Level, hits: Sequence[Hit], view: Hidden
 ) -> dict[int, bytes]:
-    """For a study or a series, the header of the instance that matched, or else of its first."""
-    chosen = {hit.id: hit.id if level == Level.INSTANCE else hit.witness for hit in hits}
-    if open_ids := [row_id for row_id, instance_id in chosen.items() if instance_id is None]:
-        owner = series.c.id if level == Level.SERIES else series.c.study_id
-        firsts = select(owner, func.min(instance.c.id)).join_from(instance, series).group_by(owner)
-        is_wanted = owner.in_(open_ids), instance.c.hidden <= int(view)
-        chosen.update(connection.execute(firsts.where(*is_wanted)).all())
-    packed = dict(connection.execute(_HEADERS, {"ids": list(chosen.values())}).all())
-    return {row_id: packed[found] for row_id, found in chosen.items() if found in packed}
+    """Return a packed header for each hit, by the hit's ID.
+
+    For a study or a series it is the header of the instance that matched, or else of its first.
+    """
+    instance_by_hit = {hit.id: hit.id if level == Level.INSTANCE else hit.witness for hit in hits}
+    without_witness = [row_id for row_id, witness in instance_by_hit.items() if witness is None]
+    if without_witness:
+        hit_id = _hit_id_column(level)
+        first_instances = (
+            select(hit_id, func.min(instance.c.id))
+            .join_from(instance, series)
+            .where(hit_id.in_(without_witness), instance.c.hidden <= int(view))
+            .group_by(hit_id)
+        )
+        instance_by_hit.update(connection.execute(first_instances).all())
+    instance_ids = list(instance_by_hit.values())
+    header_by_instance = dict(connection.execute(_SERVED_HEADERS, {"ids": instance_ids}).all())
+    return {
+        row_id: header_by_instance[instance_id]
+        for row_id, instance_id in instance_by_hit.items()
+        if instance_id in header_by_instance
+    }
+
+
+def _hit_id_column(level: Level) -> ColumnElement[Any]:
+    """Return the column that has a hit's ID, where instances are joined with their series."""
+    if level == Level.INSTANCE:
+        return instance.c.id
+    return series.c.id if level == Level.SERIES else series.c.study_id

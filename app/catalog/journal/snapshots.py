@@ -1,0 +1,147 @@
+"""Read back from the catalog what a draft names, to make the content of a journal entry."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import orjson
+from sqlalchemy import ColumnElement, Connection, func, select
+
+from app.catalog.batches import in_batches
+from app.catalog.journal import entries
+from app.catalog.journal.drafts import Draft
+from app.catalog.journal.entries import Header, Part, Row, SeriesState, StudyState, Versions
+from app.catalog.tables import METADATA, file, instance, series, study
+
+# The rows of these tables are not kept with their study. A rejection holds only UIDs, and outlasts
+# a purge, so that what it hid cannot be sent back in.
+_SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
+_FILE_COLUMNS = [column for column in file.c if column.name not in ("instance_id", "damaged")]
+
+
+def compose_entry(connection: Connection, draft: Draft) -> tuple[Header, dict[str, Part]]:
+    """Return an entry's header and its parts by folder, as the transaction leaves the catalog."""
+    parts: dict[str, Part] = {}
+    removed_ids: dict[str, list[int]] = {}
+    series_by_study = dict(draft.studies)
+    for table_name, ids in draft.rows.items():
+        rows = _read_rows(connection, table_name, ids)
+        for row in rows:
+            if table_name in _SHARED_FOLDERS:
+                folder = _SHARED_FOLDERS[table_name]
+                study_uid = None
+            else:
+                folder = entries.folder_of(row["life"])
+                study_uid = row.get("study") or None
+            part = parts.setdefault(folder, {"study": study_uid, "rows": {}})
+            part["rows"].setdefault(table_name, []).append(row)
+            if study_uid:  # whose generation has to be known, for the row to count
+                series_by_study[study_uid] = None
+        if missing_ids := ids - {row["id"] for row in rows}:
+            removed_ids[table_name] = sorted(missing_ids)
+    gone_studies = []
+    for uid, series_uids in series_by_study.items():
+        state = _read_study_state(connection, uid, series_uids)
+        if state is None:
+            gone_studies.append(uid)
+        else:
+            part = parts.setdefault(entries.folder_of(state["life"]), {"study": uid})
+            part["state"] = state
+    header: Header = {
+        "changes": draft.changes,
+        "last_ids": {table_name: max(ids) for table_name, ids in draft.rows.items() if ids},
+        "removed_rows": removed_ids,
+        "gone_studies": gone_studies,
+        "instances": _read_versions(connection, draft.instances),
+        "purged_files": sorted(draft.purged_files),
+        "replaced_files": sorted(draft.replaced_files),
+        "erased": sorted(draft.erased),
+    }
+    return header, parts
+
+
+def plain(row: Mapping[Any, Any]) -> Row:
+    """Return a table's row as plain JSON, with each datetime in ISO 8601."""
+    return {
+        str(column): value.isoformat() if isinstance(value, datetime) else value
+        for column, value in row.items()
+    }
+
+
+def _read_rows(connection: Connection, table_name: str, ids: set[int]) -> list[Row]:
+    """Return those of a table's rows with these IDs that still exist, by ID."""
+    table = METADATA.tables[table_name]
+    rows = []
+    for batch in in_batches(sorted(ids)):
+        statement = table.select().where(table.c.id.in_(batch)).order_by(table.c.id)
+        rows += [plain(row) for row in connection.execute(statement).mappings()]
+    return rows
+
+
+def _read_study_state(
+    connection: Connection, study_uid: str, series_uids: set[str] | None
+) -> StudyState | None:
+    """Return a study's state with these of its series, or with all. None if the study is gone."""
+    as_received = func.coalesce(study.c.received, study.c.attributes)
+    statement = select(study.c.id, as_received, study.c.life, study.c.instance_count)
+    row = connection.execute(statement.where(study.c.uid == study_uid)).first()
+    if row is None:
+        return None
+    study_id, attributes, study_generation, instance_count = row
+    series_states = _read_series_states(connection, study_id)
+    newest_id = max((state["newest"] for state in series_states.values()), default=0)
+    if series_uids is not None:
+        series_states = {uid: state for uid, state in series_states.items() if uid in series_uids}
+    return {
+        "id": study_id,
+        "attributes": orjson.loads(attributes),
+        "newest": newest_id,
+        "life": study_generation,
+        "instance_count": instance_count,
+        "series": series_states,
+        "has_all_series": series_uids is None,
+    }
+
+
+def _read_series_states(connection: Connection, study_id: int) -> dict[str, SeriesState]:
+    """Return the state of each of a study's series, by UID."""
+    as_received = func.coalesce(series.c.received, series.c.attributes)
+    newest_instance: ColumnElement[int] = (
+        select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery()
+    )
+    statement = select(series.c.uid, series.c.id, as_received, newest_instance)
+    rows = connection.execute(statement.where(series.c.study_id == study_id))
+    return {
+        uid: {"id": series_id, "attributes": orjson.loads(attributes), "newest": newest_id or 0}
+        for uid, series_id, attributes, newest_id in rows
+    }
+
+
+def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Versions]:
+    """Return the versions of those of these instances that still exist, by UID."""
+    instances = select(
+        instance.c.uid,
+        instance.c.id,
+        instance.c.sop_class,
+        instance.c.version,
+        study.c.uid,
+        series.c.uid,
+    ).select_from(instance.outerjoin(series).outerjoin(study))
+    versions_by_uid: dict[str, Versions] = {}
+    for batch in in_batches(sorted(uids)):
+        rows = connection.execute(instances.where(instance.c.uid.in_(batch))).all()
+        for uid, instance_id, sop_class, served_version, study_uid, series_uid in rows:
+            versions_by_uid[uid] = {
+                "id": instance_id,
+                "study": study_uid,
+                "series": series_uid,
+                "sop_class": sop_class,
+                "served": served_version,
+                "files": _read_file_rows(connection, instance_id),
+            }
+    return versions_by_uid
+
+
+def _read_file_rows(connection: Connection, instance_id: int) -> list[Row]:
+    statement = select(*_FILE_COLUMNS).where(file.c.instance_id == instance_id)
+    return [plain(row) for row in connection.execute(statement.order_by(file.c.version)).mappings()]
