@@ -95,7 +95,7 @@ def established(
 ) -> list[Attributes]:
     """Return the attributes of one study for each of a patient's spellings, the newest first.
 
-    The studies with the UIDs in `but` and `nor` do not count, and neither do studies in doubt. A
+    The studies that the caller excepts by UID do not count, and neither do studies in doubt. A
     study of which only some instances are in doubt does count, unless `only_settled`.
     """
     reviews = REVIEWS.table.c
@@ -323,8 +323,8 @@ def _demographic_sources(
 
     These are of the established studies, or else of the last rejected study, or of the last order.
     """
-    if established_studies := established(connection, patient.key, but="", only_settled=True):
-        return established_studies
+    if settled_studies := established(connection, patient.key, but="", only_settled=True):
+        return settled_studies
     last_study = select(study.c.attributes).where(study.c.uid.in_(settled_uids[:1]))
     if rejected_studies := [orjson.loads(packed) for packed in connection.scalars(last_study)]:
         return rejected_studies

@@ -35,7 +35,7 @@ class Correction(Record):
     source: str | None = None
     """The study that the series has left."""
     peers: list[str] | None = None
-    """Those that were sent the study before it was made or undone, and so have other values."""
+    """The peers that were sent the study before this was made or undone, and have other values."""
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class Order(Record):
     study: str
     """The UID that the modality is told to use."""
     linked_study: str | None
-    """The first of those that have come for it."""
+    """The first of the studies that have come for the order."""
     patient_id: str
     accession_number: str
     date: str
@@ -37,7 +37,7 @@ class PerformedStep(Record):
     uid: str
     state: str
     study: str | None
-    """The first that it names."""
+    """The first study that the step names."""
     attributes: dict[str, Any]
 
 

@@ -29,7 +29,7 @@ class Rejection(Record):
     user: str
     instances: list[str]
     series: list[str]
-    """Those that it hides whole."""
+    """The series that it hides whole."""
     confined: bool
     """It hides nothing outside its study."""
     reversed_by: str | None

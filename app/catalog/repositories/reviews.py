@@ -37,24 +37,24 @@ class Review(Record):
     state: ReviewState
     study: str
     order: int | None
-    """The order that is suggested. The known values are then its."""
+    """The ID of the order that is suggested. The known values are then that order's."""
     patient_id: str
     arrived: dict[str, str]
     """The name, birth date and sex that came."""
     known: dict[str, str]
     known_study: str
-    """Where the known ones are from. It may be the same study."""
+    """The study that the known values are from. It may be the same study."""
     differences: list[str]
     holds: bool
     """The study is hidden until this is resolved."""
     resolved_by: str | None
     resolved_at: datetime | None
     cause: str | None = None
-    """In words, where the kind and the differences do not say it all."""
+    """The cause in words, where the kind and the differences do not say it all."""
     merged_into: str | None = None
     """If the Patient ID is retired, the one that has taken its place."""
     rejection: int | None = None
-    """The one that it is about."""
+    """The ID of the rejection that it is about."""
 
     @property
     def is_within_study(self) -> bool:
