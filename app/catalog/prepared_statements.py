@@ -48,18 +48,19 @@ def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
 def on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, values: Values) -> Rows:
     """Run a statement on the `sqlite3` connection inside a pooled one, and return its rows."""
     sql, parameters, converters = _compile(statement, dialect, tuple(values))
-    arguments = [to_driver(values.get(name, default)) for name, default, to_driver in parameters]
+    arguments = [
+        parameter.to_driver(values.get(parameter.name, parameter.default))
+        for parameter in parameters
+    ]
     try:
         rows = pooled.driver_connection.execute(sql, arguments).fetchall()
     except sqlite3.Error as error:
         raise exc.DBAPIError.instance(sql, None, error, sqlite3.Error) from error
-    return [_convert_row(row, converters) for row in rows]
-
-
-def _convert_row(row: Sequence[Any], converters: list[_Converter | None]) -> list[Any]:
-    return [
-        convert(value) if convert else value for convert, value in zip(converters, row, strict=True)
-    ]
+    converted_rows = []
+    for row in rows:
+        cells = zip(converters, row, strict=True)
+        converted_rows.append([convert(value) if convert else value for convert, value in cells])
+    return converted_rows
 
 
 @lru_cache(maxsize=256)
