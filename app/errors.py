@@ -114,7 +114,7 @@ class Unreachable(Unavailable):
     """The bucket does not answer as it should, which says nothing about the files in it."""
 
 
-class Archived(Unavailable):
+class FileWithheld(Unavailable):
     """The bucket has the file but withholds it, as when the file is in cold storage."""
 
 
@@ -126,7 +126,7 @@ class NotJournaled(Unavailable):
     """A change is committed to the catalog, but its entry is not yet written to the journal."""
 
 
-class OtherHistory(Unavailable):
+class JournalDiverged(Unavailable):
     """A location has journal entries that the catalog lacks, so nothing may be written there."""
 
 

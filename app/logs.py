@@ -12,7 +12,7 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 """The ID of the HTTP request, the association or the job that is being served."""
 
 
-def new_id() -> str:
+def new_request_id() -> str:
     """Return a random value for `request_id`."""
     return f"{random.getrandbits(64):016x}"
 

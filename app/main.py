@@ -14,14 +14,14 @@ import typer
 from app import __version__, config, logs
 from app.cli import exchange, importing, maintenance, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
-from app.cli.supervisor import GRACE, Started, Supervisor
-from app.config import Part, Settings
+from app.cli.supervisor import GRACE_SECONDS, OnStarted, Supervisor
+from app.config import NodeRole, Settings
 from app.errors import CannotStart, FilmroomError, Unavailable
 from app.metrics import Meter
 from app.services import audit
 from app.services.archive import Archive
 from app.services.auth import tokens as auth_tokens
-from app.services.background import job_registry
+from app.services.background import job_registry, rule_checks
 from app.services.callers import operator
 from app.services.exchange.network import Networks
 from app.services.monitoring import syslog
@@ -29,7 +29,7 @@ from app.services.preservation import copies
 from app.services.startup import opening
 from app.web import client as web_client
 from bridge import client as dimse_client
-from bridge.scp.listener import Listener, Tally
+from bridge.scp.listener import Listener, WorkerCounts
 from bridge.upper_layer import tls
 
 NETWORKS = Networks(dimse_client, web_client)
@@ -65,7 +65,7 @@ def serve(
     http_port: Annotated[int | None, typer.Option(help="[default: 8080]")] = None,
     dicom_port: Annotated[int | None, typer.Option(help="[default: 11112]")] = None,
     role: Annotated[
-        list[Part] | None, typer.Option(help="Run only this part; repeat for more.")
+        list[NodeRole] | None, typer.Option(help="Run only this part; repeat for more.")
     ] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Serve beyond loopback without credentials.")
@@ -82,14 +82,14 @@ def serve(
     }
     settings = config.load(config_file, flags)
     logs.start(settings.log_level, settings.log_format)
-    tls.check(settings)  # a fault in these settings should stop the start, not a worker
+    tls.check_settings(settings)  # a fault in these settings should stop the start, not a worker
     with opening.prepare(Archive(settings)) as archive:
-        job_registry.check(archive)
+        rule_checks.check_rules(archive)
         copies.check_not_ahead(archive)
         _refuse_exposure_without_credentials(archive, settings)
         sockets = _open_sockets(settings)
-        if Part.DIMSE in sockets:  # whose port the system picks if the setting is 0
-            settings = _with_dicom_port(settings, _port_of(sockets[Part.DIMSE]))
+        if NodeRole.DIMSE in sockets:  # whose port the system picks if the setting is 0
+            settings = _with_dicom_port(settings, _port_of(sockets[NodeRole.DIMSE]))
         _record_audit_event(archive, audit.STARTED)
         workers = _create_workers(settings, sockets)
         workers.run(on_ready=lambda: _print_ready_banner(settings, sockets, archive.is_new))
@@ -99,7 +99,9 @@ def serve(
 
 
 def _refuse_exposure_without_credentials(archive: Archive, settings: Settings) -> None:
-    needs_credentials = Part.WEB in settings.roles and settings.exposed and not settings.insecure
+    needs_credentials = (
+        NodeRole.WEB in settings.roles and settings.exposed and not settings.insecure
+    )
     if needs_credentials and not auth_tokens.has_credentials(archive):
         raise CannotStart(
             "Other machines could reach the archive, and it has no credentials. Run "
@@ -107,13 +109,15 @@ def _refuse_exposure_without_credentials(archive: Archive, settings: Settings) -
         )
 
 
-def _open_sockets(settings: Settings) -> dict[Part, socket.socket]:
+def _open_sockets(settings: Settings) -> dict[NodeRole, socket.socket]:
     """Open a listening socket for each protocol that this node serves. Workers inherit them."""
     sockets = {}
-    if Part.WEB in settings.roles:
-        sockets[Part.WEB] = supervisor.listen(settings.host, settings.http.port, "--http-port")
-    if Part.DIMSE in settings.roles:
-        sockets[Part.DIMSE] = supervisor.listen(settings.host, settings.dicom.port, "--dicom-port")
+    if NodeRole.WEB in settings.roles:
+        sockets[NodeRole.WEB] = supervisor.listen(settings.host, settings.http.port, "--http-port")
+    if NodeRole.DIMSE in settings.roles:
+        sockets[NodeRole.DIMSE] = supervisor.listen(
+            settings.host, settings.dicom.port, "--dicom-port"
+        )
     return sockets
 
 
@@ -133,7 +137,7 @@ def _record_audit_event(archive: Archive, kind: audit.Kind) -> None:
     archive.disconnect()
 
 
-def _create_workers(settings: Settings, sockets: dict[Part, socket.socket]) -> Supervisor:
+def _create_workers(settings: Settings, sockets: dict[NodeRole, socket.socket]) -> Supervisor:
     """Return a supervisor with the workers for this node's roles. None of them is started yet."""
     # These are imported here so that the other commands start quicker.
     from app.web import application
@@ -141,7 +145,7 @@ def _create_workers(settings: Settings, sockets: dict[Part, socket.socket]) -> S
 
     workers = Supervisor()
     # These three are in memory that the workers share.
-    association_counts = Tally(settings.dicom.workers)
+    association_counts = WorkerCounts(settings.dicom.workers)
     web_loads: Any = multiprocessing.RawArray("i", settings.http.workers)
     meter = Meter(settings.http.workers + settings.dicom.workers + 1)
 
@@ -151,59 +155,61 @@ def _create_workers(settings: Settings, sockets: dict[Part, socket.socket]) -> S
         return Archive(settings, meter)
 
     def is_dimse_ready() -> bool:
-        return Part.DIMSE not in settings.roles or workers.is_serving(Part.DIMSE)
+        return NodeRole.DIMSE not in settings.roles or workers.is_serving(NodeRole.DIMSE)
 
-    def web_worker(index: int, started: Started) -> None:
+    def web_worker(index: int, started: OnStarted) -> None:
         with open_worker_archive(meter_row=index) as archive:
-            app = application.create(archive, NETWORKS, is_dimse_ready)
-            server = Server(app, settings, GRACE, web_loads, index)
+            app = application.create_app(archive, NETWORKS, is_dimse_ready)
+            server = Server(app, settings, GRACE_SECONDS, web_loads, index)
 
             def stop() -> None:
                 server.should_exit = True
 
             started(stop)
-            server.run([sockets[Part.WEB]])
+            server.run([sockets[NodeRole.WEB]])
 
-    def dimse_worker(index: int, started: Started) -> None:
+    def dimse_worker(index: int, started: OnStarted) -> None:
         os.nice(5)  # On busy cores, a person at a viewer goes before a device that is sending.
         with open_worker_archive(meter_row=settings.http.workers + index) as archive:
-            listener = Listener(archive, NETWORKS, sockets[Part.DIMSE], association_counts, index)
+            listener = Listener(
+                archive, NETWORKS, sockets[NodeRole.DIMSE], association_counts, index
+            )
             started(listener.stop)
-            listener.run(GRACE)
+            listener.run(GRACE_SECONDS)
 
-    def job_worker(_: int, started: Started) -> None:
+    def job_worker(_: int, started: OnStarted) -> None:
         with open_worker_archive(meter_row=-1) as archive:
-            runner = job_registry.runner(archive, NETWORKS)
+            runner = job_registry.create_runner(archive, NETWORKS)
             started(runner.stop)
-            runner.run(GRACE)
+            runner.run(GRACE_SECONDS)
             archive.reserve.release()
 
-    if Part.JOBS in settings.roles:
-        workers.add(Part.JOBS, 1, job_worker)
-    if Part.WEB in settings.roles:
-        workers.add(Part.WEB, settings.http.workers, web_worker)
-    if Part.DIMSE in settings.roles:
-        workers.add(Part.DIMSE, settings.dicom.workers, dimse_worker)
+    if NodeRole.JOBS in settings.roles:
+        workers.add(NodeRole.JOBS, 1, job_worker)
+    if NodeRole.WEB in settings.roles:
+        workers.add(NodeRole.WEB, settings.http.workers, web_worker)
+    if NodeRole.DIMSE in settings.roles:
+        workers.add(NodeRole.DIMSE, settings.dicom.workers, dimse_worker)
     gc.freeze()  # what is loaded by now stays shared with the workers, and is never scanned again
     return workers
 
 
 def _print_ready_banner(
-    settings: Settings, sockets: dict[Part, socket.socket], is_new: bool
+    settings: Settings, sockets: dict[NodeRole, socket.socket], is_new: bool
 ) -> None:
     """Print where the archive can be reached, and where it keeps its data."""
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     lines = {}
-    if Part.WEB in sockets:
+    if NodeRole.WEB in sockets:
         scheme = "https" if settings.http.tls else "http"
-        url = f"{scheme}://{host}:{_port_of(sockets[Part.WEB])}"
+        url = f"{scheme}://{host}:{_port_of(sockets[NodeRole.WEB])}"
         lines["Console"] = f"{url}/"
         lines["DICOMweb"] = f"{url}/dicomweb"
         lines["API docs"] = f"{url}/docs"
         if settings.http.public_url:
             lines["Public"] = settings.http.public_url
-    if Part.DIMSE in sockets:
-        lines["DIMSE"] = f"{settings.dicom.ae_title} at {host}:{_port_of(sockets[Part.DIMSE])}"
+    if NodeRole.DIMSE in sockets:
+        lines["DIMSE"] = f"{settings.dicom.ae_title} at {host}:{_port_of(sockets[NodeRole.DIMSE])}"
     if settings.storage.url:
         lines["Files"] = settings.storage.url
     lines["Data"] = str(settings.data.resolve())

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from app.services.archive import Archive
 from app.services.exchange.network import Networks
-from bridge.scp.listener import Listener, Tally
+from bridge.scp.listener import Listener, WorkerCounts
 from bridge.scu.commitment import report, request_commitment
 from bridge.scu.printing import print_films
 from bridge.scu.query import find, find_orders, pull
@@ -47,7 +47,7 @@ def receiving(archive: Archive, networks: Networks) -> Iterator[None]:
     if server_socket is None:
         yield
         return
-    listener = Listener(archive, networks, server_socket, Tally(workers=1), index=0)
+    listener = Listener(archive, networks, server_socket, WorkerCounts(workers=1), index=0)
     thread = threading.Thread(target=listener.run, args=[_GRACE_SECONDS], daemon=True)
     thread.start()
     try:

@@ -7,7 +7,7 @@ from app.dicom import sop_classes
 
 
 @dataclass(frozen=True)
-class Model:
+class InformationModel:
     """The service that a SOP class belongs to and, for Query/Retrieve, its information model."""
 
     service: Service
@@ -23,28 +23,28 @@ _STUDY_ROOT = ("STUDY", "SERIES", "IMAGE")
 _PATIENT_STUDY_ONLY = ("PATIENT", "STUDY")
 _COMPOSITE_INSTANCE_ROOT = ("IMAGE", "FRAME")
 
-MODELS = {
-    sop_classes.VERIFICATION: Model("echo"),
-    sop_classes.COMMITMENT: Model("commit"),
-    sop_classes.WORKLIST: Model("worklist"),
-    sop_classes.PERFORMED_STEP: Model("mpps"),
-    f"{_QUERY_RETRIEVE}.1.1": Model("find", _PATIENT_ROOT),
-    f"{_QUERY_RETRIEVE}.1.2": Model("move", _PATIENT_ROOT),
-    f"{_QUERY_RETRIEVE}.1.3": Model("get", _PATIENT_ROOT),
-    f"{_QUERY_RETRIEVE}.2.1": Model("find", _STUDY_ROOT),
-    f"{_QUERY_RETRIEVE}.2.2": Model("move", _STUDY_ROOT),
-    f"{_QUERY_RETRIEVE}.2.3": Model("get", _STUDY_ROOT),
-    f"{_QUERY_RETRIEVE}.3.1": Model("find", _PATIENT_STUDY_ONLY),
-    f"{_QUERY_RETRIEVE}.3.2": Model("move", _PATIENT_STUDY_ONLY),
-    f"{_QUERY_RETRIEVE}.3.3": Model("get", _PATIENT_STUDY_ONLY),
-    f"{_QUERY_RETRIEVE}.4.2": Model("move", _COMPOSITE_INSTANCE_ROOT),
-    f"{_QUERY_RETRIEVE}.4.3": Model("get", _COMPOSITE_INSTANCE_ROOT),
-    f"{_QUERY_RETRIEVE}.5.3": Model("get", ("IMAGE",), without_bulk=True),
+INFORMATION_MODELS = {
+    sop_classes.VERIFICATION: InformationModel("echo"),
+    sop_classes.COMMITMENT: InformationModel("commit"),
+    sop_classes.WORKLIST: InformationModel("worklist"),
+    sop_classes.PERFORMED_STEP: InformationModel("mpps"),
+    f"{_QUERY_RETRIEVE}.1.1": InformationModel("find", _PATIENT_ROOT),
+    f"{_QUERY_RETRIEVE}.1.2": InformationModel("move", _PATIENT_ROOT),
+    f"{_QUERY_RETRIEVE}.1.3": InformationModel("get", _PATIENT_ROOT),
+    f"{_QUERY_RETRIEVE}.2.1": InformationModel("find", _STUDY_ROOT),
+    f"{_QUERY_RETRIEVE}.2.2": InformationModel("move", _STUDY_ROOT),
+    f"{_QUERY_RETRIEVE}.2.3": InformationModel("get", _STUDY_ROOT),
+    f"{_QUERY_RETRIEVE}.3.1": InformationModel("find", _PATIENT_STUDY_ONLY),
+    f"{_QUERY_RETRIEVE}.3.2": InformationModel("move", _PATIENT_STUDY_ONLY),
+    f"{_QUERY_RETRIEVE}.3.3": InformationModel("get", _PATIENT_STUDY_ONLY),
+    f"{_QUERY_RETRIEVE}.4.2": InformationModel("move", _COMPOSITE_INSTANCE_ROOT),
+    f"{_QUERY_RETRIEVE}.4.3": InformationModel("get", _COMPOSITE_INSTANCE_ROOT),
+    f"{_QUERY_RETRIEVE}.5.3": InformationModel("get", ("IMAGE",), without_bulk=True),
 }
 
 
 def service_of(sop_class: str) -> Service | None:
     """Return the service that handles a SOP class, or None if the archive does not serve it."""
-    if sop_class in MODELS:
-        return MODELS[sop_class].service
+    if sop_class in INFORMATION_MODELS:
+        return INFORMATION_MODELS[sop_class].service
     return "store" if sop_classes.is_storable(sop_class) else None

@@ -50,15 +50,15 @@ def cause_of(error: type) -> str:
 
 def sop_class_table() -> str:
     rows = [
-        [sop_classes.name(uid), uid, model.service, ", ".join(model.levels)]
-        for uid, model in bridge_sop_classes.MODELS.items()
+        [sop_classes.name_of(uid), uid, model.service, ", ".join(model.levels)]
+        for uid, model in bridge_sop_classes.INFORMATION_MODELS.items()
     ]
     return markdown_table(["SOP class", "UID", "In `allow`", "Levels"], rows)
 
 
 def category_table() -> str:
     rows = [
-        [f"`/{category.name}`", ", ".join(map(sop_classes.name, category.sop_classes))]
+        [f"`/{category.name}`", ", ".join(map(sop_classes.name_of, category.sop_classes))]
         for category in sop_classes.CATEGORIES
     ]
     return markdown_table(["Resource", "SOP classes"], rows)
@@ -67,8 +67,8 @@ def category_table() -> str:
 def transfer_syntax_table() -> str:
     rows = []
     for syntax in transfer_syntaxes.SYNTAXES:
-        decoded = yes_or_blank(syntax.native or syntax.video or codecs.decodes(syntax))
-        encoded = yes_or_blank(syntax in transcode.TARGETS)
+        decoded = yes_or_blank(syntax.native or syntax.video or codecs.can_decode(syntax))
+        encoded = yes_or_blank(syntax in transcode.TARGET_SYNTAXES)
         rows.append([syntax.name, syntax.uid, syntax.media_type, decoded, encoded])
     headings = ["Transfer syntax", "UID", "A frame's media type", "Decoded", "Encoded"]
     return markdown_table(headings, rows)
@@ -133,12 +133,12 @@ def main() -> None:
         categories=category_table(),
         syntaxes=transfer_syntax_table(),
         keys=query_key_table(),
-        order_keys=keyword_list(worklist_items.RETURNED),
-        step_keys=keyword_list(worklist_items.RETURNED_IN_STEP),
+        order_keys=keyword_list(worklist_items.RETURN_KEYS),
+        step_keys=keyword_list(worklist_items.STEP_RETURN_KEYS),
         statuses=dimse_status_table(),
         failures=dimse_failure_table(),
         http_statuses=http_status_table(),
-        charsets=code_list(charsets.TERMS),
+        charsets=code_list(charsets.DEFINED_TERMS),
         transactions=transaction_table(),
     )
     print(page, end="")

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ByteSize
 from pydantic.fields import FieldInfo
 
 from app.config import Settings
-from app.config.loading import listed_section
+from app.config.loading import repeated_section_of
 
 INTRODUCTION = """\
 # Settings
@@ -57,7 +57,7 @@ def format_default(field: FieldInfo) -> str:
 
 def subsection_of(name: str, annotation: object, prefix: str) -> Subsection | None:
     """Return the section that a field holds, or None if the field is a plain setting."""
-    if model := listed_section(annotation):
+    if model := repeated_section_of(annotation):
         is_by_name = get_origin(annotation) is dict
         heading = f"`[{name}.NAME]`" if is_by_name else f"`[[{prefix}{name}]]`"
         return Subsection(model, heading, f"{name}.NAME.")

@@ -29,7 +29,7 @@ class Catalog:
     def __init__(self, url: str | None, folder: Path) -> None:
         self._has_exclusive_use = False
         if url:
-            self._engine = postgresql.engine(
+            self._engine = postgresql.create_engine(
                 url, _LOCK_TIMEOUT_SECONDS, is_alone=lambda: self._has_exclusive_use
             )
         else:
@@ -63,7 +63,7 @@ class Catalog:
             except IndexError:
                 reader = self._engine.raw_connection()
             try:
-                return prepared_statements.on_sqlite(
+                return prepared_statements.run_on_sqlite(
                     reader, self._engine.dialect, statement, values
                 )
             finally:
@@ -82,10 +82,13 @@ class Catalog:
     @contextmanager
     def locked(self, name: str, alone: bool, wait: bool = False) -> Iterator[None]:
         """Hold a lock among all the nodes on a PostgreSQL catalog: exclusive if `alone`."""
-        if name == postgresql.OPEN:  # this process's own connections would stand in the way
+        if name == postgresql.OPEN_LOCK:  # this process's own connections would stand in the way
             self._has_exclusive_use = True
             self.close()
-        with database_errors.translated(), postgresql.locked(self._engine, name, alone, wait):
+        with (
+            database_errors.translated(),
+            postgresql.advisory_lock(self._engine, name, alone, wait),
+        ):
             yield
 
     def has_other_users(self) -> bool:
@@ -109,7 +112,7 @@ class Catalog:
         def work_and_journal(connection: Connection) -> tuple[T, bool]:
             drafts.begin(connection)
             result = work(connection)
-            return result, recorder.seal(connection)
+            return result, recorder.record_transaction(connection)
 
         result, has_journal_entry = self._run_with_retries(work_and_journal)
         if has_journal_entry:

@@ -8,7 +8,7 @@ from sqlalchemy import func, select
 
 from app.catalog.batches import in_batches
 from app.catalog.database import Connection
-from app.catalog.journal.snapshots import plain
+from app.catalog.journal.snapshots import row_as_json
 from app.catalog.records import StoredInstance
 from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import file, header, instance, series
@@ -26,7 +26,7 @@ class NewestInstance(NamedTuple):
     """When its first file was received."""
 
 
-def known_keys(connection: Connection, keys: Collection[str]) -> set[str]:
+def catalogued_keys(connection: Connection, keys: Collection[str]) -> set[str]:
     """Return those of the file keys that belong to an instance. The trash does not count."""
     catalogued: set[str] = set()
     for batch in in_batches(keys, _KEYS_PER_STATEMENT):
@@ -40,7 +40,7 @@ def trashed_files(connection: Connection) -> Iterator[dict[str, Any]]:
         yield from rows
 
 
-def file_count(connection: Connection, study_id: int) -> int:
+def count_files_in_study(connection: Connection, study_id: int) -> int:
     """Count a study's files, including the versions that are not served."""
     statement = select(func.count()).select_from(series.join(instance).join(file))
     return connection.scalar(statement.where(series.c.study_id == study_id)) or 0
@@ -59,7 +59,7 @@ def newest_instance(connection: Connection) -> NewestInstance | None:
     return NewestInstance(*row) if row else None
 
 
-def last_received(connection: Connection, uid: str) -> datetime:
+def last_received_at(connection: Connection, uid: str) -> datetime:
     """Return when an instance's latest version was received, or the year 1 if it is unknown."""
     statement = select(func.max(file.c.received_at)).join_from(instance, file)
     received_at: datetime | None = connection.scalar(statement.where(instance.c.uid == uid))
@@ -81,14 +81,16 @@ def delete_version_rows(connection: Connection, stored: StoredInstance) -> None:
         )
 
 
-def take_out_version(connection: Connection, version: StoredInstance) -> dict[str, Any]:
+def delete_version(connection: Connection, version: StoredInstance) -> dict[str, Any]:
     """Delete the rows of a version that is not served, and return its file row."""
     row = connection.execute(_FILE_ROWS.where(file.c.key == version.file.key)).mappings().one()
     delete_version_rows(connection, version)
-    return plain(row)
+    return row_as_json(row)
 
 
-def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> list[dict[str, Any]]:
+def delete_instances(
+    connection: Connection, instances: Sequence[StoredInstance]
+) -> list[dict[str, Any]]:
     """Delete the instances' rows, and return their file rows, each instance's served one first.
 
     Their studies have to be rebuilt afterwards.
@@ -99,7 +101,7 @@ def take_out(connection: Connection, instances: Sequence[StoredInstance]) -> lis
         statement = _FILE_ROWS.where(instance.c.id.in_(ids)).order_by(
             instance.c.id, is_not_served, file.c.version
         )
-        rows += [plain(row) for row in connection.execute(statement).mappings()]
+        rows += [row_as_json(row) for row in connection.execute(statement).mappings()]
         for table in (header, file):
             connection.execute(table.delete().where(table.c.instance_id.in_(ids)))
         connection.execute(instance.delete().where(instance.c.id.in_(ids)))

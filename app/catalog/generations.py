@@ -5,16 +5,16 @@ from typing import Any
 from sqlalchemy import select
 
 from app.catalog.database import Connection
-from app.catalog.repositories.base import Register
+from app.catalog.repositories.base import Repository
 from app.catalog.tables import study
 
 
-def life_of(connection: Connection, uid: str | None) -> str | None:
+def generation_of(connection: Connection, uid: str | None) -> str | None:
     """Return a study's present generation, or None if the archive has no such study."""
     return connection.scalar(select(study.c.life).where(study.c.uid == uid)) or None
 
 
-def lives(connection: Connection, uid: str, *repositories: Register[Any]) -> set[str]:
+def generations_in(connection: Connection, uid: str, *repositories: Repository[Any]) -> set[str]:
     """Return the generations of a study that have rows in any of these repositories."""
     generations: set[str] = set()
     for repository in repositories:

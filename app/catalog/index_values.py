@@ -12,17 +12,17 @@ from typing import NamedTuple
 import orjson
 from isal import isal_zlib
 
-from app.catalog.records import Entry, Target
-from app.catalog.tables import TABLE_AT, WORDS
+from app.catalog.records import IndexEntry, Target
+from app.catalog.tables import TABLE_AT, WORDS_SUFFIX
 from app.dicom import attributes, json_model, normal_forms, sop_classes, tags, transfer_syntaxes
-from app.dicom.attributes import INDEXED, Indexed, Level
+from app.dicom.attributes import INDEXED, IndexedAttribute, Level
 from app.dicom.charsets import Charset
-from app.dicom.dataset import DataSet, Element, text, text_element
+from app.dicom.dataset import DataSet, Element, get_text, text_element
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, values_of
 from app.dicom.layout import Layout
 from app.dicom.normal_forms import Term
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 
 _UTF_8 = Charset("utf_8", "utf_8")
 _MAX_TERM_LENGTH = 512  # four bytes a character still fit a PostgreSQL index entry
@@ -37,7 +37,10 @@ _COMPUTED_TAGS = frozenset(
     tags.tag(keyword)
     for keyword in (*_COUNTED_OR_GATHERED, *attributes.PATIENT_COUNTS, "InstanceAvailability")
 )
-_KEPT_TAGS = {tags.CHARACTER_SET, *attributes.kept_down_to(Level.INSTANCE)} - _COMPUTED_TAGS
+_KEPT_TAGS = {
+    tags.CHARACTER_SET,
+    *attributes.catalogued_tags_down_to(Level.INSTANCE),
+} - _COMPUTED_TAGS
 
 
 class _IndexedColumn(NamedTuple):
@@ -46,17 +49,17 @@ class _IndexedColumn(NamedTuple):
     value_if_empty: str | None
 
 
-def entry(
-    target: Target, data_set: DataSet, syntax: Syntax, layout: Layout, charset: Charset
-) -> Entry:
+def make_entry(
+    target: Target, data_set: DataSet, syntax: TransferSyntax, layout: Layout, charset: Charset
+) -> IndexEntry:
     """Make the index entry of a data set: its header, and each level's share of its attributes."""
     elements = _elements_to_index(target, data_set)
     elements[tags.tag("AvailableTransferSyntaxUID")] = text_element("UI", syntax.uid)
     header = without_bulk(orjson.loads(json_model.encode(elements, charset)))
     by_level = _split_by_level(target, header)
-    return Entry(
+    return IndexEntry(
         target,
-        sop_class=text(data_set, tags.SOP_CLASS),
+        sop_class=get_text(data_set, tags.SOP_CLASS),
         study=by_level[Level.PATIENT] | by_level[Level.STUDY],
         series=by_level[Level.SERIES],
         instance=by_level[Level.INSTANCE],
@@ -65,18 +68,22 @@ def entry(
     )
 
 
-def from_header(header: Attributes, syntax: Syntax = transfer_syntaxes.EXPLICIT) -> Entry:
+def entry_from_header(
+    header: Attributes, syntax: TransferSyntax = transfer_syntaxes.EXPLICIT
+) -> IndexEntry:
     """Make an index entry from the DICOM JSON header of a patient's instance.
 
     The entry is good for the study and the series. It has no layout, and only part of the header.
     """
-    indexed = {key: value for key, value in header.items() if attributes.is_kept(int(key, 16))}
+    indexed = {
+        key: value for key, value in header.items() if attributes.is_catalogued(int(key, 16))
+    }
     data_set = json_model.decode(without_bulk(indexed), max_depth=100)
-    target = Target(text(data_set, tags.STUDY), text(data_set, tags.SERIES))
-    return entry(target, data_set, syntax, Layout({}, None), _UTF_8)
+    target = Target(get_text(data_set, tags.STUDY), get_text(data_set, tags.SERIES))
+    return make_entry(target, data_set, syntax, Layout({}, None), _UTF_8)
 
 
-def stand_in(target: Target, sop_class: str, syntax: Syntax) -> Entry:
+def placeholder_entry(target: Target, sop_class: str, syntax: TransferSyntax) -> IndexEntry:
     """Make a placeholder entry, of UIDs alone, for an instance whose file cannot be read."""
     uids = {
         tags.STUDY: target.study,
@@ -86,7 +93,9 @@ def stand_in(target: Target, sop_class: str, syntax: Syntax) -> Entry:
     }
     data_set = {tag: text_element("UI", uid) for tag, uid in sorted(uids.items()) if uid}
     category = None if target.study else sop_classes.category_of(sop_class)
-    return entry(replace(target, category=category), data_set, syntax, Layout({}, None), _UTF_8)
+    return make_entry(
+        replace(target, category=category), data_set, syntax, Layout({}, None), _UTF_8
+    )
 
 
 def as_attributes(texts: Mapping[str, str | None]) -> Attributes:
@@ -104,30 +113,30 @@ def as_attributes(texts: Mapping[str, str | None]) -> Attributes:
 
 
 @cache
-def correctable() -> list[int]:
+def correctable_study_tags() -> list[int]:
     """Return the tags of a patient or a study that can be corrected: those from its instances."""
     fixed_tags = _COMPUTED_TAGS | {tags.STUDY, int(attributes.TIMEZONE, 16)}
-    return sorted(set(attributes.kept_down_to(Level.STUDY)) - fixed_tags)
+    return sorted(set(attributes.catalogued_tags_down_to(Level.STUDY)) - fixed_tags)
 
 
 @cache
-def correctable_in_series() -> list[int]:
+def correctable_series_tags() -> list[int]:
     """Return the tags of a series that can be corrected.
 
     The Frame of Reference UID is left out, as other objects refer to it.
     """
     fixed_tags = {tags.SERIES, tags.tag("FrameOfReferenceUID"), *_COMPUTED_TAGS}
-    down_to_series = set(attributes.kept_down_to(Level.SERIES))
-    down_to_study = set(attributes.kept_down_to(Level.STUDY))
+    down_to_series = set(attributes.catalogued_tags_down_to(Level.SERIES))
+    down_to_study = set(attributes.catalogued_tags_down_to(Level.STUDY))
     return sorted(down_to_series - down_to_study - fixed_tags)
 
 
-def own_values(study: Attributes) -> Attributes:
+def without_computed(study: Attributes) -> Attributes:
     """Return a study's attributes without those that are counted or gathered."""
     return {key: value for key, value in study.items() if int(key, 16) not in _COMPUTED_TAGS}
 
 
-def unpack(packed_json: bytes) -> bytes:
+def unpack_header(packed_json: bytes) -> bytes:
     """Decompress a header as the catalog keeps it into DICOM JSON."""
     return isal_zlib.decompress(packed_json)
 
@@ -148,22 +157,22 @@ def patient_of(study: Attributes) -> Patient:
     return Patient.of(study)
 
 
-def columns(
-    level: Level, kept: Attributes, only: Set[str] | None = None
+def column_values(
+    level: Level, row_attributes: Attributes, only: Set[str] | None = None
 ) -> dict[str, Term | bytes | None]:
     """Return the column values of a row that has these attributes.
 
     With `only`, leave out the columns that depend on none of those attribute keys.
     """
-    values: dict[str, Term | bytes | None] = {"attributes": orjson.dumps(kept)}
+    values: dict[str, Term | bytes | None] = {"attributes": orjson.dumps(row_attributes)}
     for column, key, value_if_empty in _columns_at(level):
         if only is not None and key not in only:
             continue
-        normal_values = normal_forms.terms(kept.get(key))
+        normal_values = normal_forms.terms_for(row_attributes.get(key))
         value = normal_values[0] if normal_values else value_if_empty
         values[column] = value[:_MAX_TERM_LENGTH] if isinstance(value, str) else value
     if level == Level.STUDY and (only is None or "patient_id" in values or "issuer" in values):
-        values["patient_key"] = patient_key(kept)
+        values["patient_key"] = patient_key(row_attributes)
     return values
 
 
@@ -180,28 +189,28 @@ def patient_key(study: Attributes) -> str:
 @cache
 def term_keys(level: Level) -> set[str]:
     """Return the keys of the top-level attributes that a level's terms are made from."""
-    return {f"{indexed.path[0]:08X}" for indexed in term_rows(level)}
+    return {f"{indexed.path[0]:08X}" for indexed in attributes_with_terms(level)}
 
 
 def term_fields(level: Level) -> list[str]:
     """Return every value that the column `field` can have in a level's terms."""
     fields = []
-    for indexed in term_rows(level):
-        fields += [indexed.name, indexed.name + WORDS]
+    for indexed in attributes_with_terms(level):
+        fields += [indexed.name, indexed.name + WORDS_SUFFIX]
     return fields
 
 
-def terms(level: Level, kept: Attributes) -> set[tuple[str, str]]:
+def term_values(level: Level, row_attributes: Attributes) -> set[tuple[str, str]]:
     """Return the field and the value of each term of a study or a series with these attributes."""
     all_terms = set()
-    for indexed in term_rows(level):
-        for field, value in _terms_of(indexed, kept):
+    for indexed in attributes_with_terms(level):
+        for field, value in _terms_of(indexed, row_attributes):
             all_terms.add((field, value[:_MAX_TERM_LENGTH]))
     return all_terms
 
 
 @cache
-def term_rows(level: Level) -> list[Indexed]:
+def attributes_with_terms(level: Level) -> list[IndexedAttribute]:
     """Return the indexed attributes of a level's table that are searched by terms."""
     return [indexed for indexed in _indexed_in_table_of(level) if indexed.has_terms]
 
@@ -236,11 +245,11 @@ def _split_by_level(target: Target, header: Attributes) -> dict[Level, Attribute
             by_level[Level.INSTANCE][key] = attribute
         if "Value" in attribute and tag != tags.CHARACTER_SET:
             level = Level.INSTANCE if target.category else attributes.level_of(tag)
-            by_level[level][key] = normal_forms.tidied(attribute)
+            by_level[level][key] = normal_forms.modernize(attribute)
     return by_level
 
 
-def _terms_of(indexed: Indexed, header: Attributes) -> Iterator[tuple[str, str]]:
+def _terms_of(indexed: IndexedAttribute, header: Attributes) -> Iterator[tuple[str, str]]:
     """Yield the field and the value of one attribute's terms. Each word of a name is one too."""
     *sequence_keys, attribute_key = (f"{tag:08X}" for tag in indexed.path)
     items = [header]
@@ -250,11 +259,11 @@ def _terms_of(indexed: Indexed, header: Attributes) -> Iterator[tuple[str, str]]
             inner_items += values_of(item, sequence_key)
         items = inner_items
     for item in items:
-        for term in map(str, normal_forms.terms(item.get(attribute_key))):
+        for term in map(str, normal_forms.terms_for(item.get(attribute_key))):
             yield indexed.name, term
             if indexed.vr == "PN":
-                for word in normal_forms.words(term):
-                    yield indexed.name + WORDS, word
+                for word in normal_forms.name_words(term):
+                    yield indexed.name + WORDS_SUFFIX, word
 
 
 @cache
@@ -268,6 +277,6 @@ def _columns_at(level: Level) -> list[_IndexedColumn]:
     return indexed_columns
 
 
-def _indexed_in_table_of(level: Level) -> list[Indexed]:
+def _indexed_in_table_of(level: Level) -> list[IndexedAttribute]:
     """Return the indexed attributes of a level's table. Patients and studies share a table."""
     return [indexed for indexed in INDEXED if TABLE_AT[indexed.level] is TABLE_AT[level]]

@@ -56,7 +56,7 @@ _LAYOUT = select(header.c.layout).where(
 )
 
 
-def within(
+def instances_in(
     source: Catalog | Connection, target: Target, view: Hidden = Hidden.NO
 ) -> list[StoredInstance]:
     """Return the served version of each instance in a target, by series and instance number.
@@ -75,7 +75,7 @@ def within(
     ]
 
 
-def of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
+def all_instances_of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
     """Return the served version of each of a study's instances, even if on hold or hidden.
 
     With no UID, return the objects that belong to no patient.
@@ -85,21 +85,21 @@ def of_study(connection: Connection, uid: str | None) -> list[StoredInstance]:
     return [_stored_instance(row) for row in rows]
 
 
-def of_class(connection: Connection, sop_class: str) -> list[StoredInstance]:
+def instances_of_sop_class(connection: Connection, sop_class: str) -> list[StoredInstance]:
     """Return the served version of each instance of a SOP class. This reads the whole table."""
     statement = _EVERY_VERSION.where(_IS_SERVED, instance.c.sop_class == sop_class)
     return [_stored_instance(row) for row in connection.execute(statement.order_by(instance.c.id))]
 
 
-def page(connection: Connection, after: int, limit: int) -> list[list[StoredInstance]]:
+def list_instances(connection: Connection, after: int, limit: int) -> list[list[StoredInstance]]:
     """Return the next `limit` instances after an ID, each as the list of its versions."""
     following = select(instance.c.uid).where(instance.c.id > after).order_by(instance.c.id)
     uids = connection.scalars(following.limit(limit)).all()
-    versions_by_uid = versions(connection, uids)
+    versions_by_uid = versions_of(connection, uids)
     return sorted(versions_by_uid.values(), key=lambda of_instance: of_instance[0].id)
 
 
-def selected(
+def select_instances(
     connection: Connection, selection: Selection, view: Hidden = Hidden.NO
 ) -> list[StoredInstance]:
     """Return the served version of each instance in a selection, study by study.
@@ -127,12 +127,12 @@ def selected(
     return [_stored_instance(row) for row in connection.execute(statement)]
 
 
-def issuers(connection: Connection, patient_id: str) -> set[str]:
+def issuers_of(connection: Connection, patient_id: str) -> set[str]:
     """Return the issuers that studies give for a Patient ID."""
     return set(connection.scalars(select(study.c.issuer).where(study.c.patient_id == patient_id)))
 
 
-def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
+def versions_of(connection: Connection, uids: Collection[str]) -> dict[str, list[StoredInstance]]:
     """Return every version of these instances by UID, the served one first.
 
     A UID that the catalog does not have is left out.
@@ -149,21 +149,21 @@ def versions(connection: Connection, uids: Collection[str]) -> dict[str, list[St
     return versions_by_uid
 
 
-def headers(connection: Connection, wanted: Sequence[StoredInstance]) -> list[bytes]:
+def load_headers(connection: Connection, instances: Sequence[StoredInstance]) -> list[bytes]:
     """Return each instance's header as DICOM JSON with its corrections, in the order given."""
-    rows = connection.execute(_HEADERS, {"ids": [stored.id for stored in wanted]}).all()
+    rows = connection.execute(_HEADERS, {"ids": [stored.id for stored in instances]}).all()
     packed = {(instance_id, version): packed_json for instance_id, version, packed_json in rows}
-    for stored in wanted:
+    for stored in instances:
         if (stored.id, stored.version) not in packed:
             raise NotFound(f"Instance {stored.uid} has just been deleted")
     corrected_headers = []
-    for stored in wanted:
-        as_received = index_values.unpack(packed[stored.id, stored.version])
-        corrected_headers.append(amendments.in_json(as_received, stored.amendments))
+    for stored in instances:
+        as_received = index_values.unpack_header(packed[stored.id, stored.version])
+        corrected_headers.append(amendments.apply_to_json(as_received, stored.amendments))
     return corrected_headers
 
 
-def layout(source: Catalog | Connection, stored: StoredInstance) -> Layout:
+def load_layout(source: Catalog | Connection, stored: StoredInstance) -> Layout:
     """Return where the bulk values and the frames lie in an instance's file."""
     rows = _run_prepared(source, _LAYOUT, id=stored.id, version=stored.version)
     if not rows:

@@ -26,22 +26,24 @@ from app.catalog.repositories.corrections import (
     PatientChange,
 )
 from app.catalog.repositories.orders import ORDERS, Order, OrderState
-from app.catalog.repositories.reviews import DOUBTS, REVIEWS, Review, ReviewKind, ReviewState
+from app.catalog.repositories.reviews import DOUBT_KINDS, REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import study
 from app.dicom import amendments, identity, normal_forms, tags
-from app.dicom.amendments import Step
-from app.dicom.identity import Patient, differences
+from app.dicom.amendments import AmendmentStep
+from app.dicom.identity import Patient, demographic_conflicts
 from app.dicom.json_model import Attributes, attribute, values_of
 from app.errors import InUse
 
 _PATIENT_NAME = tags.key("PatientName")
-NOBODY = {key: attribute(tags.dictionary_vr(int(key, 16))) for key in sorted(identity.IDENTIFYING)}
+EMPTY_IDENTITY = {
+    key: attribute(tags.dictionary_vr(int(key, 16))) for key in sorted(identity.PATIENT_LEVEL_KEYS)
+}
 """An empty value for everything that identifies a person."""
 
 
 @dataclass(frozen=True)
-class Record:
+class PatientRecord:
     """All that the archive knows about one patient."""
 
     patient: Patient
@@ -59,7 +61,7 @@ class Record:
     orders: list[Order]
 
 
-def record(connection: Connection, patient: Patient) -> Record | None:
+def load_record(connection: Connection, patient: Patient) -> PatientRecord | None:
     """Return a patient's record, or None if no study, order or dose is under the ID."""
     if not patient.id:
         return None
@@ -74,7 +76,7 @@ def record(connection: Connection, patient: Patient) -> Record | None:
     settled_uids = [row.uid for row in studies if not row.in_doubt]
     doubts = doubts_about(connection, [row.uid for row in studies if row.in_doubt])
     sources = _demographic_sources(connection, patient, settled_uids, orders)
-    return Record(
+    return PatientRecord(
         patient,
         attributes=_identifying_attributes(patient, sources or _known_before_doubts(doubts)),
         spellings=[_spelling(source) for source in sources],
@@ -82,16 +84,16 @@ def record(connection: Connection, patient: Patient) -> Record | None:
         studies=settled_uids,
         rejected_studies=[row.uid for row in studies if row.hidden and not row.in_doubt],
         doubts=doubts,
-        orders=[order for order in orders if not differences(order.attributes, sources)],
+        orders=[order for order in orders if not demographic_conflicts(order.attributes, sources)],
     )
 
 
-def established(
+def established_studies(
     connection: Connection,
     patient_key: str,
-    but: str,
+    except_study: str,
     only_settled: bool = False,
-    nor: Collection[str] = (),
+    except_studies: Collection[str] = (),
 ) -> list[Attributes]:
     """Return the attributes of one study for each of a patient's spellings, the newest first.
 
@@ -107,13 +109,13 @@ def established(
     )
     latest_ids = (
         select(func.max(study.c.id))
-        .where(study.c.patient_key == patient_key, study.c.uid != but)
+        .where(study.c.patient_key == patient_key, study.c.uid != except_study)
         .where(~study.c.in_doubt if only_settled else ~is_wholly_in_doubt)
         .where(study.c.hidden < int(Hidden.BY_STEP))
         .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
     )
-    if nor:
-        latest_ids = latest_ids.where(study.c.uid.not_in(nor))
+    if except_studies:
+        latest_ids = latest_ids.where(study.c.uid.not_in(except_studies))
     statement = (
         select(study.c.attributes)
         .where(study.c.id.in_(latest_ids.correlate(None)))
@@ -122,7 +124,7 @@ def established(
     return [orjson.loads(attributes) for attributes in connection.scalars(statement)]
 
 
-def page(
+def list_patients(
     connection: Connection, after: Patient | None, limit: int, patient_id: str | None
 ) -> list[Patient]:
     """Return a page of the patients who have a study or an order, by ID and issuer."""
@@ -137,14 +139,14 @@ def page(
         halves.append(select(first_ids.subquery()))
     patients: list[Patient] = []
     for listed_id in sorted(connection.scalars(union(*halves)))[:id_limit]:
-        patients += with_id(connection, listed_id)
+        patients += patients_with_id(connection, listed_id)
     return [patient for patient in patients if after is None or patient > after][:limit]
 
 
-def with_id(connection: Connection, patient_id: str) -> list[Patient]:
+def patients_with_id(connection: Connection, patient_id: str) -> list[Patient]:
     """Return the patients who have this ID, from whichever issuer."""
     with_studies = _patients_with_studies(connection, patient_id)
-    orders = ORDERS.each_with(connection, "patient_id", patient_id)
+    orders = ORDERS.find_by(connection, "patient_id", patient_id)
     with_orders = [_owner_of_order(Patient.of(order.attributes), with_studies) for order in orders]
     return sorted({*with_studies, *with_orders})
 
@@ -158,11 +160,15 @@ def look_up(connection: Connection, patient_id: str, issuer: str | None) -> list
     def has_issuer(patient: Patient) -> bool:
         return issuer is None or patient.issuer == issuer
 
-    holders = [patient for patient in with_id(connection, patient_id) if has_issuer(patient)]
+    holders = [
+        patient for patient in patients_with_id(connection, patient_id) if has_issuer(patient)
+    ]
     changes = _changes_in_force(connection, patient_id)
     retired = {change.patient for change in changes if has_issuer(change.patient)}
-    successors = {successor(connection, patient) for patient in retired} - retired
-    is_in_use = any(established(connection, patient.key, but="") for patient in holders)
+    successors = {successor_of(connection, patient) for patient in retired} - retired
+    is_in_use = any(
+        established_studies(connection, patient.key, except_study="") for patient in holders
+    )
     if successors and not is_in_use:
         return sorted(successors)
     return holders
@@ -170,7 +176,7 @@ def look_up(connection: Connection, patient_id: str, issuer: str | None) -> list
 
 def orders_of(connection: Connection, patient: Patient) -> list[Order]:
     """Return a patient's orders, including those that differ only by an issuer left out."""
-    orders = ORDERS.each_with(connection, "patient_id", patient.id)
+    orders = ORDERS.find_by(connection, "patient_id", patient.id)
     if not orders:
         return []
     with_studies = _patients_with_studies(connection, patient.id)
@@ -185,7 +191,7 @@ def doubts_about(connection: Connection, uids: Collection[str]) -> list[Review]:
     """Return the open QA items that ask whose these studies are."""
     if not uids:
         return []
-    return REVIEWS.find(connection, study=tuple(uids), kind=DOUBTS, state=ReviewState.OPEN)
+    return REVIEWS.find(connection, study=tuple(uids), kind=DOUBT_KINDS, state=ReviewState.OPEN)
 
 
 def refuse_doubts(doubts: Collection[Review]) -> None:
@@ -200,19 +206,21 @@ def former_ids(connection: Connection, patient: Patient) -> list[Patient]:
     return list(dict.fromkeys(change.patient for change in _retirements_into(connection, patient)))
 
 
-def retirement(connection: Connection, patient: Patient) -> PatientChange | None:
+def retirement_of(connection: Connection, patient: Patient) -> PatientChange | None:
     """Return the merge or the correction that has retired an ID, unless the patient has it back."""
     retirements = [
         change
         for change in _changes_in_force(connection, patient.id)
         if change.patient == patient and change.successor != patient
     ]
-    if retirements and successor(connection, patient) != patient:
+    if retirements and successor_of(connection, patient) != patient:
         return retirements[-1]
     return None
 
 
-def successor(connection: Connection, patient: Patient, since: datetime | None = None) -> Patient:
+def successor_of(
+    connection: Connection, patient: Patient, since: datetime | None = None
+) -> Patient:
     """Return the patient whom an ID leads to, by all changes or by those made after `since`."""
     last_change_id = 0
     while change := _next_change(connection, patient, last_change_id):
@@ -243,21 +251,23 @@ def changes_due(
             values = change.after
         else:
             values = _values_to_correct(change, attributes)
-        amended = amendments.summary(attributes, (Step("", values),))
+        amended = amendments.apply_to_attributes(attributes, (AmendmentStep("", values),))
         if amended != attributes:
             attributes = amended
             yield change, values
 
 
-def aliases(connection: Connection, order: Attributes) -> dict[Patient, list[Attributes]]:
+def aliases_of(connection: Connection, order: Attributes) -> dict[Patient, list[Attributes]]:
     """Return each ID that an order's patient has had, with the spellings that went with it.
 
     The order's own ID is first. There are none unless the archive has a study of the patient's.
     """
     patient = Patient.of(order)
     owner = _owner_of_order(patient, _patients_with_studies(connection, patient.id))
-    owner_record = record(connection, owner)
-    if not (owner_record and owner_record.studies) or differences(order, owner_record.spellings):
+    owner_record = load_record(connection, owner)
+    if not (owner_record and owner_record.studies) or demographic_conflicts(
+        order, owner_record.spellings
+    ):
         return {}
     spellings_by_id = {patient: [order, *owner_record.spellings]}
     changes = [
@@ -269,7 +279,7 @@ def aliases(connection: Connection, order: Attributes) -> dict[Patient, list[Att
     return spellings_by_id
 
 
-def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]:
+def audit_events_filter(connection: Connection, patient_id: str) -> ColumnElement[bool]:
     """Return the condition that finds the audit events about a patient.
 
     These are the events under the ID, under its former IDs until they were retired, and of its
@@ -290,7 +300,7 @@ def events_about(connection: Connection, patient_id: str) -> ColumnElement[bool]
     return or_(*clauses)
 
 
-def forget(connection: Connection, patient_id: str) -> list[str]:
+def erase_patient_changes(connection: Connection, patient_id: str) -> list[str]:
     """Remove the merges and corrections of a patient who has nothing left in the archive.
 
     Return their generations, which name their folders in the journal.
@@ -304,7 +314,7 @@ def forget(connection: Connection, patient_id: str) -> list[str]:
         _patients_with_studies(connection, patient_id)
         or ORDERS.count(connection, patient_id=patient_id, state=open_states)
         or TRASH.count(connection, patient_id=tuple(ids))
-        or doses.without_study(connection, [patient_id], only_evicted=True)
+        or doses.absent_studies_with_dose(connection, [patient_id], only_evicted=True)
     ):
         return []
     changes_from_ids = PATIENT_CHANGES.find(connection, patient_id=tuple(ids))
@@ -323,7 +333,9 @@ def _demographic_sources(
 
     These are of the established studies, or else of the last rejected study, or of the last order.
     """
-    if settled_studies := established(connection, patient.key, but="", only_settled=True):
+    if settled_studies := established_studies(
+        connection, patient.key, except_study="", only_settled=True
+    ):
         return settled_studies
     last_study = select(study.c.attributes).where(study.c.uid.in_(settled_uids[:1]))
     if rejected_studies := [orjson.loads(packed) for packed in connection.scalars(last_study)]:
@@ -340,9 +352,11 @@ def _identifying_attributes(patient: Patient, sources: list[Attributes]) -> Attr
     """Take each identifying value from the first source that has it and fits those before it."""
     values = patient.attributes
     for source in sources:
-        if not differences(source, [values]):  # filling gaps from another would make up a third
+        if not demographic_conflicts(
+            source, [values]
+        ):  # filling gaps from another would make up a third
             values = {key: value for key, value in source.items() if "Value" in value} | values
-    return {key: values.get(key, empty) for key, empty in NOBODY.items()}
+    return {key: values.get(key, empty) for key, empty in EMPTY_IDENTITY.items()}
 
 
 def _spelling(attributes: Attributes) -> Attributes:
@@ -358,15 +372,19 @@ def _applies_to(
         spellings = change.spellings
     else:
         spellings = [*change.spellings, change.after]
-    if differences(attributes, spellings):
+    if demographic_conflicts(attributes, spellings):
         return False
-    other_studies = established(connection, patient.key, but=study_uid)
+    other_studies = established_studies(connection, patient.key, except_study=study_uid)
     if patient != change.patient:  # one of them has no issuer, so the name has to vouch for it
         has_names = values_of(attributes, _PATIENT_NAME) and values_of(change.before, _PATIENT_NAME)
         return bool(has_names) and not other_studies
     # Someone else may have been given the ID since it was retired.
-    strangers = [other for other in other_studies if differences(other, spellings)]
-    return change.successor == patient or not strangers or bool(differences(attributes, strangers))
+    strangers = [other for other in other_studies if demographic_conflicts(other, spellings)]
+    return (
+        change.successor == patient
+        or not strangers
+        or bool(demographic_conflicts(attributes, strangers))
+    )
 
 
 def _values_to_correct(change: PatientChange, attributes: Attributes) -> Attributes:
@@ -378,8 +396,8 @@ def _values_to_correct(change: PatientChange, attributes: Attributes) -> Attribu
     always_taken = identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS
 
     def is_empty_or_outdated(key: str) -> bool:
-        present = normal_forms.terms(attributes.get(key))
-        return not present or present == normal_forms.terms(change.before.get(key))
+        present = normal_forms.terms_for(attributes.get(key))
+        return not present or present == normal_forms.terms_for(change.before.get(key))
 
     return {
         key: value
@@ -392,7 +410,7 @@ def _changes_in_force(connection: Connection, patient_id: str) -> list[PatientCh
     """Return the merges and corrections of an ID that have not been undone, the oldest first."""
     if not patient_id:
         return []
-    changes = PATIENT_CHANGES.each_with(connection, "patient_id", patient_id)
+    changes = PATIENT_CHANGES.find_by(connection, "patient_id", patient_id)
     return [change for change in changes if not change.undone_at]
 
 
@@ -441,6 +459,8 @@ def _owner_of_order(named_in_order: Patient, with_studies: list[Patient]) -> Pat
 
 def _has_evicted_dose(connection: Connection, patient: Patient) -> bool:
     """Tell whether the dose of an evicted study is under this ID, and the ID is not retired."""
-    is_retired = successor(connection, patient) != patient
-    evicted = doses.without_study(connection, [patient.id], patient.issuer, only_evicted=True)
+    is_retired = successor_of(connection, patient) != patient
+    evicted = doses.absent_studies_with_dose(
+        connection, [patient.id], patient.issuer, only_evicted=True
+    )
     return bool(evicted) and not is_retired

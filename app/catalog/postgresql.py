@@ -11,18 +11,18 @@ from sqlalchemy import Connection, Engine, event, exc
 
 from app.errors import CannotStart, Unavailable
 
-OPEN = "open"
+OPEN_LOCK = "open"
 """A lock that every connection shares, unless its process has the archive to itself."""
 
 # A node that vanishes gives up its locks within a minute, and so does a server.
 _KEEPALIVE = {"keepalives_idle": 20, "keepalives_interval": 10, "keepalives_count": 3}
 
 
-def engine(url: str, lock_timeout: int, is_alone: Callable[[], bool]) -> Engine:
+def create_engine(url: str, lock_timeout: int, is_alone: Callable[[], bool]) -> Engine:
     """Return an engine for a PostgreSQL URL.
 
     `is_alone` tells whether this process has the archive to itself. If not, each new connection
-    takes a share of the `OPEN` lock.
+    takes a share of the `OPEN_LOCK` lock.
     """
     if not url.startswith(("postgresql://", "postgres://", "postgresql+psycopg://")):
         raise CannotStart("The setting catalog.url has to start with postgresql://")
@@ -68,7 +68,7 @@ def has_other_sessions(connection: Connection) -> bool:
     )
 
 
-def take_turns(connection: Connection, names: Iterable[str]) -> None:
+def lock_for_transaction(connection: Connection, names: Iterable[str]) -> None:
     """Hold the locks of these names until the transaction ends.
 
     This does nothing on SQLite, which has one writer at a time anyway.
@@ -83,7 +83,7 @@ def take_turns(connection: Connection, names: Iterable[str]) -> None:
 
 
 @contextmanager
-def locked(source: Engine, name: str, alone: bool, wait: bool) -> Iterator[None]:
+def advisory_lock(source: Engine, name: str, alone: bool, wait: bool) -> Iterator[None]:
     """Hold an advisory lock on a connection of its own: exclusive if `alone`, and else shared.
 
     Without `wait`, raise `BlockingIOError` if the lock is taken.
@@ -114,8 +114,8 @@ def _connect_arguments(lock_timeout: int) -> dict[str, object]:
 
 
 def _share_open_lock(driver_connection: Any) -> None:
-    """Take a share of the `OPEN` lock, or close the connection if a process holds it alone."""
-    try_lock = f"SELECT pg_try_advisory_lock_shared({_lock_id(OPEN)})"
+    """Take a share of the `OPEN_LOCK` lock, or close the connection if a process holds it alone."""
+    try_lock = f"SELECT pg_try_advisory_lock_shared({_lock_id(OPEN_LOCK)})"
     (is_granted,) = driver_connection.execute(try_lock).fetchone()
     if not is_granted:
         driver_connection.close()

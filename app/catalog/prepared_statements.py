@@ -39,13 +39,13 @@ def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
     if connection.dialect.name == "sqlite":
         rows: list[Sequence[Any]] = []
         for values in each:
-            rows += on_sqlite(connection.connection, connection.dialect, statement, values)
+            rows += run_on_sqlite(connection.connection, connection.dialect, statement, values)
         return rows
     result = connection.execute(statement, each)
     return result.all() if result.returns_rows else []
 
 
-def on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, values: Values) -> Rows:
+def run_on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, values: Values) -> Rows:
     """Run a statement on the `sqlite3` connection inside a pooled one, and return its rows."""
     sql, parameters, converters = _compile(statement, dialect, tuple(values))
     arguments = [

@@ -10,8 +10,8 @@ from app.dicom.attributes import Level
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Key
-from app.dicom.sop_classes import Category
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.sop_classes import NonPatientCategory
+from app.dicom.transfer_syntaxes import TransferSyntax
 
 
 class Hidden(IntEnum):
@@ -40,7 +40,7 @@ class Target:
     study: str | None = None
     series: str | None = None
     instance: str | None = None
-    category: Category | None = None
+    category: NonPatientCategory | None = None
 
     @property
     def uids(self) -> list[str]:
@@ -71,7 +71,7 @@ class StoredFile:
     """Its name in the storage; see `app.file_keys`."""
     sha256: str
     size: int
-    syntax: Syntax
+    syntax: TransferSyntax
     data_start: int
     """The offset at which its data set begins."""
     has_meta: bool
@@ -143,7 +143,7 @@ class RowIds(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexEntry:
     """Everything that the catalog records about a received file, but for where it is kept."""
 
     target: Target
@@ -163,7 +163,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Order:
+class SortOrder:
     """An attribute that search results are sorted by."""
 
     tag: int
@@ -176,6 +176,6 @@ class Query:
 
     level: Level
     keys: tuple[Key, ...] = ()
-    order: tuple[Order, ...] = ()
-    category: Category | None = None
+    order: tuple[SortOrder, ...] = ()
+    category: NonPatientCategory | None = None
     view: Hidden = Hidden.NO

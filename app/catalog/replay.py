@@ -20,12 +20,12 @@ from app.catalog import (
 from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
 from app.catalog.journal import recorder
 from app.catalog.journal.decisions import Decisions
-from app.catalog.journal.entries import Row, StudyState, Versions
-from app.catalog.records import Entry, FileHistory, RowIds, StoredFile, StoredInstance, Target
+from app.catalog.journal.entries import InstanceVersions, Row, StudyState
+from app.catalog.records import FileHistory, IndexEntry, RowIds, StoredFile, StoredInstance, Target
 from app.catalog.repositories.changes import CHANGES
 from app.catalog.repositories.orders import ORDERS, STEPS
 from app.catalog.repositories.trash import TRASH
@@ -39,11 +39,11 @@ def skip_feed_ahead(connection: Connection) -> None:
 
     They go on from the present time in microseconds.
     """
-    CHANGES.take_turn(connection)
+    CHANGES.lock_id_order(connection)
     sequences.advance(connection, CHANGES.table, time.time_ns() // 1000)
 
 
-def put_rows(indexer: Ledger, decided: Decisions, from_scratch: bool) -> None:
+def restore_decided_rows(indexer: Indexer, decided: Decisions, from_scratch: bool) -> None:
     """Write the decided rows that the catalog lacks, such as corrections, and the secrets.
 
     With `from_scratch`, first drop the decided rows that it has, as they are of another history.
@@ -56,44 +56,44 @@ def put_rows(indexer: Ledger, decided: Decisions, from_scratch: bool) -> None:
         connection.execute(secret.delete().where(secret.c.name == name))
         connection.execute(secret.insert().values(name=name, value=bytes.fromhex(value)))
     for study_uid in stale_study_uids:
-        apply_rows(indexer, study_uid)
+        apply_decisions_to_study(indexer, study_uid)
         if parent := indexer.parent(Level.STUDY, study_uid):
-            visibility.apply(connection, parent)
+            visibility.apply_rejections(connection, parent)
 
 
-def apply_rows(indexer: Ledger, study_uid: str | None) -> None:
+def apply_decisions_to_study(indexer: Indexer, study_uid: str | None) -> None:
     """Bring a study into line with its corrections and QA items, as making them does."""
     if parent := indexer.parent(Level.STUDY, study_uid):
-        indexer.amend(parent)
-        indexer.settle_hold(parent)
+        indexer.apply_corrections(parent)
+        indexer.update_hold(parent)
 
 
-def take_out(indexer: Ledger, keys: Collection[str]) -> None:
+def remove_instances(indexer: Indexer, keys: Collection[str]) -> None:
     """Remove the instances that have any of these files, and the parents that are left empty."""
     connection = indexer.connection
     study_uids: set[str] = set()
     for batch in in_batches(keys):
         owners = select(instance.c.uid).join_from(instance, file).where(file.c.key.in_(batch))
-        versions_by_uid = locator.versions(connection, set(connection.scalars(owners)))
+        versions_by_uid = locator.versions_of(connection, set(connection.scalars(owners)))
         instances = [versions[0] for versions in versions_by_uid.values()]
-        file_rows.take_out(connection, instances)
+        file_rows.delete_instances(connection, instances)
         study_uids.update(stored.target.study for stored in instances if stored.target.study)
     for study_uid in study_uids:
-        indexer.rebuild(study_uid)
+        indexer.rebuild_study(study_uid)
 
 
-def announce(indexer: Ledger, changes: Collection[Row]) -> None:
+def restore_changes(indexer: Indexer, changes: Collection[Row]) -> None:
     """Add the journal's changes to the change feed, and unlink the steps of purged studies."""
     for change in changes:
         target = Target(change["study"], change["series"], change["instance"])
-        indexer.announce(change["kind"], target)
+        indexer.record_change(change["kind"], target)
     connection = indexer.connection
     for uid in {change["study"] for change in changes if change["kind"] == "purged"}:
-        if not (generations.life_of(connection, uid) or TRASH.count(connection, study=uid)):
+        if not (generations.generation_of(connection, uid) or TRASH.count(connection, study=uid)):
             STEPS.update(connection, {"study": None}, study=uid)
 
 
-def put_study(indexer: Ledger, study_uid: str, state: StudyState) -> None:
+def restore_study(indexer: Indexer, study_uid: str, state: StudyState) -> None:
     """Give a study and its series the rows that they had, for their instances to be added to."""
     _change_row_id(indexer, Level.STUDY, study_uid, state["id"])
     if parent := indexer.parent(Level.STUDY, study_uid):
@@ -119,19 +119,21 @@ def put_study(indexer: Ledger, study_uid: str, state: StudyState) -> None:
                 id=series_state["id"],
                 study_id=state["id"],
             )
-    put_life(indexer, study_uid, state["life"])
+    restore_generation(indexer, study_uid, state["life"])
 
 
-def put_life(indexer: Ledger, study_uid: str | None, generation: str | None) -> None:
+def restore_generation(indexer: Indexer, study_uid: str | None, generation: str | None) -> None:
     """Give a study the generation that its corrections and QA items name, and apply those."""
     if generation and (parent := indexer.parent(Level.STUDY, study_uid)):
         update = study.update().where(study.c.uid == study_uid).values(life=generation)
         indexer.connection.execute(update)
         parent.life = generation
-    apply_rows(indexer, study_uid)
+    apply_decisions_to_study(indexer, study_uid)
 
 
-def lacks(indexer: Ledger, study_uid: str, state: StudyState, instance_id: int) -> bool:
+def may_lack_instance(
+    indexer: Indexer, study_uid: str, state: StudyState, instance_id: int
+) -> bool:
     """Tell whether a study has fewer instances than its state counts, and this may be one."""
     parent = indexer.parent(Level.STUDY, study_uid)
     newest_id = state["newest"]
@@ -139,11 +141,11 @@ def lacks(indexer: Ledger, study_uid: str, state: StudyState, instance_id: int) 
         return False
     count = 0
     if parent:
-        count = study_lookups.instance_count(indexer.connection, parent.id, up_to=newest_id)
+        count = study_lookups.count_instances(indexer.connection, parent.id, up_to=newest_id)
     return count < state["instance_count"]
 
 
-def make_first(indexer: Ledger, entry: Entry) -> None:
+def make_first_in_parents(indexer: Indexer, entry: IndexEntry) -> None:
     """Give an instance's study and series its ID, if it arrived before their first instance."""
     assert entry.ids
     for level, uid, row_id in (
@@ -157,8 +159,8 @@ def make_first(indexer: Ledger, entry: Entry) -> None:
             _change_row_id(indexer, level, uid, row_id)
 
 
-def put_versions(
-    indexer: Ledger, uid: str, versions: Versions, intact_entries: dict[str, Entry]
+def restore_versions(
+    indexer: Indexer, uid: str, versions: InstanceVersions, intact_entries: dict[str, IndexEntry]
 ) -> None:
     """Catalog an instance's versions as the journal lists them.
 
@@ -168,17 +170,17 @@ def put_versions(
     connection = indexer.connection
     target = Target(versions["study"], versions["series"], uid)
     indexer.flush()
-    catalogued = locator.versions(connection, [uid]).get(uid, [])
-    entries = {old.file.key: stored_headers.entry_of(connection, old) for old in catalogued}
+    catalogued = locator.versions_of(connection, [uid]).get(uid, [])
+    entries = {old.file.key: stored_headers.index_entry_of(connection, old) for old in catalogued}
     entries |= intact_entries
-    file_rows.take_out(connection, catalogued[:1])  # which removes all of its versions
+    file_rows.delete_instances(connection, catalogued[:1])  # which removes all of its versions
     served_first = sorted(versions["files"], key=lambda row: row["version"] != versions["served"])
     added: list[StoredInstance] = []
     for row in served_first:
         stored = _stored_file(row, is_damaged=row["key"] not in intact_entries)
         entry = entries.get(stored.key)
         if entry is None:
-            entry = index_values.stand_in(target, versions["sop_class"], stored.syntax)
+            entry = index_values.placeholder_entry(target, versions["sop_class"], stored.syntax)
         history = FileHistory(
             version=row["version"],
             received_at=datetime.fromisoformat(row["received_at"]),
@@ -193,27 +195,27 @@ def put_versions(
 
 def _drop_decided_rows(connection: Connection) -> set[str | None]:
     """Empty the tables of decisions, and return the UIDs of the studies that they bore on."""
-    study_uids = study_decisions.decided_studies(connection) | visibility.clear(connection)
-    for table_name in recorder.DECIDED:
+    study_uids = study_decisions.studies_with_decisions(connection) | visibility.clear(connection)
+    for table_name in recorder.JOURNALED_TABLES:
         connection.execute(METADATA.tables[table_name].delete())
     return study_uids
 
 
 def _write_new_rows(connection: Connection, decided: Decisions) -> None:
     """Replace or remove each row that is named by an entry which the catalog has yet to apply."""
-    for table_name, row_ids in decided.news.rows.items():
+    for table_name, row_ids in decided.unapplied.rows.items():
         table = METADATA.tables[table_name]
         for row_id in sorted(row_ids):
             connection.execute(table.delete().where(table.c.id == row_id))
             if row := decided.rows[table_name].get(row_id):
-                connection.execute(table.insert().values(study_decisions.with_moments(row)))
-    for rejection_id in sorted(decided.news.rows["rejection"]):
-        visibility.index(connection, rejection_id)
+                connection.execute(table.insert().values(study_decisions.parse_datetimes(row)))
+    for rejection_id in sorted(decided.unapplied.rows["rejection"]):
+        visibility.index_rejection(connection, rejection_id)
 
 
 def _advance_sequences(connection: Connection, decided: Decisions) -> None:
     """Keep the IDs that the journal names from being given out again."""
-    for table_name in recorder.DECIDED:
+    for table_name in recorder.JOURNALED_TABLES:
         last_id = max([decided.last_ids.get(table_name, 0), *decided.rows[table_name]])
         sequences.advance(connection, METADATA.tables[table_name], last_id)
     # An order that was lost must not hand its ID, and so its QA items, to a new one.
@@ -221,7 +223,7 @@ def _advance_sequences(connection: Connection, decided: Decisions) -> None:
     sequences.advance(connection, ORDERS.table, max(order_ids, default=0))
 
 
-def _take_over_series(indexer: Ledger, moved_series: Parent, study_uid: str) -> None:
+def _take_over_series(indexer: Indexer, moved_series: Parent, study_uid: str) -> None:
     """Move a series that the catalog has in another study, and remove that one if it is emptied."""
     source = indexer.parent(Level.STUDY, moved_series.study_uid)
     destination = indexer.parent(Level.STUDY, study_uid)
@@ -245,7 +247,7 @@ def _stored_file(row: Row, is_damaged: bool) -> StoredFile:
     )
 
 
-def _change_row_id(indexer: Ledger, level: Level, uid: str, new_id: int) -> None:
+def _change_row_id(indexer: Indexer, level: Level, uid: str, new_id: int) -> None:
     """Give a study or a series another ID, by moving its children to a copy of its row.
 
     The indexer has to save it in full afterwards, for its terms.

@@ -38,7 +38,7 @@ def upgrade(connection: Connection) -> None:
     """Bring the schema to the latest revision, unless another process does so first."""
     if connection.dialect.name == "postgresql":
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # it may take long
-    postgresql.take_turns(connection, ["migration"])
+    postgresql.lock_for_transaction(connection, ["migration"])
     if not is_up_to_date(connection):
         _run_alembic(connection)
 

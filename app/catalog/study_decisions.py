@@ -7,16 +7,16 @@ from sqlalchemy import Table, select
 
 from app.catalog.database import Connection
 from app.catalog.journal.entries import Row
-from app.catalog.journal.snapshots import plain
-from app.catalog.repositories.base import Register
+from app.catalog.journal.snapshots import row_as_json
+from app.catalog.repositories.base import Repository
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.reviews import REVIEWS
 from app.catalog.repositories.trash import TRASH
 
-_REPOSITORIES: tuple[Register[Any], ...] = (CORRECTIONS, REVIEWS, TRASH)
+_REPOSITORIES: tuple[Repository[Any], ...] = (CORRECTIONS, REVIEWS, TRASH)
 
 
-def decided_studies(connection: Connection) -> set[str | None]:
+def studies_with_decisions(connection: Connection) -> set[str | None]:
     """Return the UIDs of the studies that have a correction, a QA item or a trash entry."""
     uids: set[str | None] = set()
     for repository in _REPOSITORIES:
@@ -24,20 +24,20 @@ def decided_studies(connection: Connection) -> set[str | None]:
     return uids
 
 
-def decisions(connection: Connection, uid: str | None) -> dict[str, list[Row]]:
+def export_decisions(connection: Connection, uid: str | None) -> dict[str, list[Row]]:
     """Return what people have decided about a study, or have yet to, as rows by table name."""
     tables = [repository.table for repository in _REPOSITORIES]
     return {str(table.name): _rows_without_ids(connection, table, uid) for table in tables}
 
 
-def put_decisions(connection: Connection, decided: dict[str, list[Row]]) -> None:
-    """Add rows in the form that `decisions` returns. They are given new IDs."""
+def import_decisions(connection: Connection, decided: dict[str, list[Row]]) -> None:
+    """Add rows in the form that `export_decisions` returns. They are given new IDs."""
     for repository in _REPOSITORIES:
-        rows = [with_moments(row) for row in decided[repository.table.name]]
+        rows = [parse_datetimes(row) for row in decided[repository.table.name]]
         repository.extend(connection, rows)
 
 
-def with_moments(row: Row) -> dict[str, Any]:
+def parse_datetimes(row: Row) -> dict[str, Any]:
     """Return a row of plain JSON as its table takes it, with datetimes in `at` and `*_at`."""
     parsed = dict(row)
     for column, value in row.items():
@@ -49,4 +49,4 @@ def with_moments(row: Row) -> dict[str, Any]:
 def _rows_without_ids(connection: Connection, table: Table, study_uid: str | None) -> list[Row]:
     columns = [column for column in table.c if column.name != "id"]
     statement = select(*columns).where(table.c.study == study_uid).order_by(table.c.id)
-    return [plain(row) for row in connection.execute(statement).mappings()]
+    return [row_as_json(row) for row in connection.execute(statement).mappings()]

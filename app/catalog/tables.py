@@ -39,7 +39,7 @@ _BIGINT: Any = BigInteger().with_variant(Integer(), "sqlite")
 # A reader that still holds a deleted row's ID must never be given another patient's row.
 _IDS_NEVER_REUSED = {"sqlite_autoincrement": True}
 
-DAMAGED = text("damaged")
+IS_DAMAGED = text("damaged")
 """The condition that a file is damaged. SQLite uses their index only for this very wording."""
 
 
@@ -185,7 +185,9 @@ class File(SQLModel, table=True):
     """One received version of an instance."""
 
     __table_args__ = (
-        Index("ix_file_damaged", "instance_id", sqlite_where=DAMAGED, postgresql_where=DAMAGED),
+        Index(
+            "ix_file_damaged", "instance_id", sqlite_where=IS_DAMAGED, postgresql_where=IS_DAMAGED
+        ),
     )
 
     instance_id: int = _bigint(primary_key=True, foreign_key="instance.id")
@@ -258,7 +260,7 @@ class Mark(SQLModel, table=True):
     value: float = Field(sa_type=Double)
 
 
-class Listed(SQLModel):
+class RecordTable(SQLModel):
     """The columns that every table of plain records has.
 
     The records in `app.catalog.repositories` describe the other columns of these tables.
@@ -270,7 +272,7 @@ class Listed(SQLModel):
     at: datetime = _datetime()
 
 
-class Token(Listed, table=True):
+class Token(RecordTable, table=True):
     """An access token. Only its digest is kept."""
 
     digest: str = _text(unique=True)
@@ -281,7 +283,7 @@ class Token(Listed, table=True):
     revoked_at: datetime | None = _datetime()
 
 
-class Audit(Listed, table=True):
+class Audit(RecordTable, table=True):
     """An event of the audit trail."""
 
     fold: str = _text(index=True)
@@ -299,7 +301,7 @@ class Audit(Listed, table=True):
     count: int = _bigint()
 
 
-class Change(Listed, table=True):
+class Change(RecordTable, table=True):
     """An item of the change feed."""
 
     kind: str = _text()
@@ -310,7 +312,7 @@ class Change(Listed, table=True):
     """A recovery has added this change again, so it is not routed or reported again."""
 
 
-class Trash(Listed, table=True):
+class Trash(RecordTable, table=True):
     """Instances that were deleted together, and can still be restored."""
 
     user: str = _text()
@@ -327,7 +329,7 @@ class Trash(Listed, table=True):
     """Set if this is no deletion, but a refused instance that is quarantined for this QA item."""
 
 
-class Correction(Listed, table=True):
+class Correction(RecordTable, table=True):
     """A correction of a study or a series."""
 
     batch: str = _text(index=True)
@@ -346,7 +348,7 @@ class Correction(Listed, table=True):
     peers: list[str] | None = _json(default=None)
 
 
-class PatientChange(Listed, table=True):
+class PatientChange(RecordTable, table=True):
     """A merge, or a correction of a patient."""
 
     __tablename__ = "patient_change"
@@ -366,7 +368,7 @@ class PatientChange(Listed, table=True):
     undone_at: datetime | None = _datetime()
 
 
-class Placement(Listed, table=True):
+class Placement(RecordTable, table=True):
     """The study that a moved series is in, whichever study its files name."""
 
     series: str = _text(index=True)
@@ -376,7 +378,7 @@ class Placement(Listed, table=True):
     attributes: dict[str, Any] = _json()
 
 
-class Rejection(Listed, table=True):
+class Rejection(RecordTable, table=True):
     """A rejection note or a discontinued step that hides instances (IHE IOCM)."""
 
     reason: str = _text()
@@ -405,7 +407,7 @@ class Rejected(SQLModel, table=True):
     """If set, it is hidden only while it is in this study."""
 
 
-class Review(Listed, table=True):
+class Review(RecordTable, table=True):
     """A QA item."""
 
     kind: str = _text()
@@ -428,7 +430,7 @@ class Review(Listed, table=True):
     """The batch of the corrections that resolved it."""
 
 
-class Worklist(Listed, table=True):
+class Worklist(RecordTable, table=True):
     """An order: one scheduled procedure step."""
 
     state: str = _text(index=True)
@@ -458,7 +460,7 @@ class Delivery(SQLModel, table=True):
     peer: str = _text(primary_key=True)
 
 
-class Step(Listed, table=True):
+class Step(RecordTable, table=True):
     """A Modality Performed Procedure Step."""
 
     uid: str = _text(unique=True)
@@ -477,14 +479,14 @@ class Arriving(SQLModel, table=True):
     """Its modality has reported that the procedure step is done."""
 
 
-class Pulled(Listed, table=True):
+class Pulled(RecordTable, table=True):
     """A study that was not here until it was pulled."""
 
     study: str = _text(unique=True)
     peer: str = _text()
 
 
-class DoseStudy(Listed, table=True):
+class DoseStudy(RecordTable, table=True):
     """The radiation dose of a study."""
 
     __tablename__ = "dose_study"
@@ -499,7 +501,7 @@ class DoseStudy(Listed, table=True):
     slices: list[dict[str, Any]] = _json()
 
 
-class DoseEvent(Listed, table=True):
+class DoseEvent(RecordTable, table=True):
     """One irradiation event."""
 
     __tablename__ = "dose_event"
@@ -512,7 +514,7 @@ class DoseEvent(Listed, table=True):
     values: dict[str, Any] = _json()
 
 
-class Evicted(Listed, table=True):
+class Evicted(RecordTable, table=True):
     """The dose of a study that was removed to make room."""
 
     study: str = _text(index=True)
@@ -558,5 +560,5 @@ TABLE_AT = {
 }
 """The table of each query level. A patient has no row but those of their studies."""
 
-WORDS = " words"
+WORDS_SUFFIX = " words"
 """The suffix of a term's `field` when its value is a single word of a person's name."""

@@ -9,11 +9,11 @@ from typing import Annotated
 import typer
 
 from app.catalog.records import Target
-from app.cli.options import ConfigFile, DataFolder, opened, progress_bar
+from app.cli.options import ConfigFile, DataFolder, open_archive, progress_bar
 from app.dicom.dump import printable
 from app.errors import BadRequest, FilmroomError
 from app.services.callers import operator
-from app.services.exchange import media, peers, printing, pulling
+from app.services.exchange import media, peers, printing, pulling, remote_query, sending
 from app.services.exchange.network import Networks
 from app.wording import counted
 
@@ -31,7 +31,7 @@ def echo(
     context: typer.Context, peer: PeerTitle, config_file: ConfigFile = None, data: DataFolder = None
 ) -> None:
     """Check that a peer answers."""
-    with opened(config_file, data) as archive:
+    with open_archive(config_file, data) as archive:
         seconds = peers.echo(archive, context.obj, operator(), peer)
     print(f"{peer} answered in {seconds * 1000:.0f} ms")
 
@@ -44,8 +44,10 @@ def send(
     data: DataFolder = None,
 ) -> None:
     """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
-    with opened(config_file, data) as archive, progress_bar("Sending") as progress:
-        deliveries = peers.send(archive, context.obj, operator(), peer, Target(study), progress)
+    with open_archive(config_file, data) as archive, progress_bar("Sending") as progress:
+        deliveries = sending.send_now(
+            archive, context.obj, operator(), peer, Target(study), progress
+        )
     failures = Counter(delivery.failure for delivery in deliveries if delivery.failure)
     example_uids = {delivery.failure: delivery.uid for delivery in deliveries}
     for failure, count in failures.items():
@@ -76,14 +78,16 @@ def pull(
     if not (studies or match or only_list):
         raise BadRequest("Name studies, or give --match; --match 'PatientID=*' is all of them")
     networks: Networks = context.obj
-    with opened(config_file, data) as archive, ExitStack() as stack:
-        source = pulling.source(archive, networks, peer, _parse_pairs(match, "--match"))
+    with open_archive(config_file, data) as archive, ExitStack() as stack:
+        source = remote_query.pull_source(archive, networks, peer, _parse_pairs(match, "--match"))
         if only_list:
             _list_studies(source, studies)
             return
         if not source.to.peer.url:  # a C-MOVE needs an SCP to send to
             stack.enter_context(networks.dimse.receiving(archive, networks))
-        study_uids = studies or [study.text("StudyInstanceUID") for study in source.matching()]
+        study_uids = studies or [
+            study.text("StudyInstanceUID") for study in source.find_studies_with_matching_series()
+        ]
         totals = _pull_studies(source, study_uids)
     pulled = counted(totals["pulled"], "instance")
     tried = counted(len(study_uids), "study")
@@ -92,15 +96,15 @@ def pull(
         raise typer.Exit(1)
 
 
-def _list_studies(source: pulling.Source, study_uids: list[str] | None) -> None:
+def _list_studies(source: remote_query.PullSource, study_uids: list[str] | None) -> None:
     """Print a line of tab-separated values for each study that matches at the peer."""
     keys = {"StudyInstanceUID": "\\".join(study_uids)} if study_uids else {}
-    for study in source.matching(**keys):
+    for study in source.find_studies_with_matching_series(**keys):
         values = [printable(study.text(keyword)) for keyword in _LISTED_KEYWORDS]
         print("\t".join(value.replace("\t", " ") for value in values))
 
 
-def _pull_studies(source: pulling.Source, study_uids: list[str]) -> Counter[str]:
+def _pull_studies(source: remote_query.PullSource, study_uids: list[str]) -> Counter[str]:
     """Pull each study, going on after a failure. Count instances `pulled` and studies `failed`."""
     totals: Counter[str] = Counter()
     for number, study_uid in enumerate(study_uids, 1):
@@ -144,8 +148,8 @@ def print_films(
     """Print a study's images on a DICOM printer, now."""
     flags = {"layout": layout, "copies": copies, **_parse_pairs(film, "--film")}
     options = {name: value for name, value in flags.items() if value is not None}
-    request = printing.Request(study, series, instance or (), window, options)
-    with opened(config_file, data) as archive, progress_bar("Printing") as progress:
+    request = printing.PrintRequest(study, series, instance or (), window, options)
+    with open_archive(config_file, data) as archive, progress_bar("Printing") as progress:
         result = printing.print_now(
             archive,
             context.obj,
@@ -177,9 +181,9 @@ def export(
     if _would_overwrite(out):
         raise BadRequest(f"{out} would be written over; name another place")
     with (
-        opened(config_file, data, "existing") as archive,
+        open_archive(config_file, data, "existing") as archive,
         progress_bar("Exporting") as progress,
-        media.file_set(archive, operator(), studies, anonymize, progress) as file_set,
+        media.build_file_set(archive, operator(), studies, anonymize, progress) as file_set,
     ):
         try:
             _write_file_set(file_set, out, suffix)

@@ -9,14 +9,14 @@ import typer
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from app.cli.options import ConfigFile, DataFolder, opened
+from app.cli.options import ConfigFile, DataFolder, open_archive
 from app.dicom import sop_classes
 from app.dicom.dump import printable
 from app.errors import NotDicom
 from app.services.callers import operator
 from app.services.ingestion import file_discovery, samples, unpack
-from app.services.ingestion.batch import Outcome, Result
-from app.services.ingestion.ingest import Intake
+from app.services.ingestion.ingest import Ingest
+from app.services.ingestion.outcomes import Outcome, Result
 
 Paths = Annotated[
     list[Path] | None, typer.Argument(exists=True, metavar="PATH...", show_default=False)
@@ -53,15 +53,15 @@ def import_files(
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with (
-        opened(config_file, data) as archive,
+        open_archive(config_file, data) as archive,
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
-        Intake(archive, operator(), report) as ingest,
+        Ingest(archive, operator(), report) as ingest,
     ):
-        files = file_discovery.expand(
+        files = file_discovery.list_files(
             archive, paths, lambda path, error: ingest.refuse(str(path), error)
         )
         for file in bar.track(files, description="Importing"):
-            unpack.add_path(ingest, file)
+            unpack.ingest_path(ingest, file)
     console.print(_summarise(counts))
     if counts[Result.REFUSED.value]:
         raise typer.Exit(1)

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from app import config
-from app.cli.options import ConfigFile, DataFolder, opened, progress_bar, unopened
+from app.cli.options import ConfigFile, DataFolder, open_archive, progress_bar, unchecked_archive
 from app.dicom.dump import printable
 from app.errors import FilmroomError
 from app.services import audit
@@ -63,10 +63,12 @@ def verify(
         checked = integrity.verify(archive, report, repair, more or (), clear_orphans=repair)
         for lag in status.lag_of_copies(archive, operator()):
             if lag.backlog:
-                archive.tell(f"The copy {lag.copy} is {counted(lag.backlog, 'change')} behind")
+                archive.notify_operator(
+                    f"The copy {lag.copy} is {counted(lag.backlog, 'change')} behind"
+                )
         return Counter(checked=checked)
 
-    with opened(config_file, data, "existing") as archive:
+    with open_archive(config_file, data, "existing") as archive:
         hint = _LAST_RESORT_HINT if repair else "filmroom verify --repair mends what it can."
         _run_and_report(task, hint)
 
@@ -76,12 +78,12 @@ def reindex(config_file: ConfigFile = None, data: DataFolder = None, more: Sourc
 
     The archive has to be stopped. If this is cut off, run it again.
     """
-    with unopened(config_file, data) as archive:
-        if not (more or opening.exists(archive)):
-            raise recovery_reindex.no_archive(archive)
+    with unchecked_archive(config_file, data) as archive:
+        if not (more or opening.archive_may_exist(archive)):
+            raise recovery_reindex.no_archive_error(archive)
         # The sources are checked first, so that a typing slip leaves no new data folder behind.
         for source_name in more or ():
-            sources.named(archive, source_name)
+            sources.open_location(archive, source_name)
         opening.prepare(archive, "recovery")
         task = partial(recovery_reindex.reindex, archive, more=more or ())
         _run_and_report(_with_audit(archive, audit.REINDEXED, "", task), _LAST_RESORT_HINT)
@@ -92,7 +94,7 @@ def backup(folder: Folder, config_file: ConfigFile = None, data: DataFolder = No
 
     Files that are already there are rehashed, and are replaced if they are damaged.
     """
-    with opened(config_file, data, "existing") as archive:
+    with open_archive(config_file, data, "existing") as archive:
         task = partial(preservation_backup.back_up, archive, folder)
         _run_and_report(_with_audit(archive, audit.BACKED_UP, f"to {folder}", task))
 
@@ -103,9 +105,9 @@ def restore(folder: Folder, config_file: ConfigFile = None, data: DataFolder = N
     Every file's hash is checked, and files and decisions that are newer than the backup are kept.
     The archive has to be stopped. If this is cut off, run it again.
     """
-    with unopened(config_file, data) as archive:
+    with unchecked_archive(config_file, data) as archive:
         # The source is checked first, so that a typing slip leaves no new data folder behind.
-        recovery_restore.check_source(archive, folder)
+        recovery_restore.open_source(archive, folder)
         opening.prepare(archive, "recovery")
         task = partial(recovery_restore.restore, archive, folder)
         _run_and_report(
@@ -119,14 +121,17 @@ def migrate(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     It goes on from where it was cut off. While the archive still runs, it only copies the files.
     """
     settings = config.load(config_file, {"data": data})
-    _run_and_report(lambda report: migration.move(settings, report))
+    _run_and_report(lambda report: migration.migrate(settings, report))
     print(f"Moved. Remove {settings.data / MOVED} once you have a backup of the new archive.")
 
 
 def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """Work out the radiation dose of every stored study anew. Safe beside a server."""
-    with opened(config_file, data, "existing") as archive, progress_bar("Reading") as progress:
-        events, problems = calculation.work_out_all(archive, progress)
+    with (
+        open_archive(config_file, data, "existing") as archive,
+        progress_bar("Reading") as progress,
+    ):
+        events, problems = calculation.calculate_all(archive, progress)
     hint = "; see /api/v1/dose/problems" if problems else ""
     print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
@@ -149,10 +154,10 @@ def _with_audit(archive: Archive, kind: audit.Kind, detail: str, task: _Task) ->
             counts = task(collect_and_report)
         except FilmroomError:
             if kind == audit.BACKED_UP:
-                archive.trail.record(operator(), kind, detail=detail, failed=True)
+                archive.audit_trail.record(operator(), kind, detail=detail, failed=True)
             raise
         has_failed = any(not fault.remedy for fault in faults)
-        archive.trail.record(operator(), kind, detail=detail, failed=has_failed)
+        archive.audit_trail.record(operator(), kind, detail=detail, failed=has_failed)
         return counts
 
     return audited_task

@@ -12,7 +12,7 @@ from rich.progress import Progress
 
 from app import config
 from app.dicom.dump import printable
-from app.services.archive import Archive, Use
+from app.services.archive import Archive, OpenMode
 from app.services.startup import opening
 
 ConfigFile = Annotated[
@@ -23,18 +23,20 @@ DataFolder = Annotated[
 ]
 
 
-def opened(config_file: Path | None, data: Path | None, use: Use = "any") -> Archive:
+def open_archive(config_file: Path | None, data: Path | None, use: OpenMode = "any") -> Archive:
     """Return the archive ready for use: checked, and created or upgraded if need be."""
-    archive = opening.prepare(unopened(config_file, data), use)
+    archive = opening.prepare(unchecked_archive(config_file, data), use)
     if archive.is_new:
-        archive.tell(f"There was no archive in {archive.place.name}; created a new, empty one.")
+        archive.notify_operator(
+            f"There was no archive in {archive.location.name}; created a new, empty one."
+        )
     return archive
 
 
-def unopened(config_file: Path | None, data: Path | None) -> Archive:
+def unchecked_archive(config_file: Path | None, data: Path | None) -> Archive:
     """Return the archive unchecked, with its notices for the operator going to standard error."""
     archive = Archive(config.load(config_file, {"data": data}))
-    archive.tell = _print_notice
+    archive.notify_operator = _print_notice
     return archive
 
 

@@ -19,7 +19,7 @@ from app.errors import CannotStart
 
 log = logging.getLogger(__name__)
 
-GRACE = 20
+GRACE_SECONDS = 20
 """Seconds that a worker gets to finish its work once it is told to stop."""
 
 _ORPHAN_GRACE = 2
@@ -33,7 +33,7 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
 
-Started = Callable[[Callable[[], object]], None]
+OnStarted = Callable[[Callable[[], object]], None]
 """A worker calls this once it serves, with the function that makes it stop."""
 
 
@@ -41,7 +41,7 @@ Started = Callable[[Callable[[], object]], None]
 class _Worker:
     role: str
     index: int
-    run: Callable[[int, Started], None]
+    run: Callable[[int, OnStarted], None]
     is_ready: c_bool
     """Whether the worker is serving. The flag is in shared memory."""
     process: BaseProcess | None = None
@@ -84,7 +84,7 @@ class Supervisor:
         # Only the supervisor keeps the writing end, so its death, by any cause, ends the reading.
         self._lifeline_reader, self._lifeline_writer = os.pipe()
 
-    def add(self, role: str, count: int, run: Callable[[int, Started], None]) -> None:
+    def add(self, role: str, count: int, run: Callable[[int, OnStarted], None]) -> None:
         """Add `count` workers. Each will call `run` with its index within the role."""
         for index in range(count):
             self._workers.append(_Worker(role, index, run, multiprocessing.RawValue(c_bool)))
@@ -173,7 +173,7 @@ class Supervisor:
         processes = [worker.process for worker in self._workers if worker.process]
         for process in processes:
             process.terminate()
-        deadline = time.monotonic() + GRACE + 2
+        deadline = time.monotonic() + GRACE_SECONDS + 2
         for process in processes:
             process.join(max(deadline - time.monotonic(), 0))
             process.kill()

@@ -9,7 +9,7 @@ import typer
 
 from app.catalog.repositories.base import now
 from app.catalog.repositories.tokens import TOKENS, Role, Token
-from app.cli.options import ConfigFile, DataFolder, opened
+from app.cli.options import ConfigFile, DataFolder, open_archive
 from app.errors import BadRequest
 from app.services import listings
 from app.services.auth import tokens
@@ -37,7 +37,7 @@ def create(
     data: DataFolder = None,
 ) -> None:
     """Create a token and print it. From the first one on, every HTTP request needs one."""
-    with opened(config_file, data) as archive:
+    with open_archive(config_file, data) as archive:
         expires_at = _parse_expiry(expires)
         _, secret = tokens.create_token(archive, operator(), name, role, expires_at, study)
     location = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
@@ -51,15 +51,15 @@ def create(
 @cli.command("list")
 def list_tokens(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """List the tokens."""
-    with opened(config_file, data, "existing") as archive:
-        for token in listings.listed(archive, operator(), TOKENS):
+    with open_archive(config_file, data, "existing") as archive:
+        for token in listings.list_records(archive, operator(), TOKENS):
             print(f"{token.name:<24} {token.role:<7} {_describe_limits(token)}".rstrip())
 
 
 @cli.command()
 def revoke(name: str, config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """Revoke a token, with effect from the next request."""
-    with opened(config_file, data, "existing") as archive:
+    with open_archive(config_file, data, "existing") as archive:
         tokens.revoke_token(archive, operator(), name=name)
     print(f"Revoked {name}")
 

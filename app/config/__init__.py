@@ -1,6 +1,7 @@
 """Define the archive's settings, and read them. Call `load`, which returns `Settings`."""
 
-from app.config.loading import load, names
+from app.config.integrations import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
+from app.config.loading import load, setting_names
 from app.config.settings import (
     Catalog,
     Copy,
@@ -11,8 +12,15 @@ from app.config.settings import (
     Settings,
     Storage,
 )
-from app.config.values import GIB, MIB, AeTitle, Part, Service, is_confidential, is_loopback
-from app.config.workflow import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
+from app.config.value_types import (
+    GIB,
+    MIB,
+    AeTitle,
+    NodeRole,
+    Service,
+    is_confidential,
+    is_loopback,
+)
 
 __all__ = [
     "GIB",
@@ -25,8 +33,8 @@ __all__ = [
     "Film",
     "Limits",
     "Match",
+    "NodeRole",
     "Oidc",
-    "Part",
     "Peer",
     "Prefetch",
     "Pull",
@@ -39,5 +47,5 @@ __all__ = [
     "is_confidential",
     "is_loopback",
     "load",
-    "names",
+    "setting_names",
 ]

@@ -13,7 +13,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from app.config.settings import Settings, Tls
-from app.config.values import Section
+from app.config.value_types import Section
 from app.errors import CannotStart
 
 DEFAULT_FILE = Path("filmroom.toml")
@@ -40,19 +40,21 @@ def load(file: Path | None = None, flags: Mapping[str, object] | None = None) ->
         raise CannotStart("\n".join(lines)) from error
 
 
-def names(model: type[BaseModel] = Settings, prefix: str = "", key: str = "NAME") -> Iterator[str]:
+def setting_names(
+    model: type[BaseModel] = Settings, prefix: str = "", key: str = "NAME"
+) -> Iterator[str]:
     """Yield every setting's dotted name. `key` stands for one of several, as in peers.NAME.host."""
     for name, field in model.model_fields.items():
         annotation = field.annotation
-        if section := listed_section(annotation):
-            yield from names(section, f"{prefix}{name}.{key}.")
+        if section := repeated_section_of(annotation):
+            yield from setting_names(section, f"{prefix}{name}.{key}.")
         elif isinstance(annotation, type) and issubclass(annotation, Section):
-            yield from names(annotation, f"{prefix}{name}.", key)
+            yield from setting_names(annotation, f"{prefix}{name}.", key)
         else:
             yield prefix + name
 
 
-def listed_section(kind: object) -> type[Section] | None:
+def repeated_section_of(kind: object) -> type[Section] | None:
     """Return the class of the sections in a dict or a tuple type, or None for any other type."""
     for argument in get_args(kind):
         if isinstance(argument, type) and issubclass(argument, Section):
@@ -103,7 +105,9 @@ def _resolve_paths(values: dict[str, Any], folder: Path) -> None:
 def _read_variables() -> Iterator[tuple[str, str]]:
     """Yield the dotted name and the value of each setting in the environment."""
     setting_by_variable = {
-        "FILMROOM_" + name.upper().replace(".", "_"): name for name in names() if "NAME" not in name
+        "FILMROOM_" + name.upper().replace(".", "_"): name
+        for name in setting_names()
+        if "NAME" not in name
     }
     for variable, value in os.environ.items():
         if not variable.startswith("FILMROOM_") or variable == "FILMROOM_CONFIG":
@@ -118,7 +122,7 @@ def _read_variables() -> Iterator[tuple[str, str]]:
 def _explain(location: Sequence[str | int], error_type: str, message: str) -> str:
     """Turn one of pydantic's validation errors into a line for the operator."""
     name = ".".join(str(part) for part in location if part != "[key]")
-    holds_sections = any(setting.startswith(f"{name}.NAME.") for setting in names())
+    holds_sections = any(setting.startswith(f"{name}.NAME.") for setting in setting_names())
     if holds_sections and error_type in ("tuple_type", "dict_type"):
         heading = f"[{name}.NAME]" if error_type == "dict_type" else f"[[{name}]]"
         return f"The setting {name} is not valid: each one starts with {heading}"
@@ -126,7 +130,7 @@ def _explain(location: Sequence[str | int], error_type: str, message: str) -> st
     if plural in Settings.model_fields:
         return _explain_unknown(name, [plural])
     if error_type == "extra_forbidden":
-        valid_names = [*names(key=_section_key(location)), *Settings.model_fields]
+        valid_names = [*setting_names(key=_section_key(location)), *Settings.model_fields]
         return _explain_unknown(name, valid_names)
     return f"The setting {name} is not valid: {message.removeprefix('Value error, ')}"
 

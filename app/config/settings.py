@@ -14,22 +14,22 @@ from pydantic import (
     model_validator,
 )
 
-from app.config.values import (
-    COMMAS,
+from app.config.integrations import Peer, Prefetch, Pull, Route, Webhook, Workflow
+from app.config.value_types import (
+    COMMA_SEPARATED,
     GIB,
     MIB,
     AeTitle,
     BucketAddress,
     IssuerAddress,
+    NodeRole,
     Origins,
-    Part,
     Port,
     Section,
     Uid,
     WebAddress,
     is_loopback,
 )
-from app.config.workflow import Peer, Prefetch, Pull, Route, Webhook, Workflow
 
 
 def _default_worker_count() -> int:
@@ -70,7 +70,7 @@ class Dicom(Section):
     """DIMSE processes. The default is one for each core, up to 8."""
     ae_title: AeTitle = "FILMROOM"
     """The archive's AE title."""
-    aliases: Annotated[tuple[AeTitle, ...], COMMAS] = ()
+    aliases: Annotated[tuple[AeTitle, ...], COMMA_SEPARATED] = ()
     """Other AE titles that the archive answers to; `*` stands for any."""
     original_ae_title: AeTitle | None = None
     """A title under which C-MOVE and C-GET give objects as received, without corrections."""
@@ -85,9 +85,9 @@ class Dicom(Section):
     """Seconds in which a connection has to be made, and then an association."""
     idle_timeout_seconds: PositiveFloat = 600
     """Seconds that a peer may stay silent, or take nothing, within an association."""
-    classes: Annotated[tuple[Uid, ...], COMMAS] = ()
+    classes: Annotated[tuple[Uid, ...], COMMA_SEPARATED] = ()
     """The only SOP classes that C-STORE takes. With none listed, it takes any."""
-    syntaxes: Annotated[tuple[Uid, ...], COMMAS] = ()
+    syntaxes: Annotated[tuple[Uid, ...], COMMA_SEPARATED] = ()
     """Transfer syntaxes to prefer, in order. A lossy one never beats a lossless one on offer."""
     tls: Literal["off", "optional", "required"] = "off"
     """TLS on the DIMSE port: `off`, `optional` beside plain connections, or `required`."""
@@ -239,7 +239,7 @@ class Settings(Section):
     """The folder for the files and the catalog."""
     host: str = "127.0.0.1"
     """The address on which both ports listen."""
-    roles: Annotated[tuple[Part, ...], COMMAS, Field(min_length=1)] = tuple(Part)
+    roles: Annotated[tuple[NodeRole, ...], COMMA_SEPARATED, Field(min_length=1)] = tuple(NodeRole)
     """What `serve` runs on this node."""
     insecure: bool = False
     """Serve beyond loopback without credentials."""
@@ -249,7 +249,7 @@ class Settings(Section):
     patient_conflicts: Literal["flag", "hold", "off"] = "flag"
     """When a known Patient ID comes with another name, birth date or sex: `flag` opens a QA item,
     `hold` also hides the study until that is resolved, and `off` does neither."""
-    retention_notes_from: Annotated[tuple[str, ...], COMMAS] = ()
+    retention_notes_from: Annotated[tuple[str, ...], COMMA_SEPARATED] = ()
     """The AE titles and tokens whose notes "Data Retention Policy Expired" hide images; `*` stands
     for any. Anyone else's are stored, and hide nothing."""
     verify_days: NonNegativeFloat = 30

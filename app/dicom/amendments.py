@@ -1,6 +1,6 @@
 """Apply a study's corrections to its instances on their way out (PS3.3 C.12.1.1.9).
 
-Stored files are never rewritten. A study has a list of steps, and `changes` works out what each
+Stored files are never rewritten. A study has a list of steps, and `changes_to` works out what each
 step alters in one header. An altered attribute is named by its key or, inside a sequence, by a path
 such as `00400275/0/00080050`. The former values go into Original Attributes Sequence.
 """
@@ -26,7 +26,7 @@ _KEYS_THAT_DECIDE_AGE = frozenset(map(tags.key, ("PatientBirthDate", "StudyDate"
 
 
 @dataclass(frozen=True)
-class Step:
+class AmendmentStep:
     """One correction, in the form in which it is applied to each instance of a study."""
 
     at: str
@@ -46,7 +46,7 @@ class Step:
     """Other people in the study. Their instances keep their personal attributes."""
 
     @property
-    def record(self) -> Attributes:
+    def original_attributes_item(self) -> Attributes:
         """Return the step's item of Original Attributes Sequence, without the former values."""
         return by_keyword(
             AttributeModificationDateTime=self.at,
@@ -57,12 +57,14 @@ class Step:
 
 
 @lru_cache(maxsize=256)
-def load(dumped: bytes | None) -> tuple[Step, ...]:
+def load_steps(dumped: bytes | None) -> tuple[AmendmentStep, ...]:
     """Parse a study's steps from the JSON that the catalog keeps."""
-    return tuple(Step(**fields) for fields in orjson.loads(dumped or b"[]"))
+    return tuple(AmendmentStep(**fields) for fields in orjson.loads(dumped or b"[]"))
 
 
-def changes(header: Attributes, steps: tuple[Step, ...]) -> Iterator[tuple[Step, Attributes]]:
+def changes_to(
+    header: Attributes, steps: tuple[AmendmentStep, ...]
+) -> Iterator[tuple[AmendmentStep, Attributes]]:
     """Yield each step that alters this header, with the new values by key or path."""
     for step in steps:
         if altered := _altered_by(header, step):
@@ -70,13 +72,13 @@ def changes(header: Attributes, steps: tuple[Step, ...]) -> Iterator[tuple[Step,
             yield step, altered
 
 
-def summary(kept: Attributes, steps: tuple[Step, ...]) -> Attributes:
+def apply_to_attributes(attributes: Attributes, steps: tuple[AmendmentStep, ...]) -> Attributes:
     """Apply the steps to a study's attributes, giving them as a search shows them.
 
     An attribute that a step empties is left out, and no former values are recorded.
     """
-    amended = kept
-    for _, altered in changes(kept, steps):
+    amended = attributes
+    for _, altered in changes_to(attributes, steps):
         amended = {
             key: member
             for key, member in _with_attributes(amended, altered).items()
@@ -85,15 +87,15 @@ def summary(kept: Attributes, steps: tuple[Step, ...]) -> Attributes:
     return amended
 
 
-def in_json(header: bytes, dumped_steps: bytes | None) -> bytes:
+def apply_to_json(header: bytes, dumped_steps: bytes | None) -> bytes:
     """Apply the steps to a header in JSON text, and record the former values in it."""
     if dumped_steps is None:
         return header
     amended = orjson.loads(header)
-    for step, altered in changes(amended, load(dumped_steps)):
+    for step, altered in changes_to(amended, load_steps(dumped_steps)):
         top_level_keys = sorted({path[:8] for path in altered})
         former = {key: amended.get(key) or attribute(altered[key]["vr"]) for key in top_level_keys}
-        record = step.record | {_MODIFIED_ATTRIBUTES_KEY: attribute("SQ", former)}
+        record = step.original_attributes_item | {_MODIFIED_ATTRIBUTES_KEY: attribute("SQ", former)}
         amended = _with_attributes(amended, altered)
         earlier_records = values_of(amended, _ORIGINAL_ATTRIBUTES_KEY)
         amended[_ORIGINAL_ATTRIBUTES_KEY] = attribute("SQ", *earlier_records, _in_tag_order(record))
@@ -102,40 +104,42 @@ def in_json(header: bytes, dumped_steps: bytes | None) -> bytes:
     return orjson.dumps(_in_tag_order(amended))
 
 
-def in_data_set(
-    data_set: DataSet, altering: list[tuple[Step, Attributes]], charset: Charset
+def apply_to_data_set(
+    data_set: DataSet, step_changes: list[tuple[AmendmentStep, Attributes]], charset: Charset
 ) -> DataSet:
-    """Apply the result of `changes` to a data set, and record the former values in it.
+    """Apply the result of `changes_to` to a data set, and record the former values in it.
 
     The text stays in the instance's own character set if that can hold the new values. Otherwise
     the whole data set is converted to UTF-8.
     """
-    for step, altered in altering:
+    for step, altered in step_changes:
         try:
             amended = _with_elements(data_set, altered, charset)
         except UnicodeEncodeError:
-            data_set = dataset.recoded(data_set, charset, charsets.UTF_8)
+            data_set = dataset.convert_charset(data_set, charset, charsets.UTF_8)
             amended = _with_elements(data_set, altered, charset)
         top_level_tags = {int(path[:8], 16) for path in altered} & amended.keys()
         former = {
             tag: data_set.get(tag) or dataset.empty_element(amended[tag].vr)
             for tag in top_level_tags
         }
-        record = json_model.decode(step.record)
+        record = json_model.decode(step.original_attributes_item)
         del record[tags.CHARACTER_SET]
         record[_MODIFIED_ATTRIBUTES_TAG] = Element("SQ", [former])
-        earlier_records = dataset.items(data_set, _ORIGINAL_ATTRIBUTES_TAG)
+        earlier_records = dataset.get_items(data_set, _ORIGINAL_ATTRIBUTES_TAG)
         data_set = amended | {_ORIGINAL_ATTRIBUTES_TAG: Element("SQ", [*earlier_records, record])}
     return data_set
 
 
-def _altered_by(header: Attributes, step: Step) -> Attributes:
+def _altered_by(header: Attributes, step: AmendmentStep) -> Attributes:
     """Return the new values that a step gives to a header, by key or path."""
     if _is_already_moved(header, step):
         return {}
     new_values = step.values
-    if any(identity.has_marks(header, stranger) for stranger in step.strangers or ()):
-        new_values = {key: new for key, new in new_values.items() if key not in identity.PERSONAL}
+    if any(identity.matches_person(header, stranger) for stranger in step.strangers or ()):
+        new_values = {
+            key: new for key, new in new_values.items() if key not in identity.PERSONAL_KEYS
+        }
     altered = {
         key: new
         for key, new in new_values.items()
@@ -144,10 +148,12 @@ def _altered_by(header: Attributes, step: Step) -> Attributes:
     if step.undoes is not None and not _has_undone_value(header, step.undoes, altered):
         return {}
     altered |= _consequences(header, step, altered)
-    return altered | nested_attributes.find(header, [header, step.replaces or {}], new_values)
+    return altered | nested_attributes.find_replacements(
+        header, [header, step.replaces or {}], new_values
+    )
 
 
-def _is_already_moved(header: Attributes, step: Step) -> bool:
+def _is_already_moved(header: Attributes, step: AmendmentStep) -> bool:
     """Tell whether the step moves a series, and the instance came with the new study's values."""
     if _STUDY_UID_KEY not in step.values:
         return False
@@ -163,14 +169,14 @@ def _has_undone_value(header: Attributes, undone: Attributes, altered: Attribute
     return False
 
 
-def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attributes:
+def _consequences(header: Attributes, step: AmendmentStep, altered: Attributes) -> Attributes:
     """Return what has to change with the step's own values, as it would be untrue beside them.
 
     The other details of a former patient are emptied, and Patient's Age is calculated again.
     """
     consequences: Attributes = {}
     if step.is_other_person and _changes_patient(header, step, altered):
-        other_personal_keys = (header.keys() & identity.PERSONAL) - step.values.keys()
+        other_personal_keys = (header.keys() & identity.PERSONAL_KEYS) - step.values.keys()
         for key in sorted(other_personal_keys):
             has_value = len(header[key]) > 1  # it has more than its VR
             if has_value:
@@ -184,14 +190,14 @@ def _consequences(header: Attributes, step: Step, altered: Attributes) -> Attrib
     return {key: new for key, new in consequences.items() if new != header[key]}
 
 
-def _changes_patient(header: Attributes, step: Step, altered: Attributes) -> bool:
+def _changes_patient(header: Attributes, step: AmendmentStep, altered: Attributes) -> bool:
     """Tell whether the instance goes to another ID, or between two people who share an ID."""
     amended = header | altered
     if identity.Patient.of(amended) != identity.Patient.of(header):
         return True
-    if not step.replaces or identity.differences(header, [step.replaces]):
+    if not step.replaces or identity.demographic_conflicts(header, [step.replaces]):
         return False  # the instance is not of the person whom the step replaces
-    return bool(identity.differences(header, [amended]))
+    return bool(identity.demographic_conflicts(header, [amended]))
 
 
 def _in_tag_order(attributes: Attributes) -> Attributes:
@@ -232,14 +238,14 @@ def _with_elements(data_set: DataSet, altered: Attributes, charset: Charset) -> 
 
 def _put_element(item: DataSet, path: str, new: Attribute, charset: Charset, label: str) -> None:
     """Set the element at a path. `label` names the character set of the enclosing item."""
-    label = dataset.text(item, tags.CHARACTER_SET) or label
+    label = dataset.get_text(item, tags.CHARACTER_SET) or label
     tag = int(path[:8], 16)
     if "/" not in path:
         in_utf_8 = json_model.decode({path: new})
-        item[tag] = dataset.recoded(in_utf_8, charset, label)[tag]
+        item[tag] = dataset.convert_charset(in_utf_8, charset, label)[tag]
         return
     _, number, inner_path = path.split("/", 2)
-    if items := list(dataset.items(item, tag)):
+    if items := list(dataset.get_items(item, tag)):
         index = int(number)
         items[index] = dict(items[index])
         _put_element(items[index], inner_path, new, charset, label)

@@ -20,7 +20,7 @@ class Level(IntEnum):
 
 
 @dataclass(frozen=True)
-class Indexed:
+class IndexedAttribute:
     """An attribute that the catalog indexes, so that a search on it needs no headers."""
 
     name: str
@@ -54,55 +54,55 @@ PATIENT, STUDY, SERIES, INSTANCE = Level
 _REQUEST = "RequestAttributesSequence"
 
 INDEXED = (
-    Indexed("PatientName", PATIENT, "patient_name", always=True),
-    Indexed("PatientID", PATIENT, "patient_id", always=True),
-    Indexed("IssuerOfPatientID", PATIENT, "issuer"),
-    Indexed("PatientBirthDate", PATIENT, "birth_date", always=True),
-    Indexed("PatientSex", PATIENT, "sex", always=True),
-    Indexed("StudyInstanceUID", STUDY, "uid", always=True),
-    Indexed("StudyDate", STUDY, "date", always=True),
-    Indexed("StudyTime", STUDY, "time", always=True),
-    Indexed("AccessionNumber", STUDY, "accession_number", always=True),
-    Indexed("StudyID", STUDY, "label", always=True),
-    Indexed("StudyDescription", STUDY, "description"),
-    Indexed("ReferringPhysicianName", STUDY, "referring_physician", always=True),
-    Indexed("RequestingPhysician", STUDY, "requesting_physician"),
-    Indexed("ModalitiesInStudy", STUDY, always=True, gathers="Modality"),
-    Indexed("SOPClassesInStudy", STUDY, gathers="SOPClassUID"),
-    Indexed("NumberOfStudyRelatedSeries", STUDY, "series_count", always=True),
-    Indexed("NumberOfStudyRelatedInstances", STUDY, "instance_count", always=True),
-    Indexed("SeriesInstanceUID", SERIES, "uid", always=True),
-    Indexed("Modality", SERIES, "modality", always=True),
-    Indexed("SeriesNumber", SERIES, "number", always=True),
-    Indexed("SeriesDescription", SERIES, "description"),
-    Indexed("SeriesDate", SERIES, "date"),
-    Indexed("SeriesTime", SERIES, "time"),
-    Indexed("BodyPartExamined", SERIES, "body_part"),
-    Indexed("Laterality", SERIES, "laterality"),
-    Indexed("InstitutionName", SERIES, "institution"),
-    Indexed("InstitutionalDepartmentName", SERIES, "department"),
-    Indexed("StationName", SERIES, "station"),
-    Indexed("PerformedProcedureStepStartDate", SERIES, "step_date"),
-    Indexed("PerformedProcedureStepStartTime", SERIES, "step_time"),
-    Indexed(f"{_REQUEST}.AccessionNumber", SERIES),
-    Indexed(f"{_REQUEST}.RequestedProcedureID", SERIES),
-    Indexed(f"{_REQUEST}.ScheduledProcedureStepID", SERIES),
-    Indexed(f"{_REQUEST}.StudyInstanceUID", SERIES),
-    Indexed(f"{_REQUEST}.RequestingPhysician", SERIES),
-    Indexed(f"{_REQUEST}.RequestingService", SERIES),
-    Indexed("NumberOfSeriesRelatedInstances", SERIES, "instance_count", always=True),
-    Indexed("SOPInstanceUID", INSTANCE, "uid", always=True),
-    Indexed("SOPClassUID", INSTANCE, "sop_class", always=True),
-    Indexed("InstanceNumber", INSTANCE, "number", always=True),
-    Indexed("ContentDate", INSTANCE, "content_date"),
-    Indexed("ContentTime", INSTANCE, "content_time"),
-    Indexed("Rows", INSTANCE, "row_count"),
-    Indexed("Columns", INSTANCE, "column_count"),
-    Indexed("BitsAllocated", INSTANCE, "bits_allocated"),
-    Indexed("NumberOfFrames", INSTANCE, "frame_count"),
-    Indexed("AvailableTransferSyntaxUID", INSTANCE, "transfer_syntax", always=True),
+    IndexedAttribute("PatientName", PATIENT, "patient_name", always=True),
+    IndexedAttribute("PatientID", PATIENT, "patient_id", always=True),
+    IndexedAttribute("IssuerOfPatientID", PATIENT, "issuer"),
+    IndexedAttribute("PatientBirthDate", PATIENT, "birth_date", always=True),
+    IndexedAttribute("PatientSex", PATIENT, "sex", always=True),
+    IndexedAttribute("StudyInstanceUID", STUDY, "uid", always=True),
+    IndexedAttribute("StudyDate", STUDY, "date", always=True),
+    IndexedAttribute("StudyTime", STUDY, "time", always=True),
+    IndexedAttribute("AccessionNumber", STUDY, "accession_number", always=True),
+    IndexedAttribute("StudyID", STUDY, "label", always=True),
+    IndexedAttribute("StudyDescription", STUDY, "description"),
+    IndexedAttribute("ReferringPhysicianName", STUDY, "referring_physician", always=True),
+    IndexedAttribute("RequestingPhysician", STUDY, "requesting_physician"),
+    IndexedAttribute("ModalitiesInStudy", STUDY, always=True, gathers="Modality"),
+    IndexedAttribute("SOPClassesInStudy", STUDY, gathers="SOPClassUID"),
+    IndexedAttribute("NumberOfStudyRelatedSeries", STUDY, "series_count", always=True),
+    IndexedAttribute("NumberOfStudyRelatedInstances", STUDY, "instance_count", always=True),
+    IndexedAttribute("SeriesInstanceUID", SERIES, "uid", always=True),
+    IndexedAttribute("Modality", SERIES, "modality", always=True),
+    IndexedAttribute("SeriesNumber", SERIES, "number", always=True),
+    IndexedAttribute("SeriesDescription", SERIES, "description"),
+    IndexedAttribute("SeriesDate", SERIES, "date"),
+    IndexedAttribute("SeriesTime", SERIES, "time"),
+    IndexedAttribute("BodyPartExamined", SERIES, "body_part"),
+    IndexedAttribute("Laterality", SERIES, "laterality"),
+    IndexedAttribute("InstitutionName", SERIES, "institution"),
+    IndexedAttribute("InstitutionalDepartmentName", SERIES, "department"),
+    IndexedAttribute("StationName", SERIES, "station"),
+    IndexedAttribute("PerformedProcedureStepStartDate", SERIES, "step_date"),
+    IndexedAttribute("PerformedProcedureStepStartTime", SERIES, "step_time"),
+    IndexedAttribute(f"{_REQUEST}.AccessionNumber", SERIES),
+    IndexedAttribute(f"{_REQUEST}.RequestedProcedureID", SERIES),
+    IndexedAttribute(f"{_REQUEST}.ScheduledProcedureStepID", SERIES),
+    IndexedAttribute(f"{_REQUEST}.StudyInstanceUID", SERIES),
+    IndexedAttribute(f"{_REQUEST}.RequestingPhysician", SERIES),
+    IndexedAttribute(f"{_REQUEST}.RequestingService", SERIES),
+    IndexedAttribute("NumberOfSeriesRelatedInstances", SERIES, "instance_count", always=True),
+    IndexedAttribute("SOPInstanceUID", INSTANCE, "uid", always=True),
+    IndexedAttribute("SOPClassUID", INSTANCE, "sop_class", always=True),
+    IndexedAttribute("InstanceNumber", INSTANCE, "number", always=True),
+    IndexedAttribute("ContentDate", INSTANCE, "content_date"),
+    IndexedAttribute("ContentTime", INSTANCE, "content_time"),
+    IndexedAttribute("Rows", INSTANCE, "row_count"),
+    IndexedAttribute("Columns", INSTANCE, "column_count"),
+    IndexedAttribute("BitsAllocated", INSTANCE, "bits_allocated"),
+    IndexedAttribute("NumberOfFrames", INSTANCE, "frame_count"),
+    IndexedAttribute("AvailableTransferSyntaxUID", INSTANCE, "transfer_syntax", always=True),
 )
-BY_PATH = {indexed.path: indexed for indexed in INDEXED}
+INDEXED_BY_PATH = {indexed.path: indexed for indexed in INDEXED}
 
 PATIENT_COUNTS = (
     "NumberOfPatientRelatedStudies",
@@ -178,11 +178,11 @@ def level_of(tag: int) -> Level:
     return _LEVELS.get(tag, INSTANCE)
 
 
-def kept_down_to(level: Level) -> list[int]:
+def catalogued_tags_down_to(level: Level) -> list[int]:
     """Return the tags that the catalog holds at this level and at the levels above it."""
     return [tag for tag, tag_level in _LEVELS.items() if tag_level <= level]
 
 
-def is_kept(tag: int) -> bool:
+def is_catalogued(tag: int) -> bool:
     """Tell whether the catalog holds the attribute outside the instances' headers."""
     return tag in _LEVELS

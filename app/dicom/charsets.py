@@ -14,7 +14,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 UTF_8 = "ISO_IR 192"
-EXPECTED = "is not valid: expected a term such as ISO_IR 100"
+INVALID_TERM_MESSAGE = "is not valid: expected a term such as ISO_IR 100"
 """The end of the message for a setting that names no known character set."""
 MAX_LABEL_LENGTH = 128
 """How much of a data set's label is looked at."""
@@ -92,7 +92,7 @@ _LABEL_BY_CODEC = {
 # Reading takes in vendors' extensions. Writing keeps to the sets themselves.
 _WRITING_CODECS = {"cp1252": "latin_1", "cp949": "euc_kr", _KATAKANA: "shift_jis"}
 
-TERMS = (
+DEFINED_TERMS = (
     "ISO_IR 6",
     *(g1.term for g1 in _G1_SETS),
     *(f"ISO 2022 {name}" for name in _JAPANESE_CODECS),
@@ -120,7 +120,7 @@ class Charset:
             return data.decode("ascii")
         return self._decode_run(data, self.codec)
 
-    def named(self, label: str) -> "Charset":
+    def for_label(self, label: str) -> "Charset":
         """Return the character set that a label names, with the same fallback as this one."""
         return Charset(codec_for(label), self.fallback)
 
@@ -224,7 +224,7 @@ def label_for(name: str) -> str | None:
     return _LABEL_BY_CODEC.get(codec)
 
 
-def unlabelled(fallback_label: str) -> Charset:
+def default_charset(fallback_label: str) -> Charset:
     """Return the character set for a data set that names none: UTF-8, or else the fallback."""
     return Charset(codec=None, fallback=codec_for(fallback_label) or "cp1252")
 

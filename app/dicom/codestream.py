@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from app.dicom import transfer_syntaxes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 
 # JPEG and JPEG-LS. A marker is FF and then one of these bytes.
 _JPEG_START = b"\xff\xd8"
@@ -31,7 +31,7 @@ _HIGH_THROUGHPUT_BIT = 0x4000
 class Codestream:
     """The format of one compressed frame, by the frame's own headers."""
 
-    syntax: Syntax
+    syntax: TransferSyntax
     """The narrowest transfer syntax that is sure to cover the codestream."""
     rows: int
     columns: int
@@ -44,7 +44,7 @@ class Codestream:
 
 
 class _JpegHeaders(NamedTuple):
-    syntax: Syntax
+    syntax: TransferSyntax
     frame_header: bytes
     scan_header: bytes
     colour: str | None

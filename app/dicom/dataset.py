@@ -45,20 +45,20 @@ DataSet: TypeAlias = dict[int, Element]
 """Elements by tag."""
 
 
-def raw(data_set: DataSet, tag: int) -> bytes:
+def get_bytes(data_set: DataSet, tag: int) -> bytes:
     """Return a small value's bytes, or no bytes if the element is absent, bulk or a sequence."""
     element = data_set.get(tag)
     return element.value if element and isinstance(element.value, bytes) else b""
 
 
-def text(data_set: DataSet, tag: int) -> str:
+def get_text(data_set: DataSet, tag: int) -> str:
     """Return a value in the default repertoire, such as a UID or a code string, without padding."""
-    return raw(data_set, tag).decode("latin-1").strip(" \0")
+    return get_bytes(data_set, tag).decode("latin-1").strip(" \0")
 
 
-def integer(data_set: DataSet, tag: int) -> int | None:
+def get_integer(data_set: DataSet, tag: int) -> int | None:
     """Return the first value of an integer attribute, whether binary or text, or else None."""
-    value = raw(data_set, tag)
+    value = get_bytes(data_set, tag)
     if not value:
         return None
     vr = data_set[tag].vr
@@ -66,12 +66,12 @@ def integer(data_set: DataSet, tag: int) -> int | None:
         is_signed = vr[0] == "S"  # SS, SL or SV
         return int.from_bytes(value[: tags.WORD_SIZES.get(vr, 2)], "little", signed=is_signed)
     try:
-        return int(float(text(data_set, tag).split("\\")[0]))
+        return int(float(get_text(data_set, tag).split("\\")[0]))
     except (ValueError, OverflowError):
         return None
 
 
-def items(data_set: DataSet, tag: int) -> list[DataSet]:
+def get_items(data_set: DataSet, tag: int) -> list[DataSet]:
     """Return a sequence's items, or an empty list if the element is absent or no sequence."""
     element = data_set.get(tag)
     return element.value if element and isinstance(element.value, list) else []
@@ -89,7 +89,9 @@ def empty_element(vr: str) -> Element:
     return Element(vr, [] if vr == "SQ" else b"")
 
 
-def recoded(data_set: DataSet, charset: Charset, label: str, errors: str = "strict") -> DataSet:
+def convert_charset(
+    data_set: DataSet, charset: Charset, label: str, errors: str = "strict"
+) -> DataSet:
     """Return a copy of the data set with its text in the character set that `label` names.
 
     `charset` is what the text is in, wherever the data set does not name a character set itself.
@@ -97,7 +99,9 @@ def recoded(data_set: DataSet, charset: Charset, label: str, errors: str = "stri
 
     def recode(item: DataSet, charset: Charset) -> DataSet:
         if tags.CHARACTER_SET in item:
-            charset = charset.named(text(item, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH])
+            charset = charset.for_label(
+                get_text(item, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
+            )
         converted: DataSet = {}
         for tag, (vr, value) in item.items():
             if isinstance(value, list):
@@ -130,12 +134,12 @@ def word_size(tag: int, vr: str, siblings: DataSet) -> int:
     """Return the size of the words in which a value is byte-swapped, or 0 if it never is."""
     if tag == tags.PIXEL_DATA and vr == "OW":
         # As pydicom does, and the files that it is tested on. DCMTK swaps each 16-bit half.
-        bits_allocated = integer(siblings, tags.BITS_ALLOCATED) or 0
+        bits_allocated = get_integer(siblings, tags.BITS_ALLOCATED) or 0
         return bits_allocated // 8 if bits_allocated in (32, 64) else 2
     return tags.WORD_SIZES.get(vr, 0)
 
 
-def swapped(data: bytes, word: int) -> bytes:
+def swap_bytes(data: bytes, word: int) -> bytes:
     """Reverse the bytes of each word of size `word`. A partial last word is left alone."""
     if not word:
         return data

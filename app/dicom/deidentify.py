@@ -12,7 +12,7 @@ from functools import cache
 from dicomanonymizer.dicomfields_selector import dicom_anonymization_database_selector
 
 from app.dicom import json_model, tags
-from app.dicom.dataset import DataSet, Element, empty_element, text, text_element
+from app.dicom.dataset import DataSet, Element, empty_element, get_text, text_element
 from app.dicom.identity import Patient
 
 EDITION = "2026c"
@@ -53,7 +53,7 @@ _CONTENT_SEQUENCE = tags.tag("ContentSequence")
 _PATIENT_ID = tags.tag("PatientID")
 _ISSUER = tags.tag("IssuerOfPatientID")
 
-_DEIDENTIFICATION_RECORD = json_model.elements(
+_DEIDENTIFICATION_RECORD = json_model.elements_by_keyword(
     PatientIdentityRemoved="YES",
     DeidentificationMethod=f"PS3.15 {EDITION} Basic Profile",
     DeidentificationMethodCodeSequence=json_model.by_keyword(
@@ -84,9 +84,9 @@ class Deidentifier:
         If `patient` is given, the pseudonym is that patient's, however the data set spells the ID.
         """
         pseudonym = self._pseudonym(data_set, patient)
-        new_patient = json_model.elements(PatientID=pseudonym, PatientName=pseudonym)
+        new_patient = json_model.elements_by_keyword(PatientID=pseudonym, PatientName=pseudonym)
         new_uids = {
-            tag: text_element("UI", self.uid(text(data_set, tag)))
+            tag: text_element("UI", self.uid(get_text(data_set, tag)))
             for tag in (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
             if tag in data_set
         }
@@ -96,11 +96,11 @@ class Deidentifier:
     def _pseudonym(self, data_set: DataSet, patient: Patient | None) -> str:
         """Derive a pseudonym from the ID and its issuer or, without an ID, from the study's UID."""
         if patient is None:
-            patient_id = text(data_set, _PATIENT_ID)
-            issuer = text(data_set, _ISSUER)
+            patient_id = get_text(data_set, _PATIENT_ID)
+            issuer = get_text(data_set, _ISSUER)
         else:
             patient_id, issuer = patient
-        seed = f"{patient_id}\\{issuer}" if patient_id else f"\\\\{text(data_set, tags.STUDY)}"
+        seed = f"{patient_id}\\{issuer}" if patient_id else f"\\\\{get_text(data_set, tags.STUDY)}"
         return f"ANON{self._digest(seed).hex()[:16].upper()}"
 
     def _clean(self, data_set: DataSet, replace_free_text: bool) -> DataSet:
@@ -118,7 +118,7 @@ class Deidentifier:
                 items = [self._clean(item, replace_free_text or is_dummy) for item in value]
                 cleaned[tag] = Element(vr, items)
             elif action == _Action.NEW_UID or vr == "UI":
-                cleaned[tag] = self._replace_uids(tag, text(data_set, tag))
+                cleaned[tag] = self._replace_uids(tag, get_text(data_set, tag))
             elif action == _Action.DUMMY or (replace_free_text and vr in _FREE_TEXT_VRS):
                 cleaned[tag] = _dummy_element(vr)
             else:

@@ -23,7 +23,7 @@ from app.dicom import (
 )
 from app.dicom.dataset import DataSet
 from app.dicom.header import Header
-from app.dicom.identity import Patient, differences
+from app.dicom.identity import Patient, demographic_conflicts
 from app.dicom.json_model import Attributes, by_keyword
 
 _CONTENT = "InstanceNumber ContentDate ContentTime"
@@ -102,7 +102,7 @@ class _Record:
     """The record's position in the DICOMDIR file."""
 
 
-class Directory:
+class Dicomdir:
     """A DICOMDIR in the making. Call `add` for each instance, and then `encode`."""
 
     def __init__(self) -> None:
@@ -144,7 +144,7 @@ class Directory:
 
     def encode(self) -> bytes:
         """Return the DICOMDIR file."""
-        file_meta = part10.header(
+        file_meta = part10.encode_file_meta(
             sop_classes.DIRECTORY, generate_uid(prefix=None), transfer_syntaxes.EXPLICIT.uid
         )
         # Records point to each other by offset. The first pass finds the offsets for the second.
@@ -153,7 +153,7 @@ class Directory:
 
     def _encode_and_set_offsets(self, file_meta: bytes) -> bytes:
         patients = list(self._root.children.values())
-        file_set = json_model.elements(
+        file_set = json_model.elements_by_keyword(
             FileSetID="FILMROOM",
             OffsetOfTheFirstDirectoryRecordOfTheRootDirectoryEntity=patients[0].offset,
             OffsetOfTheLastDirectoryRecordOfTheRootDirectoryEntity=patients[-1].offset,
@@ -164,7 +164,7 @@ class Directory:
         for record, next_offset in _walk_records(self._root):
             record.offset = len(opening) + _SEQUENCE_HEAD.size + len(items)
             first_child = next(iter(record.children.values()), None)
-            links = json_model.elements(
+            links = json_model.elements_by_keyword(
                 OffsetOfTheNextDirectoryRecord=next_offset,
                 RecordInUseFlag=_IN_USE,
                 OffsetOfReferencedLowerLevelDirectoryEntity=first_child.offset
@@ -172,7 +172,7 @@ class Directory:
                 else 0,
             )
             item = _encode_data_set(record.keys | links)
-            items += writer.fragment_head(len(item)) + item
+            items += writer.item_header(len(item)) + item
         group, number = divmod(_RECORD_SEQUENCE, 0x10000)
         return opening + _SEQUENCE_HEAD.pack(group, number, b"SQ", len(items)) + items
 
@@ -186,14 +186,16 @@ class Directory:
         if not patient.id:
             return header.text(tags.STUDY)
         for index, person in enumerate(self._people):
-            if Patient.of(person) == patient and not differences(header.attributes, [person]):
+            if Patient.of(person) == patient and not demographic_conflicts(
+                header.attributes, [person]
+            ):
                 return index
         self._people.append(header.attributes)
         return len(self._people) - 1
 
 
 def _instance_record_type(header: Header) -> str:
-    class_name = sop_classes.name(header.text(tags.SOP_CLASS))
+    class_name = sop_classes.name_of(header.text(tags.SOP_CLASS))
     for name_part, record_type in _RECORD_TYPES.items():
         if name_part in class_name:
             return record_type
@@ -221,7 +223,7 @@ def _record_keys(record_type: str, header: Header, file_reference: Attributes) -
         keyword = entry.rstrip("?!")
         key = tags.key(keyword)
         if "Value" in available.get(key, ()) and "BulkDataURI" not in str(available[key]):
-            keys[key] = normal_forms.tidied(available[key])
+            keys[key] = normal_forms.modernize(available[key])
         elif entry.endswith("?"):
             keys |= by_keyword(**{keyword: None})
         elif not entry.endswith("!"):
@@ -239,7 +241,7 @@ def _in_narrowest_charset(data_set: DataSet) -> DataSet:
     """Convert a UTF-8 data set to ASCII or else to Latin-1, if its text fits."""
     for label in ("", "ISO_IR 100"):
         with suppress(UnicodeEncodeError):
-            return dataset.recoded(data_set, _UTF_8, label)
+            return dataset.convert_charset(data_set, _UTF_8, label)
     return data_set
 
 

@@ -42,4 +42,4 @@ def _format_value(attribute: Attribute) -> str:
             return f"{data[:_BYTES_SHOWN].hex(' ')} ... ({len(data)} bytes)"
         return data.hex(" ")
     values = attribute.get("Value", ())
-    return "\\".join(json_model.written(attribute["vr"], value) for value in values)
+    return "\\".join(json_model.format_value(attribute["vr"], value) for value in values)

@@ -1,7 +1,7 @@
 """Make an instance out of part of another: some of its frames, or all but its bulk data.
 
 These serve Composite Instance Root Retrieve (PS3.4 Y.3) and Composite Instance Retrieve Without
-Bulk Data (PS3.4 Z.1.3). For frames, call `choose` and then `apply`.
+Bulk Data (PS3.4 Z.1.3). For frames, call `select_frames` and then `extract_header`.
 """
 
 import struct
@@ -26,7 +26,7 @@ _INVALID_REQUEST = 0xAA04
 _SIMPLE_LIST = "SimpleFrameList"
 _CALCULATED_LIST = "CalculatedFrameList"
 _TIME_RANGE = "TimeRange"
-KEYS = (_SIMPLE_LIST, _CALCULATED_LIST, _TIME_RANGE)
+FRAME_KEYS = (_SIMPLE_LIST, _CALCULATED_LIST, _TIME_RANGE)
 """The keys by which a request may choose frames."""
 
 _MAX_FRAMES = 1_000_000
@@ -70,22 +70,22 @@ _REPEATING_GROUP_MASK = 0xFF01FFFF
 
 
 @dataclass(frozen=True)
-class Extract:
+class FrameSelection:
     """The frames that a request chose from one instance."""
 
     indices: Sequence[int]
     """The frames, counted from 0, in rising order."""
     keyword: str
-    """Which of `KEYS` the request used."""
+    """Which of `FRAME_KEYS` the request used."""
     asked: Sequence[float]
     """The values of that key."""
     times: Sequence[float]
     """The frames' times in milliseconds, if the instance has a frame time or a vector of them."""
 
 
-def choose(request: Header, header: Header, count: int) -> Extract:
+def select_frames(request: Header, header: Header, count: int) -> FrameSelection:
     """Choose the frames that an identifier asks for, of an instance with `count` frames."""
-    used_keywords = [keyword for keyword in KEYS if request.numbers(keyword)]
+    used_keywords = [keyword for keyword in FRAME_KEYS if request.numbers(keyword)]
     if len(used_keywords) != 1:
         raise NoSuchFrames(_INVALID_REQUEST, "Give one frame list or one time range")
     # In these a frame's position follows from its number, which extraction changes.
@@ -110,7 +110,7 @@ def choose(request: Header, header: Header, count: int) -> Extract:
     if not indices:
         raise NoSuchFrames(_NO_FRAMES_FOUND, f"None of its {count} frames is among those asked for")
     times = [cine_times[index] for index in indices] if cine_times else []
-    return Extract(indices, keyword, values, times)
+    return FrameSelection(indices, keyword, values, times)
 
 
 def _indices_in_list(keyword: str, values: list[int], count: int) -> list[int]:
@@ -178,15 +178,15 @@ def _acquisition_times(header: Header, count: int) -> list[float]:
 
 
 def _parse_date_time(text: str) -> datetime:
-    return datetime.strptime(str(normal_forms.term("DT", text)), "%Y%m%d%H%M%S.%f")
+    return datetime.strptime(str(normal_forms.normalize("DT", text)), "%Y%m%d%H%M%S.%f")
 
 
-def apply(data_set: DataSet, extract: Extract, uid: str) -> DataSet:
+def extract_header(data_set: DataSet, extract: FrameSelection, uid: str) -> DataSet:
     """Return the header of a new instance that has only the chosen frames.
 
     The pixel data is left to the caller.
     """
-    count = dataset.integer(data_set, tags.tag("NumberOfFrames")) or 1
+    count = dataset.get_integer(data_set, tags.tag("NumberOfFrames")) or 1
     extracted = _without_outdated(data_set)
     per_frame_tags = set(_PER_FRAME)
     for pointer in _FRAME_POINTERS:
@@ -196,12 +196,14 @@ def apply(data_set: DataSet, extract: Extract, uid: str) -> DataSet:
     if extract.times:
         _set_frame_times(extracted, extract.times)
     extraction = by_keyword(
-        MultiFrameSourceSOPInstanceUID=dataset.text(data_set, tags.SOP_INSTANCE),
+        MultiFrameSourceSOPInstanceUID=dataset.get_text(data_set, tags.SOP_INSTANCE),
         **{extract.keyword: list(extract.asked)},
     )
     _append_item(extracted, "FrameExtractionSequence", extraction)
     _append_item(extracted, "ContributingEquipmentSequence", _EXTRACTING_EQUIPMENT)
-    return extracted | json_model.elements(SOPInstanceUID=uid, NumberOfFrames=len(extract.indices))
+    return extracted | json_model.elements_by_keyword(
+        SOPInstanceUID=uid, NumberOfFrames=len(extract.indices)
+    )
 
 
 def _without_outdated(data_set: DataSet) -> DataSet:
@@ -221,7 +223,7 @@ def _without_outdated(data_set: DataSet) -> DataSet:
 
 def _pointed_tags(data_set: DataSet, pointer: int) -> list[int]:
     """Return the tags that an AT element holds."""
-    value = dataset.raw(data_set, pointer)
+    value = dataset.get_bytes(data_set, pointer)
     pairs = struct.iter_unpack("<HH", value[: len(value) // 4 * 4])
     return [group << 16 | number for group, number in pairs]
 
@@ -249,7 +251,7 @@ def _set_frame_times(data_set: DataSet, times: Sequence[float]) -> None:
     intervals = [round(after - before, 6) for before, after in pairwise(times)]
     data_set.pop(_FRAME_TIME, None)
     data_set.update(
-        json_model.elements(FrameDelay=float(times[0]), FrameTimeVector=[0, *intervals])
+        json_model.elements_by_keyword(FrameDelay=float(times[0]), FrameTimeVector=[0, *intervals])
     )
     for pointer in data_set.keys() & _FRAME_POINTERS:
         pointed = [
@@ -262,8 +264,8 @@ def _set_frame_times(data_set: DataSet, times: Sequence[float]) -> None:
 def _append_item(data_set: DataSet, keyword: str, item: Attributes) -> None:
     """Add an item at the end of a sequence, which need not exist yet."""
     tag = tags.tag(keyword)
-    new_items = dataset.items(json_model.elements(**{keyword: item}), tag)
-    data_set[tag] = Element("SQ", [*dataset.items(data_set, tag), *new_items])
+    new_items = dataset.get_items(json_model.elements_by_keyword(**{keyword: item}), tag)
+    data_set[tag] = Element("SQ", [*dataset.get_items(data_set, tag), *new_items])
 
 
 def without_bulk(data_set: DataSet) -> DataSet:
@@ -273,6 +275,6 @@ def without_bulk(data_set: DataSet) -> DataSet:
         for tag, element in data_set.items()
         if tag not in _BULK and tag & _REPEATING_GROUP_MASK not in _REPEATING_BULK
     }
-    if waveforms := dataset.items(data_set, _WAVEFORM_SEQUENCE):
+    if waveforms := dataset.get_items(data_set, _WAVEFORM_SEQUENCE):
         stripped[_WAVEFORM_SEQUENCE] = Element("SQ", [without_bulk(item) for item in waveforms])
     return stripped

@@ -41,7 +41,7 @@ class Header:
         """Return the values that are plausible numbers, including numbers written as text."""
         numbers = []
         for value in self.values(name):
-            number = json_model.decimal(value) if isinstance(value, str) else value
+            number = json_model.parse_decimal(value) if isinstance(value, str) else value
             if isinstance(number, int | float) and abs(number) < _MAX_PLAUSIBLE_NUMBER:
                 numbers.append(number)
         return numbers
@@ -54,9 +54,9 @@ class Header:
     def text(self, name: Name) -> str:
         """Return the values as DICOM writes them, joined by backslashes."""
         vr = self._attribute(name).get("vr", "")
-        return "\\".join(json_model.written(vr, value) for value in self.values(name)).strip()
+        return "\\".join(json_model.format_value(vr, value) for value in self.values(name)).strip()
 
-    def shown(self, name: Name) -> str:
+    def display_text(self, name: Name) -> str:
         """Return the values as a person would write them: `Doe, Jane` or `2030-01-31 14:30`."""
         vr = self._attribute(name).get("vr")
         text = self.text(name)

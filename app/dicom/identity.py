@@ -32,7 +32,7 @@ _OF_THE_VISIT = """AdmittingDiagnosesCodeSequence AdmittingDiagnosesDescription 
 def _personal_keys() -> frozenset[str]:
     personal_tags = [
         *(tag for tag in datadict.keyword_dict.values() if tag >> 16 in _PATIENT_AND_VISIT_GROUPS),
-        *levels.kept_down_to(Level.PATIENT),
+        *levels.catalogued_tags_down_to(Level.PATIENT),
         *map(tags.tag, _OF_THE_VISIT.split()),
     ]
     exceptions = {
@@ -41,10 +41,12 @@ def _personal_keys() -> frozenset[str]:
     return frozenset(f"{tag:08X}" for tag in personal_tags) - exceptions
 
 
-PERSONAL = _personal_keys()
+PERSONAL_KEYS = _personal_keys()
 """The keys of all that is about the person: who they are, their health, and their visit."""
 
-IDENTIFYING = frozenset(key for key in PERSONAL if levels.level_of(int(key, 16)) == Level.PATIENT)
+PATIENT_LEVEL_KEYS = frozenset(
+    key for key in PERSONAL_KEYS if levels.level_of(int(key, 16)) == Level.PATIENT
+)
 """The personal keys whose values are the same in all of a patient's studies."""
 
 
@@ -62,9 +64,11 @@ class Patient(NamedTuple):
         )
 
     @classmethod
-    def named(cls, patient_id: str, issuer: str = "") -> "Patient":
+    def from_text(cls, patient_id: str, issuer: str = "") -> "Patient":
         """Normalize an ID and an issuer that someone has typed."""
-        return cls(str(normal_forms.term("LO", patient_id)), str(normal_forms.term("LO", issuer)))
+        return cls(
+            str(normal_forms.normalize("LO", patient_id)), str(normal_forms.normalize("LO", issuer))
+        )
 
     @property
     def key(self) -> str:
@@ -82,7 +86,7 @@ class Patient(NamedTuple):
         return self.issuer == other.issuer or "" in (self.issuer, other.issuer)
 
 
-def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
+def demographic_conflicts(arrived: Attributes, known: list[Attributes]) -> list[str]:
     """Return the keywords of the demographics in which `arrived` contradicts the known values.
 
     A value that either side lacks is no contradiction, and neither is a name with more or fewer
@@ -92,17 +96,17 @@ def differences(arrived: Attributes, known: list[Attributes]) -> list[str]:
     keywords = []
     for keyword in DEMOGRAPHICS:
         key = tags.key(keyword)
-        arrived_terms = set(normal_forms.terms(arrived.get(key)))
+        arrived_terms = set(normal_forms.terms_for(arrived.get(key)))
         known_terms: set[normal_forms.Term] = set()
         for attributes in known:
-            known_terms.update(normal_forms.terms(attributes.get(key)))
+            known_terms.update(normal_forms.terms_for(attributes.get(key)))
         # An empty set is a subset of any other, so a missing value always agrees.
         if not (arrived_terms <= known_terms or known_terms <= arrived_terms):
             keywords.append(keyword)
     return keywords
 
 
-def has_marks(attributes: Attributes, person: Attributes) -> bool:
+def matches_person(attributes: Attributes, person: Attributes) -> bool:
     """Tell whether an instance is of the person whom a few distinguishing values describe.
 
     If `person` has an ID, that alone decides. Otherwise the instance must have a value for one of
@@ -110,8 +114,8 @@ def has_marks(attributes: Attributes, person: Attributes) -> bool:
     """
     if person.keys() & ID_KEYS:
         return Patient.of(attributes).id == Patient.of(person).id
-    has_any_value = any(normal_forms.terms(attributes.get(key)) for key in person)
-    return has_any_value and not differences(attributes, [person])
+    has_any_value = any(normal_forms.terms_for(attributes.get(key)) for key in person)
+    return has_any_value and not demographic_conflicts(attributes, [person])
 
 
 def demographics(attributes: Attributes) -> dict[str, str]:
@@ -141,9 +145,9 @@ def age_at_study(attributes: Attributes) -> str | None:
 
 
 def _normal_text(attributes: Attributes, keyword: str) -> str:
-    terms = normal_forms.terms(attributes.get(tags.key(keyword)))
+    terms = normal_forms.terms_for(attributes.get(tags.key(keyword)))
     return "\\".join(map(str, terms))
 
 
 def _parse_date(text: str) -> date:
-    return date.fromisoformat(str(normal_forms.term("DA", text)))
+    return date.fromisoformat(str(normal_forms.normalize("DA", text)))

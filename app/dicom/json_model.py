@@ -13,7 +13,7 @@ import orjson
 
 from app.dicom import charsets, tags
 from app.dicom.charsets import Charset
-from app.dicom.dataset import DataSet, Element, Stream, text, text_element
+from app.dicom.dataset import DataSet, Element, Stream, get_text, text_element
 from app.errors import LimitExceeded, Unreadable
 
 Attribute: TypeAlias = dict[str, Any]
@@ -49,7 +49,7 @@ def by_keyword(**values: Any) -> Attributes:
     return dict(sorted(attributes.items()))
 
 
-def elements(**values: Any) -> DataSet:
+def elements_by_keyword(**values: Any) -> DataSet:
     """Build elements from keywords, like `by_keyword`.
 
     The values must be ASCII, which fits the character set of any data set that they are put into.
@@ -73,9 +73,9 @@ def values_of(attributes: Attributes, key: str) -> list[Any]:
     return attributes.get(key, {}).get("Value", [])  # type: ignore[no-any-return]
 
 
-def decimal(written: str) -> int | float | None:
+def parse_decimal(value: str) -> int | float | None:
     """Parse a DS or IS value, allowing a decimal comma. Return None if it is not a number."""
-    digits = written.strip(" \0").replace(",", ".")
+    digits = value.strip(" \0").replace(",", ".")
     if len(digits) > _MAX_DECIMAL_READ or not _DECIMAL.fullmatch(digits):
         return None
     number = float(digits)
@@ -85,7 +85,7 @@ def decimal(written: str) -> int | float | None:
     return int(number) if is_integer else number
 
 
-def written(vr: str, value: Any) -> str:
+def format_value(vr: str, value: Any) -> str:
     """Return one JSON value as the text that a data set holds for it."""
     if value is None:
         return ""
@@ -114,7 +114,9 @@ def encode(data_set: DataSet, charset: Charset, prefix: str = "") -> bytes:
     `charset` applies unless the data set names its own. `prefix` is the path of a sequence item.
     """
     if tags.CHARACTER_SET in data_set:
-        charset = charset.named(text(data_set, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH])
+        charset = charset.for_label(
+            get_text(data_set, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
+        )
     codec, fallback = charset.codec, charset.fallback
     members = []
     for tag, (vr, value) in sorted(data_set.items()):
@@ -184,9 +186,9 @@ def _parse_values(vr: str, value: bytes, charset: Charset) -> list[Any]:
     decoded = charset.decode(value)
     parts = [decoded] if vr in tags.SINGLE_TEXT_VRS else decoded.split("\\")
     if vr == "DS":
-        return [decimal(part) for part in parts]
+        return [parse_decimal(part) for part in parts]
     if vr == "IS":
-        return [_as_integer(decimal(part)) for part in parts]
+        return [_as_integer(parse_decimal(part)) for part in parts]
     if vr == "PN":
         return [_parse_name(part) for part in parts]
     if vr in ("UI", "AE"):
@@ -278,4 +280,4 @@ def _element_from_values(vr: str, values: list[Any]) -> Element:
         return Element(vr, struct.pack(f"<{len(values)}{number_format}", *numbers))
     if vr in tags.BINARY_VRS and values:
         raise ValueError("binary values go in InlineBinary or BulkDataURI")
-    return text_element(vr, "\\".join(written(vr, value) for value in values))
+    return text_element(vr, "\\".join(format_value(vr, value) for value in values))

@@ -1,7 +1,7 @@
 """Find where an instance's frames and bulk values lie in its file.
 
-`locate` does this once, at ingest. The catalog keeps the `Layout`, so a frame can be read later
-without parsing the file.
+`build_layout` does this once, at ingest. The catalog keeps the `Layout`, so a frame can be read
+later without parsing the file.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,8 +13,8 @@ import numpy as np
 import orjson
 
 from app.dicom import part10, tags, transfer_syntaxes
-from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, integer, text
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, get_integer, get_text
+from app.dicom.transfer_syntaxes import TransferSyntax
 
 OVERLAY_GROUPS = range(0x60000000, 0x60200000, 0x20000)
 """The overlay groups 6000 to 601E, each as the high half of a tag."""
@@ -110,7 +110,7 @@ class Layout:
         return frames_that_fit
 
     @property
-    def weight(self) -> int:
+    def memory_size(self) -> int:
         """Estimate how many bytes the layout takes in memory."""
         extents = sum(1 + len(value.fragments or ()) for value in self.bulk.values())
         return extents * _MEMORY_PER_EXTENT
@@ -155,7 +155,7 @@ class Layout:
         return cls(bulk, pixels, fields["first_fragments"])
 
 
-def locate(data_set: DataSet, syntax: Syntax, file: BinaryIO) -> Layout:
+def build_layout(data_set: DataSet, syntax: TransferSyntax, file: BinaryIO) -> Layout:
     """Work out the layout of a data set that was parsed from `file`."""
     bulk = dict(bulk_values(data_set))
     pixels = describe_pixels(data_set)
@@ -175,7 +175,7 @@ def describe_pixels(data_set: DataSet) -> Pixels | None:
         return None
 
     def positive(keyword: str, default: int = 0) -> int:
-        value = integer(data_set, tags.tag(keyword))
+        value = get_integer(data_set, tags.tag(keyword))
         return value if value and 0 < value < 2**31 else default
 
     bits_allocated = positive("BitsAllocated")
@@ -190,9 +190,9 @@ def describe_pixels(data_set: DataSet) -> Pixels | None:
         bits_stored=bits_stored,
         high_bit=positive("HighBit", default=bits_stored - 1),
         signed=bool(positive("PixelRepresentation")),
-        photometric=text(data_set, tags.tag("PhotometricInterpretation"))[:16].upper(),
+        photometric=get_text(data_set, tags.tag("PhotometricInterpretation"))[:16].upper(),
         planar=bool(positive("PlanarConfiguration")),
-        lossy=text(data_set, tags.tag("LossyImageCompression")) == "01",
+        lossy=get_text(data_set, tags.tag("LossyImageCompression")) == "01",
         embedded_overlay=bits_stored < bits_allocated and _has_embedded_overlay(data_set),
     )
 
@@ -207,14 +207,14 @@ def _pixel_data_tag(data_set: DataSet) -> int | None:
 def _has_embedded_overlay(data_set: DataSet) -> bool:
     """Tell whether some overlay is more than one bit deep and has no Overlay Data of its own."""
     for group in OVERLAY_GROUPS:
-        bits_allocated = integer(data_set, group | _OVERLAY_BITS_ALLOCATED) or 0
+        bits_allocated = get_integer(data_set, group | _OVERLAY_BITS_ALLOCATED) or 0
         if bits_allocated > 1 and (group | _OVERLAY_DATA) not in data_set:
             return True
     return False
 
 
 def _find_first_fragments(
-    items: Sequence[Extent], frames: int, syntax: Syntax, file: BinaryIO
+    items: Sequence[Extent], frames: int, syntax: TransferSyntax, file: BinaryIO
 ) -> list[int]:
     """Return the index of the item that starts each frame (PS3.5 A.4), or nothing if in doubt.
 

@@ -27,9 +27,9 @@ def _matches_key(attributes: Attributes, key: Key) -> bool:
                 return False
             items = values_of(attributes, f"{key.tag:08X}")
             return any(matches(item, key.keys) for item in items)
-        case query_keys.SpanKey():
-            times = normal_forms.terms(attributes.get(f"{key.time_tag:08X}"))
-            return any(_is_in_span(date, times[:1], key) for date in normal_forms.terms(stored))
+        case query_keys.DateTimeRangeKey():
+            times = normal_forms.terms_for(attributes.get(f"{key.time_tag:08X}"))
+            return any(_is_in_span(date, times[:1], key) for date in normal_forms.terms_for(stored))
         case query_keys.UntypedKey():
             return _matches_untyped_key(stored, key)
         case ValueKey():
@@ -49,7 +49,7 @@ def _matches_untyped_key(stored: Attribute | None, key: query_keys.UntypedKey) -
 
 @lru_cache(maxsize=64)
 def _parse_for_vr(key: query_keys.UntypedKey, vr: str) -> ValueKey | None:
-    return query_keys.value_key(key.tag, vr, key.texts, key.fuzzy)
+    return query_keys.parse_value_key(key.tag, vr, key.texts, key.fuzzy)
 
 
 def _unknown_as_text(unknown: Attribute) -> Attribute:
@@ -59,7 +59,7 @@ def _unknown_as_text(unknown: Attribute) -> Attribute:
 
 
 def _matches_value_key(stored: Attribute | None, key: ValueKey) -> bool:
-    terms = normal_forms.terms(stored)
+    terms = normal_forms.terms_for(stored)
     is_single_precision = stored is not None and stored["vr"] == "FL"
     for option in key.options:
         if all(_passes(terms, test, is_single_precision) for test in option):
@@ -82,7 +82,7 @@ def _passes(terms: list[Term], test: Test, is_single_precision: bool) -> bool:
         case Wildcard(pattern, on_words):
             texts = [term for term in terms if isinstance(term, str)]
             if on_words:
-                texts = [word for text in texts for word in normal_forms.words(text)]
+                texts = [word for text in texts for word in normal_forms.name_words(text)]
             glob = pattern.replace("[", "[[]")  # in DICOM a bracket is an ordinary character
             return any(fnmatch.fnmatchcase(text, glob) for text in texts)
 
@@ -92,7 +92,7 @@ def _is_within(term: Term, bounds: Between) -> bool:
     return is_late_enough and (bounds.high is None or str(term) <= str(bounds.high))
 
 
-def _is_in_span(date: Term, times: list[Term], key: query_keys.SpanKey) -> bool:
+def _is_in_span(date: Term, times: list[Term], key: query_keys.DateTimeRangeKey) -> bool:
     """Tell whether a date and time are in a span. The time counts on its first and last day."""
     low = key.times.low if date == key.dates.low else None
     high = key.times.high if date == key.dates.high else None

@@ -38,7 +38,7 @@ _SEX_CODES = {"M": ("M", "Male"), "F": ("F", "Female"), "O": ("121102", "Other s
 _UNKNOWN_SEX_CODE = ("U", "Unknown sex")
 
 
-def find(header: Attributes, old: list[Attributes], new: Attributes) -> Attributes:
+def find_replacements(header: Attributes, old: list[Attributes], new: Attributes) -> Attributes:
     """Return a new value for each nested attribute that has one of the `old` values.
 
     The result is keyed by paths such as `KEY/0/KEY`. Only patient and study attributes are sought.
@@ -51,21 +51,25 @@ def find(header: Attributes, old: list[Attributes], new: Attributes) -> Attribut
     for path, item in _walk_items(not_replaced):
         for key, key_in_item in _repetitions(item, old_terms):
             nested = item[key_in_item]
-            if normal_forms.terms(nested) in old_terms[key]:
+            if normal_forms.terms_for(nested) in old_terms[key]:
                 replacements[path + key_in_item] = attribute(nested["vr"], *values_of(new, key))
         if _SEX_KEY in old_terms and _is_subject_sex_among(item, old_terms[_SEX_KEY]):
             for key, member in _sex_code(new).items():
                 replacements[f"{path}{_CONCEPT_CODE_KEY}/0/{key}"] = member
-    return {path: member for path, member in replacements.items() if member != at(header, path)}
+    return {
+        path: member
+        for path, member in replacements.items()
+        if member != attribute_at(header, path)
+    }
 
 
-def at(header: Attributes, path: str) -> Attribute | None:
+def attribute_at(header: Attributes, path: str) -> Attribute | None:
     """Return the attribute at a key, or at a path such as `KEY/0/KEY`."""
     key, _, after_key = path.partition("/")
     number, _, inner_path = after_key.partition("/")
     if not inner_path:
         return header.get(key)
-    return at(values_of(header, key)[int(number)], inner_path)
+    return attribute_at(values_of(header, key)[int(number)], inner_path)
 
 
 def _old_terms_by_key(old: list[Attributes], new: Attributes) -> dict[str, list[_Terms]]:
@@ -73,7 +77,7 @@ def _old_terms_by_key(old: list[Attributes], new: Attributes) -> dict[str, list[
     old_terms = {}
     for key in new.keys() - _NEVER_REPEATED:
         if new[key]["vr"] != "SQ" and level_of(int(key, 16)) <= Level.STUDY:
-            candidates = [normal_forms.terms(attributes.get(key)) for attributes in old]
+            candidates = [normal_forms.terms_for(attributes.get(key)) for attributes in old]
             old_terms[key] = [terms for terms in candidates if terms]
     return old_terms
 

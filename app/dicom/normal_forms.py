@@ -5,7 +5,7 @@ import unicodedata
 from typing import Any
 
 from app.dicom import tags
-from app.dicom.json_model import Attribute, decimal
+from app.dicom.json_model import Attribute, parse_decimal
 
 NUMERIC_VRS = frozenset({"DS", "IS", *tags.NUMBER_FORMATS})
 TEMPORAL_VRS = frozenset({"DA", "TM", "DT"})
@@ -30,7 +30,7 @@ _PLAIN_LETTERS = str.maketrans(
 )
 
 
-def terms(attribute: Attribute | None) -> list[Term]:
+def terms_for(attribute: Attribute | None) -> list[Term]:
     """Return what an attribute can be matched by: each valid value, and each group of each name."""
     if attribute is None:
         return []
@@ -40,19 +40,19 @@ def terms(attribute: Attribute | None) -> list[Term]:
         values = [group for person_name in values for group in person_name.values()]
     normalized = []
     for value in values:
-        normal_form = term(vr, value)
+        normal_form = normalize(vr, value)
         if normal_form is not None and normal_form != "":
             normalized.append(normal_form)
     return normalized
 
 
-def term(vr: str, value: Any, latest: bool = False) -> Term | None:
+def normalize(vr: str, value: Any, latest: bool = False) -> Term | None:
     """Return one value's normal form, or None if it is not a value of that VR.
 
     A partial time is completed to its first moment, or with `latest` to its last.
     """
     if vr in NUMERIC_VRS:
-        return value if isinstance(value, int | float) else decimal(value)
+        return value if isinstance(value, int | float) else parse_decimal(value)
     if not isinstance(value, str):
         return None
     text = value.replace("\0", "").strip(" ")
@@ -72,20 +72,20 @@ def term(vr: str, value: Any, latest: bool = False) -> Term | None:
         without_offset = date_time[1]
         return without_offset + padding[len(without_offset) :]
     if vr == "PN":
-        return name(text)
+        return normalize_name(text)
     if vr in ("CS", "AT"):
         return text.upper()
     return unicodedata.normalize("NFC", text)
 
 
-def name(group: str) -> str:
+def normalize_name(group: str) -> str:
     """Return a name group without differences of case or width, or empty trailing components."""
     folded = unicodedata.normalize("NFKC", group).casefold()
     folded = folded.replace("i\u0307", "i").replace("ı", "i")  # Turkish pairs its i's differently
     return "^".join(part.strip() for part in folded.split("^")).rstrip("^")
 
 
-def words(normal_name: str) -> list[str]:
+def name_words(normal_name: str) -> list[str]:
     """Split a name into words, without accents or apostrophes, for fuzzy matching."""
     decomposed = unicodedata.normalize("NFD", normal_name)
     # U+0300 to U+036F are the combining accents.
@@ -94,7 +94,7 @@ def words(normal_name: str) -> list[str]:
     return re.findall(r"[^\s^=,.-]+", re.sub("['’]", "", plain))
 
 
-def tidied(attribute: Attribute) -> Attribute:
+def modernize(attribute: Attribute) -> Attribute:
     """Convert an attribute's old-style dates and times, and lower-case codes, to today's form."""
     vr = attribute["vr"]
     if vr not in ("DA", "TM", "CS") or "Value" not in attribute:
@@ -106,7 +106,7 @@ def _tidy_value(vr: str, value: str | None) -> Term | None:
     """Return one value in today's form. An empty or invalid value is left as it is."""
     if not value:
         return value
-    normal_form = term(vr, value)
+    normal_form = normalize(vr, value)
     if not normal_form:
         return value
     if vr == "TM":

@@ -1,6 +1,7 @@
 """Read and write the parts of a Part 10 file (PS3.10 7.1) that surround its data set.
 
-Reading, with `read_preface`, takes files as they come. Writing, with `header`, is strict.
+Reading, with `read_file_meta`, takes files as they come. Writing, with `encode_file_meta`, is
+strict.
 """
 
 import struct
@@ -13,9 +14,9 @@ from typing import BinaryIO
 from app import __version__
 from app.config import MIB, Limits
 from app.dicom import tags, transfer_syntaxes, writer
-from app.dicom.dataset import Bulk, DataSet, Element, swapped, text, text_element
+from app.dicom.dataset import Bulk, DataSet, Element, get_text, swap_bytes, text_element
 from app.dicom.scan import VR_CODES, Encoding, scan
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Damaged, FilmroomError, LimitExceeded, NotDicom, Unreadable
 
 IMPLEMENTATION_CLASS = "2.25.141873302694251190837425581960347118529"
@@ -23,8 +24,8 @@ IMPLEMENTATION_VERSION = f"FILMROOM_{__version__}"
 
 # The elements of the file meta information, PS3.10 table 7.1-1.
 _META_VERSION = 0x00020001
-MEDIA_CLASS = 0x00020002
-MEDIA_INSTANCE = 0x00020003
+MEDIA_STORAGE_SOP_CLASS = 0x00020002
+MEDIA_STORAGE_SOP_INSTANCE = 0x00020003
 _TRANSFER_SYNTAX = 0x00020010
 _IMPLEMENTATION_CLASS_UID = 0x00020012
 _IMPLEMENTATION_VERSION_NAME = 0x00020013
@@ -42,10 +43,10 @@ Scratch = Callable[[], BinaryIO]
 
 
 @dataclass(frozen=True)
-class Preface:
+class FileMeta:
     """A file's meta information, and where and how its data set is encoded."""
 
-    syntax: Syntax
+    syntax: TransferSyntax
     start: int
     """The offset of the data set."""
     complete: bool
@@ -53,12 +54,12 @@ class Preface:
     meta: DataSet
 
 
-def header(sop_class: str, sop_instance: str, syntax_uid: str, sender: str = "") -> bytes:
+def encode_file_meta(sop_class: str, sop_instance: str, syntax_uid: str, sender: str = "") -> bytes:
     """Encode the preamble and the file meta information that go before a data set."""
     meta = {
         _META_VERSION: Element("OB", b"\0\1"),
-        MEDIA_CLASS: text_element("UI", sop_class),
-        MEDIA_INSTANCE: text_element("UI", sop_instance),
+        MEDIA_STORAGE_SOP_CLASS: text_element("UI", sop_class),
+        MEDIA_STORAGE_SOP_INSTANCE: text_element("UI", sop_instance),
         _TRANSFER_SYNTAX: text_element("UI", syntax_uid),
         _IMPLEMENTATION_CLASS_UID: text_element("UI", IMPLEMENTATION_CLASS),
         _IMPLEMENTATION_VERSION_NAME: text_element("SH", IMPLEMENTATION_VERSION),
@@ -74,17 +75,17 @@ def claimed_uids(file: BinaryIO, limits: Limits) -> tuple[str, str]:
     """Return the SOP Class and SOP Instance UIDs of a refused file, as far as they can be read."""
     sop_class = sop_instance = ""
     with suppress(FilmroomError):
-        file_meta = read_preface(file)
-        sop_class = text(file_meta.meta, MEDIA_CLASS)
-        sop_instance = text(file_meta.meta, MEDIA_INSTANCE)
+        file_meta = read_file_meta(file)
+        sop_class = get_text(file_meta.meta, MEDIA_STORAGE_SOP_CLASS)
+        sop_instance = get_text(file_meta.meta, MEDIA_STORAGE_SOP_INSTANCE)
         encoding = encoding_at(file, file_meta.start)
         data_set = scan(file, file_meta.start, encoding, limits, last_tag=tags.SOP_INSTANCE)
-        sop_class = text(data_set, tags.SOP_CLASS) or sop_class
-        sop_instance = text(data_set, tags.SOP_INSTANCE) or sop_instance
+        sop_class = get_text(data_set, tags.SOP_CLASS) or sop_class
+        sop_instance = get_text(data_set, tags.SOP_INSTANCE) or sop_instance
     return sop_class, sop_instance
 
 
-def read_preface(file: BinaryIO) -> Preface:
+def read_file_meta(file: BinaryIO) -> FileMeta:
     """Read the file meta information, and work out the data set's transfer syntax.
 
     The preamble, the DICM prefix and the meta information may each be missing.
@@ -109,12 +110,12 @@ def read_preface(file: BinaryIO) -> Preface:
         encoding = encoding_at(file, start)
         if not declared_uid or encoding != (syntax.implicit, syntax.big_endian):
             syntax = _native_syntax(encoding)
-    return Preface(syntax, start, complete=has_preamble and bool(declared_uid), meta=meta)
+    return FileMeta(syntax, start, complete=has_preamble and bool(declared_uid), meta=meta)
 
 
 @contextmanager
-def plain(
-    file: BinaryIO, syntax: Syntax, start: int, limits: Limits, scratch: Scratch
+def open_inflated(
+    file: BinaryIO, syntax: TransferSyntax, start: int, limits: Limits, scratch: Scratch
 ) -> Iterator[tuple[BinaryIO, int]]:
     """Yield a file in which the data set is not deflated, and the data set's offset in that file.
 
@@ -157,7 +158,7 @@ def read_bulk(
         chunk = file.read(count)
         if len(chunk) < count:
             raise Damaged("A stored file is shorter than when it was received")
-        yield swapped(chunk, bulk.swap)[max(start - position, 0) : stop - position]
+        yield swap_bytes(chunk, bulk.swap)[max(start - position, 0) : stop - position]
         position += count
 
 
@@ -217,12 +218,12 @@ def _read_meta_group(file: BinaryIO) -> DataSet:
 
 def _declared_syntax_uid(meta: DataSet) -> str:
     """Return the Transfer Syntax UID, or an empty string if it is absent or is not a UID."""
-    uid = text(meta, _TRANSFER_SYNTAX)
+    uid = get_text(meta, _TRANSFER_SYNTAX)
     digits = uid.replace(".", "")
     return uid if digits.isascii() and digits.isdigit() else ""
 
 
-def _native_syntax(encoding: Encoding) -> Syntax:
+def _native_syntax(encoding: Encoding) -> TransferSyntax:
     if encoding.implicit:
         return transfer_syntaxes.IMPLICIT
     if encoding.big_endian:

@@ -99,7 +99,7 @@ class UntypedKey:
 
 
 @dataclass(frozen=True)
-class SpanKey:
+class DateTimeRangeKey:
     """A date range and a time range taken as one stretch of time (PS3.4 C.2.2.2.5)."""
 
     tag: int
@@ -116,7 +116,7 @@ class SequenceKey:
     keys: "tuple[Key, ...]"
 
 
-Key: TypeAlias = ValueKey | UntypedKey | SpanKey | SequenceKey
+Key: TypeAlias = ValueKey | UntypedKey | DateTimeRangeKey | SequenceKey
 
 
 def parse_path(name: str) -> Path:
@@ -135,7 +135,7 @@ def parse_path(name: str) -> Path:
     return tuple(path)
 
 
-def terms_of(named: Mapping[str, str]) -> dict[Path, list[str]]:
+def texts_by_path(named: Mapping[str, str]) -> dict[Path, list[str]]:
     """Turn one text for each attribute name into the form that `parse` takes."""
     return {parse_path(name): [text] for name, text in named.items()}
 
@@ -152,7 +152,7 @@ def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key
             continue  # universal matching
         elif vr == "UN":
             keys[tag] = UntypedKey(tag, tuple(texts), fuzzy)
-        elif key := value_key(tag, vr.split()[0], texts, fuzzy):
+        elif key := parse_value_key(tag, vr.split()[0], texts, fuzzy):
             keys[tag] = key
     for tag, inner_terms in terms_by_sequence.items():
         if inner_keys := parse(inner_terms, fuzzy):
@@ -161,7 +161,7 @@ def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key
     return tuple(keys.values())
 
 
-def value_key(tag: int, vr: str, texts: Iterable[str], fuzzy: bool) -> ValueKey | None:
+def parse_value_key(tag: int, vr: str, texts: Iterable[str], fuzzy: bool) -> ValueKey | None:
     """Parse the key for an attribute of that VR. Return None if it would match everything."""
     name = tags.keyword(tag) or f"{tag:08X}"
     if vr == "SQ" or vr in tags.BINARY_VRS:
@@ -203,7 +203,7 @@ def _parse_options(vr: str, value: str, fuzzy: bool) -> list[Option]:
         return [(_temporal_test(vr, value),)]
     if vr == "PN":
         return _name_options(value, fuzzy)
-    term = normal_forms.term(vr, value)
+    term = normal_forms.normalize(vr, value)
     if term is None:
         raise ValueError("a number")
     if vr == "UI" and not re.fullmatch(r"[\w.-]+", value):
@@ -218,7 +218,7 @@ def _text_test(pattern: str) -> Test:
 
 def _name_options(value: str, fuzzy: bool) -> list[Option]:
     """Return the ways in which a person's name can match: by its groups, or word by word."""
-    groups = [normal_forms.name(group) for group in value.replace("\0", "").split("=", 2)]
+    groups = [normal_forms.normalize_name(group) for group in value.replace("\0", "").split("=", 2)]
     groups = [group for group in groups if group.strip("*^")]
     if not groups and "*" not in value:
         return [(Empty(),)]
@@ -230,7 +230,7 @@ def _name_options(value: str, fuzzy: bool) -> list[Option]:
         open_ended = tuple(_text_test(_EMPTY_CARETS_AT_END.sub("^*", group)) for group in groups)
         options += [shortened, open_ended]
     if fuzzy:
-        words = [word for group in groups for word in normal_forms.words(group)]
+        words = [word for group in groups for word in normal_forms.name_words(group)]
         if len(words) > MAX_WORDS:
             raise ValueError(f"at most {MAX_WORDS} words")
         if words:
@@ -240,16 +240,16 @@ def _name_options(value: str, fuzzy: bool) -> list[Option]:
 
 def _temporal_test(vr: str, value: str) -> Test:
     """Parse a date, a time or a range of them. A partial time matches all the time it covers."""
-    earliest = normal_forms.term(vr, value)
-    latest = normal_forms.term(vr, value, latest=True)
+    earliest = normal_forms.normalize(vr, value)
+    latest = normal_forms.normalize(vr, value, latest=True)
     if earliest is not None and (vr != "DA" or _is_calendar_day(str(earliest))):
         return Equal(earliest) if earliest == latest else Between(earliest, latest)
     # A hyphen may also belong to a date or a UTC offset, so try each one as the divider.
     for divider in re.finditer("-", value):
         start = value[: divider.start()].strip()
         end = value[divider.end() :].strip()
-        low = normal_forms.term(vr, _OPEN_ENDS.get((vr, start), start))
-        high = normal_forms.term(vr, _OPEN_ENDS.get((vr, end), end), latest=True)
+        low = normal_forms.normalize(vr, _OPEN_ENDS.get((vr, start), start))
+        high = normal_forms.normalize(vr, _OPEN_ENDS.get((vr, end), end), latest=True)
         are_ends_valid = (low or not start) and (high or not end)
         if are_ends_valid and (low or high):
             return _Range(low, high)
@@ -264,7 +264,7 @@ def _is_calendar_day(date: str) -> bool:
 
 
 def _join_date_and_time_ranges(keys: dict[int, Key]) -> None:
-    """Replace each date range and its time range, such as the study's, with one `SpanKey`."""
+    """Join each date range and its time range, such as the study's, in one `DateTimeRangeKey`."""
     for tag in list(keys):
         time_tag = tags.parse(tags.keyword(tag).replace("Date", "Time"))
         if not time_tag or time_tag == tag:
@@ -272,7 +272,7 @@ def _join_date_and_time_ranges(keys: dict[int, Key]) -> None:
         dates = _only_range(keys.get(tag))
         times = _only_range(keys.get(time_tag))
         if dates and times:
-            keys[tag] = SpanKey(tag, time_tag, dates, times)
+            keys[tag] = DateTimeRangeKey(tag, time_tag, dates, times)
             del keys[time_tag]
 
 

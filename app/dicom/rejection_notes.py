@@ -36,7 +36,7 @@ _TYPE_2_FROM_STUDY = """PatientName PatientID PatientBirthDate PatientSex StudyD
 
 
 @dataclass(frozen=True)
-class Note:
+class RejectionNote:
     """What a rejection note rejects, and why."""
 
     reason: Reason
@@ -55,7 +55,7 @@ class Reference(NamedTuple):
     is_image: bool
 
 
-def read(header: Header) -> Note | None:
+def read(header: Header) -> RejectionNote | None:
     """Read a Key Object Selection as a rejection note, or return None if it has another title.
 
     The version of the title's coding scheme is ignored.
@@ -75,16 +75,18 @@ def read(header: Header) -> Note | None:
     series_uids = set()
     if not instance_uids:
         series_uids = {item.text("SeriesInstanceUID") for item in series_items}
-    return Note(reason, instances=sorted(instance_uids - {""}), series=sorted(series_uids - {""}))
+    return RejectionNote(
+        reason, instances=sorted(instance_uids - {""}), series=sorted(series_uids - {""})
+    )
 
 
-def make(
-    study: Attributes, reason: Reason, named: Sequence[Reference], comment: str, now: datetime
+def build(
+    study: Attributes, reason: Reason, references: Sequence[Reference], comment: str, now: datetime
 ) -> Attributes:
     """Build a rejection note (a Key Object Selection, PS3.16 TID 2010) in a new series."""
     study_uid = Header(study).text("StudyInstanceUID")
     content = [_description_item(comment)] if comment else []
-    content += [_reference_item(reference) for reference in named]
+    content += [_reference_item(reference) for reference in references]
     title = TITLES[reason]
     return _patient_and_study_attributes(study) | by_keyword(
         SOPClassUID=KEY_OBJECT,
@@ -104,7 +106,7 @@ def make(
         ContinuityOfContent="SEPARATE",
         ContentTemplateSequence=by_keyword(MappingResource="DCMR", TemplateIdentifier="2010"),
         CurrentRequestedProcedureEvidenceSequence=by_keyword(
-            StudyInstanceUID=study_uid, ReferencedSeriesSequence=_series_items(named)
+            StudyInstanceUID=study_uid, ReferencedSeriesSequence=_series_items(references)
         ),
         ContentSequence=content,
     )

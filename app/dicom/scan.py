@@ -10,7 +10,16 @@ from typing import BinaryIO, NamedTuple
 
 from app.config import Limits
 from app.dicom import tags
-from app.dicom.dataset import Bulk, DataSet, Element, Extent, integer, raw, swapped, word_size
+from app.dicom.dataset import (
+    Bulk,
+    DataSet,
+    Element,
+    Extent,
+    get_bytes,
+    get_integer,
+    swap_bytes,
+    word_size,
+)
 from app.dicom.tags import ITEM, ITEM_END, ITEM_GROUP, SEQUENCE_END, UNDEFINED_LENGTH
 from app.errors import LimitExceeded, Unreadable
 
@@ -201,7 +210,7 @@ class _Parser:
             self.file.seek(start + length)
             return Element(vr, Bulk(start, length, swap))
         self._count_memory(length)
-        return Element(vr, swapped(self.file.read(length), swap))
+        return Element(vr, swap_bytes(self.file.read(length), swap))
 
     def _guess_vr(self, tag: int, length: int, siblings: DataSet) -> str:
         """Choose a VR for an element that came without one (PS3.5 A.1).
@@ -210,12 +219,12 @@ class _Parser:
         """
         creator = b""
         if tags.is_private(tag):
-            creator = raw(siblings, tags.creator_of(tag))[:_MAX_CREATOR_LENGTH]
+            creator = get_bytes(siblings, tags.creator_of(tag))[:_MAX_CREATOR_LENGTH]
         vr = tags.dictionary_vr(tag, creator)
         if vr == _US_OR_SS and length % 2 == 0:
             self.has_us_or_ss = True
             return vr
-        if tag == _LUT_DATA and integer(siblings, _LUT_DESCRIPTOR) == 1:
+        if tag == _LUT_DATA and get_integer(siblings, _LUT_DESCRIPTOR) == 1:
             return "US"
         if vr not in tags.VRS:  # a choice, such as `OB or OW`
             return "OW" if vr.endswith("OW") else "UN"
@@ -307,7 +316,7 @@ class _Parser:
 def _resolve_us_or_ss(data_set: DataSet, signed: bool) -> None:
     """Choose between US and SS by the nearest Pixel Representation, which may have come later."""
     if _PIXEL_REPRESENTATION in data_set:
-        signed = bool(integer(data_set, _PIXEL_REPRESENTATION))
+        signed = bool(get_integer(data_set, _PIXEL_REPRESENTATION))
     for tag, (vr, value) in data_set.items():
         if vr == _US_OR_SS:
             data_set[tag] = Element("SS" if signed else "US", value)

@@ -14,7 +14,7 @@ DIRECTORY = "1.2.840.10008.1.3.10"
 
 
 @dataclass(frozen=True)
-class Category:
+class NonPatientCategory:
     """A category of non-patient instances, such as hanging protocols (PS3.18 12.1.1)."""
 
     name: str
@@ -25,7 +25,7 @@ class Category:
 
 
 CATEGORIES = (
-    Category(
+    NonPatientCategory(
         "hanging-protocols",
         ("1.2.840.10008.5.1.4.38.1",),
         """HangingProtocolName HangingProtocolDescription HangingProtocolLevel
@@ -33,28 +33,28 @@ CATEGORIES = (
         NumberOfPriorsReferenced HangingProtocolUserIdentificationCodeSequence
         HangingProtocolUserGroupName NumberOfScreens NominalScreenDefinitionSequence""",
     ),
-    Category(
+    NonPatientCategory(
         "color-palettes",
         ("1.2.840.10008.5.1.4.39.1",),
         "ContentLabel ContentDescription ContentCreatorName AlternateContentDescriptionSequence",
     ),
-    Category(
+    NonPatientCategory(
         "implant-templates",
         ("1.2.840.10008.5.1.4.43.1", "1.2.840.10008.5.1.4.44.1", "1.2.840.10008.5.1.4.45.1"),
         """Manufacturer ImplantName ImplantSize ImplantPartNumber EffectiveDateTime
         ImplantAssemblyTemplateName ImplantTemplateGroupName""",
     ),
-    Category(
+    NonPatientCategory(
         "defined-procedure-protocols",
         ("1.2.840.10008.5.1.4.1.1.200.1", "1.2.840.10008.5.1.4.1.1.200.7"),
         "ProtocolName ContentCreatorName EquipmentModality InstanceCreationDate",
     ),
-    Category(
+    NonPatientCategory(
         "protocol-approvals",
         ("1.2.840.10008.5.1.4.1.1.200.3",),
         "InstanceCreationDate InstanceCreationTime ApprovalSubjectSequence",
     ),
-    Category(
+    NonPatientCategory(
         "inventories",
         ("1.2.840.10008.5.1.4.1.1.201.1",),
         "InventoryPurpose InventoryLevel InventoryCompletionStatus TotalNumberOfStudyRecords",
@@ -63,12 +63,12 @@ CATEGORIES = (
 _BY_CLASS = {uid: category for category in CATEGORIES for uid in category.sop_classes}
 
 
-def category_of(sop_class: str) -> Category | None:
+def category_of(sop_class: str) -> NonPatientCategory | None:
     """Return a SOP class's non-patient category, or None if its instances have a patient."""
     return _BY_CLASS.get(sop_class)
 
 
-def name(sop_class: str) -> str:
+def name_of(sop_class: str) -> str:
     """Return a SOP class's name, or the UID itself if the dictionary lacks it."""
     return UID(sop_class, validation_mode=0).name
 
@@ -79,7 +79,7 @@ def is_storable(sop_class: str) -> bool:
 
     Only classes that are known to be something else may not, so private and future ones may.
     """
-    class_name = name(sop_class)
+    class_name = name_of(sop_class)
     is_storage = (
         "Storage" in class_name and "Commitment" not in class_name and sop_class != DIRECTORY
     )

@@ -15,8 +15,8 @@ NOT_AUTHORIZED = 0x0124
 DUPLICATE_TRANSACTION = 0x0131
 UNRECOGNIZED_OPERATION = 0x0211
 OUT_OF_RESOURCES = 0xA700
-CANNOT_COUNT = 0xA701
-CANNOT_SEND = 0xA702
+UNABLE_TO_CALCULATE_MATCHES = 0xA701
+UNABLE_TO_PERFORM_SUBOPERATIONS = 0xA702
 UNKNOWN_DESTINATION = 0xA801
 _DOES_NOT_MATCH_SOP_CLASS = 0xA900
 WARNING = 0xB000
@@ -62,7 +62,7 @@ def status_of(error: Exception, table: dict[type[Exception], int] = FAILURES) ->
     return PROCESSING_FAILURE
 
 
-def may_pass(failure: int) -> bool:
+def is_transient(failure: int) -> bool:
     """Tell whether a store that failed with this status is worth trying again."""
     is_out_of_resources = failure >> 8 == OUT_OF_RESOURCES >> 8  # any A7xx
     return is_out_of_resources or failure == PROCESSING_FAILURE
@@ -77,7 +77,7 @@ def is_warning(status: int) -> bool:
     return status >> 12 == WARNING >> 12 or status in _OTHER_WARNINGS
 
 
-def comment_on(error: Exception | str) -> str:
+def error_comment(error: Exception | str) -> str:
     """Fit an error's message to Error Comment (0000,0902): 64 plain ASCII characters."""
     comment = "".join(char if " " <= char <= "~" and char != "\\" else "?" for char in str(error))
     if len(comment) > _MAX_COMMENT_LENGTH:

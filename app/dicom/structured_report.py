@@ -38,7 +38,7 @@ _STYLE = (
 
 
 @dataclass(frozen=True)
-class Node:
+class ContentItem:
     """A content item, with its name and its value as text for people to read."""
 
     kind: str
@@ -46,7 +46,7 @@ class Node:
     relationship: str
     name: str
     value: str
-    children: tuple["Node", ...]
+    children: tuple["ContentItem", ...]
 
 
 def is_report(header: Header) -> bool:
@@ -62,7 +62,7 @@ def as_text(header: Header) -> str:
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _text_lines(node: Node, indent: str) -> Iterator[str]:
+def _text_lines(node: ContentItem, indent: str) -> Iterator[str]:
     first_line, *more_lines = _join(": ", node.name, node.value).splitlines() or [""]
     yield indent + first_line
     for line in more_lines:
@@ -86,13 +86,13 @@ def as_html(header: Header) -> str:
     )
 
 
-def _html_list(nodes: tuple[Node, ...]) -> str:
+def _html_list(nodes: tuple[ContentItem, ...]) -> str:
     if not nodes:
         return ""
     return f"<ul>{''.join(map(_html_list_item, nodes))}</ul>"
 
 
-def _html_list_item(node: Node) -> str:
+def _html_list_item(node: ContentItem) -> str:
     colon = ":" if node.name and node.value else ""
     name = f"<b>{_escape(node.name)}{colon}</b>"
     return f"<li>{name} <span>{_escape(node.value)}</span>{_html_list(node.children)}</li>\n"
@@ -107,7 +107,7 @@ def as_xml(header: Header, charset: str) -> str:
     return f"{opening}{facts}{_xml_item(_read_node(header))}</report>\n"
 
 
-def _xml_item(node: Node) -> str:
+def _xml_item(node: ContentItem) -> str:
     properties = {"type": node.kind, "relationship": node.relationship, "name": node.name}
     attributes = "".join(f' {name}="{_escape(text)}"' for name, text in properties.items() if text)
     value = f"<value>{_escape(node.value)}</value>" if node.value else ""
@@ -128,16 +128,16 @@ def _join(separator: str, *parts: str) -> str:
 def _read_facts(header: Header) -> Iterator[tuple[str, str]]:
     """Yield the label and the value of each fact that is shown above the content tree."""
     for label, keyword in _FACTS.items():
-        if value := header.shown(keyword):
+        if value := header.display_text(keyword):
             yield label, value
     for observer in header.items("VerifyingObserverSequence"):
-        name = observer.shown("VerifyingObserverName")
-        yield "Verified by", _join("; ", name, observer.shown("VerificationDateTime"))
+        name = observer.display_text("VerifyingObserverName")
+        yield "Verified by", _join("; ", name, observer.display_text("VerificationDateTime"))
 
 
-def _read_node(item: Header) -> Node:
+def _read_node(item: Header) -> ContentItem:
     value_type = item.text("ValueType")
-    return Node(
+    return ContentItem(
         kind=value_type,
         relationship=item.text("RelationshipType"),
         name=_code_meaning(item.item("ConceptNameCodeSequence")),
@@ -153,7 +153,7 @@ def _code_meaning(code: Header) -> str:
 def _format_value(item: Header, value_type: str) -> str:
     """Return a content item's value as text."""
     if value_type in _KEYWORD_BY_VALUE_TYPE:
-        return item.shown(_KEYWORD_BY_VALUE_TYPE[value_type])
+        return item.display_text(_KEYWORD_BY_VALUE_TYPE[value_type])
     if value_type == "CODE":
         return _code_meaning(item.item("ConceptCodeSequence"))
     if value_type == "NUM":

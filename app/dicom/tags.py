@@ -70,7 +70,7 @@ def parse(text: str) -> int | None:
     return datadict.keyword_dict.get(text) if text else None
 
 
-def resembles_one(text: str) -> bool:
+def looks_like_tag(text: str) -> bool:
     """Tell whether the text is a tag, or a keyword in any case."""
     return parse(text) is not None or text.lower() in _BY_LOWER_CASE
 

@@ -6,7 +6,7 @@ OCTET_STREAM = "application/octet-stream"
 
 
 @dataclass(frozen=True)
-class Syntax:
+class TransferSyntax:
     """A transfer syntax: how a data set and its pixel data are encoded."""
 
     uid: str
@@ -30,45 +30,49 @@ def _uid(suffix: str) -> str:
     return f"1.2.840.10008.1.2{suffix}"
 
 
-def _video(number: int, name: str, media_type: str) -> tuple[Syntax, Syntax]:
+def _video(number: int, name: str, media_type: str) -> tuple[TransferSyntax, TransferSyntax]:
     """Return a video syntax and its fragmentable variant."""
     return (
-        Syntax(_uid(f".4.{number}"), name, media_type, lossy=True),
-        Syntax(_uid(f".4.{number}.1"), f"Fragmentable {name}", media_type, lossy=True),
+        TransferSyntax(_uid(f".4.{number}"), name, media_type, lossy=True),
+        TransferSyntax(_uid(f".4.{number}.1"), f"Fragmentable {name}", media_type, lossy=True),
     )
 
 
-def _retired_jpeg(number: int) -> Syntax:
+def _retired_jpeg(number: int) -> TransferSyntax:
     is_lossless = number in (58, 65, 66)
     name = f"JPEG (retired, .{number})"
-    return Syntax(_uid(f".4.{number}"), name, "image/jpeg", lossy=not is_lossless)
+    return TransferSyntax(_uid(f".4.{number}"), name, "image/jpeg", lossy=not is_lossless)
 
 
-IMPLICIT = Syntax(_uid(""), "Implicit VR Little Endian", native=True, implicit=True)
-EXPLICIT = Syntax(_uid(".1"), "Explicit VR Little Endian", native=True)
-DEFLATED = Syntax(_uid(".1.99"), "Deflated Explicit VR Little Endian", native=True, deflated=True)
-BIG_ENDIAN = Syntax(_uid(".2"), "Explicit VR Big Endian", native=True, big_endian=True)
-JPEG_BASELINE = Syntax(_uid(".4.50"), "JPEG Baseline", "image/jpeg", lossy=True)
-JPEG_EXTENDED = Syntax(_uid(".4.51"), "JPEG Extended", "image/jpeg", lossy=True)
-JPEG_LOSSLESS = Syntax(_uid(".4.57"), "JPEG Lossless", "image/jpeg")
-JPEG_LOSSLESS_SV1 = Syntax(_uid(".4.70"), "JPEG Lossless, First-Order Prediction", "image/jpeg")
-JPEG_LS = Syntax(_uid(".4.80"), "JPEG-LS Lossless", "image/jls")
-JPEG_LS_NEAR = Syntax(_uid(".4.81"), "JPEG-LS Near-Lossless", "image/jls", lossy=True)
-J2K_LOSSLESS = Syntax(_uid(".4.90"), "JPEG 2000 Lossless", "image/jp2")
-J2K = Syntax(_uid(".4.91"), "JPEG 2000", "image/jp2", lossy=True)
-HTJ2K_LOSSLESS = Syntax(_uid(".4.201"), "HTJ2K Lossless", "image/jphc")
-HTJ2K_RPCL = Syntax(_uid(".4.202"), "HTJ2K Lossless RPCL", "image/jphc")
-HTJ2K = Syntax(_uid(".4.203"), "HTJ2K", "image/jphc", lossy=True)
-RLE = Syntax(_uid(".5"), "RLE Lossless", "image/dicom-rle")
-ENCAPSULATED_UNCOMPRESSED = Syntax(_uid(".1.98"), "Encapsulated Uncompressed")
-DEFLATED_FRAMES = Syntax(_uid(".8.1"), "Deflated Image Frames", "application/x-deflate")
+IMPLICIT = TransferSyntax(_uid(""), "Implicit VR Little Endian", native=True, implicit=True)
+EXPLICIT = TransferSyntax(_uid(".1"), "Explicit VR Little Endian", native=True)
+DEFLATED = TransferSyntax(
+    _uid(".1.99"), "Deflated Explicit VR Little Endian", native=True, deflated=True
+)
+BIG_ENDIAN = TransferSyntax(_uid(".2"), "Explicit VR Big Endian", native=True, big_endian=True)
+JPEG_BASELINE = TransferSyntax(_uid(".4.50"), "JPEG Baseline", "image/jpeg", lossy=True)
+JPEG_EXTENDED = TransferSyntax(_uid(".4.51"), "JPEG Extended", "image/jpeg", lossy=True)
+JPEG_LOSSLESS = TransferSyntax(_uid(".4.57"), "JPEG Lossless", "image/jpeg")
+JPEG_LOSSLESS_SV1 = TransferSyntax(
+    _uid(".4.70"), "JPEG Lossless, First-Order Prediction", "image/jpeg"
+)
+JPEG_LS = TransferSyntax(_uid(".4.80"), "JPEG-LS Lossless", "image/jls")
+JPEG_LS_NEAR = TransferSyntax(_uid(".4.81"), "JPEG-LS Near-Lossless", "image/jls", lossy=True)
+J2K_LOSSLESS = TransferSyntax(_uid(".4.90"), "JPEG 2000 Lossless", "image/jp2")
+J2K = TransferSyntax(_uid(".4.91"), "JPEG 2000", "image/jp2", lossy=True)
+HTJ2K_LOSSLESS = TransferSyntax(_uid(".4.201"), "HTJ2K Lossless", "image/jphc")
+HTJ2K_RPCL = TransferSyntax(_uid(".4.202"), "HTJ2K Lossless RPCL", "image/jphc")
+HTJ2K = TransferSyntax(_uid(".4.203"), "HTJ2K", "image/jphc", lossy=True)
+RLE = TransferSyntax(_uid(".5"), "RLE Lossless", "image/dicom-rle")
+ENCAPSULATED_UNCOMPRESSED = TransferSyntax(_uid(".1.98"), "Encapsulated Uncompressed")
+DEFLATED_FRAMES = TransferSyntax(_uid(".8.1"), "Deflated Image Frames", "application/x-deflate")
 
 NATIVE = (EXPLICIT, IMPLICIT, DEFLATED, BIG_ENDIAN)
 
 # The first row with a media type is that type's default syntax.
 SYNTAXES = (
     *NATIVE,
-    Syntax("1.2.840.10008.1.20", "Papyrus 3 Implicit VR", native=True, implicit=True),
+    TransferSyntax("1.2.840.10008.1.20", "Papyrus 3 Implicit VR", native=True, implicit=True),
     ENCAPSULATED_UNCOMPRESSED,
     DEFLATED_FRAMES,
     RLE,
@@ -82,18 +86,18 @@ SYNTAXES = (
     JPEG_LS_NEAR,
     J2K_LOSSLESS,
     J2K,
-    Syntax(_uid(".4.92"), "JPEG 2000 Multi-component Lossless", "image/jpx"),
-    Syntax(_uid(".4.93"), "JPEG 2000 Multi-component", "image/jpx", lossy=True),
+    TransferSyntax(_uid(".4.92"), "JPEG 2000 Multi-component Lossless", "image/jpx"),
+    TransferSyntax(_uid(".4.93"), "JPEG 2000 Multi-component", "image/jpx", lossy=True),
     HTJ2K_LOSSLESS,
     HTJ2K_RPCL,
     HTJ2K,
-    Syntax(_uid(".4.110"), "JPEG XL Lossless", "image/jxl"),
-    Syntax(_uid(".4.111"), "JPEG XL JPEG Recompression", "image/jxl", lossy=True),
-    Syntax(_uid(".4.112"), "JPEG XL", "image/jxl", lossy=True),
-    Syntax(_uid(".4.94"), "JPIP Referenced"),
-    Syntax(_uid(".4.95"), "JPIP Referenced Deflate", deflated=True),
-    Syntax(_uid(".4.204"), "JPIP HTJ2K Referenced"),
-    Syntax(_uid(".4.205"), "JPIP HTJ2K Referenced Deflate", deflated=True),
+    TransferSyntax(_uid(".4.110"), "JPEG XL Lossless", "image/jxl"),
+    TransferSyntax(_uid(".4.111"), "JPEG XL JPEG Recompression", "image/jxl", lossy=True),
+    TransferSyntax(_uid(".4.112"), "JPEG XL", "image/jxl", lossy=True),
+    TransferSyntax(_uid(".4.94"), "JPIP Referenced"),
+    TransferSyntax(_uid(".4.95"), "JPIP Referenced Deflate", deflated=True),
+    TransferSyntax(_uid(".4.204"), "JPIP HTJ2K Referenced"),
+    TransferSyntax(_uid(".4.205"), "JPIP HTJ2K Referenced Deflate", deflated=True),
     *_video(100, "MPEG-2 Main Level", "video/mpeg"),
     *_video(101, "MPEG-2 High Level", "video/mpeg"),
     *_video(102, "H.264 Level 4.1", "video/mp4"),
@@ -101,8 +105,8 @@ SYNTAXES = (
     *_video(104, "H.264 Level 4.2 for 2D", "video/mp4"),
     *_video(105, "H.264 Level 4.2 for 3D", "video/mp4"),
     *_video(106, "H.264 Level 4.2 Stereo", "video/mp4"),
-    Syntax(_uid(".4.107"), "H.265 Main", "video/mp4", lossy=True),
-    Syntax(_uid(".4.108"), "H.265 Main 10", "video/mp4", lossy=True),
+    TransferSyntax(_uid(".4.107"), "H.265 Main", "video/mp4", lossy=True),
+    TransferSyntax(_uid(".4.108"), "H.265 Main 10", "video/mp4", lossy=True),
 )
 _BY_UID = {syntax.uid: syntax for syntax in SYNTAXES}
 
@@ -119,16 +123,16 @@ OLDER_MEDIA_TYPES = {
 }
 
 
-def by_uid(uid: str) -> Syntax:
+def by_uid(uid: str) -> TransferSyntax:
     """Return the transfer syntax with this UID. An unknown UID gives one with opaque pixels."""
-    return _BY_UID.get(uid) or Syntax(uid, uid)
+    return _BY_UID.get(uid) or TransferSyntax(uid, uid)
 
 
 def is_known(uid: str) -> bool:
     return uid in _BY_UID
 
 
-def by_media_type(media_type: str) -> list[Syntax]:
+def by_media_type(media_type: str) -> list[TransferSyntax]:
     """Return the syntaxes that a media type can carry, its default first."""
     media_type = OLDER_MEDIA_TYPES.get(media_type, media_type)
     return [syntax for syntax in SYNTAXES if syntax.media_type == media_type]

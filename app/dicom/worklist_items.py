@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import orjson
 from pydicom.uid import generate_uid
 
-from app.dicom import charsets, json_model, tags, typed_values
+from app.dicom import charsets, json_model, tags, user_input
 from app.dicom.header import Header
 from app.dicom.json_model import Attribute, Attributes, attribute, by_keyword, values_of
-from app.dicom.typed_values import DateOrder
+from app.dicom.user_input import DateOrder
 from app.errors import BadRequest, Unreadable
 
 STEP = "ScheduledProcedureStepSequence"
@@ -25,18 +25,18 @@ STEP_ID = "ScheduledProcedureStepID"
 DESCRIPTION = "ScheduledProcedureStepDescription"
 
 # The return keys of types 1 and 2 in table K.6-1, which an answer has even if they are empty.
-RETURNED = """
+RETURN_KEYS = """
     AccessionNumber AdmissionID Allergies ConfidentialityConstraintOnPatientDataDescription
     CurrentPatientLocation MedicalAlerts PatientBirthDate PatientID PatientName PatientSex
     PatientState PatientTransportArrangements PatientWeight PregnancyStatus
     ReferencedPatientSequence ReferencedStudySequence ReferringPhysicianName
     RequestedProcedureDescription RequestedProcedureID RequestedProcedurePriority
     RequestingPhysician SpecialNeeds StudyInstanceUID"""
-RETURNED_IN_STEP = f"""
+STEP_RETURN_KEYS = f"""
     Modality PreMedication RequestedContrastAgent ScheduledPerformingPhysicianName
     ScheduledProcedureStepLocation ScheduledStationName {DATE} {TIME} {STATION} {STEP_ID}
     {DESCRIPTION}"""
-_IN_STEP = f"""{RETURNED_IN_STEP} AnatomicalOrientationType CommentsOnTheScheduledProcedureStep
+_IN_STEP = f"""{STEP_RETURN_KEYS} AnatomicalOrientationType CommentsOnTheScheduledProcedureStep
     ScheduledProcedureStepEndDate ScheduledProcedureStepEndTime ScheduledProcedureStepStatus
     ScheduledProtocolCodeSequence"""
 STEP_TAGS = frozenset(map(tags.tag, _IN_STEP.split()))
@@ -48,27 +48,27 @@ _FORBIDDEN_GROUPS = (tags.COMMAND_GROUP, tags.FILE_META_GROUP, tags.ITEM_GROUP)
 _DateOrders: TypeAlias = Mapping[str, DateOrder | None]
 
 
-def read(given: Any, dates: _DateOrders | None = None) -> Attributes:
+def parse_order(order: Any, dates: _DateOrders | None = None) -> Attributes:
     """Parse an order, written as keywords or as DICOM JSON, into flat attributes.
 
     `dates` has the order of day and month for each keyword.
     """
-    flat = _parse_item(given, dates or {}, depth=0)
+    flat = _parse_item(order, dates or {}, depth=0)
     steps = flat.pop(tags.key(STEP), {}).get("Value", [])
     if len(steps) > 1:
         raise BadRequest(f"{STEP} has several items; send an order for each")
     if steps:
         flat |= steps[0]
     # A spreadsheet may have the time in the same cell as the date.
-    start = given.get(DATE)
+    start = order.get(DATE)
     if isinstance(start, str) and not values_of(flat, tags.key(TIME)):
-        _, time = typed_values.split_moment(start)
+        _, time = user_input.split_date_and_time(start)
         if time:
             flat |= _parse_item({TIME: time}, dates={}, depth=0)
     return {key: member for key, member in flat.items() if int(key, 16) != tags.CHARACTER_SET}
 
 
-def completed(flat: Attributes, now: datetime) -> Attributes:
+def build_item(flat: Attributes, now: datetime) -> Attributes:
     """Build a worklist item from flat attributes, with defaults for the required ones it lacks."""
     header = Header(flat)
     missing = [keyword for keyword in ("PatientID", "PatientName") if not header.text(keyword)]
@@ -85,14 +85,14 @@ def completed(flat: Attributes, now: datetime) -> Attributes:
     return item | by_keyword(**{STEP: step})
 
 
-def changed(flat: Attributes, given: Attributes) -> Attributes:
+def apply_changes(flat: Attributes, changes: Attributes) -> Attributes:
     """Return flat attributes with some of their values changed.
 
-    A description that only repeats a value which changes is left out, so that `completed` gives it
+    A description that only repeats a value which changes is left out, so that `build_item` gives it
     a new default.
     """
     old = Header(flat)
-    new = Header(given)
+    new = Header(changes)
     descriptions = (DESCRIPTION, "RequestedProcedureDescription")
     keywords = ("Modality", *descriptions)
     replaced_texts = {old.text(keyword) for keyword in keywords if keyword in new}
@@ -100,20 +100,20 @@ def changed(flat: Attributes, given: Attributes) -> Attributes:
     stale_keys = {
         tags.key(keyword) for keyword in descriptions if old.text(keyword) in outdated_texts
     }
-    return {key: member for key, member in flat.items() if key not in stale_keys} | given
+    return {key: member for key, member in flat.items() if key not in stale_keys} | changes
 
 
-def flattened(item: Attributes) -> Attributes:
+def flatten(item: Attributes) -> Attributes:
     """Return an item's attributes with the step's among the others."""
     outside_step = {key: member for key, member in item.items() if key != tags.key(STEP)}
     return outside_step | Header(item).item(STEP).attributes
 
 
-def with_blanks(item: Attributes) -> Attributes:
+def with_empty_return_keys(item: Attributes) -> Attributes:
     """Return the item with an empty attribute for each required return key that it lacks."""
-    step = _empty_attributes(RETURNED_IN_STEP) | Header(item).item(STEP).attributes
+    step = _empty_attributes(STEP_RETURN_KEYS) | Header(item).item(STEP).attributes
     sorted_step = dict(sorted(step.items()))
-    return _empty_attributes(RETURNED) | item | by_keyword(**{STEP: sorted_step})
+    return _empty_attributes(RETURN_KEYS) | item | by_keyword(**{STEP: sorted_step})
 
 
 def as_keywords(item: Attributes) -> dict[str, Any]:
@@ -184,8 +184,8 @@ def _parse_attribute(tag: int, value: Any, dates: _DateOrders, depth: int) -> At
     if vr not in tags.TEXT_VRS:
         return _round_trip(tag, attribute(vr, *values))
     try:
-        text = "\\".join(json_model.written(vr, part) for part in values)
-        text = typed_values.as_dicom(tag, text, dates.get(name))
+        text = "\\".join(json_model.format_value(vr, part) for part in values)
+        text = user_input.to_dicom(tag, text, dates.get(name))
     except (ValueError, TypeError) as error:
         raise BadRequest(f"{name} = {str(value)[:80]} is not valid: {error}") from error
     return _round_trip(tag, attribute(vr, text))
@@ -198,6 +198,6 @@ def _round_trip(tag: int, member: Attribute) -> Attribute:
         data_set = json_model.decode({key: member}, max_depth=_MAX_DEPTH)
     except Unreadable as error:
         raise BadRequest(f"{tags.describe(tag)} is malformed") from error
-    encoded = json_model.encode(data_set, charsets.unlabelled(charsets.UTF_8))
+    encoded = json_model.encode(data_set, charsets.default_charset(charsets.UTF_8))
     attributes: Attributes = orjson.loads(encoded)
     return attributes.get(key, attribute("UN"))

@@ -5,9 +5,9 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 
 from app.dicom import tags
-from app.dicom.dataset import Bulk, DataSet, Stream, swapped, word_size
+from app.dicom.dataset import Bulk, DataSet, Stream, swap_bytes, word_size
 from app.dicom.tags import ITEM, ITEM_END, SEQUENCE_END, UNDEFINED_LENGTH
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 
 BulkReader = Callable[[Bulk], Iterable[bytes]]
 """A function that reads a bulk value from its file, as little-endian chunks."""
@@ -19,7 +19,9 @@ def _no_file(bulk: Bulk) -> Iterable[bytes]:
     raise ValueError("A data set with bulk values needs a reader for them")
 
 
-def encode(data_set: DataSet, syntax: Syntax, read_bulk: BulkReader = _no_file) -> Iterator[bytes]:
+def encode(
+    data_set: DataSet, syntax: TransferSyntax, read_bulk: BulkReader = _no_file
+) -> Iterator[bytes]:
     """Encode a data set, without file meta information.
 
     Group lengths are dropped, as they would be wrong in the new encoding.
@@ -28,13 +30,13 @@ def encode(data_set: DataSet, syntax: Syntax, read_bulk: BulkReader = _no_file) 
     return _deflate(chunks) if syntax.deflated else chunks
 
 
-def fragment_head(length: int) -> bytes:
+def item_header(length: int) -> bytes:
     """Encode the tag and the length that go before a little-endian item or fragment."""
     return struct.pack("<HHI", ITEM >> 16, ITEM & 0xFFFF, length)
 
 
 class _Writer:
-    def __init__(self, syntax: Syntax, read_bulk: BulkReader) -> None:
+    def __init__(self, syntax: TransferSyntax, read_bulk: BulkReader) -> None:
         self.syntax = syntax
         self.read_bulk = read_bulk
         self.byte_order = ">" if syntax.big_endian else "<"
@@ -61,7 +63,7 @@ class _Writer:
                 vr = "UN"  # PS3.5 6.2.2
             swap = word_size(tag, vr, data_set) if self.syntax.big_endian else 0
             yield self._head(tag, vr, length + length % 2)
-            yield from (swapped(chunk, swap) for chunk in chunks)
+            yield from (swap_bytes(chunk, swap) for chunk in chunks)
             if length % 2:
                 yield b" " if vr in tags.TEXT_VRS and vr != "UI" else b"\0"
 

@@ -1,5 +1,5 @@
 """Decode, transcode and render pixel data.
 
-Start at `stack.Stack`, which yields an instance's decoded frames. `transcode.convert` encodes them
-in another transfer syntax, and `picture.Painter` renders them for display.
+Start at `decoding.FrameStack`, which yields an instance's decoded frames. `transcode.convert`
+encodes them in another transfer syntax, and `rendering.Renderer` renders them for display.
 """

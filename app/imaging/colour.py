@@ -40,7 +40,7 @@ def to_rgb(values: Array, photometric: str, bits: int = 8) -> Image.Image:
     return Image.fromarray(values).convert("RGB", matrix)
 
 
-def through_palette(values: Array, header: Header, pixels: Pixels) -> Image.Image:
+def apply_palette(values: Array, header: Header, pixels: Pixels) -> Image.Image:
     """Convert the stored values of a PALETTE COLOR frame to an 8-bit RGB image."""
     tables = _read_palette(header, pixels)
     # The descriptor often names the wrong depth, so the depth is judged from the entries.

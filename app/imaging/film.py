@@ -7,9 +7,9 @@ from PIL import Image
 
 from app.dicom.header import Header
 from app.dicom.layout import Pixels
-from app.imaging import frames, lettering, overlays
+from app.imaging import annotation, frames, overlays
 from app.imaging.frames import Array, Frame
-from app.imaging.picture import Painter, View, aspect_of
+from app.imaging.rendering import Renderer, View, pixel_aspect_ratio
 
 _TRANSPARENT = 128
 """The grey of a canvas where nothing has been drawn."""
@@ -27,23 +27,23 @@ class Hardcopy:
     """A pixel's height over its width."""
 
 
-def hardcopy(
+def render_hardcopy(
     frame: Frame, index: int, header: Header, pixels: Pixels, view: View, bits: int
 ) -> Hardcopy:
     """Render a frame in `bits` bits of grey, with its overlays and the view's annotations."""
-    renderer = Painter(header, pixels, View(window=view.window))
+    renderer = Renderer(header, pixels, View(window=view.window))
     if pixels.samples > 1 or frame.photometric.startswith("PALETTE"):
-        levels = np.asarray(renderer.paint(frame, index).convert("L")) / 255
+        levels = np.asarray(renderer.render(frame, index).convert("L")) / 255
         aspect = 1.0  # the renderer has made the pixels square
     else:
-        pipeline = renderer.tone(frame, index)
-        levels = pipeline.levels(frames.values(frame.words, pixels))
+        pipeline = renderer.greyscale_pipeline(frame, index)
+        levels = pipeline.levels(frames.stored_values(frame.words, pixels))
         canvas = overlays.draw(_blank_canvas(levels), frame.words, header, pixels, index)
         levels = _burn_in(levels, canvas)
-        aspect = aspect_of(header, index)
+        aspect = pixel_aspect_ratio(header, index)
     if view.annotations:
         levels = _enlarge_for_text(levels)
-        canvas = lettering.annotate(_blank_canvas(levels), view.annotations, header, None)
+        canvas = annotation.annotate(_blank_canvas(levels), view.annotations, header, None)
         levels = _burn_in(levels, canvas)
     white = 2**bits - 1
     words = np.rint(levels * white).astype("u1" if bits == 8 else "<u2")

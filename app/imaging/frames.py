@@ -49,12 +49,12 @@ def shape(pixels: Pixels) -> tuple[int, ...]:
     return pixels.rows, pixels.columns
 
 
-def unsigned(words: Array) -> Array:
+def as_unsigned(words: Array) -> Array:
     """View the same bits as unsigned words."""
     return words.view(f"u{words.itemsize}")
 
 
-def extended(words: Array, bits: int, high_bit: int | None = None) -> Array:
+def extract_bits(words: Array, bits: int, high_bit: int | None = None) -> Array:
     """Extract a field of `bits` bits from each word, extending its sign if the words are signed.
 
     The field ends at `high_bit`. If that is absent or impossible, the lowest bits are taken.
@@ -69,9 +69,9 @@ def extended(words: Array, bits: int, high_bit: int | None = None) -> Array:
     return field
 
 
-def values(words: Array, pixels: Pixels) -> Array:
+def stored_values(words: Array, pixels: Pixels) -> Array:
     """Return the stored values, without whatever else their words hold."""
-    return extended(words, pixels.bits_stored, pixels.high_bit)
+    return extract_bits(words, pixels.bits_stored, pixels.high_bit)
 
 
 def from_native(data: bytes, pixels: Pixels) -> Frame:

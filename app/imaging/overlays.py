@@ -87,7 +87,7 @@ def _plane_in_unused_bits(
     bits_allocated = _integer(header, group | _BITS_ALLOCATED)
     bit_position = _integer(header, group | _BIT_POSITION)
     if bits_allocated > 1 and words.ndim == 2 and pixels.is_spare(bit_position):
-        return _Plane((frames.unsigned(words) >> bit_position) & 1, left=0, top=0)
+        return _Plane((frames.as_unsigned(words) >> bit_position) & 1, left=0, top=0)
     return None
 
 

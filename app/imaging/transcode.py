@@ -12,19 +12,19 @@ from PIL import Image
 from app.dicom import dataset, layout, part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, Stream, text_element
 from app.dicom.layout import Pixels
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
 from app.imaging import codecs, colour, frames, video
+from app.imaging.decoding import FrameStack
 from app.imaging.frames import Frame
-from app.imaging.stack import Stack
 
 DEFAULT_QUALITY = 90
-LONGEST_VALUE = tags.UNDEFINED_LENGTH - 1
+MAX_VALUE_LENGTH = tags.UNDEFINED_LENGTH - 1
 """The most bytes that an element with a defined length can hold."""
 
 MPEG_2 = transfer_syntaxes.by_uid("1.2.840.10008.1.2.4.100")
 MPEG_2_HIGH = transfer_syntaxes.by_uid("1.2.840.10008.1.2.4.101")
-TARGETS = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
+TARGET_SYNTAXES = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
 """The transfer syntaxes to which pixel data can be converted."""
 
 _FRAGMENT_INDEX_TAGS = (
@@ -42,12 +42,12 @@ class _PixelData(NamedTuple):
     pixels: Pixels
 
 
-def is_needed(stack: Stack, target: Syntax) -> bool:
+def is_needed(stack: FrameStack, target: TransferSyntax) -> bool:
     """Tell whether the pixels have to be decoded to reach the target syntax."""
     return target != stack.syntax and not (stack.is_native and target.native)
 
 
-def check(stack: Stack, target: Syntax, as_one_value: bool) -> None:
+def check_convertible(stack: FrameStack, target: TransferSyntax, as_one_value: bool) -> None:
     """Refuse a conversion that is not allowed, or that the header rules out.
 
     `as_one_value` says that all frames go into one Pixel Data element, and are not sent singly.
@@ -58,7 +58,7 @@ def check(stack: Stack, target: Syntax, as_one_value: bool) -> None:
             "The pixels have been through lossy compression, which is never repeated"
         )
     if as_one_value:
-        stack.require([pixels.frames - 1])
+        stack.require_frames([pixels.frames - 1])
         if stack.count > pixels.frames:
             raise Unconvertible(
                 f"The pixel data has {stack.count} frames, and the header {pixels.frames}"
@@ -67,13 +67,13 @@ def check(stack: Stack, target: Syntax, as_one_value: bool) -> None:
         _check_mpeg(pixels, target, as_one_value)
     elif target not in transfer_syntaxes.NATIVE:
         codecs.check_encodable(pixels, target)
-    elif as_one_value and native_size(pixels, pixels.frames) > LONGEST_VALUE:
+    elif as_one_value and native_size(pixels, pixels.frames) > MAX_VALUE_LENGTH:
         raise Unconvertible(
             "Uncompressed, the pixels would pass the 4 GiB that an element can hold"
         )
 
 
-def check_loss(decoded: Frame | None, target: Syntax) -> None:
+def refuse_repeated_loss(decoded: Frame | None, target: TransferSyntax) -> None:
     """Refuse lossy compression of a frame that was decoded from a lossy codestream."""
     if decoded and decoded.lossy and target.lossy:
         raise Unconvertible("The codestream is lossy, whatever its label; loss is never repeated")
@@ -85,7 +85,9 @@ def native_size(pixels: Pixels, count: int) -> int:
     return (frame_bits * count + 7) // 8
 
 
-def frame(stack: Stack, target: Syntax, quality: int, index: int) -> Iterator[bytes]:
+def convert_frame(
+    stack: FrameStack, target: TransferSyntax, quality: int, index: int
+) -> Iterator[bytes]:
     """Yield one frame in the target syntax."""
     decoded = stack.frame(index)
     if target.native:
@@ -95,7 +97,7 @@ def frame(stack: Stack, target: Syntax, quality: int, index: int) -> Iterator[by
 
 
 def convert(
-    data_set: DataSet, stack: Stack, target: Syntax, quality: int, scratch: BinaryIO
+    data_set: DataSet, stack: FrameStack, target: TransferSyntax, quality: int, scratch: BinaryIO
 ) -> DataSet:
     """Return the data set with its pixels in the target syntax, and a header that describes them.
 
@@ -135,7 +137,7 @@ def _to_fragments(
     first: Frame,
     remaining: Iterator[Frame],
     pixels: Pixels,
-    target: Syntax,
+    target: TransferSyntax,
     quality: int,
     scratch: BinaryIO,
 ) -> _PixelData:
@@ -156,7 +158,7 @@ def _to_mpeg(
     """Encode all frames as one MPEG-2 stream, in a single fragment."""
 
     def to_image(decoded_frame: Frame) -> Image.Image:
-        values = frames.values(decoded_frame.words, pixels)
+        values = frames.stored_values(decoded_frame.words, pixels)
         return colour.to_rgb(values, decoded_frame.photometric)
 
     video.encode(map(to_image, decoded), video.MPEG, video.MPEG_RATE, quality, scratch)
@@ -165,32 +167,32 @@ def _to_mpeg(
     return _PixelData(_stream_from_scratch(scratch, as_fragment=True), encoded)
 
 
-def repack(data_set: DataSet, stack: Stack) -> DataSet:
+def repack(data_set: DataSet, stack: FrameStack) -> DataSet:
     """Return the data set with just the stack's frames, in the syntax in which they are stored."""
     pixels = stack.pixels
     size = (pixels.frame_bits * pixels.frames + 7) // 8
     if not stack.is_native:
-        value = Stream(None, lambda: _encapsulate(stack.as_stored()))
+        value = Stream(None, lambda: _encapsulate(stack.stored_frames()))
     elif pixels.frame_bits % 8:  # one-bit frames that do not end with a byte
         value = Stream(size, lambda: frames.to_native(stack.frames(), pixels))
     else:
-        value = Stream(size, stack.as_stored)
+        value = Stream(size, stack.stored_frames)
     repacked = _without_fragment_index(data_set)
     repacked[pixels.tag] = Element(data_set[pixels.tag].vr, value)
     return repacked
 
 
-def with_native_icons(data_set: DataSet, whole: Stack, file: BinaryIO) -> DataSet:
+def decompress_icons(data_set: DataSet, instance_stack: FrameStack, file: BinaryIO) -> DataSet:
     """Return the data set with all pixel data in its sequences decompressed.
 
     An icon may be compressed in its instance's syntax, and would mean nothing in another. An icon
-    that cannot be decoded is dropped. `whole` is the stack of the instance itself.
+    that cannot be decoded is dropped. `instance_stack` is the stack of the instance itself.
     """
     converted = {}
     for tag, (vr, value) in data_set.items():
         if isinstance(value, list):
             try:
-                value = [_decompress_item(item, whole, file) for item in value]
+                value = [_decompress_item(item, instance_stack, file) for item in value]
             except Unconvertible:
                 if tag == _ICON_IMAGE_SEQUENCE:
                     continue
@@ -199,18 +201,20 @@ def with_native_icons(data_set: DataSet, whole: Stack, file: BinaryIO) -> DataSe
     return converted
 
 
-def _decompress_item(item: DataSet, parent: Stack, file: BinaryIO) -> DataSet:
+def _decompress_item(item: DataSet, parent: FrameStack, file: BinaryIO) -> DataSet:
     value = item[tags.PIXEL_DATA].value if tags.PIXEL_DATA in item else None
     if isinstance(value, Bulk) and value.fragments is not None:
-        icon_layout = layout.locate(item, parent.syntax, file)
+        icon_layout = layout.build_layout(item, parent.syntax, file)
         pixels = icon_layout.pixels
         assert pixels
-        icon = Stack(icon_layout, pixels, parent.syntax, parent.open, parent.limits, parent.scratch)
+        icon = FrameStack(
+            icon_layout, pixels, parent.syntax, parent.open, parent.limits, parent.scratch
+        )
         decoded = icon.frame(0)
         native = Element("OW", b"".join(frames.to_native([decoded], pixels)))
         changes = _image_pixel_changes(pixels, replace(pixels, photometric=decoded.photometric))
         item = item | changes | {tags.PIXEL_DATA: native}
-    return with_native_icons(item, parent, file)
+    return decompress_icons(item, parent, file)
 
 
 def as_derived(data_set: DataSet, uid: str) -> DataSet:
@@ -225,17 +229,19 @@ def as_derived(data_set: DataSet, uid: str) -> DataSet:
     sources_tag = tags.tag("SourceImageSequence")
     derived = data_set | {
         tags.SOP_INSTANCE: text_element("UI", uid),
-        sources_tag: Element("SQ", [*dataset.items(data_set, sources_tag), reference]),
+        sources_tag: Element("SQ", [*dataset.get_items(data_set, sources_tag), reference]),
     }
     image_type_tag = tags.tag("ImageType")
-    if image_type := dataset.text(data_set, image_type_tag):
+    if image_type := dataset.get_text(data_set, image_type_tag):
         later_values = image_type.split("\\")[1:]
         derived[image_type_tag] = text_element("CS", "\\".join(["DERIVED", *later_values]))
     return derived
 
 
-def _encode(decoded: Frame, pixels: Pixels, target: Syntax, quality: int) -> codecs.EncodedFrame:
-    check_loss(decoded, target)
+def _encode(
+    decoded: Frame, pixels: Pixels, target: TransferSyntax, quality: int
+) -> codecs.EncodedFrame:
+    refuse_repeated_loss(decoded, target)
     return codecs.encode(decoded, pixels, target, quality)
 
 
@@ -263,10 +269,10 @@ def _us_element(value: int) -> Element:
 
 def _encapsulate(fragments: Iterable[bytes]) -> Iterator[bytes]:
     """Yield an empty Basic Offset Table, and then each fragment as an item of even length."""
-    yield writer.fragment_head(0)
+    yield writer.item_header(0)
     for fragment in fragments:
         padding = b"\0" if len(fragment) % 2 else b""
-        yield writer.fragment_head(len(fragment) + len(padding))
+        yield writer.item_header(len(fragment) + len(padding))
         yield fragment + padding
 
 
@@ -278,11 +284,11 @@ def _stream_from_scratch(scratch: BinaryIO, as_fragment: bool = False) -> Stream
     if scratch.seek(0, io.SEEK_END) % 2:
         scratch.write(b"\0")
     size = scratch.tell()
-    item_heads = [writer.fragment_head(0), writer.fragment_head(size)] if as_fragment else []
+    item_heads = [writer.item_header(0), writer.item_header(size)] if as_fragment else []
     return Stream(None, lambda: chain(item_heads, part10.read_bulk(scratch, Bulk(0, size))))
 
 
-def _check_mpeg(pixels: Pixels, target: Syntax, as_one_value: bool) -> None:
+def _check_mpeg(pixels: Pixels, target: TransferSyntax, as_one_value: bool) -> None:
     """Refuse frames that MPEG-2 cannot hold (PS3.5 8.2.5 and 8.2.6)."""
     video.require_library()
     if target == MPEG_2:

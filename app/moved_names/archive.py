@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from app.catalog.records import StoredInstance
 from app.dicom.layout import Layout
-from app.services.archive import Archive, Use
+from app.services.archive import Archive, OpenMode
 from app.services.monitoring import readiness
 from app.services.retrieval import instance_files
 from app.services.startup import opening
@@ -26,7 +26,7 @@ def layout_of(self: Archive, stored: StoredInstance) -> Layout:
     return instance_files.layout_of(self, stored)
 
 
-def prepare(self: Archive, use: Use = "any") -> Archive:
+def prepare(self: Archive, use: OpenMode = "any") -> Archive:
     return opening.prepare(self, use)
 
 

@@ -5,7 +5,7 @@ Its transaction has an `undo` method, where `app.services.patients.undo` has a f
 
 from collections.abc import Callable
 
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.repositories.corrections import Correction
 from app.services.archive import Archive
 from app.services.callers import Caller
@@ -13,10 +13,10 @@ from app.services.patients import correction_transaction, corrections
 from app.services.patients.undo import undo_batch
 
 
-class Desk(correction_transaction.Desk):
+class Desk(correction_transaction.CorrectionTransaction):
     """A transaction of corrections that can also undo earlier ones."""
 
-    def __init__(self, archive: Archive, caller: Caller, ledger: Ledger, reason: str) -> None:
+    def __init__(self, archive: Archive, caller: Caller, ledger: Indexer, reason: str) -> None:
         super().__init__(archive, caller, ledger, reason)
 
     def undo(self, correction_id: int) -> None:
@@ -29,9 +29,9 @@ def transact(
 ) -> list[Correction]:
     """Do `work` in one journaled transaction, and return the corrections that it has made."""
 
-    def work_with_desk(transaction: correction_transaction.Desk) -> None:
-        desk = Desk(archive, caller, transaction.ledger, reason)
+    def work_with_desk(transaction: correction_transaction.CorrectionTransaction) -> None:
+        desk = Desk(archive, caller, transaction.indexer, reason)
         work(desk)
-        transaction.made = desk.made
+        transaction.corrections = desk.corrections
 
     return corrections.run_transaction(archive, caller, reason, work_with_desk)

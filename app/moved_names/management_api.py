@@ -15,7 +15,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, TypeAdapter
 from starlette.responses import Response
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 from app.dicom import identity
 from app.errors import BadRequest
 from app.web import application, negotiation
@@ -37,8 +37,8 @@ from app.web.api.routers import (
     trash,
     worklist,
 )
-from app.web.context import Call
-from app.web.routes import Route, Spec, answer, parameter
+from app.web.context import RequestContext
+from app.web.routes import Route, Spec, describe_parameter, describe_response
 
 T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
@@ -50,11 +50,11 @@ _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 # The rows and their handlers.
 
 
-def _make_handler(route: ManagementRoute) -> Callable[[Call], Response]:
+def _make_handler(route: ManagementRoute) -> Callable[[RequestContext], Response]:
     async def in_this_thread(endpoint: Callable[[], Any]) -> Any:
         return endpoint()
 
-    def handler(call: Call) -> Response:
+    def handler(call: RequestContext) -> Response:
         request = route.decode(call)
         request.scope["path_params"] = call.path
         # FastAPI's application would supply these. No dependency of ours puts anything on them.
@@ -170,7 +170,7 @@ get_order = _ROWS["getOrder"].handler
 cancel_order = _ROWS["cancelOrder"].handler
 
 
-def change_order(call: Call) -> Response:
+def change_order(call: RequestContext) -> Response:
     """Replace the order if the method is PUT, and otherwise change it."""
     operation_id = "replaceOrder" if call.request.method == "PUT" else "changeOrder"
     return _ROWS[operation_id].handler(call)
@@ -195,14 +195,14 @@ def document(routes: Iterable[Route]) -> Spec:
 # The helpers for writing more rows and handlers.
 
 PAGING = (
-    parameter(
+    describe_parameter(
         "limit", "The most items on a page.", "integer", minimum=1, maximum=1000, default=100
     ),
-    parameter("cursor", "The `next` of the page before."),
+    describe_parameter("cursor", "The `next` of the page before."),
 )
-STUDY = parameter("study", "Only those about this study.")
-PATIENT = parameter("patient_id", "Only those about this Patient ID.")
-_SINCE = parameter("since", "Only those from this time on.", format="date-time")
+STUDY = describe_parameter("study", "Only those about this study.")
+PATIENT = describe_parameter("patient_id", "Only those about this Patient ID.")
+_SINCE = describe_parameter("since", "Only those from this time on.", format="date-time")
 
 
 @dataclass(frozen=True)
@@ -211,12 +211,12 @@ class Page(Generic[T]):
     next: str | None
 
 
-def page_size(call: Call) -> int:
-    return call.integer("limit", 1, paging.MAX_LIMIT) or paging.DEFAULT_LIMIT
+def page_size(call: RequestContext) -> int:
+    return call.query_integer("limit", 1, paging.MAX_LIMIT) or paging.DEFAULT_LIMIT
 
 
-def cursor(call: Call) -> int | None:
-    return call.integer("cursor", 0, paging.MAX_CURSOR)
+def cursor(call: RequestContext) -> int | None:
+    return call.query_integer("cursor", 0, paging.MAX_CURSOR)
 
 
 def following(found: Sequence[Any], size: int) -> str | None:
@@ -224,22 +224,22 @@ def following(found: Sequence[Any], size: int) -> str | None:
     return str(found[size - 1].id) if len(found) > size else None
 
 
-def path_id(call: Call) -> int:
+def path_id(call: RequestContext) -> int:
     return parse_record_id(call.path["id"])
 
 
-def filters(call: Call, parameters: Sequence[Spec]) -> dict[str, Any]:
+def filters(call: RequestContext, parameters: Sequence[Spec]) -> dict[str, Any]:
     """Read and check those of the parameters that the request has."""
     values = {}
     for spec in parameters:
         name, choices = spec["name"], spec["schema"].get("enum")
-        if not (value := call.text(name)):
+        if not (value := call.query_text(name)):
             continue
         is_valid = value in choices if choices else value.isprintable()
         if not is_valid:
             raise BadRequest(f"{name} is not valid: expected {' or '.join(choices or ['text'])}")
         if name == "patient_id":
-            value = identity.Patient.named(value).id or value
+            value = identity.Patient.from_text(value).id or value
         values[name] = value
     return values
 
@@ -261,16 +261,16 @@ def content(shape: type) -> Spec:
 
 
 def described(description: str, shape: type) -> Spec:
-    return answer(description, content=content(shape))
+    return describe_response(description, content=content(shape))
 
 
 def listing(
-    path: str, summary: str, tag: str, register: Register[R], filters: Sequence[Spec] = ()
+    path: str, summary: str, tag: str, register: Repository[R], filters: Sequence[Spec] = ()
 ) -> Route:
     """Make a row that pages through a register, for administrators."""
     parameters = (*filters, _SINCE, *PAGING)
 
-    def page(call: Call) -> Response:
+    def page(call: RequestContext) -> Response:
         """The newest first."""
         check_unknown_parameters(call, "GET", tuple(spec["name"] for spec in parameters))
         wanted = paging.PageRequest(page_size(call), cursor(call))
@@ -285,10 +285,10 @@ def listing(
     return Route("GET", path, page, summary, tag, responses, [400], parameters, role="admin")
 
 
-def getting(path: str, summary: str, tag: str, register: Register[R]) -> Route:
+def getting(path: str, summary: str, tag: str, register: Repository[R]) -> Route:
     """Make a row that gives one record of a register, for administrators."""
 
-    def one(call: Call) -> Response:
+    def one(call: RequestContext) -> Response:
         """As it is in the list."""
         check_unknown_parameters(call, "GET", ())
         return reply(paging.get_record(call.archive, call.caller, register, path_id(call)))
@@ -297,8 +297,8 @@ def getting(path: str, summary: str, tag: str, register: Register[R]) -> Route:
     return Route("GET", path, one, summary, tag, responses, [404], role="admin")
 
 
-def _since(call: Call) -> datetime | None:
-    text = call.text("since")
+def _since(call: RequestContext) -> datetime | None:
+    text = call.query_text("since")
     try:
         return parse_time(text) if text else None
     except ValueError as error:

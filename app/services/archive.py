@@ -12,19 +12,19 @@ from app.config import Copy, Settings, Storage
 from app.dicom import charsets
 from app.dicom.deidentify import Deidentifier
 from app.metrics import Meter
-from app.services.audit import Trail
+from app.services.audit import AuditTrail
 from app.services.cache import Cache
 from app.services.crash_repair import set_aside_uncommitted
 from app.services.journal import Journal
 from app.services.locks import Locks
 from app.storage import backends
-from app.storage.locations import Place
-from app.storage.reserve import Reserve
-from app.storage.spool import Incoming
+from app.storage.locations import Location
+from app.storage.reserved_space import ReservedSpace
+from app.storage.spool import IncomingFolder
 
 log = logging.getLogger(__name__)
 
-Use = Literal["any", "existing", "alone", "recovery"]
+OpenMode = Literal["any", "existing", "alone", "recovery"]
 """How a command opens the archive.
 
 `existing` does not create an archive, and `alone` lets no other process have it open.
@@ -48,51 +48,51 @@ class Archive:
         self.settings = settings
         self.limits = settings.limits
         self.meter = meter or Meter()
-        self.charset = charsets.unlabelled(settings.fallback_charset)
+        self.charset = charsets.default_charset(settings.fallback_charset)
         self.catalog = Catalog(settings.catalog.url, settings.data)
-        self.trail = Trail(self.catalog)
+        self.audit_trail = AuditTrail(self.catalog)
         self.locks = Locks(settings, self.catalog)
         self.cache = Cache()
-        self.incoming = Incoming(
+        self.incoming = IncomingFolder(
             settings.data / "incoming",
             settings.limits,
             lambda keys: set_aside_uncommitted(self.catalog, self.files, keys),
         )
-        self.files = backends.at(settings, "objects")
-        self.notes = backends.at(settings, "notes")
+        self.files = backends.open_store(settings, "objects")
+        self.notes = backends.open_store(settings, "notes")
         """Where earlier releases noted what the journal records. See `legacy_notes`."""
-        self.reserve = Reserve(settings.data)
-        self.tell: Callable[[str], object] = partial(log.warning, "%s")
+        self.reserve = ReservedSpace(settings.data)
+        self.notify_operator: Callable[[str], object] = partial(log.warning, "%s")
         """Notifies the operator, for example of what a recovery could not bring back."""
         self.is_new = False
         """Whether `opening.prepare` found no archive, and has created one."""
-        self._journal_files = backends.at(settings, "journal")
-        self._opened_copies: list[Place] = []
+        self._journal_files = backends.open_store(settings, "journal")
+        self._opened_copies: list[Location] = []
         # The settings' copies are those of the archive, and not of its backup.
         self.is_backup = (settings.data / BACKUP_MARKER).exists()
         configured_copies = () if self.is_backup else settings.storage.copies
         self.copies = [self.open_copy(copy) for copy in configured_copies]
         self.copy_names = [copy.name for copy in self.copies]
         lock_journal = partial(self.locks.named, "journal", alone=True, wait=True)
-        self.journal = Journal(self.catalog, self.place, lock_journal, self.reserve)
+        self.journal = Journal(self.catalog, self.location, lock_journal, self.reserve)
 
     @property
-    def place(self) -> Place:
+    def location(self) -> Location:
         """The location of the archive's own storage."""
-        return Place(self._location_name, self.files, self._journal_files, self.incoming)
+        return Location(self._location_name, self.files, self._journal_files, self.incoming)
 
     @cached_property
     def _location_name(self) -> str:
         bucket_url = (self.settings.storage.url or "").rstrip("/")
         return bucket_url or str(self.settings.data.resolve())
 
-    def open_copy(self, copy: Copy) -> Place:
+    def open_copy(self, copy: Copy) -> Location:
         """Return the location of a copy or a backup. It is closed with the archive."""
         if copy.path:
-            location = Place.in_folder(copy.path, self.limits)
+            location = Location.in_folder(copy.path, self.limits)
         else:
             bucket = Storage(url=copy.url, endpoint=copy.endpoint or self.settings.storage.endpoint)
-            location = Place.in_bucket(bucket, copy.profile, self.incoming)
+            location = Location.in_bucket(bucket, copy.profile, self.incoming)
         for opened in self._opened_copies:
             if opened.name == location.name:
                 return opened
@@ -114,7 +114,7 @@ class Archive:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.trail.close()
+        self.audit_trail.close()
         self.incoming.close()
         for location in self._opened_copies:
             with suppress(OSError):
@@ -126,5 +126,5 @@ class Archive:
         """Close all connections, as none may cross a fork. They are made again when needed."""
         self.catalog.close()
         self.notes.close()
-        for location in (self.place, *self._opened_copies):
+        for location in (self.location, *self._opened_copies):
             location.close()

@@ -1,7 +1,7 @@
 """Record the audit trail: who did what to which study (PS3.15 A.5.3).
 
-`write` records an event in the transaction that causes it. `Trail` records frequent events, such
-as queries and retrievals, in the background.
+`write` records an event in the transaction that causes it. `AuditTrail` records frequent events,
+such as queries and retrievals, in the background.
 """
 
 import hashlib
@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-from app.catalog import maintenance
+from app.catalog import study_lookups
 from app.catalog.database import Catalog, Connection
+from app.catalog.repositories import audit_events
 from app.catalog.repositories.audit_events import EVENTS
 from app.catalog.repositories.base import now
 from app.dicom.dump import printable
@@ -23,16 +24,16 @@ from app.services.callers import Caller
 
 log = logging.getLogger(__name__)
 
-DELAY = 0.25
-"""The seconds for which `Trail.record` gathers events before it writes them."""
+WRITE_DELAY = 0.25
+"""The seconds for which `AuditTrail.record` gathers events before it writes them."""
 
-MOST_PATIENTS = 25
+MAX_PATIENTS = 25
 """An answer that names more patients than this is a list, and not a look at any one of them."""
 
 _FOLDING_PERIOD = timedelta(minutes=5)
 """For how long an event's repetitions only add to the count in its row."""
 
-_RETRY_DELAY = 20 * DELAY
+_RETRY_DELAY = 20 * WRITE_DELAY
 _MAX_PENDING = 20_000
 
 # The lengths at which a caller's texts are cut.
@@ -157,7 +158,7 @@ def write(
     EVENTS.extend(connection, [row | known])
 
 
-class Trail:
+class AuditTrail:
     """Records frequent events off the request's path, and folds equal events into one row."""
 
     def __init__(self, catalog: Catalog) -> None:
@@ -188,9 +189,9 @@ class Trail:
     ) -> None:
         """Queue a query's event under each patient that it was for.
 
-        A query for no patient, or for more than `MOST_PATIENTS`, is one event that names none.
+        A query for no patient, or for more than `MAX_PATIENTS`, is one event that names none.
         """
-        named_ids = sorted(set(patient_ids) - {""}) if len(patient_ids) <= MOST_PATIENTS else []
+        named_ids = sorted(set(patient_ids) - {""}) if len(patient_ids) <= MAX_PATIENTS else []
         if not named_ids:
             self.record(caller, QUERIED, study, detail)
         for patient_id in named_ids:
@@ -216,7 +217,7 @@ class Trail:
             self._timer.cancel()
         self.flush()
 
-    def _queue(self, counts: dict[_Occurrence, int], delay: float = DELAY) -> None:
+    def _queue(self, counts: dict[_Occurrence, int], delay: float = WRITE_DELAY) -> None:
         """Add occurrences to the pending ones, and start the timer unless it is running."""
         with self._pending_lock:
             self._pending.update(counts)
@@ -246,9 +247,9 @@ def _write_folded(connection: Connection, pending: Counter[_Occurrence]) -> None
     counts: Counter[_Occurrence] = Counter()
     for occurrence, count in pending.items():
         counts[_with_patient(connection, occurrence)] += count
-    EVENTS.take_turn(connection)
+    EVENTS.lock_id_order(connection)
     unwritten = {occurrence.fold: occurrence for occurrence in counts}
-    recent_events = maintenance.recent_events(connection, list(unwritten), now() - _FOLDING_PERIOD)
+    recent_events = audit_events.recent_events(connection, list(unwritten), now() - _FOLDING_PERIOD)
     for event_id, fold, stored_count in recent_events:
         if repeated := unwritten.pop(fold, None):
             EVENTS.update(connection, {"count": stored_count + counts[repeated]}, id=event_id)
@@ -260,7 +261,7 @@ def _with_patient(connection: Connection, occurrence: _Occurrence) -> _Occurrenc
     """Fill in the Patient ID of the occurrence's study, unless it names a patient already."""
     if occurrence.patient_id or not occurrence.study:
         return occurrence
-    return occurrence._replace(patient_id=maintenance.patient_id(connection, occurrence.study))
+    return occurrence._replace(patient_id=study_lookups.patient_id_of(connection, occurrence.study))
 
 
 def _row(occurrence: _Occurrence, count: int) -> dict[str, Any]:

@@ -36,7 +36,7 @@ Report = Callable[[Fault], object]
 """A function that is called with each fault as it is found."""
 
 
-def once_each(report: Report) -> Report:
+def without_repeats(report: Report) -> Report:
     """Wrap a report so that it names a file once, however many steps find fault with that file."""
     reported_files: set[tuple[str, str]] = set()
 

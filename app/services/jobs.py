@@ -53,9 +53,9 @@ def attempt(archive: Archive, job: Job, work: Work) -> None:
     has_ended = threading.Event()
 
     def keep_lease() -> None:
-        while not has_ended.wait(job_queue.LEASE / 3):
+        while not has_ended.wait(job_queue.LEASE_SECONDS / 3):
             with suppress(Unavailable):
-                archive.catalog.write(lambda connection: job_queue.renew(connection, job))
+                archive.catalog.write(lambda connection: job_queue.renew_lease(connection, job))
 
     threading.Thread(target=keep_lease, daemon=True).start()
     try:
@@ -97,19 +97,19 @@ def _end_attempt(
     """Record how an attempt ended. A job that is left waiting is due again after `pause`."""
     with suppress(Unavailable):  # then the lease runs out, and the job is claimed again
         archive.catalog.write(
-            lambda connection: job_queue.settle(connection, job, state, pause, result, error)
+            lambda connection: job_queue.end_attempt(connection, job, state, pause, result, error)
         )
 
 
-def progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
+def record_progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
     """Record how far a job has come. A later attempt finds this in `job.result`."""
     with suppress(Unavailable):
-        archive.catalog.write(lambda connection: job_queue.report(connection, job, result))
+        archive.catalog.write(lambda connection: job_queue.save_progress(connection, job, result))
     job.result.update(result)
 
 
 @dataclass(frozen=True)
-class Recurring:
+class RecurringJob:
     """A job that the runner adds by itself, at intervals."""
 
     kind: str
@@ -122,7 +122,7 @@ class Recurring:
     """Asked whenever the job is due. If it says no, that run is skipped."""
 
 
-class Wanted(NamedTuple):
+class PlannedJob(NamedTuple):
     """A job that is yet to be added to the queue."""
 
     kind: str
@@ -143,7 +143,7 @@ class Runner:
     """Claims the jobs that are due, and runs each in a thread. Runners may share a catalog."""
 
     def __init__(
-        self, archive: Archive, kinds: Mapping[str, Work], recurring: Sequence[Recurring] = ()
+        self, archive: Archive, kinds: Mapping[str, Work], recurring: Sequence[RecurringJob] = ()
     ) -> None:
         self._archive = archive
         self._recurring_jobs = [job for job in recurring if job.pause]
@@ -186,11 +186,11 @@ class Runner:
 
     def _tidy_and_schedule(self, connection: Connection) -> None:
         """Remove old jobs that are done, and add each recurring job that is due and not queued."""
-        job_queue.forget_done(connection, self._archive.settings.jobs.keep_days * DAY)
+        job_queue.delete_done(connection, self._archive.settings.jobs.keep_days * DAY)
         for job in self._recurring_jobs:
             mark_name = f"{job.kind} {job.rule or ''}".strip()  # the mark is its last due time
             runs_at_first_start = bool(job.rule)
-            is_due = marks.has_come_round(connection, mark_name, job.pause, runs_at_first_start)
+            is_due = marks.claim_if_due(connection, mark_name, job.pause, runs_at_first_start)
             if not (is_due and job.is_needed()):
                 continue
             order = {"rule": job.rule}
@@ -223,13 +223,13 @@ class Runner:
         return self._work_by_kind[job.kind](job)
 
 
-def listed(
+def list_jobs(
     archive: Archive, caller: Caller, before: int | None, limit: int, **equal: str | None
 ) -> list[Job]:
     """Return the jobs with IDs below `before`, newest first. Each keyword filters by a column."""
     caller.require(Right.SEND)
     with archive.catalog.read() as connection:
-        return job_queue.listed(connection, before, limit, **equal)
+        return job_queue.list_jobs(connection, before, limit, **equal)
 
 
 def get(archive: Archive, caller: Caller, job_id: int) -> Job:

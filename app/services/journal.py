@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeVar
 from app.catalog.database import Catalog, Connection
 from app.catalog.journal import decisions, entries, recorder
 from app.catalog.journal.decisions import Decisions
-from app.errors import NotJournaled, OtherHistory, OutOfSpace, Unavailable
+from app.errors import JournalDiverged, NotJournaled, OutOfSpace, Unavailable
 from app.services.faults import Fault
-from app.storage.locations import Place
-from app.storage.reserve import Reserve
-from app.storage.spool import disk_errors
-from app.storage.store import content_of
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.file_store import read_small_file
+from app.storage.locations import Location
+from app.storage.reserved_space import ReservedSpace
 
 T = TypeVar("T")
 
@@ -43,9 +43,9 @@ class Journal:
     def __init__(
         self,
         catalog: Catalog,
-        location: Place,
+        location: Location,
         lock: Callable[[], AbstractContextManager[None]],
-        reserve: Reserve,
+        reserve: ReservedSpace,
     ) -> None:
         self._catalog = catalog
         self._location = location
@@ -54,7 +54,7 @@ class Journal:
         self._last_written = 0
         catalog.after_entry = self._write_new_entry
 
-    def decide(self, work: Callable[[Connection], T]) -> T:
+    def write_decision(self, work: Callable[[Connection], T]) -> T:
         """Run `work` as `Catalog.write` does, but only if the journal can be written just now.
 
         A full disk does not stop the work while there is a reserve.
@@ -68,7 +68,7 @@ class Journal:
 
     def probe(self) -> None:
         """Raise unless the journal is up to date and takes a write."""
-        with disk_errors(), self._lock():
+        with translate_disk_errors(), self._lock():
             self._last_written = write_out(self._catalog, self._location)
             put_head(self._catalog, self._location, self._last_written)
 
@@ -76,7 +76,7 @@ class Journal:
         """Write out any entry that is due. It costs one look-up if none is."""
         last_in_catalog = self._catalog.rows(recorder.LAST_NUMBER)[0][0]
         if last_in_catalog != self._last_written:
-            with disk_errors(), self._lock():
+            with translate_disk_errors(), self._lock():
                 self._last_written = write_out(self._catalog, self._location)
 
     def _write_new_entry(self) -> None:
@@ -98,7 +98,7 @@ class Journal:
         return work()
 
 
-def write_out(catalog: Catalog, location: Place, keeps_purged: bool = False) -> int:
+def write_out(catalog: Catalog, location: Location, keeps_purged: bool = False) -> int:
     """Write the entries that a location lacks, and return the number of the last one.
 
     The files that those entries retire are removed from the location. With `keeps_purged`, purged
@@ -110,7 +110,7 @@ def write_out(catalog: Catalog, location: Place, keeps_purged: bool = False) -> 
     while last_written < last_in_catalog:
         last_of_batch = min(last_written + _ENTRIES_AT_ONCE, last_in_catalog)
         with catalog.read() as connection:
-            files = recorder.files(connection, last_written + 1, last_of_batch)
+            files = recorder.read_files(connection, last_written + 1, last_of_batch)
         _refuse_to_overwrite_entries(location, files)
         for key, content in files.items():
             location.journal.put(key, content)
@@ -121,10 +121,10 @@ def write_out(catalog: Catalog, location: Place, keeps_purged: bool = False) -> 
     return last_written
 
 
-def check_history(catalog: Catalog, location: Place) -> int:
+def check_history(catalog: Catalog, location: Location) -> int:
     """Return the number of the last entry in a location's journal.
 
-    Raises `OtherHistory` unless the catalog has the same entry under that number.
+    Raises `JournalDiverged` unless the catalog has the same entry under that number.
     """
     head = head_of(location)
     if head.number and head != _head_at(catalog, head.number):
@@ -132,27 +132,27 @@ def check_history(catalog: Catalog, location: Place) -> int:
     return head.number
 
 
-def head_of(location: Place) -> Head:
+def head_of(location: Location) -> Head:
     """Read a location's head. One that is missing or damaged reads as an empty journal's."""
-    stored_head = entries.decode(HEAD, content_of(location.journal, HEAD))
+    stored_head = entries.decode(HEAD, read_small_file(location.journal, HEAD))
     return Head(stored_head["number"], stored_head["sha256"]) if stored_head else Head()
 
 
-def put_head(catalog: Catalog, location: Place, number: int) -> None:
+def put_head(catalog: Catalog, location: Location, number: int) -> None:
     """Write the head which says that a location has every entry up to `number`."""
     location.journal.put(HEAD, entries.encode(HEAD, _head_at(catalog, number)._asdict()))
 
 
-def compare(catalog: Catalog, location: Place, last: int, mend: bool) -> Iterator[Fault]:
+def compare(catalog: Catalog, location: Location, last: int, repair: bool) -> Iterator[Fault]:
     """Yield a fault for each file of a location's entries up to `last` that is not the catalog's.
 
     If asked to, this repairs the files that are missing or damaged.
     """
     for first in range(1, last + 1, _ENTRIES_AT_ONCE):
         with catalog.read() as connection:
-            files = recorder.files(connection, first, min(first + _ENTRIES_AT_ONCE - 1, last))
+            files = recorder.read_files(connection, first, min(first + _ENTRIES_AT_ONCE - 1, last))
         for key, expected in files.items():
-            stored = content_of(location.journal, key)
+            stored = read_small_file(location.journal, key)
             if stored == expected or _has_just_been_erased(catalog, key):
                 continue
             if entries.decode(key, stored):  # an intact entry is never written over
@@ -160,17 +160,17 @@ def compare(catalog: Catalog, location: Place, last: int, mend: bool) -> Iterato
                 yield Fault("conflict", key, reason, folder="journal")
                 continue
             fault = Fault("missing" if stored is None else "damaged", key, folder="journal")
-            if mend:
+            if repair:
                 location.journal.put(key, expected)
-                if content_of(location.journal, key) == expected:
+                if read_small_file(location.journal, key) == expected:
                     fault = replace(fault, remedy="mended")
             yield fault
 
 
-def decided(catalog: Catalog) -> Decisions:
+def read_decisions(catalog: Catalog) -> Decisions:
     """Return the decisions that the catalog's journal entries add up to."""
     with catalog.read() as connection:
-        return decisions.add_up(recorder.files(connection))
+        return decisions.add_up(recorder.read_files(connection))
 
 
 def _is_header(key: str) -> bool:
@@ -178,16 +178,18 @@ def _is_header(key: str) -> bool:
     return "/" not in key
 
 
-def _refuse_to_overwrite_entries(location: Place, files: dict[str, bytes]) -> None:
-    """Raise `OtherHistory` if a location has other intact entries under these files' numbers."""
+def _refuse_to_overwrite_entries(location: Location, files: dict[str, bytes]) -> None:
+    """Raise `JournalDiverged` if a location has other intact entries under these files' numbers."""
     for key, content in files.items():
         if _is_header(key):
-            stored = content_of(location.journal, key)
+            stored = read_small_file(location.journal, key)
             if stored != content and entries.decode(key, stored):
                 raise _other_history(location)
 
 
-def _remove_retired_files(location: Place, header: entries.Header, keeps_purged: bool) -> None:
+def _remove_retired_files(
+    location: Location, header: entries.EntryHeader, keeps_purged: bool
+) -> None:
     """Take out of a location the files that an entry replaces, purges or erases."""
     replaced_keys = header.get("replaced_files", [])
     purged_keys = header.get("purged_files", [])
@@ -205,18 +207,18 @@ def _has_just_been_erased(catalog: Catalog, key: str) -> bool:
     """Tell whether the catalog has dropped a journal file since that file was read from it."""
     number, _ = entries.parse_key(key) or (0, "")
     with catalog.read() as connection:
-        return key not in recorder.files(connection, number, number)
+        return key not in recorder.read_files(connection, number, number)
 
 
 def _head_at(catalog: Catalog, number: int) -> Head:
     """Return the head that a journal has when the catalog's entry `number` is its last."""
     with catalog.read() as connection:
-        header = recorder.files(connection, number, number).get(entries.key_of(number), b"")
+        header = recorder.read_files(connection, number, number).get(entries.key_of(number), b"")
     return Head(number, hashlib.sha256(header).hexdigest())
 
 
-def _other_history(location: Place) -> OtherHistory:
-    return OtherHistory(
+def _other_history(location: Location) -> JournalDiverged:
+    return JournalDiverged(
         f"{location.name} has journal entries that the catalog lacks. It is another archive's, or "
         "the catalog has gone back in time: then stop the archive, and run filmroom reindex."
     )

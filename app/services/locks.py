@@ -7,7 +7,7 @@ from app.catalog import postgresql
 from app.catalog.database import Catalog
 from app.config import Settings
 from app.errors import CannotStart, Unavailable
-from app.storage.locks import locked
+from app.storage.file_locks import hold_lock
 
 
 class Locks:
@@ -26,11 +26,11 @@ class Locks:
         """
         if self._is_shared:
             return self._catalog.locked(name, alone, wait)
-        return locked(self._folder / f"{quote(name, safe='')}.lock", alone, wait)
+        return hold_lock(self._folder / f"{quote(name, safe='')}.lock", alone, wait)
 
     def hold_archive(self, alone: bool) -> None:
         """Keep recovery out of the archive, or if `alone` every other process, until `close`."""
-        self._held_until_closed.enter_context(locked(self._folder / "lock", alone))
+        self._held_until_closed.enter_context(hold_lock(self._folder / "lock", alone))
         if alone:
             self.exclude_other_nodes()
 
@@ -39,7 +39,9 @@ class Locks:
         if not self._is_shared:
             return
         try:
-            self._held_until_closed.enter_context(self._catalog.locked(postgresql.OPEN, alone=True))
+            self._held_until_closed.enter_context(
+                self._catalog.locked(postgresql.OPEN_LOCK, alone=True)
+            )
         except BlockingIOError as error:
             raise CannotStart("The catalog is in use by another command or a server") from error
 

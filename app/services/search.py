@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
-from app.catalog.records import Order, Query, Target
+from app.catalog.records import Query, SortOrder, Target
 from app.catalog.search import finder, results
 from app.dicom import attributes, query_keys, tags
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.json_model import Attributes, attribute, values_of
 from app.dicom.query_keys import Path
-from app.dicom.sop_classes import Category
+from app.dicom.sop_classes import NonPatientCategory
 from app.dicom.uids import UID
 from app.errors import BadRequest, Forbidden
 from app.services import audit
@@ -64,7 +64,7 @@ class Search:
     include: frozenset[int] = frozenset()
     """The tags of further attributes to return."""
     include_all: bool = False
-    order: tuple[Order, ...] = ()
+    order: tuple[SortOrder, ...] = ()
     offset: int = 0
     limit: int | None = None
 
@@ -96,32 +96,32 @@ class Results:
     """What went wrong with the peers that were asked too."""
 
 
-def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
+def search(archive: Archive, caller: Caller, request: Search) -> Results:
     """Return a page of matches, and audit the query.
 
     A page holds at most `limits.matches`, unless the query is within one patient.
     """
-    query = _build_query(caller, wanted)
+    query = _build_query(caller, request)
     limits = archive.limits
-    asks_for_too_many = wanted.limit is None or wanted.limit > limits.matches
+    asks_for_too_many = request.limit is None or request.limit > limits.matches
     is_capped = asks_for_too_many and not _is_within_one_patient(query)
-    limit = limits.matches if is_capped else wanted.limit
+    limit = limits.matches if is_capped else request.limit
     with archive.catalog.read() as connection:
         # One match past the page tells whether there are more.
         limit_plus_one = None if limit is None else limit + 1
-        page = finder.find(connection, query, wanted.offset, limit_plus_one, limits.scanned)
+        page = finder.find(connection, query, request.offset, limit_plus_one, limits.scanned)
         hits = page.hits[:limit]
 
         # A query for people that does not say whose it is gets audited under those it found.
         patient_ids = patients_named(query.keys)
-        names_its_subject = patient_ids or wanted.within.study or wanted.within.category
-        if hits and not names_its_subject and is_for_patients(query.keys):
-            most_needed = audit.MOST_PATIENTS + 1
+        names_its_subject = patient_ids or request.within.study or request.within.category
+        if hits and not names_its_subject and looks_for_patients(query.keys):
+            most_needed = audit.MAX_PATIENTS + 1
             patient_ids = set(finder.patient_ids(connection, query.level, hits, most_needed))
-    _audit(archive, caller, wanted, patient_ids)
+    _audit(archive, caller, request, patient_ids)
     has_more = len(page.hits) > len(hits)
     return Results(
-        matches=_load_matches(archive, caller, wanted, hits),
+        matches=_load_matches(archive, caller, request, hits),
         size=len(hits),
         more=has_more,
         capped=has_more and is_capped,
@@ -129,10 +129,10 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
     )
 
 
-def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
+def count(archive: Archive, caller: Caller, request: Search) -> tuple[int, bool]:
     """Return the number of matches, and whether `limits.scanned` may have hidden some."""
-    query = _build_query(caller, wanted)
-    _audit(archive, caller, wanted, patients_named(query.keys))
+    query = _build_query(caller, request)
+    _audit(archive, caller, request, patients_named(query.keys))
     with archive.catalog.read() as connection:
         return finder.count(connection, query, archive.limits.scanned)
 
@@ -148,7 +148,7 @@ def patients_named(keys: Sequence[query_keys.Key]) -> set[str]:
     return patient_ids
 
 
-def is_for_patients(keys: Sequence[query_keys.Key]) -> bool:
+def looks_for_patients(keys: Sequence[query_keys.Key]) -> bool:
     """Tell whether a query looks for certain people, and not for the day's work, say."""
     return any(key.tag in _IDENTIFYING_TAGS for key in keys)
 
@@ -168,9 +168,9 @@ def _audit(archive: Archive, caller: Caller, request: Search, patient_ids: set[s
     detail = " ".join(words)
     study_uid = request.within.study
     if study_uid and not caller.may_see(study_uid):
-        archive.trail.record(caller, audit.QUERIED, study_uid, detail, failed=True)
+        archive.audit_trail.record(caller, audit.QUERIED, study_uid, detail, failed=True)
     else:
-        archive.trail.record_query(caller, detail, patient_ids, study_uid)
+        archive.audit_trail.record_query(caller, detail, patient_ids, study_uid)
 
 
 def _build_query(caller: Caller, request: Search) -> Query:
@@ -240,10 +240,10 @@ def _requested_tags(request: Search) -> set[int]:
     }
 
 
-def _needs_of(caller: Caller, request: Search, requested_tags: set[int]) -> results.Needs:
+def _needs_of(caller: Caller, request: Search, requested_tags: set[int]) -> results.LoadOptions:
     """Say which of the costly things have to be loaded: headers, and counts for each patient."""
     if request.level == Level.INSTANCE:
-        is_any_unindexed = any((tag,) not in attributes.BY_PATH for tag in requested_tags)
+        is_any_unindexed = any((tag,) not in attributes.INDEXED_BY_PATH for tag in requested_tags)
         needs_header = request.include_all or is_any_unindexed
     else:
         needs_header = any(map(tags.is_private, requested_tags))
@@ -252,7 +252,7 @@ def _needs_of(caller: Caller, request: Search, requested_tags: set[int]) -> resu
         or request.include_all
         or bool(requested_tags & _PATIENT_COUNT_TAGS)
     )
-    return results.Needs(
+    return results.LoadOptions(
         header=needs_header or request.within.category is not None,
         patient_counts=asks_for_counts and caller.studies is None,
         view=caller.view,
@@ -280,7 +280,9 @@ def _return_keys(request: Search, requested_tags: set[int]) -> _ReturnKeys:
 
 
 @cache
-def returned_by_default(top: Level, level: Level, category: Category | None) -> _ReturnKeys:
+def returned_by_default(
+    top: Level, level: Level, category: NonPatientCategory | None
+) -> _ReturnKeys:
     """Return the attributes, of the levels from `top` to `level`, that a match has unasked.
 
     Each comes with what stands in for a missing value, or with None if it is then left out.
@@ -314,7 +316,7 @@ def _down_to_level(level: Level, stored: Attributes) -> Attributes:
     }
 
 
-def _target_of(level: Level, stored: Attributes, category: Category | None) -> Target:
+def _target_of(level: Level, stored: Attributes, category: NonPatientCategory | None) -> Target:
     """Return the UIDs of a match, from its study's down to its own."""
     uids = [next(iter(values_of(stored, key)), None) for key in _UID_KEYS[:level]]
     return Target(instance=uids[-1], category=category) if category else Target(*uids)

@@ -2,21 +2,21 @@
 
 from app.config import Settings, Storage
 from app.errors import CannotStart
-from app.storage.disk import Disk
-from app.storage.store import Store
+from app.storage.file_store import FileStore
+from app.storage.filesystem import FilesystemStore
 
 
-def at(settings: Settings, folder: str) -> Store:
+def open_store(settings: Settings, folder: str) -> FileStore:
     """Open the store for one folder of the archive, such as `objects` or `journal`."""
     if settings.storage.url is None:
-        return Disk(settings.data / folder)
-    return in_bucket(settings.storage, folder)
+        return FilesystemStore(settings.data / folder)
+    return open_s3_store(settings.storage, folder)
 
 
-def in_bucket(settings: Storage, folder: str, profile: str | None = None) -> Store:
+def open_s3_store(settings: Storage, folder: str, profile: str | None = None) -> FileStore:
     """Open a folder in an S3 bucket. `profile` names an entry of the AWS credentials file."""
     try:
-        from app.storage.bucket import Bucket
+        from app.storage.s3 import S3Store
     except ImportError as error:
         raise CannotStart("S3 needs an extra: pip install 'filmroom[s3]'") from error
-    return Bucket(settings, folder, profile)
+    return S3Store(settings, folder, profile)

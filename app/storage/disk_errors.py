@@ -8,7 +8,7 @@ from app.errors import OutOfSpace, Unavailable
 
 
 @contextmanager
-def disk_errors() -> Iterator[None]:
+def translate_disk_errors() -> Iterator[None]:
     """Turn an `OSError` into `OutOfSpace` if the disk is full, and otherwise into `Unavailable`."""
     try:
         yield

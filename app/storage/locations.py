@@ -9,48 +9,50 @@ from pathlib import Path
 from app.config import MIB, Limits, Storage
 from app.errors import Damaged, Unavailable
 from app.storage import backends
-from app.storage.disk import Disk
-from app.storage.disk_errors import disk_errors
-from app.storage.spool import Incoming
-from app.storage.store import Store
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.file_store import FileStore
+from app.storage.filesystem import FilesystemStore
+from app.storage.spool import IncomingFolder
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """A folder or a bucket that holds an archive's files and its journal."""
 
     name: str
     """The folder's full path, or the bucket's URL."""
-    files: Store
-    journal: Store
-    incoming: Incoming
+    files: FileStore
+    journal: FileStore
+    incoming: IncomingFolder
     """Where files are spooled on their way into the location."""
 
     @classmethod
-    def in_folder(cls, folder: Path, limits: Limits) -> "Place":
+    def in_folder(cls, folder: Path, limits: Limits) -> "Location":
         """Open the location in a folder, which gets a spool folder of its own."""
-        incoming = Incoming(folder / "incoming", limits, settle=lambda _: None)
+        incoming = IncomingFolder(folder / "incoming", limits, settle=lambda _: None)
         return cls(
             name=str(folder.resolve()),
-            files=Disk(folder / "objects"),
-            journal=Disk(folder / "journal"),
+            files=FilesystemStore(folder / "objects"),
+            journal=FilesystemStore(folder / "journal"),
             incoming=incoming,
         )
 
     @classmethod
-    def in_bucket(cls, settings: Storage, profile: str | None, incoming: Incoming) -> "Place":
+    def in_bucket(
+        cls, settings: Storage, profile: str | None, incoming: IncomingFolder
+    ) -> "Location":
         """Open the location in an S3 bucket. Files are spooled locally, in `incoming`."""
         return cls(
             name=(settings.url or "").rstrip("/"),
-            files=backends.in_bucket(settings, "objects", profile),
-            journal=backends.in_bucket(settings, "journal", profile),
+            files=backends.open_s3_store(settings, "objects", profile),
+            journal=backends.open_s3_store(settings, "journal", profile),
             incoming=incoming,
         )
 
     def has_files(self) -> bool:
         return next(self.files.keys(), None) is not None
 
-    def check(self, key: str, checksum: str) -> None:
+    def check_intact(self, key: str, checksum: str) -> None:
         """Raise `Damaged` unless the file reads to its end, and its SHA-256 starts as given."""
         digest = hashlib.sha256()
         with self.files.open(key) as file:
@@ -62,14 +64,14 @@ class Place:
         if not digest.hexdigest().startswith(checksum):
             raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
 
-    def has(self, key: str, checksum: str) -> bool:
+    def has_intact(self, key: str, checksum: str) -> bool:
         """Tell whether the file is here and intact. This reads the whole file."""
         with suppress(Damaged):
-            self.check(key, checksum)
+            self.check_intact(key, checksum)
             return True
         return False
 
-    def copy_from(self, source: "Place", key: str, checksum: str) -> None:
+    def copy_from(self, source: "Location", key: str, checksum: str) -> None:
         """Copy a file here and read it back. A file that had the same key is set aside.
 
         Raises `Damaged`, and changes nothing, unless the source has the file intact.
@@ -77,9 +79,9 @@ class Place:
         stat = source.files.stat(key)
         if stat is None:
             raise Damaged(f"The stored file {key} is missing")
-        spool = self.incoming.spool_for_copy()
+        spool = self.incoming.new_spool_for_copy()
         try:
-            with disk_errors(), source.files.open(key) as file:
+            with translate_disk_errors(), source.files.open(key) as file:
                 while chunk := file.read(MIB):
                     spool.write(chunk)
                 spool.close()
@@ -91,7 +93,7 @@ class Place:
             self.files.keep([spool], [key])
         finally:
             spool.discard()
-        if not self.has(key, spool.sha256):
+        if not self.has_intact(key, spool.sha256):
             self.files.remove([key])
             raise Unavailable(f"The copy of {key} in {self.name} did not read back as written")
 

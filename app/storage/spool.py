@@ -15,8 +15,8 @@ from typing import BinaryIO, Literal, NamedTuple
 
 from app.config import MIB, Limits
 from app.errors import LimitExceeded, OutOfSpace, Unavailable
-from app.storage.disk_errors import disk_errors as disk_errors
-from app.storage.locks import locked
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.file_locks import hold_lock
 
 _SPACE_CHECK_INTERVAL = 64 * MIB
 _UNLIMITED_SIZE = 2**62
@@ -41,7 +41,7 @@ class Spool:
         self._limit_name = limit
         self._hash = hashlib.sha256()
         self._next_space_check = 0
-        with disk_errors():
+        with translate_disk_errors():
             self._file = path.open("xb")
 
     @property
@@ -54,7 +54,7 @@ class Spool:
         max_size = getattr(self._limits, self._limit_name)
         if self.size > max_size:
             raise LimitExceeded("Its size", self._limit_name, max_size)
-        with disk_errors():
+        with translate_disk_errors():
             if self.size > self._next_space_check:
                 self._check_space()
             self._file.write(chunk)
@@ -62,7 +62,7 @@ class Spool:
 
     def close(self) -> None:
         """Finish writing. The file is not durable until a store has taken it."""
-        with disk_errors():
+        with translate_disk_errors():
             if _sync_file_range and not self._file.closed:
                 # The disk starts writing while the header is parsed, so fsync waits less.
                 self._file.flush()
@@ -94,7 +94,7 @@ class _LockedFolder(NamedTuple):
     """Holds the lock for as long as it is open."""
 
 
-class Incoming:
+class IncomingFolder:
     """The `incoming` folder, in which files are spooled.
 
     Each process has a subfolder that it keeps locked for as long as it lives. So a subfolder that
@@ -112,21 +112,21 @@ class Incoming:
         self._folder_lock = threading.Lock()
         self._reusable_intents: list[Path] = []
 
-    def spool(self, limit: SizeLimit = "instance_size") -> Spool:
+    def new_spool(self, limit: SizeLimit = "instance_size") -> Spool:
         """Start a new spool."""
         return Spool(self._folder() / uuid.uuid4().hex, self._limits, limit)
 
-    def spool_for_copy(self) -> Spool:
+    def new_spool_for_copy(self) -> Spool:
         """Start a spool of unlimited size, since a stored file is copied whatever today's limit."""
         limits = self._limits.model_copy(update={"instance_size": _UNLIMITED_SIZE})
         return Spool(self._folder() / uuid.uuid4().hex, limits, "instance_size")
 
     def scratch(self) -> BinaryIO:
         """Open a temporary file, which disappears when it is closed."""
-        with disk_errors():
+        with translate_disk_errors():
             return tempfile.TemporaryFile(dir=self._folder())
 
-    def intend(self, keys: list[str]) -> Path:
+    def record_intent(self, keys: list[str]) -> Path:
         """List the keys of files that are about to be stored in an intent file, and return it."""
         folder = self._folder()
         try:
@@ -134,13 +134,13 @@ class Incoming:
         except IndexError:
             intent = folder / f"{uuid.uuid4().hex}.intent"
         content = "".join(f"{key}\n" for key in keys).encode() + _END_OF_KEYS
-        with disk_errors():
+        with translate_disk_errors():
             descriptor = os.open(intent, os.O_WRONLY | os.O_CREAT, 0o600)
             with os.fdopen(descriptor, "wb", buffering=0) as file:
                 file.write(content)
         return intent
 
-    def fulfil(self, intent: Path) -> None:
+    def clear_intent(self, intent: Path) -> None:
         """Empty an intent file. Its files may then be acknowledged, whatever befalls the catalog.
 
         The intent file is written over next time, which costs a tenth of creating a file.
@@ -153,7 +153,7 @@ class Incoming:
                 os.close(descriptor)
         self._reusable_intents.append(intent)
 
-    def intended(self) -> set[str]:
+    def intended_keys(self) -> set[str]:
         """Return the keys that any process is about to commit."""
         keys: set[str] = set()
         for intent in self._root.glob("*/*.intent"):
@@ -175,13 +175,13 @@ class Incoming:
         Only a catalog that is up to date can `settle` which of their files were committed.
         """
         if self._root.is_dir():
-            with locked(self._root, alone=True, wait=True):
+            with hold_lock(self._root, exclusive=True, wait=True):
                 self._sweep(settle)
 
     def _sweep(self, settle: bool = True) -> None:
         """Remove each subfolder that is not locked. The caller holds the lock on the root."""
         for folder in self._root.iterdir():
-            with suppress(OSError, Unavailable), locked(folder, alone=True):
+            with suppress(OSError, Unavailable), hold_lock(folder, exclusive=True):
                 if settle:
                     for intent in folder.glob("*.intent"):
                         self._settle(_read_intent(intent))
@@ -189,13 +189,13 @@ class Incoming:
 
     def _folder(self) -> Path:
         """Return this process's folder. It is created at first use, and again if it has gone."""
-        with self._folder_lock, disk_errors():
+        with self._folder_lock, translate_disk_errors():
             if self._process_folder is not None and not self._process_folder.path.is_dir():
                 self.close()
             if self._process_folder is None:
                 self._root.parent.mkdir(mode=0o700, exist_ok=True)
                 self._root.mkdir(exist_ok=True)
-                with locked(self._root, alone=True, wait=True):
+                with hold_lock(self._root, exclusive=True, wait=True):
                     self._sweep()
                     path = Path(tempfile.mkdtemp(dir=self._root))
                     self._process_folder = _LockedFolder(path, os.open(path, os.O_RDONLY))

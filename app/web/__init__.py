@@ -1,1 +1,1 @@
-"""HTTP. `application.create` builds the FastAPI application from each module's `ROUTES`."""
+"""HTTP. `application.create_app` builds the FastAPI application from each module's `ROUTES`."""

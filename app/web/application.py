@@ -13,11 +13,11 @@ from starlette.types import ASGIApp, Scope
 from app.dicom import sop_classes
 from app.errors import FilmroomError
 from app.services.archive import Archive
-from app.services.auth.tokens import Doorkeeper
+from app.services.auth.tokens import Authenticator
 from app.services.exchange.network import Networks
 from app.web import console, metrics, operations, problems
 from app.web.api.mount import ManagementApi
-from app.web.auth import Door
+from app.web.auth import Authorizer
 from app.web.context import DICOMWEB
 from app.web.dicomweb import (
     bulk_data,
@@ -32,10 +32,10 @@ from app.web.dicomweb import (
     store,
     wado_uri,
 )
-from app.web.middleware.access_log import Observer
-from app.web.middleware.origin_check import Guard
+from app.web.middleware.access_log import AccessLogMiddleware
+from app.web.middleware.origin_check import OriginCheckMiddleware
 from app.web.routes import Route
-from app.web.threads import Threads
+from app.web.threads import HandlerThreads
 
 DICOMWEB_ROUTES = (
     *search.ROUTES,
@@ -84,31 +84,31 @@ def table_routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         *DICOMWEB_ROUTES,
         wado_uri.ROUTE,
         metrics.ROUTE,
-        capabilities.route(DICOMWEB_ROUTES),
+        capabilities.build_route(DICOMWEB_ROUTES),
         operations.health_route(is_ready),
         operations.ready_route(is_ready),
     ]
 
 
-def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -> ASGIApp:
+def create_app(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -> ASGIApp:
     """Make the application for one worker. `is_ready` tells whether the DIMSE port is served."""
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         exception_handlers=dict.fromkeys(
-            (FilmroomError, HTTPException, Exception), problems.handle
+            (FilmroomError, HTTPException, Exception), problems.handle_exception
         ),
     )
-    app.state.door = door = Door(archive, networks, Doorkeeper(archive))
-    app.state.threads = threads = Threads()
+    app.state.authorizer = authorizer = Authorizer(archive, networks, Authenticator(archive))
+    app.state.threads = threads = HandlerThreads()
 
     table = table_routes(is_ready)
     # Routes are tried in turn, and viewers ask for frames and pictures by the thousand.
     busiest = (*bulk_data.ROUTES, *rendered.ROUTES)
     others = [route for route in table if route not in busiest]
-    for route in (*busiest, *others, *operations.documentation(table), *console.ROUTES):
-        endpoint = _endpoint(route, door, threads)
+    for route in (*busiest, *others, *operations.documentation_routes(table), *console.ROUTES):
+        endpoint = _endpoint(route, authorizer, threads)
         app.router.add_route(route.path, endpoint, [route.method])
         if route.method == "OPTIONS":
             app.routes.append(_CatchAll(DICOMWEB + "/{below:path}", endpoint, methods=["OPTIONS"]))
@@ -123,17 +123,17 @@ def create(archive: Archive, networks: Networks, is_ready: Callable[[], bool]) -
         expose_headers=_EXPOSED_HEADERS,
     )
     roots = {getattr(route, "path", "/").split("/")[1] for route in app.routes}
-    app.add_middleware(Guard, archive.settings, roots)
-    return Observer(app, archive.meter)
+    app.add_middleware(OriginCheckMiddleware, archive.settings, roots)
+    return AccessLogMiddleware(app, archive.meter)
 
 
 def _endpoint(
-    route: Route, door: Door, threads: Threads
+    route: Route, authorizer: Authorizer, threads: HandlerThreads
 ) -> Callable[[Request], Awaitable[Response]]:
     """Make a plain Starlette endpoint, which costs none of FastAPI's work for each request."""
     in_thread = threads.read if route.method == "GET" else threads.write
 
     async def answer(request: Request) -> Response:
-        return await in_thread(partial(door.answer, route, request))
+        return await in_thread(partial(authorizer.answer, route, request))
 
     return answer

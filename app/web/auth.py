@@ -14,14 +14,14 @@ from app.catalog.records import Hidden
 from app.errors import BadRequest, Forbidden, Unauthenticated
 from app.services import audit
 from app.services.archive import Archive
-from app.services.auth.tokens import Doorkeeper
+from app.services.auth.tokens import Authenticator
 from app.services.callers import ROLES
 from app.services.exchange.network import Networks
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
 from app.web import retrieval_audit
-from app.web.context import INCLUDE_REJECTED, Call
-from app.web.middleware.access_log import SIGHTING
-from app.web.negotiation import SENDER
+from app.web.context import INCLUDE_REJECTED, RequestContext
+from app.web.middleware.access_log import ACCESS_LOG_ENTRY
+from app.web.negotiation import SENDER_HEADER
 from app.web.routes import AccessRule, Route
 
 T = TypeVar("T")
@@ -43,73 +43,75 @@ _COMMON_HEADERS = [
 
 
 @dataclass(frozen=True)
-class Door:
+class Authorizer:
     """Every route is reached through here. Its methods block."""
 
     archive: Archive
     networks: Networks
-    keeper: Doorkeeper
+    keeper: Authenticator
 
     def answer(self, route: Route, request: Request) -> Response:
         """Admit the request, and run a table route's handler."""
-        call = self.admit(route.access, request)
-        response = run_handler(call, route.handler)
-        add_common_headers(call, response)
+        context = self.admit(route.access, request)
+        response = run_handler(context, route.handler)
+        add_common_headers(context, response)
         return response
 
-    def admit(self, rule: AccessRule, request: Request) -> Call:
+    def admit(self, rule: AccessRule, request: Request) -> RequestContext:
         """Find out who is calling, and refuse them unless the rule lets them in."""
-        call = Call(self.archive, self.networks, request)
-        log_entry = request.scope[SIGHTING]
+        context = RequestContext(self.archive, self.networks, request)
+        log_entry = request.scope[ACCESS_LOG_ENTRY]
         log_entry.route, log_entry.tag = rule.template, rule.tag
         if rule.role:
             try:
-                self._authenticate(call)
-                _authorize(rule, call)
+                self._authenticate(context)
+                _authorize(rule, context)
             except (Unauthenticated, Forbidden) as refusal:
-                self._audit_refusal(call, refusal)
+                self._audit_refusal(context, refusal)
                 raise
-            log_entry.user = call.caller.name
-        _check_anonymize(rule, call)
-        if INCLUDE_REJECTED in rule.parameter_names and call.flag(INCLUDE_REJECTED):
-            call.caller = replace(call.caller, view=Hidden.QUALITY)
-        return call
+            log_entry.user = context.caller.name
+        _check_anonymize(rule, context)
+        if INCLUDE_REJECTED in rule.parameter_names and context.query_flag(INCLUDE_REJECTED):
+            context.caller = replace(context.caller, view=Hidden.QUALITY)
+        return context
 
-    def _authenticate(self, call: Call) -> None:
-        url_token = call.query.pop("access_token", [None])[-1]
-        header_token = credential(call.headers.get("authorization", ""))
-        token = url_token or header_token or _cookie_token(call)
-        caller = self.keeper.admit(token, call.caller.address)
-        call.has_token = self.keeper.is_closed
-        if url_token and caller.studies is None and self.keeper.is_closed:
+    def _authenticate(self, context: RequestContext) -> None:
+        url_token = context.query.pop("access_token", [None])[-1]
+        header_token = token_from_authorization(context.headers.get("authorization", ""))
+        token = url_token or header_token or _cookie_token(context)
+        caller = self.keeper.authenticate(token, context.caller.address)
+        context.has_token = self.keeper.requires_credential
+        if url_token and caller.studies is None and self.keeper.requires_credential:
             raise Unauthenticated("Only a token that is limited to studies may be put in a URL")
-        if sender := call.headers.get(SENDER):
-            name = caller.name if self.keeper.is_closed else sender[:_AE_TITLE_LENGTH]
+        if sender := context.headers.get(SENDER_HEADER):
+            name = caller.name if self.keeper.requires_credential else sender[:_AE_TITLE_LENGTH]
             caller = replace(caller, name=name, is_filmroom=True)
-        call.caller = caller
+        context.caller = caller
 
-    def _audit_refusal(self, call: Call, refusal: Exception) -> None:
-        study, patient_id = call.path.get("study"), call.path.get("patient")
-        self.archive.trail.record(
-            call.caller, audit.REFUSED, study, str(refusal), failed=True, patient_id=patient_id
+    def _audit_refusal(self, context: RequestContext, refusal: Exception) -> None:
+        study, patient_id = context.path.get("study"), context.path.get("patient")
+        self.archive.audit_trail.record(
+            context.caller, audit.REFUSED, study, str(refusal), failed=True, patient_id=patient_id
         )
 
 
-def run_handler(call: Call, handler: Callable[[Call], T]) -> T:
+def run_handler(context: RequestContext, handler: Callable[[RequestContext], T]) -> T:
     """Run a handler, audit what it retrieves, and turn a failure of the disk into its status."""
-    with disk_errors():
-        return retrieval_audit.answer(call, handler)
+    with translate_disk_errors():
+        return retrieval_audit.run_audited(context, handler)
 
 
-def add_common_headers(call: Call, response: Response) -> None:
+def add_common_headers(context: RequestContext, response: Response) -> None:
     """Add the security headers, and a Warning for each of the request's warnings."""
     response.headers.setdefault("Content-Security-Policy", _SANDBOX_POLICY)
     response.headers.setdefault("Cache-Control", "no-store")
     response.raw_headers += _COMMON_HEADERS
-    response.raw_headers += [(b"warning", text.encode()) for text in call.warnings[:_MOST_WARNINGS]]
+    response.raw_headers += [
+        (b"warning", text.encode()) for text in context.warnings[:_MOST_WARNINGS]
+    ]
 
 
-def credential(authorization: str) -> str | None:
+def token_from_authorization(authorization: str) -> str | None:
     """Take the token from an Authorization header: a Bearer token, or the Basic password."""
     scheme, _, value = authorization.strip().partition(" ")
     if scheme.lower() == "bearer":
@@ -123,43 +125,43 @@ def credential(authorization: str) -> str | None:
     return user_and_password.partition(":")[2]
 
 
-def _cookie_token(call: Call) -> str | None:
+def _cookie_token(context: RequestContext) -> str | None:
     """Take the token from the cookie, if the request comes from one of the archive's own pages.
 
     SameSite lets another port or subdomain send the cookie, so the browser has to vouch for more.
     """
-    token = call.request.cookies.get(COOKIE)
-    if not token or _has_foreign_origin(call):
+    token = context.request.cookies.get(COOKIE)
+    if not token or _has_foreign_origin(context):
         return None
-    if call.headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
+    if context.headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
         return None
     return unquote(token)
 
 
-def _has_foreign_origin(call: Call) -> bool:
-    origin = call.headers.get("origin", "").lower()
+def _has_foreign_origin(context: RequestContext) -> bool:
+    origin = context.headers.get("origin", "").lower()
     if not origin:
         return False
     origin_parts = origin.split("/")  # the scheme, nothing, and the host
-    is_public_url = origin_parts == call.root_url.lower().split("/")[:3]
-    is_same_host = origin_parts[2:] == [call.headers.get("host")]
+    is_public_url = origin_parts == context.root_url.lower().split("/")[:3]
+    is_same_host = origin_parts[2:] == [context.headers.get("host")]
     return not (is_public_url or is_same_host)
 
 
-def _authorize(rule: AccessRule, call: Call) -> None:
-    if rule.role and ROLES[rule.role] not in call.caller.rights:
+def _authorize(rule: AccessRule, context: RequestContext) -> None:
+    if rule.role and ROLES[rule.role] not in context.caller.rights:
         raise Forbidden(f"This needs the role {rule.role}")
-    if call.caller.studies is not None and not rule.is_by_study:
+    if context.caller.studies is not None and not rule.is_by_study:
         raise Forbidden("This needs a token that is not limited to studies")
 
 
-def _check_anonymize(rule: AccessRule, call: Call) -> None:
+def _check_anonymize(rule: AccessRule, context: RequestContext) -> None:
     """Refuse `anonymize` where it is misspelt or has no effect.
 
     Ignoring this one parameter would hand out names to someone who believes there are none.
     """
-    for name in call.query:
+    for name in context.query:
         if name.lower().startswith("anonym") and name != "anonymize":
             raise BadRequest(f"{name} is not a parameter; did you mean anonymize?")
-    if call.flag("anonymize") and "anonymize" not in rule.parameter_names:
+    if context.query_flag("anonymize") and "anonymize" not in rule.parameter_names:
         raise BadRequest("anonymize works only where whole DICOM objects are retrieved")

@@ -36,13 +36,13 @@ from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.exchange.network import Delivery, Destination
 from app.services.ingestion import unpack
-from app.services.ingestion.batch import Outcome
-from app.services.ingestion.ingest import Intake
-from app.services.retrieval.retrieve import Changes, Copy, Retrieval
+from app.services.ingestion.ingest import Ingest
+from app.services.ingestion.outcomes import Outcome
+from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.services.search import Search
 from app.storage.spool import Spool
 from app.web import multipart, negotiation
-from app.web.negotiation import DICOM, DICOM_JSON, SENDER, Offer
+from app.web.negotiation import DICOM, DICOM_JSON, SENDER_HEADER, Offer
 
 _QueryParameters: TypeAlias = list[tuple[str, str]]
 
@@ -101,7 +101,10 @@ def find_orders(
 
 
 def send(
-    archive: Archive, to: Destination, instances: Sequence[StoredInstance], changes: Changes
+    archive: Archive,
+    to: Destination,
+    instances: Sequence[StoredInstance],
+    changes: RetrievalOptions,
 ) -> Generator[Delivery, None, None]:
     """Store instances on a peer by STOW-RS, in batches, and yield a delivery for each.
 
@@ -141,7 +144,7 @@ def pull(
 
     caller = Caller(to.title, urlsplit(to.peer.url or "").hostname or "", protocol="job")
     failure = None
-    with Intake(archive, caller, on_outcome, Target(targets[0].study)) as ingest:
+    with Ingest(archive, caller, on_outcome, Target(targets[0].study)) as ingest:
         try:
             for target in targets:
                 with _request_peer(
@@ -149,7 +152,7 @@ def pull(
                 ) as response:
                     _expect_success(to.title, response)
                     for part in _parts_of(response):
-                        unpack.add_stream(ingest, part.body, to.title)
+                        unpack.ingest_stream(ingest, part.body, to.title)
         except FilmroomError as error:  # what has come so far is kept all the same
             failure = error if isinstance(error, PeerFailed) else PeerFailed(str(error))
     if failure:
@@ -170,7 +173,7 @@ def fetch(
         _expect_success(to.title, response)
         try:
             for part in _parts_of(response):
-                spool = archive.incoming.spool_for_copy()
+                spool = archive.incoming.new_spool_for_copy()
                 try:
                     for chunk in part.body:
                         spool.write(chunk)
@@ -192,15 +195,15 @@ def _split_into_batches(
             yield path, batch
 
 
-def _readable_copy(retrieval: Retrieval, stored: StoredInstance) -> Copy:
+def _readable_copy(retrieval: Retrieval, stored: StoredInstance) -> OutgoingInstance:
     """Prepare an instance and read its start, so that a bad file does not fail its whole batch."""
-    copy = retrieval.copy(stored, retrieval.preferred(stored))
+    copy = retrieval.prepare(stored, retrieval.preferred_syntaxes(stored))
     next(filter(None, copy.data_set.read()))
     return copy
 
 
 def _store(
-    archive: Archive, destination: Destination, path: str, copies: dict[str, Copy]
+    archive: Archive, destination: Destination, path: str, copies: dict[str, OutgoingInstance]
 ) -> list[Delivery]:
     """Send one STOW-RS request. `copies` are keyed by the UID that each instance has here."""
     boundary = multipart.new_boundary()
@@ -217,7 +220,9 @@ def _store(
         if uid_as_sent in failed:
             reason = int(failed[uid_as_sent].number("FailureReason") or 0)
             return Delivery(
-                uid, f"The peer gave the reason {reason:04X}", may_pass=statuses.may_pass(reason)
+                uid,
+                f"The peer gave the reason {reason:04X}",
+                may_pass=statuses.is_transient(reason),
             )
         if (status == 200 and not failed) or uid_as_sent in stored:
             return Delivery(uid)
@@ -233,7 +238,7 @@ def _read_store_response(
 
     A success that is neither DICOM nor JSON, such as a login page, is a failure.
     """
-    media_type, _ = negotiation.parse(response.headers.get("content-type", ""))
+    media_type, _ = negotiation.parse_media_type(response.headers.get("content-type", ""))
     if (
         response.is_success
         and media_type
@@ -297,7 +302,7 @@ def _get_page(
 
 
 def _parts_of(response: httpx.Response) -> Iterator[multipart.Part]:
-    _, parameters = negotiation.parse(response.headers.get("content-type", ""))
+    _, parameters = negotiation.parse_media_type(response.headers.get("content-type", ""))
     return multipart.split(response.iter_bytes(MIB), parameters.get("boundary"))
 
 
@@ -341,7 +346,7 @@ def _request_peer(
     """Send a request to a path below a peer's DICOMweb root, with the peer's credentials."""
     peer = destination.peer
     timeout = destination.patience or archive.settings.dicom.idle_timeout_seconds
-    headers = headers | {SENDER: destination.calling}
+    headers = headers | {SENDER_HEADER: destination.calling}
     basic_auth = None
     if peer.username:
         basic_auth = (peer.username, peer.token or "")

@@ -44,7 +44,7 @@ def parse_integer(name: str, text: str, least: int = 0, most: int | None = None)
     return min(number, most or _LARGEST_INTEGER)
 
 
-class Call:
+class RequestContext:
     """A request with its caller, and what its handler has to tell the response and the audit."""
 
     def __init__(self, archive: Archive, networks: Networks, request: Request) -> None:
@@ -88,30 +88,30 @@ class Call:
         return values
 
     @cached_property
-    def wishes(self) -> tuple[negotiation.Wish, ...]:
+    def accepted_types(self) -> tuple[negotiation.MediaRange, ...]:
         """The media types that the client accepts: from `accept=`, or else from the header."""
         if in_query := ",".join(self.query.get("accept", ())):
             # A `+` that was not escaped, as in dicom+json, has become a space by now.
-            return negotiation.wishes(re.sub(r"(?<=\w) (?=\w)", "+", in_query))
-        return negotiation.wishes(",".join(self.headers.getlist("accept")))
+            return negotiation.parse_accept(re.sub(r"(?<=\w) (?=\w)", "+", in_query))
+        return negotiation.parse_accept(",".join(self.headers.getlist("accept")))
 
-    def text(self, name: str) -> str | None:
+    def query_text(self, name: str) -> str | None:
         """Read a query parameter. It may be repeated only with the same value."""
         values = set(self.query.get(name, ()))
         if len(values) > 1:
             raise BadRequest(f"{name} is given twice, with different values")
         return values.pop() if values else None
 
-    def flag(self, name: str) -> bool:
+    def query_flag(self, name: str) -> bool:
         """Read a query parameter as true or false. One that is absent is false."""
-        value = (self.text(name) or "false").lower()
+        value = (self.query_text(name) or "false").lower()
         if value not in ("true", "false", "yes", "no", "1", "0"):
             raise BadRequest(f"{name}={value} is not valid: expected true or false")
         return value in ("true", "yes", "1")
 
-    def integer(self, name: str, least: int = 0, most: int | None = None) -> int | None:
+    def query_integer(self, name: str, least: int = 0, most: int | None = None) -> int | None:
         """Read a query parameter as a whole number, or as None if it is absent."""
-        return parse_integer(name, self.text(name) or "", least, most)
+        return parse_integer(name, self.query_text(name) or "", least, most)
 
     def locate(
         self, target: Target | None = None, kind: audit.Kind = audit.SENT
@@ -126,7 +126,7 @@ class Call:
         """What a URL in the answer has to end in, to show what this request is shown."""
         return f"?{INCLUDE_REJECTED}=true" if self.caller.view > Hidden.NO else ""
 
-    def url(self, target: Target) -> str:
+    def retrieve_url(self, target: Target) -> str:
         """Where a stored thing is retrieved. Stored UIDs need no escaping."""
         base = self.root_url + DICOMWEB
         if target.category:
@@ -140,32 +140,32 @@ class Call:
         escaped = quote(text[:300], safe=" !#$&'()*+,/:;=?@[]")
         self.warnings.append(f'299 filmroom "{escaped}"')
 
-    def ignore_others(self, known: Iterable[str]) -> None:
+    def warn_of_unknown_parameters(self, known: Iterable[str]) -> None:
         """Warn of each query parameter that is not among the known ones."""
         for name in sorted(self.query.keys() - set(known)):
             self.warn(f"The parameter {name} is not supported and was ignored")
 
-    def body(self) -> Iterator[bytes]:
+    def stream_body(self) -> Iterator[bytes]:
         """Yield the body as it arrives."""
         has_more = True
         while has_more:
             chunks, has_more = anyio.from_thread.run(self._receive)
             yield from chunks
 
-    def whole_body(self) -> bytes:
+    def read_body(self) -> bytes:
         """Read the body into memory, up to `limits.header_size`."""
         limit = self.archive.limits.header_size
         data = bytearray()
-        for chunk in self.body():
+        for chunk in self.stream_body():
             data += chunk
             if len(data) > limit:
                 raise LimitExceeded("The body", "header_size", limit)
         return bytes(data)
 
-    def only_part(self) -> bytes:
+    def read_single_part(self) -> bytes:
         """Read the whole body; or if it is multipart, its one part."""
-        body = self.whole_body()
-        media_type, parameters = negotiation.parse(self.headers.get("content-type", ""))
+        body = self.read_body()
+        media_type, parameters = negotiation.parse_media_type(self.headers.get("content-type", ""))
         if not media_type.startswith("multipart/"):
             return body
         try:

@@ -13,9 +13,9 @@ from app.metrics import Meter
 from app.services.monitoring import status
 from app.services.monitoring.status import Totals
 from app.services.preservation.copies import Lag
-from app.web.context import Call
-from app.web.middleware.access_log import BUCKETS
-from app.web.routes import Route, answer
+from app.web.context import RequestContext
+from app.web.middleware.access_log import LATENCY_BUCKETS
+from app.web.routes import Route, describe_response
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class _Collector:
             "filmroom_http_request_seconds", "Time to the last byte", labels=["group"]
         )
         counts = self.meter.totals("http_bucket")
-        bounds = [*map(str, BUCKETS), "+Inf"]
+        bounds = [*map(str, LATENCY_BUCKETS), "+Inf"]
         for (group,), seconds in self.meter.totals("http_seconds").items():
             per_bucket = [counts.get((group, str(bucket)), 0) for bucket in range(len(bounds))]
             cumulative = list(zip(bounds, accumulate(per_bucket), strict=True))
@@ -103,9 +103,9 @@ class _Collector:
         return [seconds, backlog]
 
 
-def metrics(call: Call) -> Response:
+def serve_metrics(context: RequestContext) -> Response:
     """Counters are the sums over this node's workers since it started."""
-    archive, caller = call.archive, call.caller
+    archive, caller = context.archive, context.caller
     lags = status.lag_of_copies(archive, caller)
     collector = _Collector(archive.meter, status.totals(archive, caller), lags)
     return Response(generate_latest(collector), media_type=CONTENT_TYPE_PLAIN_0_0_4)
@@ -114,9 +114,13 @@ def metrics(call: Call) -> Response:
 ROUTE = Route(
     "GET",
     "/metrics",
-    metrics,
+    serve_metrics,
     "Get metrics",
     "Operations",
-    {200: answer("The metrics.", content={"text/plain": {"schema": {"type": "string"}}})},
+    {
+        200: describe_response(
+            "The metrics.", content={"text/plain": {"schema": {"type": "string"}}}
+        )
+    },
     role="reader",
 )

@@ -15,7 +15,7 @@ DICOM_XML = "application/dicom+xml"
 JSON = "application/json"
 ZIP = "application/zip"
 MULTIPART = "multipart/related"
-SENDER = "X-Filmroom-Sender"
+SENDER_HEADER = "X-Filmroom-Sender"
 """The header in which one Filmroom tells another its AE title."""
 ANY = "*/*"
 AS_STORED = "*"
@@ -42,7 +42,7 @@ class Offer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wish:
+class MediaRange:
     """A media range: one entry of an Accept header."""
 
     media_type: str
@@ -64,7 +64,7 @@ class Wish:
         return self.media_type in (ANY, f"{main_type}/*", offer.media_type)
 
     @property
-    def precision(self) -> int:
+    def specificity(self) -> int:
         """How specific the range is: 3, less one for each thing that it leaves open."""
         wildcards = self.media_type.count("*")
         if self.multipart is None:
@@ -72,7 +72,7 @@ class Wish:
         return 3 - wildcards
 
 
-def parse(text: str) -> tuple[str, dict[str, str]]:
+def parse_media_type(text: str) -> tuple[str, dict[str, str]]:
     """Split a Content-Type into its media type, in lower case, and its unquoted parameters."""
     parameters = {}
     for name, quoted, bare in _PARAMETER.findall(text):
@@ -83,7 +83,7 @@ def parse(text: str) -> tuple[str, dict[str, str]]:
 
 
 @lru_cache(maxsize=256)
-def wishes(accept: str) -> tuple[Wish, ...]:
+def parse_accept(accept: str) -> tuple[MediaRange, ...]:
     """Parse an Accept header into media ranges, the most wanted first. An empty one accepts all."""
     entries = [entry for entry in _ENTRY.findall(accept) if entry.strip()]
     if not entries:
@@ -91,12 +91,14 @@ def wishes(accept: str) -> tuple[Wish, ...]:
     accepted = [_parse_media_range(entry) for entry in entries[:_MAX_ENTRIES]]
     if any(media_range.media_type == JSON and media_range.quality for media_range in accepted):
         # HTTP libraries ask for JSON in every request, whatever the resource.
-        accepted.append(Wish(ANY, multipart=None, syntax=AS_STORED, quality=_LAST_RESORT_QUALITY))
-    accepted.sort(key=lambda media_range: (-media_range.quality, -media_range.precision))
+        accepted.append(
+            MediaRange(ANY, multipart=None, syntax=AS_STORED, quality=_LAST_RESORT_QUALITY)
+        )
+    accepted.sort(key=lambda media_range: (-media_range.quality, -media_range.specificity))
     return tuple(accepted)
 
 
-def best(accepted: Sequence[Wish], offers: Sequence[Offer]) -> Offer:
+def choose_offer(accepted: Sequence[MediaRange], offers: Sequence[Offer]) -> Offer:
     """Return the offer that the client rates highest, or raise `NotAcceptable` if it accepts none.
 
     An offer has the quality of the most specific range that covers it. Among equals, the offer that
@@ -105,7 +107,7 @@ def best(accepted: Sequence[Wish], offers: Sequence[Offer]) -> Offer:
 
     def rating(offer: Offer) -> tuple[float, int]:
         covering = [
-            (media_range.precision, media_range.quality)
+            (media_range.specificity, media_range.quality)
             for media_range in accepted
             if media_range.covers(offer)
         ]
@@ -119,12 +121,12 @@ def best(accepted: Sequence[Wish], offers: Sequence[Offer]) -> Offer:
     return chosen
 
 
-def _parse_media_range(entry: str) -> Wish:
+def _parse_media_range(entry: str) -> MediaRange:
     """Parse one entry of Accept. A multipart entry stands for the type of its parts."""
-    media_type, parameters = parse(entry)
+    media_type, parameters = parse_media_type(entry)
     multipart = None if media_type in (ANY, "*") else media_type in (MULTIPART, "multipart/*")
     if multipart:
-        media_type, part_parameters = parse(parameters.get("type") or ANY)
+        media_type, part_parameters = parse_media_type(parameters.get("type") or ANY)
         parameters = part_parameters | parameters
     if media_type == "*":
         media_type = ANY
@@ -135,4 +137,4 @@ def _parse_media_range(entry: str) -> Wish:
         syntax = AS_STORED
     weight = parameters.get("q", "")
     quality = min(float(weight), 1) if _QUALITY.fullmatch(weight) else 1
-    return Wish(media_type, multipart, syntax, quality)
+    return MediaRange(media_type, multipart, syntax, quality)

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from app import __version__
 from app.catalog.repositories.tokens import Role
 from app.dicom import sop_classes, tags
-from app.web.problems import PROBLEM
-from app.web.routes import BINARY, RANGE, Route, Spec, parameter, schema
+from app.web.problems import PROBLEM_JSON
+from app.web.routes import BINARY, RANGE, Route, Spec, describe_parameter, schema_ref
 
 _DESCRIPTION = """\
 A medical image archive. Its DICOMweb service (DICOM PS3.18) is rooted at `/dicomweb`.
@@ -36,21 +36,27 @@ _ERRORS = {
 }
 
 _PATH_PARAMETERS = {
-    "study": parameter("study", "Study Instance UID", examples=["1.2.840.99999.1"]),
-    "series": parameter("series", "Series Instance UID", examples=["1.2.840.99999.1.1"]),
-    "instance": parameter("instance", "SOP Instance UID", examples=["1.2.840.99999.1.1.1"]),
-    "frames": parameter("frames", "Frame numbers from 1, with commas.", examples=["1", "3,1"]),
-    "element": parameter(
+    "study": describe_parameter("study", "Study Instance UID", examples=["1.2.840.99999.1"]),
+    "series": describe_parameter("series", "Series Instance UID", examples=["1.2.840.99999.1.1"]),
+    "instance": describe_parameter(
+        "instance", "SOP Instance UID", examples=["1.2.840.99999.1.1.1"]
+    ),
+    "frames": describe_parameter(
+        "frames", "Frame numbers from 1, with commas.", examples=["1", "3,1"]
+    ),
+    "element": describe_parameter(
         "element",
         "The end of a BulkDataURI: a tag, after each enclosing sequence's tag and item number.",
         examples=["7FE00010", "54000100/1/54001010"],
     ),
-    "title": parameter("title", "The peer's AE title.", examples=["CT1"]),
-    "id": parameter("id", "Its ID in the list.", "integer", minimum=1),
-    "transaction": parameter("transaction", "A new UID that the client makes for the request."),
-    "patient": parameter("patient", "Patient ID"),
-    "step": parameter("step", "The step's SOP Instance UID."),
-    "category": parameter(
+    "title": describe_parameter("title", "The peer's AE title.", examples=["CT1"]),
+    "id": describe_parameter("id", "Its ID in the list.", "integer", minimum=1),
+    "transaction": describe_parameter(
+        "transaction", "A new UID that the client makes for the request."
+    ),
+    "patient": describe_parameter("patient", "Patient ID"),
+    "step": describe_parameter("step", "The step's SOP Instance UID."),
+    "category": describe_parameter(
         "category",
         "A kind of object that belongs to no patient.",
         enum=[category.name for category in sop_classes.CATEGORIES],
@@ -89,7 +95,7 @@ _SCHEMAS: Spec = {
         "description": "The DICOM JSON model (PS3.18 F.2), keyed by tag. Text is always UTF-8.",
         "type": "object",
         "propertyNames": {"pattern": "^[0-9A-F]{8}$"},
-        "additionalProperties": schema("Attribute"),
+        "additionalProperties": schema_ref("Attribute"),
     },
     "Attribute": {
         "description": "An attribute with no value has `vr` alone.",
@@ -103,8 +109,8 @@ _SCHEMAS: Spec = {
                     "anyOf": [
                         {"type": ["string", "number", "null"]},
                         # A generated client takes the first that parses, and anything is a name.
-                        schema("DataSet"),
-                        schema("PersonName"),
+                        schema_ref("DataSet"),
+                        schema_ref("PersonName"),
                     ]
                 },
             },
@@ -131,8 +137,8 @@ def describe_table(routes: Iterable[Route]) -> Spec:
     """Make a document of table routes."""
     paths: Spec = {}
     for route in routes:
-        paths.setdefault(route.template, {})[route.method.lower()] = operation(route)
-    problem = {PROBLEM: {"schema": schema("Problem")}}
+        paths.setdefault(route.template, {})[route.method.lower()] = describe_operation(route)
+    problem = {PROBLEM_JSON: {"schema": schema_ref("Problem")}}
     errors = {
         str(code): {"description": text, "content": problem} for code, text in _ERRORS.items()
     }
@@ -149,7 +155,7 @@ def describe_table(routes: Iterable[Route]) -> Spec:
     }
 
 
-def operation(route: Route) -> Spec:
+def describe_operation(route: Route) -> Spec:
     """Describe one table route."""
     in_path = [
         _PATH_PARAMETERS[name] | {"in": "path", "required": True}

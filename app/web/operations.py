@@ -12,15 +12,15 @@ from starlette.responses import JSONResponse, Response
 from app.errors import CatalogCorrupt, NotFound, OutOfSpace, Unavailable
 from app.services.monitoring import readiness
 from app.web import negotiation, responses
-from app.web.context import Call
-from app.web.routes import Route, Spec, answer, schema
+from app.web.context import RequestContext
+from app.web.routes import Route, Spec, describe_response, schema_ref
 
 _ASSETS = {
     "swagger-ui-bundle.js": "text/javascript; charset=utf-8",
     "swagger-ui.css": "text/css; charset=utf-8",
     "favicon-32x32.png": "image/png",
 }
-_OK = {negotiation.JSON: {"schema": schema("Health"), "example": {"status": "ok"}}}
+_OK = {negotiation.JSON: {"schema": schema_ref("Health"), "example": {"status": "ok"}}}
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -37,34 +37,36 @@ SwaggerUIBundle({{url: "{root}/openapi.json", dom_id: "#api", validatorUrl: null
 
 
 def health_route(is_ready: Callable[[], bool]) -> Route:
-    def health(call: Call) -> Response:
+    def health(context: RequestContext) -> Response:
         """For liveness. It stays 200 on a full disk or a corrupt catalog, which no restart would
         cure; `/ready` tells of those. Needs no credentials.
         """
         _require_dimse(is_ready)
         with suppress(CatalogCorrupt):
-            readiness.check_catalog(call.archive)
+            readiness.check_catalog(context.archive)
         return JSONResponse({"status": "ok"})
 
-    ok = answer("HTTP and DIMSE both accept, and the catalog can be reached.", content=_OK)
+    ok = describe_response(
+        "HTTP and DIMSE both accept, and the catalog can be reached.", content=_OK
+    )
     return Route(
         "GET", "/health", health, "Check health", "Operations", {200: ok}, [503], role=None
     )
 
 
 def ready_route(is_ready: Callable[[], bool]) -> Route:
-    def ready(call: Call) -> Response:
+    def ready(context: RequestContext) -> Response:
         """For readiness. It writes to the catalog, the journal and the disk, and checks as much of
         a SQLite catalog as it can in 0.2 s. A 503 gives the cause. Needs no credentials.
         """
         _require_dimse(is_ready)
         try:
-            readiness.check(call.archive)
+            readiness.check(context.archive)
         except OutOfSpace as error:
             raise Unavailable(str(error)) from error
         return JSONResponse({"status": "ok"})
 
-    ok = answer("The archive can store and serve.", content=_OK)
+    ok = describe_response("The archive can store and serve.", content=_OK)
     return Route(
         "GET", "/ready", ready, "Check readiness", "Operations", {200: ok}, [503], role=None
     )
@@ -75,7 +77,7 @@ def _require_dimse(is_ready: Callable[[], bool]) -> None:
         raise Unavailable("The DIMSE port has no worker just now")
 
 
-def documentation(routes: Sequence[Route]) -> list[Route]:
+def documentation_routes(routes: Sequence[Route]) -> list[Route]:
     """Make the routes that serve the document of `routes` and the management API.
 
     They are not in the document themselves.
@@ -87,11 +89,11 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
 
         return build_document(routes)
 
-    def specification(call: Call) -> Response:
-        body = orjson.dumps(document() | {"servers": [{"url": call.root_url}]})
-        return responses.document(call, [body], negotiation.JSON)
+    def specification(context: RequestContext) -> Response:
+        body = orjson.dumps(document() | {"servers": [{"url": context.root_url}]})
+        return responses.stream_document(context, [body], negotiation.JSON)
 
-    handlers: dict[str, Callable[[Call], Response]] = {
+    handlers: dict[str, Callable[[RequestContext], Response]] = {
         "/openapi.json": specification,
         "/docs": _page,
         "/docs/{asset}": _asset,
@@ -102,16 +104,16 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
     ]
 
 
-def _page(call: Call) -> Response:
+def _page(context: RequestContext) -> Response:
     nonce = secrets.token_urlsafe(16)
     policy = f"default-src 'self' 'unsafe-inline' data: blob:; script-src 'nonce-{nonce}'"
-    page = _PAGE.format(root=call.root_url, nonce=nonce)
+    page = _PAGE.format(root=context.root_url, nonce=nonce)
     return Response(page, headers={"Content-Security-Policy": policy}, media_type="text/html")
 
 
-def _asset(call: Call) -> Response:
-    name = call.path["asset"]
+def _asset(context: RequestContext) -> Response:
+    name = context.path["asset"]
     if name not in _ASSETS:
         raise NotFound("The documentation has no such file")
     content = (resources.files("fastapi_swagger") / "resources" / name).read_bytes()
-    return responses.document(call, [content], _ASSETS[name])
+    return responses.stream_document(context, [content], _ASSETS[name])

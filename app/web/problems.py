@@ -13,7 +13,7 @@ from app import errors
 
 log = logging.getLogger(__name__)
 
-PROBLEM = "application/problem+json"
+PROBLEM_JSON = "application/problem+json"
 
 STATUSES: dict[type[Exception], int] = {
     errors.BadRequest: 400,
@@ -41,7 +41,7 @@ def status_of(error: Exception) -> int:
     return 500
 
 
-def explain(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
+def problem_response(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
     """Make the response for one of the archive's errors, and log it if the fault is ours."""
     status = status_of(error)
     headers = {}
@@ -59,12 +59,12 @@ def explain(error: errors.FilmroomError, offers_basic: bool = True) -> Response:
     return response
 
 
-async def handle(request: Request, error: Exception) -> Response:
+async def handle_exception(request: Request, error: Exception) -> Response:
     """Answer any exception with a problem. The router raises HTTPException for 404 and 405."""
     if isinstance(error, errors.FilmroomError):
         # A browser would put up its own password box over a page that has one.
         is_page = "x-requested-with" in request.headers or "filmroom" in request.cookies
-        return explain(error, offers_basic=not is_page)
+        return problem_response(error, offers_basic=not is_page)
     if isinstance(error, HTTPException):
         detail = f"No route answers {request.method} at this path; /docs lists them all"
         return _problem(error.status_code, detail, error.headers)
@@ -75,4 +75,6 @@ def _problem(status: int, detail: str, headers: Mapping[str, str] | None = None)
     title = HTTPStatus(status).phrase
     detail = detail.encode(errors="replace").decode()  # JSON cannot hold a lone surrogate
     body = {"type": "about:blank", "title": title, "status": status, "detail": detail}
-    return Response(orjson.dumps(body, option=orjson.OPT_APPEND_NEWLINE), status, headers, PROBLEM)
+    return Response(
+        orjson.dumps(body, option=orjson.OPT_APPEND_NEWLINE), status, headers, PROBLEM_JSON
+    )

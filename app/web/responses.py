@@ -14,7 +14,7 @@ from app.config import MIB
 from app.errors import FilmroomError, RangeNotSatisfiable
 from app.services.retrieval.instance_files import Content
 from app.web import multipart, negotiation
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.middleware import origin_check
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _RANGE = re.compile(r"bytes=\s*(\d{0,20})-(\d{0,20})\s*", re.ASCII | re.IGNORECA
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
-class Streamed(Response):
+class StreamedResponse(Response):
     """A response whose body is streamed from a blocking iterator.
 
     The first megabyte is read when the response is created, in the route's own thread. So an early
@@ -125,21 +125,27 @@ class Streamed(Response):
             await send({"type": "http.response.body", "body": chunk, "more_body": has_more})
 
 
-def document(call: Call, chunks: Iterable[bytes], content_type: str, status: int = 200) -> Streamed:
+def stream_document(
+    context: RequestContext, chunks: Iterable[bytes], content_type: str, status: int = 200
+) -> StreamedResponse:
     """Stream a text document, compressed with gzip if the client accepts that."""
-    if not _ACCEPTS_GZIP.search(call.headers.get("accept-encoding", "")):
-        return Streamed(chunks, content_type, status)
-    return Streamed(_gzipped(chunks), content_type, status, {"Content-Encoding": "gzip"})
+    if not _ACCEPTS_GZIP.search(context.headers.get("accept-encoding", "")):
+        return StreamedResponse(chunks, content_type, status)
+    return StreamedResponse(_gzipped(chunks), content_type, status, {"Content-Encoding": "gzip"})
 
 
-def related(parts: Iterable[multipart.Part], part_type: str) -> tuple[Iterator[bytes], str]:
+def multipart_related(
+    parts: Iterable[multipart.Part], part_type: str
+) -> tuple[Iterator[bytes], str]:
     """Return a multipart/related body of the given parts, and its Content-Type."""
     boundary = multipart.new_boundary()
     content_type = f"{negotiation.Offer(part_type, multipart=True)}; boundary={boundary}"
     return multipart.join(parts, boundary), content_type
 
 
-def status_leaving_out(call: Call, refusals: Sequence[FilmroomError], total: int, what: str) -> int:
+def partial_content_status(
+    context: RequestContext, refusals: Sequence[FilmroomError], total: int, what: str
+) -> int:
     """Return the status of a response from which some of `total` things may be left out.
 
     That is 200 if none is, and 206 with a Warning if some are. If all are, the first refusal is
@@ -149,17 +155,19 @@ def status_leaving_out(call: Call, refusals: Sequence[FilmroomError], total: int
         raise refusals[0]
     if not refusals:
         return 200
-    call.has_left_out = True
-    call.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
+    context.has_left_out = True
+    context.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
     return 206
 
 
-def validated(call: Call, fingerprint: str, respond: Callable[[], Response]) -> Response:
+def with_etag(
+    context: RequestContext, fingerprint: str, respond: Callable[[], Response]
+) -> Response:
     """Return the response of `respond` with an ETag, or 304 if the client has that ETag already.
 
     The tag is weak because boundaries and compression differ between equal responses.
     """
-    client_tags = call.headers.get("if-none-match", "")
+    client_tags = context.headers.get("if-none-match", "")
     is_unchanged = f'"{fingerprint}"' in client_tags or client_tags.strip() == "*"
     response = Response(status_code=304) if is_unchanged else respond()
     response.raw_headers += [
@@ -177,15 +185,15 @@ class ByteRange(NamedTuple):
     headers: dict[str, str]
 
 
-def ranged(call: Call, content: Content) -> ByteRange:
+def select_range(context: RequestContext, content: Content) -> ByteRange:
     """Select the bytes that the Range header asks for, or all of them if no range applies."""
     size = content.size
     if size is None or content.read_range is None:
         return ByteRange(content.read(), size, {})
-    match = _RANGE.fullmatch(call.headers.get("range", ""))
+    match = _RANGE.fullmatch(context.headers.get("range", ""))
     first, last = match.groups() if match else ("", "")
     # If-Range needs a strong ETag, so it never matches the archive's weak ones.
-    if not (first or last) or "if-range" in call.headers:
+    if not (first or last) or "if-range" in context.headers:
         return ByteRange(content.read(), size, {"Accept-Ranges": "bytes"})
     if first:
         start = int(first)
@@ -199,11 +207,11 @@ def ranged(call: Call, content: Content) -> ByteRange:
     return ByteRange(content.read_range(start, stop), stop - start, headers)
 
 
-def single(call: Call, content: Content, content_type: str) -> Streamed:
+def single_part(context: RequestContext, content: Content, content_type: str) -> StreamedResponse:
     """Stream content as a single part, or the byte range of it that the request asks for."""
-    chunks, size, headers = ranged(call, content)
+    chunks, size, headers = select_range(context, content)
     status = 206 if "Content-Range" in headers else 200
-    return Streamed(chunks, content_type, status, headers, size)
+    return StreamedResponse(chunks, content_type, status, headers, size)
 
 
 def _gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:

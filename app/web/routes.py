@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from starlette.responses import Response
 
 from app.catalog.repositories.tokens import Role
-from app.web.context import INCLUDE_REJECTED, Call
+from app.web.context import INCLUDE_REJECTED, RequestContext
 
 Spec: TypeAlias = dict[str, Any]
 """A fragment of an OpenAPI document."""
@@ -38,7 +38,7 @@ class Route:
 
     method: str
     path: str
-    handler: Callable[[Call], Response]
+    handler: Callable[[RequestContext], Response]
     """Its docstring is the operation's description."""
     summary: str
     tag: str
@@ -70,12 +70,12 @@ class Route:
 BINARY: Spec = {"schema": {"type": "string", "format": "binary"}}
 
 
-def schema(name: str) -> Spec:
+def schema_ref(name: str) -> Spec:
     """Refer to a named schema."""
     return {"$ref": f"#/components/schemas/{name}"}
 
 
-def parameter(
+def describe_parameter(
     name: str, description: str, kind: str = "string", place: str = "query", **constraints: Any
 ) -> Spec:
     """Describe a parameter. `kind` is its JSON type, and `place` is `query` or `header`."""
@@ -83,7 +83,7 @@ def parameter(
     return {"name": name, "in": place, "description": description, "schema": value_schema}
 
 
-def answer(description: str, *binary_types: object, **more: Any) -> Spec:
+def describe_response(description: str, *binary_types: object, **more: Any) -> Spec:
     """Describe a response. Each of `binary_types` is a media type that has no JSON schema."""
     content = {str(media_type): BINARY for media_type in binary_types}
     content.update(more.pop("content", {}))
@@ -93,9 +93,13 @@ def answer(description: str, *binary_types: object, **more: Any) -> Spec:
     return response | more
 
 
-ACCEPT = parameter("accept", "Takes the place of the Accept header, for use in a link.")
-REJECTED = parameter(INCLUDE_REJECTED, "Also give what is rejected for quality reasons.", "boolean")
-IF_NONE_MATCH = parameter("If-None-Match", "An ETag from an earlier answer.", place="header")
-RANGE = parameter("Range", "One byte range, such as `bytes=0-1023`.", place="header")
-NOT_MODIFIED = answer("It is unchanged since the ETag was given.")
-WARNING = {"Warning": {"description": '`299 filmroom "text"`', "schema": {"type": "string"}}}
+ACCEPT = describe_parameter("accept", "Takes the place of the Accept header, for use in a link.")
+INCLUDE_REJECTED_PARAMETER = describe_parameter(
+    INCLUDE_REJECTED, "Also give what is rejected for quality reasons.", "boolean"
+)
+IF_NONE_MATCH = describe_parameter(
+    "If-None-Match", "An ETag from an earlier answer.", place="header"
+)
+RANGE = describe_parameter("Range", "One byte range, such as `bytes=0-1023`.", place="header")
+NOT_MODIFIED = describe_response("It is unchanged since the ETag was given.")
+WARNING_HEADER = {"Warning": {"description": '`299 filmroom "text"`', "schema": {"type": "string"}}}

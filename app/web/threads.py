@@ -12,7 +12,7 @@ _UPLOADS_AT_ONCE = 64
 _HEAD_START_SECONDS = 0.003
 
 
-class Threads:
+class HandlerThreads:
     def __init__(self) -> None:
         self._uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
         self._turn = asyncio.Lock()

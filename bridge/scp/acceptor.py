@@ -21,10 +21,10 @@ from app.services.callers import Caller, Right
 from app.services.exchange.network import Networks
 from bridge import sop_classes
 from bridge.scp import admission, commitment, mpps, negotiation, query, retrieval, storage, worklist
-from bridge.scp.admission import Reason, Rejected
+from bridge.scp.admission import AssociationRejected, RejectionReason
 from bridge.scp.session import Session
-from bridge.upper_layer.association import InMemory, Link
-from bridge.upper_layer.messages import RESPONSE, Command, Message, Sink
+from bridge.upper_layer.association import Association, MemorySink
+from bridge.upper_layer.messages import RESPONSE_BIT, Command, Message, Sink
 
 log = logging.getLogger(__name__)
 
@@ -52,45 +52,49 @@ _SERVICE_CLASSES: dict[Service | None, _ServiceClass] = {
         {Command.N_ACTION, Command.N_EVENT_REPORT}, commitment.handle, Right.COMMIT
     ),
     "worklist": _ServiceClass({Command.C_FIND}, worklist.find, Right.SEARCH),
-    "mpps": _ServiceClass({Command.N_CREATE, Command.N_SET}, mpps.perform, Right.STORE),
+    "mpps": _ServiceClass({Command.N_CREATE, Command.N_SET}, mpps.create_or_update, Right.STORE),
 }
 # These have no refusal status of their own, so they use the general one.
 _SERVICES_WITHOUT_REFUSAL_STATUS = ("echo", "commit", "mpps")
 
 
 def serve(
-    archive: Archive, networks: Networks, link: Link, address: str, take_slot: Callable[[], bool]
+    archive: Archive,
+    networks: Networks,
+    association: Association,
+    address: str,
+    take_slot: Callable[[], bool],
 ) -> None:
     """Accept or reject an association, and answer its requests until it ends.
 
     `take_slot` counts the association, and tells whether it is within `limits.associations`.
     """
     requestor = address
-    logs.request_id.set(logs.new_id())
+    logs.request_id.set(logs.new_request_id())
     try:
-        request = link.receive_association()
+        request = association.receive_association()
         requestor = f"{request.calling_ae_title}@{address}"
         reply = A_ASSOCIATE()
         reply.calling_ae_title = request.calling_ae_title
         reply.called_ae_title = request.called_ae_title
         try:
-            session = _open_session(archive, networks, link, request, address, take_slot)
-        except Rejected as rejection:
+            session = _open_session(archive, networks, association, request, address, take_slot)
+        except AssociationRejected as rejection:
             log.warning("Rejected %s: %s", requestor, rejection.remedy)
             _record_rejection(archive, request, address, rejection.reason)
             reply.result, reply.result_source, reply.diagnostic = rejection.reason.value
-            link.send_association(reply)
+            association.send_association(reply)
             return
         archive.meter.add("associations", "accepted")
-        link.open_sink = partial(_open_sink, session)
-        link.contexts = negotiation.accept(archive.settings.dicom, request, reply, requestor)
-        link.send_association(reply)
-        while message := link.receive():
+        association.open_sink = partial(_open_sink, session)
+        association.contexts = negotiation.accept(archive.settings.dicom, request, reply, requestor)
+        association.send_association(reply)
+        while message := association.receive():
             _dispatch(session, message)
         if session.peer.completes_studies and session.received:
             # If this fails, the studies count as complete once they have been quiet for a while.
             with suppress(Unavailable):
-                archive.catalog.write(partial(change_feed.complete, uids=session.received))
+                archive.catalog.write(partial(change_feed.announce_complete, uids=session.received))
     except PeerFailed as error:
         log.warning("Lost %s: %s", requestor, error)
 
@@ -98,16 +102,16 @@ def serve(
 def _open_session(
     archive: Archive,
     networks: Networks,
-    association: Link,
+    association: Association,
     request: A_ASSOCIATE,
     address: str,
     take_slot: Callable[[], bool],
 ) -> Session:
-    """Admit the requestor and work out its rights, or raise `Rejected`."""
+    """Admit the requestor and work out its rights, or raise `AssociationRejected`."""
     peer, is_listed = admission.admit(archive, request, address, association.is_secure)
     if not take_slot():
-        raise Rejected(
-            Reason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
+        raise AssociationRejected(
+            RejectionReason.LIMIT, f"limits.associations = {archive.limits.associations} are open"
         )
     rights = _NO_RIGHTS
     for service in peer.allow:
@@ -129,17 +133,19 @@ def _open_session(
     )
 
 
-def _record_rejection(archive: Archive, request: A_ASSOCIATE, address: str, reason: Reason) -> None:
+def _record_rejection(
+    archive: Archive, request: A_ASSOCIATE, address: str, reason: RejectionReason
+) -> None:
     archive.meter.add("associations", "rejected")
     caller = Caller(request.calling_ae_title, address, protocol="dimse")
-    archive.trail.record(caller, audit.REFUSED, detail=reason.name.lower(), failed=True)
+    archive.audit_trail.record(caller, audit.REFUSED, detail=reason.name.lower(), failed=True)
 
 
 def _open_sink(session: Session, message: Message) -> Sink:
     """Spool the data set of a C-STORE to disk, and keep any other in memory."""
-    if message.field == Command.C_STORE:
-        return storage.Reception(session, message)
-    return InMemory()
+    if message.command_field == Command.C_STORE:
+        return storage.SpoolSink(session, message)
+    return MemorySink()
 
 
 def _dispatch(session: Session, message: Message) -> None:
@@ -148,9 +154,9 @@ def _dispatch(session: Session, message: Message) -> None:
     service_class = _SERVICE_CLASSES[service]
     session.archive.meter.add("dimse", service or "")
     try:
-        if message.field & RESPONSE:
+        if message.command_field & RESPONSE_BIT:
             raise PeerFailed("The peer sent a response to no request")
-        if message.field not in service_class.commands:
+        if message.command_field not in service_class.commands:
             cause = "This presentation context has no such operation"
             session.respond_with_comment(message, statuses.UNRECOGNIZED_OPERATION, cause)
         elif service not in session.peer.allow:
@@ -171,7 +177,9 @@ def _refuse_unauthorized(session: Session, request: Message, service: Service | 
     remedy = f'add "{service}" to peers."{session.caller.name}".allow'
     log.warning("Refused %s: to let it, %s", session.caller, remedy)
     refusal = Forbidden(f"{session.caller.name} is not authorized to {service}")
-    session.archive.trail.record(session.caller, audit.REFUSED, detail=str(refusal), failed=True)
+    session.archive.audit_trail.record(
+        session.caller, audit.REFUSED, detail=str(refusal), failed=True
+    )
     if service in _SERVICES_WITHOUT_REFUSAL_STATUS:
         status = statuses.NOT_AUTHORIZED
     else:

@@ -15,7 +15,7 @@ from app.services.exchange import peers
 from bridge.upper_layer.association import APPLICATION_CONTEXT
 
 
-class Reason(Enum):
+class RejectionReason(Enum):
     """The result, the source and the reason of a rejection (PS3.8 9.3.4)."""
 
     NONE_GIVEN = (1, 1, 1)
@@ -27,10 +27,10 @@ class Reason(Enum):
 
 
 @dataclass
-class Rejected(Exception):
+class AssociationRejected(Exception):
     """An association request is rejected. The peer is told the reason; the remedy is logged."""
 
-    reason: Reason
+    reason: RejectionReason
     remedy: str
 
 
@@ -42,28 +42,32 @@ class AdmittedPeer(NamedTuple):
 
 
 def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool) -> AdmittedPeer:
-    """Return the settings of a requestor that may associate, or raise `Rejected`."""
+    """Return the settings of a requestor that may associate, or raise `AssociationRejected`."""
     dicom = archive.settings.dicom
     title = request.calling_ae_title
     if request.application_context_name != APPLICATION_CONTEXT:
-        raise Rejected(Reason.APPLICATION_CONTEXT, "its application context is not DICOM's")
+        raise AssociationRejected(
+            RejectionReason.APPLICATION_CONTEXT, "its application context is not DICOM's"
+        )
     _check_called_title(dicom, request.called_ae_title)
     try:
         peer = peers.find(archive, title)
     except Unavailable as error:
-        raise Rejected(Reason.CONGESTION, str(error)) from error
+        raise AssociationRejected(RejectionReason.CONGESTION, str(error)) from error
     admits_unlisted = dicom.admit == "anyone" or (
         dicom.admit == "auto" and not archive.settings.exposed
     )
     is_admitted = _resolves_to(peer.host, address) if peer else admits_unlisted
     if not is_admitted:
-        raise Rejected(
-            Reason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'
+        raise AssociationRejected(
+            RejectionReason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'
         )
     needs_tls = dicom.tls == "required" or (peer is not None and peer.tls)
     if needs_tls and not is_secure:
         setting = 'dicom.tls = "required"' if dicom.tls == "required" else f'peers."{title}".tls'
-        raise Rejected(Reason.NONE_GIVEN, f"it did not use TLS, which {setting} demands")
+        raise AssociationRejected(
+            RejectionReason.NONE_GIVEN, f"it did not use TLS, which {setting} demands"
+        )
     return AdmittedPeer(peer or Peer(host=address), is_listed=peer is not None)
 
 
@@ -74,7 +78,7 @@ def _check_called_title(dicom: Dicom, called: str) -> None:
         remedy = (
             f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
         )
-        raise Rejected(Reason.CALLED_TITLE, remedy)
+        raise AssociationRejected(RejectionReason.CALLED_TITLE, remedy)
 
 
 def _resolves_to(host: str | None, address: str) -> bool:

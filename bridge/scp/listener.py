@@ -12,7 +12,7 @@ from app.services.archive import Archive
 from app.services.exchange.network import Networks
 from bridge.scp import acceptor
 from bridge.upper_layer import tls
-from bridge.upper_layer.association import Link
+from bridge.upper_layer.association import Association
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _SHUTDOWN_IDLE_TIMEOUT_SECONDS = 1
 _SHUTDOWN_POLL_SECONDS = 0.05
 
 
-class Tally:
+class WorkerCounts:
     """The number of connections and of admitted associations that each worker has open.
 
     The counts are in shared memory, so this is to be created before the workers are forked.
@@ -40,17 +40,22 @@ class Listener:
     """One worker's DIMSE server. It serves each connection in a thread of its own."""
 
     def __init__(
-        self, archive: Archive, networks: Networks, port: socket.socket, tally: Tally, index: int
+        self,
+        archive: Archive,
+        networks: Networks,
+        port: socket.socket,
+        tally: WorkerCounts,
+        index: int,
     ) -> None:
         self._archive = archive
         self._networks = networks
         self._server_socket = port
-        self._tls_context = tls.for_accepting(archive.settings)
+        self._tls_context = tls.server_context(archive.settings)
         self._counts = tally
         self._worker_index = index
         self._counts_lock = threading.Lock()
-        self._associations: set[Link] = set()
-        self._admitted: set[Link] = set()
+        self._associations: set[Association] = set()
+        self._admitted: set[Association] = set()
         self._is_stopping = False
         tally.connections[index] = 0
         tally.associations[index] = 0
@@ -81,7 +86,7 @@ class Listener:
         deadline = time.monotonic() + grace
         while self._associations and time.monotonic() < deadline:
             for association in list(self._associations):
-                association.patience = _SHUTDOWN_IDLE_TIMEOUT_SECONDS
+                association.idle_timeout = _SHUTDOWN_IDLE_TIMEOUT_SECONDS
             time.sleep(_SHUTDOWN_POLL_SECONDS)
 
     def _accept(self) -> None:
@@ -107,10 +112,12 @@ class Listener:
                 first_byte = connection.recv(1, socket.MSG_PEEK)
                 if not first_byte:
                     return
-                is_tls = first_byte == tls.HANDSHAKE
+                is_tls = first_byte == tls.HANDSHAKE_BYTE
                 transport = self._start_tls(connection, address) if is_tls else connection
                 if transport is not None:
-                    self._serve_association(Link(transport, settings, accepting=True), address)
+                    self._serve_association(
+                        Association(transport, settings, accepting=True), address
+                    )
         finally:
             self._count_connection(-1)
 
@@ -126,7 +133,7 @@ class Listener:
             log.warning("Rejected %s: the TLS handshake failed (%s); %s", address, error, remedy)
             return None
 
-    def _serve_association(self, association: Link, address: str) -> None:
+    def _serve_association(self, association: Association, address: str) -> None:
         self._associations.add(association)
         with association:
             try:
@@ -145,7 +152,7 @@ class Listener:
                     self._counts.associations[self._worker_index] = len(self._admitted)
         self._associations.discard(association)
 
-    def _take_slot(self, association: Link) -> bool:
+    def _take_slot(self, association: Association) -> bool:
         """Count an association, and tell whether all workers together are within the limit.
 
         Counting before checking may turn away one too many, but never admits one too many.

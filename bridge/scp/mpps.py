@@ -10,12 +10,12 @@ from bridge.upper_layer.messages import Command, Message
 _MAY_NO_LONGER_BE_UPDATED = 0xA710
 
 
-def perform(session: Session, request: Message) -> None:
+def create_or_update(session: Session, request: Message) -> None:
     """Create a performed procedure step for an N-CREATE, or update it for an N-SET."""
     uid = request.sop_instance
     try:
-        attributes = session.header(request).attributes
-        if request.field == Command.N_CREATE:
+        attributes = session.read_header(request).attributes
+        if request.command_field == Command.N_CREATE:
             uid = mpps.create(session.archive, session.caller, uid, attributes)
         else:
             mpps.update(session.archive, session.caller, uid, attributes)
@@ -23,7 +23,7 @@ def perform(session: Session, request: Message) -> None:
         session.link.respond(
             request,
             statuses.status_of(error, statuses.STEP_FAILURES),
-            ErrorComment=statuses.comment_on(error),
+            ErrorComment=statuses.error_comment(error),
             ErrorID=_MAY_NO_LONGER_BE_UPDATED if isinstance(error, InUse) else None,
         )
         return

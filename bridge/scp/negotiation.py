@@ -14,9 +14,9 @@ from pynetdicom.presentation import PresentationContext as ProposedContext
 
 from app.config import Dicom, Service
 from app.dicom import transfer_syntaxes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from bridge import sop_classes
-from bridge.upper_layer.messages import Context
+from bridge.upper_layer.messages import PresentationContext
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ _MAX_LOGGED_CLASSES = 5
 
 
 def accept(
-    settings: Dicom, request: A_ASSOCIATE, reply: A_ASSOCIATE, who: str
-) -> dict[int, Context]:
+    settings: Dicom, request: A_ASSOCIATE, reply: A_ASSOCIATE, requestor: str
+) -> dict[int, PresentationContext]:
     """Fill in `reply` as an acceptance, and return the accepted presentation contexts by ID."""
     roles = [
         item
@@ -68,7 +68,7 @@ def accept(
         proposed_classes = sorted({str(answer.abstract_syntax) for answer in answers})
         log.warning(
             "Nothing that %s proposed is served; see dicom.classes. It asked for %s",
-            who,
+            requestor,
             proposed_classes[:_MAX_LOGGED_CLASSES],
         )
     accepted_classes = {context.sop_class for context in accepted.values()}
@@ -82,7 +82,7 @@ def accept(
     return accepted
 
 
-def takes(settings: Dicom, sop_class: str) -> bool:
+def is_class_allowed(settings: Dicom, sop_class: str) -> bool:
     """Tell whether `dicom.classes` lets a storage class in. An empty list lets every class in."""
     return not settings.classes or sop_class in settings.classes
 
@@ -98,7 +98,7 @@ def fuzzy_classes(request: A_ASSOCIATE) -> frozenset[str]:
 
 def _negotiate_context(
     settings: Dicom, proposed: ProposedContext, classes_to_send: Container[str | None]
-) -> tuple[int, Context]:
+) -> tuple[int, PresentationContext]:
     """Return the result for a proposed presentation context, and the context with its syntax.
 
     `classes_to_send` are those that the peer wants by C-GET, which `dicom.classes` does not limit.
@@ -107,7 +107,7 @@ def _negotiate_context(
     service = sop_classes.service_of(sop_class)
     syntaxes = [transfer_syntaxes.by_uid(str(uid)) for uid in proposed.transfer_syntax]
     if service == "store":
-        is_served = takes(settings, sop_class) or sop_class in classes_to_send
+        is_served = is_class_allowed(settings, sop_class) or sop_class in classes_to_send
     else:
         is_served = service is not None
         syntaxes = [syntax for syntax in syntaxes if syntax in transfer_syntaxes.NATIVE]
@@ -118,7 +118,7 @@ def _negotiate_context(
     else:
         result = _ACCEPTED
     chosen = _choose_syntax(syntaxes, settings.syntaxes) if syntaxes else transfer_syntaxes.IMPLICIT
-    return result, Context(proposed.context_id or 0, sop_class, chosen)
+    return result, PresentationContext(proposed.context_id or 0, sop_class, chosen)
 
 
 def _grant_roles(
@@ -156,14 +156,14 @@ def _grant_options(request: A_ASSOCIATE) -> Iterator[SOPClassExtendedNegotiation
         yield granted
 
 
-def _choose_syntax(offered: Sequence[Syntax], preference: Sequence[str]) -> Syntax:
+def _choose_syntax(offered: Sequence[TransferSyntax], preference: Sequence[str]) -> TransferSyntax:
     """Choose a transfer syntax: lossless first, then by `dicom.syntaxes`, then in the peer's order.
 
     Among the uncompressed three, Explicit VR Little Endian wins wherever the peer put it, as it
     keeps the most. A syntax that the archive does not know comes after those that it knows.
     """
 
-    def rank(syntax: Syntax) -> tuple[bool, int, bool]:
+    def rank(syntax: TransferSyntax) -> tuple[bool, int, bool]:
         position = preference.index(syntax.uid) if syntax.uid in preference else len(preference)
         return syntax.lossy, position, not transfer_syntaxes.is_known(syntax.uid)
 

@@ -12,22 +12,22 @@ from app.dicom.json_model import Attributes
 from app.errors import BadRequest
 from app.services.exchange import spanning
 from app.services.search import Match, Search
-from bridge.identifiers import LEVEL, LEVELS, in_charset
+from bridge.identifiers import LEVELS, QUERY_RETRIEVE_LEVEL, recode_for_peer
 from bridge.scp.session import Session
-from bridge.sop_classes import MODELS
+from bridge.sop_classes import INFORMATION_MODELS
 from bridge.upper_layer import messages
 from bridge.upper_layer.messages import Message
 
 _RETRIEVE_AE_TITLE = tags.tag("RetrieveAETitle")
 _INSTANCE_AVAILABILITY = tags.tag("InstanceAvailability")
 _LENGTH_TO_END = 0x00080001  # retired
-_NOT_KEYS = (LEVEL, _RETRIEVE_AE_TITLE, tags.CHARACTER_SET, _LENGTH_TO_END)
+_NOT_KEYS = (QUERY_RETRIEVE_LEVEL, _RETRIEVE_AE_TITLE, tags.CHARACTER_SET, _LENGTH_TO_END)
 
 
-def level_of(request: Message, written: str) -> str:
+def parse_level(request: Message, text: str) -> str:
     """Return a Query/Retrieve Level in upper case, and refuse a level that the model lacks."""
-    levels = MODELS[request.context.sop_class].levels
-    level = written.upper()
+    levels = INFORMATION_MODELS[request.context.sop_class].levels
+    level = text.upper()
     if level not in levels:
         raise BadRequest(f"QueryRetrieveLevel has to be {', '.join(levels)}")
     return level
@@ -35,13 +35,13 @@ def level_of(request: Message, written: str) -> str:
 
 def find(session: Session, request: Message) -> None:
     """Answer a Query/Retrieve C-FIND: a pending response for each match, then the final status."""
-    query = Question(session, request)
-    level = level_of(request, dataset.text(query.identifier, LEVEL))
+    query = FindRequest(session, request)
+    level = parse_level(request, dataset.get_text(query.identifier, QUERY_RETRIEVE_LEVEL))
     search = Search(
         LEVELS[level], terms=query.terms, fuzzy=query.is_fuzzy, include=frozenset(query.keys)
     )
     results = spanning.search(session.archive, session.networks, session.caller, search)
-    has_sent_all = query.answer(results.matches, level)
+    has_sent_all = query.send_matches(results.matches, level)
     if not has_sent_all:
         return
     if results.capped or results.cut_short:
@@ -54,24 +54,24 @@ def find(session: Session, request: Message) -> None:
         session.link.respond(request, statuses.SUCCESS)
 
 
-class Question:
+class FindRequest:
     """A C-FIND request, of any information model."""
 
     def __init__(self, session: Session, request: Message) -> None:
         self._session = session
         self._request = request
-        self.identifier = session.data_set(request)
-        self._charset_label = dataset.text(self.identifier, tags.CHARACTER_SET)
+        self.identifier = session.read_data_set(request)
+        self._charset_label = dataset.get_text(self.identifier, tags.CHARACTER_SET)
         self.keys = _keys_in(self.identifier)
         """The attributes to match and to return."""
         charset = session.charset
         if self._charset_label:
-            charset = charset.named(self._charset_label)
+            charset = charset.for_label(self._charset_label)
         self.terms = dict(_search_terms(self.keys, charset))
         """The values to match, by the path of their attribute."""
         self.is_fuzzy = request.context.sop_class in session.fuzzy_classes
 
-    def answer(self, matches: Iterable[Match], level: str | None) -> bool:
+    def send_matches(self, matches: Iterable[Match], level: str | None) -> bool:
         """Send a pending response for each match. `level` is None for a worklist query.
 
         If the peer cancels, send the final response too, and return False.
@@ -90,7 +90,7 @@ class Question:
 
         @cache
         def command_set(status: int) -> bytes:
-            return messages.command_set(request.response(status), has_data_set=True)
+            return messages.encode_command_set(request.response_elements(status), has_data_set=True)
 
         for match in matches:
             if association.is_cancelled(request):
@@ -100,7 +100,7 @@ class Question:
             has_all_keys = can_match_all_keys and len(attributes) == len(self.keys)
             if level:
                 attributes |= added | _whereabouts(match)
-            identifier = in_charset(
+            identifier = recode_for_peer(
                 json_model.decode(attributes), session.peer.charset, self._charset_label
             )
             status = statuses.PENDING if has_all_keys else statuses.PENDING_WITHOUT_SOME_KEYS
@@ -189,7 +189,7 @@ def _select_keys(
         selected[json_key] = attributes[json_key]
         if attributes[json_key]["vr"] != "SQ":
             continue
-        item_keys = next((item for item in dataset.items(keys, tag) if item), None)
+        item_keys = next((item for item in dataset.get_items(keys, tag) if item), None)
         if item_keys is None:
             continue
         conditions = sequence_keys[tag].keys if tag in sequence_keys else ()

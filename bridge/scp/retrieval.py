@@ -14,19 +14,19 @@ from app.dicom.uids import UID
 from app.errors import BadRequest, NotFound, PeerFailed, Unavailable
 from app.services import audit
 from app.services.exchange import peers
-from app.services.exchange.deliveries import accounted
+from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery
 from app.services.retrieval import instance_files, retrieve
-from app.services.retrieval.retrieve import Changes, Retrieval
+from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
 from bridge.scp import query
 from bridge.scp.session import Session
 from bridge.scu import storage
-from bridge.sop_classes import MODELS
-from bridge.upper_layer.messages import Fields, Message
+from bridge.sop_classes import INFORMATION_MODELS
+from bridge.upper_layer.messages import CommandElements, Message
 
 log = logging.getLogger(__name__)
 
-HEARTBEAT = 5
+HEARTBEAT_SECONDS = 5
 """The seconds between the pending responses that are sent whether or not there is progress."""
 
 _UID_KEYS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
@@ -37,27 +37,29 @@ class _Requested(NamedTuple):
     """The instances that a request names, and how they are to be changed on the way out."""
 
     instances: Sequence[StoredInstance]
-    changes: Changes
+    changes: RetrievalOptions
 
 
 def move(session: Session, request: Message) -> None:
     """Answer a C-MOVE, by sending the instances to the destination over DIMSE or DICOMweb."""
     archive = session.archive
     try:
-        destination = peers.destination(archive, request.text("MoveDestination"), session.called)
+        destination = peers.get_destination(
+            archive, request.text("MoveDestination"), session.called
+        )
     except NotFound as error:
-        log.warning("Cannot move for %s: %s", session.caller, statuses.comment_on(error))
+        log.warning("Cannot move for %s: %s", session.caller, statuses.error_comment(error))
         _audit_unknown_destination(session, request)
         session.respond_with_comment(request, statuses.UNKNOWN_DESTINATION, error)
         return
     except Unavailable as error:
-        session.respond_with_comment(request, statuses.CANNOT_COUNT, error)
+        session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return
     requested = _find_requested(session, request)
     if requested is None:
         return
     instances, changes = requested
-    originator: Fields = {
+    originator: CommandElements = {
         "MoveOriginatorApplicationEntityTitle": session.caller.name,
         "MoveOriginatorMessageID": request.number("MessageID"),
     }
@@ -65,7 +67,9 @@ def move(session: Session, request: Message) -> None:
         deliveries = session.networks.web.send(archive, destination, instances, changes)
     else:
         deliveries = storage.send(archive, destination, instances, changes, originator)
-    deliveries = accounted(archive, session.caller, instances, deliveries, destination.title)
+    deliveries = record_deliveries(
+        archive, session.caller, instances, deliveries, destination.title
+    )
     _SubOperations(session, request, len(instances)).run(deliveries)
 
 
@@ -77,19 +81,20 @@ def get(session: Session, request: Message) -> None:
     instances, changes = requested
     retrieval = Retrieval(session.archive, changes)
     deliveries = (
-        storage.store(session.link, retrieval, instance, fields={}) for instance in instances
+        storage.store_instance(session.link, retrieval, instance, fields={})
+        for instance in instances
     )
-    deliveries = accounted(session.archive, session.caller, instances, deliveries)
+    deliveries = record_deliveries(session.archive, session.caller, instances, deliveries)
     _SubOperations(session, request, len(instances)).run(deliveries)
 
 
 def _audit_unknown_destination(session: Session, request: Message) -> None:
     """Record a failed transfer for each study in a C-MOVE whose destination is not known."""
-    identifier = session.header(request)
+    identifier = session.read_header(request)
     detail = f"to {request.text('MoveDestination')}, refused"
     patient_id = Patient.of(identifier.attributes).id
     for study in identifier.text("StudyInstanceUID").split("\\")[:_MAX_UIDS]:
-        session.archive.trail.record(
+        session.archive.audit_trail.record(
             session.caller, audit.SENT, study or None, detail, failed=True, patient_id=patient_id
         )
 
@@ -97,25 +102,25 @@ def _audit_unknown_destination(session: Session, request: Message) -> None:
 def _find_requested(session: Session, request: Message) -> _Requested | None:
     """Find what a request names. If the catalog is unavailable, refuse it and return None."""
     archive = session.archive
-    identifier = session.header(request)
-    level = query.level_of(request, identifier.text("QueryRetrieveLevel"))
+    identifier = session.read_header(request)
+    level = query.parse_level(request, identifier.text("QueryRetrieveLevel"))
     try:
         instances = retrieve.find_selected(
             archive, session.caller, _read_selection(identifier, level)
         )
     except Unavailable as error:
-        session.respond_with_comment(request, statuses.CANNOT_COUNT, error)
+        session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return None
     frames = None
     if level == "FRAME" and instances:
-        stack = instance_files.stack(archive, instances[0])
+        stack = instance_files.frames_of(archive, instances[0])
         frame_count = stack.count if stack and not stack.is_video else 0
-        header = instance_files.header(archive, instances[0])
-        frames = frame_extraction.choose(identifier, header, frame_count)
-    changes = Changes(
+        header = instance_files.header_of(archive, instances[0])
+        frames = frame_extraction.select_frames(identifier, header, frame_count)
+    changes = RetrievalOptions(
         frames=frames,
         as_received=session.called == archive.settings.dicom.original_ae_title,
-        without_bulk=MODELS[request.context.sop_class].without_bulk,
+        without_bulk=INFORMATION_MODELS[request.context.sop_class].without_bulk,
         even_length=True,
     )
     return _Requested(instances, changes)
@@ -208,7 +213,7 @@ class _SubOperations:
     def _send_heartbeats(self) -> None:
         """Keep sending pending responses, so that a slow transfer is not taken for a dead peer."""
         with suppress(PeerFailed):
-            while not self._finished.wait(HEARTBEAT):
+            while not self._finished.wait(HEARTBEAT_SECONDS):
                 with self._lock:
                     self._respond(statuses.PENDING)
 
@@ -225,15 +230,15 @@ class _SubOperations:
                 failed[0].uid,
                 failed[0].failure,
             )
-            identifier = json_model.elements(
+            identifier = json_model.elements_by_keyword(
                 FailedSOPInstanceUIDList=[delivery.uid for delivery in failed]
             )
             data = b"".join(writer.encode(identifier, self._request.context.syntax))
-            comment = statuses.comment_on(failed[0].failure or "")
+            comment = statuses.error_comment(failed[0].failure or "")
         if self._remaining:
             status = statuses.CANCELLED
         elif failed and len(failed) == self._total:
-            status = statuses.CANNOT_SEND
+            status = statuses.UNABLE_TO_PERFORM_SUBOPERATIONS
         elif failed or self._warned:
             status = statuses.WARNING
         else:

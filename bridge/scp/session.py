@@ -10,8 +10,8 @@ from app.dicom.header import Header
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.exchange.network import Networks
-from bridge.data_sets import as_header, read
-from bridge.upper_layer.association import Link
+from bridge.data_sets import read_data_set, to_header
+from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import Message
 
 
@@ -21,7 +21,7 @@ class Session:
 
     archive: Archive
     caller: Caller
-    link: Link
+    link: Association
     """The association."""
     called: str
     """The called AE title, by which the peer knows the archive."""
@@ -38,16 +38,16 @@ class Session:
     @property
     def charset(self) -> Charset:
         """The character set of a data set from this peer that has no Specific Character Set."""
-        return self.archive.charset.named(self.peer.charset or "")
+        return self.archive.charset.for_label(self.peer.charset or "")
 
-    def data_set(self, request: Message) -> DataSet:
+    def read_data_set(self, request: Message) -> DataSet:
         """Parse a request's data set."""
-        return read(request, self.archive.limits)
+        return read_data_set(request, self.archive.limits)
 
-    def header(self, request: Message) -> Header:
+    def read_header(self, request: Message) -> Header:
         """Parse a request's data set into DICOM JSON attributes."""
-        return as_header(self.data_set(request), self.charset)
+        return to_header(self.read_data_set(request), self.charset)
 
     def respond_with_comment(self, request: Message, status: int, cause: Exception | str) -> None:
         """Send a failure or a warning, with its cause as the Error Comment."""
-        self.link.respond(request, status, ErrorComment=statuses.comment_on(cause))
+        self.link.respond(request, status, ErrorComment=statuses.error_comment(cause))

@@ -8,8 +8,8 @@ from app.dicom import part10, statuses
 from app.dicom.dataset import Bulk
 from app.errors import FilmroomError, NoDataSet, Unidentified, WrongClass
 from app.services.callers import Right
-from app.services.ingestion.batch import Outcome, Result
-from app.services.ingestion.ingest import REFUSALS, Intake
+from app.services.ingestion.ingest import REFUSALS, Ingest
+from app.services.ingestion.outcomes import Outcome, Result
 from app.storage.spool import Spool
 from bridge import sop_classes
 from bridge.scp import negotiation
@@ -17,10 +17,10 @@ from bridge.scp.session import Session
 from bridge.upper_layer.messages import MAX_UID_LENGTH_IN_FILE_META, Message
 
 
-class Reception:
+class SpoolSink:
     """A sink that spools the data set of a C-STORE to a Part 10 file as its fragments arrive.
 
-    No response may be sent before the last fragment, so an error is kept until `finish`.
+    No response may be sent before the last fragment, so an error is kept until `take_file`.
     """
 
     def __init__(self, session: Session, request: Message) -> None:
@@ -29,16 +29,16 @@ class Reception:
         self._spool: Spool | None = None
         self._error: FilmroomError | None = None
         self._data_set_offset = 0
-        self.is_renamed = False
+        self.has_uid_mismatch = False
         """The data set has another SOP Instance UID than the request, and is stored under it."""
         with self._deferring_errors():
             session.caller.require(Right.STORE)
             sop_class = request.context.sop_class
             if request.sop_class != sop_class or sop_classes.service_of(sop_class) != "store":
                 raise WrongClass("Its SOP class is not that of its presentation context")
-            if not negotiation.takes(session.archive.settings.dicom, sop_class):
+            if not negotiation.is_class_allowed(session.archive.settings.dicom, sop_class):
                 raise WrongClass("Its SOP class is not in dicom.classes")
-            self._spool = session.archive.incoming.spool()
+            self._spool = session.archive.incoming.new_spool()
             self._spool.write(self._file_meta(request.sop_instance))
             self._data_set_offset = self._spool.size
 
@@ -52,7 +52,7 @@ class Reception:
             self._spool.discard()
         self._spool = None
 
-    def finish(self, intake: Intake) -> Spool:
+    def take_file(self, ingest: Ingest) -> Spool:
         """Return the spooled file, or raise the error that came up while it was received.
 
         If the request named another SOP Instance UID than the data set has, the file is spooled
@@ -64,19 +64,19 @@ class Reception:
             raise NoDataSet("The request's data set is empty")
         self._spool.close()
         with self._spool.open() as file:
-            sop_class, uid = part10.claimed_uids(file, intake.archive.limits)
+            sop_class, uid = part10.claimed_uids(file, ingest.archive.limits)
             if sop_class != self._request.sop_class:
                 raise Unidentified("The data set is of another SOP class than the request")
             if uid == self._request.sop_instance:
                 return self._spool
-            self.is_renamed = True
+            self.has_uid_mismatch = True
             length = self._spool.size - self._data_set_offset
             data_set = part10.read_bulk(file, Bulk(self._data_set_offset, length))
-            return intake.spool(chain([self._file_meta(uid)], data_set))
+            return ingest.spool(chain([self._file_meta(uid)], data_set))
 
     def _file_meta(self, uid: str) -> bytes:
         context = self._request.context
-        return part10.header(
+        return part10.encode_file_meta(
             context.sop_class,
             uid[:MAX_UID_LENGTH_IN_FILE_META],
             context.syntax.uid,
@@ -85,7 +85,7 @@ class Reception:
 
     @contextmanager
     def _deferring_errors(self) -> Iterator[None]:
-        """Keep an error for `finish` to raise, and drop what has been spooled."""
+        """Keep an error for `take_file` to raise, and drop what has been spooled."""
         try:
             yield
         except FilmroomError as error:
@@ -96,12 +96,12 @@ class Reception:
 def store(session: Session, request: Message) -> None:
     """Answer a C-STORE. Success is sent only once the instance is stored."""
     outcomes: list[Outcome] = []
-    reception = request.data if isinstance(request.data, Reception) else None
-    with Intake(session.archive, session.caller, outcomes.append) as ingest:
+    reception = request.data if isinstance(request.data, SpoolSink) else None
+    with Ingest(session.archive, session.caller, outcomes.append) as ingest:
         try:
             if reception is None:
                 raise NoDataSet("The request has no data set")
-            ingest.add(reception.finish(ingest), "C-STORE")
+            ingest.add(reception.take_file(ingest), "C-STORE")
         except REFUSALS as refusal:
             ingest.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
     outcome = outcomes[0]
@@ -114,9 +114,9 @@ def store(session: Session, request: Message) -> None:
     session.link.respond(request, status, ErrorComment=warning)
 
 
-def _warning_for(reception: Reception | None, outcome: Outcome) -> str | None:
+def _warning_for(reception: SpoolSink | None, outcome: Outcome) -> str | None:
     """Return what the sender of a stored instance should be warned of, if anything."""
-    if reception and reception.is_renamed:
+    if reception and reception.has_uid_mismatch:
         return "Stored under the data set's SOP Instance UID, not the request's"
     if outcome.is_corrected:
         return "Its study has been corrected, so it goes out with other values"

@@ -11,11 +11,11 @@ from bridge.upper_layer.messages import Message
 
 def find(session: Session, request: Message) -> None:
     """Answer a worklist C-FIND: a pending response for each matching item, then success."""
-    find_request = query.Question(session, request)
+    find_request = query.FindRequest(session, request)
     items = worklist.find(
         session.archive, session.caller, find_request.terms, find_request.is_fuzzy
     )
     matches = (Match(Target(), item) for item in items)
-    has_sent_all = find_request.answer(matches, level=None)
+    has_sent_all = find_request.send_matches(matches, level=None)
     if has_sent_all:
         session.link.respond(request, statuses.SUCCESS)

@@ -11,8 +11,8 @@ from app.services.exchange.network import Destination
 from bridge import data_sets
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
-from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import Command, Context
+from bridge.upper_layer.association import Association
+from bridge.upper_layer.messages import Command, PresentationContext
 
 REQUEST_COMMITMENT = 1
 """The Action Type ID of a commitment request."""
@@ -22,7 +22,7 @@ _ALL_COMMITTED = 1
 _SOME_FAILED = 2
 
 _FAILURE_SEQUENCES = ("FailedSOPSequence", "FailedStudySequence")
-_PROPOSALS = (Proposal(sop_classes.COMMITMENT, requestor.PLAIN),)
+_PROPOSALS = (Proposal(sop_classes.COMMITMENT, requestor.UNCOMPRESSED),)
 
 
 def request_commitment(
@@ -34,7 +34,7 @@ def request_commitment(
     """
     data_set = json_model.decode(request)
     del data_set[tags.CHARACTER_SET]
-    with requestor.associated(archive, to, _PROPOSALS) as association:
+    with requestor.open_association(archive, to, _PROPOSALS) as association:
         context = association.contexts.get(FIRST_CONTEXT_ID)
         if context is None:
             raise NotOffered("It does not accept storage commitment")
@@ -48,13 +48,13 @@ def request_commitment(
             ActionTypeID=REQUEST_COMMITMENT,
         )
         requestor.expect_success(response)
-        association.patience = patience
+        association.idle_timeout = patience
         with suppress(PeerFailed):
             message = association.receive()
-            if message and message.field == Command.N_EVENT_REPORT:
+            if message and message.command_field == Command.N_EVENT_REPORT:
                 event_type = message.number("EventTypeID")
                 association.respond(message, statuses.SUCCESS, EventTypeID=event_type)
-                return data_sets.answer_in(message, archive, archive.charset)
+                return data_sets.read_from_peer(message, archive, archive.charset)
     return None
 
 
@@ -65,19 +65,23 @@ def report(archive: Archive, to: Destination, result: Attributes) -> None:
     refuse it, so a second association is tried without it.
     """
     for as_provider in (True, False):
-        with requestor.associated(archive, to, _PROPOSALS, as_provider) as association:
+        with requestor.open_association(archive, to, _PROPOSALS, as_provider) as association:
             if association.contexts:
-                notify(association, association.contexts[FIRST_CONTEXT_ID], to.calling, result)
+                send_event_report(
+                    association, association.contexts[FIRST_CONTEXT_ID], to.calling, result
+                )
                 return
     raise PeerFailed(f"{to.title} associates, but does not accept commitment reports")
 
 
-def notify(link: Link, context: Context, own_title: str, result: Attributes) -> None:
+def send_event_report(
+    association: Association, context: PresentationContext, own_title: str, result: Attributes
+) -> None:
     """Send the result of a commitment request as an N-EVENT-REPORT on an open association."""
     data_set = json_model.decode(result | json_model.by_keyword(RetrieveAETitle=own_title))
     del data_set[tags.CHARACTER_SET]
     has_failures = any(tags.tag(keyword) in data_set for keyword in _FAILURE_SEQUENCES)
-    response = link.request(
+    response = association.request(
         context,
         Command.N_EVENT_REPORT,
         writer.encode(data_set, context.syntax),

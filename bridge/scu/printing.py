@@ -16,8 +16,8 @@ from app.services.exchange.network import Destination
 from bridge import data_sets
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
-from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import Command, Fields, Message
+from bridge.upper_layer.association import Association
+from bridge.upper_layer.messages import Command, CommandElements, Message
 
 # The SOP classes, and the printer's well-known SOP instance.
 _FILM_SESSION = "1.2.840.10008.5.1.1.1"
@@ -62,7 +62,7 @@ def print_films(
     archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]
 ) -> Iterator[list[str]]:
     """Print a film for each page of images, and after each yield the printer's warnings so far."""
-    with requestor.associated(archive, to, _PROPOSALS) as association:
+    with requestor.open_association(archive, to, _PROPOSALS) as association:
         if _PRINT_CONTEXT_ID not in association.contexts:
             raise PeerRefused(f"{to.title} associates, but does not accept grayscale printing")
         printer = _Printer(archive, association, film)
@@ -90,13 +90,13 @@ class _PrintedFilm(NamedTuple):
 class _Printer:
     """The print management requests of one association."""
 
-    def __init__(self, archive: Archive, association: Link, film: Film) -> None:
+    def __init__(self, archive: Archive, association: Association, film: Film) -> None:
         self.warnings: list[str] = []
         self._archive = archive
         self._association = association
         self._film = film
         self._failed_jobs: dict[str, Header] = {}
-        association.interject = self._on_event_report
+        association.on_peer_request = self._on_event_report
 
     def check_status(self) -> None:
         """Raise if the printer reports a failure. One that tells no status may still print."""
@@ -229,26 +229,26 @@ class _Printer:
         """Send a request about the SOP instance `uid` or, with no UID, about a new instance."""
         context_id = _JOB_CONTEXT_ID if sop_class == _PRINT_JOB else _PRINT_CONTEXT_ID
         context = self._association.contexts[context_id]
-        fields: Fields = {"AffectedSOPClassUID": None if uid else sop_class, **more}
+        fields: CommandElements = {"AffectedSOPClassUID": None if uid else sop_class, **more}
         if uid:
             fields |= {"RequestedSOPClassUID": sop_class, "RequestedSOPInstanceUID": uid}
         data = None if data_set is None else writer.encode(data_set, context.syntax)
         return self._association.request(context, command, data, **fields)
 
     def _read_data_set(self, message: Message) -> Header:
-        return data_sets.answer_in(message, self._archive, self._archive.charset)
+        return data_sets.read_from_peer(message, self._archive, self._archive.charset)
 
 
 def _elements_with_values(**values: object) -> DataSet:
     """Build a data set from keywords, leaving out those whose value is None."""
-    return json_model.elements(
+    return json_model.elements_by_keyword(
         **{keyword: value for keyword, value in values.items() if value is not None}
     )
 
 
 def _image_item(image: Hardcopy, bits: int) -> DataSet:
     """Build the item of Basic Grayscale Image Sequence that holds an image."""
-    image_pixel_module = json_model.elements(
+    image_pixel_module = json_model.elements_by_keyword(
         SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2",
         Rows=image.words.shape[0],

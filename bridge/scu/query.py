@@ -17,8 +17,8 @@ from app.services.search import Search
 from bridge import data_sets, identifiers
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
-from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import Command, Context
+from bridge.upper_layer.association import Association
+from bridge.upper_layer.messages import Command, PresentationContext
 
 _PATIENT_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.1.1"
 _STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
@@ -37,7 +37,7 @@ def find(archive: Archive, to: Destination, wanted: Search) -> Generator[Attribu
     terms: dict[Path, Sequence[str]] = {(tag,): [] for tag in _return_keys(wanted)}
     terms.update(wanted.terms)
     terms.update(_unique_keys(wanted.within.uids))
-    terms[(identifiers.LEVEL,)] = [_LEVEL_NAMES[wanted.level]]
+    terms[(identifiers.QUERY_RETRIEVE_LEVEL,)] = [_LEVEL_NAMES[wanted.level]]
     model = _PATIENT_ROOT_FIND if wanted.level == Level.PATIENT else _STUDY_ROOT_FIND
     yield from _find_matches(archive, to, model, terms)
 
@@ -65,12 +65,12 @@ def pull(
     level = Level(len(parent_uids) + 1)
     uid_tag = _UID_TAGS[len(parent_uids)]
     common_terms = _unique_keys(parent_uids)
-    common_terms[(identifiers.LEVEL,)] = [_LEVEL_NAMES[level]]
+    common_terms[(identifiers.QUERY_RETRIEVE_LEVEL,)] = [_LEVEL_NAMES[level]]
     with _associate_for(archive, to, _STUDY_ROOT_MOVE) as (association, context):
         for start in range(0, len(targets), _UIDS_PER_MOVE):
             uids = [target.uids[-1] for target in targets[start : start + _UIDS_PER_MOVE]]
             identifier = _encode_identifier(to, context, common_terms | {(uid_tag,): uids})
-            responses = association.exchange(
+            responses = association.iter_responses(
                 context,
                 Command.C_MOVE,
                 identifier,
@@ -113,15 +113,17 @@ def _find_matches(
     """Send a C-FIND, and yield each match without its Query/Retrieve Level."""
     with _associate_for(archive, destination, model) as (association, context):
         identifier = _encode_identifier(destination, context, terms)
-        responses = association.exchange(
+        responses = association.iter_responses(
             context, Command.C_FIND, identifier, Priority=MEDIUM_PRIORITY
         )
         for response in responses:
             if statuses.is_pending(response.status):
-                charset = archive.charset.named(destination.peer.charset or "")
-                match = data_sets.answer_in(response, archive, charset).attributes
+                charset = archive.charset.for_label(destination.peer.charset or "")
+                match = data_sets.read_from_peer(response, archive, charset).attributes
                 yield {
-                    key: value for key, value in match.items() if int(key, 16) != identifiers.LEVEL
+                    key: value
+                    for key, value in match.items()
+                    if int(key, 16) != identifiers.QUERY_RETRIEVE_LEVEL
                 }
         requestor.expect_success(response)
 
@@ -129,13 +131,13 @@ def _find_matches(
 @contextmanager
 def _associate_for(
     archive: Archive, destination: Destination, model: str
-) -> Iterator[tuple[Link, Context]]:
+) -> Iterator[tuple[Association, PresentationContext]]:
     """Open an association for one information model, which the peer has to accept."""
-    proposal = Proposal(model, requestor.PLAIN)
-    with requestor.associated(archive, destination, [proposal]) as association:
+    proposal = Proposal(model, requestor.UNCOMPRESSED)
+    with requestor.open_association(archive, destination, [proposal]) as association:
         if not association.contexts:
             raise PeerFailed(
-                f"{destination.title} associates, but does not accept {sop_classes.name(model)}"
+                f"{destination.title} associates, but does not accept {sop_classes.name_of(model)}"
             )
         try:
             yield association, association.contexts[FIRST_CONTEXT_ID]
@@ -145,19 +147,19 @@ def _associate_for(
 
 
 def _encode_identifier(
-    destination: Destination, context: Context, terms: Mapping[Path, Sequence[str]]
+    destination: Destination, context: PresentationContext, terms: Mapping[Path, Sequence[str]]
 ) -> Iterator[bytes]:
     """Encode search terms as an identifier, in a character set that the peer can read."""
     identifier: DataSet = {}
     for (*sequence_tags, tag), texts in terms.items():
         item = identifier
         for sequence_tag in sequence_tags:
-            if not dataset.items(item, sequence_tag):
+            if not dataset.get_items(item, sequence_tag):
                 item[sequence_tag] = Element("SQ", [{}])
-            item = dataset.items(item, sequence_tag)[0]
+            item = dataset.get_items(item, sequence_tag)[0]
         _add_key(item, tag, texts)
     identifier[tags.CHARACTER_SET] = text_element("CS", "ISO_IR 192")
-    recoded = identifiers.in_charset(identifier, destination.peer.charset, "")
+    recoded = identifiers.recode_for_peer(identifier, destination.peer.charset, "")
     return writer.encode(recoded, context.syntax)
 
 
@@ -169,6 +171,6 @@ def _add_key(item: DataSet, tag: int, texts: Sequence[str]) -> None:
     if vr in tags.TEXT_VRS:
         item[tag] = text_element(vr, text)
     elif vr in tags.NUMBER_FORMATS and text:
-        item[tag] = identifiers.number_key(tag, vr, text)
+        item[tag] = identifiers.encode_number_key(tag, vr, text)
     else:
         item.setdefault(tag, Element(vr, [] if vr == "SQ" else text.encode()))

@@ -10,15 +10,19 @@ from pynetdicom import build_context, build_role
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from app.dicom import statuses, transfer_syntaxes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
 from bridge.upper_layer import tls
-from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import Context, Message
+from bridge.upper_layer.association import Association
+from bridge.upper_layer.messages import Message, PresentationContext
 
-PLAIN = (transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT, transfer_syntaxes.BIG_ENDIAN)
+UNCOMPRESSED = (
+    transfer_syntaxes.EXPLICIT,
+    transfer_syntaxes.IMPLICIT,
+    transfer_syntaxes.BIG_ENDIAN,
+)
 """The three uncompressed transfer syntaxes, the preferred one first."""
 
 FIRST_CONTEXT_ID = 1
@@ -34,17 +38,17 @@ class Proposal(NamedTuple):
     """A presentation context to propose: a SOP class and its transfer syntaxes."""
 
     sop_class: str
-    syntaxes: tuple[Syntax, ...]
+    syntaxes: tuple[TransferSyntax, ...]
 
 
 @contextmanager
-def associated(
+def open_association(
     archive: Archive,
     to: Destination,
     proposals: Sequence[Proposal],
     as_provider: bool = False,
     to_receive: Collection[str] = (),
-) -> Iterator[Link]:
+) -> Iterator[Association]:
     """Open an association to a peer, and release it when the `with` block ends without an error.
 
     Its contexts are the proposals that the peer accepted, of which there may be none. The archive
@@ -58,9 +62,9 @@ def associated(
     }
     scp_classes = [proposals_by_id[FIRST_CONTEXT_ID].sop_class] if as_provider else to_receive
     request = _build_request(to, proposals_by_id, scp_classes)
-    with Link(_connect(archive, to), archive.settings.dicom, accepting=False) as association:
+    with Association(_connect(archive, to), archive.settings.dicom, accepting=False) as association:
         if to.patience:
-            association.patience = to.patience
+            association.idle_timeout = to.patience
         association.send_association(request)
         reply = association.receive_association()
         if reply.result:
@@ -90,7 +94,9 @@ def _build_request(
     return request
 
 
-def _accepted_contexts(reply: A_ASSOCIATE, proposals: dict[int, Proposal]) -> dict[int, Context]:
+def _accepted_contexts(
+    reply: A_ASSOCIATE, proposals: dict[int, Proposal]
+) -> dict[int, PresentationContext]:
     """Return the contexts that a peer has accepted, ignoring whatever was not proposed."""
     contexts = {}
     for answer in reply.presentation_context_definition_results_list:
@@ -100,7 +106,7 @@ def _accepted_contexts(reply: A_ASSOCIATE, proposals: dict[int, Proposal]) -> di
         proposal = proposals[context_id]
         for syntax in proposal.syntaxes:
             if syntax.uid in answer.transfer_syntax:
-                contexts[context_id] = Context(context_id, proposal.sop_class, syntax)
+                contexts[context_id] = PresentationContext(context_id, proposal.sop_class, syntax)
     return contexts
 
 
@@ -111,7 +117,7 @@ def _connect(archive: Archive, destination: Destination) -> socket.socket:
         raise PeerRefused(f"{destination.title} has no host, and this needs DIMSE")
     timeout = destination.patience or archive.settings.dicom.connect_timeout_seconds
     try:
-        tls_context = tls.for_calling(archive.settings, peer) if peer.tls else None
+        tls_context = tls.client_context(archive.settings, peer) if peer.tls else None
         connection = socket.create_connection((peer.host, peer.port), timeout)
         if tls_context is None:
             return connection

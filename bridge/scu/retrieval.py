@@ -6,7 +6,7 @@ from functools import partial
 from app.catalog.records import StoredInstance
 from app.dicom import part10, statuses, tags, transfer_syntaxes, writer
 from app.dicom.dataset import text_element
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import NotOffered, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
@@ -15,8 +15,8 @@ from bridge import identifiers
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
 from bridge.upper_layer import messages
-from bridge.upper_layer.association import InMemory, Link
-from bridge.upper_layer.messages import Command, Context, Message, Sink
+from bridge.upper_layer.association import Association, MemorySink
+from bridge.upper_layer.messages import Command, Message, PresentationContext, Sink
 
 _STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.3"
 _MAX_STORAGE_CONTEXTS = 127  # an association has up to 128, and C-GET itself takes one
@@ -31,8 +31,10 @@ def fetch(
     """
     storage_proposals = _storage_proposals(instances)
     storage_classes = {proposal.sop_class for proposal in storage_proposals}
-    proposals = [Proposal(_STUDY_ROOT_GET, requestor.PLAIN), *storage_proposals]
-    with requestor.associated(archive, to, proposals, to_receive=storage_classes) as association:
+    proposals = [Proposal(_STUDY_ROOT_GET, requestor.UNCOMPRESSED), *storage_proposals]
+    with requestor.open_association(
+        archive, to, proposals, to_receive=storage_classes
+    ) as association:
         context = association.contexts.get(FIRST_CONTEXT_ID)
         if context is None:
             raise NotOffered("It does not accept C-GET")
@@ -54,28 +56,30 @@ def fetch(
             raise PeerRefused(f"Its answer broke off: {error}") from error
 
 
-def _send_get_request(association: Link, context: Context, study_uid: str) -> None:
+def _send_get_request(
+    association: Association, context: PresentationContext, study_uid: str
+) -> None:
     identifier = {
-        identifiers.LEVEL: text_element("CS", "STUDY"),
+        identifiers.QUERY_RETRIEVE_LEVEL: text_element("CS", "STUDY"),
         tags.STUDY: text_element("UI", study_uid),
     }
-    fields: messages.Fields = {
+    fields: messages.CommandElements = {
         "CommandField": Command.C_GET,
         "MessageID": 1,
         "Priority": MEDIUM_PRIORITY,
         "AffectedSOPClassUID": _STUDY_ROOT_GET,
     }
-    command_set = messages.command_set(fields, has_data_set=True)
+    command_set = messages.encode_command_set(fields, has_data_set=True)
     association.send(context, command_set, writer.encode(identifier, context.syntax))
 
 
 def _open_sink(archive: Archive, message: Message) -> Sink:
     """Spool the data set of a C-STORE as a Part 10 file, and keep any other in memory."""
-    if message.field != Command.C_STORE:
-        return InMemory()
-    spool = archive.incoming.spool_for_copy()
+    if message.command_field != Command.C_STORE:
+        return MemorySink()
+    spool = archive.incoming.new_spool_for_copy()
     uid = message.sop_instance[: messages.MAX_UID_LENGTH_IN_FILE_META]
-    spool.write(part10.header(message.context.sop_class, uid, message.context.syntax.uid))
+    spool.write(part10.encode_file_meta(message.context.sop_class, uid, message.context.syntax.uid))
     return spool
 
 
@@ -86,7 +90,7 @@ def _storage_proposals(instances: Sequence[StoredInstance]) -> list[Proposal]:
     """
     proposals: dict[Proposal, None] = {}  # a set that keeps its order
     for instance in instances:
-        syntaxes: list[Syntax] = [instance.file.syntax]
+        syntaxes: list[TransferSyntax] = [instance.file.syntax]
         if instance.file.origin:
             syntaxes = [transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT]
         for syntax in syntaxes:

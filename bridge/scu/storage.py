@@ -8,18 +8,24 @@ from typing import NamedTuple
 
 from app.catalog.records import StoredInstance
 from app.dicom import sop_classes, statuses, transfer_syntaxes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, Unavailable
 from app.imaging import transcode
 from app.services.archive import Archive
 from app.services.exchange.network import Delivery, Destination
-from app.services.retrieval.retrieve import Changes, Retrieval
-from bridge.scu.requestor import MEDIUM_PRIORITY, PLAIN, Proposal, associated, describe_refusal
-from bridge.upper_layer.association import Link
-from bridge.upper_layer.messages import MAX_UID_LENGTH, Command, Fields
+from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
+from bridge.scu.requestor import (
+    MEDIUM_PRIORITY,
+    UNCOMPRESSED,
+    Proposal,
+    describe_refusal,
+    open_association,
+)
+from bridge.upper_layer.association import Association
+from bridge.upper_layer.messages import MAX_UID_LENGTH, Command, CommandElements
 
 _MAX_CONTEXTS = 128
-_LOSSLESS = [syntax for syntax in transcode.TARGETS if not syntax.lossy]
+_LOSSLESS = [syntax for syntax in transcode.TARGET_SYNTAXES if not syntax.lossy]
 # The peer picks one syntax in each context, so the two that are preferred have a context each.
 # They are the first two of `_LOSSLESS`, and the others share a third context.
 _FALLBACKS = ((transfer_syntaxes.EXPLICIT,), (transfer_syntaxes.IMPLICIT,), tuple(_LOSSLESS[2:]))
@@ -36,8 +42,8 @@ def send(
     archive: Archive,
     to: Destination,
     instances: Sequence[StoredInstance],
-    changes: Changes,
-    fields: Fields | None = None,
+    changes: RetrievalOptions,
+    fields: CommandElements | None = None,
 ) -> Generator[Delivery, None, None]:
     """Send instances to a peer, and yield a delivery for each. `fields` go into every request.
 
@@ -51,10 +57,10 @@ def send(
         in_transit = None
         try:
             if unsent:
-                with associated(archive, to, proposals) as association:
+                with open_association(archive, to, proposals) as association:
                     while unsent:
                         in_transit = unsent.popleft()
-                        yield store(association, retrieval, in_transit, fields or {})
+                        yield store_instance(association, retrieval, in_transit, fields or {})
             batches.popleft()
         except PeerFailed as error:
             if in_transit is None:
@@ -65,10 +71,10 @@ def send(
 
 
 def _split_into_batches(
-    instances: Sequence[StoredInstance], preferred: Syntax | None
+    instances: Sequence[StoredInstance], preferred: TransferSyntax | None
 ) -> Iterator[_Batch]:
     """Split instances into batches whose presentation contexts fit one association."""
-    groups: dict[tuple[str, Syntax], list[StoredInstance]] = {}
+    groups: dict[tuple[str, TransferSyntax], list[StoredInstance]] = {}
     for instance in instances:
         groups.setdefault((instance.sop_class, instance.file.syntax), []).append(instance)
     proposals: dict[Proposal, None] = {}  # a set that keeps its order
@@ -82,11 +88,11 @@ def _split_into_batches(
         proposals |= needed
         members.extend(group)
     # An association needs at least one presentation context.
-    yield _Batch(list(proposals) or [Proposal(sop_classes.VERIFICATION, PLAIN)], members)
+    yield _Batch(list(proposals) or [Proposal(sop_classes.VERIFICATION, UNCOMPRESSED)], members)
 
 
 def _proposals_for(
-    sop_class: str, stored_syntax: Syntax, preferred: Syntax | None
+    sop_class: str, stored_syntax: TransferSyntax, preferred: TransferSyntax | None
 ) -> Iterator[Proposal]:
     """Yield the contexts to propose for instances of one SOP class and stored syntax.
 
@@ -97,27 +103,29 @@ def _proposals_for(
             yield Proposal(sop_class, syntaxes)
 
 
-def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fields) -> Delivery:
+def store_instance(
+    association: Association, retrieval: Retrieval, stored: StoredInstance, fields: CommandElements
+) -> Delivery:
     """Send one instance: as stored if the peer accepts that, or else in a lossless syntax."""
     contexts_by_syntax = {
         context.syntax: context
-        for context in link.contexts.values()
+        for context in association.contexts.values()
         if context.sop_class == stored.sop_class
     }
-    candidates = dict.fromkeys([*retrieval.preferred(stored), *_LOSSLESS])
+    candidates = dict.fromkeys([*retrieval.preferred_syntaxes(stored), *_LOSSLESS])
     usable_syntaxes = [syntax for syntax in candidates if syntax in contexts_by_syntax]
     if len(stored.uid) > MAX_UID_LENGTH:
         return Delivery(stored.uid, "Its UID is too long for DIMSE")
     if not usable_syntaxes:
         return Delivery(stored.uid, f"The peer accepts no usable context for {stored.sop_class}")
     try:
-        copy = retrieval.copy(stored, usable_syntaxes)
+        copy = retrieval.prepare(stored, usable_syntaxes)
         chunks = filter(None, copy.data_set.read())
         first_chunk = next(chunks)  # an unreadable file is found out before anything is sent
     except FilmroomError as error:
         return Delivery(stored.uid, str(error), may_pass=isinstance(error, Unavailable))
     try:
-        response = link.request(
+        response = association.request(
             contexts_by_syntax[copy.data_set.syntax],
             Command.C_STORE,
             chain([first_chunk], chunks),
@@ -130,4 +138,4 @@ def store(link: Link, retrieval: Retrieval, stored: StoredInstance, fields: Fiel
     status = response.status
     if status == statuses.SUCCESS or statuses.is_warning(status):
         return Delivery(stored.uid, warned=status != statuses.SUCCESS)
-    return Delivery(stored.uid, describe_refusal(response), may_pass=statuses.may_pass(status))
+    return Delivery(stored.uid, describe_refusal(response), may_pass=statuses.is_transient(status))

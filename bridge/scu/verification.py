@@ -4,13 +4,21 @@ from app.dicom import sop_classes
 from app.errors import PeerFailed
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
-from bridge.scu.requestor import FIRST_CONTEXT_ID, PLAIN, Proposal, associated, expect_success
+from bridge.scu.requestor import (
+    FIRST_CONTEXT_ID,
+    UNCOMPRESSED,
+    Proposal,
+    expect_success,
+    open_association,
+)
 from bridge.upper_layer.messages import Command
 
 
 def echo(archive: Archive, to: Destination) -> None:
     """Check that a peer answers a C-ECHO with success, and raise `PeerFailed` if it does not."""
-    with associated(archive, to, [Proposal(sop_classes.VERIFICATION, PLAIN)]) as association:
+    with open_association(
+        archive, to, [Proposal(sop_classes.VERIFICATION, UNCOMPRESSED)]
+    ) as association:
         if not association.contexts:
             raise PeerFailed(f"{to.title} associates, but does not accept C-ECHO")
         context = association.contexts[FIRST_CONTEXT_ID]

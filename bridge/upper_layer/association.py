@@ -27,8 +27,8 @@ from app.config import MIB, Dicom
 from app.dicom import part10, statuses
 from app.errors import FilmroomError, PeerFailed
 from bridge.upper_layer import messages
-from bridge.upper_layer.messages import Command, Context, Message, Sink
-from bridge.upper_layer.provider import LARGEST_PDU, P_DATA_TF, UpperLayer
+from bridge.upper_layer.messages import Command, Message, PresentationContext, Sink
+from bridge.upper_layer.provider import MAX_PDU_LENGTH, P_DATA_TF, UpperLayer
 
 APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 
@@ -47,12 +47,12 @@ _PDU_OVERHEAD = 6
 _ABORTED_BY_SERVICE_USER = 0
 _MAX_MESSAGE_ID = 0xFFFF
 _WRITE_SIZE = MIB // 4
-_MAX_SIZE_IN_MEMORY = 4 * LARGEST_PDU
+_MAX_SIZE_IN_MEMORY = 4 * MAX_PDU_LENGTH
 _MAX_UNREAD_MESSAGES = 64
 _MAX_UNREAD_PENDING_RESPONSES = 50_000
 
 
-class InMemory(io.BytesIO):
+class MemorySink(io.BytesIO):
     """A sink that collects a command set, or any data set that is not an object to store."""
 
     def write(self, chunk: Any, /) -> int:
@@ -64,20 +64,20 @@ class InMemory(io.BytesIO):
         self.close()
 
 
-class Link:
+class Association:
     """One association, as its acceptor or as its requestor.
 
     Leaving the `with` block aborts the association, unless it has been released or rejected.
     """
 
     def __init__(self, connection: socket.socket, settings: Dicom, accepting: bool) -> None:
-        self.contexts: dict[int, Context] = {}
+        self.contexts: dict[int, PresentationContext] = {}
         """The accepted presentation contexts, by ID."""
-        self.open_sink: Callable[[Message], Sink] = lambda _: InMemory()
+        self.open_sink: Callable[[Message], Sink] = lambda _: MemorySink()
         """Chooses where the data set of an incoming message is written."""
-        self.interject: Callable[[Message], None] = self._defer
+        self.on_peer_request: Callable[[Message], None] = self._defer
         """Handles a request that the peer sends while its response is awaited."""
-        self.patience = settings.idle_timeout_seconds
+        self.idle_timeout = settings.idle_timeout_seconds
         """The seconds that the peer may stay silent while a message from it is awaited."""
         self.is_secure = isinstance(connection, ssl.SSLSocket)
         self._settings = settings
@@ -87,7 +87,7 @@ class Link:
         self._fragment_size = MIB
         self._message_id = 0
         self._cancelled_message_id: int | None = None
-        self._command_buffer = InMemory()
+        self._command_buffer = MemorySink()
         self._awaiting_data_set: Message | None = None
         self._has_reading_failed = False
         connection.settimeout(settings.idle_timeout_seconds)
@@ -99,7 +99,7 @@ class Link:
     def __exit__(self, *_: object) -> None:
         self.abort()
         self._upper_layer.close()
-        unread = [self._upper_layer.next(lambda: 0) for _ in range(self._upper_layer.backlog)]
+        unread = [self._upper_layer.receive(lambda: 0) for _ in range(self._upper_layer.backlog)]
         for message in (*unread, *self._deferred_requests, self._awaiting_data_set):
             if isinstance(message, Message) and message.data:
                 message.data.discard()
@@ -138,7 +138,7 @@ class Link:
     def _receive_from_peer(self) -> Message | None:
         if self._has_ended:
             return None
-        received = self._wait_for_peer(lambda: self.patience)
+        received = self._wait_for_peer(lambda: self.idle_timeout)
         if isinstance(received, A_ASSOCIATE):
             raise PeerFailed("The peer negotiates again")
         if isinstance(received, Message):
@@ -164,7 +164,7 @@ class Link:
         Every request has had its response, so it is no failure if the peer just hangs up.
         """
         if not self._has_ended:
-            self.patience = self._settings.connect_timeout_seconds
+            self.idle_timeout = self._settings.connect_timeout_seconds
             self._upper_layer.send(A_RELEASE())
             with suppress(PeerFailed):
                 while self.receive():
@@ -178,44 +178,47 @@ class Link:
         self, request: Message, status: int, data: bytes | None = None, **more: int | str | None
     ) -> None:
         """Send a response to a request. `more` holds further command elements, by keyword."""
-        fields = request.response(status, **more)
-        command_set = messages.command_set(fields, has_data_set=data is not None)
+        fields = request.response_elements(status, **more)
+        command_set = messages.encode_command_set(fields, has_data_set=data is not None)
         self.send(request.context, command_set, None if data is None else [data])
 
     def request(
         self,
-        context: Context,
+        context: PresentationContext,
         command: Command,
         data: Iterable[bytes] | None,
         **more: int | str | None,
     ) -> Message:
         """Send a request and wait for its final response."""
-        responses = self.exchange(context, command, data, **more)
+        responses = self.iter_responses(context, command, data, **more)
         (final_response,) = deque(responses, maxlen=1)
         return final_response
 
-    def exchange(
+    def iter_responses(
         self,
-        context: Context,
+        context: PresentationContext,
         command: Command,
         data: Iterable[bytes] | None,
         **more: int | str | None,
     ) -> Iterator[Message]:
         """Send a request, and yield each pending response and then the final one."""
         self._message_id = self._message_id % _MAX_MESSAGE_ID + 1
-        fields: messages.Fields = {
+        fields: messages.CommandElements = {
             "CommandField": command,
             "MessageID": self._message_id,
             "AffectedSOPClassUID": context.sop_class,
             **more,
         }
-        self.send(context, messages.command_set(fields, has_data_set=data is not None), data)
+        self.send(context, messages.encode_command_set(fields, has_data_set=data is not None), data)
         while message := self._receive_from_peer():
-            if not message.field & messages.RESPONSE:
-                self.interject(message)
+            if not message.command_field & messages.RESPONSE_BIT:
+                self.on_peer_request(message)
                 continue
             answered_id = message.number("MessageIDBeingRespondedTo")
-            if message.field != command | messages.RESPONSE or answered_id != self._message_id:
+            if (
+                message.command_field != command | messages.RESPONSE_BIT
+                or answered_id != self._message_id
+            ):
                 raise PeerFailed("The peer sent another message than the response that was due")
             yield message
             if not statuses.is_pending(message.status):
@@ -228,7 +231,9 @@ class Link:
         if len(self._deferred_requests) > _MAX_UNREAD_MESSAGES:
             raise PeerFailed("The peer sends requests instead of the response that is due")
 
-    def send(self, context: Context, command_set: bytes, data: Iterable[bytes] | None) -> None:
+    def send(
+        self, context: PresentationContext, command_set: bytes, data: Iterable[bytes] | None
+    ) -> None:
         """Send one message: an encoded command set, and the chunks of a data set if it has one."""
         pieces = self._encode_pdus(context, [command_set], _IS_COMMAND)
         if data is not None:
@@ -249,7 +254,7 @@ class Link:
         buffer.clear()
 
     def _encode_pdus(
-        self, context: Context, chunks: Iterable[bytes], control: int
+        self, context: PresentationContext, chunks: Iterable[bytes], control: int
     ) -> Iterator[memoryview | bytes]:
         """Cut chunks into fragments, and yield each fragment after a P-DATA-TF header."""
         size = self._fragment_size
@@ -265,7 +270,7 @@ class Link:
 
     def _wait_for_peer(self, timeout: Callable[[], float]) -> Message | A_ASSOCIATE | A_RELEASE:
         """Return what the peer sends next. Raise on silence, an abort or a failure to read."""
-        received = self._upper_layer.next(timeout)
+        received = self._upper_layer.receive(timeout)
         if received is None:
             raise PeerFailed(f"The peer was silent for {timeout():g} s")
         if isinstance(received, A_ABORT | A_P_ABORT):
@@ -301,17 +306,17 @@ class Link:
             return None
         if message is None:
             message = Message.decode(context, self._command_buffer.getvalue())
-            self._command_buffer = InMemory()
+            self._command_buffer = MemorySink()
             if message.has_data_set:
                 message.data = self.open_sink(message)
                 self._awaiting_data_set = message
                 return None
         self._check_backlog(message)
         self._awaiting_data_set = None
-        if message.field == Command.C_CANCEL:
+        if message.command_field == Command.C_CANCEL:
             self._cancelled_message_id = message.number("MessageIDBeingRespondedTo")
             return None
-        if message.field in (Command.C_FIND, Command.C_MOVE, Command.C_GET):
+        if message.command_field in (Command.C_FIND, Command.C_MOVE, Command.C_GET):
             self._cancelled_message_id = None
         return message
 
@@ -331,7 +336,7 @@ def _is_rejection(primitive: A_ASSOCIATE) -> bool:
     return bool(primitive.result)
 
 
-def _pdu_header(context: Context, fragment_size: int, control: int) -> bytes:
+def _pdu_header(context: PresentationContext, fragment_size: int, control: int) -> bytes:
     pdu_length = fragment_size + _PDU_OVERHEAD
     item_length = fragment_size + _ITEM_OVERHEAD
     return _PDU_HEADER.pack(P_DATA_TF, pdu_length, item_length, context.id, control)

@@ -10,16 +10,16 @@ from app.config import Limits
 from app.dicom import dataset, tags, transfer_syntaxes, writer
 from app.dicom.dataset import DataSet, Element
 from app.dicom.scan import Encoding, scan
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 
-RESPONSE = 0x8000
+RESPONSE_BIT = 0x8000
 """The bit of the Command Field that marks a response."""
 
 MAX_UID_LENGTH = 64
 MAX_UID_LENGTH_IN_FILE_META = 128
 """Where a request's overlong SOP Instance UID is cut when it is written to a file's meta header."""
 
-Fields: TypeAlias = dict[str, int | str | None]
+CommandElements: TypeAlias = dict[str, int | str | None]
 """A command set's elements by keyword. An element whose value is None is left out."""
 
 # Values of Command Data Set Type.
@@ -48,12 +48,12 @@ class Command(IntEnum):
 
 
 @dataclass(frozen=True)
-class Context:
+class PresentationContext:
     """An accepted presentation context."""
 
     id: int
     sop_class: str
-    syntax: Syntax
+    syntax: TransferSyntax
 
 
 class Sink(Protocol):
@@ -68,19 +68,19 @@ class Sink(Protocol):
 class Message:
     """A received request or response: its command set, and the sink that holds its data set."""
 
-    context: Context
+    context: PresentationContext
     command: DataSet
     data: Sink | None = None
 
     @classmethod
-    def decode(cls, context: Context, command_set: bytes) -> "Message":
+    def decode(cls, context: PresentationContext, command_set: bytes) -> "Message":
         """Build a message from a command set, which is always in Implicit VR Little Endian."""
         encoding = Encoding(implicit=True, big_endian=False)
         return cls(context, scan(io.BytesIO(command_set), 0, encoding, _COMMAND_LIMITS))
 
     @property
-    def field(self) -> int:
-        """The Command Field: a `Command`, with the `RESPONSE` bit set in a response."""
+    def command_field(self) -> int:
+        """The Command Field: a `Command`, with the `RESPONSE_BIT` bit set in a response."""
         return self.number("CommandField")
 
     @property
@@ -101,16 +101,16 @@ class Message:
 
     def text(self, keyword: str) -> str:
         """Return the text of a command element, or an empty string if it is absent."""
-        return dataset.text(self.command, tags.tag(keyword))
+        return dataset.get_text(self.command, tags.tag(keyword))
 
     def number(self, keyword: str) -> int:
         """Return the value of a command element, or 0 if it is absent."""
-        return dataset.integer(self.command, tags.tag(keyword)) or 0
+        return dataset.get_integer(self.command, tags.tag(keyword)) or 0
 
-    def response(self, status: int, **more: int | str | None) -> Fields:
+    def response_elements(self, status: int, **more: int | str | None) -> CommandElements:
         """Return the command elements of a response to this request."""
         return {
-            "CommandField": self.field | RESPONSE,
+            "CommandField": self.command_field | RESPONSE_BIT,
             "MessageIDBeingRespondedTo": self.number("MessageID"),
             "AffectedSOPClassUID": self.sop_class[:MAX_UID_LENGTH] or None,
             "AffectedSOPInstanceUID": self.sop_instance[:MAX_UID_LENGTH] or None,
@@ -119,7 +119,7 @@ class Message:
         }
 
 
-def command_set(fields: Fields, has_data_set: bool) -> bytes:
+def encode_command_set(fields: CommandElements, has_data_set: bool) -> bytes:
     """Encode a command set. A count that is too large for its element is sent as 65535."""
     fields = fields | {"CommandDataSetType": _HAS_DATA_SET if has_data_set else _NO_DATA_SET}
     command: DataSet = {}

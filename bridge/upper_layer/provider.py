@@ -26,7 +26,7 @@ from pynetdicom.transport import T_CONNECT, AddressInformation, AssociationSocke
 
 from app.config import MIB
 
-LARGEST_PDU = 16 * MIB
+MAX_PDU_LENGTH = 16 * MIB
 """The longest PDU that is read. It is far above the archive's offer, which some devices ignore."""
 
 P_DATA_TF = 4
@@ -53,7 +53,7 @@ class UpperLayer:
     """The upper layer service of one connection, with a thread that reads from it.
 
     That thread calls `on_fragment` with each fragment and its presentation context ID. Any result
-    but None is queued for `next`, in order with the ACSE primitives.
+    but None is queued for `receive`, in order with the ACSE primitives.
     """
 
     def __init__(
@@ -81,10 +81,10 @@ class UpperLayer:
 
     @property
     def backlog(self) -> int:
-        """The number of received messages and primitives that `next` has yet to return."""
+        """The number of received messages and primitives that `receive` has yet to return."""
         return self._provider.to_user_queue.qsize()
 
-    def next(self, patience: Callable[[], float]) -> Any:
+    def receive(self, silence_limit: Callable[[], float]) -> Any:
         """Wait for the next message or primitive. Return None after `patience()` silent seconds.
 
         The timeout is a function so that another thread can shorten a wait that has begun.
@@ -93,7 +93,7 @@ class UpperLayer:
         idle_timer.restart()
         while True:
             is_alive = self._provider.is_alive()
-            idle_timer.timeout = patience()
+            idle_timer.timeout = silence_limit()
             timeout = min(_POLL_SECONDS, idle_timer.timeout)
             with suppress(queue.Empty):
                 return self._provider.to_user_queue.get(block=is_alive, timeout=timeout)
@@ -256,7 +256,7 @@ class _Socket(AssociationSocket):
 
     def recv(self, nr_bytes: int) -> bytearray:
         """Read exactly `nr_bytes`, or fewer if the connection closes first."""
-        if nr_bytes > LARGEST_PDU:
+        if nr_bytes > MAX_PDU_LENGTH:
             raise OSError("The PDU is too long")
         data = bytearray(nr_bytes)
         filled = min(len(self._read_ahead), nr_bytes)

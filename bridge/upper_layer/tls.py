@@ -7,19 +7,19 @@ from contextlib import contextmanager
 from app.config import Peer, Settings
 from app.errors import CannotStart
 
-HANDSHAKE = b"\x16"
+HANDSHAKE_BYTE = b"\x16"
 """The first byte of a TLS connection. No PDU starts with it."""
 
 
-def check(settings: Settings) -> None:
+def check_settings(settings: Settings) -> None:
     """Refuse to start if the TLS settings contradict each other or their files cannot be loaded."""
     if settings.http.tls and not settings.tls.certificate:
         raise CannotStart("http.tls needs tls.certificate")
     _load_certificates(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), settings)
-    for_accepting(settings)
+    server_context(settings)
 
 
-def for_accepting(settings: Settings) -> ssl.SSLContext | None:
+def server_context(settings: Settings) -> ssl.SSLContext | None:
     """Build the TLS context for incoming associations, or return None if `dicom.tls` is off."""
     dicom = settings.dicom
     files = settings.tls
@@ -34,7 +34,7 @@ def for_accepting(settings: Settings) -> ssl.SSLContext | None:
     return _load_certificates(context, settings)
 
 
-def for_calling(settings: Settings, peer: Peer) -> ssl.SSLContext:
+def client_context(settings: Settings, peer: Peer) -> ssl.SSLContext:
     """Build the TLS context for an association to a peer."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = peer.check_name

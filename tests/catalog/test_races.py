@@ -55,7 +55,7 @@ def test_a_job_that_is_being_claimed_is_skipped_and_not_waited_for(new_database,
 def test_a_recurring_job_comes_round_for_one_node(open_archive):
     write = open_archive().catalog.write
     write(lambda connection: marks.set_mark(connection, "task", 1))
-    turns = at_once(lambda _: write(lambda c: marks.has_come_round(c, "task", 60)), range(6))
+    turns = at_once(lambda _: write(lambda c: marks.claim_if_due(c, "task", 60)), range(6))
     assert sum(turns) == 1
 
 
@@ -104,10 +104,10 @@ def test_a_study_deleted_while_its_dose_is_saved_keeps_none(new_database, tmp_pa
         study = sent.StudyInstanceUID
         monkeypatch.setattr(doses, "replace", delete_and_then_save)
         with ThreadPoolExecutor() as pool:
-            assert calculation.work_out(archive, study) == (1, 0)
+            assert calculation.calculate_study(archive, study) == (1, 0)
         calculation.run(archive, wait_for(claim))
         with archive.catalog.read() as connection:
-            assert not doses.uids(connection)
+            assert not doses.studies_with_dose(connection)
 
 
 def test_reindex_and_other_nodes_keep_each_other_out(new_database, tmp_path):

@@ -64,4 +64,6 @@ def test_the_compose_file_sets_only_what_the_archive_knows(monkeypatch):
         monkeypatch.setenv(name, value)
     roles = [each["command"][-1] for each in services.values() if "build" in each]
     settings = config.load(None, {"roles": roles})
-    assert settings.roles == tuple(config.Part) and settings.storage.url and settings.catalog.url
+    assert (
+        settings.roles == tuple(config.NodeRole) and settings.storage.url and settings.catalog.url
+    )

@@ -17,7 +17,7 @@ from tests.rig import samples
 from tests.rig.samples import encoded, instance
 
 LIMITS = Limits()
-LATIN_1 = charsets.unlabelled("ISO_IR 100")
+LATIN_1 = charsets.default_charset("ISO_IR 100")
 
 
 def refuse(constant):
@@ -30,8 +30,11 @@ def as_json(data_set, charset=LATIN_1):
 
 def header(data):
     file = io.BytesIO(data)
-    preface = part10.read_preface(file)
-    with part10.plain(file, preface.syntax, preface.start, LIMITS, io.BytesIO) as (plain, start):
+    preface = part10.read_file_meta(file)
+    with part10.open_inflated(file, preface.syntax, preface.start, LIMITS, io.BytesIO) as (
+        plain,
+        start,
+    ):
         return as_json(scan(plain, start, part10.encoding_at(plain, start), LIMITS))
 
 
@@ -153,7 +156,9 @@ def test_character_sets(label, value, expected):
 
 def test_the_fallback_is_a_setting():
     unlabelled = {0x00081030: Element("LO", "Иван".encode("iso8859_5"))}
-    assert as_json(unlabelled, charsets.unlabelled("ISO_IR 144"))["00081030"]["Value"] == ["Иван"]
+    assert as_json(unlabelled, charsets.default_charset("ISO_IR 144"))["00081030"]["Value"] == [
+        "Иван"
+    ]
 
 
 @pytest.mark.parametrize(

@@ -57,14 +57,14 @@ def seeds(server):
 )
 def test_an_odd_header_never_fails_the_server(server, seeds, seed, edits):
     file, named = io.BytesIO(seeds[seed]), samples.instance()
-    preface = part10.read_preface(file)
+    preface = part10.read_file_meta(file)
     data_set = scan(file, preface.start, part10.encoding_at(file, preface.start), Limits()) | edits
     for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"):
         data_set[tags.tag(keyword)] = text_element("UI", named.get(keyword))
     chunks = writer.encode(
         data_set, transfer_syntaxes.EXPLICIT, lambda bulk: part10.read_bulk(file, bulk)
     )
-    server.store(part10.header("1.2", "1.2", preface.syntax.uid) + b"".join(chunks))
+    server.store(part10.encode_file_meta("1.2", "1.2", preface.syntax.uid) + b"".join(chunks))
     targets = (uids.ImplicitVRLittleEndian, uids.HTJ2K, uids.JPEGBaseline8Bit, uids.JPEGLSLossless)
     for below, accept in [
         ("/rendered?annotation=patient,technique", "image/gif"),

@@ -34,7 +34,7 @@ def commands(command=None, name="filmroom"):
 
 
 def settings():
-    return list(config.names())
+    return list(config.setting_names())
 
 
 def parameters(thing):

@@ -8,8 +8,8 @@ from app.dicom.attributes import Level
 from app.services import search
 from app.services.callers import Caller
 from app.services.ingestion import unpack
-from app.services.ingestion.ingest import Intake
-from app.services.retrieval import retrieve
+from app.services.ingestion.ingest import Ingest
+from app.services.retrieval import outgoing, retrieve
 from tests.rig import samples
 
 CALLER = Caller("test", protocol="http")
@@ -17,10 +17,10 @@ CALLER = Caller("test", protocol="http")
 
 def store(archive, *objects):
     outcomes = []
-    with Intake(archive, CALLER, outcomes.append) as intake:
+    with Ingest(archive, CALLER, outcomes.append) as intake:
         for each in objects:
             file = samples.encoded(each) if isinstance(each, Dataset) else each
-            unpack.add_stream(intake, [file], "test")
+            unpack.ingest_stream(intake, [file], "test")
     return outcomes
 
 
@@ -35,11 +35,11 @@ def find(archive, level=Level.STUDY, **terms):
 
 def locate(archive, data_set):
     target = Target(data_set.StudyInstanceUID, data_set.SeriesInstanceUID, data_set.SOPInstanceUID)
-    return retrieve.locate(archive, CALLER, target)[0]
+    return retrieve.find_and_audit(archive, CALLER, target)[0]
 
 
 def fetch(archive, data_set):
-    return b"".join(retrieve.original(archive, locate(archive, data_set)).file.read())
+    return b"".join(outgoing.original(archive, locate(archive, data_set)).file.read())
 
 
 def no_fault(fault):

@@ -44,14 +44,15 @@ def fill(archive, studies):
         for n in numbers:
             of_study, of_series = _attributes(n)
             rows[study].append(
-                index_values.columns(Level.STUDY, of_study) | {"id": n, "life": "", "held": False}
+                index_values.column_values(Level.STUDY, of_study)
+                | {"id": n, "life": "", "held": False}
             )
             rows[series].append(
-                index_values.columns(Level.SERIES, of_series) | {"id": n, "study_id": n}
+                index_values.column_values(Level.SERIES, of_series) | {"id": n, "study_id": n}
             )
             rows[term] += [
                 {"field": f, "value": v, "owner_id": n}
-                for f, v in index_values.terms(Level.STUDY, of_study)
+                for f, v in index_values.term_values(Level.STUDY, of_study)
             ]
             for m in range(n * 10, n * 10 + 10):
                 own = {"id": m, "series_id": n, "uid": f"1.{n}.1.{m % 10}", "number": m % 10}

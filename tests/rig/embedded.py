@@ -23,7 +23,7 @@ class Embedded(Server):
         self.data, self.folder = settings.data, settings.data.parent
         with ExitStack() as stack:
             self.archive = opening.prepare(stack.enter_context(Archive(settings)))
-            app = application.create(self.archive, NETWORKS, lambda: True)
+            app = application.create_app(self.archive, NETWORKS, lambda: True)
             options = {"lifespan": "off", "ws": "none", "log_config": None, "access_log": False}
             service = uvicorn.Server(uvicorn.Config(app, **options))
             listening = socket.create_server(("127.0.0.1", 0))

@@ -18,7 +18,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         "app.main",
-        "app.storage.bucket",
+        "app.storage.s3",
         "app.web.api.registry",
         "app.web.application",
         "app.web.server",

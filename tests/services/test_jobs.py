@@ -40,9 +40,9 @@ def test_several_runners_do_each_job_once_and_pages_list_them_all(open_archive):
     archive, done = open_archive(), Counter()
     ids = [add(archive).id for _ in range(30)]
     with running(archive, lambda job: done.update([job.id]) or {}, count=3):
-        wait_for(lambda: len(jobs.listed(archive, CALLER, None, 99, state="done")) == 30)
+        wait_for(lambda: len(jobs.list_jobs(archive, CALLER, None, 99, state="done")) == 30)
     assert done == Counter(ids)
-    assert [job.id for job in jobs.listed(archive, CALLER, ids[10], 3)] == ids[9:6:-1]
+    assert [job.id for job in jobs.list_jobs(archive, CALLER, ids[10], 3)] == ids[9:6:-1]
 
 
 def test_pauses_double_until_the_attempts_run_out(open_archive, monkeypatch):

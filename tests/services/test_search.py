@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.catalog.records import Order
+from app.catalog.records import SortOrder
 from app.dicom import matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.errors import BadRequest
@@ -126,11 +126,11 @@ def test_a_private_key_returns_its_value_and_creator(archive):
 
 
 def test_ordering_and_paging(archive):
-    order = (Order(tags.tag("PatientID"), descending=True), Order(tags.tag("StudyDate")))
+    order = (SortOrder(tags.tag("PatientID"), descending=True), SortOrder(tags.tag("StudyDate")))
     pages = [results(archive, order=order, offset=offset, limit=2) for offset in (0, 2)]
     assert [(labels(page), page.more) for page in pages] == [("da", True), ("bc", False)]
     with pytest.raises(BadRequest, match="Modality"):
-        results(archive, order=(Order(tags.tag("Modality")),))
+        results(archive, order=(SortOrder(tags.tag("Modality")),))
 
 
 def test_limits_say_when_they_bite(open_archive):

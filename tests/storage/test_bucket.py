@@ -14,10 +14,10 @@ from app.errors import CannotStart, Damaged, Unavailable
 from app.services.archive import Archive
 from app.services.preservation import backup, integrity
 from app.services.retrieval import instance_files
-from app.services.retrieval.bulk_data import Values
-from app.services.retrieval.instance_files import Trial
+from app.services.retrieval.bulk_data import BulkData
+from app.services.retrieval.decode_check import DecodeCheck
 from app.services.startup import opening
-from app.storage import bucket
+from app.storage import s3 as storage_s3
 from tests.rig import calls, relay, seaweed
 from tests.rig.samples import encoded, image, instance
 
@@ -39,7 +39,7 @@ def archive(s3, proxy, tmp_path):
 def test_an_instance_is_one_put_and_a_frame_is_one_ranged_get(archive, proxy):
     pixels = np.random.default_rng(0).integers(0, 4096, (5, 512, 512), "u2")
     calls.store(archive, sent := image(pixels))
-    (frame,) = Values(archive, calls.locate(archive, sent), Trial()).frames(
+    (frame,) = BulkData(archive, calls.locate(archive, sent), DecodeCheck()).frames(
         [4], transfer_syntaxes.EXPLICIT
     )
     assert b"".join(frame.read()) == pixels[3].tobytes()
@@ -51,7 +51,7 @@ def test_an_instance_is_one_put_and_a_frame_is_one_ranged_get(archive, proxy):
 def test_a_large_instance_goes_in_parts_and_leaves_none_if_it_fails(
     archive, proxy, s3, monkeypatch
 ):
-    monkeypatch.setattr(bucket, "PART", 5 * MIB)
+    monkeypatch.setattr(storage_s3, "PART_SIZE", 5 * MIB)
     sent = instance(PixelData=random.Random(0).randbytes(11 * MIB))
     proxy.faults += [None, None, *["busy"] * 3]
     assert isinstance(calls.store(archive, sent)[0].error, Unavailable)
@@ -98,7 +98,7 @@ def test_an_object_in_cold_storage_hides_no_other_fault(archive, proxy, tmp_path
         named = [(each.kind, each.key) for each in faults]
         assert named == [("unreadable", cold.file.key), ("missing", lost.file.key)]
     assert not calls.locate(archive, first).file.is_damaged
-    assert instance_files.sort_out(archive, located)[0] == located[2:]
+    assert instance_files.split_by_readability(archive, located)[0] == located[2:]
 
 
 def test_a_bare_404_is_no_missing_file(archive, proxy):

@@ -79,8 +79,8 @@ def test_the_header_scan(examples):
         data = bytearray(files[name])
         for at, length, new in edits:
             data[at : at + length] = new
-        preface = part10.read_preface(file := io.BytesIO(data))
-        with part10.plain(file, preface.syntax, preface.start, Limits(), io.BytesIO) as (
+        preface = part10.read_file_meta(file := io.BytesIO(data))
+        with part10.open_inflated(file, preface.syntax, preface.start, Limits(), io.BytesIO) as (
             plain,
             start,
         ):
@@ -88,9 +88,9 @@ def test_the_header_scan(examples):
             size = plain.seek(0, io.SEEK_END)
             assert all(
                 each.offset + each.length <= size
-                for each in layout.locate(data_set, preface.syntax, plain).bulk.values()
+                for each in layout.build_layout(data_set, preface.syntax, plain).bulk.values()
             )
-        assert json_model.encode(data_set, charsets.unlabelled("")).decode().startswith("{")
+        assert json_model.encode(data_set, charsets.default_charset("")).decode().startswith("{")
 
 
 @EFFORT
@@ -136,8 +136,8 @@ def test_the_accept_parser(examples):
         ),
     )
     def _(text):
-        assert all(0 <= wish.quality <= 1 for wish in negotiation.wishes(text))
-        assert negotiation.best(negotiation.wishes(text), offers) in offers
+        assert all(0 <= wish.quality <= 1 for wish in negotiation.parse_accept(text))
+        assert negotiation.choose_offer(negotiation.parse_accept(text), offers) in offers
 
 
 @EFFORT
@@ -231,7 +231,7 @@ def capped(tmp_path_factory):
 
 def after_a_header(tail, syntax=uids.ExplicitVRLittleEndian):
     data_set = data_set_bytes(encoded(instance(PixelData=None)))
-    return part10.header("1.2", "1.2", syntax), data_set + tail
+    return part10.encode_file_meta("1.2", "1.2", syntax), data_set + tail
 
 
 def deflate_bomb():

@@ -23,7 +23,7 @@ from app.catalog.repositories.corrections import (
 )
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import amendments, identity, tags
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
@@ -33,7 +33,7 @@ _DEIDENTIFICATION_KEYWORDS = ("Deidentification", "PatientIdentityRemoved")
 
 
 @dataclass(frozen=True)
-class Effect:
+class CorrectionEffect:
     """What one correction does to a study, after the corrections before it."""
 
     correction: CorrectionRow
@@ -43,23 +43,25 @@ class Effect:
     """Those of the correction's values that count; none if it has been undone."""
 
     @property
-    def step(self) -> Step:
+    def step(self) -> AmendmentStep:
         """The step that gives an instance these values."""
         replaced = {key: value for key, value in self.shown_before.items() if key in self.values}
         is_move = self.correction.kind == CorrectionKind.MOVE
         at = as_dt(self.correction.at)
-        return Step(at, self.values, replaces=replaced, is_other_person=is_move)
+        return AmendmentStep(at, self.values, replaces=replaced, is_other_person=is_move)
 
 
-def effects(connection: Connection, study: Parent) -> Iterator[Effect]:
+def correction_effects(connection: Connection, study: Parent) -> Iterator[CorrectionEffect]:
     """Yield the effect of each of a study's corrections, in the order in which they were made."""
     shown = study.attributes
     corrections = CORRECTION_ROWS.find(
         connection, study=study.study_uid, life=study.life, series=None
     )
     for correction in corrections:
-        effect = Effect(correction, shown, _values_that_count(correction, Patient.of(shown)))
-        shown = amendments.summary(shown, (effect.step,))
+        effect = CorrectionEffect(
+            correction, shown, _values_that_count(correction, Patient.of(shown))
+        )
+        shown = amendments.apply_to_attributes(shown, (effect.step,))
         yield effect
 
 
@@ -68,8 +70,10 @@ def of_study(connection: Connection, study: Parent) -> bytes | None:
 
     The steps that take back lapsed values come first, and then the corrections that count.
     """
-    all_effects = list(effects(connection, study))
-    corrected = amendments.summary(study.attributes, tuple(effect.step for effect in all_effects))
+    all_effects = list(correction_effects(connection, study))
+    corrected = amendments.apply_to_attributes(
+        study.attributes, tuple(effect.step for effect in all_effects)
+    )
     present_patient = Patient.of(corrected)
     doubts = _doubts_within(connection, study) if all_effects else []
     steps = []
@@ -100,7 +104,7 @@ def of_series(
     """
     corrections = [
         correction
-        for correction in CORRECTION_ROWS.each_with(connection, "series", series_uid)
+        for correction in CORRECTION_ROWS.find_by(connection, "series", series_uid)
         if correction.kind == CorrectionKind.CORRECT
     ]
     if not (corrections or placement):
@@ -115,7 +119,7 @@ def of_series(
             steps.append(reversal)
     for correction in corrections:
         if not correction.undone_at:
-            steps.append(Step(as_dt(correction.at), correction.after))
+            steps.append(AmendmentStep(as_dt(correction.at), correction.after))
     return _dump(steps)
 
 
@@ -125,7 +129,7 @@ def values_on_joining(study: Attributes, original_study_uid: str) -> Attributes:
     They are the study's patient and study attributes, with an empty value for each that it lacks.
     """
     values = {}
-    for tag in index_values.correctable():
+    for tag in index_values.correctable_study_tags():
         if not tags.keyword(tag).startswith(_DEIDENTIFICATION_KEYWORDS):
             key = f"{tag:08X}"
             values[key] = study.get(key, attribute(tags.dictionary_vr(tag)))
@@ -138,13 +142,13 @@ def values_on_joining(study: Attributes, original_study_uid: str) -> Attributes:
 
 def fill_in_patients(connection: Connection, study: Parent) -> None:
     """Record whose a study was at each of its corrections from the first release, which lack it."""
-    for effect in list(effects(connection, study)):
+    for effect in list(correction_effects(connection, study)):
         if effect.correction.patient is None:
             patient_key = Patient.of(effect.shown_before).key
             CORRECTION_ROWS.update(connection, {"patient": patient_key}, id=effect.correction.id)
 
 
-def marks_of(review: Review) -> Attributes:
+def differing_values(review: Review) -> Attributes:
     """Return the values that arrived for a QA item, where they differ from the known ones."""
     arrived = {keyword: review.arrived[keyword] for keyword in review.differences}
     return index_values.as_attributes(arrived)
@@ -176,9 +180,9 @@ def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Revi
     return is_later and not PATIENT_CHANGES.first(connection, batch=correction.batch)
 
 
-def _sparing_strangers(step: Step, doubts: list[Review]) -> Step:
+def _sparing_strangers(step: AmendmentStep, doubts: list[Review]) -> AmendmentStep:
     """Return the step such that it leaves the person alone in the instances that are in doubt."""
-    strangers = [marks_of(doubt) for doubt in doubts]
+    strangers = [differing_values(doubt) for doubt in doubts]
     return replace(step, strangers=strangers or None)
 
 
@@ -188,10 +192,12 @@ def _values_that_count(correction: CorrectionRow, patient: Patient) -> Attribute
         return {}
     if correction.kind == CorrectionKind.MOVE or correction.patient in (None, patient.key):
         return correction.after
-    return {key: value for key, value in correction.after.items() if key not in identity.PERSONAL}
+    return {
+        key: value for key, value in correction.after.items() if key not in identity.PERSONAL_KEYS
+    }
 
 
-def _reversal_step(correction: CorrectionRow, still_counting: Attributes) -> Step | None:
+def _reversal_step(correction: CorrectionRow, still_counting: Attributes) -> AmendmentStep | None:
     """Return the step that takes back a correction's lapsed values, or None if it has none.
 
     The step is for objects that were made from corrected copies, and so arrived with those values.
@@ -199,7 +205,7 @@ def _reversal_step(correction: CorrectionRow, still_counting: Attributes) -> Ste
     lapsed = {key: value for key, value in correction.after.items() if key not in still_counting}
     if not lapsed:
         return None
-    return Step(
+    return AmendmentStep(
         at=as_dt(correction.undone_at or correction.at),
         values={key: correction.before[key] for key in lapsed},
         undoes=lapsed,
@@ -207,12 +213,12 @@ def _reversal_step(correction: CorrectionRow, still_counting: Attributes) -> Ste
     )
 
 
-def _move_step(placement: Placement, study: Parent) -> Step:
+def _move_step(placement: Placement, study: Parent) -> AmendmentStep:
     """Return the step that gives a moved series the values of the study that it is in."""
-    corrected = amendments.summary(placement.attributes, study.steps)
+    corrected = amendments.apply_to_attributes(placement.attributes, study.steps)
     values = values_on_joining(corrected, original_study_uid=placement.studies[0])
-    return Step(as_dt(placement.at), values, is_other_person=True)
+    return AmendmentStep(as_dt(placement.at), values, is_other_person=True)
 
 
-def _dump(steps: list[Step]) -> bytes | None:
+def _dump(steps: list[AmendmentStep]) -> bytes | None:
     return orjson.dumps([asdict(step) for step in steps]) if steps else None

@@ -17,9 +17,9 @@ from app.catalog.indexing.pending_files import PendingFiles
 from app.catalog.journal import drafts
 from app.catalog.journal.entries import StudyState
 from app.catalog.records import (
-    Entry,
     FileHistory,
     Hidden,
+    IndexEntry,
     RowIds,
     StoredFile,
     StoredInstance,
@@ -36,7 +36,7 @@ from app.errors import InUse
 _MODALITY = tags.key("Modality")
 
 
-class Ledger:
+class Indexer:
     """Writes instances, series and studies in one transaction. Call `finish` before it commits.
 
     The studies and series that it works on are kept in memory, and saved by `finish`. Whatever it
@@ -45,26 +45,28 @@ class Ledger:
 
     def __init__(self, connection: Connection, sender: str) -> None:
         self.connection = connection
-        self._draft = drafts.of(connection)
+        self._draft = drafts.current_draft(connection)
         self._parents: dict[tuple[Level, str], Parent] = {}
         self._pending_files = PendingFiles(connection, sender)
         self._moved_series = MovedSeries(connection)
         self._pending_changes: list[dict[str, Any]] = []
-        self._added_entries: list[Entry] = []
-        self.with_hidden: set[str] = set()
+        self._added_entries: list[IndexEntry] = []
+        self.studies_with_hidden: set[str] = set()
         """The UIDs of the studies that it has worked on, and that have or had hidden instances."""
-        self.shown_again: set[str] = set()
+        self.studies_shown_again: set[str] = set()
         """Those of these studies that were wholly hidden as someone else's, and no longer are."""
 
     # Studies and series
 
-    def lock(self, entries: Sequence[Entry]) -> None:
+    def lock(self, entries: Sequence[IndexEntry]) -> None:
         """Lock the entries' patients and then their studies, always in the same order.
 
         Two people who come under one ID at the same moment must not both pass for the first.
         """
         studies = {entry.target.study: entry.study for entry in entries if entry.target.study}
-        postgresql.take_turns(self.connection, map(index_values.patient_key, studies.values()))
+        postgresql.lock_for_transaction(
+            self.connection, map(index_values.patient_key, studies.values())
+        )
         for study_uid in sorted(studies):
             self.parent(Level.STUDY, study_uid)
 
@@ -95,30 +97,30 @@ class Ledger:
             raise InUse(f"Series {uid} has just been moved or deleted")
         return series
 
-    def study_for(self, entry: Entry, life: str | None = None) -> Parent:
+    def get_or_create_study(self, entry: IndexEntry, study_generation: str | None = None) -> Parent:
         """Return an entry's study, creating it if the catalog does not have it.
 
         A study that is created with its former generation has its corrections and its hold again.
         """
-        entry = self.placed(entry)
+        entry = self.redirect_if_moved(entry)
         if study := self.parent(Level.STUDY, entry.target.study):
             return study
         study_id = _row_ids(entry).study
-        placement = self.placement(entry.target.series or "") if entry.is_moved else None
+        placement = self.placement_of(entry.target.series or "") if entry.is_moved else None
         if placement:
             study_id = file_keys.new_arrival()  # the ID in the file's key may be another study's
-            life = placement.life
+            study_generation = placement.life
         study = self.create(
             Level.STUDY,
             entry.target,
             entry.study,
             id=study_id,
-            life=life or secrets.token_hex(8),
+            life=study_generation or secrets.token_hex(8),
             held=False,
         )
-        if life:
-            self.amend(study)
-            self.settle_hold(study)
+        if study_generation:
+            self.apply_corrections(study)
+            self.update_hold(study)
         return study
 
     def create(
@@ -129,7 +131,7 @@ class Ledger:
         **columns: Unpack[rows.OwnColumns],
     ) -> Parent:
         """Add a study or a series with no instances."""
-        attributes = attributes | Parent.no_counts(level)
+        attributes = attributes | Parent.zero_counts(level)
         rows.insert(self.connection, level, attributes, **columns)
         study_generation = columns.get("life", "")
         parent = Parent(level, columns["id"], target.study or "", attributes, study_generation)
@@ -142,7 +144,7 @@ class Ledger:
         rows.delete(self.connection, parent)
         del self._parents[parent.level, uid]
 
-    def rebuild(self, uid: str, state: StudyState | None = None) -> None:
+    def rebuild_study(self, uid: str, state: StudyState | None = None) -> None:
         """Work out a study and its series anew from their instances' headers.
 
         A study or a series with no instance left is removed. With a `state` from the journal, the
@@ -155,8 +157,10 @@ class Ledger:
         study.reset(state["attributes"] if state else None)
         self._reset_series(study, state)
         has_instances = False
-        for instance_id, version, header in stored_headers.members(self.connection, study.id):
-            entry = self.placed(index_values.from_header(header))
+        for instance_id, version, header in stored_headers.headers_in_study(
+            self.connection, study.id
+        ):
+            entry = self.redirect_if_moved(index_values.entry_from_header(header))
             if state:
                 entry = _without_journaled_values(entry, instance_id, state)
             self._count_instance(entry, overwrite=version > 1)
@@ -167,10 +171,10 @@ class Ledger:
     # Instances
 
     def add(
-        self, entry: Entry, stored: StoredFile, **history: Unpack[FileHistory]
+        self, entry: IndexEntry, stored: StoredFile, **history: Unpack[FileHistory]
     ) -> StoredInstance:
         """Record a new instance. Its values only fill in what its study and series lack."""
-        entry = self.placed(entry)
+        entry = self.redirect_if_moved(entry)
         study_uid = entry.target.study
         version = history.get("version", 1)
         instance_id = _row_ids(entry).instance
@@ -193,60 +197,64 @@ class Ledger:
 
     def add_version(
         self,
-        entry: Entry,
+        entry: IndexEntry,
         stored: StoredFile,
         known: list[StoredInstance],
         **history: Unpack[FileHistory],
     ) -> StoredInstance:
         """Record another version beside the `known` ones of an instance, without serving it."""
-        entry = self.placed(entry)
+        entry = self.redirect_if_moved(entry)
         next_version = max(earlier.version for earlier in known) + 1
         version = history.get("version", next_version)
         self._journal_versions(entry)
         return self._pending_files.add(known[0].id, version, entry, stored, history)
 
-    def mend(self, entry: Entry, stored: StoredFile, damaged: StoredInstance) -> StoredInstance:
+    def replace_damaged_file(
+        self, entry: IndexEntry, stored: StoredFile, damaged: StoredInstance
+    ) -> StoredInstance:
         """Replace the damaged or lost file of a version with one that has been sent again."""
-        entry = self.placed(entry)
+        entry = self.redirect_if_moved(entry)
         self._journal_versions(entry)
         self._draft.replaced_files.add(damaged.file.key)
         file_rows.delete_version_rows(self.connection, damaged)
         return self._pending_files.add(damaged.id, damaged.version, entry, stored, history={})
 
-    def serve(self, entry: Entry, version: StoredInstance, former: StoredInstance) -> None:
+    def serve_version(
+        self, entry: IndexEntry, version: StoredInstance, former: StoredInstance
+    ) -> None:
         """Serve another version of an instance in place of the `former` one.
 
         Its sender meant to correct something, so its values overwrite the study's and the series'.
         A value that the former version had and this one lacks is dropped.
         """
         self.flush()
-        entry = self.placed(entry)
+        entry = self.redirect_if_moved(entry)
         self._journal_versions(entry)
         rows.update_instance(self.connection, entry, version)
         if not entry.target.study:
             return
         study, series = self._merge_into_parents(entry, overwrite=True)
-        (former_header,) = locator.headers(self.connection, [replace(former, amendments=None)])
-        former_entry = index_values.from_header(orjson.loads(former_header))
-        if not (entry.is_moved or self.placed(former_entry).is_moved):
+        (former_header,) = locator.load_headers(self.connection, [replace(former, amendments=None)])
+        former_entry = index_values.entry_from_header(orjson.loads(former_header))
+        if not (entry.is_moved or self.redirect_if_moved(former_entry).is_moved):
             study.forget(former_entry.study.keys() - entry.study.keys())
         series.forget(former_entry.series.keys() - entry.series.keys())
         rows.save(self.connection, series)
         # The former version may have been the last of its modality or SOP class.
         rows.gather_anew(self.connection, study)
 
-    def reread(self, entry: Entry, served: StoredInstance) -> None:
+    def replace_header(self, entry: IndexEntry, served: StoredInstance) -> None:
         """Replace what was parsed from a file. Its study has to be rebuilt afterwards."""
         pending_files.replace_header(self.connection, served, entry)
         rows.update_instance(self.connection, entry, served, only_if_served=True)
 
     # Moved series
 
-    def placement(self, series_uid: str) -> Placement | None:
+    def placement_of(self, series_uid: str) -> Placement | None:
         """Return where a series has been moved to, or None if it has never been moved."""
         return self._moved_series.placement_of(series_uid)
 
-    def placed(self, entry: Entry) -> Entry:
+    def redirect_if_moved(self, entry: IndexEntry) -> IndexEntry:
         """Return the entry as part of the study that its series has been moved to, if any."""
         return self._moved_series.redirect(entry)
 
@@ -257,9 +265,9 @@ class Ledger:
         source_uid = series.study_uid
         self._moved_series.record_move(series_uid, source_uid, destination)
         self.set_study_of(series, destination)
-        self.amend(destination)
-        self.rebuild(destination.study_uid)
-        self.rebuild(source_uid)
+        self.apply_corrections(destination)
+        self.rebuild_study(destination.study_uid)
+        self.rebuild_study(source_uid)
 
     def set_study_of(self, series: Parent, study: Parent) -> None:
         """Point a series at another study. Both studies have to be rebuilt afterwards."""
@@ -268,32 +276,32 @@ class Ledger:
 
     # Corrections, holds and rejections
 
-    def amend(self, in_study: Parent) -> None:
+    def apply_corrections(self, study: Parent) -> None:
         """Bring a study and its series into line with their corrections."""
-        self._draft.note_study(in_study.study_uid)
-        in_study.amendments = amendment_steps.of_study(self.connection, in_study)
-        rows.save(self.connection, in_study, in_full=True)
-        for series_uid in rows.series_uids(self.connection, in_study.id):
-            self._amend_series(in_study, series_uid)
+        self._draft.note_study(study.study_uid)
+        study.amendments = amendment_steps.of_study(self.connection, study)
+        rows.save(self.connection, study, in_full=True)
+        for series_uid in rows.series_uids(self.connection, study.id):
+            self._amend_series(study, series_uid)
 
-    def settle_hold(self, in_study: Parent) -> None:
+    def update_hold(self, study: Parent) -> None:
         """Bring a study into line with its open QA items, which put it in doubt or on hold."""
-        target = Target(in_study.study_uid)
-        if in_study.amendments:
+        target = Target(study.study_uid)
+        if study.amendments:
             # Corrections spare a stranger's instances only while those are in doubt.
-            current_steps = amendment_steps.of_study(self.connection, in_study)
-            if in_study.amendments != current_steps:
-                self.amend(in_study)
-                self.announce("corrected", target)
-        if change_kind := holds.update_flags(self.connection, in_study):
-            self.announce(change_kind, target)
+            current_steps = amendment_steps.of_study(self.connection, study)
+            if study.amendments != current_steps:
+                self.apply_corrections(study)
+                self.record_change("corrected", target)
+        if change_kind := holds.update_flags(self.connection, study):
+            self.record_change(change_kind, target)
 
-    def hide_added(self) -> None:
+    def hide_rejected_additions(self) -> None:
         """Hide the added instances that are rejected, as a note may come before what it names."""
         self.flush()
         entries = self._added_entries
         self._added_entries = []
-        named_by_rejections = visibility.studies_named(self.connection, entries)
+        named_by_rejections = visibility.studies_named_by_rejections(self.connection, entries)
         for study_uid in sorted({entry.target.study or "" for entry in entries}):
             study = self.parent(Level.STUDY, study_uid)
             is_named = study_uid in named_by_rejections
@@ -302,13 +310,13 @@ class Ledger:
             had_nothing_shown = bool(study.hidden) or _was_created_by(study, entries)
             self._apply_rejections(study)
             if had_nothing_shown and not study.hidden and not self._draft.is_replay:
-                self.rebuild(study_uid)  # the values of what is shown count before the others
+                self.rebuild_study(study_uid)  # the values of what is shown count before the others
             elif is_named:
                 self._draft.note_study(study_uid)
 
     # Ending the transaction
 
-    def announce(self, kind: ChangeKind, target: Target) -> None:
+    def record_change(self, kind: ChangeKind, target: Target) -> None:
         """Add a change to the change feed, once `finish` is called."""
         self._pending_changes.append(
             {
@@ -328,7 +336,7 @@ class Ledger:
 
         With `in_full`, write every column of the studies and series, and not only what changed.
         """
-        self.hide_added()
+        self.hide_rejected_additions()
         for parent in self._parents.values():
             rows.save(self.connection, parent, in_full)
         changes = self._pending_changes
@@ -352,29 +360,29 @@ class Ledger:
     def _amend_series(self, study: Parent, series_uid: str) -> None:
         series = self.parent(Level.SERIES, series_uid)
         assert series
-        placement = self.placement(series_uid)
+        placement = self.placement_of(series_uid)
         steps = amendment_steps.of_series(self.connection, study, series_uid, placement)
         if steps != series.amendments:
             series.amendments = steps
             rows.save(self.connection, series, in_full=True)
 
     def _apply_rejections(self, study: Parent) -> None:
-        """Hide what is rejected in a study, and keep `with_hidden` and `shown_again` up to date."""
+        """Hide what is rejected in a study. Note whether it has hidden instances, or is shown again."""
         had_hidden = study.has_hidden
         was_someone_elses = study.hidden >= Hidden.BY_STEP
-        visibility.apply(self.connection, study)
+        visibility.apply_rejections(self.connection, study)
         if was_someone_elses and study.hidden < Hidden.BY_STEP:
-            self.shown_again.add(study.study_uid)
+            self.studies_shown_again.add(study.study_uid)
         if had_hidden or study.has_hidden:
-            self.with_hidden.add(study.study_uid)
+            self.studies_with_hidden.add(study.study_uid)
 
-    def _journal_versions(self, entry: Entry) -> None:
+    def _journal_versions(self, entry: IndexEntry) -> None:
         """Have the journal record an instance's versions, and the state of its study and series."""
         self._draft.instances.add(entry.target.instance or "")
         if entry.target.study:
             self._draft.note_study(entry.target.study, entry.target.series)
 
-    def _is_overtaken(self, entry: Entry, instance_id: int) -> bool:
+    def _is_overtaken(self, entry: IndexEntry, instance_id: int) -> bool:
         """Tell whether a file that came later was recorded first, with other values for a parent.
 
         The values that were recorded first count, and a rebuild would take this file's instead.
@@ -386,16 +394,16 @@ class Ledger:
                 return True
         return False
 
-    def _count_instance(self, entry: Entry, overwrite: bool) -> Parent:
+    def _count_instance(self, entry: IndexEntry, overwrite: bool) -> Parent:
         """Take an instance into its study and its series, count it there, and return the series."""
         study, series = self._merge_into_parents(entry, overwrite)
         study.count("NumberOfStudyRelatedInstances")
         series.count("NumberOfSeriesRelatedInstances")
         return series
 
-    def _merge_into_parents(self, entry: Entry, overwrite: bool) -> tuple[Parent, Parent]:
+    def _merge_into_parents(self, entry: IndexEntry, overwrite: bool) -> tuple[Parent, Parent]:
         """Give an entry's values to its study and series, and return the two, created if new."""
-        study = self.study_for(entry)
+        study = self.get_or_create_study(entry)
         series = self.parent(Level.SERIES, entry.target.series)
         if series is None:
             series_id = _row_ids(entry).series
@@ -404,25 +412,25 @@ class Ledger:
             )
             study.count("NumberOfStudyRelatedSeries")
             self._amend_series(study, entry.target.series or "")
-        study.absorb(entry.study, overwrite=overwrite and not entry.is_moved)
-        series.absorb(entry.series, overwrite=overwrite)
-        modalities = normal_forms.terms(series.shown.get(_MODALITY))
+        study.merge_attributes(entry.study, overwrite=overwrite and not entry.is_moved)
+        series.merge_attributes(entry.series, overwrite=overwrite)
+        modalities = normal_forms.terms_for(series.shown.get(_MODALITY))
         study.gather("ModalitiesInStudy", modalities[:1])
         study.gather("SOPClassesInStudy", [entry.sop_class])
         return study, series
 
 
-def _row_ids(entry: Entry) -> RowIds:
+def _row_ids(entry: IndexEntry) -> RowIds:
     """Return the IDs from an entry's file key, or new ones if the key does not give them."""
     return entry.ids or RowIds.of(file_keys.new_arrival())
 
 
-def _was_created_by(study: Parent, entries: Sequence[Entry]) -> bool:
+def _was_created_by(study: Parent, entries: Sequence[IndexEntry]) -> bool:
     """Tell whether one of the entries is a study's first instance, and so gave it its ID."""
     return any(_row_ids(entry).study == study.id for entry in entries)
 
 
-def _without_journaled_values(entry: Entry, instance_id: int, state: StudyState) -> Entry:
+def _without_journaled_values(entry: IndexEntry, instance_id: int, state: StudyState) -> IndexEntry:
     """Drop an entry's study and series values where the journal's state takes account of them."""
     if instance_id <= state["newest"]:
         entry = replace(entry, study={})

@@ -5,7 +5,7 @@ from dataclasses import replace
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.indexing.parents import Parent
-from app.catalog.records import Entry
+from app.catalog.records import IndexEntry
 from app.catalog.repositories.corrections import (
     CORRECTION_ROWS,
     PLACEMENTS,
@@ -28,11 +28,11 @@ class MovedSeries:
     def placement_of(self, series_uid: str) -> Placement | None:
         """Return where a series has been moved to, or None if it has never been moved."""
         if series_uid not in self._placements:
-            placements = PLACEMENTS.each_with(self._connection, "series", series_uid)
+            placements = PLACEMENTS.find_by(self._connection, "series", series_uid)
             self._placements[series_uid] = placements[0] if placements else None
         return self._placements[series_uid]
 
-    def redirect(self, entry: Entry) -> Entry:
+    def redirect(self, entry: IndexEntry) -> IndexEntry:
         """Return the entry as part of the study that its series has been moved to, if any.
 
         An entry that names a study which the series has never been in is left as it is.
@@ -56,7 +56,7 @@ class MovedSeries:
             self._connection,
             series=series_uid,
             studies=study_uids,
-            attributes=index_values.own_values(destination.attributes),
+            attributes=index_values.without_computed(destination.attributes),
             study=destination.study_uid,
             life=destination.life,
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from app.dicom import amendments, tags
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.attributes import Level, level_of
-from app.dicom.identity import ID_KEYS, Patient, differences, has_marks
+from app.dicom.identity import ID_KEYS, Patient, demographic_conflicts, matches_person
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
 _GATHERED_KEYS = frozenset({tags.key("ModalitiesInStudy"), tags.key("SOPClassesInStudy")})
@@ -37,14 +37,14 @@ class Parent:
         self.saved = dict(self.shown)
 
     @property
-    def steps(self) -> tuple[Step, ...]:
+    def steps(self) -> tuple[AmendmentStep, ...]:
         """The steps that apply its corrections."""
-        return amendments.load(self.amendments)
+        return amendments.load_steps(self.amendments)
 
     @property
     def shown(self) -> Attributes:
         """Its attributes with its corrections, as a search shows them."""
-        corrected = amendments.summary(self.attributes, self.steps)
+        corrected = amendments.apply_to_attributes(self.attributes, self.steps)
         if self.level == Level.STUDY or not self.amendments:
             return corrected
         # A series' steps include its study's, whose values do not belong in its row.
@@ -65,13 +65,13 @@ class Parent:
         return values_of(self.attributes, tags.key("NumberOfStudyRelatedInstances")) == [0]
 
     @staticmethod
-    def no_counts(level: Level) -> Attributes:
+    def zero_counts(level: Level) -> Attributes:
         """Return the counting attributes of an empty study or series."""
         if level == Level.SERIES:
             return by_keyword(NumberOfSeriesRelatedInstances=0)
         return by_keyword(NumberOfStudyRelatedSeries=0, NumberOfStudyRelatedInstances=0)
 
-    def absorb(self, attributes: Attributes, overwrite: bool) -> None:
+    def merge_attributes(self, attributes: Attributes, overwrite: bool) -> None:
         """Take in an instance's attributes: those that are lacking, or with `overwrite` all.
 
         The patient's attributes are not taken from an instance that may be someone else's.
@@ -105,7 +105,7 @@ class Parent:
             start = {key: value for key, value in self.attributes.items() if key in fixed_keys}
         else:
             start = {key: value for key, value in to.items() if key not in _GATHERED_KEYS}
-        self.attributes = start | self.no_counts(self.level)
+        self.attributes = start | self.zero_counts(self.level)
 
     def count(self, keyword: str) -> None:
         """Add one to a counting attribute, such as NumberOfStudyRelatedSeries."""
@@ -125,12 +125,12 @@ class Parent:
         Filling one person's gaps from another's would make up a third.
         """
         new_keys = attributes.keys() - self.attributes.keys()
-        return bool(new_keys and differences(attributes, [self.attributes]))
+        return bool(new_keys and demographic_conflicts(attributes, [self.attributes]))
 
     def _is_from_stranger(self, attributes: Attributes) -> bool:
         """Tell whether attributes are of someone in doubt, under another of the study's IDs."""
         for step in self.steps:
-            if any(has_marks(attributes, stranger) for stranger in step.strangers or ()):
+            if any(matches_person(attributes, stranger) for stranger in step.strangers or ()):
                 return Patient.of(attributes).id != Patient.of(self.attributes).id
         return False
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from app.catalog import prepared_statements
 from app.catalog.database import Connection
-from app.catalog.records import Entry, FileHistory, StoredFile, StoredInstance
+from app.catalog.records import FileHistory, IndexEntry, StoredFile, StoredInstance
 from app.catalog.repositories.base import now
 from app.catalog.tables import file, header
 
@@ -23,7 +23,12 @@ class PendingFiles:
         self._header_rows: dict[tuple[int, int], dict[str, Any]] = {}
 
     def add(
-        self, instance_id: int, version: int, entry: Entry, stored: StoredFile, history: FileHistory
+        self,
+        instance_id: int,
+        version: int,
+        entry: IndexEntry,
+        stored: StoredFile,
+        history: FileHistory,
     ) -> StoredInstance:
         """Add the rows of one version of an instance. Queries do not see them until `flush`."""
         self._header_rows[instance_id, version] = _header_row(instance_id, version, entry)
@@ -54,7 +59,7 @@ class PendingFiles:
         self._header_rows = {}
 
 
-def replace_header(connection: Connection, stored: StoredInstance, entry: Entry) -> None:
+def replace_header(connection: Connection, stored: StoredInstance, entry: IndexEntry) -> None:
     """Replace a version's header row at once, leaving its file row as it is."""
     connection.execute(
         header.delete().where(header.c.instance_id == stored.id, header.c.version == stored.version)
@@ -62,7 +67,7 @@ def replace_header(connection: Connection, stored: StoredInstance, entry: Entry)
     connection.execute(_INSERT_HEADER, _header_row(stored.id, stored.version, entry))
 
 
-def _header_row(instance_id: int, version: int, entry: Entry) -> dict[str, Any]:
+def _header_row(instance_id: int, version: int, entry: IndexEntry) -> dict[str, Any]:
     return {
         "instance_id": instance_id,
         "version": version,

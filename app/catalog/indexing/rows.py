@@ -11,7 +11,7 @@ from sqlalchemy import bindparam, exists, func, select
 from app.catalog import index_values, prepared_statements
 from app.catalog.database import Connection
 from app.catalog.indexing.parents import Parent
-from app.catalog.records import Entry, StoredInstance
+from app.catalog.records import IndexEntry, StoredInstance
 from app.catalog.tables import TABLE_AT, instance, series, study, term
 from app.dicom import tags
 from app.dicom.attributes import Level
@@ -105,7 +105,7 @@ def insert(
     connection: Connection, level: Level, attributes: Attributes, **own_columns: Unpack[OwnColumns]
 ) -> None:
     """Insert the row of a study, a series or an instance, with its terms."""
-    values: dict[str, Any] = index_values.columns(level, attributes)
+    values: dict[str, Any] = index_values.column_values(level, attributes)
     if level == Level.STUDY:
         values["has_hidden"] = False
         values["in_doubt"] = False
@@ -127,7 +127,7 @@ def save(connection: Connection, parent: Parent, in_full: bool = False) -> None:
         return
     all_keys = shown.keys() | parent.saved.keys()
     changed_keys = {key for key in all_keys if shown.get(key) != parent.saved.get(key)}
-    values = index_values.columns(level, shown, only=None if in_full else changed_keys)
+    values = index_values.column_values(level, shown, only=None if in_full else changed_keys)
     if parent.amendments:
         values["amendments"] = parent.amendments
         values["received"] = orjson.dumps(parent.attributes)
@@ -142,13 +142,13 @@ def save(connection: Connection, parent: Parent, in_full: bool = False) -> None:
 
 
 def update_instance(
-    connection: Connection, entry: Entry, stored: StoredInstance, only_if_served: bool = False
+    connection: Connection, entry: IndexEntry, stored: StoredInstance, only_if_served: bool = False
 ) -> None:
     """Make a version the served one, and give the instance's row that version's values.
 
     With `only_if_served`, do nothing if another version is being served.
     """
-    values = index_values.columns(Level.INSTANCE, entry.instance)
+    values = index_values.column_values(Level.INSTANCE, entry.instance)
     update = instance.update().where(instance.c.id == stored.id)
     if only_if_served:
         update = update.where(instance.c.version == stored.version)
@@ -176,7 +176,7 @@ def _delete_terms(connection: Connection, parent: Parent) -> None:
 def _insert_terms(
     connection: Connection, level: Level, owner_id: int, attributes: Attributes
 ) -> None:
-    terms = index_values.terms(level, attributes)
+    terms = index_values.term_values(level, attributes)
     rows = [{"field": field, "value": value, "owner_id": owner_id} for field, value in terms]
     if rows:
         prepared_statements.run(connection, _INSERTS[term], *rows)

@@ -13,7 +13,7 @@ from app.catalog import prepared_statements
 from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing.parents import Parent
-from app.catalog.records import Entry, Hidden
+from app.catalog.records import Hidden, IndexEntry
 from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
 from app.catalog.tables import METADATA, instance, series, study
 from app.dicom.header import Header
@@ -41,7 +41,7 @@ _REJECTED_OF_ONE_INSTANCE = select(_rejected.c.uid).where(
 )
 
 
-def index(connection: Connection, rejection_id: int) -> None:
+def index_rejection(connection: Connection, rejection_id: int) -> None:
     """List the UIDs that a rejection hides in its present state.
 
     Its studies have to be rebuilt afterwards.
@@ -65,14 +65,16 @@ def clear(connection: Connection) -> set[str | None]:
     return set(connection.scalars(select(study.c.uid).where(study.c.has_hidden)))
 
 
-def apply(connection: Connection, parent: Parent) -> None:
+def apply_rejections(connection: Connection, parent: Parent) -> None:
     """Set `hidden` on a study, its series and its instances, by the rejections that name them."""
     if parent.has_hidden or _is_anything_rejected(connection):
         _update_instances(connection, parent)
         _update_series_and_study(connection, parent)
 
 
-def studies_named(connection: Connection, entries: Sequence[Entry]) -> set[str | None]:
+def studies_named_by_rejections(
+    connection: Connection, entries: Sequence[IndexEntry]
+) -> set[str | None]:
     """Return the studies of the entries whose instance, series or step a rejection names."""
     uids_of_entries = [_rejectable_uids(entry) for entry in entries]
     rejected_uids: set[str] = set()
@@ -94,7 +96,7 @@ def studies_named(connection: Connection, entries: Sequence[Entry]) -> set[str |
     }
 
 
-def studies_holding(connection: Connection, uids: Collection[str]) -> set[str]:
+def studies_containing(connection: Connection, uids: Collection[str]) -> set[str]:
     """Return the UIDs of the studies that have any of these instances or series."""
     with_series = select(study.c.uid).distinct().join_from(study, series)
     with_instances = with_series.join(instance)
@@ -105,7 +107,7 @@ def studies_holding(connection: Connection, uids: Collection[str]) -> set[str]:
     return study_uids
 
 
-def concerns(connection: Connection, study_uid: str) -> ColumnElement[bool]:
+def rejections_filter(connection: Connection, study_uid: str) -> ColumnElement[bool]:
     """Return the condition that a rejection's note is in a study, or hides an instance of it."""
     joined = instance.join(_rejected, _rejected.c.uid == instance.c.uid).join(series).join(study)
     statement = select(_rejected.c.rejection_id).distinct().select_from(joined)
@@ -114,7 +116,7 @@ def concerns(connection: Connection, study_uid: str) -> ColumnElement[bool]:
     return or_(rejections.study == study_uid, rejections.id.in_(rejection_ids))
 
 
-def step_of(series_attributes: Attributes) -> str:
+def performed_step_uid(series_attributes: Attributes) -> str:
     """Return the UID of the performed procedure step that a series says it was made in."""
     step = Header(series_attributes).item("ReferencedPerformedProcedureStepSequence")
     return step.text("ReferencedSOPInstanceUID").replace("\0", "")[:_MAX_STEP_UID_LENGTH]
@@ -124,12 +126,12 @@ def _is_anything_rejected(connection: Connection) -> bool:
     return bool(prepared_statements.run(connection, _ANY_REJECTED, {}))
 
 
-def _rejectable_uids(entry: Entry) -> dict[str, str | None]:
+def _rejectable_uids(entry: IndexEntry) -> dict[str, str | None]:
     """Return the UIDs by which a rejection can name an instance, as query parameters."""
     return {
         "instance": entry.target.instance,
         "series": entry.target.series,
-        "step": step_of(entry.series),
+        "step": performed_step_uid(entry.series),
     }
 
 
@@ -142,7 +144,7 @@ def _update_instances(connection: Connection, parent: Parent) -> None:
         series.c.study_id == parent.id
     )
     for series_id, series_uid, attributes in connection.execute(all_series).all():
-        uids = [series_uid, step_of(orjson.loads(attributes))]
+        uids = [series_uid, performed_step_uid(orjson.loads(attributes))]
         series_cause = connection.scalar(gravest_cause.where(_rejected.c.uid.in_(uids)))
         cause = case((instance_cause > series_cause, instance_cause), else_=series_cause)
         connection.execute(

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from app import file_keys
 from app.catalog.journal import entries
 from app.catalog.journal.entries import (
-    Header,
+    EntryHeader,
+    EntryPart,
+    InstanceVersions,
     JournalKey,
-    Part,
     Row,
     StudyState,
     UnnamedFile,
-    Versions,
 )
 
 
 @dataclass
-class News:
+class Unapplied:
     """What is named by the entries that a catalog has yet to apply."""
 
     rows: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
@@ -38,13 +38,13 @@ class Decisions:
     """The highest ID that each table has used, though its row may be gone."""
     secrets: dict[str, str] = field(default_factory=dict)
     studies: dict[str, StudyState] = field(default_factory=dict)
-    instances: dict[str, Versions] = field(default_factory=dict)
+    instances: dict[str, InstanceVersions] = field(default_factory=dict)
     unnamed_files: dict[str, UnnamedFile] = field(default_factory=dict)
     purged_files: set[str] = field(default_factory=set)
     replaced_files: set[str] = field(default_factory=set)
     last_at: int = 0
     """When the last entry was made, in nanoseconds since the epoch."""
-    news: News = field(default_factory=News)
+    unapplied: Unapplied = field(default_factory=Unapplied)
 
     @property
     def trashed_files(self) -> dict[str, Row]:
@@ -61,7 +61,7 @@ class Decisions:
         return self.purged_files | self.replaced_files
 
     @property
-    def lives(self) -> dict[str, str]:
+    def generations(self) -> dict[str, str]:
         """The generation of each study that the journal has a state of, by UID."""
         return {uid: state["life"] for uid, state in self.studies.items()}
 
@@ -82,7 +82,7 @@ def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decis
         number, folder = parsed_keys[key]
         content = entries.decode(key, files[key])
         is_unapplied = last_applied is not None and number > last_applied
-        news = decided.news if is_unapplied else News()  # the latter is thrown away
+        news = decided.unapplied if is_unapplied else Unapplied()  # the latter is thrown away
         decided.last_at = max(decided.last_at, content["at"])
         if folder:
             _add_part(decided, content, news)
@@ -97,7 +97,7 @@ def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decis
     return decided
 
 
-def _add_header(decided: Decisions, header: Header, news: News) -> None:
+def _add_header(decided: Decisions, header: EntryHeader, news: Unapplied) -> None:
     for table_name, row_ids in header.get("removed_rows", {}).items():
         news.rows[table_name].update(row_ids)
         rows = decided.rows[table_name]
@@ -116,7 +116,7 @@ def _add_header(decided: Decisions, header: Header, news: News) -> None:
     news.changes += header.get("changes", ())
 
 
-def _add_part(decided: Decisions, part: Part, news: News) -> None:
+def _add_part(decided: Decisions, part: EntryPart, news: Unapplied) -> None:
     decided.secrets |= part.get("secrets", {})
     for table_name, rows in part.get("rows", {}).items():
         decided.rows[table_name] |= {row["id"]: row for row in rows}

@@ -1,4 +1,4 @@
-"""Collect what a transaction decides. `recorder.seal` makes an entry of it before the commit.
+"""Collect what a transaction decides. `recorder` makes an entry of it before the commit.
 
 The repositories and the indexer fill in the draft as they write, so no service can forget to.
 """
@@ -53,7 +53,7 @@ class Draft:
             self.studies[study_uid] = noted_series | {series_uid}
 
 
-def of(connection: Connection) -> Draft:
+def current_draft(connection: Connection) -> Draft:
     """Return the draft of a connection's transaction."""
     if _CONNECTION_INFO_KEY not in connection.info:
         connection.info[_CONNECTION_INFO_KEY] = Draft()
@@ -66,8 +66,8 @@ def begin(connection: Connection) -> None:
     connection.info.pop(_CONNECTION_INFO_KEY, None)
 
 
-def for_recovery(connection: Connection, is_replay: bool) -> None:
+def mark_as_recovery(connection: Connection, is_replay: bool) -> None:
     """Mark a transaction as part of a recovery, and as a replay if it needs no new entry."""
-    draft = of(connection)
+    draft = current_draft(connection)
     draft.is_recovery = True
     draft.is_replay = is_replay

@@ -64,7 +64,7 @@ class StudyState(SeriesState):
     """If not, the other series are as earlier entries have them."""
 
 
-class Versions(TypedDict):
+class InstanceVersions(TypedDict):
     """An instance's files, and which of them is served."""
 
     id: int
@@ -85,7 +85,7 @@ class UnnamedFile(NamedTuple):
     study_id: int | None
 
 
-class Header(TypedDict, total=False):
+class EntryHeader(TypedDict, total=False):
     """The file of an entry that lists its parts, and has what holds no personal values."""
 
     archive: str
@@ -96,7 +96,7 @@ class Header(TypedDict, total=False):
     """The highest ID among the rows that the entry names, by table."""
     removed_rows: dict[str, list[int]]
     gone_studies: list[str]
-    instances: dict[str, Versions]
+    instances: dict[str, InstanceVersions]
     unnamed_files: dict[str, list[Any]]
     """The fields of an `UnnamedFile`, by file key."""
     purged_files: list[str]
@@ -109,7 +109,7 @@ class Header(TypedDict, total=False):
     """When the entry was made, in nanoseconds since the epoch."""
 
 
-class Part(TypedDict, total=False):
+class EntryPart(TypedDict, total=False):
     """The file of an entry in one folder: its rows by table, a study's state, or the secrets."""
 
     study: str | None
@@ -138,7 +138,7 @@ def folder_of(generation: str) -> str:
     return f"studies/{generation or 'none'}"
 
 
-def life_in(key: str) -> str | None:
+def generation_in(key: str) -> str | None:
     """Return the generation that a part is about, or None if its key is not under `studies`."""
     return key.split("/")[1] if key.startswith("studies/") else None
 

@@ -16,10 +16,10 @@ from app.catalog import postgresql
 from app.catalog.batches import in_batches
 from app.catalog.journal import drafts, entries, snapshots
 from app.catalog.journal.drafts import Draft
-from app.catalog.journal.entries import Header, UnnamedFile
+from app.catalog.journal.entries import EntryHeader, UnnamedFile
 from app.catalog.tables import METADATA, file, instance, secret, series, study
 
-DECIDED = (
+JOURNALED_TABLES = (
     "token",
     "correction",
     "review",
@@ -39,30 +39,30 @@ _FILES_WITH_PARENTS = instance.join(file).outerjoin(series).outerjoin(study)
 _UNNAMED_FILES_PER_ENTRY = 5000
 
 
-def seal(connection: Connection) -> bool:
+def record_transaction(connection: Connection) -> bool:
     """Add an entry for what the transaction has decided, and tell whether one was added."""
-    draft = drafts.of(connection)
+    draft = drafts.current_draft(connection)
     if draft.is_replay or not draft.has_decisions:
         return False
-    take_turn(connection)
+    lock_journal(connection)
     if not last_number(connection):  # then `record_all` is still to come
         return False
-    append(connection, draft)
+    append_entry(connection, draft)
     return True
 
 
-def take_turn(connection: Connection) -> None:
+def lock_journal(connection: Connection) -> None:
     """Take the lock that makes entries appear in the order of their numbers.
 
     It has to be a transaction's last lock.
     """
-    postgresql.take_turns(connection, ["journal entries"])
+    postgresql.lock_for_transaction(connection, ["journal entries"])
 
 
-def append(
+def append_entry(
     connection: Connection,
     draft: Draft,
-    extra_header: Header | None = None,
+    extra_header: EntryHeader | None = None,
     with_secrets: bool = False,
     after: int = 0,
 ) -> None:
@@ -89,17 +89,17 @@ def append(
 
 def record_all(connection: Connection) -> None:
     """Add entries for all that the catalog has decided, which is how a journal begins."""
-    take_turn(connection)
+    lock_journal(connection)
     general_draft = Draft()
     drafts_by_study: dict[str | None, Draft] = defaultdict(Draft)
-    for table_name in DECIDED:
+    for table_name in JOURNALED_TABLES:
         table = METADATA.tables[table_name]
         if "study" in table.c:
             for row_id, study_uid in connection.execute(select(table.c.id, table.c.study)):
                 drafts_by_study[study_uid].rows[table_name].add(row_id)
         else:
             general_draft.rows[table_name].update(connection.scalars(select(table.c.id)))
-    append(connection, general_draft, with_secrets=True)
+    append_entry(connection, general_draft, with_secrets=True)
     with_later_versions = (
         select(study.c.uid, instance.c.uid)
         .distinct()
@@ -111,7 +111,7 @@ def record_all(connection: Connection) -> None:
     for study_uid, draft in drafts_by_study.items():
         if study_uid:
             draft.note_study(study_uid)
-        append(connection, draft)
+        append_entry(connection, draft)
     _record_unnamed_files(connection)
 
 
@@ -126,7 +126,7 @@ def archive_id(connection: Connection) -> str:
     return entries.archive_id(bytes(uid_secret or b""))
 
 
-def files(connection: Connection, first: int = 1, last: int | None = None) -> dict[str, bytes]:
+def read_files(connection: Connection, first: int = 1, last: int | None = None) -> dict[str, bytes]:
     """Return the files of a range of entries by key, in the order in which to write them.
 
     An entry's header comes after its parts.
@@ -192,4 +192,4 @@ def _record_unnamed_files(connection: Connection) -> None:
                 unnamed = UnnamedFile(uid, checksum, instance_id, series_id, study_id)
                 unnamed_files[key] = list(unnamed)
         if unnamed_files:
-            append(connection, Draft(), {"unnamed_files": unnamed_files})
+            append_entry(connection, Draft(), {"unnamed_files": unnamed_files})

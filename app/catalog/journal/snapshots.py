@@ -10,7 +10,14 @@ from sqlalchemy import ColumnElement, Connection, func, select
 from app.catalog.batches import in_batches
 from app.catalog.journal import entries
 from app.catalog.journal.drafts import Draft
-from app.catalog.journal.entries import Header, Part, Row, SeriesState, StudyState, Versions
+from app.catalog.journal.entries import (
+    EntryHeader,
+    EntryPart,
+    InstanceVersions,
+    Row,
+    SeriesState,
+    StudyState,
+)
 from app.catalog.tables import METADATA, file, instance, series, study
 
 # The rows of these tables are not kept with their study. A rejection holds only UIDs, and outlasts
@@ -19,9 +26,9 @@ _SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
 _FILE_COLUMNS = [column for column in file.c if column.name not in ("instance_id", "damaged")]
 
 
-def compose_entry(connection: Connection, draft: Draft) -> tuple[Header, dict[str, Part]]:
+def compose_entry(connection: Connection, draft: Draft) -> tuple[EntryHeader, dict[str, EntryPart]]:
     """Return an entry's header and its parts by folder, as the transaction leaves the catalog."""
-    parts: dict[str, Part] = {}
+    parts: dict[str, EntryPart] = {}
     removed_ids: dict[str, list[int]] = {}
     series_by_study = dict(draft.studies)
     for table_name, ids in draft.rows.items():
@@ -47,7 +54,7 @@ def compose_entry(connection: Connection, draft: Draft) -> tuple[Header, dict[st
         else:
             part = parts.setdefault(entries.folder_of(state["life"]), {"study": uid})
             part["state"] = state
-    header: Header = {
+    header: EntryHeader = {
         "changes": draft.changes,
         "last_ids": {table_name: max(ids) for table_name, ids in draft.rows.items() if ids},
         "removed_rows": removed_ids,
@@ -60,7 +67,7 @@ def compose_entry(connection: Connection, draft: Draft) -> tuple[Header, dict[st
     return header, parts
 
 
-def plain(row: Mapping[Any, Any]) -> Row:
+def row_as_json(row: Mapping[Any, Any]) -> Row:
     """Return a table's row as plain JSON, with each datetime in ISO 8601."""
     return {
         str(column): value.isoformat() if isinstance(value, datetime) else value
@@ -74,7 +81,7 @@ def _read_rows(connection: Connection, table_name: str, ids: set[int]) -> list[R
     rows = []
     for batch in in_batches(sorted(ids)):
         statement = table.select().where(table.c.id.in_(batch)).order_by(table.c.id)
-        rows += [plain(row) for row in connection.execute(statement).mappings()]
+        rows += [row_as_json(row) for row in connection.execute(statement).mappings()]
     return rows
 
 
@@ -117,7 +124,7 @@ def _read_series_states(connection: Connection, study_id: int) -> dict[str, Seri
     }
 
 
-def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Versions]:
+def _read_versions(connection: Connection, uids: set[str]) -> dict[str, InstanceVersions]:
     """Return the versions of those of these instances that still exist, by UID."""
     instances = select(
         instance.c.uid,
@@ -127,7 +134,7 @@ def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Versions
         study.c.uid,
         series.c.uid,
     ).select_from(instance.outerjoin(series).outerjoin(study))
-    versions_by_uid: dict[str, Versions] = {}
+    versions_by_uid: dict[str, InstanceVersions] = {}
     for batch in in_batches(sorted(uids)):
         rows = connection.execute(instances.where(instance.c.uid.in_(batch))).all()
         for uid, instance_id, sop_class, served_version, study_uid, series_uid in rows:
@@ -144,4 +151,7 @@ def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Versions
 
 def _read_file_rows(connection: Connection, instance_id: int) -> list[Row]:
     statement = select(*_FILE_COLUMNS).where(file.c.instance_id == instance_id)
-    return [plain(row) for row in connection.execute(statement.order_by(file.c.version)).mappings()]
+    return [
+        row_as_json(row)
+        for row in connection.execute(statement.order_by(file.c.version)).mappings()
+    ]

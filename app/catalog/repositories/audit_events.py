@@ -8,7 +8,7 @@ from sqlalchemy import select
 
 from app.catalog.batches import in_batches
 from app.catalog.database import Connection
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Event(Record):
     """How often it happened in the five minutes from `at`."""
 
 
-EVENTS = Register("audit", Event, ordered=True)
+EVENTS = Repository("audit", Event, ordered=True)
 
 
 def recent_events(

@@ -32,7 +32,7 @@ class Record:
 R = TypeVar("R", bound=Record)
 
 
-class Register(Generic[R]):
+class Repository(Generic[R]):
     """Reads and writes the rows of one table as records.
 
     In `**equal`, each keyword names a column that has to equal its value, or any value of a tuple.
@@ -50,14 +50,14 @@ class Register(Generic[R]):
             if isinstance(field.type, type) and issubclass(field.type, StrEnum)
         }
         self._is_ordered = ordered
-        self._is_journaled = name in recorder.DECIDED
+        self._is_journaled = name in recorder.JOURNALED_TABLES
         self._insert = self.table.insert()
         self._select_any = select(self.table.c.id).limit(1)
         self._select_by = cache(self._build_select_by)
 
     def add(self, connection: Connection, **values: Any) -> R:
         """Insert a row with these column values, and return its record."""
-        self.take_turn(connection)
+        self.lock_id_order(connection)
         statement = self._insert.returning(*self._columns)
         record = self._to_record(connection.execute(statement, {"at": now(), **values}).one())
         self._note_for_journal(connection, [record.id])
@@ -69,7 +69,7 @@ class Register(Generic[R]):
             for row in rows:
                 self.add(connection, **row)
         elif rows:
-            self.take_turn(connection)
+            self.lock_id_order(connection)
             timed_rows = [{"at": now(), **row} for row in rows]
             prepared_statements.run(connection, self._insert, *timed_rows)
 
@@ -102,7 +102,7 @@ class Register(Generic[R]):
         records = self.find(connection, limit=1, **equal)
         return records[0] if records else None
 
-    def each_with(self, connection: Connection, column: str, value: str) -> list[R]:
+    def find_by(self, connection: Connection, column: str, value: str) -> list[R]:
         """Return the records with a value in a column, by ID, quickly enough for every store."""
         rows = prepared_statements.run(connection, self._select_by(column), {"value": value})
         return sorted((self._to_record(row) for row in rows), key=lambda record: record.id)
@@ -138,13 +138,13 @@ class Register(Generic[R]):
         """Delete the matching rows, and return how many there were."""
         return self._change_rows(connection, self.table.delete(), equal)
 
-    def take_turn(self, connection: Connection) -> None:
+    def lock_id_order(self, connection: Connection) -> None:
         """Make IDs appear in order, so that a reader who has seen one has seen all before it.
 
         This locks an ordered table against other writers until the transaction ends.
         """
         if self._is_ordered:
-            postgresql.take_turns(connection, [self.table.name])
+            postgresql.lock_for_transaction(connection, [self.table.name])
 
     def _build_select_by(self, column: str) -> Select[*tuple[Any, ...]]:
         return select(*self._columns).where(self.table.c[column] == bindparam("value"))
@@ -165,7 +165,7 @@ class Register(Generic[R]):
 
     def _note_for_journal(self, connection: Connection, ids: Sequence[int]) -> None:
         if ids and self._is_journaled:
-            drafts.of(connection).rows[str(self.table.name)].update(ids)
+            drafts.current_draft(connection).rows[str(self.table.name)].update(ids)
 
     def _equality_clauses(self, equal: dict[str, Any]) -> list[ColumnElement[bool]]:
         clauses: list[ColumnElement[bool]] = []

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from sqlalchemy import bindparam, func, select
 
 from app.catalog.database import Catalog, Connection
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 from app.catalog.tables import METADATA
 from app.config import ChangeKind
 
@@ -19,14 +19,14 @@ class Change(Record):
     instance: str | None
 
 
-CHANGES = Register("change", Change, ordered=True)
+CHANGES = Repository("change", Change, ordered=True)
 
 _marks = METADATA.tables["mark"]
 _MARK_VALUE = select(_marks.c.value).where(_marks.c.name == bindparam("name"))
 _LAST_CHANGE_ID = select(func.max(CHANGES.table.c.id))
 
 
-def has_news(catalog: Catalog, mark: str) -> bool:
+def has_unread_changes(catalog: Catalog, mark: str) -> bool:
     """Tell whether the feed has gone past the change ID that its reader keeps in a named mark."""
     mark_rows = catalog.rows(_MARK_VALUE, name=mark)
     reached_id = mark_rows[0][0] if mark_rows else 0
@@ -34,7 +34,7 @@ def has_news(catalog: Catalog, mark: str) -> bool:
     return bool(last_id > reached_id)
 
 
-def last_change(connection: Connection) -> datetime:
+def last_change_at(connection: Connection) -> datetime:
     """Return when the last change was made, or the year 1 if there is none."""
     statement = select(CHANGES.table.c.at).order_by(CHANGES.table.c.id.desc()).limit(1)
     return connection.scalar(statement) or datetime.min.replace(tzinfo=UTC)

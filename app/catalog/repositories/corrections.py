@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 from app.dicom.identity import Patient
 
 
@@ -98,10 +98,10 @@ class Placement(Record):
     """The attributes of the study, as they were received."""
 
 
-CORRECTIONS = Register("correction", Correction)
+CORRECTIONS = Repository("correction", Correction)
 
-CORRECTION_ROWS = Register("correction", CorrectionRow)
+CORRECTION_ROWS = Repository("correction", CorrectionRow)
 
-PATIENT_CHANGES = Register("patient_change", PatientChange)
+PATIENT_CHANGES = Repository("patient_change", PatientChange)
 
-PLACEMENTS = Register("placement", Placement)
+PLACEMENTS = Repository("placement", Placement)

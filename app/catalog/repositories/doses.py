@@ -18,7 +18,7 @@ from typing import Any, TypedDict
 from sqlalchemy import ColumnElement, Select, func, select
 
 from app.catalog.database import Connection
-from app.catalog.journal.snapshots import plain
+from app.catalog.journal.snapshots import row_as_json
 from app.catalog.repositories.base import now
 from app.catalog.repositories.trash import EVICTED
 from app.catalog.tables import METADATA, study
@@ -67,21 +67,21 @@ def replace(
         connection.execute(_dose_event.insert(), event_rows)
 
 
-def saved(connection: Connection, study_uid: str) -> SavedDose | None:
+def export_dose(connection: Connection, study_uid: str) -> SavedDose | None:
     """Return what `replace` was last given for a study, or None if it has no dose."""
     columns = [column for column in _dose_study.c if column.name not in ("id", "at", "study")]
     select_row = select(*columns).where(_dose_study.c.study == study_uid)
     row = connection.execute(select_row).mappings().first()
     select_events = select(_dose_event.c["values"]).where(_dose_event.c.study == study_uid)
     event_values = list(connection.scalars(select_events.order_by(_dose_event.c.id)))
-    return {"row": plain(row), "events": event_values} if row else None
+    return {"row": row_as_json(row), "events": event_values} if row else None
 
 
-def studies(
-    connection: Connection, where: Mapping[str, str], before: int | None, limit: int | None
+def list_study_doses(
+    connection: Connection, filters: Mapping[str, str], before: int | None, limit: int | None
 ) -> list[StudyDose]:
     """Return a page of the studies' doses with IDs below `before`, the last worked out first."""
-    clauses = list(_filter_clauses(where, _dose_study.c.date))
+    clauses = list(_filter_clauses(filters, _dose_study.c.date))
     if before:
         clauses.append(_dose_study.c.id < before)
     statement = (
@@ -103,13 +103,13 @@ def studies(
     return [StudyDose(*row) for row in connection.execute(statement)]
 
 
-def events(
-    connection: Connection, where: Mapping[str, str], after: int | None, limit: int | None
+def list_events(
+    connection: Connection, filters: Mapping[str, str], after: int | None, limit: int | None
 ) -> list[tuple[int, dict[str, Any]]]:
     """Return a page of the irradiation events with IDs above `after`, as their IDs and values."""
     event = _dose_event.c
-    clauses = list(_filter_clauses(where, event.date))
-    clauses += [event[name] == where[name] for name in _EVENT_COLUMNS if name in where]
+    clauses = list(_filter_clauses(filters, event.date))
+    clauses += [event[name] == filters[name] for name in _EVENT_COLUMNS if name in filters]
     clauses.append(event.id > (after or 0))
     statement = (
         select(event.id, event.study, _PATIENT_ID, event.date, event["values"])
@@ -124,12 +124,12 @@ def events(
     ]
 
 
-def slices(connection: Connection, uid: str) -> list[dict[str, Any]]:
+def slices_of(connection: Connection, uid: str) -> list[dict[str, Any]]:
     """Return the dose values of a study's single slices."""
     return connection.scalar(select(_dose_study.c.slices).where(_dose_study.c.study == uid)) or []
 
 
-def without_study(
+def absent_studies_with_dose(
     connection: Connection,
     patient_ids: Collection[str],
     issuer: str | None = None,
@@ -148,7 +148,7 @@ def without_study(
     return list(connection.scalars(statement))
 
 
-def uids(connection: Connection, among: Sequence[str] | None = None) -> set[str]:
+def studies_with_dose(connection: Connection, among: Sequence[str] | None = None) -> set[str]:
     """Return the UIDs of the studies that have a dose: all of them, or those `among` some."""
     statement: Select[Any] = select(_dose_study.c.study)
     if among is not None:
@@ -169,24 +169,24 @@ def _event_row(study_uid: str, study_date: str, event: dict[str, Any]) -> dict[s
 
 
 def _filter_clauses(
-    where: Mapping[str, str], date: ColumnElement[Any]
+    filters: Mapping[str, str], date: ColumnElement[Any]
 ) -> Iterator[ColumnElement[bool]]:
     """Yield the clauses of the filters that studies and events share. No study on hold matches."""
     yield study.c.held.is_not(True)
-    if "patient_id" in where:  # each half can use an index, which the coalesced value cannot
-        patient_id = where["patient_id"]
+    if "patient_id" in filters:  # each half can use an index, which the coalesced value cannot
+        patient_id = filters["patient_id"]
         by_study = select(study.c.uid).where(study.c.patient_id == patient_id)
         by_dose = select(_dose_study.c.study).where(_dose_study.c.patient_id == patient_id)
         yield _dose_study.c.study.in_(by_study.correlate(None).union(by_dose.correlate(None)))
-        if "with_doubts" not in where:
+        if "with_doubts" not in filters:
             yield study.c.in_doubt.is_not(True)
     columns = {"study": _dose_study.c.study, "patient_id": _PATIENT_ID, "issuer": _ISSUER}
     for name, column in columns.items():
-        if name in where:
-            yield column == where[name]
-    if "since" in where:
-        yield date >= where["since"]
-    if "until" in where:
-        yield date <= where["until"]
-    if "with_problems" in where:
+        if name in filters:
+            yield column == filters[name]
+    if "since" in filters:
+        yield date >= filters["since"]
+    if "until" in filters:
+        yield date <= filters["until"]
+    if "with_problems" in filters:
         yield _dose_study.c.problems.is_not(None)

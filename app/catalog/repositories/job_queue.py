@@ -15,7 +15,7 @@ from sqlalchemy import ColumnElement, Row, and_, bindparam, or_, select
 from app.catalog.database import Catalog, Connection
 from app.catalog.tables import job
 
-LEASE = 15
+LEASE_SECONDS = 15
 """The seconds for which a claim lasts, unless it is renewed."""
 
 
@@ -86,7 +86,7 @@ def by_key(connection: Connection, key: str) -> Job | None:
     return _find_one(connection, job.c.key == key)
 
 
-def listed(
+def list_jobs(
     connection: Connection, before: int | None, limit: int, **equal: str | None
 ) -> list[Job]:
     """Return a page of the jobs with IDs below `before`, the newest first.
@@ -120,7 +120,7 @@ def claim_next(connection: Connection, busy_peers: Collection[str]) -> Job | Non
 
 def claim(connection: Connection, job_id: int) -> Job | None:
     """Take a new lease on a job and return the job, or None if it is not due."""
-    lease_ends_at = time.time() + LEASE
+    lease_ends_at = time.time() + LEASE_SECONDS
     update = (
         job.update()
         .where(job.c.id == job_id, _is_due())
@@ -135,15 +135,15 @@ def claim(connection: Connection, job_id: int) -> Job | None:
     return _to_job(row) if row else None
 
 
-def renew(connection: Connection, held: Job) -> None:
+def renew_lease(connection: Connection, claimed: Job) -> None:
     """Extend the lease on a claimed job, unless another runner has claimed it since."""
-    update = job.update().where(_is_still_leased(held))
-    connection.execute(update.values(due_at=time.time() + LEASE))
+    update = job.update().where(_is_still_leased(claimed))
+    connection.execute(update.values(due_at=time.time() + LEASE_SECONDS))
 
 
-def settle(
+def end_attempt(
     connection: Connection,
-    held: Job,
+    claimed: Job,
     state: State,
     pause: float,
     result: dict[str, Any],
@@ -152,14 +152,14 @@ def settle(
     """End an attempt at a claimed job. If it is left waiting, it is due in `pause` seconds."""
     connection.execute(
         job.update()
-        .where(_is_still_leased(held))
+        .where(_is_still_leased(claimed))
         .values(state=state, due_at=time.time() + pause, result=orjson.dumps(result), error=error)
     )
 
 
-def report(connection: Connection, held: Job, result: dict[str, Any]) -> None:
+def save_progress(connection: Connection, claimed: Job, result: dict[str, Any]) -> None:
     """Save what a claimed job has done so far."""
-    update = job.update().where(_is_still_leased(held))
+    update = job.update().where(_is_still_leased(claimed))
     connection.execute(update.values(result=orjson.dumps(result)))
 
 
@@ -191,7 +191,7 @@ def retry(connection: Connection, job_id: int) -> bool:
     return bool(connection.execute(update).rowcount)
 
 
-def forget_done(connection: Connection, age: float) -> None:
+def delete_done(connection: Connection, age: float) -> None:
     """Delete the jobs that were done more than `age` seconds ago."""
     connection.execute(
         job.delete().where(job.c.state == State.DONE, job.c.due_at < time.time() - age)

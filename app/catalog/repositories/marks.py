@@ -11,26 +11,26 @@ from app.catalog.tables import METADATA
 _marks = METADATA.tables["mark"]
 
 
-def mark(connection: Connection, name: str) -> float | None:
+def get_mark(connection: Connection, name: str) -> float | None:
     """Return a mark's value, or None if it has never been set."""
     value = connection.scalar(select(_marks.c.value).where(_marks.c.name == name))
     return None if value is None else float(value)
 
 
-def marks_named(connection: Connection, prefix: str) -> dict[str, float]:
+def marks_with_prefix(connection: Connection, prefix: str) -> dict[str, float]:
     """Return the marks whose names start with `prefix`, by the rest of the name."""
     rows = connection.execute(select(_marks.c.name, _marks.c.value).order_by(_marks.c.name))
     return {name.removeprefix(prefix): value for name, value in rows if name.startswith(prefix)}
 
 
-def has_come_round(connection: Connection, name: str, pause: float, at_first: bool = False) -> bool:
+def claim_if_due(connection: Connection, name: str, pause: float, at_first: bool = False) -> bool:
     """Tell whether a recurring task is due, and if so start its next `pause` of seconds.
 
     So this is true once in each pause, for one caller on any node. The very first call starts the
     first pause, and returns `at_first`.
     """
-    postgresql.take_turns(connection, [f"mark {name}"])
-    last_due_at = mark(connection, name)
+    postgresql.lock_for_transaction(connection, [f"mark {name}"])
+    last_due_at = get_mark(connection, name)
     now = time.time()
     if last_due_at is None:
         set_mark(connection, name, now)

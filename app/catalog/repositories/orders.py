@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 
 
 class OrderState(StrEnum):
@@ -41,6 +41,6 @@ class PerformedStep(Record):
     attributes: dict[str, Any]
 
 
-ORDERS = Register("worklist", Order, ordered=True)
+ORDERS = Repository("worklist", Order, ordered=True)
 
-STEPS = Register("step", PerformedStep)
+STEPS = Repository("step", PerformedStep)

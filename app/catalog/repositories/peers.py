@@ -12,7 +12,7 @@ _ALL_PEERS = select(peer.c.title, peer.c.settings)
 _parse_settings = lru_cache(maxsize=4096)(Peer.model_validate_json)
 
 
-def everyone(catalog: Catalog) -> dict[str, Peer]:
+def list_peers(catalog: Catalog) -> dict[str, Peer]:
     """Return the settings of every such peer, by AE title."""
     return {title: _parse_settings(settings) for title, settings in catalog.rows(_ALL_PEERS)}
 

@@ -19,12 +19,12 @@ def note_pulled(connection: Connection, uid: str, peer: str | None) -> None:
         connection.execute(_pulled.insert().values(at=now(), study=uid, peer=peer))
 
 
-def spare(connection: Connection, uid: str, until: datetime) -> None:
-    """Leave a pulled study out of `pulled_and_idle` for a while."""
+def postpone_eviction(connection: Connection, uid: str, until: datetime) -> None:
+    """Leave a pulled study out of `idle_studies` for a while."""
     connection.execute(_pulled.update().where(_pulled.c.study == uid).values(at=until))
 
 
-def pulled_and_idle(connection: Connection, peer: str, since: datetime) -> list[str]:
+def idle_studies(connection: Connection, peer: str, since: datetime) -> list[str]:
     """Return the UIDs of the studies pulled from a peer that have not been used after `since`.
 
     The audit trail says when each was last used. The one that has been idle for longest is first.

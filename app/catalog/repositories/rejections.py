@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 from app.dicom.rejection_notes import Reason
 
 
@@ -36,4 +36,4 @@ class Rejection(Record):
     reversed_at: datetime | None
 
 
-REJECTIONS = Register("rejection", Rejection)
+REJECTIONS = Repository("rejection", Rejection)

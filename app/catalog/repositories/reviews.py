@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 
 
 class ReviewState(StrEnum):
@@ -23,7 +23,7 @@ class ReviewKind(StrEnum):
     REJECTION = "rejection"
 
 
-DOUBTS = (ReviewKind.PATIENT, ReviewKind.JOURNAL)
+DOUBT_KINDS = (ReviewKind.PATIENT, ReviewKind.JOURNAL)
 """The kinds of QA item that ask whose a study is."""
 
 
@@ -62,4 +62,4 @@ class Review(Record):
         return self.known_study == self.study
 
 
-REVIEWS = Register("review", Review)
+REVIEWS = Repository("review", Review)

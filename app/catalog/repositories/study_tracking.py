@@ -8,23 +8,15 @@ import orjson
 from sqlalchemy import and_, exists, or_, select
 
 from app.catalog.database import Connection
-from app.catalog.repositories.arriving_studies import end_arrivals as end_arrivals  # MOVED
-from app.catalog.repositories.arriving_studies import is_any_quiet as is_any_quiet  # MOVED
-from app.catalog.repositories.arriving_studies import note_arrival as note_arrival  # MOVED
-from app.catalog.repositories.arriving_studies import quiet_studies as quiet_studies  # MOVED
-from app.catalog.repositories.changes import has_news as has_news  # MOVED
 from app.catalog.repositories.corrections import CORRECTIONS
-from app.catalog.repositories.pulled_studies import note_pulled as note_pulled  # MOVED
-from app.catalog.repositories.pulled_studies import pulled_and_idle as pulled_and_idle  # MOVED
-from app.catalog.repositories.pulled_studies import spare as spare  # MOVED
 from app.catalog.tables import file, instance, series, study
 from app.dicom import amendments
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.json_model import Attributes
 
 
 @dataclass(frozen=True)
-class Known:
+class StudySummary:
     """The attributes and the state of a study that the archive has."""
 
     attributes: Attributes
@@ -45,7 +37,7 @@ class InstanceSender(NamedTuple):
     """The sender's name, without its address."""
 
 
-def studies(connection: Connection, uids: Collection[str]) -> dict[str, Known]:
+def find_studies(connection: Connection, uids: Collection[str]) -> dict[str, StudySummary]:
     """Return those of the studies that the archive has, on hold or not, by UID."""
     corrections = CORRECTIONS.table.c
     is_corrected = or_(
@@ -66,7 +58,7 @@ def studies(connection: Connection, uids: Collection[str]) -> dict[str, Known]:
     by_uid = {}
     for row in connection.execute(statement):
         uid, attributes, study_generation, is_held, has_corrections, hidden, is_in_doubt = row
-        by_uid[uid] = Known(
+        by_uid[uid] = StudySummary(
             orjson.loads(attributes),
             study_generation,
             is_held,
@@ -77,18 +69,18 @@ def studies(connection: Connection, uids: Collection[str]) -> dict[str, Known]:
     return by_uid
 
 
-def steps_of(connection: Connection, uid: str | None) -> tuple[Step, ...] | None:
+def amendment_steps_of(connection: Connection, uid: str | None) -> tuple[AmendmentStep, ...] | None:
     """Return the steps that apply a study's corrections, or None if there is no such study."""
     row = connection.execute(select(study.c.amendments).where(study.c.uid == uid)).first()
-    return amendments.load(row.amendments) if row else None
+    return amendments.load_steps(row.amendments) if row else None
 
 
-def with_accession(connection: Connection, number: str) -> list[str]:
+def studies_with_accession_number(connection: Connection, number: str) -> list[str]:
     """Return the UIDs of the studies that have an Accession Number."""
     return list(connection.scalars(select(study.c.uid).where(study.c.accession_number == number)))
 
 
-def senders(
+def instance_senders(
     connection: Connection, study_uid: str | None, uids: Collection[str] | None
 ) -> list[InstanceSender]:
     """Return who sent the served version of each of these instances, in the order of arrival.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 
 Role = Literal["reader", "writer", "admin"]
 
@@ -19,4 +19,4 @@ class Token(Record):
     revoked_at: datetime | None
 
 
-TOKENS = Register("token", Token)
+TOKENS = Repository("token", Token)

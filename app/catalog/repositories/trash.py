@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,6 @@ class Evicted(Record):
     """A `doses.SavedDose`."""
 
 
-TRASH = Register("trash", Trashed)
+TRASH = Repository("trash", Trashed)
 
-EVICTED = Register("evicted", Evicted)
+EVICTED = Repository("evicted", Evicted)

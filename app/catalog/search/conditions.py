@@ -24,9 +24,9 @@ from sqlalchemy import (
 
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Query
-from app.catalog.tables import TABLE_AT, WORDS, instance, series, study, term
+from app.catalog.tables import TABLE_AT, WORDS_SUFFIX, instance, series, study, term
 from app.dicom import attributes, normal_forms, query_keys, tags
-from app.dicom.attributes import BY_PATH, Indexed, Level
+from app.dicom.attributes import INDEXED_BY_PATH, IndexedAttribute, Level
 from app.dicom.query_keys import Between, Empty, Equal, Key, Path, Test, ValueKey, Wildcard
 
 Clause: TypeAlias = ColumnElement[bool]
@@ -117,7 +117,7 @@ def compile_keys(connection: Connection, query: Query) -> Conditions:
     return conditions
 
 
-def column_of(row: Indexed) -> Column:
+def column_of(row: IndexedAttribute) -> Column:
     """Return the column of an indexed attribute that has one."""
     assert row.column
     return TABLE_AT[row.level].c[row.column]
@@ -125,7 +125,7 @@ def column_of(row: Indexed) -> Column:
 
 def _has_index(key: Key) -> bool:
     """Tell whether a database index serves a key that has been compiled to a clause."""
-    indexed = BY_PATH.get((key.tag,))
+    indexed = INDEXED_BY_PATH.get((key.tag,))
     if indexed is None or indexed.column is None:
         return True  # it is searched by its terms, which have one
     column = TABLE_AT[indexed.level].c[indexed.column]
@@ -147,21 +147,21 @@ class _KeyCompiler:
             compiled = [self.compile(item_key, path) for item_key in key.keys]
             clauses = [clause for clause in compiled if clause is not None]
             return and_(*clauses) if clauses else None
-        indexed = BY_PATH.get(path)
+        indexed = INDEXED_BY_PATH.get(path)
         if indexed is None or isinstance(key, query_keys.UntypedKey):
             return None
-        if isinstance(key, query_keys.SpanKey):
-            time_column = column_of(BY_PATH[(key.time_tag,)])
+        if isinstance(key, query_keys.DateTimeRangeKey):
+            time_column = column_of(INDEXED_BY_PATH[(key.time_tag,)])
             return self._match_date_and_time(column_of(indexed), time_column, key)
         if _EMPTY_OPTION in key.options and (sequence_path or indexed.gathers):
             return None
         if indexed.gathers:
-            return self._match_gathered(BY_PATH[(tags.tag(indexed.gathers),)], key)
+            return self._match_gathered(INDEXED_BY_PATH[(tags.tag(indexed.gathers),)], key)
         if indexed.has_terms:
             return self._match_terms(indexed, key)
         return self._match_column(column_of(indexed), indexed, key)
 
-    def _match_column(self, column: Column, indexed: Indexed, key: ValueKey) -> Clause:
+    def _match_column(self, column: Column, indexed: IndexedAttribute, key: ValueKey) -> Clause:
         if indexed.vr in normal_forms.NUMERIC_VRS:
             return _match_any_option(column, key, _test_number)
         values = [option[0].value for option in key.options if isinstance(option[0], Equal)]
@@ -169,7 +169,7 @@ class _KeyCompiler:
             return column.in_(values)
         return _match_any_option(column, key, self._test_text)
 
-    def _match_gathered(self, source: Indexed, key: ValueKey) -> Clause:
+    def _match_gathered(self, source: IndexedAttribute, key: ValueKey) -> Clause:
         """Match a list such as ModalitiesInStudy by the series or instances it is gathered from."""
         if source.level == Level.SERIES:
             table, any_row = _OTHER_SERIES, _ANY_SERIES_OF_STUDY
@@ -178,7 +178,7 @@ class _KeyCompiler:
         matches = self._match_column(table.c[source.column or ""], source, key)
         return any_row.where(matches, table.c.hidden <= int(self._view))
 
-    def _match_terms(self, indexed: Indexed, key: ValueKey) -> Clause:
+    def _match_terms(self, indexed: IndexedAttribute, key: ValueKey) -> Clause:
         """Match the studies or series that own fitting terms.
 
         The owners of all options are one list, as PostgreSQL reads the whole table for a choice of
@@ -201,7 +201,7 @@ class _KeyCompiler:
             alternatives.append(row_id.in_(owners))
         return or_(*alternatives)
 
-    def _select_owners(self, indexed: Indexed, tests: Sequence[Test]) -> Select[Any]:
+    def _select_owners(self, indexed: IndexedAttribute, tests: Sequence[Test]) -> Select[Any]:
         """Select the IDs of the rows that own a term for each of the tests.
 
         They are looked up by the longest test, which is likely to be the rarest.
@@ -213,7 +213,7 @@ class _KeyCompiler:
         )
 
     def _owns_terms(
-        self, indexed: Indexed, owner_id: Column, tests: Sequence[Test]
+        self, indexed: IndexedAttribute, owner_id: Column, tests: Sequence[Test]
     ) -> Iterator[Clause]:
         """Yield, for each test, the clause that a row owns a term which passes it."""
         for test in tests:
@@ -221,12 +221,14 @@ class _KeyCompiler:
             passes = self._test_term(_OTHER_TERM, indexed, test)
             yield exists().where(is_owned, passes).correlate_except(_OTHER_TERM)
 
-    def _test_term(self, terms: FromClause, indexed: Indexed, test: Test) -> Clause:
+    def _test_term(self, terms: FromClause, indexed: IndexedAttribute, test: Test) -> Clause:
         is_on_words = isinstance(test, Wildcard) and test.on_words
-        field_name = indexed.name + WORDS if is_on_words else indexed.name
+        field_name = indexed.name + WORDS_SUFFIX if is_on_words else indexed.name
         return and_(terms.c.field == field_name, self._test_text(terms.c.value, test))
 
-    def _match_date_and_time(self, date: Column, time: Column, key: query_keys.SpanKey) -> Clause:
+    def _match_date_and_time(
+        self, date: Column, time: Column, key: query_keys.DateTimeRangeKey
+    ) -> Clause:
         """Match a date range and a time range as one span: a time bounds only its own day."""
         clauses = [self._test_text(date, key.dates)]
         if key.dates.low and key.times.low:

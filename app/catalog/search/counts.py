@@ -13,7 +13,7 @@ from app.dicom.json_model import Attributes, by_keyword
 
 
 @dataclass
-class Shown:
+class VisibleCounts:
     """What a search shows of a study that has hidden instances."""
 
     instances: Counter[int] = field(default_factory=Counter)
@@ -48,7 +48,9 @@ class _PatientCounts:
         )
 
 
-def shown(connection: Connection, study_ids: Collection[int], view: Hidden) -> dict[int, Shown]:
+def visible_counts(
+    connection: Connection, study_ids: Collection[int], view: Hidden
+) -> dict[int, VisibleCounts]:
     """Return what a view shows of each study, by ID. A study with nothing shown is left out."""
     if not study_ids:
         return {}
@@ -59,7 +61,7 @@ def shown(connection: Connection, study_ids: Collection[int], view: Hidden) -> d
         .where(series.c.study_id.in_(study_ids), instance.c.hidden <= int(view))
         .group_by(*grouped_by)
     )
-    by_study: dict[int, Shown] = defaultdict(Shown)
+    by_study: dict[int, VisibleCounts] = defaultdict(VisibleCounts)
     for study_id, series_id, modality, sop_class, count in connection.execute(statement):
         by_study[study_id].instances[series_id] += count
         by_study[study_id].modalities.add(modality)
@@ -86,7 +88,7 @@ def of_patients(
         study.c.instance_count,
     ).where(study.c.patient_key.in_(patient_keys), ~study.c.held, study.c.hidden <= int(view))
     rows = connection.execute(statement).all()
-    partly_hidden = shown(connection, [row.id for row in rows if row.has_hidden], view)
+    partly_hidden = visible_counts(connection, [row.id for row in rows if row.has_hidden], view)
     patient_by_study = {row.id: row.id if row.in_doubt else row.patient_key for row in rows}
     counts_by_patient: dict[int | str, _PatientCounts] = defaultdict(_PatientCounts)
     for row in rows:

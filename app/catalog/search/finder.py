@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, FromClause, Select, case, exists, func, select
 
 from app.catalog.database import Connection
-from app.catalog.records import Order, Query
+from app.catalog.records import Query, SortOrder
 from app.catalog.search import results
 from app.catalog.search.conditions import Conditions, column_of, compile_keys
 from app.catalog.search.results import Hit
@@ -127,9 +127,9 @@ def _sort_order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
         yield from (instance.c.number.nulls_last(), instance.c.id)
 
 
-def _sort_column(query: Query, order: Order) -> ColumnElement[Any]:
+def _sort_column(query: Query, order: SortOrder) -> ColumnElement[Any]:
     """Return the column to sort by. Refuse an attribute with none at the query's level or above."""
-    indexed = attributes.BY_PATH.get((order.tag,))
+    indexed = attributes.INDEXED_BY_PATH.get((order.tag,))
     top_level = Level.INSTANCE if query.category else Level.PATIENT
     bottom_level = max(query.level, Level.STUDY)
     if indexed is None or indexed.column is None or not top_level <= indexed.level <= bottom_level:
@@ -171,7 +171,7 @@ def _scan(
     record_level = max(query.level, *(attributes.level_of(key.tag) for key in keys))
     candidates = _select_candidates(query, conditions, record_level)
     reads_instances = record_level == Level.INSTANCE
-    needs = results.Needs(
+    needs = results.LoadOptions(
         header=reads_instances,
         patient_counts=any(key.tag in _PATIENT_COUNT_TAGS for key in keys),
         view=query.view,

@@ -12,7 +12,7 @@ from app.catalog import index_values, prepared_statements
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.search import counts
-from app.catalog.tables import DAMAGED, file, header, instance, series, study
+from app.catalog.tables import IS_DAMAGED, file, header, instance, series, study
 from app.dicom import amendments, attributes, charsets, tags
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes, by_keyword
@@ -25,7 +25,7 @@ _SERVED_HEADERS = (
     )
     .where(instance.c.id.in_(_IDS))
 )
-_ANY_DAMAGED = select(file.c.instance_id).where(DAMAGED).limit(1)
+_ANY_DAMAGED = select(file.c.instance_id).where(IS_DAMAGED).limit(1)
 _UNAVAILABLE = by_keyword(InstanceAvailability="UNAVAILABLE")
 _IN_EVERY_RESULT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
 _INDEXED_KEYS = {f"{indexed.path[0]:08X}" for indexed in attributes.INDEXED}
@@ -47,7 +47,7 @@ class Hit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Needs:
+class LoadOptions:
     """What to load for each hit beyond the attributes in its rows, and for which view."""
 
     header: bool = False
@@ -58,7 +58,7 @@ class Needs:
 
 
 def load(
-    connection: Connection, level: Level, hits: Sequence[Hit], needs: Needs
+    connection: Connection, level: Level, hits: Sequence[Hit], needs: LoadOptions
 ) -> Iterator[Attributes]:
     """Return each hit's attributes with those of its parents, in the order of the hits.
 
@@ -69,7 +69,7 @@ def load(
     rows = connection.execute(_select_rows(level), {"ids": ids, "view": int(needs.view)}).all()
     row_by_id = {row[_ROW_ID]: row for row in rows}
     studies_with_hidden = {row[_STUDY_ID] for row in rows if row[_HAS_HIDDEN]}
-    shown_counts = counts.shown(connection, studies_with_hidden, needs.view)
+    shown_counts = counts.visible_counts(connection, studies_with_hidden, needs.view)
     patient_counts = {}
     if needs.patient_counts:
         study_ids = {row[_STUDY_ID] for row in rows}
@@ -103,14 +103,16 @@ def load(
 
 def _corrected_header(packed_json: bytes, packed_amendments: bytes | None) -> Attributes:
     """Parse a stored header, with its corrections and without its bulk values."""
-    corrected_json = amendments.in_json(index_values.unpack(packed_json), packed_amendments)
+    corrected_json = amendments.apply_to_json(
+        index_values.unpack_header(packed_json), packed_amendments
+    )
     return index_values.without_bulk(orjson.loads(corrected_json))
 
 
 def _header_decides(key: str, level: Level) -> bool:
     """Tell whether a result takes an attribute from the instance's header, and not from a row."""
     if level < Level.INSTANCE:
-        return not attributes.is_kept(int(key, 16))
+        return not attributes.is_catalogued(int(key, 16))
     return key not in _INDEXED_KEYS and key not in _COMPUTED_KEYS
 
 
@@ -162,7 +164,7 @@ def _unavailable_ids(
     statement = (
         select(hit_id)
         .select_from(file.join(instance, is_served).outerjoin(series))
-        .where(DAMAGED, hit_id.in_(ids), instance.c.hidden <= int(view))
+        .where(IS_DAMAGED, hit_id.in_(ids), instance.c.hidden <= int(view))
     )
     return set(connection.scalars(statement))
 

@@ -1,4 +1,4 @@
-"""Combine a study's dose sources so that every exposure counts once. Call `count`.
+"""Combine a study's dose sources so that every exposure counts once. Call `count_dose`.
 
 One exposure may be in a report, on a dose page, in a performed step and in several images. The
 first three are summaries. The summaries of the highest rank count, and images add what those lack.
@@ -11,8 +11,9 @@ from math import isclose
 from operator import attrgetter
 from statistics import fmean
 
-from app.dicom.dose.sources import DOSES, Rank, Source, Values, added, by_breast
-from app.dicom.dose.units import rounded
+from app.dicom.dose.sources import DOSE_FIELDS, Rank, Source, glandular_dose_by_side, sum_totals
+from app.dicom.dose.units import round_off
+from app.dicom.dose.values import Values
 
 _SEPARATE_MODALITIES = ("CT", "MG")
 _PROJECTION_X_RAY = ""  # the family of all other modalities
@@ -22,7 +23,7 @@ _SUMMED = ("dlp_mGy_cm", *_SUMMED_BY_EVENT_TYPE)
 _AVERAGED_OVER_SLICES = ("ctdi_vol_mGy", "current_mA", "water_diameter_mm", "exposure_mAs")
 # Two events that differ in one of these are different exposures.
 _DISTINGUISHING = (
-    *DOSES,
+    *DOSE_FIELDS,
     "kvp_kV",
     "exposure_mAs",
     "exposure_time_s",
@@ -40,9 +41,11 @@ class Tally:
     totals: Values = field(default_factory=dict)
 
 
-def share(event: Values) -> Values:
+def contribution_of(event: Values) -> Values:
     """Return what an event adds to the totals."""
-    amounts = {name: event[name] for name in _SUMMED if name in event} | by_breast(event)
+    amounts = {name: event[name] for name in _SUMMED if name in event} | glandular_dose_by_side(
+        event
+    )
     if "type" in event and event["modality"] not in _SEPARATE_MODALITIES:
         event_type = "fluoro" if event["type"] == "Fluoroscopy" else "acquisition"
         for name in _SUMMED_BY_EVENT_TYPE:
@@ -53,7 +56,7 @@ def share(event: Values) -> Values:
     return amounts
 
 
-def count(sources: Sequence[Source]) -> Tally:
+def count_dose(sources: Sequence[Source]) -> Tally:
     """Return a study's events and totals, from its sources in the order of their arrival.
 
     CT, mammography and the other modalities are counted apart from each other.
@@ -63,7 +66,7 @@ def count(sources: Sequence[Source]) -> Tally:
         in_family = [source for source in sources if _family_of(source) == family]
         images = [source for source in in_family if source.rank == Rank.IMAGE and source.events]
         summaries = _best_summaries(in_family, images)
-        summarized = combined(
+        summarized = combine_tallies(
             Tally(summary.events, _totals_of(summary)) for summary in _not_superseded(summaries)
         )
         if family == "CT":
@@ -75,12 +78,14 @@ def count(sources: Sequence[Source]) -> Tally:
                 if not _is_covered(image, summaries, summarized)
             ]
         study.events += [*summarized.events, *image_events]
-        study.totals = added([summarized.totals, *map(share, image_events)], to=study.totals)
+        study.totals = sum_totals(
+            [summarized.totals, *map(contribution_of, image_events)], to=study.totals
+        )
     study.events.sort(key=_start_time)
     return study
 
 
-def combined(tallies: Iterable[Tally]) -> Tally:
+def combine_tallies(tallies: Iterable[Tally]) -> Tally:
     """Add up the tallies' totals, less the share of each event that an earlier tally has too."""
     result = Tally()
     seen: set[object] = set()
@@ -89,13 +94,17 @@ def combined(tallies: Iterable[Tally]) -> Tally:
         for event in tally.events:
             if _event_identity(event) in seen:
                 repeated_shares.append(
-                    {name: value for name, value in share(event).items() if name in tally.totals}
+                    {
+                        name: value
+                        for name, value in contribution_of(event).items()
+                        if name in tally.totals
+                    }
                 )
             else:
                 result.events.append(event)
         seen |= _event_identities(tally.events)
-        result.totals = added([tally.totals], to=result.totals)
-        result.totals = added(repeated_shares, sign=-1, to=result.totals)
+        result.totals = sum_totals([tally.totals], to=result.totals)
+        result.totals = sum_totals(repeated_shares, sign=-1, to=result.totals)
     return result
 
 
@@ -126,7 +135,7 @@ def _event_identities(events: list[Values]) -> set[object]:
 
 def _totals_of(source: Source) -> Values:
     """Return a source's stated totals, and the sums of its events for those that it leaves out."""
-    return added(map(share, source.events)) | source.totals
+    return sum_totals(map(contribution_of, source.events)) | source.totals
 
 
 def _best_summaries(sources: list[Source], images: list[Source]) -> list[Source]:
@@ -139,7 +148,7 @@ def _best_summaries(sources: list[Source], images: list[Source]) -> list[Source]
         for source in sources
         if source.rank > Rank.IMAGE and (source.events or source.totals)
     ]
-    if any(image.events[0].keys() & DOSES for image in images):
+    if any(image.events[0].keys() & DOSE_FIELDS for image in images):
         summaries = [
             summary
             for summary in summaries
@@ -236,7 +245,7 @@ def _may_be_same_event(image_event: Values, event: Values) -> bool:
         return True
     return any(
         isclose(image_event[name], event[name], rel_tol=0.01)
-        for name in DOSES
+        for name in DOSE_FIELDS
         if image_event.get(name) and name in event
     )
 
@@ -250,7 +259,7 @@ def _events_from_slices(slices: list[Source]) -> list[Values]:
         scan = dict(min(events, key=_start_time))
         for name in _AVERAGED_OVER_SLICES:
             if values := [event[name] for event in events if name in event]:
-                scan[name] = rounded(fmean(values))
+                scan[name] = round_off(fmean(values))
         scan.pop("dlp_mGy_cm", None)
         scans.append(scan)
     return scans

@@ -133,7 +133,7 @@ compression_force_N      N       one   111647 CompressionForce:N
 """
 )
 """The fields of one irradiation event."""
-SOURCE = _fields("id - one 113832" + _TECHNIQUE)
+X_RAY_SOURCE = _fields("id - one 113832" + _TECHNIQUE)
 """The fields of one X-ray source in a CT event."""
 FILTER = _fields(r"""
 type                     -       one   113772 FilterType:
@@ -159,7 +159,7 @@ agd_mGy                  mGy     one   111637
 laterality               -       one   G-C171 272741003
 """)
 """The accumulated average glandular dose of one breast."""
-OF_REPORT = _fields(r"""
+REPORT_LEVEL = _fields(r"""
 procedure                -       one   121058
 irradiation_start        -       one   113809
 irradiation_end          -       one   113810
@@ -189,12 +189,12 @@ SLICE = (
 """The fields that are kept for each CT slice."""
 
 # The concept codes of a report's containers.
-REPORT = "113701"
-CT_EVENT = "113819"
-X_RAY_EVENT = "113706"
-CT_SOURCE = "113831"
-X_RAY_FILTER = "113771"
-ACCUMULATED = ("113702", "113811")
+REPORT_CODE = "113701"
+CT_EVENT_CODE = "113819"
+X_RAY_EVENT_CODE = "113706"
+CT_SOURCE_CODE = "113831"
+X_RAY_FILTER_CODE = "113771"
+ACCUMULATED_DOSE_CODES = ("113702", "113811")
 
 SCHEMES = ("DCM", "SRT", "SCT", "SNM3", "99SDM", "")
 """The coding schemes in which a concept's code is recognized."""

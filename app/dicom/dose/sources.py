@@ -1,6 +1,7 @@
 """Read the dose in one source: a dose report, a dose page, a performed step or an image.
 
-Call `of_instance` or `of_step`. A dose page is a secondary capture of a scanner's dose screen.
+Call `read_instance` or `read_performed_step`. A dose page is a secondary capture of a scanner's
+dose screen.
 """
 
 from collections.abc import Iterable
@@ -9,20 +10,19 @@ from enum import IntEnum
 
 from app.dicom import normal_forms, tags
 from app.dicom.dose import fields, units
-from app.dicom.dose.values import FieldReader, concept_code, descendants
-from app.dicom.dose.values import Values as Values  # MOVED
+from app.dicom.dose.values import FieldReader, Values, concept_code, descendants
 from app.dicom.header import Header
 
-X_RAY = frozenset({"CT", "CR", "DX", "RF", "XA", "MG", "IO", "PX"})
+X_RAY_MODALITIES = frozenset({"CT", "CR", "DX", "RF", "XA", "MG", "IO", "PX"})
 """The modalities whose images may state a dose."""
 DOSE_REPORT = "1.2.840.10008.5.1.4.1.1.88.67"
-DOSES = ("dlp_mGy_cm", "ctdi_vol_mGy", "dap_Gy_m2", "dose_rp_Gy", "agd_mGy")
+DOSE_FIELDS = ("dlp_mGy_cm", "ctdi_vol_mGy", "dap_Gy_m2", "dose_rp_Gy", "agd_mGy")
 """The names of the fields that are a dose."""
 
 _SECONDARY_CAPTURE_ROOT = "1.2.840.10008.5.1.4.1.1.7"
-_EVENT_CONTAINERS = (fields.CT_EVENT, fields.X_RAY_EVENT)
+_EVENT_CONTAINERS = (fields.CT_EVENT_CODE, fields.X_RAY_EVENT_CODE)
 # An image or an item with one of these fields stands for an exposure.
-_EXPOSURE_FIELDS = {*DOSES, "kvp_kV", "exposure_mAs", "entrance_dose_mGy"}
+_EXPOSURE_FIELDS = {*DOSE_FIELDS, "kvp_kV", "exposure_mAs", "entrance_dose_mGy"}
 _CT_EXPOSURE_FIELDS = {"uid", "ctdi_vol_mGy"}
 _MAX_UNDESCRIBED_EVENTS = 1000
 
@@ -60,21 +60,21 @@ class Source:
     """A key that is the same for the CT slices of one scan."""
 
 
-def of_instance(header: Header) -> Source | None:
+def read_instance(header: Header) -> Source | None:
     """Read an instance as a source, or return None if it has nothing to do with dose."""
     uid = header.text(tags.SOP_INSTANCE)
     sop_class = header.text(tags.SOP_CLASS)
     modality = header.text("Modality").upper()
-    if concept_code(header) == fields.REPORT or sop_class == DOSE_REPORT:
+    if concept_code(header) == fields.REPORT_CODE or sop_class == DOSE_REPORT:
         return _SourceReader(Source(Rank.REPORT, uid, modality=""), header).read_report()
     if sop_class.startswith(_SECONDARY_CAPTURE_ROOT) and header.items("ExposureDoseSequence"):
         return _SourceReader(Source(Rank.PAGE, uid, modality), header).read_dose_module()
-    if modality in X_RAY:
+    if modality in X_RAY_MODALITIES:
         return _SourceReader(Source(Rank.IMAGE, uid, modality), header).read_image()
     return None
 
 
-def of_step(uid: str, header: Header) -> Source | None:
+def read_performed_step(uid: str, header: Header) -> Source | None:
     """Read a performed procedure step as a source, or return None if it reports no exposure."""
     series = frozenset(item.text(tags.SERIES) for item in header.items("PerformedSeriesSequence"))
     source = Source(Rank.MPPS, uid, header.text("Modality").upper(), made_from=series - {""})
@@ -82,16 +82,16 @@ def of_step(uid: str, header: Header) -> Source | None:
     return source if source.events else None
 
 
-def added(several: Iterable[Values], sign: int = 1, to: Values | None = None) -> Values:
+def sum_totals(amounts: Iterable[Values], sign: int = 1, to: Values | None = None) -> Values:
     """Sum values by name, starting from the totals in `to`. A `sign` of -1 subtracts them."""
     totals = dict(to or {})
-    for values in several:
+    for values in amounts:
         for name, value in values.items():
-            totals[name] = units.rounded(totals.get(name, 0) + sign * value)
+            totals[name] = units.round_off(totals.get(name, 0) + sign * value)
     return totals
 
 
-def by_breast(values: Values) -> Values:
+def glandular_dose_by_side(values: Values) -> Values:
     """Return the average glandular dose under the name of its side's total, if there is a dose."""
     if "agd_mGy" not in values:
         return {}
@@ -113,7 +113,7 @@ class _SourceReader:
         """Read a Radiation Dose Structured Report."""
         source = self._source
         outside_events = list(descendants(self._header, stop_at=_EVENT_CONTAINERS))
-        shared = self._reader.read_items(outside_events, fields.OF_REPORT)
+        shared = self._reader.read_items(outside_events, fields.REPORT_LEVEL)
         procedure = shared.pop("procedure", "")
         events = self._report_events(outside_events)
         source.totals = self._report_totals(outside_events)
@@ -130,7 +130,9 @@ class _SourceReader:
         header = self._header
         source.totals = self._reader.read_attributes(header, fields.TOTAL)
         events = self._dose_module_events(source.totals)
-        if source.modality not in X_RAY:  # such as OT for a page, or PT for the CT of a PET/CT
+        if (
+            source.modality not in X_RAY_MODALITIES
+        ):  # such as OT for a page, or PT for the CT of a PET/CT
             is_usually_ct = source.modality in ("PT", "NM") or source.rank == Rank.PAGE
             is_ct = is_usually_ct and "dap_Gy_m2" not in source.totals
             procedure = "Computed Tomography" if is_ct else ""
@@ -171,13 +173,15 @@ class _SourceReader:
             return [self._event_from_items(list(descendants(item))) for item in containers]
         # Some reports have the items of one event, with no container around them.
         event = self._event_from_items(items)
-        return [event] if event.keys() & DOSES else []
+        return [event] if event.keys() & DOSE_FIELDS else []
 
     def _report_totals(self, items: list[Header]) -> Values:
         """Add up the totals that a report states for each plane and for each breast."""
         stated = []
         for item in items:
-            if concept_code(item) in fields.ACCUMULATED:  # each plane has a container of its own
+            if (
+                concept_code(item) in fields.ACCUMULATED_DOSE_CODES
+            ):  # each plane has a container of its own
                 plane_items = list(descendants(item, stop_at=_EVENT_CONTAINERS))
                 stated.append(self._reader.read_items(plane_items, fields.TOTAL))
         if not any(stated):  # the totals may have no container
@@ -186,8 +190,8 @@ class _SourceReader:
         for item in items:
             if concept_code(item) in glandular_dose_codes:
                 breast = self._reader.read_items([item, *descendants(item)], fields.BREAST)
-                stated.append(by_breast(breast))
-        return added(stated)
+                stated.append(glandular_dose_by_side(breast))
+        return sum_totals(stated)
 
     def _dose_module_events(self, totals: Values) -> list[Values]:
         """Return the described exposures, and an empty event for each that is only counted."""
@@ -201,7 +205,7 @@ class _SourceReader:
         if has_totals or any(event.keys() & _EXPOSURE_FIELDS for event in events):
             events += [{} for _ in range(count - len(events))]
         if len(events) == 1:  # the total dose is that event's dose
-            doses = {name: value for name, value in totals.items() if name in DOSES}
+            doses = {name: value for name, value in totals.items() if name in DOSE_FIELDS}
             return [doses | events[0]]
         return events
 
@@ -219,8 +223,8 @@ class _SourceReader:
         """Read an event, with its X-ray sources and filters, from a report's content items."""
         event = self._reader.read_items(items, fields.EVENT)
         for name, code, table in (
-            ("sources", fields.CT_SOURCE, fields.SOURCE),
-            ("filters", fields.X_RAY_FILTER, fields.FILTER),
+            ("sources", fields.CT_SOURCE_CODE, fields.X_RAY_SOURCE),
+            ("filters", fields.X_RAY_FILTER_CODE, fields.FILTER),
         ):
             containers = [item for item in items if concept_code(item) == code]
             parts = [self._reader.read_items(list(descendants(item)), table) for item in containers]
@@ -265,13 +269,13 @@ def _first_date_time(header: Header, *prefixes: str) -> str:
     for prefix in prefixes:
         if date := header.text(f"{prefix}Date"):
             time = header.text(f"{prefix}Time").replace(":", "")
-            return f"{normal_forms.term('DA', date)}{time}"
+            return f"{normal_forms.normalize('DA', date)}{time}"
     return ""
 
 
 def _to_iso_8601(date_time: str) -> str:
     """Convert a DT value, as the device's clock had it. Without a time it gives only a date."""
-    digits = str(normal_forms.term("DT", date_time) or "")
+    digits = str(normal_forms.normalize("DT", date_time) or "")
     if len(date_time) < len("YYYYMMDD") or not digits:
         return ""
     date = f"{digits[:4]}-{digits[4:6]}-{digits[6:8]}"

@@ -56,10 +56,10 @@ def convert(value: float, unit: str, to: str) -> float | None:
     sizes = next(dimension for dimension in _DIMENSIONS if to_unit in dimension)
     if from_unit not in sizes:
         return None
-    return rounded(value * sizes[from_unit] / sizes[to_unit])
+    return round_off(value * sizes[from_unit] / sizes[to_unit])
 
 
-def rounded(value: float) -> float:
+def round_off(value: float) -> float:
     """Round to 12 significant digits, which removes the noise of binary arithmetic."""
     return float(f"{value:.12g}")
 

@@ -70,7 +70,7 @@ class FieldReader:
         if field.several == Aggregation.ONE and len(set(numbers)) > 1:
             self._add_problem(f"{field.name} has several values that differ")
             return None
-        return units.rounded(sum(numbers) if field.several == Aggregation.SUM else fmean(numbers))
+        return units.round_off(sum(numbers) if field.several == Aggregation.SUM else fmean(numbers))
 
     def _add_problem(self, problem: str) -> None:
         if problem not in self._problems:
@@ -147,6 +147,6 @@ def _private_numbers(header: Header, private: PrivateElement) -> list[float]:
             block = int(key[6:], 16)
             tag = private.group << 16 | block << 8 | private.element
             inline = header.attributes.get(f"{tag:08X}", {}).get("InlineBinary", "")
-            number = json_model.decimal(base64.b64decode(inline).decode("latin-1"))
+            number = json_model.parse_decimal(base64.b64decode(inline).decode("latin-1"))
             return header.numbers(tag) if number is None else [number]
     return []

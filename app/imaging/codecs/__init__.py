@@ -14,11 +14,11 @@ import numpy as np
 from app.dicom import codestream, tags, transfer_syntaxes
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
 from app.imaging import colour, frames
-from app.imaging.codecs import jpeg, jpeg_2000, jpeg_ls, jpeg_xl, rle, simple
-from app.imaging.codecs.job import Job
+from app.imaging.codecs import jpeg, jpeg_2000, jpeg_ls, jpeg_xl, native_fragments, rle
+from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Array, Frame
 
 _MONOCHROME = ("MONOCHROME1", "MONOCHROME2")
@@ -28,7 +28,7 @@ _MONOCHROME = ("MONOCHROME1", "MONOCHROME2")
 class Encoder:
     """How frames are encoded in one transfer syntax."""
 
-    encode: Callable[[Job], bytes]
+    encode: Callable[[EncodingJob], bytes]
     word_sizes: tuple[int, ...] = (8, 16)
     """The values of Bits Allocated that the syntax can hold."""
     colour: str = "RGB"
@@ -71,27 +71,27 @@ _DECODERS_BY_MEDIA_TYPE: dict[str, Callable[[bytes, Pixels, Codestream], Frame]]
     "image/jpx": jpeg_2000.decode,
     "image/jphc": jpeg_2000.decode_ht,
 }
-_DECODERS_BY_SYNTAX: dict[Syntax, Callable[[bytes, Pixels], Frame]] = {
+_DECODERS_BY_SYNTAX: dict[TransferSyntax, Callable[[bytes, Pixels], Frame]] = {
     transfer_syntaxes.RLE: rle.decode,
-    transfer_syntaxes.DEFLATED_FRAMES: simple.inflate,
-    transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED: simple.unwrap,
+    transfer_syntaxes.DEFLATED_FRAMES: native_fragments.decode_deflated,
+    transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED: native_fragments.decode_uncompressed,
     **dict.fromkeys(transfer_syntaxes.by_media_type("image/jxl"), jpeg_xl.decode),
 }
 
 
-def decodes(syntax: Syntax) -> bool:
+def can_decode(syntax: TransferSyntax) -> bool:
     """Tell whether there is a decoder for the transfer syntax."""
     return syntax in _DECODERS_BY_SYNTAX or syntax.media_type in _DECODERS_BY_MEDIA_TYPE
 
 
-def inspect(data: bytes, syntax: Syntax, pixels: Pixels) -> Codestream | None:
+def inspect(data: bytes, syntax: TransferSyntax, pixels: Pixels) -> Codestream | None:
     """Refuse a frame that is plainly undecodable, without spending memory on decoding it.
 
     Return what the codestream says of itself, or None if the syntax alone picks the decoder.
     """
     if syntax in _DECODERS_BY_SYNTAX:
         return None
-    if not decodes(syntax):
+    if not can_decode(syntax):
         raise Unconvertible(f"There is no decoder for the transfer syntax {syntax.name}")
     stream = codestream.describe(data)
     if stream is None:
@@ -110,7 +110,7 @@ def inspect(data: bytes, syntax: Syntax, pixels: Pixels) -> Codestream | None:
     return stream
 
 
-def decode(data: bytes, syntax: Syntax, pixels: Pixels) -> Frame:
+def decode(data: bytes, syntax: TransferSyntax, pixels: Pixels) -> Frame:
     """Decode a frame into words of the size and the sign that the header gives."""
     stream = inspect(data, syntax, pixels)
     with _translate_library_errors(f"A frame cannot be decoded as {syntax.name}"):
@@ -121,12 +121,12 @@ def decode(data: bytes, syntax: Syntax, pixels: Pixels) -> Frame:
         words = frame.words.astype(frames.word_type(pixels), copy=False)
         words = words.reshape(frames.shape(pixels))
     if stream and stream.signed != pixels.signed:
-        words = frames.extended(words, stream.precision)
+        words = frames.extract_bits(words, stream.precision)
     actual_syntax = stream.syntax if stream else syntax
     return replace(frame, words=words, lossy=actual_syntax.lossy)
 
 
-def check_encodable(pixels: Pixels, syntax: Syntax) -> None:
+def check_encodable(pixels: Pixels, syntax: TransferSyntax) -> None:
     """Refuse pixels that the transfer syntax cannot hold (PS3.5 8.2)."""
     encoder = ENCODERS.get(syntax)
     if encoder is None:
@@ -135,7 +135,7 @@ def check_encodable(pixels: Pixels, syntax: Syntax) -> None:
         raise Unconvertible(f"{syntax.name} cannot hold {obstacle}")
 
 
-def _obstacle_to_encoding(pixels: Pixels, syntax: Syntax, encoder: Encoder) -> str | None:
+def _obstacle_to_encoding(pixels: Pixels, syntax: TransferSyntax, encoder: Encoder) -> str | None:
     """Name the first thing about the pixels that the syntax cannot hold, if there is any."""
     is_colour = pixels.samples > 1
     is_lossy_jpeg = encoder.encode is jpeg.encode_lossy
@@ -158,19 +158,19 @@ def _obstacle_to_encoding(pixels: Pixels, syntax: Syntax, encoder: Encoder) -> s
     return None
 
 
-def encode(frame: Frame, pixels: Pixels, syntax: Syntax, quality: int) -> EncodedFrame:
+def encode(frame: Frame, pixels: Pixels, syntax: TransferSyntax, quality: int) -> EncodedFrame:
     """Encode a frame. Only a lossy syntax heeds `quality`."""
     encoder = ENCODERS[syntax]
     photometric = frame.photometric
     keeps_whole_words = pixels.shares_words or syntax == transfer_syntaxes.RLE
-    samples: Array = frame.words if keeps_whole_words else frames.values(frame.words, pixels)
+    samples: Array = frame.words if keeps_whole_words else frames.stored_values(frame.words, pixels)
     if encoder.encode is jpeg.encode_lossy:  # which has 8 or 12 bits, and nothing between
         bits_stored = min(pixels.bits_allocated, 12)
         pixels = replace(pixels, bits_stored=bits_stored, high_bit=bits_stored - 1)
         if pixels.samples > 1:
             samples = np.asarray(colour.to_rgb(samples, photometric))
             photometric = "RGB"
-    job = Job(
+    job = EncodingJob(
         np.ascontiguousarray(samples),
         precision=pixels.bits_allocated if keeps_whole_words else pixels.bits_stored,
         is_rgb=photometric == "RGB",

@@ -5,7 +5,7 @@ import imagecodecs
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
 from app.imaging import frames
-from app.imaging.codecs.job import Job
+from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Frame
 
 # Markers (ITU T.81 table B.1).
@@ -32,7 +32,7 @@ def decode(data: bytes, pixels: Pixels, stream: Codestream) -> Frame:
     return Frame(words, photometric)
 
 
-def encode_lossy(job: Job) -> bytes:
+def encode_lossy(job: EncodingJob) -> bytes:
     """Encode JPEG Baseline or JPEG Extended."""
     subsampling = "422" if job.is_rgb else None
     data = imagecodecs.jpeg8_encode(
@@ -41,7 +41,7 @@ def encode_lossy(job: Job) -> bytes:
     return bytes(data)
 
 
-def encode_lossless(job: Job) -> bytes:
+def encode_lossless(job: EncodingJob) -> bytes:
     """Encode JPEG Lossless. JPEG has no sign, so signed samples are encoded as whole words."""
     word_bits = job.samples.itemsize * 8
     is_unsigned = job.samples.dtype.kind == "u"
@@ -50,7 +50,7 @@ def encode_lossless(job: Job) -> bytes:
     is_colour = job.samples.ndim == 3
     colour_space = "RGB" if is_colour else None  # the same in and out, so nothing is converted
     data = imagecodecs.jpeg8_encode(
-        frames.unsigned(job.samples),
+        frames.as_unsigned(job.samples),
         lossless=True,
         predictor=1,
         bitspersample=precision,

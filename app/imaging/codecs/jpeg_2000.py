@@ -6,7 +6,7 @@ import imagecodecs
 
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
-from app.imaging.codecs.job import Job
+from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Frame
 
 _START_OF_CODESTREAM = b"\xff\x4f"
@@ -43,7 +43,7 @@ def _decoded_photometric(pixels: Pixels, stream: Codestream) -> str:
     return pixels.photometric.replace("_422", "")
 
 
-def encode(job: Job) -> bytes:
+def encode(job: EncodingJob) -> bytes:
     """Encode JPEG 2000, reversibly unless the job has a quality."""
     psnr = None
     if job.quality:
@@ -60,7 +60,7 @@ def encode(job: Job) -> bytes:
     return bytes(data)
 
 
-def encode_ht(job: Job) -> bytes:
+def encode_ht(job: EncodingJob) -> bytes:
     """Encode High-Throughput JPEG 2000.
 
     RPCL order with tile-part lengths meets all three of its transfer syntaxes (PS3.5 10.18.1).

@@ -6,7 +6,7 @@ import numpy as np
 from app.dicom.codestream import Codestream
 from app.dicom.layout import Pixels
 from app.imaging import frames
-from app.imaging.codecs.job import Job
+from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Array, Frame
 
 _START_OF_IMAGE_AND_FRAME = b"\xff\xd8\xff\xf7"
@@ -19,7 +19,7 @@ def decode(data: bytes, pixels: Pixels, stream: Codestream) -> Frame:
     return Frame(imagecodecs.jpegls_decode(data), pixels.photometric.replace("_422", ""))
 
 
-def encode(job: Job) -> bytes:
+def encode(job: EncodingJob) -> bytes:
     """Encode JPEG-LS. The library encodes whole words, whatever the job's precision."""
     samples = job.samples
     near = 0  # the NEAR parameter, which is the largest error in any sample
@@ -29,7 +29,7 @@ def encode(job: Job) -> bytes:
         near = min(near, value_count // 8, _MAX_NEAR)
         samples = _clip_against_wrapping(samples, job.precision, near)
     buffer_size = samples.nbytes * 2 + 1024  # noise grows when it is encoded
-    data = bytes(imagecodecs.jpegls_encode(frames.unsigned(samples), near, out=buffer_size))
+    data = bytes(imagecodecs.jpegls_encode(frames.as_unsigned(samples), near, out=buffer_size))
     return _without_spiff_header(data)
 
 

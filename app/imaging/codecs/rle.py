@@ -7,8 +7,8 @@ from rle import rle
 
 from app.dicom.layout import Pixels
 from app.imaging import frames
-from app.imaging.codecs import simple
-from app.imaging.codecs.job import Job
+from app.imaging.codecs import native_fragments
+from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Frame
 
 _HEADER_SIZE = 64
@@ -29,12 +29,14 @@ def decode(data: bytes, pixels: Pixels) -> Frame:
     if pixels.bits_allocated == 1:
         segment = rle.decode_segment(data[_HEADER_SIZE:])
         is_packed = len(segment) < pixel_count  # writers disagree on whether a bit takes a byte
-        return simple.unwrap(segment, planar if is_packed else replace(planar, bits_allocated=8))
+        return native_fragments.decode_uncompressed(
+            segment, planar if is_packed else replace(planar, bits_allocated=8)
+        )
     native = rle.decode_frame(data, pixel_count, pixels.bits_allocated, _LITTLE_ENDIAN)
     return frames.from_native(native, planar)
 
 
-def encode(job: Job) -> bytes:
+def encode(job: EncodingJob) -> bytes:
     rows, columns, samples = np.atleast_3d(job.samples).shape
     native = job.samples.tobytes()
     return bytes(rle.encode_frame(native, rows, columns, samples, job.precision, _LITTLE_ENDIAN))

@@ -23,7 +23,7 @@ _MAX_NAME_LENGTH = 64
 _MAX_STUDIES = 1000
 
 
-class Doorkeeper:
+class Authenticator:
     """Authenticates the HTTP requests of one process.
 
     A token is looked up for each request, so revoking it counts at once.
@@ -33,14 +33,16 @@ class Doorkeeper:
         settings = archive.settings
         self._archive = archive
         self._issuer = Issuer(settings.oidc) if settings.oidc.issuer else None
-        self.is_closed = self._issuer is not None or (settings.exposed and not settings.insecure)
+        self.requires_credential = self._issuer is not None or (
+            settings.exposed and not settings.insecure
+        )
         """Whether a request needs a credential. Until then, anybody has every right."""
 
-    def admit(self, credential: str | None, address: str) -> Caller:
+    def authenticate(self, credential: str | None, address: str) -> Caller:
         """Return the caller that a credential stands for, or raise `Unauthenticated`."""
         # A revoked token stays listed, so an archive that needs credentials always will.
-        self.is_closed = self.is_closed or has_credentials(self._archive)
-        if not self.is_closed:
+        self.requires_credential = self.requires_credential or has_credentials(self._archive)
+        if not self.requires_credential:
             return Caller("anonymous", address, protocol="http")
         if not credential:
             raise Unauthenticated(
@@ -93,7 +95,7 @@ def create_token(
             studies=None if studies is None else list(studies),
         )
 
-    return archive.journal.decide(add), secret
+    return archive.journal.write_decision(add), secret
 
 
 def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
@@ -108,7 +110,7 @@ def revoke_token(archive: Archive, caller: Caller, **which: object) -> None:
         detail = f"revoked the token {token.name}"
         audit.write(connection, caller, audit.RECONFIGURED, detail=detail)
 
-    # Not `Journal.decide`: this has to take effect even while the journal cannot be written.
+    # Not `Journal.write_decision`: this must take effect even while the journal takes no writes.
     archive.catalog.write(revoke)
 
 

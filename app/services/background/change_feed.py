@@ -15,15 +15,15 @@ from functools import partial
 
 from app.catalog import postgresql
 from app.catalog.database import Connection
-from app.catalog.repositories import job_queue, marks, study_tracking
+from app.catalog.repositories import arriving_studies, changes, job_queue, marks, study_tracking
 from app.catalog.repositories.changes import CHANGES, Change
 from app.catalog.repositories.orders import ORDERS
-from app.catalog.repositories.study_tracking import Known
+from app.catalog.repositories.study_tracking import StudySummary
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.dose import calculation
 from app.services.exchange import routing, webhooks
-from app.services.jobs import Wanted
+from app.services.jobs import PlannedJob
 from app.services.workflow import mpps, reconciliation
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class _Batch:
     changes: list[Change]
     new_changes: list[Change]
     """The changes that do not come from a recovery."""
-    jobs: list[Wanted]
+    jobs: list[PlannedJob]
 
 
 def keep_following(archive: Archive) -> None:
@@ -72,20 +72,20 @@ def follow(archive: Archive) -> bool:
     Any number of nodes may do this at once.
     """
     has_more = False
-    if study_tracking.has_news(archive.catalog, _MARK):
+    if changes.has_unread_changes(archive.catalog, _MARK):
         batch = _read_batch(archive)
         if batch.changes:
             archive.catalog.write(partial(_act_on_batch, archive, batch))
         has_more = len(batch.changes) == _BATCH_SIZE
     # While changes are waiting, a study may only seem to be quiet.
-    if not has_more and study_tracking.is_any_quiet(archive.catalog):
+    if not has_more and arriving_studies.is_any_quiet(archive.catalog):
         archive.catalog.write(_complete_quiet_studies)
     return has_more
 
 
-def complete(connection: Connection, uids: Collection[str]) -> None:
+def announce_complete(connection: Connection, uids: Collection[str]) -> None:
     """Announce studies as complete. A hidden study is left out, and starts anew when shown."""
-    studies = study_tracking.studies(connection, uids)
+    studies = study_tracking.find_studies(connection, uids)
     announcements = []
     for uid in uids:
         study = studies.get(uid)
@@ -102,22 +102,22 @@ def _read_batch(archive: Archive) -> _Batch:
         # A catalog that is rebuilt must not send the whole archive out again.
         change_ids = tuple(change.id for change in changes)
         new_changes = CHANGES.find(connection, id=change_ids, recovered=None)
-        forwarding_jobs = routing.plan(archive, connection, new_changes)
-        jobs = [*forwarding_jobs, *webhooks.plan(archive, new_changes)]
+        forwarding_jobs = routing.plan_jobs(archive, connection, new_changes)
+        jobs = [*forwarding_jobs, *webhooks.plan_jobs(archive, new_changes)]
     return _Batch(after, changes, new_changes, jobs)
 
 
 def _last_followed(connection: Connection) -> int:
-    return int(marks.mark(connection, _MARK) or 0)
+    return int(marks.get_mark(connection, _MARK) or 0)
 
 
 def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> None:
     """Move the mark past a batch, add its jobs, and bring its studies' workflow up to date."""
-    postgresql.take_turns(connection, [_MARK])
+    postgresql.lock_for_transaction(connection, [_MARK])
     if _last_followed(connection) != batch.after:
         return  # another node was quicker
     marks.set_mark(connection, _MARK, batch.changes[-1].id)
-    calculation.plan(connection, batch.changes)
+    calculation.queue_for_changes(connection, batch.changes)
     for job in batch.jobs:
         job_queue.add(connection, job.kind, job.order, job.peer, key=None)
 
@@ -125,28 +125,28 @@ def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> No
     for change in batch.new_changes:
         if change.study:
             changes_by_study[change.study].append(change)
-    studies = study_tracking.studies(connection, changes_by_study)
+    studies = study_tracking.find_studies(connection, changes_by_study)
     has_worklist = ORDERS.first(connection) is not None
     if has_worklist:
-        for uid, changes in changes_by_study.items():
-            _reconcile_with_orders(connection, uid, studies.get(uid), changes)
+        for uid, study_changes in changes_by_study.items():
+            _reconcile_with_orders(connection, uid, studies.get(uid), study_changes)
 
     complete_uids = []
-    for uid, changes in changes_by_study.items():
-        is_performed = _note_activity(archive, connection, uid, changes)
+    for uid, study_changes in changes_by_study.items():
+        is_performed = _note_activity(archive, connection, uid, study_changes)
         if is_performed and uid in studies and _has_all_performed_instances(connection, uid):
             complete_uids.append(uid)
-    study_tracking.end_arrivals(connection, complete_uids)
-    complete(connection, complete_uids)
+    arriving_studies.end_arrivals(connection, complete_uids)
+    announce_complete(connection, complete_uids)
 
 
 def _reconcile_with_orders(
-    connection: Connection, uid: str, study: Known | None, changes: Sequence[Change]
+    connection: Connection, uid: str, study: StudySummary | None, changes: Sequence[Change]
 ) -> None:
     """Match a study with its order, and finish its orders if the study has become complete."""
-    reconciliation.find_order(connection, uid, study)
+    reconciliation.reconcile_study(connection, uid, study)
     if study is not None and any(change.kind == "complete" for change in changes):
-        reconciliation.finish_orders(connection, uid, study)
+        reconciliation.complete_orders(connection, uid, study)
 
 
 def _note_activity(
@@ -160,27 +160,27 @@ def _note_activity(
     for change in changes:
         if change.kind == "complete":
             activity = []
-            study_tracking.end_arrivals(connection, [uid])
+            arriving_studies.end_arrivals(connection, [uid])
         elif change.kind in _ACTIVITY:
             activity.append(change)
     if not activity:
         return False
     quiet_at = activity[-1].at + timedelta(seconds=archive.settings.workflow.quiet_seconds)
     is_performed = any(change.kind == "performed" for change in activity)
-    return study_tracking.note_arrival(connection, uid, quiet_at, is_performed)
+    return arriving_studies.note_arrival(connection, uid, quiet_at, is_performed)
 
 
 def _has_all_performed_instances(connection: Connection, uid: str) -> bool:
     """Tell whether a study's procedure steps have ended, and all that they made is stored."""
-    awaited_uids = mpps.awaited(connection, uid)
-    instances = study_tracking.senders(connection, uid, None)
+    awaited_uids = mpps.expected_instances(connection, uid)
+    instances = study_tracking.instance_senders(connection, uid, None)
     stored_uids = {instance_uid for _, instance_uid, _ in instances}
     return awaited_uids is not None and awaited_uids <= stored_uids
 
 
 def _complete_quiet_studies(connection: Connection) -> None:
     """Announce as complete the studies to which nothing has come for `workflow.quiet_seconds`."""
-    postgresql.take_turns(connection, [_MARK])
-    quiet_uids = study_tracking.quiet_studies(connection, _BATCH_SIZE)
-    study_tracking.end_arrivals(connection, quiet_uids)
-    complete(connection, quiet_uids)
+    postgresql.lock_for_transaction(connection, [_MARK])
+    quiet_uids = arriving_studies.quiet_studies(connection, _BATCH_SIZE)
+    arriving_studies.end_arrivals(connection, quiet_uids)
+    announce_complete(connection, quiet_uids)

@@ -11,11 +11,10 @@ from app.catalog.repositories.job_queue import Job
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.background import change_feed
-from app.services.background.rule_checks import check as check  # MOVED
 from app.services.dose import calculation
-from app.services.exchange import peers, printing, pulling, routing, sending, webhooks
+from app.services.exchange import printing, pulling, routing, sending, webhooks
 from app.services.exchange.network import Networks
-from app.services.jobs import DAY, Recurring, Runner
+from app.services.jobs import DAY, RecurringJob, Runner
 from app.services.monitoring import syslog
 from app.services.preservation import commitment, copies, eviction, integrity
 from app.services.workflow import prefetch
@@ -28,7 +27,7 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     commitment.COMMIT: commitment.run,
     webhooks.WEBHOOK: webhooks.run,
     pulling.PULL: pulling.run_pull,
-    pulling.LOOK: pulling.run_look,
+    pulling.SCHEDULED_PULL: pulling.run_scheduled_pull,
     prefetch.PREFETCH: prefetch.run,
     eviction.EVICT: eviction.run,
     printing.PRINT: printing.run,
@@ -46,10 +45,10 @@ _OUTAGE_PAUSE = 5
 _FAILURE_PAUSE = 30
 
 
-def runner(archive: Archive, networks: Networks) -> Runner:
+def create_runner(archive: Archive, networks: Networks) -> Runner:
     """Start the background threads, and return the job runner, which is not yet running."""
     recurring_jobs = _recurring_jobs(archive)
-    archive.reserve.keep()
+    archive.reserve.allocate()
     loops = [change_feed.keep_following, _keep_journal_and_copies_current]
     if archive.settings.audit.syslog:
         loops.append(syslog.keep_forwarding)
@@ -59,19 +58,24 @@ def runner(archive: Archive, networks: Networks) -> Runner:
     return Runner(archive, work_by_kind, recurring_jobs)
 
 
-def _recurring_jobs(archive: Archive) -> list[Recurring]:
+def _recurring_jobs(archive: Archive) -> list[RecurringJob]:
     """Return the jobs that the settings call for: verify, pulls, prefetches and evictions."""
     settings = archive.settings
-    jobs = [Recurring(integrity.VERIFY, pause=settings.verify_days * DAY)]
-    for kind, rules in ((pulling.LOOK, settings.pulls), (prefetch.PREFETCH, settings.prefetch)):
+    jobs = [RecurringJob(integrity.VERIFY, pause=settings.verify_days * DAY)]
+    for kind, rules in (
+        (pulling.SCHEDULED_PULL, settings.pulls),
+        (prefetch.PREFETCH, settings.prefetch),
+    ):
         for name, rule in rules.items():
             pause = rule.every_minutes * _MINUTE
-            jobs.append(Recurring(kind, pause, peer=rule.peer, rule=name))
+            jobs.append(RecurringJob(kind, pause, peer=rule.peer, rule=name))
     for title, peer in settings.peers.items():
         if peer.evict_below:
             is_due = partial(eviction.is_due, archive, title)
             jobs.append(
-                Recurring(eviction.EVICT, _EVICTION_PAUSE, peer=title, rule=title, is_needed=is_due)
+                RecurringJob(
+                    eviction.EVICT, _EVICTION_PAUSE, peer=title, rule=title, is_needed=is_due
+                )
             )
     return jobs
 
@@ -85,9 +89,9 @@ def _keep_journal_and_copies_current(archive: Archive) -> None:
     while True:
         try:
             archive.journal.flush()
-            copies.plan(archive, always=is_first_round)
+            copies.queue_jobs(archive, always=is_first_round)
             is_first_round = False
-            archive.reserve.keep()
+            archive.reserve.allocate()
         except Unavailable as error:
             log.error("The journal or its copies are held up: %s", error)
             time.sleep(_OUTAGE_PAUSE)

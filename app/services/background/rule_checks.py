@@ -21,14 +21,14 @@ class _Rule(NamedTuple):
     peer_titles: set[str]
 
 
-def check(archive: Archive) -> None:
+def check_rules(archive: Archive) -> None:
     """Raise `CannotStart` for a rule that is mistyped, which would otherwise just never match.
 
     A rule that names an unknown peer only gets a warning, as the peer may be added later.
     """
     for rule in _rules_in(archive.settings):
         try:
-            query_keys.parse(query_keys.terms_of(rule.match))
+            query_keys.parse(query_keys.texts_by_path(rule.match))
         except BadRequest as error:
             raise CannotStart(f"The setting {rule.setting}.match is not valid: {error}") from error
         unknown_titles = {title for title in rule.peer_titles if not peers.find(archive, title)}
@@ -37,7 +37,7 @@ def check(archive: Archive) -> None:
                 "%s names %s, which is not a peer; its jobs wait until it is", rule.setting, title
             )
     for number, route in enumerate(archive.settings.routes):
-        if route.syntax and transfer_syntaxes.by_uid(route.syntax) not in transcode.TARGETS:
+        if route.syntax and transfer_syntaxes.by_uid(route.syntax) not in transcode.TARGET_SYNTAXES:
             raise CannotStart(f"The setting routes.{number}.syntax has no encoder: {route.syntax}")
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import orjson
 
-from app.catalog import index_values, locator, maintenance, patients, postgresql
+from app.catalog import index_values, locator, patients, postgresql, study_lookups
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import doses, job_queue, study_tracking
@@ -17,10 +17,11 @@ from app.catalog.repositories.changes import Change
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.job_queue import Job, State
 from app.catalog.repositories.orders import STEPS, PerformedStep
-from app.catalog.repositories.study_tracking import Known
+from app.catalog.repositories.study_tracking import StudySummary
 from app.catalog.repositories.trash import EVICTED, TRASH, Evicted
 from app.dicom.dose import counting, sources
-from app.dicom.dose.sources import Rank, Source, Values
+from app.dicom.dose.sources import Rank, Source
+from app.dicom.dose.values import Values
 from app.dicom.header import Header
 from app.dicom.identity import Patient
 from app.errors import NotFound
@@ -78,12 +79,12 @@ class Problem(TypedDict):
 class _Inputs:
     """What a study's dose is worked out from. It is read again before saving, to notice changes."""
 
-    study: Known | None
+    study: StudySummary | None
     instances: list[StoredInstance]
     steps: list[PerformedStep]
 
 
-def plan(connection: Connection, changes: Sequence[Change]) -> None:
+def queue_for_changes(connection: Connection, changes: Sequence[Change]) -> None:
     """Queue a dose job for the studies whose dose these changes may affect."""
     changed_uids = {
         change.study
@@ -92,38 +93,42 @@ def plan(connection: Connection, changes: Sequence[Change]) -> None:
     }
     # A study that has gone is due only if it has a dose row, so wait for one that is being saved.
     _lock_doses(connection, changed_uids)
-    studies = study_tracking.studies(connection, changed_uids)
+    studies = study_tracking.find_studies(connection, changed_uids)
     due_uids = {uid for uid, study in studies.items() if _may_have_dose(study)}
     due_uids |= {change.study for change in changes if change.study and change.kind == "performed"}
-    due_uids |= doses.uids(connection, list(changed_uids))
+    due_uids |= doses.studies_with_dose(connection, list(changed_uids))
     _queue_job(connection, due_uids)
 
 
 def run(archive: Archive, job: Job) -> dict[str, Any]:
     """Run a dose job, and return its result."""
-    return {"events": sum(work_out(archive, uid).events for uid in job.order["studies"])}
+    return {"events": sum(calculate_study(archive, uid).events for uid in job.order["studies"])}
 
 
-def work_out_all(archive: Archive, progress: Callable[[int, int], object]) -> Counts:
+def calculate_all(archive: Archive, progress: Callable[[int, int], object]) -> Counts:
     """Work out the dose of every study anew. `progress` is told how many are done, of how many."""
     with archive.catalog.read() as connection:
         evicted_uids = [evicted.study for evicted in EVICTED.find(connection)]
-        all_uids = [*maintenance.study_uids(connection), *doses.uids(connection), *evicted_uids]
+        all_uids = [
+            *study_lookups.all_study_uids(connection),
+            *doses.studies_with_dose(connection),
+            *evicted_uids,
+        ]
     uids = list(dict.fromkeys(all_uids))
     events = problems = 0
     for number, uid in enumerate(uids, 1):
-        counts = work_out(archive, uid)
+        counts = calculate_study(archive, uid)
         events += counts.events
         problems += counts.problems
         progress(number, len(uids))
     return Counts(events, problems)
 
 
-def work_out(archive: Archive, uid: str) -> Counts:
+def calculate_study(archive: Archive, uid: str) -> Counts:
     """Work out one study's dose and save it. If the study changes meanwhile, queue it again."""
     with archive.catalog.read() as connection:
         inputs = _read_inputs(connection, uid)
-        has_row = bool(doses.uids(connection, [uid]))
+        has_row = bool(doses.studies_with_dose(connection, [uid]))
         patient_ids = _patient_ids_of(connection, uid, inputs.study)
         evicted = None if inputs.study else EVICTED.first(connection, study=uid)
         patient = _patient_of(connection, inputs, evicted)
@@ -135,7 +140,7 @@ def work_out(archive: Archive, uid: str) -> Counts:
     except NotFound:  # the study has just changed, and so has another job coming
         return Counts(events=0, problems=0)
 
-    tally = counting.count(dose_sources)
+    tally = counting.count_dose(dose_sources)
     events = [_with_device(event) for event in tally.events]
     problems = _list_problems(dose_sources)
     row: dict[str, Any] | None = None
@@ -166,14 +171,14 @@ def work_out(archive: Archive, uid: str) -> Counts:
 
 
 def _lock_doses(connection: Connection, uids: Iterable[str]) -> None:
-    postgresql.take_turns(connection, [f"dose {uid}" for uid in uids])
+    postgresql.lock_for_transaction(connection, [f"dose {uid}" for uid in uids])
 
 
 def _queue_job(connection: Connection, uids: set[str]) -> None:
     """Queue a job for some studies. A waiting job that has any of them is put off instead."""
     if not uids:
         return
-    for job in job_queue.listed(
+    for job in job_queue.list_jobs(
         connection, None, _MAX_WAITING_JOBS, kind=DOSE, state=State.WAITING
     ):
         if job.attempts:
@@ -188,10 +193,10 @@ def _queue_job(connection: Connection, uids: set[str]) -> None:
         job_queue.add(connection, DOSE, order, peer="", key=None, delay=_DELAY_SECONDS)
 
 
-def _may_have_dose(study: Known) -> bool:
+def _may_have_dose(study: StudySummary) -> bool:
     """Tell whether a study has an X-ray modality, or a class that a dose report or page has."""
     header = Header(study.attributes)
-    if sources.X_RAY.intersection(header.values("ModalitiesInStudy")):
+    if sources.X_RAY_MODALITIES.intersection(header.values("ModalitiesInStudy")):
         return True
     return any(uid.startswith(_DOSE_CLASS_PREFIXES) for uid in header.values("SOPClassesInStudy"))
 
@@ -201,12 +206,14 @@ def _read_inputs(connection: Connection, uid: str) -> _Inputs:
 
     A step may come before its images, but does not outlast their deletion.
     """
-    study = study_tracking.studies(connection, [uid]).get(uid)
+    study = study_tracking.find_studies(connection, [uid]).get(uid)
     if study is None:
         is_gone = TRASH.count(connection, study=uid, review=None) > 0
     else:
         is_gone = study.hidden >= Hidden.BY_STEP
-    instances = locator.of_study(connection, uid) if study and _may_have_dose(study) else []
+    instances = (
+        locator.all_instances_of_study(connection, uid) if study and _may_have_dose(study) else []
+    )
     # An exposure counts even if its image is poor or has expired, but not if it is someone else's.
     instances = [instance for instance in instances if instance.hidden < Hidden.BY_STEP]
     instances.sort(key=lambda instance: instance.id)
@@ -219,15 +226,15 @@ def _patient_of(connection: Connection, inputs: _Inputs, evicted: Evicted | None
     if evicted:
         row = evicted.dose["row"]
         patient_at_eviction = Patient(row["patient_id"], row["issuer"])
-        return patients.successor(connection, patient_at_eviction, since=evicted.at)
+        return patients.successor_of(connection, patient_at_eviction, since=evicted.at)
     if inputs.study:
         return Patient.of(inputs.study.attributes)
     if inputs.steps:
-        return Patient.of(relabelling.as_due(connection, inputs.steps[0].attributes))
+        return Patient.of(relabelling.with_patient_changes(connection, inputs.steps[0].attributes))
     return Patient("")
 
 
-def _patient_ids_of(connection: Connection, uid: str, study: Known | None) -> set[str]:
+def _patient_ids_of(connection: Connection, uid: str, study: StudySummary | None) -> set[str]:
     """Return the Patient IDs that a study has or once had."""
     if study is None:
         return set()
@@ -242,8 +249,8 @@ def _read_instances(archive: Archive, instances: list[StoredInstance]) -> Iterat
 
     def read(instance: StoredInstance) -> Source | None:
         with archive.catalog.read() as connection:
-            (text,) = locator.headers(connection, [instance])
-        return _read_safely(instance.uid, lambda: sources.of_instance(Header(orjson.loads(text))))
+            (text,) = locator.load_headers(connection, [instance])
+        return _read_safely(instance.uid, lambda: sources.read_instance(Header(orjson.loads(text))))
 
     for instance in instances:
         key = (instance.file.identity, DOSE, instance.amendments)
@@ -254,7 +261,9 @@ def _read_instances(archive: Archive, instances: list[StoredInstance]) -> Iterat
 def _read_steps(steps: list[PerformedStep], patient_ids: set[str]) -> Iterator[Source]:
     """Yield the dose in each step that has any, or a problem if the step is another patient's."""
     for step in steps:
-        source = _read_safely(step.uid, partial(sources.of_step, step.uid, Header(step.attributes)))
+        source = _read_safely(
+            step.uid, partial(sources.read_performed_step, step.uid, Header(step.attributes))
+        )
         if source is None:
             continue
         step_patient_id, _ = index_values.patient_of(step.attributes)
@@ -298,12 +307,12 @@ def _list_slices(dose_sources: list[Source]) -> list[Values]:
     return [{"series": source.series, **source.slice} for source in dose_sources if source.slice]
 
 
-def _date_of(study: Known | None, events: list[Values]) -> str:
+def _date_of(study: StudySummary | None, events: list[Values]) -> str:
     """Return the day of the first exposure, or else the study's date."""
     days: list[str] = [event["started"][:_DATE_LENGTH] for event in events if "started" in event]
     if days:
         return min(days)
-    study_date = Header(study.attributes if study else {}).shown("StudyDate")
+    study_date = Header(study.attributes if study else {}).display_text("StudyDate")
     return study_date.replace("\0", "")[:_DATE_LENGTH]
 
 

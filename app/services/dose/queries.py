@@ -15,14 +15,15 @@ from app.catalog.repositories.doses import StudyDose
 from app.config import ReferenceLevel
 from app.dicom.dose import counting
 from app.dicom.dose.counting import Tally
-from app.dicom.dose.sources import DOSES, Values, added
-from app.dicom.dose.units import rounded
+from app.dicom.dose.sources import DOSE_FIELDS, sum_totals
+from app.dicom.dose.units import round_off
+from app.dicom.dose.values import Values
 from app.dicom.uids import UID
 from app.errors import BadRequest, NotFound
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
-Where = Mapping[str, str]
+Filters = Mapping[str, str]
 """Filters by name, such as `study`, `patient_id`, `issuer`, `since`, `until` and `modality`."""
 
 _EVENTS_PER_PAGE = 1000
@@ -115,7 +116,9 @@ def of_study(archive: Archive, caller: Caller, uid: str) -> StudyDetails:
     filters = {"study": uid}
     _authorize_and_audit(archive, caller, filters)
     with archive.catalog.snapshot() as connection:
-        matches = doses.studies(connection, filters, None, limit=1) if UID.fullmatch(uid) else []
+        matches = (
+            doses.list_study_doses(connection, filters, None, limit=1) if UID.fullmatch(uid) else []
+        )
         if not matches:
             raise NotFound(f"There is no dose data for study {uid}")
         study = matches[0]
@@ -125,11 +128,11 @@ def of_study(archive: Archive, caller: Caller, uid: str) -> StudyDetails:
         return {
             **_summarize(archive, study, study_events),
             "events": study_events,
-            "slices": doses.slices(connection, uid),
+            "slices": doses.slices_of(connection, uid),
         }
 
 
-def of_patient(archive: Archive, caller: Caller, where: Where) -> PatientHistory:
+def of_patient(archive: Archive, caller: Caller, where: Filters) -> PatientHistory:
     """Return a patient's dose: each study, the earliest first, with the totals up to it.
 
     `where` has to have a `patient_id`. Studies in doubt are named, and are not counted.
@@ -137,7 +140,7 @@ def of_patient(archive: Archive, caller: Caller, where: Where) -> PatientHistory
     _authorize_and_audit(archive, caller, where)
     with archive.catalog.snapshot() as connection:
         filters = {**_with_present_id(connection, where), "with_doubts": "yes"}
-        all_studies = doses.studies(connection, filters, None, limit=None)
+        all_studies = doses.list_study_doses(connection, filters, None, limit=None)
         counted = [study for study in all_studies if not study.is_in_doubt]
         doubted_uids = [study.study for study in all_studies if study.is_in_doubt]
         doubts = patients.doubts_about(connection, doubted_uids)
@@ -152,7 +155,7 @@ def of_patient(archive: Archive, caller: Caller, where: Where) -> PatientHistory
     history: list[StudyInHistory] = []
     for study in sorted(counted, key=lambda study: study.date):
         study_events = events_by_id[study.id]
-        cumulative = counting.combined([cumulative, Tally(study_events, study.totals)])
+        cumulative = counting.combine_tallies([cumulative, Tally(study_events, study.totals)])
         summary = _summarize(archive, study, study_events)
         history.append({**summary, "cumulative": cumulative.totals})
     return {
@@ -165,20 +168,20 @@ def of_patient(archive: Archive, caller: Caller, where: Where) -> PatientHistory
 
 
 def events(
-    archive: Archive, caller: Caller, where: Where, after: int | None = None
+    archive: Archive, caller: Caller, filters: Filters, after: int | None = None
 ) -> Iterator[tuple[int, Values]]:
     """Yield the irradiation events that match, each with its ID. They are read page by page."""
-    _authorize_and_audit(archive, caller, where)
+    _authorize_and_audit(archive, caller, filters)
     while True:
         with archive.catalog.read() as connection:
-            page = doses.events(connection, where, after, _EVENTS_PER_PAGE)
+            page = doses.list_events(connection, filters, after, _EVENTS_PER_PAGE)
         yield from page
         if len(page) < _EVENTS_PER_PAGE:
             return
         after, _ = page[-1]
 
 
-def statistics(archive: Archive, caller: Caller, where: Where) -> list[Quartiles]:
+def statistics(archive: Archive, caller: Caller, filters: Filters) -> list[Quartiles]:
     """Return the quartiles of each dose quantity, over the events of each protocol and device.
 
     Each phantom has its own, as CTDI on two phantoms cannot be compared. An event that is in
@@ -186,25 +189,25 @@ def statistics(archive: Archive, caller: Caller, where: Where) -> list[Quartiles
     """
     values_by_group: dict[_Group, list[float]] = defaultdict(list)
     seen_uids: set[str] = set()
-    for _, event in events(archive, caller, where):
+    for _, event in events(archive, caller, filters):
         if "uid" in event:
             if event["uid"] in seen_uids:
                 continue
             seen_uids.add(event["uid"])
-        for quantity in DOSES:
+        for quantity in DOSE_FIELDS:
             if quantity in event:
                 values_by_group[_group_of(event, quantity)].append(event[quantity])
     return [_quartiles(archive, group, values) for group, values in sorted(values_by_group.items())]
 
 
 def studies(
-    archive: Archive, caller: Caller, where: Where, before: int | None
+    archive: Archive, caller: Caller, filters: Filters, before: int | None
 ) -> Iterator[tuple[int, StudySummary]]:
     """Yield the studies that match, each with its ID. The one worked out last is first."""
-    _authorize_and_audit(archive, caller, where)
+    _authorize_and_audit(archive, caller, filters)
     while True:
         with archive.catalog.read() as connection:
-            page = doses.studies(connection, where, before, _STUDIES_PER_PAGE)
+            page = doses.list_study_doses(connection, filters, before, _STUDIES_PER_PAGE)
             events_by_id = {study.id: _events_of(connection, study.study) for study in page}
         for study in page:
             yield study.id, _summarize(archive, study, events_by_id[study.id])
@@ -213,20 +216,20 @@ def studies(
         before = page[-1].id
 
 
-def _authorize_and_audit(archive: Archive, caller: Caller, filters: Where) -> None:
+def _authorize_and_audit(archive: Archive, caller: Caller, filters: Filters) -> None:
     caller.require(Right.SEARCH)
     terms = [f"{name}={value}" for name, value in filters.items()]
     detail = " ".join(["dose", *terms])
     patient_id = filters.get("patient_id", "")
-    archive.trail.record_query(caller, detail, [patient_id], filters.get("study"))
+    archive.audit_trail.record_query(caller, detail, [patient_id], filters.get("study"))
 
 
 def _events_of(connection: Connection, study_uid: str) -> list[Values]:
-    rows = doses.events(connection, {"study": study_uid}, after=None, limit=None)
+    rows = doses.list_events(connection, {"study": study_uid}, after=None, limit=None)
     return [event for _, event in rows]
 
 
-def _with_present_id(connection: Connection, filters: Where) -> Where:
+def _with_present_id(connection: Connection, filters: Filters) -> Filters:
     """Put the patient's present ID in place of a retired one, unless that has a study again."""
     candidates = patients.look_up(connection, filters["patient_id"], filters.get("issuer"))
     if len(candidates) != 1 or candidates[0].id == filters["patient_id"]:
@@ -260,7 +263,7 @@ def _value_to_compare(level: ReferenceLevel, study: StudyDose, study_events: lis
     # The totals that a study states count only for a level that is for all of the study.
     is_for_whole_study = len(matching) == len(study_events) if study_events else _applies(level, {})
     totals: dict[str, float] = (
-        study.totals if is_for_whole_study else added(map(counting.share, matching))
+        study.totals if is_for_whole_study else sum_totals(map(counting.contribution_of, matching))
     )
     return totals.get(level.quantity, 0)
 
@@ -286,7 +289,7 @@ def _group_of(event: Values, quantity: str) -> _Group:
 
 
 def _quartiles(archive: Archive, group: _Group, values: list[float]) -> Quartiles:
-    lowest, q1, median, q3, highest = map(rounded, np.percentile(values, [0, 25, 50, 75, 100]))
+    lowest, q1, median, q3, highest = map(round_off, np.percentile(values, [0, 25, 50, 75, 100]))
     levels = [
         level.level
         for level in archive.settings.reference_levels

@@ -20,7 +20,7 @@ from app.services.retrieval import retrieve
 log = logging.getLogger(__name__)
 
 
-def accounted(
+def record_deliveries(
     archive: Archive,
     caller: Caller,
     instances: Sequence[StoredInstance],
@@ -43,9 +43,9 @@ def accounted(
     finally:
         delivered = [instance for instance in instances if instance.uid in arrived_uids]
         undelivered = [instance for instance in instances if instance.uid not in arrived_uids]
-        detail = retrieve.described(to, anonymized)
-        retrieve.record(archive, caller, delivered, detail)
-        retrieve.record(archive, caller, undelivered, detail, failed=True)
+        detail = retrieve.audit_detail(to, anonymized)
+        retrieve.audit_retrieval(archive, caller, delivered, detail)
+        retrieve.audit_retrieval(archive, caller, undelivered, detail, failed=True)
         if to and not anonymized:
             study_uids = {instance.target.study for instance in delivered if instance.target.study}
             _record_peer_has_studies(archive, to, study_uids, started_at)
@@ -60,7 +60,7 @@ def _record_peer_has_studies(
             new_uids = [
                 uid
                 for uid in sorted(study_uids)
-                if peer not in deliveries.peers_with(connection, uid)
+                if peer not in deliveries.recipients_of(connection, uid)
             ]
         if new_uids:
             archive.catalog.write(partial(_add_deliveries, peer, new_uids, started_at))

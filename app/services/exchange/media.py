@@ -12,15 +12,15 @@ import orjson
 
 from app.catalog.records import StoredInstance, Target
 from app.dicom import json_model, part10, transfer_syntaxes
-from app.dicom.dicomdir import Directory
+from app.dicom.dicomdir import Dicomdir
 from app.dicom.header import Header
 from app.errors import Unconvertible
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.retrieval import instance_files, retrieve
-from app.services.retrieval.retrieve import Changes, Copy, Retrieval
-from app.services.stored_files.parsing import parsed
+from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
+from app.services.stored_files.parsing import parse_file
 from app.storage.spool import Spool
 
 _ISO_FILE_SIZE_LIMIT = 1 << 32
@@ -71,7 +71,7 @@ class FileSet:
 
 
 @contextmanager
-def file_set(
+def build_file_set(
     archive: Archive,
     caller: Caller,
     studies: Sequence[str],
@@ -86,19 +86,21 @@ def file_set(
     instances: list[StoredInstance] = []
     for uid in dict.fromkeys(studies):
         instances += retrieve.find(archive, caller, Target(uid), "media")
-    detail = retrieve.described("media", anonymize)
+    detail = retrieve.audit_detail("media", anonymize)
     try:
         with closing(_FileSetBuilder(archive, anonymize)) as builder:
             built = builder.build(instances, progress)
             yield built
     except Exception:
-        retrieve.record(archive, caller, instances, detail, failed=True, kind=audit.EXPORTED)
+        retrieve.audit_retrieval(
+            archive, caller, instances, detail, failed=True, kind=audit.EXPORTED
+        )
         raise
     exported = [instance for instance in instances if instance.uid in built.uids]
     left_out = [instance for instance in instances if instance.uid not in built.uids]
-    retrieve.record(archive, caller, exported, detail, kind=audit.SENT)
-    retrieve.record(archive, caller, exported, detail, kind=audit.EXPORTED)
-    retrieve.record(archive, caller, left_out, detail, failed=True, kind=audit.EXPORTED)
+    retrieve.audit_retrieval(archive, caller, exported, detail, kind=audit.SENT)
+    retrieve.audit_retrieval(archive, caller, exported, detail, kind=audit.EXPORTED)
+    retrieve.audit_retrieval(archive, caller, left_out, detail, failed=True, kind=audit.EXPORTED)
 
 
 class _FileSetBuilder:
@@ -108,17 +110,19 @@ class _FileSetBuilder:
         self._archive = archive
         self._anonymize = anonymize
         self._file_set = FileSet()
-        self._directory = Directory()
+        self._directory = Dicomdir()
         self._spools: list[Spool] = []
 
     def build(
         self, instances: list[StoredInstance], progress: Callable[[int, int], object]
     ) -> FileSet:
         """Spool each instance and then the DICOMDIR. Raises if no instance can be exported."""
-        readable, errors = instance_files.sort_out(self._archive, instances)
+        readable, errors = instance_files.split_by_readability(self._archive, instances)
         if not readable:
             raise errors[0]
-        retrieval = Retrieval(self._archive, Changes(anonymize=self._anonymize, even_length=True))
+        retrieval = Retrieval(
+            self._archive, RetrievalOptions(anonymize=self._anonymize, even_length=True)
+        )
         self._file_set.warnings += [f"An instance is left out: {error}" for error in errors]
         self._file_set.left_out = len(errors)
         self._file_set.unavailable = len(errors)
@@ -138,10 +142,10 @@ class _FileSetBuilder:
         """Add an instance in the profile's transfer syntax, or else as stored, or leave it out."""
         cause = None
         for syntax in dict.fromkeys([transfer_syntaxes.EXPLICIT, instance.file.syntax]):
-            spool = self._archive.incoming.spool("inflated_size")
+            spool = self._archive.incoming.new_spool("inflated_size")
             self._spools.append(spool)
             try:
-                header = _write_file(self._archive, retrieval.copy(instance, [syntax]), spool)
+                header = _write_file(self._archive, retrieval.prepare(instance, [syntax]), spool)
             except Unconvertible as error:
                 spool.discard()
                 cause = error
@@ -159,20 +163,22 @@ class _FileSetBuilder:
         self._file_set.left_out += 1
 
     def _add_dicomdir(self) -> None:
-        spool = self._archive.incoming.spool()
+        spool = self._archive.incoming.new_spool()
         self._spools.append(spool)
         spool.write(self._directory.encode())
         spool.close()
         self._file_set.files[PurePosixPath("DICOMDIR")] = spool
 
 
-def _write_file(archive: Archive, copy: Copy, spool: Spool) -> Header:
+def _write_file(archive: Archive, copy: OutgoingInstance, spool: Spool) -> Header:
     """Spool a Part 10 file, and read its header back, so that the DICOMDIR says what it does."""
-    file_meta = part10.header(copy.sop_class, copy.target.instance or "", copy.data_set.syntax.uid)
+    file_meta = part10.encode_file_meta(
+        copy.sop_class, copy.target.instance or "", copy.data_set.syntax.uid
+    )
     chunks = copy.data_set.read()
     spool.write(file_meta)
     for chunk in chunks:
         spool.write(chunk)
     spool.close()
-    with spool.open() as file, parsed(archive, file) as (_, data_set, _):
+    with spool.open() as file, parse_file(archive, file) as (_, data_set, _):
         return Header(orjson.loads(json_model.encode(data_set, archive.charset)))

@@ -15,7 +15,7 @@ from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Path
 from app.imaging.film import Hardcopy
 from app.services.archive import Archive
-from app.services.retrieval.retrieve import Changes
+from app.services.retrieval.outgoing import RetrievalOptions
 from app.services.search import Search
 from app.storage.spool import Spool
 
@@ -62,7 +62,7 @@ class Network(Protocol):
         archive: Archive,
         to: Destination,
         instances: Sequence[StoredInstance],
-        changes: Changes,
+        changes: RetrievalOptions,
     ) -> Generator[Delivery, None, None]:
         """Store instances at the peer, and yield what became of each."""
 

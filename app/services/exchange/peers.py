@@ -14,7 +14,7 @@ from app.services.exchange.network import Destination, Networks
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedPeer:
     """A peer, as the management API lists it."""
 
     title: str
@@ -33,7 +33,7 @@ def find(archive: Archive, title: str) -> Peer | None:
         return added_peers.find(connection, title)
 
 
-def destination(archive: Archive, title: str, calling: str | None = None) -> Destination:
+def get_destination(archive: Archive, title: str, calling: str | None = None) -> Destination:
     """Return how to call a peer, or raise `NotFound`. `calling` replaces the archive's AE title."""
     peer = find(archive, title)
     if peer is None:
@@ -41,17 +41,17 @@ def destination(archive: Archive, title: str, calling: str | None = None) -> Des
     return Destination(title, peer, calling or archive.settings.dicom.ae_title)
 
 
-def spanned(archive: Archive) -> list[str]:
+def spanned_titles(archive: Archive) -> list[str]:
     """Return the titles of the peers that searches are passed on to."""
     return [title for title, peer in _all_peers(archive).items() if peer.span]
 
 
-def listed(archive: Archive, caller: Caller) -> list[Listed]:
+def list_peers(archive: Archive, caller: Caller) -> list[ListedPeer]:
     """Return every peer, in the order of their titles."""
     caller.require(Right.SEND)
     by_title = _all_peers(archive)
     return [
-        Listed(title, by_title[title], is_in_file=title in archive.settings.peers)
+        ListedPeer(title, by_title[title], is_in_file=title in archive.settings.peers)
         for title in sorted(by_title)
     ]
 
@@ -60,33 +60,33 @@ def save(archive: Archive, caller: Caller, title: str, peer: Peer) -> bool:
     """Add or replace a peer in the catalog, and tell whether it is new."""
     _check_editable(archive, caller, title)
     if not charsets.is_known(peer.charset or ""):
-        raise BadRequest(f"charset {charsets.EXPECTED}")
+        raise BadRequest(f"charset {charsets.INVALID_TERM_MESSAGE}")
     if peer.evict_below:
         raise BadRequest("evict_below removes data, so it can be set only in the settings file")
     detail = f"set the peer {title} at {peer.url or peer.host}"
-    archive.trail.record(caller, audit.RECONFIGURED, detail=detail)
+    archive.audit_trail.record(caller, audit.RECONFIGURED, detail=detail)
     return archive.catalog.write(lambda connection: added_peers.save(connection, title, peer))
 
 
 def remove(archive: Archive, caller: Caller, title: str) -> None:
     """Remove a peer that was added at run time."""
     _check_editable(archive, caller, title)
-    destination(archive, title)  # refuses an unknown peer
-    archive.trail.record(caller, audit.RECONFIGURED, detail=f"removed the peer {title}")
+    get_destination(archive, title)  # refuses an unknown peer
+    archive.audit_trail.record(caller, audit.RECONFIGURED, detail=f"removed the peer {title}")
     archive.catalog.write(lambda connection: added_peers.remove(connection, title))
 
 
 def echo(archive: Archive, networks: Networks, caller: Caller, title: str) -> float:
     """Check that a peer answers, and return the seconds that it took."""
     caller.require(Right.SEND)
-    to = destination(archive, title)
+    to = get_destination(archive, title)
     start = time.perf_counter()
     networks.to(to).echo(archive, to)
     return time.perf_counter() - start
 
 
 def _all_peers(archive: Archive) -> dict[str, Peer]:
-    return added_peers.everyone(archive.catalog) | archive.settings.peers
+    return added_peers.list_peers(archive.catalog) | archive.settings.peers
 
 
 def _check_editable(archive: Archive, caller: Caller, title: str) -> None:

@@ -13,8 +13,8 @@ from app.config import Film
 from app.errors import BadRequest, FilmroomError, NotFound, PeerFailed, PeerRefused, Unavailable
 from app.imaging import film as films
 from app.imaging.film import Hardcopy
-from app.imaging.grey import Window
-from app.imaging.picture import View
+from app.imaging.greyscale import Window
+from app.imaging.rendering import View
 from app.services import audit, jobs
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
@@ -25,16 +25,16 @@ from app.services.retrieval import instance_files, retrieve
 from app.wording import counted
 
 PRINT = "print"
-"""The kind of job that prints. Its payload has the fields of a `Request`."""
+"""The kind of job that prints. Its payload has the fields of a `PrintRequest`."""
 
-MOST_FILMS = 100
+MAX_FILMS = 100
 """The largest number of films that one request may take."""
 
 _MAX_WINDOW_VALUE = 1e30
 
 
 @dataclass(frozen=True)
-class Request:
+class PrintRequest:
     """What to print, and how."""
 
     study: str
@@ -75,7 +75,7 @@ def print_now(
     networks: Networks,
     caller: Caller,
     title: str,
-    request: Request,
+    request: PrintRequest,
     printed: int = 0,
     progress: Callable[[PrintResult], object] = lambda _: None,
 ) -> PrintResult:
@@ -100,33 +100,35 @@ def print_now(
             message = f"{error}. Printed {result['printed']} of {counted(len(plan.pages), 'film')}."
             raise Unfinished(message, dict(result), may_pass=_is_temporary(error)) from error
         finally:
-            detail = retrieve.described(title)
+            detail = retrieve.audit_detail(title)
             for number, page in enumerate(remaining_pages, start=printed + 1):
                 instances = [frame.instance for frame in page]
                 has_failed = number > result["printed"]
-                retrieve.record(archive, caller, instances, detail, failed=has_failed)
+                retrieve.audit_retrieval(archive, caller, instances, detail, failed=has_failed)
     return result
 
 
-def print_later(archive: Archive, caller: Caller, title: str, request: Request) -> Job:
+def print_later(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> Job:
     """Add a job that prints, unless the request cannot be printed."""
     _plan(archive, caller, title, request)  # only for its checks
     payload = asdict(request)
     job = archive.catalog.write(
         lambda connection: job_queue.add(connection, PRINT, payload, title, key=None)
     )
-    archive.trail.record(caller, audit.REQUESTED, request.study, f"job {job.id}: print at {title}")
+    archive.audit_trail.record(
+        caller, audit.REQUESTED, request.study, f"job {job.id}: print at {title}"
+    )
     return job
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a print job, from the film after the last one that has been printed."""
     caller = Caller(f"job {job.id}", protocol="job")
-    request = Request(**job.order)
+    request = PrintRequest(**job.order)
     printed = job.result.get("printed", 0)
 
     def save_progress(so_far: PrintResult) -> None:
-        jobs.progress(archive, job, dict(so_far))
+        jobs.record_progress(archive, job, dict(so_far))
 
     try:
         return dict(print_now(archive, networks, caller, job.peer, request, printed, save_progress))
@@ -134,21 +136,21 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         raise Unfinished(str(error), job.result, may_pass=False) from error
 
 
-def _plan(archive: Archive, caller: Caller, title: str, request: Request) -> _PrintPlan:
+def _plan(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> _PrintPlan:
     """Check a request, and divide its images among films."""
     caller.require(Right.SEND)
-    printer = peers.destination(archive, title)
+    printer = peers.get_destination(archive, title)
     film = _film_for(request, printer)
     if request.window and not _is_valid_window(request.window):
         raise BadRequest("A window is a centre and a width above 0")
     instances = _select_instances(archive, caller, title, request)
     per_film = _images_per_film(film)
-    frames = _frames_of(archive, instances, limit=MOST_FILMS * per_film)
+    frames = _frames_of(archive, instances, limit=MAX_FILMS * per_film)
     pages = [frames[start : start + per_film] for start in range(0, len(frames), per_film)]
     return _PrintPlan(printer, film, pages)
 
 
-def _film_for(request: Request, printer: Destination) -> Film:
+def _film_for(request: PrintRequest, printer: Destination) -> Film:
     """Return the printer's film settings, with those of the request in their place."""
     try:
         return Film.model_validate(printer.peer.film.model_dump() | dict(request.film or {}))
@@ -164,7 +166,7 @@ def _is_valid_window(window: Sequence[float]) -> bool:
 
 
 def _select_instances(
-    archive: Archive, caller: Caller, title: str, request: Request
+    archive: Archive, caller: Caller, title: str, request: PrintRequest
 ) -> list[StoredInstance]:
     instances = retrieve.find(archive, caller, Target(request.study, request.series), title)
     if not request.instances:
@@ -186,18 +188,18 @@ def _frames_of(archive: Archive, instances: list[StoredInstance], limit: int) ->
     """Return every frame of the images among these instances. Videos are not printed."""
     frames: list[_Frame] = []
     for instance in instances:
-        stack = instance_files.stack(archive, instance)
+        stack = instance_files.frames_of(archive, instance)
         if not stack or stack.is_video:
             continue
         if len(frames) + stack.count > limit:
-            raise BadRequest(f"That is over {MOST_FILMS} films; choose images, or another layout")
+            raise BadRequest(f"That is over {MAX_FILMS} films; choose images, or another layout")
         frames += [_Frame(instance, index) for index in range(stack.count)]
     if not frames:
         raise BadRequest("There is no image among these instances")
     return frames
 
 
-def _view_for(request: Request, film: Film) -> View:
+def _view_for(request: PrintRequest, film: Film) -> View:
     window = Window(request.window[0], request.window[1]) if request.window else None
     annotations = ["patient"] if film.annotate else []
     return View(window=window, annotations=frozenset(annotations))
@@ -206,11 +208,11 @@ def _view_for(request: Request, film: Film) -> View:
 def _render(archive: Archive, page: list[_Frame], view: View, film: Film) -> Iterator[Hardcopy]:
     """Render a film's images one at a time, as the printer takes them."""
     for instance, index in page:
-        stack = instance_files.stack(archive, instance)
-        header = instance_files.header(archive, instance)
+        stack = instance_files.frames_of(archive, instance)
+        header = instance_files.header_of(archive, instance)
         assert stack
         (frame,) = stack.frames([index])
-        yield films.hardcopy(frame, index, header, stack.pixels, view, film.bits)
+        yield films.render_hardcopy(frame, index, header, stack.pixels, view, film.bits)
 
 
 def _is_temporary(error: FilmroomError) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, TypedDict, cast
 from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Target
-from app.catalog.repositories import job_queue, marks, study_tracking
+from app.catalog.repositories import job_queue, marks, pulled_studies, study_tracking
 from app.catalog.repositories.corrections import CORRECTIONS, PLACEMENTS
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
@@ -25,14 +25,12 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
-from app.services.exchange.remote_query import Source as Source  # MOVED
-from app.services.exchange.remote_query import search as search  # MOVED
-from app.services.exchange.remote_query import source as source  # MOVED
+from app.services.exchange.remote_query import PullSource, pull_source
 from app.services.jobs import Unfinished
 
 PULL = "pull"
 """The kind of job that pulls one study."""
-LOOK = "look"
+SCHEDULED_PULL = "look"
 """The kind of job that does one turn of a scheduled pull: it queries, and adds pull jobs."""
 
 _MAX_WAITING_PULLS = 1000
@@ -59,7 +57,7 @@ class PullResult(TypedDict):
     """Those that the peer lists, and that have not come."""
 
 
-def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> PullResult:
+def pull(origin: PullSource, study: str, progress: Callable[[int, int], object]) -> PullResult:
     """Fetch the instances of a study that the archive lacks, or raise `Unfinished`.
 
     A pull that was cut off thus goes on where it was. `progress` is told how many of how many came.
@@ -70,7 +68,7 @@ def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> 
     contents = _contents_at_peer(origin, study)
     uids_before = _stored_uids(archive, study)
     if not uids_before:
-        archive.catalog.write(partial(study_tracking.note_pulled, uid=study, peer=title))
+        archive.catalog.write(partial(pulled_studies.note_pulled, uid=study, peer=title))
     lacking_uids = {uid for uids in contents.values() for uid in uids} - uids_before
 
     refusals = _retrieve(origin, contents, lacking_uids, progress)
@@ -91,11 +89,11 @@ def pull(origin: Source, study: str, progress: Callable[[int, int], object]) -> 
 def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: Match) -> Job:
     """Add a job that pulls a study. An unknown peer, a bad key or a bad UID is refused now."""
     caller.require(Right.SEND | Right.STORE)
-    peers.destination(archive, title)
-    query_keys.parse(query_keys.terms_of(match))
+    peers.get_destination(archive, title)
+    query_keys.parse(query_keys.texts_by_path(match))
     _check_study_uid(study)
     payload = _PullPayload(study=study, match=match)
-    archive.trail.record(caller, audit.QUERIED, study, f"pull from {title}")
+    archive.audit_trail.record(caller, audit.QUERIED, study, f"pull from {title}")
     return archive.catalog.write(
         lambda connection: job_queue.add(connection, PULL, dict(payload), title, key=None)
     )
@@ -110,16 +108,16 @@ def run_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         nonlocal saved_at
         if time.monotonic() > saved_at + _PROGRESS_INTERVAL_SECONDS:
             saved_at = time.monotonic()
-            jobs.progress(archive, job, {"pulled": done, "missing": total - done})
+            jobs.record_progress(archive, job, {"pulled": done, "missing": total - done})
 
     try:
-        origin = source(archive, networks, job.peer, payload["match"])
+        origin = pull_source(archive, networks, job.peer, payload["match"])
         return dict(pull(origin, payload["study"], save_progress))
     except NotFound as error:
         raise Unfinished(str(error), {}, may_pass=False) from error
 
 
-def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
+def queue_incomplete_studies(origin: PullSource, studies: Iterable[Header]) -> int:
     """Add a pull job for each of a peer's studies that is not all here, and return how many.
 
     A study that someone has deleted from is not pulled again.
@@ -133,7 +131,7 @@ def queue_lacking(origin: Source, studies: Iterable[Header]) -> int:
     return added_count
 
 
-def run_look(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
+def run_scheduled_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run one turn of a scheduled pull: query the peer day by day, and add pull jobs.
 
     It starts where the last turn ended, if that is further back than the rule's range. It stops
@@ -141,10 +139,10 @@ def run_look(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """
     rule = jobs.rule_of(job, archive.settings.pulls)
     now = datetime.now()
-    origin = source(archive, networks, rule.peer, rule.match)
+    origin = pull_source(archive, networks, rule.peer, rule.match)
     progress_mark = f"looked {job.order['rule']} {rule.peer} {rule.since}"
     with archive.catalog.read() as connection:
-        last_turn_ended = marks.mark(connection, progress_mark)
+        last_turn_ended = marks.get_mark(connection, progress_mark)
     start = now - timedelta(hours=rule.last_hours)
     if last_turn_ended is not None:
         start = min(start, datetime.fromtimestamp(last_turn_ended))
@@ -155,7 +153,7 @@ def run_look(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         with archive.catalog.read() as connection:
             if len(job_queue.open_orders(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
                 return {"queued": queued_count, "reached": f"{day:%Y-%m-%d}"}
-        queued_count += queue_lacking(origin, origin.studies(**date_keys))
+        queued_count += queue_incomplete_studies(origin, origin.find_studies(**date_keys))
         reached = min(day + _ONE_DAY, now).timestamp()
         archive.catalog.write(partial(marks.set_mark, name=progress_mark, value=reached))
     return {"queued": queued_count, "reached": f"{now:%Y-%m-%d}"}
@@ -166,28 +164,28 @@ def _check_study_uid(study: str) -> None:
         raise BadRequest("A study is named by its UID")
 
 
-def _contents_at_peer(origin: Source, study: str) -> dict[Target, list[str]]:
+def _contents_at_peer(origin: PullSource, study: str) -> dict[Target, list[str]]:
     """Return each series to pull, with the UIDs of its instances.
 
     For a peer that does not list series, it returns the study itself, with no UIDs.
     """
     try:
-        contents = origin.contents(study)
+        contents = origin.find_series_and_instances(study)
     except PeerRefused:  # some archives answer only at study level
-        if origin.narrows(Level.SERIES):
+        if origin.has_keys_from_level(Level.SERIES):
             raise
         contents = {}
     if contents:
         return contents
-    if not origin.studies(StudyInstanceUID=study):
+    if not origin.find_studies(StudyInstanceUID=study):
         raise NotFound(f"{origin.to.title} has no study {study}")
-    if origin.narrows(Level.SERIES):  # no series matches
+    if origin.has_keys_from_level(Level.SERIES):  # no series matches
         return {}
     return {Target(study): []}
 
 
 def _retrieve(
-    origin: Source,
+    origin: PullSource,
     contents: dict[Target, list[str]],
     lacking_uids: set[str],
     progress: Callable[[int, int], object],
@@ -203,7 +201,7 @@ def _retrieve(
     refusals = []
     for parent, uids in contents.items():
         targets = [replace(parent, instance=uid) for uid in uids if uid in lacking_uids]
-        if len(targets) == len(uids) and not origin.narrows(Level.INSTANCE):
+        if len(targets) == len(uids) and not origin.has_keys_from_level(Level.INSTANCE):
             targets = [parent]  # all of it is wanted
         if not targets:
             continue
@@ -219,20 +217,23 @@ def _stored_uids(archive: Archive, study: str) -> set[str]:
     with archive.catalog.read() as connection:
         moved_series = {move.series for move in CORRECTIONS.find(connection, source=study)}
         placements = PLACEMENTS.find(connection, series=tuple(moved_series))
-        instances = list(locator.of_study(connection, study))
+        instances = list(locator.all_instances_of_study(connection, study))
         for placement in placements:
             series = Target(placement.study, placement.series)
-            instances += locator.within(connection, series, Hidden.ANY)
+            instances += locator.instances_in(connection, series, Hidden.ANY)
     return {instance.uid for instance in instances if not instance.file.is_damaged}
 
 
 def _queue_batch(
-    origin: Source, remote_studies: dict[str, Header], uids: Sequence[str], connection: Connection
+    origin: PullSource,
+    remote_studies: dict[str, Header],
+    uids: Sequence[str],
+    connection: Connection,
 ) -> int:
     """Add the pull jobs for some of a peer's studies, and return how many."""
     title = origin.to.title
     queued_payloads = job_queue.open_orders(connection, PULL, title)
-    local_studies = study_tracking.studies(connection, uids)
+    local_studies = study_tracking.find_studies(connection, uids)
     added_count = 0
     for uid in uids:
         if uid in local_studies:
@@ -253,7 +254,9 @@ def _is_complete(connection: Connection, uid: str, local: Header, remote: Header
     if local.number(count_key) != remote.number(count_key):
         return False
     # With instances of our own among them, equal counts would prove nothing.
-    senders = {sender for _, _, sender in study_tracking.senders(connection, uid, uids=None)}
+    senders = {
+        sender for _, _, sender in study_tracking.instance_senders(connection, uid, uids=None)
+    }
     return len(senders) == 1
 
 

@@ -21,23 +21,25 @@ _EXTRA_RETURN_KEYS = frozenset([tags.tag("IssuerOfPatientID"), tags.tag("StudyDe
 _UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: tags.SOP_INSTANCE}
 
 
-def search(
-    archive: Archive, networks: Networks, caller: Caller, title: str, wanted: Search
+def search_peer(
+    archive: Archive, networks: Networks, caller: Caller, title: str, request: Search
 ) -> list[Attributes]:
     """Run a search at a peer, and return one page of its matches."""
     caller.require(Right.SEND)
     # The keys are parsed here, so that a bad one is the caller's fault and not the peer's.
-    keys = query_keys.parse(wanted.terms)
-    archive.trail.record_query(caller, f"at {title}", patients_named(keys), wanted.within.study)
-    destination = peers.destination(archive, title)
-    limit = wanted.limit or archive.limits.matches
-    query = replace(wanted, include=wanted.include | _EXTRA_RETURN_KEYS)
+    keys = query_keys.parse(request.terms)
+    archive.audit_trail.record_query(
+        caller, f"at {title}", patients_named(keys), request.within.study
+    )
+    destination = peers.get_destination(archive, title)
+    limit = request.limit or archive.limits.matches
+    query = replace(request, include=request.include | _EXTRA_RETURN_KEYS)
     with closing(networks.to(destination).find(archive, destination, query)) as matches:
         return list(islice(matches, query.offset, query.offset + limit))
 
 
 @dataclass(frozen=True)
-class Source:
+class PullSource:
     """A peer, and the keys that what is pulled from it has to match."""
 
     archive: Archive
@@ -45,11 +47,11 @@ class Source:
     to: Destination
     match: Match
 
-    def studies(self, **more: str) -> list[Header]:
+    def find_studies(self, **more: str) -> list[Header]:
         """Return the studies that match the patient and study keys, and any `more`."""
         return list(self._find(Level.STUDY, Target(), {**self.match, **more}).values())
 
-    def contents(self, study: str) -> dict[Target, list[str]]:
+    def find_series_and_instances(self, study: str) -> dict[Target, list[str]]:
         """Return each series of a study that matches, with the UIDs of its instances that do."""
         contents = {}
         for series_uid in self._find(Level.SERIES, Target(study), self.match):
@@ -57,10 +59,10 @@ class Source:
             contents[series] = list(self._find(Level.INSTANCE, series, self.match))
         return contents
 
-    def matching(self, **more: str) -> list[Header]:
-        """Return those of the `studies` that also have a series that matches."""
-        studies = self.studies(**more)
-        if not self.narrows(Level.SERIES):
+    def find_studies_with_matching_series(self, **more: str) -> list[Header]:
+        """Return those of the `find_studies` that also have a series that matches."""
+        studies = self.find_studies(**more)
+        if not self.has_keys_from_level(Level.SERIES):
             return studies
         return [
             study
@@ -68,15 +70,15 @@ class Source:
             if self._find(Level.SERIES, Target(study.text(tags.STUDY)), self.match)
         ]
 
-    def narrows(self, level: Level) -> bool:
+    def has_keys_from_level(self, level: Level) -> bool:
         """Tell whether any of the keys is of this level or of a lower one."""
-        paths = query_keys.terms_of(self.match)
+        paths = query_keys.texts_by_path(self.match)
         return any(attributes.level_of(path[0]) >= level for path in paths)
 
     def _find(self, level: Level, within: Target, match: Match) -> dict[str, Header]:
         """Query one level with the keys of that level, and return the matches by their UIDs."""
         terms = {}
-        for path, texts in query_keys.terms_of(match).items():
+        for path, texts in query_keys.texts_by_path(match).items():
             # In the Study Root model, the patient's keys are of the study level.
             if max(attributes.level_of(path[0]), Level.STUDY) == level:
                 terms[path] = texts
@@ -90,7 +92,7 @@ class Source:
         return by_uid
 
 
-def source(archive: Archive, networks: Networks, title: str, match: Match) -> Source:
+def pull_source(archive: Archive, networks: Networks, title: str, match: Match) -> PullSource:
     """Return a peer as a source to pull from. A bad key or an unknown peer is refused."""
-    query_keys.parse(query_keys.terms_of(match))
-    return Source(archive, networks, peers.destination(archive, title), match)
+    query_keys.parse(query_keys.texts_by_path(match))
+    return PullSource(archive, networks, peers.get_destination(archive, title), match)

@@ -9,14 +9,14 @@ from app.catalog.repositories import deliveries, study_tracking
 from app.catalog.repositories.changes import Change
 from app.catalog.repositories.rejections import REJECTIONS, RejectionState
 from app.catalog.search import results
-from app.catalog.search.results import Hit, Needs
+from app.catalog.search.results import Hit, LoadOptions
 from app.config import Route
 from app.dicom import matching, query_keys
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes
 from app.services.archive import Archive
 from app.services.exchange.sending import ForwardPayload
-from app.services.jobs import Wanted
+from app.services.jobs import PlannedJob
 
 FORWARD = "forward"
 """The kind of job that sends what a route has matched. Its payload is a `ForwardPayload`."""
@@ -42,7 +42,9 @@ class _Output(NamedTuple):
     anonymize: bool
 
 
-def plan(archive: Archive, connection: Connection, changes: Sequence[Change]) -> Iterator[Wanted]:
+def plan_jobs(
+    archive: Archive, connection: Connection, changes: Sequence[Change]
+) -> Iterator[PlannedJob]:
     """Yield the jobs that forward what these changes have brought.
 
     Routes that overlap send an instance once. A study on hold goes when it is released.
@@ -79,7 +81,7 @@ def _routed_instances(
 ) -> Iterator[tuple[Route, str]]:
     """Yield each route that acts on a trigger, with the UID of each instance that it takes."""
     if trigger.event == "corrected":
-        peers_with_study = deliveries.peers_with(connection, trigger.study or "")
+        peers_with_study = deliveries.recipients_of(connection, trigger.study or "")
         due_routes = [route for route in routes if route.resend and route.to in peers_with_study]
     else:
         due_routes = [route for route in routes if route.when == trigger.event]
@@ -88,7 +90,7 @@ def _routed_instances(
         yield from _rejection_notes(connection, routes, trigger.study, uids)
 
 
-def _jobs_for(output: _Output, study: str | None, uids: list[str]) -> Iterator[Wanted]:
+def _jobs_for(output: _Output, study: str | None, uids: list[str]) -> Iterator[PlannedJob]:
     for start in range(0, len(uids), _INSTANCES_PER_JOB):
         payload = ForwardPayload(
             study=study,
@@ -96,7 +98,7 @@ def _jobs_for(output: _Output, study: str | None, uids: list[str]) -> Iterator[W
             anonymize=output.anonymize,
             instances=uids[start : start + _INSTANCES_PER_JOB],
         )
-        yield Wanted(FORWARD, output.peer, dict(payload))
+        yield PlannedJob(FORWARD, output.peer, dict(payload))
 
 
 def _matches(
@@ -109,10 +111,12 @@ def _matches(
     """Yield each route with the UID of each instance whose sender and attributes it matches."""
     if not routes:
         return
-    route_keys = [query_keys.parse(query_keys.terms_of(route.match)) for route in routes]
-    instances = study_tracking.senders(connection, study, uids)
+    route_keys = [query_keys.parse(query_keys.texts_by_path(route.match)) for route in routes]
+    instances = study_tracking.instance_senders(connection, study, uids)
     row_ids = [row_id for row_id, _, _ in instances]
-    all_attributes = _load_attributes(connection, row_ids, Needs(header=any(route_keys), view=view))
+    all_attributes = _load_attributes(
+        connection, row_ids, LoadOptions(header=any(route_keys), view=view)
+    )
     for (_, uid, sender), attributes in zip(instances, all_attributes, strict=True):
         if not attributes:  # it is hidden, or has gone
             continue
@@ -145,7 +149,7 @@ def _rejection_notes(
             continue
         concerned_uids = [rejection.note, *rejection.instances]
         matching_routes = _routes_matching_any(connection, routes, concerned_uids)
-        peers_with_study = deliveries.peers_with(connection, rejection.study)
+        peers_with_study = deliveries.recipients_of(connection, rejection.study)
         for route in routes:
             has_study = route.to in peers_with_study and not route.anonymize
             is_sender = route.to == rejection.user
@@ -166,7 +170,7 @@ def _routes_matching_any(
 
 
 def _load_attributes(
-    connection: Connection, row_ids: list[int], needs: Needs
+    connection: Connection, row_ids: list[int], needs: LoadOptions
 ) -> Iterator[Attributes]:
     for start in range(0, len(row_ids), _HEADERS_PER_QUERY):
         hits = [Hit(row_id) for row_id in row_ids[start : start + _HEADERS_PER_QUERY]]

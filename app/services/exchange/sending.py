@@ -15,11 +15,11 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
-from app.services.exchange.deliveries import accounted
+from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery, Networks
 from app.services.jobs import Unfinished
 from app.services.retrieval import retrieve
-from app.services.retrieval.retrieve import Changes
+from app.services.retrieval.outgoing import RetrievalOptions
 from app.wording import counted
 
 SEND = "send"
@@ -44,7 +44,7 @@ class _SendResult(TypedDict, total=False):
     """The cause of each failure in the last attempt, by the UID of its instance."""
 
 
-def send(
+def send_now(
     archive: Archive,
     networks: Networks,
     caller: Caller,
@@ -57,11 +57,11 @@ def send(
     `progress` is told how many of how many instances have been tried.
     """
     caller.require(Right.SEND)
-    destination = peers.destination(archive, title)
+    destination = peers.get_destination(archive, title)
     instances = retrieve.find(archive, caller, target, title)
-    outgoing = networks.to(destination).send(archive, destination, instances, Changes())
+    outgoing = networks.to(destination).send(archive, destination, instances, RetrievalOptions())
     deliveries = []
-    for delivery in accounted(archive, caller, instances, outgoing, title):
+    for delivery in record_deliveries(archive, caller, instances, outgoing, title):
         deliveries.append(delivery)
         progress(len(deliveries), len(instances))
     return deliveries
@@ -75,11 +75,13 @@ def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> 
     job = archive.catalog.write(
         lambda connection: job_queue.add(connection, SEND, payload, title, key=None)
     )
-    archive.trail.record(caller, audit.REQUESTED, target.study, f"job {job.id}: send to {title}")
+    archive.audit_trail.record(
+        caller, audit.REQUESTED, target.study, f"job {job.id}: send to {title}"
+    )
     return job
 
 
-def send_again(archive: Archive, caller: Caller, correction_id: int) -> list[Job]:
+def resend_corrected(archive: Archive, caller: Caller, correction_id: int) -> list[Job]:
     """Add jobs that send what a correction's batch has changed to the peers that it lists."""
     caller.require(Right.ADMINISTER)
     with archive.catalog.read() as connection:
@@ -107,10 +109,12 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     if so_far.get("failed"):
         instances = [instance for instance in instances if instance.uid in so_far["failed"]]
     changes = _changes_for(job)
-    destination = peers.destination(archive, job.peer)
+    destination = peers.get_destination(archive, job.peer)
 
     outgoing = networks.to(destination).send(archive, destination, instances, changes)
-    deliveries = list(accounted(archive, caller, instances, outgoing, job.peer, changes.anonymize))
+    deliveries = list(
+        record_deliveries(archive, caller, instances, outgoing, job.peer, changes.anonymize)
+    )
 
     failed = [delivery for delivery in deliveries if delivery.failure]
     result = _SendResult(
@@ -131,7 +135,7 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
 
 def _check_sendable(archive: Archive, caller: Caller, title: str, target: Target) -> None:
     """Refuse an unknown peer, and a target that the caller cannot retrieve."""
-    peers.destination(archive, title)
+    peers.get_destination(archive, title)
     retrieve.find(archive, caller, target, title)
 
 
@@ -140,11 +144,11 @@ def _is_forward(job: Job) -> bool:
     return "instances" in job.order
 
 
-def _changes_for(job: Job) -> Changes:
+def _changes_for(job: Job) -> RetrievalOptions:
     """Return how a job's instances are converted. Only a route's job asks for any conversion."""
     syntax_uid = job.order.get("syntax")
     syntax = transfer_syntaxes.by_uid(syntax_uid) if syntax_uid else None
-    return Changes(anonymize=job.order.get("anonymize", False), syntax=syntax)
+    return RetrievalOptions(anonymize=job.order.get("anonymize", False), syntax=syntax)
 
 
 def _instances_of(archive: Archive, caller: Caller, job: Job) -> list[StoredInstance]:

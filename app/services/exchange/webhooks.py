@@ -14,7 +14,7 @@ from app.catalog.repositories.changes import Change
 from app.catalog.repositories.job_queue import Job
 from app.services.archive import Archive
 from app.services.exchange.network import Networks
-from app.services.jobs import Unfinished, Wanted
+from app.services.jobs import PlannedJob, Unfinished
 
 WEBHOOK = "webhook"
 """The kind of job that posts one change. Its peer is the webhook's name, its payload the body."""
@@ -22,12 +22,12 @@ WEBHOOK = "webhook"
 _BASE64_SECRET_PREFIX = "whsec_"
 
 
-def plan(archive: Archive, changes: Sequence[Change]) -> Iterator[Wanted]:
+def plan_jobs(archive: Archive, changes: Sequence[Change]) -> Iterator[PlannedJob]:
     """Yield a job for each webhook and each change that it has asked for."""
     for name, webhook in archive.settings.webhooks.items():
         for change in changes:
             if change.kind in webhook.events:
-                yield Wanted(WEBHOOK, name, asdict(change))
+                yield PlannedJob(WEBHOOK, name, asdict(change))
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:

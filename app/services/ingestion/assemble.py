@@ -11,11 +11,11 @@ import orjson
 
 from app.config import MIB
 from app.dicom import codestream, json_model, part10, tags, transfer_syntaxes, writer, xml_model
-from app.dicom.dataset import DataSet, Stream, text
+from app.dicom.dataset import DataSet, Stream, get_text
 from app.dicom.json_model import by_keyword
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import LimitExceeded, Unreadable
-from app.services.ingestion.ingest import REFUSALS, Intake
+from app.services.ingestion.ingest import REFUSALS, Ingest
 from app.storage.spool import Spool
 
 _FILE_META_GROUP = 0x0002
@@ -24,7 +24,7 @@ _TOO_LONG_FOR_AN_ELEMENT = tags.UNDEFINED_LENGTH - 1
 
 
 @dataclass(frozen=True)
-class Piece:
+class RequestPart:
     """A part of a request that is not an object by itself: metadata, or bulk data."""
 
     spool: Spool
@@ -40,28 +40,28 @@ class Piece:
                 yield chunk
 
 
-class Assembly:
+class Assembler:
     """Collects the parts of one request, in any order, and stores the objects that they make up.
 
     Call `finish` to store the objects, and `discard` afterwards in any case.
     """
 
-    def __init__(self, intake: Intake) -> None:
+    def __init__(self, intake: Ingest) -> None:
         self._ingest = intake
         self._limits = intake.archive.limits
-        self._metadata_parts: list[Piece] = []
-        self._bulk_parts: dict[str, list[Piece]] = {}
+        self._metadata_parts: list[RequestPart] = []
+        self._bulk_parts: dict[str, list[RequestPart]] = {}
         self._used_locations: set[str] = set()
 
     @property
     def has_metadata(self) -> bool:
         return bool(self._metadata_parts)
 
-    def add_metadata(self, piece: Piece) -> None:
+    def add_metadata(self, piece: RequestPart) -> None:
         """Take a part of DICOM JSON or XML."""
         self._metadata_parts.append(piece)
 
-    def add_bulk(self, location: str, piece: Piece) -> None:
+    def add_bulk(self, location: str, piece: RequestPart) -> None:
         """Take a part of bulk data. Several at one Content-Location are the frames of one value."""
         self._bulk_parts.setdefault(location, []).append(piece)
 
@@ -84,7 +84,7 @@ class Assembly:
         for part in chain(self._metadata_parts, *self._bulk_parts.values()):
             part.spool.discard()
 
-    def _parse_metadata(self, part: Piece) -> list[Any]:
+    def _parse_metadata(self, part: RequestPart) -> list[Any]:
         """Return the DICOM JSON of each object in a part, not yet validated."""
         if part.spool.size > self._limits.header_size:
             raise LimitExceeded("The metadata", "header_size", self._limits.header_size)
@@ -97,15 +97,17 @@ class Assembly:
             raise Unreadable(f"The metadata is not JSON: {error}") from error
         return parsed if isinstance(parsed, list) else [parsed]
 
-    def _store_object(self, metadata_part: Piece, attributes: Any) -> None:
+    def _store_object(self, metadata_part: RequestPart, attributes: Any) -> None:
         """Write one object as a Part 10 file and hand it to the ingest, or refuse it."""
-        compressed_frames: list[Piece] = []
+        compressed_frames: list[RequestPart] = []
         fetch_bulk = partial(self._fetch_bulk, compressed_frames)
         sop_class = instance_uid = ""
         try:
             data_set = json_model.decode(attributes, fetch_bulk, self._limits.sequence_depth)
             sop_class, instance_uid = _claimed_uids(data_set)
-            syntax_uid = metadata_part.syntax_uid or text(data_set, tags.tag("TransferSyntaxUID"))
+            syntax_uid = metadata_part.syntax_uid or get_text(
+                data_set, tags.tag("TransferSyntaxUID")
+            )
             data_set = _without_file_meta(data_set)
             if compressed_frames:
                 syntax = _syntax_of(compressed_frames[0], syntax_uid)
@@ -114,13 +116,13 @@ class Assembly:
                 syntax = transfer_syntaxes.by_uid(syntax_uid)
                 if not syntax.native:
                     syntax = transfer_syntaxes.EXPLICIT
-            header = part10.header(sop_class, instance_uid, syntax.uid)
+            header = part10.encode_file_meta(sop_class, instance_uid, syntax.uid)
             chunks = chain([header], writer.encode(data_set, syntax))
             self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:
             self._ingest.refuse(metadata_part.source, error, sop_class, instance_uid)
 
-    def _fetch_bulk(self, compressed_frames: list[Piece], tag: int, location: str) -> Stream:
+    def _fetch_bulk(self, compressed_frames: list[RequestPart], tag: int, location: str) -> Stream:
         """Return the value at a BulkDataURI. Compressed Pixel Data also fills `compressed_frames`.
 
         Only parts of this request count: the archive never follows a sender's address.
@@ -140,8 +142,8 @@ class Assembly:
 
 def _claimed_uids(data_set: DataSet) -> tuple[str, str]:
     """Return the SOP Class and Instance UIDs as sent. They are validated when the file is."""
-    sop_class = text(data_set, tags.SOP_CLASS)[:_MAX_CLAIMED_UID_LENGTH]
-    instance_uid = text(data_set, tags.SOP_INSTANCE)[:_MAX_CLAIMED_UID_LENGTH]
+    sop_class = get_text(data_set, tags.SOP_CLASS)[:_MAX_CLAIMED_UID_LENGTH]
+    instance_uid = get_text(data_set, tags.SOP_INSTANCE)[:_MAX_CLAIMED_UID_LENGTH]
     return sop_class, instance_uid
 
 
@@ -149,7 +151,7 @@ def _without_file_meta(data_set: DataSet) -> DataSet:
     return {tag: element for tag, element in data_set.items() if tag >> 16 != _FILE_META_GROUP}
 
 
-def _syntax_of(part: Piece, metadata_syntax_uid: str = "") -> Syntax:
+def _syntax_of(part: RequestPart, metadata_syntax_uid: str = "") -> TransferSyntax:
     """Return the transfer syntax of a part of pixel data.
 
     The part's own label counts first, then the metadata's, the codestream and the media type.
@@ -170,20 +172,20 @@ def _syntax_of(part: Piece, metadata_syntax_uid: str = "") -> Syntax:
     return candidates[0]
 
 
-def _encapsulate(frames: list[Piece]) -> Iterator[bytes]:
+def _encapsulate(frames: list[RequestPart]) -> Iterator[bytes]:
     """Yield an empty offset table, and then a fragment for each frame (PS3.5 A.4)."""
-    yield writer.fragment_head(0)
+    yield writer.item_header(0)
     for frame in frames:
         size = frame.spool.size
         if size >= _TOO_LONG_FOR_AN_ELEMENT:
             raise Unreadable("A frame is too long for one fragment")
         padding = b"\0" if size % 2 else b""
-        yield writer.fragment_head(size + len(padding))
+        yield writer.item_header(size + len(padding))
         yield from frame.chunks()
         yield padding
 
 
-def _implied_pixel_attributes(frames: list[Piece], syntax: Syntax) -> DataSet:
+def _implied_pixel_attributes(frames: list[RequestPart], syntax: TransferSyntax) -> DataSet:
     """Return the Image Pixel attributes that a sender may leave to be read off the frames."""
     stream = codestream.describe(next(frames[0].chunks(), b""))
     if stream is None:

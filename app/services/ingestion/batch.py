@@ -6,7 +6,7 @@ from pathlib import Path
 
 from app.catalog import locator
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.records import RowIds, StoredInstance
 from app.dicom import amendments
 from app.dicom.attributes import Level
@@ -14,12 +14,10 @@ from app.errors import Conflict, Refused, Unavailable
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.ingestion import compression, duplicates, quarantine
-from app.services.ingestion.outcomes import Outcome as Outcome  # MOVED
-from app.services.ingestion.outcomes import Result as Result  # MOVED
-from app.services.ingestion.outcomes import outcome_of as outcome_of  # MOVED
-from app.services.ingestion.validation import Arrival
+from app.services.ingestion.outcomes import Outcome, Result, outcome_of
+from app.services.ingestion.validation import ReceivedFile
 from app.services.patients import patient_checks, rejection_notes
-from app.storage import store
+from app.storage import file_store
 
 _NEWLY_SERVED = (Result.STORED, Result.REPLACED)
 """The results after which the archive serves other content than before."""
@@ -28,7 +26,7 @@ _NEWLY_SERVED = (Result.STORED, Result.REPLACED)
 class Batch:
     """Received files that share one write to storage and one catalog transaction."""
 
-    def __init__(self, archive: Archive, caller: Caller, arrivals: list[Arrival]) -> None:
+    def __init__(self, archive: Archive, caller: Caller, arrivals: list[ReceivedFile]) -> None:
         self._archive = archive
         self._caller = caller
         self._received_files = arrivals
@@ -47,32 +45,32 @@ class Batch:
         finally:
             self._remove_unrecorded_files()
         for intent in self._intents:
-            archive.incoming.fulfil(intent)
+            archive.incoming.clear_intent(intent)
         if len(new_files) < len(outcomes):
             # A file has come again. Its first try may have failed only to write the journal.
             archive.journal.flush()
         return outcomes
 
-    def _select_and_compress_new_files(self) -> list[Arrival]:
+    def _select_and_compress_new_files(self) -> list[ReceivedFile]:
         """Return the files that have no identical version, compressed if the settings say so.
 
         Comparing files is slow, so it is done, and remembered, before the catalog is locked.
         """
         archive = self._archive
         with archive.catalog.read() as connection:
-            versions_by_uid = locator.versions(connection, self._uids)
+            versions_by_uid = locator.versions_of(connection, self._uids)
 
-        def is_new(received: Arrival) -> bool:
+        def is_new(received: ReceivedFile) -> bool:
             versions = versions_by_uid.get(received.uid, [])
             return duplicates.identical_version(archive, received, versions) is None
 
         new_files = [received for received in self._received_files if is_new(received)]
         for received in new_files:
-            compression.compact(archive, received)
+            compression.compress(archive, received)
         # A rebuilt catalog no longer knows what a file was compressed from, only what it is now.
         return [received for received in new_files if is_new(received)]
 
-    def _keep(self, received_files: list[Arrival]) -> None:
+    def _keep(self, received_files: list[ReceivedFile]) -> None:
         """Give each file its key, and make it durable in the archive's storage.
 
         The intent is written first, so that files which a crash leaves without rows can be found.
@@ -80,8 +78,8 @@ class Batch:
         if not received_files:
             return
         spools = [received.spool for received in received_files]
-        keys = store.new_keys(spools)
-        self._intents.append(self._archive.incoming.intend(keys))
+        keys = file_store.new_keys(spools)
+        self._intents.append(self._archive.incoming.record_intent(keys))
         for received, key in zip(received_files, keys, strict=True):
             received.key = key
             received.entry = replace(received.entry, ids=RowIds.in_key(key))
@@ -99,9 +97,9 @@ class Batch:
 
     def _record_all(self, connection: Connection) -> list[Outcome]:
         """Record every file of the batch. This is the transaction, and it may be run again."""
-        indexer = Ledger(connection, str(self._caller))
+        indexer = Indexer(connection, str(self._caller))
         indexer.lock([received.entry for received in self._received_files])
-        versions_by_uid = locator.versions(connection, self._uids)
+        versions_by_uid = locator.versions_of(connection, self._uids)
         self._quarantined_keys = set()
 
         outcomes = []
@@ -110,8 +108,8 @@ class Batch:
             outcomes.append(self._record_or_refuse(indexer, received, versions))
         for received, outcome in zip(self._received_files, outcomes, strict=True):
             if outcome.result in _NEWLY_SERVED:
-                rejection_notes.take(self._archive, indexer, self._caller, received.entry)
-        patient_checks.conclude(self._archive, indexer, self._caller)
+                rejection_notes.record_if_note(self._archive, indexer, self._caller, received.entry)
+        patient_checks.finish_indexing(self._archive, indexer, self._caller)
 
         catalogued_keys = {
             version.file.key for versions in versions_by_uid.values() for version in versions
@@ -120,7 +118,7 @@ class Batch:
         return _flag_hidden(indexer, outcomes)
 
     def _record_or_refuse(
-        self, indexer: Ledger, received: Arrival, versions: list[StoredInstance]
+        self, indexer: Indexer, received: ReceivedFile, versions: list[StoredInstance]
     ) -> Outcome:
         """Record one file and return its outcome. A refusal does not end the transaction."""
         try:
@@ -130,23 +128,27 @@ class Batch:
             return outcome_of(received, Result.REFUSED, refusal)
         except Refused as error:
             return outcome_of(received, Result.REFUSED, error)
-        target = indexer.placed(received.entry).target  # its series may have been moved
+        target = indexer.redirect_if_moved(received.entry).target  # its series may have been moved
         series = indexer.parent(Level.SERIES, target.series)
         sent_attributes = received.entry.study | received.entry.series
-        is_altered = series is not None and any(amendments.changes(sent_attributes, series.steps))
+        is_altered = series is not None and any(
+            amendments.changes_to(sent_attributes, series.steps)
+        )
         is_corrected = is_altered and result in _NEWLY_SERVED
         return replace(outcome_of(received, result), target=target, is_corrected=is_corrected)
 
-    def _record(self, indexer: Ledger, received: Arrival, versions: list[StoredInstance]) -> Result:
+    def _record(
+        self, indexer: Indexer, received: ReceivedFile, versions: list[StoredInstance]
+    ) -> Result:
         """Check one file against the archive and write its rows, or raise the refusal.
 
         `versions` is kept up to date, the served version first, as the batch may repeat a UID.
         """
         archive = self._archive
-        patient_checks.check_lineage(indexer, received.entry, versions)
+        patient_checks.check_hierarchy(indexer, received.entry, versions)
         if duplicates.identical_version(archive, received, versions) is None:
-            patient_checks.check_if_moved(indexer, received.entry)
-            patient_checks.check_not_awaited(indexer, received.entry)
+            patient_checks.check_moved_series(indexer, received.entry)
+            patient_checks.check_moved_study(indexer, received.entry)
 
         decision = duplicates.decide(archive, indexer, self._caller, received, versions)
         if decision.result in (Result.UNCHANGED, Result.IGNORED):
@@ -156,15 +158,17 @@ class Batch:
             self._keep([received])
 
         entry = received.entry
-        patient_checks.screen(archive, indexer, entry)
-        indexer.announce("replaced" if versions else "stored", indexer.placed(entry).target)
+        patient_checks.check_patient(archive, indexer, entry)
+        indexer.record_change(
+            "replaced" if versions else "stored", indexer.redirect_if_moved(entry).target
+        )
         if versions:
             _serve_version(indexer, received, decision, versions)
         else:
             versions.append(indexer.add(entry, received.file))
         return decision.result
 
-    def _quarantine(self, indexer: Ledger, received: Arrival, conflict: Conflict) -> Conflict:
+    def _quarantine(self, indexer: Indexer, received: ReceivedFile, conflict: Conflict) -> Conflict:
         """Keep a conflicting file under a QA item, and return a refusal that names the item.
 
         The refusal stays as it is if the archive already has the file's content.
@@ -179,24 +183,24 @@ class Batch:
 
 
 def _serve_version(
-    indexer: Ledger,
-    received: Arrival,
+    indexer: Indexer,
+    received: ReceivedFile,
     decision: duplicates.Decision,
     versions: list[StoredInstance],
 ) -> None:
     """Make a duplicate the served version, as decided, and move it to the front of `versions`."""
     if decision.damaged is not None:
-        served = indexer.mend(received.entry, received.file, decision.damaged)
+        served = indexer.replace_damaged_file(received.entry, received.file, decision.damaged)
     elif decision.identical is not None:
         served = decision.identical
     else:
         served = indexer.add_version(received.entry, received.file, versions)
-    indexer.serve(received.entry, served, versions[0])
+    indexer.serve_version(received.entry, served, versions[0])
     others = [version for version in versions if version.version != served.version]
     versions[:] = [served, *others]
 
 
-def _flag_hidden(indexer: Ledger, outcomes: list[Outcome]) -> list[Outcome]:
+def _flag_hidden(indexer: Indexer, outcomes: list[Outcome]) -> list[Outcome]:
     """Return the outcomes, with `is_hidden` set for the instances that are kept but not shown."""
     studies = (
         indexer.parent(Level.STUDY, outcome.target.study)
@@ -206,7 +210,7 @@ def _flag_hidden(indexer: Ledger, outcomes: list[Outcome]) -> list[Outcome]:
     if not any(study is not None and study.has_hidden for study in studies):
         return outcomes
     uids = {outcome.target.instance or "" for outcome in outcomes}
-    versions_by_uid = locator.versions(indexer.connection, uids)
+    versions_by_uid = locator.versions_of(indexer.connection, uids)
     hidden_uids = {uid for uid, versions in versions_by_uid.items() if versions[0].hidden}
     return [
         replace(outcome, is_hidden=not outcome.error and outcome.target.instance in hidden_uids)

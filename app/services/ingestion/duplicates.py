@@ -13,22 +13,22 @@ The first of these that applies counts:
 The setting does not count while the served version is damaged. No version without pixel data
 replaces one that has some.
 
-"Identical" means the same data set in the same transfer syntax, which `Arrival.compare` measures.
-A UID that comes again under another patient, study or series is a conflict, not a duplicate, and
-`patient_checks.check_lineage` has refused it before.
+"Identical" means the same data set in the same transfer syntax, which `ReceivedFile.compare_with`
+measures. A UID that comes again under another patient, study or series is a conflict, not a
+duplicate, and `patient_checks.check_hierarchy` has refused it before.
 """
 
 from dataclasses import dataclass
 
 from app.catalog import locator
-from app.catalog.indexing.indexer import Ledger
-from app.catalog.records import Entry, StoredInstance
+from app.catalog.indexing.indexer import Indexer
+from app.catalog.records import IndexEntry, StoredInstance
 from app.dicom.layout import Layout
 from app.errors import Duplicate, Unreadable
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.ingestion.outcomes import Result
-from app.services.ingestion.validation import Arrival, Likeness
+from app.services.ingestion.validation import Comparison, ReceivedFile
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ _NOT_A_DUPLICATE = Decision(Result.STORED)
 
 def decide(
     archive: Archive,
-    indexer: Ledger,
+    indexer: Indexer,
     caller: Caller,
-    received: Arrival,
+    received: ReceivedFile,
     versions: list[StoredInstance],
 ) -> Decision:
     """Decide what to do with a received file, or raise the reason for refusing it.
@@ -74,35 +74,37 @@ def decide(
         if archive.settings.duplicates == "keep-first":
             return Decision(Result.IGNORED)
 
-    check_successor(indexer, received.entry, served)
+    refuse_version_without_pixels(indexer, received.entry, served)
     if damaged is not None:
         return Decision(Result.MENDED, damaged=damaged)
     return Decision(Result.REPLACED, identical=identical)
 
 
 def identical_version(
-    archive: Archive, received: Arrival, versions: list[StoredInstance]
+    archive: Archive, received: ReceivedFile, versions: list[StoredInstance]
 ) -> StoredInstance | None:
     """Return the first version that has the same content as the received file, if any has."""
     for version in versions:
-        if received.compare(archive, version.file) == Likeness.SAME:
+        if received.compare_with(archive, version.file) == Comparison.SAME:
             return version
     return None
 
 
-def check_successor(ledger: Ledger, entry: Entry, served: StoredInstance) -> None:
+def refuse_version_without_pixels(
+    indexer: Indexer, entry: IndexEntry, served: StoredInstance
+) -> None:
     """Refuse a version that would replace an image with a bare header.
 
     A file cut off just before its pixels still parses.
     """
-    ledger.flush()
+    indexer.flush()
     has_pixels = Layout.load(entry.layout).pixels is not None
-    if not has_pixels and locator.layout(ledger.connection, served).pixels:
+    if not has_pixels and locator.load_layout(indexer.connection, served).pixels:
         raise Unreadable("It has no pixel data, and would replace a version that has")
 
 
 def _damaged_version(
-    archive: Archive, received: Arrival, versions: list[StoredInstance]
+    archive: Archive, received: ReceivedFile, versions: list[StoredInstance]
 ) -> StoredInstance | None:
     """Return the version whose damaged file the received file can replace, if there is one.
 
@@ -117,6 +119,6 @@ def _damaged_version(
     return None
 
 
-def _is_damaged(archive: Archive, received: Arrival, version: StoredInstance) -> bool:
+def _is_damaged(archive: Archive, received: ReceivedFile, version: StoredInstance) -> bool:
     """Tell whether a version's file proved damaged when the received file was compared with it."""
-    return received.compare(archive, version.file) == Likeness.DAMAGED
+    return received.compare_with(archive, version.file) == Comparison.DAMAGED

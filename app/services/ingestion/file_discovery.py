@@ -6,10 +6,10 @@ from itertools import chain
 from pathlib import Path
 
 from app.dicom import part10, sop_classes, tags
-from app.dicom.dataset import items, text
+from app.dicom.dataset import get_items, get_text
 from app.errors import FilmroomError, Unreadable
 from app.services.archive import Archive
-from app.services.stored_files.parsing import parsed
+from app.services.stored_files.parsing import parse_file
 from app.wording import counted
 
 _DIRECTORY_RECORDS = tags.tag("DirectoryRecordSequence")
@@ -19,15 +19,16 @@ _FolderListings = dict[Path, dict[str, Path]]
 """The entries of each folder that has been listed, by their ISO 9660 names."""
 
 
-def expand(
-    archive: Archive, paths: Iterable[Path], fail: Callable[[Path, FilmroomError], object]
+def list_files(
+    archive: Archive, paths: Iterable[Path], on_error: Callable[[Path, FilmroomError], object]
 ) -> list[Path]:
     """Return the files that the paths stand for, once each: a folder's files, and a DICOMDIR's.
 
-    `fail` is called for a folder that cannot be read, and for a DICOMDIR whose files are missing.
+    `on_error` is called for a folder that cannot be read, and for a DICOMDIR whose files are
+    missing.
     """
     files_by_real_path: dict[Path, Path] = {}
-    for path in chain.from_iterable(_walk(root, fail) for root in paths):
+    for path in chain.from_iterable(_walk(root, on_error) for root in paths):
         files_by_real_path.setdefault(path.resolve(), path)
         if not path.name.upper().startswith("DICOMDIR"):
             continue
@@ -39,7 +40,9 @@ def expand(
                 files_by_real_path.setdefault(file.resolve(), file)
         if missing_ids:
             files = counted(len(missing_ids), "file")
-            fail(path, Unreadable(f"Cannot find {files} that it lists, such as {missing_ids[0]}"))
+            on_error(
+                path, Unreadable(f"Cannot find {files} that it lists, such as {missing_ids[0]}")
+            )
     return list(files_by_real_path.values())
 
 
@@ -68,13 +71,15 @@ def _walk(path: Path, on_error: Callable[[Path, FilmroomError], object]) -> Iter
 def _files_in_dicomdir(archive: Archive, dicomdir: Path) -> dict[str, Path | None]:
     """Return each File ID in a DICOMDIR (PS3.3 F.3) with its file, or None if that is missing."""
     try:
-        with dicomdir.open("rb") as file, parsed(archive, file) as (file_meta, data_set, _):
-            if text(file_meta.meta, part10.MEDIA_CLASS) != sop_classes.DIRECTORY:
+        with dicomdir.open("rb") as file, parse_file(archive, file) as (file_meta, data_set, _):
+            if get_text(file_meta.meta, part10.MEDIA_STORAGE_SOP_CLASS) != sop_classes.DIRECTORY:
                 return {}
     except (OSError, FilmroomError):
         return {}  # it gets its reason when it is read like any other file
     listings: _FolderListings = {}
-    file_ids = (text(record, _REFERENCED_FILE_ID) for record in items(data_set, _DIRECTORY_RECORDS))
+    file_ids = (
+        get_text(record, _REFERENCED_FILE_ID) for record in get_items(data_set, _DIRECTORY_RECORDS)
+    )
     return {file_id: _locate(dicomdir.parent, file_id, listings) for file_id in file_ids if file_id}
 
 

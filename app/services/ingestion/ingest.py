@@ -1,4 +1,4 @@
-"""Store objects. STOW-RS, C-STORE and `filmroom import` all come through `Intake`.
+"""Store objects. STOW-RS, C-STORE and `filmroom import` all come through `Ingest`.
 
 An object that is reported as stored survives a crash, because of this order: spool and hash, check,
 fsync, rename, fsync the folder, commit, and only then report. A batch shares the last three steps.
@@ -26,7 +26,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.ingestion.batch import Batch
 from app.services.ingestion.outcomes import Outcome, Result, outcome_of
-from app.services.ingestion.validation import Arrival, examine
+from app.services.ingestion.validation import ReceivedFile, validate
 from app.storage.spool import SizeLimit, Spool
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ REFUSALS = (Refused, LimitExceeded, Unavailable)
 """The errors that refuse one object, after which the next is still tried."""
 
 
-class Intake:
+class Ingest:
     """Stores objects in batches, and calls `report` once for each when its outcome is final.
 
     Leaving the `with` block commits what is pending; leaving it by an exception discards that.
@@ -58,7 +58,7 @@ class Intake:
         self._caller = caller
         self._report = report
         self._destination = destination
-        self._pending: list[Arrival] = []
+        self._pending: list[ReceivedFile] = []
 
     def __enter__(self) -> Self:
         return self
@@ -71,7 +71,7 @@ class Intake:
 
     def spool(self, chunks: Iterable[bytes], limit: SizeLimit = "instance_size") -> Spool:
         """Write a stream to a temporary file, and return that closed spool."""
-        spool = self.archive.incoming.spool(limit)
+        spool = self.archive.incoming.new_spool(limit)
         try:
             for chunk in chunks:
                 spool.write(chunk)
@@ -87,7 +87,7 @@ class Intake:
         The spool is taken over. `source` names the file or the part, for the report.
         """
         try:
-            received = examine(self.archive, spool, source)
+            received = validate(self.archive, spool, source)
             self._check_destination(received.entry.target)
         except REFUSALS as error:
             with spool.open() as file:
@@ -154,7 +154,7 @@ class Intake:
         self.archive.meter.add("received", outcome.result.name.lower())
         if not isinstance(outcome.error, NotDicom):
             event = audit.IMPORTED if self._caller.protocol == "cli" else audit.RECEIVED
-            self.archive.trail.record(
+            self.archive.audit_trail.record(
                 self._caller, event, outcome.target.study, failed=bool(outcome.error)
             )
         self._report(outcome)

@@ -5,7 +5,7 @@ from enum import Enum
 
 from app.catalog.records import Target
 from app.errors import FilmroomError
-from app.services.ingestion.validation import Arrival
+from app.services.ingestion.validation import ReceivedFile
 
 
 class Result(Enum):
@@ -36,6 +36,8 @@ class Outcome:
     """The object is kept, and a rejection or a discontinued step keeps it from being shown."""
 
 
-def outcome_of(arrival: Arrival, result: Result, error: FilmroomError | None = None) -> Outcome:
+def outcome_of(
+    received: ReceivedFile, result: Result, error: FilmroomError | None = None
+) -> Outcome:
     """Return an outcome that names a received file by the UIDs that it came with."""
-    return Outcome(arrival.source, result, arrival.entry.sop_class, arrival.entry.target, error)
+    return Outcome(received.source, result, received.entry.sop_class, received.entry.target, error)

@@ -10,21 +10,21 @@ from typing import Any
 
 from app.catalog import index_values, locator
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
-from app.catalog.records import Entry, StoredFile, Target
+from app.catalog.indexing.indexer import Indexer
+from app.catalog.records import IndexEntry, StoredFile, Target
 from app.catalog.repositories.base import now
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.trash import TRASH
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import Patient, demographics, differences
+from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.errors import Conflict
 from app.services.callers import Caller
 
 
 def keep(
-    indexer: Ledger, caller: Caller, entry: Entry, file: StoredFile, refusal: Conflict
+    indexer: Indexer, caller: Caller, entry: IndexEntry, file: StoredFile, refusal: Conflict
 ) -> Review | None:
     """Quarantine a refused file, and return its QA item.
 
@@ -48,7 +48,7 @@ def keep(
         instance_count=1,
         files=[_file_row(target.instance, file, caller)],
     )
-    indexer.announce("kept-aside", target)
+    indexer.record_change("kept-aside", target)
     return review
 
 
@@ -88,7 +88,7 @@ def _is_already_kept(connection: Connection, target: Target, file: StoredFile) -
     return False
 
 
-def _find_or_open_review(indexer: Ledger, entry: Entry, refusal: Conflict) -> Review:
+def _find_or_open_review(indexer: Indexer, entry: IndexEntry, refusal: Conflict) -> Review:
     """Return the QA item for a refused instance. One person's refusals in a study share an item."""
     connection = indexer.connection
     stored_study = indexer.parent(Level.STUDY, _conflicting_study_uid(indexer, entry))
@@ -102,10 +102,10 @@ def _find_or_open_review(indexer: Ledger, entry: Entry, refusal: Conflict) -> Re
         "known_study": stored_study.study_uid if stored_study else "",
     }
     for review in REVIEWS.find(connection, **identifying_columns):
-        if not differences(entry.study, [index_values.as_attributes(review.arrived)]):
+        if not demographic_conflicts(entry.study, [index_values.as_attributes(review.arrived)]):
             return review
 
-    differing_keywords = differences(entry.study, [stored_attributes])
+    differing_keywords = demographic_conflicts(entry.study, [stored_attributes])
     if sent_patient_id != Patient.of(stored_attributes).id:
         differing_keywords = [*differing_keywords, "PatientID"]
     return REVIEWS.add(
@@ -120,14 +120,14 @@ def _find_or_open_review(indexer: Ledger, entry: Entry, refusal: Conflict) -> Re
     )
 
 
-def _conflicting_study_uid(indexer: Ledger, entry: Entry) -> str | None:
+def _conflicting_study_uid(indexer: Indexer, entry: IndexEntry) -> str | None:
     """Return the stored study that has the entry's series, or its study UID, or its instance."""
     if series := indexer.parent(Level.SERIES, entry.target.series):
         return series.study_uid
     if indexer.parent(Level.STUDY, entry.target.study):
         return entry.target.study
     indexer.flush()
-    versions_by_uid = locator.versions(indexer.connection, [entry.target.instance or ""])
+    versions_by_uid = locator.versions_of(indexer.connection, [entry.target.instance or ""])
     return next((versions[0].target.study for versions in versions_by_uid.values()), None)
 
 

@@ -13,7 +13,7 @@ from typing import IO
 
 from app.config import MIB
 from app.errors import LimitExceeded, NotDicom, Unreadable
-from app.services.ingestion.ingest import REFUSALS, Intake
+from app.services.ingestion.ingest import REFUSALS, Ingest
 
 _MAX_NESTING = 3
 _CORRUPTION_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
@@ -32,26 +32,26 @@ class _Packing(Enum):
     ZIP = auto()
 
 
-def add_stream(intake: Intake, chunks: Iterable[bytes], source: str) -> None:
+def ingest_stream(ingest: Ingest, chunks: Iterable[bytes], source: str) -> None:
     """Ingest a stream: an object, or a ZIP or gzip of objects. Its first bytes tell which."""
-    _Unpacker(intake).add(iter(chunks), source, nesting=0)
+    _Unpacker(ingest).add(iter(chunks), source, nesting=0)
 
 
-def add_path(intake: Intake, path: Path) -> None:
+def ingest_path(ingest: Ingest, path: Path) -> None:
     """Ingest a file: an object, or a ZIP or gzip of objects."""
     try:
         with path.open("rb") as file:
             if _packing_of(file.read(_HEAD_SIZE)) is _Packing.ZIP:
                 # It can be read where it lies, so it needs no copy.
-                _Unpacker(intake).add_zip(file, str(path), nesting=0)
+                _Unpacker(ingest).add_zip(file, str(path), nesting=0)
             else:
                 file.seek(0)
-                add_stream(intake, _read_chunks(file), str(path))
+                ingest_stream(ingest, _read_chunks(file), str(path))
     except OSError as error:
-        intake.refuse(str(path), Unreadable(f"Cannot read it: {error.strerror}"))
+        ingest.refuse(str(path), Unreadable(f"Cannot read it: {error.strerror}"))
 
 
-def inflated(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
+def inflate(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
     """Yield the content of a gzip stream. Raises `LimitExceeded` past `limit` bytes."""
     total = 0
     with gzip.GzipFile(fileobj=io.BufferedReader(_ChunkReader(iter(chunks)))) as file:
@@ -65,7 +65,7 @@ def inflated(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
 class _Unpacker:
     """Unpacks one stream or file, with whatever is nested in it."""
 
-    def __init__(self, ingest: Intake) -> None:
+    def __init__(self, ingest: Ingest) -> None:
         self._ingest = ingest
         self._max_inflated_size = ingest.archive.limits.inflated_size
         # One allowance for all the ZIPs in a ZIP, or nesting would multiply it.
@@ -78,7 +78,7 @@ class _Unpacker:
             stream = chain([head], chunks)
             packing = _packing_of(head) if nesting < _MAX_NESTING else _Packing.NONE
             if packing is _Packing.GZIP:
-                content = inflated(stream, self._max_inflated_size)
+                content = inflate(stream, self._max_inflated_size)
                 self.add(self._within_allowance(content), source, nesting + 1)
             elif packing is _Packing.ZIP:
                 self._add_streamed_zip(stream, source, nesting)

@@ -4,15 +4,16 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import BinaryIO
 
-from app.catalog.records import Entry, StoredFile
+from app.catalog.records import IndexEntry, StoredFile
 from app.dicom import part10
 from app.errors import Damaged
 from app.services.archive import Archive
-from app.services.stored_files.parsing import check_intact, content_digest, describe
-from app.storage.spool import Spool, disk_errors
+from app.services.stored_files.parsing import check_intact, content_digest, read_index_entry
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.spool import Spool
 
 
-class Likeness(StrEnum):
+class Comparison(StrEnum):
     """How a stored file compares with a received file."""
 
     SAME = "same"
@@ -22,21 +23,21 @@ class Likeness(StrEnum):
 
 
 @dataclass
-class Arrival:
+class ReceivedFile:
     """A received file that is valid, and is not yet in the catalog."""
 
     source: str
     """The file or the part that it came as."""
     spool: Spool
-    preface: part10.Preface
+    preface: part10.FileMeta
     """Its file meta information."""
-    entry: Entry
+    entry: IndexEntry
     key: str | None = None
     """Its key in the archive's storage, once it has been written there."""
     origin: str | None = None
     """If the spool is a compressed copy, the digest of what was received."""
-    _compared: dict[str, Likeness] = field(default_factory=dict)
-    """The results of `compare`, by the stored file's key."""
+    _compared: dict[str, Comparison] = field(default_factory=dict)
+    """The results of `compare_with`, by the stored file's key."""
 
     @property
     def uid(self) -> str:
@@ -57,22 +58,22 @@ class Arrival:
             origin=self.origin,
         )
 
-    def compare(self, archive: Archive, held: StoredFile) -> Likeness:
+    def compare_with(self, archive: Archive, stored_file: StoredFile) -> Comparison:
         """Tell whether a stored file has this data set, in this syntax. The answer is remembered.
 
         Senders rewrite meta information, group lengths, padding and the way sequences are
         delimited, and none of that makes another data set.
         """
-        if held.key not in self._compared:
+        if stored_file.key not in self._compared:
             try:
-                is_same = self._has_same_content(archive, held)
-                self._compared[held.key] = Likeness.SAME if is_same else Likeness.OTHER
+                is_same = self._has_same_content(archive, stored_file)
+                self._compared[stored_file.key] = Comparison.SAME if is_same else Comparison.OTHER
             except Damaged:
-                self._compared[held.key] = Likeness.DAMAGED
-        return self._compared[held.key]
+                self._compared[stored_file.key] = Comparison.DAMAGED
+        return self._compared[stored_file.key]
 
     def forget_comparisons(self) -> None:
-        """Forget the answers of `compare`, which no longer hold once the spool is swapped."""
+        """Forget the answers of `compare_with`, which no longer hold once the spool is swapped."""
         self._compared.clear()
 
     def _has_same_content(self, archive: Archive, stored: StoredFile) -> bool:
@@ -84,7 +85,7 @@ class Arrival:
             return True
         if stored.syntax != self.preface.syntax and not stored.origin:
             return False
-        with disk_errors(), archive.files.open(stored.key) as stored_file:
+        with translate_disk_errors(), archive.files.open(stored.key) as stored_file:
             with self._open(archive) as received_file:
                 digest = content_digest(archive, received_file)
             return digest == stored.origin or digest == content_digest(archive, stored_file)
@@ -94,8 +95,8 @@ class Arrival:
         return archive.files.open(self.key) if self.key else self.spool.open()
 
 
-def examine(archive: Archive, spool: Spool, source: str) -> Arrival:
+def validate(archive: Archive, spool: Spool, source: str) -> ReceivedFile:
     """Parse a spooled file, or raise the reason why it cannot be stored."""
-    with disk_errors(), spool.open() as file:
-        file_meta, entry = describe(archive, file)
-        return Arrival(source, spool, file_meta, entry)
+    with translate_disk_errors(), spool.open() as file:
+        file_meta, entry = read_index_entry(archive, file)
+        return ReceivedFile(source, spool, file_meta, entry)

@@ -69,7 +69,7 @@ _EVENTS_WITH_SOURCE_AND_DESTINATION = (
 _KINDS_BY_NAME = {kind.name: kind for kind in audit.KINDS}
 
 
-def message(title: str, event: Event) -> Element:
+def build_message(title: str, event: Event) -> Element:
     """Return an event as an AuditMessage. `title` is the archive's AE title."""
     root = Element("AuditMessage")
     root.append(_event_identification(event))

@@ -9,7 +9,7 @@ from app.catalog import locator
 from app.catalog.repositories import marks
 from app.errors import OutOfSpace
 from app.services.archive import Archive
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
 
 _INTEGRITY_CHECK_SECONDS = 0.2
 _check_lock = threading.Lock()
@@ -20,7 +20,7 @@ def check(archive: Archive) -> None:
 
     Anybody may ask for this, so only one check runs at a time.
     """
-    with _check_lock, disk_errors():
+    with _check_lock, translate_disk_errors():
         archive.catalog.check_integrity(_INTEGRITY_CHECK_SECONDS)
         check_catalog(archive)
         _check_disk(archive)
@@ -32,7 +32,7 @@ def check(archive: Archive) -> None:
 def check_catalog(archive: Archive) -> None:
     """Raise `Unavailable` unless the catalog answers."""
     with archive.catalog.read() as connection:
-        locator.versions(connection, [""])
+        locator.versions_of(connection, [""])
 
 
 def _check_disk(archive: Archive) -> None:
@@ -40,7 +40,7 @@ def _check_disk(archive: Archive) -> None:
     min_free = archive.limits.free_disk
     if shutil.disk_usage(archive.settings.data).free < min_free:
         raise OutOfSpace(f"The disk has less free than limits.free_disk = {min_free}")
-    spool = archive.incoming.spool()
+    spool = archive.incoming.new_spool()
     try:
         spool.write(b"ready")
         spool.close()

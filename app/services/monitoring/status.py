@@ -27,7 +27,7 @@ def lag_of_copies(archive: Archive, caller: Caller) -> list[copies.Lag]:
     """Return how far each copy is behind the archive."""
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        return [copies.lag(connection, copy) for copy in archive.copies]
+        return [copies.lag_of(connection, copy) for copy in archive.copies]
 
 
 def totals(archive: Archive, caller: Caller) -> Totals:
@@ -40,6 +40,6 @@ def totals(archive: Archive, caller: Caller) -> Totals:
             instances=instances,
             jobs=jobs_by_state,
             open_qa_items=REVIEWS.count(connection, state=ReviewState.OPEN),
-            verify_faults=int(marks.mark(connection, integrity.FAULTS) or 0),
+            verify_faults=int(marks.get_mark(connection, integrity.FAULT_COUNT_MARK) or 0),
             disk_free_bytes=shutil.disk_usage(archive.settings.data).free,
         )

@@ -13,8 +13,8 @@ from app.catalog.repositories import marks
 from app.catalog.repositories.audit_events import EVENTS, Event
 from app.errors import PeerFailed, Unavailable
 from app.services.archive import Archive
-from app.services.monitoring.audit_messages import message as message  # MOVED
-from app.storage.spool import disk_errors
+from app.services.monitoring.audit_messages import build_message
+from app.storage.disk_errors import translate_disk_errors
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,11 @@ def forward(archive: Archive) -> None:
     The events wait in the catalog while the receiver is away.
     """
     if archive.settings.audit.syslog:
-        with disk_errors(), suppress(BlockingIOError), archive.locks.named("syslog", alone=True):
+        with (
+            translate_disk_errors(),
+            suppress(BlockingIOError),
+            archive.locks.named("syslog", alone=True),
+        ):
             _send_pending(archive, urlsplit(archive.settings.audit.syslog))
 
 
@@ -62,7 +66,7 @@ def _send_pending(archive: Archive, url: SplitResult) -> None:
         return
     while True:
         with archive.catalog.read() as connection:
-            last_sent = int(marks.mark(connection, _LAST_SENT_MARK) or 0)
+            last_sent = int(marks.get_mark(connection, _LAST_SENT_MARK) or 0)
             events = EVENTS.find(connection, after=last_sent, limit=_BATCH_SIZE)
         if not events:
             return
@@ -100,5 +104,5 @@ def _syslog_line(ae_title: str, event: Event) -> bytes:
     """Return an event's audit message, behind the header of RFC 5424."""
     timestamp = event.at.isoformat()
     header = f"<{_PRIORITY}>1 {timestamp} {socket.gethostname()} filmroom - DICOM+RFC3881 - "
-    xml = tostring(message(ae_title, event), "unicode")
+    xml = tostring(build_message(ae_title, event), "unicode")
     return f"{header}{_BYTE_ORDER_MARK}{xml}".encode()

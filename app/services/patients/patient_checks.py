@@ -6,17 +6,17 @@ differs only in the name, birth date or sex is stored, and its study gets a QA i
 
 from collections.abc import Collection
 
-from app.catalog import index_values, maintenance, patients
-from app.catalog.indexing.indexer import Ledger
+from app.catalog import index_values, patients
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
-from app.catalog.records import Entry, StoredInstance
+from app.catalog.records import IndexEntry, StoredInstance
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.orders import ORDERS, OrderState
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import DEMOGRAPHICS, Patient, demographics, differences
+from app.dicom.identity import DEMOGRAPHICS, Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.dicom.rejection_notes import KEY_OBJECT
 from app.errors import Conflict
@@ -25,25 +25,25 @@ from app.services.callers import Caller
 from app.services.patients import relabelling, wrong_worklist_entries
 
 
-def check_lineage(ledger: Ledger, entry: Entry, versions: list[StoredInstance]) -> None:
+def check_hierarchy(indexer: Indexer, entry: IndexEntry, versions: list[StoredInstance]) -> None:
     """Refuse an instance whose study, series or own UID the archive has under another parent.
 
     `versions` are those that the archive has of the instance.
     """
-    entry = ledger.placed(entry)
+    entry = indexer.redirect_if_moved(entry)
     target = entry.target
-    if study := ledger.parent(Level.STUDY, target.study):
+    if study := indexer.parent(Level.STUDY, target.study):
         _refuse_other_patient_id(entry, _known_forms(study))
-    series = ledger.parent(Level.SERIES, target.series)
+    series = indexer.parent(Level.SERIES, target.series)
     if series and series.study_uid != target.study:
         raise Conflict(f"Its series is held in another study: {series.study_uid}")
     if versions and versions[0].target != target:
         raise Conflict(f"Its SOP Instance UID is held under another parent: {versions[0].target}")
 
 
-def check_if_moved(indexer: Ledger, entry: Entry) -> None:
+def check_moved_series(indexer: Indexer, entry: IndexEntry) -> None:
     """Refuse an instance that would follow its series to another study, but is someone else's."""
-    if not indexer.placed(entry).is_moved:
+    if not indexer.redirect_if_moved(entry).is_moved:
         return
     known_forms: list[Attributes] = []
     for correction in CORRECTIONS.find(indexer.connection, series=entry.target.series):
@@ -52,11 +52,11 @@ def check_if_moved(indexer: Ledger, entry: Entry) -> None:
     if source := indexer.parent(Level.STUDY, entry.target.study):
         known_forms += _known_forms(source)
     _refuse_other_patient_id(entry, known_forms)
-    if differences(entry.study, known_forms):
+    if demographic_conflicts(entry.study, known_forms):
         raise Conflict(f"Its series is held for another person: {entry.target.series}")
 
 
-def check_not_awaited(indexer: Ledger, entry: Entry) -> None:
+def check_moved_study(indexer: Indexer, entry: IndexEntry) -> None:
     """Refuse a new series of a moved study, if its former patient's order is still open.
 
     The study has kept its UID, which that order still gives out. So a new series under the former
@@ -80,7 +80,9 @@ def check_not_awaited(indexer: Ledger, entry: Entry) -> None:
             )
 
 
-def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = None) -> bool:
+def check_patient(
+    archive: Archive, indexer: Indexer, entry: IndexEntry, study_generation: str | None = None
+) -> bool:
     """Open a QA item if an instance's patient is not the person whom its ID is known to be.
 
     Return whether an item was opened. The study is created if need be, with this generation if
@@ -88,37 +90,37 @@ def screen(archive: Archive, ledger: Ledger, entry: Entry, life: str | None = No
     """
     if not entry.target.study:
         return False
-    entry = ledger.placed(entry)
-    study = ledger.study_for(entry, life)
+    entry = indexer.redirect_if_moved(entry)
+    study = indexer.get_or_create_study(entry, study_generation)
     if study.is_new:
-        return screen_returned(archive, ledger, study)
+        return check_new_study(archive, indexer, study)
     if entry.is_moved:
         return False
 
     # A correction relabels whatever joins the study, so look for someone else before applying it.
     shown = study.shown
     known_forms = _known_forms(study)
-    if differences(entry.study, known_forms):
-        return _open_review(archive, ledger, study, entry.study, [shown, *known_forms])
+    if demographic_conflicts(entry.study, known_forms):
+        return _open_review(archive, indexer, study, entry.study, [shown, *known_forms])
 
-    corrected = amendments.summary(entry.study, study.steps)
+    corrected = amendments.apply_to_attributes(entry.study, study.steps)
     if all(corrected.get(key) == shown.get(key) for key in map(tags.key, DEMOGRAPHICS)):
         return False
-    return screen_against_others(archive, ledger, study, shown | corrected)
+    return check_against_other_studies(archive, indexer, study, shown | corrected)
 
 
-def screen_returned(archive: Archive, indexer: Ledger, study: Parent) -> bool:
+def check_new_study(archive: Archive, indexer: Indexer, study: Parent) -> bool:
     """Check the patient of a study that is new or is back. Return whether a QA item was opened.
 
     The study first takes the merges and corrections that its patient has had meanwhile.
     """
-    relabelling.catch_up(indexer, study)
-    return screen_against_others(archive, indexer, study, study.shown)
+    relabelling.apply_missed_changes(indexer, study)
+    return check_against_other_studies(archive, indexer, study, study.shown)
 
 
-def screen_against_others(
+def check_against_other_studies(
     archive: Archive,
-    ledger: Ledger,
+    indexer: Indexer,
     study: Parent,
     arrived: Attributes,
     joining_studies: Collection[str] = (),
@@ -128,29 +130,35 @@ def screen_against_others(
     Return whether an item was opened. `joining_studies` join the patient at the same time. They
     cannot vouch for one another, and are compared only if nothing else is known of the patient.
     """
-    connection = ledger.connection
+    connection = indexer.connection
     patient_key = index_values.patient_key(study.shown)
     uid = study.study_uid
-    spellings = maintenance.established(connection, patient_key, but=uid, nor=joining_studies)
+    spellings = patients.established_studies(
+        connection, patient_key, except_study=uid, except_studies=joining_studies
+    )
     merged_into = None
-    if not spellings and (retirement := patients.retirement(connection, study.patient)):
+    if not spellings and (retirement := patients.retirement_of(connection, study.patient)):
         spellings = retirement.spellings
-        merged_into = patients.successor(connection, study.patient).id
+        merged_into = patients.successor_of(connection, study.patient).id
     if joining_studies and not spellings:
-        spellings = maintenance.established(connection, patient_key, but=uid)
-    if not differences(arrived, spellings):
+        spellings = patients.established_studies(connection, patient_key, except_study=uid)
+    if not demographic_conflicts(arrived, spellings):
         return False
-    return _open_review(archive, ledger, study, arrived, spellings, merged_into)
+    return _open_review(archive, indexer, study, arrived, spellings, merged_into)
 
 
-def conclude(archive: Archive, indexer: Ledger, caller: Caller, in_full: bool = False) -> None:
+def finish_indexing(
+    archive: Archive, indexer: Indexer, caller: Caller, in_full: bool = False
+) -> None:
     """Finish an indexer's work, with the QA items that are due for what it has hidden or shown."""
-    indexer.hide_added()
+    indexer.hide_rejected_additions()
     # While such a study was hidden, it counted toward no patient.
-    for uid in sorted(indexer.shown_again):
+    for uid in sorted(indexer.studies_shown_again):
         if study := indexer.parent(Level.STUDY, uid):
-            screen_against_others(archive, indexer, study, study.shown, indexer.shown_again)
-    wrong_worklist_entries.review(indexer, caller)
+            check_against_other_studies(
+                archive, indexer, study, study.shown, indexer.studies_shown_again
+            )
+    wrong_worklist_entries.update_reviews(indexer, caller)
     indexer.finish(in_full)
 
 
@@ -168,7 +176,7 @@ def _known_forms(study: Parent) -> list[Attributes]:
     return forms
 
 
-def _refuse_other_patient_id(entry: Entry, known_forms: list[Attributes]) -> None:
+def _refuse_other_patient_id(entry: IndexEntry, known_forms: list[Attributes]) -> None:
     """Refuse an instance whose Patient ID and issuer are in none of its study's known forms."""
     sent = Patient.of(entry.study)
     uid = entry.target.study
@@ -181,7 +189,7 @@ def _refuse_other_patient_id(entry: Entry, known_forms: list[Attributes]) -> Non
 
 def _open_review(
     archive: Archive,
-    indexer: Ledger,
+    indexer: Indexer,
     study: Parent,
     arrived: Attributes,
     spellings: list[Attributes],
@@ -202,7 +210,9 @@ def _open_review(
     for review in earlier_reviews:
         if _covers(review, study, arrived, patient_id, is_within_study):
             return False
-    differing = next(spelling for spelling in spellings if differences(arrived, [spelling]))
+    differing = next(
+        spelling for spelling in spellings if demographic_conflicts(arrived, [spelling])
+    )
     REVIEWS.add(
         indexer.connection,
         kind=ReviewKind.PATIENT,
@@ -213,11 +223,11 @@ def _open_review(
         arrived=demographics(arrived),
         known=demographics(differing),
         known_study=Header(differing).text("StudyInstanceUID"),
-        differences=differences(arrived, spellings),
+        differences=demographic_conflicts(arrived, spellings),
         holds=policy == "hold",
         merged_into=merged_into,
     )
-    indexer.settle_hold(study)
+    indexer.update_hold(study)
     return True
 
 
@@ -225,7 +235,7 @@ def _covers(
     review: Review, study: Parent, arrived: Attributes, patient_id: str, is_within_study: bool
 ) -> bool:
     """Tell whether an earlier QA item asks, or has answered, what a new one would ask."""
-    if differences(arrived, [index_values.as_attributes(review.arrived)]):
+    if demographic_conflicts(arrived, [index_values.as_attributes(review.arrived)]):
         return False
     still_stands = review.state in (ReviewState.OPEN, ReviewState.ACCEPTED)
     if not review.is_within_study:

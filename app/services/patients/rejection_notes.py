@@ -6,8 +6,8 @@ from app import file_keys
 from app.catalog import index_values, locator
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
-from app.catalog.indexing.indexer import Ledger
-from app.catalog.records import Entry, Hidden
+from app.catalog.indexing.indexer import Indexer
+from app.catalog.records import Hidden, IndexEntry
 from app.catalog.repositories import order_links
 from app.catalog.repositories.corrections import PLACEMENTS
 from app.catalog.repositories.orders import ORDERS, OrderState
@@ -16,8 +16,8 @@ from app.catalog.repositories.reviews import REVIEWS, ReviewKind, ReviewState
 from app.dicom import rejection_notes
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import demographics, differences
-from app.dicom.rejection_notes import TITLES, Note
+from app.dicom.identity import demographic_conflicts, demographics
+from app.dicom.rejection_notes import TITLES, RejectionNote
 from app.dicom.uids import UID
 from app.services import audit
 from app.services.archive import Archive
@@ -25,11 +25,11 @@ from app.services.callers import Caller
 from app.wording import counted
 
 
-def note_in(entry: Entry) -> Note | None:
+def read_note(entry: IndexEntry) -> RejectionNote | None:
     """Read an instance as a rejection note. Return None if it is not one."""
     if entry.sop_class != rejection_notes.KEY_OBJECT:
         return None
-    return rejection_notes.read(Header(orjson.loads(index_values.unpack(entry.packed_json))))
+    return rejection_notes.read(Header(orjson.loads(index_values.unpack_header(entry.packed_json))))
 
 
 def may_expire(archive: Archive, caller: Caller) -> bool:
@@ -43,34 +43,36 @@ def is_from_first_release(key: str) -> bool:
     return file_keys.arrival_of(key) is None
 
 
-def take(
-    archive: Archive, indexer: Ledger, caller: Caller, entry: Entry, is_old: bool = False
+def record_if_note(
+    archive: Archive, indexer: Indexer, caller: Caller, entry: IndexEntry, is_old: bool = False
 ) -> None:
     """Record the rejection of a catalogued instance that is a note. Sending it again adds none.
 
     The rejection waits for a QA item if the note names another patient's images; or if the note
     `is_old`, and so came when notes were not acted on.
     """
-    note = note_in(entry)
+    note = read_note(entry)
     if note is None:
         return
     note = _with_valid_uids(note)
-    rejection = _find_rejection(indexer.connection, indexer.placed(entry).target.instance, note)
+    rejection = _find_rejection(
+        indexer.connection, indexer.redirect_if_moved(entry).target.instance, note
+    )
     if rejection is None:
         rejection = _add_rejection(archive, indexer, caller, entry, note, is_old=is_old)
     if rejection.state == RejectionState.PENDING:
         _open_review(indexer, rejection)
 
 
-def put_in_force(indexer: Ledger, caller: Caller, rejection: Rejection) -> None:
+def apply_rejection(indexer: Indexer, caller: Caller, rejection: Rejection) -> None:
     """Hide the instances that a rejection names, or show them again if it is no longer active."""
     connection = indexer.connection
     indexer.flush()
-    visibility.index(connection, rejection.id)
+    visibility.index_rejection(connection, rejection.id)
     study_uids = {rejection.study}
     if not rejection.confined:
         named_uids = [*rejection.instances, *rejection.series, rejection.note or ""]
-        study_uids |= visibility.studies_holding(connection, named_uids)
+        study_uids |= visibility.studies_containing(connection, named_uids)
 
     event = audit.REJECTED if rejection.state == RejectionState.ACTIVE else audit.REINSTATED
     for uid in sorted(study_uids):
@@ -82,14 +84,16 @@ def put_in_force(indexer: Ledger, caller: Caller, rejection: Rejection) -> None:
             _reschedule_orders(connection, uid)
 
 
-def _with_valid_uids(note: Note) -> Note:
+def _with_valid_uids(note: RejectionNote) -> RejectionNote:
     """Return a note without those of its references that are not UIDs."""
     instances = [uid for uid in note.instances if UID.fullmatch(uid)]
     series = [uid for uid in note.series if UID.fullmatch(uid)]
-    return Note(note.reason, instances, series)
+    return RejectionNote(note.reason, instances, series)
 
 
-def _find_rejection(connection: Connection, note_uid: str | None, note: Note) -> Rejection | None:
+def _find_rejection(
+    connection: Connection, note_uid: str | None, note: RejectionNote
+) -> Rejection | None:
     """Return the rejection of a note that has come before, with the same UID and content."""
     for rejection in REJECTIONS.find(connection, note=note_uid, reason=note.reason):
         if rejection.instances == note.instances and rejection.series == note.series:
@@ -98,11 +102,16 @@ def _find_rejection(connection: Connection, note_uid: str | None, note: Note) ->
 
 
 def _add_rejection(
-    archive: Archive, indexer: Ledger, caller: Caller, entry: Entry, note: Note, is_old: bool
+    archive: Archive,
+    indexer: Indexer,
+    caller: Caller,
+    entry: IndexEntry,
+    note: RejectionNote,
+    is_old: bool,
 ) -> Rejection:
     """Record a new note's rejection, and hide what it names unless it is ignored or has to wait."""
     connection = indexer.connection
-    target = indexer.placed(entry).target
+    target = indexer.redirect_if_moved(entry).target
     named_uids = [*note.instances, *note.series]
     is_forbidden = note.reason == "retention" and not may_expire(archive, caller)
     is_confined = caller.studies is not None  # the caller's token is limited to some studies
@@ -126,7 +135,7 @@ def _add_rejection(
         confined=is_confined,
     )
     if rejection.state == RejectionState.ACTIVE:
-        put_in_force(indexer, caller, rejection)
+        apply_rejection(indexer, caller, rejection)
     elif rejection.state == RejectionState.IGNORED:
         cause = "see retention_notes_from" if is_forbidden else "it names nothing"
         detail = f"rejection {rejection.id} is ignored: {cause}"
@@ -134,15 +143,15 @@ def _add_rejection(
     return rejection
 
 
-def _names_another_patient(indexer: Ledger, note: Entry, named_uids: list[str]) -> bool:
+def _names_another_patient(indexer: Indexer, note: IndexEntry, named_uids: list[str]) -> bool:
     """Tell whether a note names images that are in another patient's study.
 
     What is in the note's own study, or has been moved out of that, is its sender's to reject.
     """
     indexer.flush()
-    note_study = indexer.parent(Level.STUDY, indexer.placed(note).target.study)
+    note_study = indexer.parent(Level.STUDY, indexer.redirect_if_moved(note).target.study)
     assert note_study
-    study_uids = visibility.studies_holding(indexer.connection, named_uids)
+    study_uids = visibility.studies_containing(indexer.connection, named_uids)
     for uid in sorted(study_uids - {note_study.study_uid}):
         other = indexer.parent(Level.STUDY, uid)
         placements = PLACEMENTS.find(indexer.connection, study=uid)
@@ -151,28 +160,28 @@ def _names_another_patient(indexer: Ledger, note: Entry, named_uids: list[str]) 
             continue
         if not note_study.patient.may_be(other.patient):
             return True
-        if differences(note_study.shown, [other.shown]):
+        if demographic_conflicts(note_study.shown, [other.shown]):
             return True
     return False
 
 
-def _update_visibility(indexer: Ledger, study_uid: str, note_uid: str | None) -> int:
+def _update_visibility(indexer: Indexer, study_uid: str, note_uid: str | None) -> int:
     """Work out anew what a study hides. Count the instances that change, but for the note."""
     if indexer.parent(Level.STUDY, study_uid) is None:
         return 0
-    before = locator.of_study(indexer.connection, study_uid)
+    before = locator.all_instances_of_study(indexer.connection, study_uid)
     hidden_before = {instance.uid: instance.hidden for instance in before}
-    indexer.rebuild(study_uid)
-    after = locator.of_study(indexer.connection, study_uid)
+    indexer.rebuild_study(study_uid)
+    after = locator.all_instances_of_study(indexer.connection, study_uid)
     changed = [instance for instance in after if instance.hidden != hidden_before[instance.uid]]
     for instance in changed:
-        indexer.announce("rejected" if instance.hidden else "reinstated", instance.target)
+        indexer.record_change("rejected" if instance.hidden else "reinstated", instance.target)
     return len([instance for instance in changed if instance.uid != note_uid])
 
 
 def _reschedule_orders(connection: Connection, study_uid: str) -> None:
     """Put a study's orders back on the worklist, as none of its images is their patient's."""
-    ORDERS.take_turn(connection)
+    ORDERS.lock_id_order(connection)
     for order in order_links.orders_of(connection, study_uid):
         order_links.remove(connection, order.id, study_uid)
         ORDERS.update(
@@ -184,7 +193,7 @@ def _reschedule_orders(connection: Connection, study_uid: str) -> None:
         )
 
 
-def _open_review(indexer: Ledger, rejection: Rejection) -> None:
+def _open_review(indexer: Indexer, rejection: Rejection) -> None:
     """Open a QA item that asks whether to act on a pending rejection, unless one is open."""
     connection = indexer.connection
     study = indexer.parent(Level.STUDY, rejection.study)
@@ -192,7 +201,9 @@ def _open_review(indexer: Ledger, rejection: Rejection) -> None:
         return
     code, meaning = TITLES[rejection.reason]
     images = counted(len(rejection.instances), "instance")
-    other_studies = visibility.studies_holding(connection, rejection.instances) - {rejection.study}
+    other_studies = visibility.studies_containing(connection, rejection.instances) - {
+        rejection.study
+    }
     if other_studies:
         images += f", some in study {min(other_studies)}"
     REVIEWS.add(

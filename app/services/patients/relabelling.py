@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 from app.catalog import patients, postgresql
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import Target
 from app.catalog.repositories import deliveries
@@ -15,7 +15,7 @@ from app.catalog.repositories.corrections import CORRECTIONS, Correction, Correc
 from app.catalog.repositories.orders import ORDERS
 from app.catalog.repositories.trash import TRASH
 from app.dicom import amendments, tags
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.header import Header
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, attribute
@@ -53,8 +53,8 @@ class Author:
         return {"batch": self.batch, "user": self.caller.name, "reason": self.reason}
 
 
-def correct(
-    indexer: Ledger, author: Author, study: Parent, kind: CorrectionKind, values: Attributes
+def add_correction(
+    indexer: Indexer, author: Author, study: Parent, kind: CorrectionKind, values: Attributes
 ) -> Correction:
     """Record a correction of a study, and show the study with it. Nothing is checked here."""
     correction = CORRECTIONS.add(
@@ -65,10 +65,10 @@ def correct(
         patient=study.patient.key,
         before=replaced_values(study.attributes, values),
         after=values,
-        peers=deliveries.peers_with(indexer.connection, study.study_uid),
+        peers=deliveries.recipients_of(indexer.connection, study.study_uid),
         **author.columns,
     )
-    refresh(indexer, author.caller, study, f"{kind} {correction.id}")
+    refresh_study(indexer, author.caller, study, f"{kind} {correction.id}")
     return correction
 
 
@@ -82,13 +82,13 @@ def empty_attribute(key: str) -> dict[str, Any]:
     return attribute(tags.dictionary_vr(int(key, 16)))
 
 
-def refresh(indexer: Ledger, caller: Caller, study: Parent, detail: str) -> None:
+def refresh_study(indexer: Indexer, caller: Caller, study: Parent, detail: str) -> None:
     """Show a study as its corrections have it, and write to the change feed and the audit trail."""
     connection = indexer.connection
     uid = study.study_uid
     former_id = study.patient.id
-    indexer.amend(study)
-    indexer.announce("corrected", Target(uid))
+    indexer.apply_corrections(study)
+    indexer.record_change("corrected", Target(uid))
     name = Header(study.shown).text("PatientName").replace("\0", "")
     labels = {"patient_id": study.patient.id, "patient_name": name}
     TRASH.update(connection, labels, study=uid, life=study.life)
@@ -98,7 +98,7 @@ def refresh(indexer: Ledger, caller: Caller, study: Parent, detail: str) -> None
     audit.write(connection, caller, audit.CORRECTED, uid, detail)
 
 
-def catch_up(indexer: Ledger, study: Parent) -> None:
+def apply_missed_changes(indexer: Indexer, study: Parent) -> None:
     """Give a study that has just become a patient's the merges and corrections that it has missed.
 
     Each new correction joins the batch of the patient's change, and so is undone along with that.
@@ -106,24 +106,26 @@ def catch_up(indexer: Ledger, study: Parent) -> None:
     connection = indexer.connection
     if not any(patients.changes_due(connection, study.shown, study.study_uid)):
         return
-    effects = amendment_steps.effects(connection, study)
+    effects = amendment_steps.correction_effects(connection, study)
     applied_batches = {effect.correction.batch for effect in effects if effect.values}
     missed = list(patients.changes_due(connection, study.shown, study.study_uid, applied_batches))
     for change, values in missed:
-        postgresql.take_turns(connection, [change.successor.key])
+        postgresql.lock_for_transaction(connection, [change.successor.key])
         author = Author(Caller(change.user, protocol="job"), change.batch, change.reason)
-        correct(indexer, author, study, change.kind, values)
+        add_correction(indexer, author, study, change.kind, values)
 
 
-def as_due(connection: Connection, attributes: Attributes) -> Attributes:
+def with_patient_changes(connection: Connection, attributes: Attributes) -> Attributes:
     """Return an order's or a step's attributes after its patient's merges and corrections."""
-    steps = tuple(Step("", values) for _, values in patients.changes_due(connection, attributes))
-    return dict(sorted(amendments.summary(attributes, steps).items()))
+    steps = tuple(
+        AmendmentStep("", values) for _, values in patients.changes_due(connection, attributes)
+    )
+    return dict(sorted(amendments.apply_to_attributes(attributes, steps).items()))
 
 
 def order_columns(connection: Connection, entered: Attributes) -> PatientColumns:
     """Return what to store for an order, after its patient's merges and corrections."""
-    shown = as_due(connection, entered)
+    shown = with_patient_changes(connection, entered)
     return {
         "patient_id": Patient.of(shown).id,
         "attributes": shown,
@@ -133,7 +135,7 @@ def order_columns(connection: Connection, entered: Attributes) -> PatientColumns
 
 def refresh_orders(connection: Connection, patient_ids: Collection[str]) -> None:
     """Bring some patients' orders into line with the merges and corrections that stand."""
-    ORDERS.take_turn(connection)
+    ORDERS.lock_id_order(connection)
     for order in ORDERS.find(connection, patient_id=tuple(patient_ids)):
         columns = order_columns(connection, order.entered or order.attributes)
         if columns["attributes"] != order.attributes:

@@ -29,9 +29,9 @@ from app.dicom.uids import UID
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit
 from app.services.patients import patient_checks, relabelling
-from app.services.patients.correction_transaction import Desk
+from app.services.patients.correction_transaction import CorrectionTransaction
 
-MOVES = (CorrectionKind.MOVE_SERIES, CorrectionKind.SPLIT)
+MOVE_KINDS = (CorrectionKind.MOVE_SERIES, CorrectionKind.SPLIT)
 """The kinds of correction that put a series into another study."""
 
 
@@ -40,7 +40,7 @@ class _LockedSeries(NamedTuple):
     study: Parent
 
 
-def correct(transaction: Desk, uid: str, values: Attributes) -> None:
+def correct(transaction: CorrectionTransaction, uid: str, values: Attributes) -> None:
     """Give a series new values."""
     series, study = _lock_series(transaction, uid)
     correction = CORRECTIONS.add(
@@ -51,18 +51,18 @@ def correct(transaction: Desk, uid: str, values: Attributes) -> None:
         series=uid,
         before=relabelling.replaced_values(series.attributes, values),
         after=values,
-        peers=deliveries.peers_with(transaction.connection, study.study_uid),
+        peers=deliveries.recipients_of(transaction.connection, study.study_uid),
         **transaction.author.columns,
     )
-    transaction.made.append(correction)
+    transaction.corrections.append(correction)
     detail = f"correct {correction.id}, of series {uid}"
-    relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
-    transaction.ledger.rebuild(study.study_uid)  # for its list of modalities
+    relabelling.refresh_study(transaction.indexer, transaction.caller, study, detail)
+    transaction.indexer.rebuild_study(study.study_uid)  # for its list of modalities
 
 
-def move(transaction: Desk, uids: Sequence[str], to: str) -> None:
+def move(transaction: CorrectionTransaction, uids: Sequence[str], to: str) -> None:
     """Move some series into the study whose UID is `to`. Neither study may be in doubt."""
-    destination = transaction.study(to)
+    destination = transaction.lock_study(to)
     for uid in uids:
         source = _lock_series(transaction, uid).study
         if source is destination:
@@ -72,47 +72,49 @@ def move(transaction: Desk, uids: Sequence[str], to: str) -> None:
         _record_move(transaction, CorrectionKind.MOVE_SERIES, uid, source, destination)
 
 
-def refuse_whole_study(transaction: Desk, study_uid: str, series_uids: Sequence[str]) -> None:
+def refuse_whole_study(
+    transaction: CorrectionTransaction, study_uid: str, series_uids: Sequence[str]
+) -> None:
     """Refuse a split that would leave the study with no series to show."""
-    transaction.study(study_uid)
-    instances = locator.of_study(transaction.connection, study_uid)
+    transaction.lock_study(study_uid)
+    instances = locator.all_instances_of_study(transaction.connection, study_uid)
     shown_series = {instance.target.series for instance in instances if not instance.hidden}
     if shown_series and shown_series <= set(series_uids):
         raise BadRequest("A split has to leave a series behind; move or correct the study instead")
 
 
-def split(transaction: Desk, study_uid: str, series_uids: Sequence[str]) -> Parent:
+def split(transaction: CorrectionTransaction, study_uid: str, series_uids: Sequence[str]) -> Parent:
     """Move some of a study's series into a new study, and return that.
 
     The new study has the old one's values, and copies of its corrections. A copy is in the batch of
     its original, so the two are undone together.
     """
     connection = transaction.connection
-    source = transaction.study(study_uid)
+    source = transaction.lock_study(study_uid)
     patients.refuse_doubts(patients.doubts_about(connection, [study_uid]))
     for series_uid in series_uids:
         if _lock_series(transaction, series_uid).study is not source:
             raise NotFound(f"Study {study_uid} has no series {series_uid}")
 
     new_uid = str(generate_uid(prefix=None))
-    values = index_values.own_values(source.attributes) | by_keyword(StudyInstanceUID=new_uid)
+    values = index_values.without_computed(source.attributes) | by_keyword(StudyInstanceUID=new_uid)
     new_study = _create_study(transaction, new_uid, secrets.token_hex(8), values)
     _copy_corrections(connection, source, new_study)
-    transaction.ledger.amend(new_study)
+    transaction.indexer.apply_corrections(new_study)
     for series_uid in dict.fromkeys(series_uids):
         _record_move(transaction, CorrectionKind.SPLIT, series_uid, source, new_study)
     return new_study
 
 
-def move_back(transaction: Desk, correction: CorrectionRow) -> None:
+def move_back(transaction: CorrectionTransaction, correction: CorrectionRow) -> None:
     """Undo the move of a series. If the move had left a study empty, that study comes back."""
     connection = transaction.connection
-    indexer = transaction.ledger
+    indexer = transaction.indexer
     uid = correction.series or ""
     source_uid = correction.source or ""
 
     later_moves = CORRECTION_ROWS.find(
-        connection, after=correction.id, series=uid, kind=MOVES, undone_at=None
+        connection, after=correction.id, series=uid, kind=MOVE_KINDS, undone_at=None
     )
     if later_moves:
         raise InUse(f"Series {uid} has moved on since; undo correction {later_moves[-1].id} first")
@@ -128,31 +130,33 @@ def move_back(transaction: Desk, correction: CorrectionRow) -> None:
         source = _create_study(transaction, source_uid, generation, correction.before)
     elif source.life != correction.source_life:
         raise InUse(f"Study {source_uid} has been sent anew since; move the series there instead")
-    indexer.amend(source)
+    indexer.apply_corrections(source)
     _relocate(transaction, uid, present_study, source, f"undo {correction.id}")
     if was_gone:
-        patient_checks.screen_returned(transaction.archive, indexer, source)
+        patient_checks.check_new_study(transaction.archive, indexer, source)
 
 
-def _lock_series(transaction: Desk, uid: str) -> _LockedSeries:
+def _lock_series(transaction: CorrectionTransaction, uid: str) -> _LockedSeries:
     """Lock the study that a series is in, and return both. The series has to exist."""
-    series = transaction.ledger.parent(Level.SERIES, uid) if UID.fullmatch(uid) else None
+    series = transaction.indexer.parent(Level.SERIES, uid) if UID.fullmatch(uid) else None
     if series is None:
         raise NotFound(f"The archive has no series {uid}")
-    study = transaction.study(series.study_uid)
-    return _LockedSeries(transaction.ledger.reload_series(uid, study), study)
+    study = transaction.lock_study(series.study_uid)
+    return _LockedSeries(transaction.indexer.reload_series(uid, study), study)
 
 
-def _create_study(transaction: Desk, uid: str, generation: str, values: Attributes) -> Parent:
+def _create_study(
+    transaction: CorrectionTransaction, uid: str, generation: str, values: Attributes
+) -> Parent:
     """Add a study that has no series yet."""
-    return transaction.ledger.create(
+    return transaction.indexer.create(
         Level.STUDY, Target(uid), values, id=file_keys.new_arrival(), life=generation, held=False
     )
 
 
 def _copy_corrections(connection: Connection, source: Parent, new_study: Parent) -> None:
     """Give a new study a copy of each correction that is in force in the source."""
-    for effect in amendment_steps.effects(connection, source):
+    for effect in amendment_steps.correction_effects(connection, source):
         if effect.values:
             columns = dict(vars(effect.correction))
             del columns["id"]
@@ -161,7 +165,11 @@ def _copy_corrections(connection: Connection, source: Parent, new_study: Parent)
 
 
 def _record_move(
-    transaction: Desk, kind: CorrectionKind, uid: str, source: Parent, destination: Parent
+    transaction: CorrectionTransaction,
+    kind: CorrectionKind,
+    uid: str,
+    source: Parent,
+    destination: Parent,
 ) -> None:
     """Record the move of a series as a correction, and carry it out."""
     correction = CORRECTIONS.add(
@@ -172,27 +180,27 @@ def _record_move(
         series=uid,
         source=source.study_uid,
         source_life=source.life,
-        before=index_values.own_values(source.attributes),
-        after=index_values.own_values(destination.shown),
-        peers=deliveries.peers_with(transaction.connection, source.study_uid),
+        before=index_values.without_computed(source.attributes),
+        after=index_values.without_computed(destination.shown),
+        peers=deliveries.recipients_of(transaction.connection, source.study_uid),
         **transaction.author.columns,
     )
-    transaction.made.append(correction)
+    transaction.corrections.append(correction)
     _relocate(transaction, uid, source, destination, f"{kind} {correction.id}")
 
 
 def _relocate(
-    transaction: Desk, uid: str, source: Parent, destination: Parent, detail: str
+    transaction: CorrectionTransaction, uid: str, source: Parent, destination: Parent, detail: str
 ) -> None:
     """Put a series into another study, along with its deliveries and its performed steps."""
     connection = transaction.connection
-    indexer = transaction.ledger
+    indexer = transaction.indexer
     for study, verb in ((source, "left"), (destination, "joined")):
         study_detail = f"{detail}: series {uid} has {verb} it"
         audit.write(connection, transaction.caller, audit.CORRECTED, study.study_uid, study_detail)
-        indexer.announce("corrected", Target(study.study_uid, uid))
+        indexer.record_change("corrected", Target(study.study_uid, uid))
     indexer.move_series(uid, destination)
-    for peer in deliveries.peers_with(connection, source.study_uid):
+    for peer in deliveries.recipients_of(connection, source.study_uid):
         deliveries.add(connection, destination.study_uid, peer)
     _move_performed_steps(connection, source.study_uid, destination.study_uid)
 
@@ -213,7 +221,7 @@ def _move_performed_steps(connection: Connection, source_uid: str, destination_u
     steps = STEPS.find(connection, study=source_uid)
     if not steps:
         return
-    instances = locator.of_study(connection, destination_uid)
+    instances = locator.all_instances_of_study(connection, destination_uid)
     destination_series = {instance.target.series for instance in instances}
     for step in steps:
         items = Header(step.attributes).items("PerformedSeriesSequence")

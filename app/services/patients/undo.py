@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from app.catalog import index_values, locator, maintenance, patients, postgresql
+from app.catalog import index_values, locator, patients, postgresql, stored_headers
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.indexing.parents import Parent
@@ -20,12 +20,12 @@ from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, Review
 from app.dicom import identity, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
-from app.dicom.identity import Patient, demographics, differences
+from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes, attribute
 from app.errors import InUse, NotFound
 from app.services import audit
 from app.services.patients import patient_checks, relabelling, series_corrections
-from app.services.patients.correction_transaction import Desk
+from app.services.patients.correction_transaction import CorrectionTransaction
 
 _TO_ANOTHER_PATIENT = (CorrectionKind.MOVE, CorrectionKind.MERGE)
 """The kinds of correction that give a study to another patient."""
@@ -39,7 +39,7 @@ _DERIVATION_SEQUENCES = (
 """An instance with an item in any of these was copied or made from other instances."""
 
 
-def undo_batch(transaction: Desk, correction_id: int) -> None:
+def undo_batch(transaction: CorrectionTransaction, correction_id: int) -> None:
     """Undo a correction and all the others of its batch."""
     connection = transaction.connection
     correction = CORRECTIONS.first(connection, id=correction_id)
@@ -67,7 +67,7 @@ def undo_batch(transaction: Desk, correction_id: int) -> None:
         _undo_patient_change(transaction, change, corrections, detail)
     _check_patients_again(transaction, corrections, patients_before_undo)
     _reopen_reviews(transaction, batch)
-    transaction.made = CORRECTIONS.find(connection, batch=batch)
+    transaction.corrections = CORRECTIONS.find(connection, batch=batch)
 
 
 def _lock_batch(connection: Connection, batch: str, patient_changes: list[PatientChange]) -> None:
@@ -75,20 +75,22 @@ def _lock_batch(connection: Connection, batch: str, patient_changes: list[Patien
     patient_keys = []
     for change in patient_changes:
         patient_keys += [change.patient.key, change.successor.key]
-    postgresql.take_turns(connection, [*patient_keys, f"batch {batch}"])
+    postgresql.lock_for_transaction(connection, [*patient_keys, f"batch {batch}"])
 
 
 def _is_personal(correction: CorrectionRow) -> bool:
     """Tell whether a correction changes what a study says about the person."""
-    return not correction.series and bool(correction.after.keys() & identity.PERSONAL)
+    return not correction.series and bool(correction.after.keys() & identity.PERSONAL_KEYS)
 
 
-def _existing_studies(transaction: Desk, corrections: list[CorrectionRow]) -> list[Parent]:
+def _existing_studies(
+    transaction: CorrectionTransaction, corrections: list[CorrectionRow]
+) -> list[Parent]:
     """Lock and return the corrections' studies that the archive still has, in that generation."""
     generations = dict.fromkeys((correction.study, correction.life) for correction in corrections)
     studies = []
     for uid, generation in generations:
-        study = transaction.ledger.parent(Level.STUDY, uid)
+        study = transaction.indexer.parent(Level.STUDY, uid)
         if study and study.life == generation:
             studies.append(study)
     return studies
@@ -99,12 +101,14 @@ def _refuse_studies_in_doubt(connection: Connection, studies: list[Parent]) -> N
     patients.refuse_doubts(patients.doubts_about(connection, uids))
 
 
-def _refuse_if_series_joined(transaction: Desk, corrections: list[CorrectionRow]) -> None:
+def _refuse_if_series_joined(
+    transaction: CorrectionTransaction, corrections: list[CorrectionRow]
+) -> None:
     """Refuse an undo that would take along a series that has been put into a study since."""
     batch_series = {correction.series for correction in corrections}
     for correction in corrections:
         if correction.kind == CorrectionKind.SPLIT:
-            instances = locator.of_study(transaction.connection, correction.study)
+            instances = locator.all_instances_of_study(transaction.connection, correction.study)
             shown_series = {instance.target.series for instance in instances if not instance.hidden}
             if shown_series - batch_series:
                 raise InUse(
@@ -114,7 +118,9 @@ def _refuse_if_series_joined(transaction: Desk, corrections: list[CorrectionRow]
             _refuse_if_series_moved_in(transaction, correction)
 
 
-def _refuse_if_series_moved_in(transaction: Desk, correction: CorrectionRow) -> None:
+def _refuse_if_series_moved_in(
+    transaction: CorrectionTransaction, correction: CorrectionRow
+) -> None:
     """Refuse to give a study back to its former patient with a series from another study in it."""
     connection = transaction.connection
     study_uid = correction.study
@@ -126,7 +132,7 @@ def _refuse_if_series_moved_in(transaction: Desk, correction: CorrectionRow) -> 
         study=study_uid,
     )
     for move in later_moves:
-        series = transaction.ledger.parent(Level.SERIES, move.series)
+        series = transaction.indexer.parent(Level.SERIES, move.series)
         came_from_study = CORRECTIONS.count(connection, series=move.series, source=study_uid) > 0
         if series and series.study_uid == study_uid and not came_from_study:
             raise InUse(
@@ -145,13 +151,15 @@ def _refuse_if_corrected_since(connection: Connection, study: Parent, batch: str
         connection, batch=batch, kind=ReviewKind.PATIENT, study=study.study_uid
     )
     other_person_keys: set[str] = set()  # where the batch has put the other person's values
-    for effect in amendment_steps.effects(connection, study):
+    for effect in amendment_steps.correction_effects(connection, study):
         demographic_keys = effect.values.keys() & identity.DEMOGRAPHIC_KEYS
         if effect.correction.batch == batch:
             before = effect.shown_before
             keeps_id = Patient.of(before | effect.values) == Patient.of(before)
             if keeps_id and (answered_reviews or effect.correction.kind == CorrectionKind.MOVE):
-                other_person_keys.update(map(tags.key, differences(before, [effect.values])))
+                other_person_keys.update(
+                    map(tags.key, demographic_conflicts(before, [effect.values]))
+                )
         elif demographic_keys:
             if other_person_keys - demographic_keys:
                 raise InUse(
@@ -164,27 +172,37 @@ def _refuse_if_corrected_since(connection: Connection, study: Parent, batch: str
 def _mark_undone(connection: Connection, batch: str, corrections: list[CorrectionRow]) -> None:
     """Mark a batch as undone, and note which peers have the values that no longer count."""
     for correction in corrections:
-        columns = {"undone_at": now(), "peers": deliveries.peers_with(connection, correction.study)}
+        columns = {
+            "undone_at": now(),
+            "peers": deliveries.recipients_of(connection, correction.study),
+        }
         CORRECTIONS.update(connection, columns, id=correction.id)
     PATIENT_CHANGES.update(connection, {"undone_at": now()}, batch=batch)
 
 
-def _restore_studies(transaction: Desk, corrections: list[CorrectionRow], detail: str) -> None:
+def _restore_studies(
+    transaction: CorrectionTransaction, corrections: list[CorrectionRow], detail: str
+) -> None:
     """Show the studies without the undone corrections, and move their series back, last first."""
     value_corrections = [
-        correction for correction in corrections if correction.kind not in series_corrections.MOVES
+        correction
+        for correction in corrections
+        if correction.kind not in series_corrections.MOVE_KINDS
     ]
     for study in _existing_studies(transaction, value_corrections):
-        relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
+        relabelling.refresh_study(transaction.indexer, transaction.caller, study, detail)
     for correction in reversed(corrections):
-        if correction.kind in series_corrections.MOVES:
+        if correction.kind in series_corrections.MOVE_KINDS:
             series_corrections.move_back(transaction, correction)
         elif correction.series and _existing_studies(transaction, [correction]):
-            transaction.ledger.rebuild(correction.study)  # for its list of modalities
+            transaction.indexer.rebuild_study(correction.study)  # for its list of modalities
 
 
 def _undo_patient_change(
-    transaction: Desk, change: PatientChange, corrections: list[CorrectionRow], detail: str
+    transaction: CorrectionTransaction,
+    change: PatientChange,
+    corrections: list[CorrectionRow],
+    detail: str,
 ) -> None:
     """Take a merge or a correction of a patient back from all else that it has reached."""
     connection = transaction.connection
@@ -195,7 +213,7 @@ def _undo_patient_change(
         _update_later_moves(transaction, change, restored, detail)
 
     patient_ids = {change.patient_id, change.successor_id}
-    present_id = patients.successor(connection, change.successor).id
+    present_id = patients.successor_of(connection, change.successor).id
     transaction.refresh_patients({*patient_ids, present_id})
 
     if corrections[0].study == "":  # with no study, nothing has been audited yet
@@ -206,7 +224,7 @@ def _undo_patient_change(
 
 
 def _update_later_moves(
-    transaction: Desk, change: PatientChange, restored: Attributes, detail: str
+    transaction: CorrectionTransaction, change: PatientChange, restored: Attributes, detail: str
 ) -> None:
     """Put a patient's `restored` values into the moves and merges made to them since a correction.
 
@@ -242,7 +260,7 @@ def _update_later_moves(
         _refuse_studies_in_doubt(connection, studies)
         CORRECTIONS.update(connection, {"after": values}, id=move.id)
         for study in studies:
-            relabelling.refresh(transaction.ledger, transaction.caller, study, detail)
+            relabelling.refresh_study(transaction.indexer, transaction.caller, study, detail)
 
 
 def _without_change(values: Attributes, change: PatientChange, restored: Attributes) -> Attributes:
@@ -259,13 +277,15 @@ def _without_change(values: Attributes, change: PatientChange, restored: Attribu
 
 
 def _check_patients_again(
-    transaction: Desk, corrections: list[CorrectionRow], patients_before_undo: dict[str, Patient]
+    transaction: CorrectionTransaction,
+    corrections: list[CorrectionRow],
+    patients_before_undo: dict[str, Patient],
 ) -> None:
     """Compare each relabelled study with its patient's others, and open the QA items that are due.
 
     `patients_before_undo` has the patient of each such study, by the study's UID.
     """
-    indexer = transaction.ledger
+    indexer = transaction.indexer
     studies = _existing_studies(
         transaction,
         [correction for correction in corrections if correction.study in patients_before_undo],
@@ -276,13 +296,13 @@ def _check_patients_again(
         if study.patient != patients_before_undo[study.study_uid]
     }
     for study in returned.values():
-        relabelling.catch_up(indexer, study)
+        relabelling.apply_missed_changes(indexer, study)
 
     moved_uids = {
         correction.study for correction in corrections if correction.kind in _TO_ANOTHER_PATIENT
     }
     for study in studies:
-        patient_checks.screen_against_others(
+        patient_checks.check_against_other_studies(
             transaction.archive, indexer, study, study.shown, returned
         )
         former_patient = patients_before_undo[study.study_uid]
@@ -290,7 +310,9 @@ def _check_patients_again(
             _question_new_series(transaction, study, former_patient)
 
 
-def _question_new_series(transaction: Desk, study: Parent, former_patient: Patient) -> None:
+def _question_new_series(
+    transaction: CorrectionTransaction, study: Parent, former_patient: Patient
+) -> None:
     """Open a QA item if a study has images that came under the patient whom it has just left.
 
     Those images may really be that patient's.
@@ -313,24 +335,26 @@ def _question_new_series(transaction: Desk, study: Parent, former_patient: Patie
         arrived=demographics(arrived) | {"PatientID": former_patient.id},
         known=demographics(study.shown) | {"PatientID": study.patient.id},
         known_study=study.study_uid,
-        differences=[*differences(arrived, [study.shown]), "PatientID"],
+        differences=[*demographic_conflicts(arrived, [study.shown]), "PatientID"],
         holds=policy == "hold",
         cause="Some of its series came under the patient whom an undo has now taken it from",
     )
-    transaction.ledger.settle_hold(study)
+    transaction.indexer.update_hold(study)
 
 
-def _find_series_sent_under(transaction: Desk, study: Parent, patient_id: str) -> Attributes | None:
+def _find_series_sent_under(
+    transaction: CorrectionTransaction, study: Parent, patient_id: str
+) -> Attributes | None:
     """Return the first header of a study's first series of new images that came under an ID.
 
     A series that was moved in does not count, nor what a workstation has made from other images.
     """
     headers_by_series: dict[str, list[Header]] = defaultdict(list)
-    for _, received in maintenance.served_headers(transaction.connection, study.id):
+    for _, received in stored_headers.served_headers(transaction.connection, study.id):
         header = Header(received)
         headers_by_series[header.text("SeriesInstanceUID")].append(header)
     for series_uid, headers in headers_by_series.items():
-        if transaction.ledger.placement(series_uid):
+        if transaction.indexer.placement_of(series_uid):
             continue
         came_under_id = all(Patient.of(header.attributes).id == patient_id for header in headers)
         if came_under_id and not all(_is_derived(header) for header in headers):
@@ -347,11 +371,11 @@ def _is_derived(header: Header) -> bool:
     )
 
 
-def _reopen_reviews(transaction: Desk, batch: str) -> None:
+def _reopen_reviews(transaction: CorrectionTransaction, batch: str) -> None:
     """Open a copy of each QA item that the batch had answered, if its question stands again."""
     connection = transaction.connection
     for review in REVIEWS.find(connection, batch=batch, kind=ReviewKind.PATIENT):
-        study = transaction.ledger.parent(Level.STUDY, review.study)
+        study = transaction.indexer.parent(Level.STUDY, review.study)
         generation = REVIEWS.column(connection, "life", id=review.id)
         if study and study.life == generation and _is_unanswered(connection, review, study):
             columns = dict(vars(review))
@@ -359,7 +383,7 @@ def _reopen_reviews(transaction: Desk, batch: str) -> None:
                 del columns[name]
             columns.update(state=ReviewState.OPEN, patient_id=study.patient.id, life=generation)
             REVIEWS.add(connection, **columns)
-            transaction.ledger.settle_hold(study)
+            transaction.indexer.update_hold(study)
 
 
 def _is_unanswered(connection: Connection, review: Review, study: Parent) -> bool:
@@ -368,7 +392,9 @@ def _is_unanswered(connection: Connection, review: Review, study: Parent) -> boo
         return False
     if review.is_within_study:
         return True
-    if differences(study.shown, [index_values.as_attributes(review.arrived)]):
+    if demographic_conflicts(study.shown, [index_values.as_attributes(review.arrived)]):
         return False  # the study is not as it came
     # If the patient has other studies, this one has just been compared with them.
-    return not maintenance.established(connection, study.patient.key, but=review.study)
+    return not patients.established_studies(
+        connection, study.patient.key, except_study=review.study
+    )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import deliveries
 from app.catalog.repositories.base import now
@@ -39,7 +39,7 @@ class PerformedUids(NamedTuple):
     instances: set[str]
 
 
-def is_named_in(step: Attributes) -> bool:
+def is_reported_by(step: Attributes) -> bool:
     """Tell whether a step gives a wrong worklist entry as a reason for being discontinued."""
     reasons = Header(step).items("PerformedProcedureStepDiscontinuationReasonCodeSequence")
     return any(
@@ -49,17 +49,17 @@ def is_named_in(step: Attributes) -> bool:
     )
 
 
-def hold(
-    indexer: Ledger, caller: Caller, step: PerformedStep, scheduled_studies: Collection[str]
+def hold_images(
+    indexer: Indexer, caller: Caller, step: PerformedStep, scheduled_studies: Collection[str]
 ) -> None:
     """Hide a step's images, in each study that has them or that the step was scheduled for.
 
     The images may be yet to come.
     """
     connection = indexer.connection
-    performed = made_in(step)
+    performed = performed_uids(step)
     listed_uids = [*performed.series, *performed.instances]
-    study_uids = {*scheduled_studies, *visibility.studies_holding(connection, listed_uids)}
+    study_uids = {*scheduled_studies, *visibility.studies_containing(connection, listed_uids)}
     for uid in sorted(study_uids):
         indexer.parent(Level.STUDY, uid)  # for its lock
         series = performed.series if listed_uids else _unclaimed_series(indexer, uid, step)
@@ -74,10 +74,10 @@ def hold(
             series=sorted(series),
             confined=True,
         )
-        rejection_notes.put_in_force(indexer, caller, rejection)
+        rejection_notes.apply_rejection(indexer, caller, rejection)
 
 
-def made_in(step: PerformedStep) -> PerformedUids:
+def performed_uids(step: PerformedStep) -> PerformedUids:
     """Return the series and the instances that a step lists. What is not a UID is left out."""
     series_uids = []
     instance_uids = []
@@ -97,29 +97,29 @@ def active_holds(connection: Connection, study_uid: str) -> list[Rejection]:
     return REJECTIONS.find(connection, study=study_uid, note=None, state=RejectionState.ACTIVE)
 
 
-def held_in(connection: Connection, study_uid: str) -> list[StoredInstance]:
+def list_held_instances(connection: Connection, study_uid: str) -> list[StoredInstance]:
     """Return the instances of a study that are held for a wrong worklist entry."""
-    instances = locator.of_study(connection, study_uid)
+    instances = locator.all_instances_of_study(connection, study_uid)
     return [instance for instance in instances if instance.hidden == Hidden.BY_STEP]
 
 
-def open_items(connection: Connection, study_uids: Collection[str]) -> list[Review]:
+def list_open_reviews(connection: Connection, study_uids: Collection[str]) -> list[Review]:
     """Return some studies' open QA items about a wrong worklist entry."""
     return REVIEWS.find(
         connection, study=tuple(study_uids), kind=ReviewKind.STEP, state=ReviewState.OPEN
     )
 
 
-def review(indexer: Ledger, caller: Caller) -> None:
+def update_reviews(indexer: Indexer, caller: Caller) -> None:
     """Give each of an indexer's studies an open QA item for just as long as it has held images."""
     connection = indexer.connection
-    for uid in sorted(indexer.with_hidden):
+    for uid in sorted(indexer.studies_with_hidden):
         study = indexer.parent(Level.STUDY, uid)
         holds = active_holds(connection, uid)
         if study is None or not holds:
             continue
-        held_instances = held_in(connection, uid)
-        open_reviews = open_items(connection, [uid])
+        held_instances = list_held_instances(connection, uid)
+        open_reviews = list_open_reviews(connection, [uid])
         if open_reviews and not held_instances:
             # A note has rejected the images, or they have been moved or deleted.
             resolution = {
@@ -149,11 +149,11 @@ def review(indexer: Ledger, caller: Caller) -> None:
 
 
 def _describe_cause(connection: Connection, study_uid: str) -> str:
-    peers = ", ".join(deliveries.peers_with(connection, study_uid))
+    peers = ", ".join(deliveries.recipients_of(connection, study_uid))
     return f"{_CAUSE}. The study has been sent to {peers}" if peers else _CAUSE
 
 
-def _unclaimed_series(indexer: Ledger, study_uid: str, step: PerformedStep) -> set[str]:
+def _unclaimed_series(indexer: Indexer, study_uid: str, step: PerformedStep) -> set[str]:
     """Return a study's series that no other step lists, and that refer to no other step.
 
     They are taken for the series of a step that lists nothing.
@@ -161,12 +161,12 @@ def _unclaimed_series(indexer: Ledger, study_uid: str, step: PerformedStep) -> s
     claimed: set[str] = set()
     for other_step in STEPS.find(indexer.connection, study=study_uid):
         if other_step.id != step.id:
-            claimed |= made_in(other_step).series
-    instances = locator.of_study(indexer.connection, study_uid)
+            claimed |= performed_uids(other_step).series
+    instances = locator.all_instances_of_study(indexer.connection, study_uid)
     series_uids = {instance.target.series or "" for instance in instances}
     unclaimed = set()
     for uid in series_uids - claimed:
         series = indexer.parent(Level.SERIES, uid)
-        if series and visibility.step_of(series.attributes) in ("", step.uid):
+        if series and visibility.performed_step_uid(series.attributes) in ("", step.uid):
             unclaimed.add(uid)
     return unclaimed

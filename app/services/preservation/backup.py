@@ -11,19 +11,19 @@ from pathlib import Path
 from app.catalog.database import FILE_NAME
 from app.catalog.journal import recorder
 from app.catalog.repositories import marks
-from app.errors import CannotStart, CatalogCorrupt, OtherHistory, Unavailable
+from app.errors import CannotStart, CatalogCorrupt, JournalDiverged, Unavailable
 from app.services import journal as journals
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
 from app.services.preservation import mounts, orphans
 from app.services.preservation.trash import BACKUP_LOCK
 from app.services.recovery import transfer
-from app.services.recovery.sources import BACKED_UP
+from app.services.recovery.sources import BACKUP_MARK_PREFIX
 from app.services.recovery.transfer import Outcome, copy_catalog, copy_files
-from app.services.stored_files.inventory import holdings_of, unlisted
-from app.storage.disk import sync
-from app.storage.locations import Place
-from app.storage.spool import disk_errors
+from app.services.stored_files.inventory import filter_uncatalogued, list_catalogued_files
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.filesystem import fsync_path
+from app.storage.locations import Location
 
 _MARKER_TEXT = (
     "A Filmroom backup. Bring it back with: filmroom restore THIS_FOLDER --data NEW_FOLDER\n"
@@ -37,35 +37,37 @@ def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
     one before it whole.
     """
     with (
-        disk_errors(),
+        translate_disk_errors(),
         archive.locks.named(BACKUP_LOCK, alone=True, wait=True),
-        transfer.in_folder(archive, folder) as backup,
+        transfer.archive_in_folder(archive, folder) as backup,
     ):
         archive.catalog.check_integrity()
         _claim_folder(archive, backup)
         staging = folder / "next"
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir()
-        mark = BACKED_UP + backup.place.name
+        mark = BACKUP_MARK_PREFIX + backup.location.name
         record_backup_time = partial(marks.set_mark, name=mark, value=time.time())
 
-        with transfer.in_folder(archive, staging) as snapshot:
+        with transfer.archive_in_folder(archive, staging) as snapshot:
             snapshot.catalog.migrate()
             copy_catalog(archive, snapshot)
             snapshot.catalog.write(record_backup_time)
             archive.journal.flush()  # no backup may be ahead of the archive's own journal
-            counts = copy_files(archive, backup, holdings_of(snapshot), report)
-            counts[Outcome.REPAIRED.value] += _copy_journal(archive, snapshot, backup.place, report)
-            extra_keys = unlisted(snapshot, backup.files.keys())
+            counts = copy_files(archive, backup, list_catalogued_files(snapshot), report)
+            counts[Outcome.REPAIRED.value] += _copy_journal(
+                archive, snapshot, backup.location, report
+            )
+            extra_keys = filter_uncatalogued(snapshot, backup.files.keys())
 
         _keep_unrelated_catalog(archive, backup)
         _move_catalog_into_place(staging, folder)
         shutil.rmtree(folder / "notes", ignore_errors=True)
         shutil.rmtree(staging)
-        _sort_out_extra_files(archive, backup.place, extra_keys, report)
+        _sort_out_extra_files(archive, backup.location, extra_keys, report)
         with suppress(Unavailable):
             archive.catalog.write(record_backup_time)
-            mounts.remember(archive, Path(backup.place.name))
+            mounts.record_mount_point(archive, Path(backup.location.name))
     return +counts  # without the outcomes whose count is 0
 
 
@@ -73,12 +75,12 @@ def _claim_folder(archive: Archive, backup: Archive) -> None:
     """Mark a folder as this archive's backup. Refuse one that holds anything else."""
     folder = backup.settings.data
     if not (folder / BACKUP_MARKER).exists():
-        _check_new_folder(archive, Path(backup.place.name))
+        _check_new_folder(archive, Path(backup.location.name))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     contents = {path.name for path in folder.iterdir()} - {"lost+found"}
     if contents and BACKUP_MARKER not in contents:
         raise CannotStart(f"{folder} is not empty, and is not a backup")
-    if backup.place.name == archive.place.name:
+    if backup.location.name == archive.location.name:
         raise CannotStart(f"{folder} is the archive's own folder")
     _refuse_other_archives_backup(archive, backup)
     (folder / BACKUP_MARKER).write_text(_MARKER_TEXT)
@@ -92,15 +94,17 @@ def _check_new_folder(archive: Archive, folder: Path) -> None:
             raise CannotStart(f"{folder} is among the stored files of {name}; name another folder")
     mounts.check_mounted(archive, folder)
     with archive.catalog.read() as connection:
-        if str(folder) in marks.marks_named(connection, BACKED_UP):
-            archive.tell(f"The backup that was in {folder} has gone, so a new one is begun.")
+        if str(folder) in marks.marks_with_prefix(connection, BACKUP_MARK_PREFIX):
+            archive.notify_operator(
+                f"The backup that was in {folder} has gone, so a new one is begun."
+            )
 
 
 def _refuse_other_archives_backup(archive: Archive, backup: Archive) -> None:
     folder = backup.settings.data
     try:
-        last_entry = journals.check_history(archive.catalog, backup.place)
-    except OtherHistory as error:
+        last_entry = journals.check_history(archive.catalog, backup.location)
+    except JournalDiverged as error:
         raise CannotStart(
             f"{folder} is the backup of another archive, or has decisions that this one has lost. "
             f"To take those over, run filmroom reindex --from {folder}; or use another folder."
@@ -116,13 +120,13 @@ def _refuse_other_archives_backup(archive: Archive, backup: Archive) -> None:
     backup.catalog.close()
 
 
-def _copy_journal(archive: Archive, snapshot: Archive, backup: Place, report: Report) -> int:
+def _copy_journal(archive: Archive, snapshot: Archive, backup: Location, report: Report) -> int:
     """Bring the backup's journal up to the snapshot, and return how many files were repaired."""
     with archive.locks.named(transfer.lock_name(backup), alone=True, wait=True):
         # A folder that is a copy too may have entries that came after the snapshot.
         catalog = archive.catalog if backup.name in archive.copy_names else snapshot.catalog
         last = journals.write_out(catalog, backup, keeps_purged=True)
-        faults = list(journals.compare(catalog, backup, last, mend=True))
+        faults = list(journals.compare(catalog, backup, last, repair=True))
     repaired_count = 0
     for fault in faults:
         if fault.remedy:
@@ -142,8 +146,10 @@ def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
         return
     try:
         with backup.catalog.read() as in_backup, archive.catalog.read() as in_archive:
-            made_at = max(marks.marks_named(in_backup, BACKED_UP).values(), default=None)
-            is_related = made_at in marks.marks_named(in_archive, BACKED_UP).values()
+            made_at = max(
+                marks.marks_with_prefix(in_backup, BACKUP_MARK_PREFIX).values(), default=None
+            )
+            is_related = made_at in marks.marks_with_prefix(in_archive, BACKUP_MARK_PREFIX).values()
     except Unavailable:
         is_related = False
     backup.catalog.close()
@@ -152,9 +158,11 @@ def _keep_unrelated_catalog(archive: Archive, backup: Archive) -> None:
     aside = last_catalog.parent / "set-aside" / f"{time.strftime('%Y%m%d-%H%M%S')}-{FILE_NAME}"
     aside.parent.mkdir(exist_ok=True)
     shutil.copy(last_catalog, aside)
-    sync(aside)
-    sync(aside.parent)
-    archive.tell(f"The last backup's catalog may have more than this one, and is now {aside}")
+    fsync_path(aside)
+    fsync_path(aside.parent)
+    archive.notify_operator(
+        f"The last backup's catalog may have more than this one, and is now {aside}"
+    )
 
 
 def _move_catalog_into_place(staging: Path, folder: Path) -> None:
@@ -162,15 +170,17 @@ def _move_catalog_into_place(staging: Path, folder: Path) -> None:
     for name in (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
         (folder / name).unlink(missing_ok=True)
     (staging / FILE_NAME).rename(folder / FILE_NAME)
-    sync(folder)
+    fsync_path(folder)
 
 
 def _sort_out_extra_files(
-    archive: Archive, backup: Place, extra_keys: list[str], report: Report
+    archive: Archive, backup: Location, extra_keys: list[str], report: Report
 ) -> None:
     """Set aside the files that only the backup has. Keep and report any that the archive lost."""
-    lost = orphans.forgotten(archive, extra_keys)
+    lost = orphans.lost_by_archive(archive, extra_keys)
     advice = "only the backup has it; filmroom verify --repair brings it back"
     for key in lost:
         report(Fault("missing", key, advice))
-    backup.files.set_aside(key for key in unlisted(archive, extra_keys) if key not in lost)
+    backup.files.set_aside(
+        key for key in filter_uncatalogued(archive, extra_keys) if key not in lost
+    )

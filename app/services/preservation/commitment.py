@@ -25,12 +25,10 @@ from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
 from app.services.preservation import copies
-from app.services.preservation.commitment_data_sets import Reference as Reference  # MOVED
-from app.services.preservation.commitment_data_sets import Verdict, build_report
-from app.services.preservation.commitment_data_sets import references as references  # MOVED
+from app.services.preservation.commitment_data_sets import Reference, Verdict, build_report
 from app.services.retrieval import retrieve
 from app.services.stored_files import repair
-from app.services.stored_files.inventory import Holding
+from app.services.stored_files.inventory import CataloguedFile
 
 log = logging.getLogger(__name__)
 
@@ -63,19 +61,19 @@ class _Checked(NamedTuple):
     failure_reason: int
 
 
-def request_by_peer(
+def accept_dimse_request(
     archive: Archive,
     caller: Caller,
     called: str,
     transaction: str,
-    wanted: Sequence[Reference],
+    references: Sequence[Reference],
     keep: bool,
 ) -> Job:
     """Accept a request that came over DIMSE, and return the job that reports to the caller.
 
     With `keep` the job is claimed, so that the caller can pass it to `report_now`.
     """
-    payload = _new_payload(caller, transaction, wanted)
+    payload = _new_payload(caller, transaction, references)
     payload["called"] = called
 
     def add_job(connection: Connection) -> Job:
@@ -96,15 +94,15 @@ def report_now(archive: Archive, job: Job, deliver: Callable[[Attributes], objec
     jobs.attempt(archive, job, lambda claimed: _check_and_deliver(archive, claimed, deliver))
 
 
-def request(
-    archive: Archive, caller: Caller, transaction: str, wanted: Sequence[Reference]
+def accept_web_request(
+    archive: Archive, caller: Caller, transaction: str, references: Sequence[Reference]
 ) -> None:
-    """Accept a request from a caller who will ask for the `result`.
+    """Accept a request from a caller who will ask for the `get_report`.
 
     A small request has its result when this returns.
     """
-    payload = _new_payload(caller, transaction, wanted)
-    size = sum(instance.file.size for instance in _look_up(archive, wanted) if instance)
+    payload = _new_payload(caller, transaction, references)
+    size = sum(instance.file.size for instance in _look_up(archive, references) if instance)
     is_small = size <= _MAX_BYTES_CHECKED_AT_ONCE
 
     def add_job(connection: Connection) -> Job | None:
@@ -117,7 +115,7 @@ def request(
         report_now(archive, claimed, _deliver_nowhere)
 
 
-def result(archive: Archive, caller: Caller, transaction: str) -> Attributes | None:
+def get_report(archive: Archive, caller: Caller, transaction: str) -> Attributes | None:
     """Return the report for a transaction, or None while it is being worked out."""
     caller.require(Right.COMMIT)
     with archive.catalog.read() as connection:
@@ -135,20 +133,20 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a commitment job. A peer's request is answered on a new association."""
     if not job.peer:
         return _check_and_deliver(archive, job, _deliver_nowhere)
-    destination = peers.destination(archive, job.peer, _payload_of(job)["called"])
+    destination = peers.get_destination(archive, job.peer, _payload_of(job)["called"])
     return _check_and_deliver(
         archive, job, lambda report: networks.dimse.report(archive, destination, report)
     )
 
 
-def _new_payload(caller: Caller, transaction: str, wanted: Sequence[Reference]) -> _Payload:
+def _new_payload(caller: Caller, transaction: str, references: Sequence[Reference]) -> _Payload:
     """Check the caller's right and the transaction UID, and return the payload for the job."""
     caller.require(Right.COMMIT)
     if not UID.fullmatch(transaction):
         raise BadRequest("The transaction UID is missing or is not a UID")
     return _Payload(
         transaction=transaction,
-        references=[astuple(reference) for reference in wanted],
+        references=[astuple(reference) for reference in references],
         by=[caller.name, caller.address, caller.protocol],
     )
 
@@ -170,11 +168,11 @@ def _check_and_deliver(
     reason by the position of its instance in the request.
     """
     payload = _payload_of(job)
-    wanted = [Reference(*fields) for fields in payload["references"]]
+    references = [Reference(*fields) for fields in payload["references"]]
     if payload.get("duplicate"):
-        checks = [_Checked(None, statuses.DUPLICATE_TRANSACTION)] * len(wanted)
+        checks = [_Checked(None, statuses.DUPLICATE_TRANSACTION)] * len(references)
     else:
-        checks = _check_instances(archive, wanted)
+        checks = _check_instances(archive, references)
     failures = {
         str(position): check.failure_reason
         for position, check in enumerate(checks)
@@ -182,28 +180,30 @@ def _check_and_deliver(
     }
     deliver(_report(payload, failures))
     _audit(archive, job, checks)
-    return {"committed": len(wanted) - len(failures), "failed": failures}
+    return {"committed": len(references) - len(failures), "failed": failures}
 
 
-def _check_instances(archive: Archive, wanted: Sequence[Reference]) -> list[_Checked]:
+def _check_instances(archive: Archive, references: Sequence[Reference]) -> list[_Checked]:
     """Rehash each instance, and copy the intact ones if the settings wait for the copies."""
-    instances = list(_look_up(archive, wanted))
+    instances = list(_look_up(archive, references))
     checks = [
         _Checked(instance, _failure_reason(archive, reference, instance))
-        for reference, instance in zip(wanted, instances, strict=True)
+        for reference, instance in zip(references, instances, strict=True)
     ]
     if archive.settings.storage.commitment_waits_for_copies:
-        intact = [Holding.of(instance) for instance, reason in checks if instance and not reason]
-        copies.secure(archive, intact)
+        intact = [
+            CataloguedFile.of(instance) for instance, reason in checks if instance and not reason
+        ]
+        copies.copy_now(archive, intact)
     return checks
 
 
-def _look_up(archive: Archive, wanted: Sequence[Reference]) -> Iterator[StoredInstance | None]:
+def _look_up(archive: Archive, references: Sequence[Reference]) -> Iterator[StoredInstance | None]:
     """Yield the served version of each instance, or None for one that the archive lacks."""
-    for start in range(0, len(wanted), _UIDS_PER_QUERY):
-        uids = [reference.uid for reference in wanted[start : start + _UIDS_PER_QUERY]]
+    for start in range(0, len(references), _UIDS_PER_QUERY):
+        uids = [reference.uid for reference in references[start : start + _UIDS_PER_QUERY]]
         with archive.catalog.read() as connection:
-            versions = locator.versions(connection, set(uids))
+            versions = locator.versions_of(connection, set(uids))
         for uid in uids:
             yield versions[uid][0] if uid in versions else None
 
@@ -222,7 +222,7 @@ def _failure_reason(archive: Archive, reference: Reference, instance: StoredInst
     if not has_same_class:
         return statuses.CLASS_CONFLICT
     file = instance.file
-    if not repair.is_sound_or_mended(archive, file.key, file.sha256, file.is_damaged):
+    if not repair.verify_or_repair(archive, file.key, file.sha256, file.is_damaged):
         log.error("Cannot commit to instance %s: its file is damaged or missing", instance.uid)
         return statuses.PROCESSING_FAILURE
     if instance.is_on_hold or instance.hidden == Hidden.BY_STEP:
@@ -249,7 +249,7 @@ def _audit(archive: Archive, job: Job, checks: list[_Checked]) -> None:
     detail = f"transaction {payload['transaction']}"
     committed = [instance for instance, reason in checks if instance and not reason]
     failed = [instance for instance, reason in checks if instance and reason]
-    retrieve.record(archive, caller, committed, detail, failed=False, kind=audit.COMMITTED)
-    retrieve.record(archive, caller, failed, detail, failed=True, kind=audit.COMMITTED)
+    retrieve.audit_retrieval(archive, caller, committed, detail, failed=False, kind=audit.COMMITTED)
+    retrieve.audit_retrieval(archive, caller, failed, detail, failed=True, kind=audit.COMMITTED)
     if any(check.instance is None for check in checks):
-        archive.trail.record(caller, audit.COMMITTED, detail=detail, failed=True)
+        archive.audit_trail.record(caller, audit.COMMITTED, detail=detail, failed=True)

@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
     """The value of Failure Reason, or 0 if the instance is committed."""
 
 
-def references(request: Header) -> list[Reference]:
+def read_references(request: Header) -> list[Reference]:
     """Return the instances that a request lists, and refuse a request that lists none."""
     listed = list(_flat_references(request)) or list(_nested_references(request))
     if not listed or not all(UID.fullmatch(reference.uid) for reference in listed):

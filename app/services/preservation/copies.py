@@ -19,7 +19,7 @@ from app.catalog.repositories.base import now
 from app.catalog.repositories.changes import CHANGES, Change
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
-from app.errors import Archived, CannotStart, OtherHistory, Unavailable
+from app.errors import CannotStart, FileWithheld, JournalDiverged, Unavailable
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault
@@ -29,9 +29,14 @@ from app.services.recovery import transfer
 from app.services.recovery.sources import is_absent, is_folder
 from app.services.recovery.transfer import Outcome
 from app.services.stored_files import repair
-from app.services.stored_files.inventory import Holding, holdings_of, later_keys, unlisted
-from app.storage.locations import Place
-from app.storage.spool import disk_errors
+from app.services.stored_files.inventory import (
+    CataloguedFile,
+    filter_uncatalogued,
+    keys_newer_than_catalog,
+    list_catalogued_files,
+)
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.locations import Location
 from app.wording import counted
 
 log = logging.getLogger(__name__)
@@ -67,14 +72,16 @@ class _Progress(NamedTuple):
     """The number of the last journal entry that it has."""
 
 
-def lag(connection: Connection, copy: Place) -> Lag:
+def lag_of(connection: Connection, copy: Location) -> Lag:
     """Return how far a copy is behind, for the metrics."""
     last_change, last_entry = _progress_of(connection, copy)
     next_changes = CHANGES.find(connection, after=last_change, limit=1)
     waiting_since = [change.at.timestamp() for change in next_changes]
     next_entry = last_entry + 1
     key = entries.key_of(next_entry)
-    if header := entries.decode(key, recorder.files(connection, next_entry, next_entry).get(key)):
+    if header := entries.decode(
+        key, recorder.read_files(connection, next_entry, next_entry).get(key)
+    ):
         waiting_since.append(header["at"] / _NANOSECONDS_PER_SECOND)
     waiting_changes = CHANGES.count_after(connection, last_change)
     waiting_entries = recorder.last_number(connection) - last_entry
@@ -82,16 +89,16 @@ def lag(connection: Connection, copy: Place) -> Lag:
     return Lag(copy.name, max(waiting_changes + waiting_entries, 0), max(seconds, 0))
 
 
-def plan(archive: Archive, always: bool = False) -> None:
+def queue_jobs(archive: Archive, always: bool = False) -> None:
     """Add a job for each copy that is behind, or with `always` for each copy, unless it has one."""
 
-    def needs_job(connection: Connection, copy: Place) -> bool:
+    def needs_job(connection: Connection, copy: Location) -> bool:
         is_behind = _is_behind(connection, copy)
         has_job = {"copy": copy.name} in job_queue.open_orders(connection, COPY, peer="")
         return (always or is_behind) and not has_job
 
-    def add_job(copy: Place, connection: Connection) -> None:
-        postgresql.take_turns(connection, [COPY])
+    def add_job(copy: Location, connection: Connection) -> None:
+        postgresql.lock_for_transaction(connection, [COPY])
         if needs_job(connection, copy):  # another node may have added one meanwhile
             job_queue.add(connection, COPY, {"copy": copy.name}, peer="", key=None)
 
@@ -117,19 +124,19 @@ def run(archive: Archive, job: Job) -> dict[str, Any]:
     return result
 
 
-def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
+def catch_up(archive: Archive, copy: Location, faults: list[Fault]) -> int:
     """Give a copy all that it lacks, and return how many files that was. Faults go to `faults`.
 
     Journal entries go before files. A copy that is cut off between the two then has the decisions
     about every file that it has, and can name many that it lacks.
     """
 
-    def copy_files(files: Iterable[Holding]) -> int:
-        counts = transfer.in_parallel(partial(_copy_file, archive, copy), files, faults.append)
+    def copy_files(files: Iterable[CataloguedFile]) -> int:
+        counts = transfer.copy_in_parallel(partial(_copy_file, archive, copy), files, faults.append)
         return counts[Outcome.COPIED]
 
     copied_count = 0
-    with disk_errors(), _locked(archive, copy):
+    with translate_disk_errors(), _locked(archive, copy):
         while True:
             _write_journal(archive, copy)
             with archive.catalog.read() as connection:
@@ -139,9 +146,9 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
                 new_files = [] if is_first_fill else _files_brought_by(connection, changes)
                 end_of_feed = _last_change_id(connection)
             if is_first_fill:
-                copied_count += copy_files(holdings_of(archive))
+                copied_count += copy_files(list_catalogued_files(archive))
                 if is_folder(copy):
-                    mounts.remember(archive, Path(copy.name))
+                    mounts.record_mount_point(archive, Path(copy.name))
                 # What was restored from the trash meanwhile is after `end_of_feed`.
                 _set_mark(archive, _change_mark(copy), end_of_feed)
             elif changes:
@@ -151,7 +158,7 @@ def catch_up(archive: Archive, copy: Place, faults: list[Fault]) -> int:
                 return copied_count
 
 
-def secure(archive: Archive, files: Sequence[Holding]) -> None:
+def copy_now(archive: Archive, files: Sequence[CataloguedFile]) -> None:
     """Give every copy these files and the whole journal now, or raise `Unavailable`."""
     for copy in archive.copies:
         check_present(archive, copy)
@@ -162,7 +169,7 @@ def secure(archive: Archive, files: Sequence[Holding]) -> None:
         with archive.catalog.read() as connection:
             last_entry = recorder.last_number(connection)
         if journals.check_history(archive.catalog, copy) < last_entry:
-            with disk_errors(), _locked(archive, copy):
+            with translate_disk_errors(), _locked(archive, copy):
                 _write_journal(archive, copy)
 
 
@@ -176,18 +183,18 @@ def check_not_ahead(archive: Archive) -> None:
                     f"The copy {copy.name} has later images than the archive, which has gone back "
                     "in time. To take them over, run filmroom reindex."
                 )
-        except OtherHistory as error:
+        except JournalDiverged as error:
             raise CannotStart(str(error)) from error
         except Unavailable as error:
             log.error("The copy %s cannot be reached: %s", copy.name, error)
 
 
-def check_present(archive: Archive, copy: Place) -> None:
+def check_present(archive: Archive, copy: Location) -> None:
     """Raise `Unavailable` if a copy has been written to before, and its folder has gone.
 
     The folder may be on a disk that is not mounted, so it is not just made again.
     """
-    if is_absent(copy) and entries_copied(archive, copy):
+    if is_absent(copy) and last_entry_copied(archive, copy):
         raise Unavailable(
             f"The copy's folder {copy.name} has gone. Mount its disk; or, to fill a new one, make "
             "the folder."
@@ -203,14 +210,16 @@ def make_absent_folders(archive: Archive) -> None:
         try:
             mounts.check_mounted(archive, folder)
         except CannotStart as refusal:
-            archive.tell(str(refusal))
+            archive.notify_operator(str(refusal))
             continue
-        with disk_errors():
+        with translate_disk_errors():
             folder.mkdir(mode=0o700, parents=True)
-        archive.tell(f"The folder of the copy {folder} was not there, and has been made.")
+        archive.notify_operator(
+            f"The folder of the copy {folder} was not there, and has been made."
+        )
 
 
-def awaited(archive: Archive, copy: Place) -> set[str] | None:
+def pending_keys(archive: Archive, copy: Location) -> set[str] | None:
     """Return the keys that the job has yet to copy, or None if that is all of them."""
     with archive.catalog.read() as connection:
         last_change = _progress_of(connection, copy).last_change
@@ -223,17 +232,17 @@ def awaited(archive: Archive, copy: Place) -> set[str] | None:
         return keys
 
 
-def entries_copied(archive: Archive, copy: Place) -> int:
+def last_entry_copied(archive: Archive, copy: Location) -> int:
     """Return the number of the last journal entry that a copy has been given."""
     with archive.catalog.read() as connection:
         return _progress_of(connection, copy).last_entry
 
 
-def _locked(archive: Archive, copy: Place) -> AbstractContextManager[None]:
+def _locked(archive: Archive, copy: Location) -> AbstractContextManager[None]:
     return archive.locks.named(transfer.lock_name(copy), alone=True, wait=True)
 
 
-def _write_journal(archive: Archive, copy: Place) -> None:
+def _write_journal(archive: Archive, copy: Location) -> None:
     """Give a copy the journal entries that it lacks. The caller holds the copy's lock."""
     check_present(archive, copy)
     archive.journal.flush()  # no copy may be ahead of the archive's own journal
@@ -247,47 +256,47 @@ def _write_journal(archive: Archive, copy: Place) -> None:
         _set_mark(archive, _entry_mark(copy), last_written)
 
 
-def _copy_file(archive: Archive, copy: Place, file: Holding) -> Outcome | Fault:
+def _copy_file(archive: Archive, copy: Location, file: CataloguedFile) -> Outcome | Fault:
     """Copy one file. If the archive has lost it, it is first repaired from any copy that has it."""
-    outcome = transfer.copy_file(archive.place, copy, file)
+    outcome = transfer.copy_file(archive.location, copy, file)
     if not isinstance(outcome, Fault):
         return outcome
-    if unlisted(archive, [file.key]):
+    if filter_uncatalogued(archive, [file.key]):
         return Outcome.PURGED
-    with suppress(Archived):
-        if repair.is_sound_or_mended(archive, file.key, file.sha256, file.is_damaged):
-            return transfer.copy_file(archive.place, copy, file)
+    with suppress(FileWithheld):
+        if repair.verify_or_repair(archive, file.key, file.sha256, file.is_damaged):
+            return transfer.copy_file(archive.location, copy, file)
     return outcome
 
 
-def _has_later_files(archive: Archive, copy: Place) -> bool:
+def _has_later_files(archive: Archive, copy: Location) -> bool:
     """Tell whether a copy has an intact file that is newer than the catalog, and only there."""
-    checksums = orphans.forgotten(archive, later_keys(archive, copy.files))
+    checksums = orphans.lost_by_archive(archive, keys_newer_than_catalog(archive, copy.files))
     return any(
-        not archive.files.stat(key) and copy.has(key, checksum)
+        not archive.files.stat(key) and copy.has_intact(key, checksum)
         for key, checksum in checksums.items()
     )
 
 
-def _files_brought_by(connection: Connection, changes: Sequence[Change]) -> list[Holding]:
+def _files_brought_by(connection: Connection, changes: Sequence[Change]) -> list[CataloguedFile]:
     """Return the files of the instances that these changes have brought, even from the trash."""
     arrivals = [
         change for change in changes if change.kind in _CHANGES_THAT_BRING_FILES and change.instance
     ]
     uids = {change.instance or "" for change in arrivals}
-    files: list[Holding] = []
+    files: list[CataloguedFile] = []
     if uids:
-        for versions in locator.versions(connection, uids).values():
-            files += [Holding.of(version) for version in versions]
+        for versions in locator.versions_of(connection, uids).values():
+            files += [CataloguedFile.of(version) for version in versions]
     for study in {change.study for change in arrivals}:
         for trashed in TRASH.find(connection, study=study):
             rows = TRASH.column(connection, "files", id=trashed.id) or ()
-            files += [Holding.in_trash(row) for row in rows if row["uid"] in uids]
+            files += [CataloguedFile.in_trash(row) for row in rows if row["uid"] in uids]
     files_by_key = {file.key: file for file in files}
     return list(files_by_key.values())
 
 
-def _is_behind(connection: Connection, copy: Place) -> bool:
+def _is_behind(connection: Connection, copy: Location) -> bool:
     last_change, last_entry = _progress_of(connection, copy)
     if recorder.last_number(connection) != last_entry:
         return True
@@ -299,9 +308,9 @@ def _last_change_id(connection: Connection) -> int:
     return newest[0].id if newest else 0
 
 
-def _progress_of(connection: Connection, copy: Place) -> _Progress:
-    last_change = marks.mark(connection, _change_mark(copy))
-    last_entry = marks.mark(connection, _entry_mark(copy))
+def _progress_of(connection: Connection, copy: Location) -> _Progress:
+    last_change = marks.get_mark(connection, _change_mark(copy))
+    last_entry = marks.get_mark(connection, _entry_mark(copy))
     return _Progress(
         last_change=_NEVER_FILLED if last_change is None else int(last_change),
         last_entry=int(last_entry or 0),
@@ -312,9 +321,9 @@ def _set_mark(archive: Archive, name: str, value: int) -> None:
     archive.catalog.write(partial(marks.set_mark, name=name, value=value))
 
 
-def _change_mark(copy: Place) -> str:
+def _change_mark(copy: Location) -> str:
     return f"copied change {copy.name}"
 
 
-def _entry_mark(copy: Place) -> str:
+def _entry_mark(copy: Location) -> str:
     return f"copied entry {copy.name}"

@@ -5,25 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 
 from app import file_keys
-from app.errors import Archived, Unavailable
+from app.errors import FileWithheld, Unavailable
 from app.services import journal as journals
 from app.services.archive import BACKUP_MARKER, Archive
 from app.services.faults import Fault, Report
 from app.services.preservation import copies, orphans
 from app.services.recovery import sources, transfer
-from app.services.stored_files.inventory import Holding, unlisted
+from app.services.stored_files.inventory import CataloguedFile, filter_uncatalogued
 from app.services.stored_files.repair import copy_from_any
-from app.storage.locations import Place
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.locations import Location
 
 FAILURES_IN_AN_OUTAGE = 5
 """After this many failures in a row, the fault is taken to be the location's, not its files'."""
 
 
-class Replica:
+class CopyChecker:
     """Checks one copy or backup, file by file. With `repair`, it also repairs what it can."""
 
-    def __init__(self, archive: Archive, location: Place, repair: bool, report: Report) -> None:
+    def __init__(self, archive: Archive, location: Location, repair: bool, report: Report) -> None:
         self.location = location
         self._archive = archive
         self._repair = repair
@@ -37,14 +37,14 @@ class Replica:
         """Report each journal file that differs from the catalog's, among those it should have."""
         archive = self._archive
         lock = transfer.lock_name(self.location)
-        with disk_errors(), archive.locks.named(lock, alone=True, wait=True):
+        with translate_disk_errors(), archive.locks.named(lock, alone=True, wait=True):
             last = journals.check_history(archive.catalog, self.location)
             if self._is_copy:
-                last = copies.entries_copied(archive, self.location)
+                last = copies.last_entry_copied(archive, self.location)
             for fault in journals.compare(archive.catalog, self.location, last, self._repair):
                 self._report_here(fault)
 
-    def check(self, file: Holding, repair_sources: Sequence[Place]) -> None:
+    def check_file(self, file: CataloguedFile, repair_sources: Sequence[Location]) -> None:
         """Rehash one file, and report it if it is missing or damaged."""
         if self._is_out_of_reach:
             return
@@ -53,9 +53,11 @@ class Replica:
             self._failures_in_a_row = 0
         except Unavailable as error:
             fault = Fault("unreadable", file.key, f"{file.what} ({error})")
-            if not isinstance(error, Archived):
+            if not isinstance(error, FileWithheld):
                 self._failures_in_a_row += 1
-        if fault is None or unlisted(self._archive, [file.key]):  # or it was purged meanwhile
+        if fault is None or filter_uncatalogued(
+            self._archive, [file.key]
+        ):  # or it was purged meanwhile
             return
         if self._repair and fault.kind != "unreadable":
             others = [source for source in repair_sources if source is not self.location]
@@ -65,7 +67,7 @@ class Replica:
         if self._is_out_of_reach:
             self._report_here(Fault("unreadable", "", "all the other files"))
 
-    def check_extras(self, take: bool) -> list[str]:
+    def check_extra_files(self, take: bool) -> list[str]:
         """Report the files that are here, and that the archive has lost.
 
         With `take`, the intact ones are copied to the archive instead, and their keys returned.
@@ -75,10 +77,10 @@ class Replica:
         if self._is_out_of_reach or not journals.head_of(location).number:
             return []  # without a journal, nothing says that its files are this archive's
         taken_keys = []
-        for key, checksum in orphans.forgotten(archive, location.files.keys()).items():
+        for key, checksum in orphans.lost_by_archive(archive, location.files.keys()).items():
             if archive.files.stat(key):  # it is an orphan, and is dealt with as one
                 continue
-            if take and copy_from_any(archive.place, [location], key, checksum):
+            if take and copy_from_any(archive.location, [location], key, checksum):
                 taken_keys.append(key)
             elif self._is_damaged(key, checksum):
                 self._report_here(Fault("damaged", key, "a file that the archive has lost"))
@@ -96,17 +98,17 @@ class Replica:
 
     def _is_damaged(self, key: str, checksum: str) -> bool:
         try:
-            return not self.location.has(key, checksum)
-        except Archived:  # a file in cold storage cannot be rehashed
+            return not self.location.has_intact(key, checksum)
+        except FileWithheld:  # a file in cold storage cannot be rehashed
             return False
 
-    def _fault_of(self, file: Holding) -> Fault | None:
+    def _fault_of(self, file: CataloguedFile) -> Fault | None:
         location = self.location
-        if location.has(file.key, file.sha256):
+        if location.has_intact(file.key, file.sha256):
             return None
         if location.files.stat(file.key) is None and self._is_too_new(file.key):
             return None
-        if location.has(file.key, file.sha256):  # it has been copied just now
+        if location.has_intact(file.key, file.sha256):  # it has been copied just now
             return None
         return Fault("damaged" if location.files.stat(file.key) else "missing", file.key, file.what)
 
@@ -117,22 +119,22 @@ class Replica:
             arrival = file_keys.arrival_of(key) or 0
             return not marker.exists() or arrival > marker.stat().st_mtime_ns
         if self._pending_keys is not None and key not in self._pending_keys:
-            self._pending_keys = copies.awaited(self._archive, self.location)
+            self._pending_keys = copies.pending_keys(self._archive, self.location)
         return self._pending_keys is None or key in self._pending_keys
 
 
-def reachable(
+def start_checks(
     archive: Archive, repair: bool, more: Sequence[Path | str], report: Report
-) -> list[Replica]:
+) -> list[CopyChecker]:
     """Check the journal of each location, and return a checker for each that can be reached.
 
     The locations are those that `more` names, the backups if this is a repair, and the copies.
     """
-    named_sources = [sources.named(archive, name) for name in more]
-    backups = sources.backups(archive) if repair else []
+    named_sources = [sources.open_location(archive, name) for name in more]
+    backups = sources.find_backups(archive) if repair else []
     checkers = []
     for location in sources.distinct([*named_sources, *backups, *archive.copies]):
-        checker = Replica(archive, location, repair, report)
+        checker = CopyChecker(archive, location, repair, report)
         try:
             if location.name in archive.copy_names:
                 copies.check_present(archive, location)

@@ -14,12 +14,12 @@ from datetime import timedelta
 from functools import partial
 from typing import Any, TypedDict, cast
 
-from app.catalog import index_values, locator, maintenance
+from app.catalog import file_rows, index_values, locator, study_decisions
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import StoredInstance, Target
-from app.catalog.repositories import doses, job_queue, study_tracking
+from app.catalog.repositories import doses, job_queue, pulled_studies, study_tracking
 from app.catalog.repositories.base import now
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.orders import ORDERS
@@ -34,11 +34,11 @@ from app.services.callers import Caller
 from app.services.dose import calculation
 from app.services.exchange import peers
 from app.services.exchange.network import Destination, Networks
-from app.services.ingestion.validation import examine
+from app.services.ingestion.validation import validate
 from app.services.preservation import trash
 from app.services.retrieval import retrieve
 from app.services.workflow import prefetch
-from app.services.workflow.reconciliation import OPEN
+from app.services.workflow.reconciliation import OPEN_STATES
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     return {"evicted": _evict_idle_studies(archive, networks, job.peer)}
 
 
-def take_report(archive: Archive, title: str, report: Header) -> None:
+def receive_commitment_report(archive: Archive, title: str, report: Header) -> None:
     """Hand a peer's commitment report to the job that waits for it."""
     transaction = report.text("TransactionUID")
     failed_uids = _instance_uids(report, "FailedSOPSequence")
@@ -100,13 +100,13 @@ def _instance_uids(report: Header, sequence: str) -> set[str]:
 
 def _evict_idle_studies(archive: Archive, networks: Networks, title: str) -> int:
     """Evict the idle studies that came from a peer until there is room, and count them."""
-    origin = peers.destination(archive, title)
+    origin = peers.get_destination(archive, title)
     idle_time = timedelta(hours=archive.settings.workflow.evict_idle_hours)
     with archive.catalog.read() as connection:
-        candidates = study_tracking.pulled_and_idle(connection, title, now() - idle_time)
+        candidates = pulled_studies.idle_studies(connection, title, now() - idle_time)
     if not candidates:
         return 0
-    expected_patients = prefetch.expected_elsewhere(archive, networks)
+    expected_patients = prefetch.patients_on_peer_worklists(archive, networks)
     evicted_count = 0
     for uid in candidates:
         if not is_due(archive, title):
@@ -118,7 +118,9 @@ def _evict_idle_studies(archive: Archive, networks: Networks, title: str) -> int
             _check_given_back(archive, networks, origin, instances)
         except (PeerRefused, Refused) as error:
             recheck_at = now() + _RECHECK_AFTER
-            archive.catalog.write(partial(study_tracking.spare, uid=uid, until=recheck_at))
+            archive.catalog.write(
+                partial(pulled_studies.postpone_eviction, uid=uid, until=recheck_at)
+            )
             if isinstance(error, NotOffered):
                 _request_commitment(archive, networks, origin, uid, instances)
             else:
@@ -155,7 +157,7 @@ def _request_commitment(
     )
     try:
         if report := networks.dimse.request_commitment(archive, origin, request):
-            take_report(archive, origin.title, report)
+            receive_commitment_report(archive, origin.title, report)
     except PeerRefused as error:
         log.warning("%s offers no C-GET, and refuses to commit. %s", origin.title, error)
         archive.catalog.write(partial(job_queue.wake, waiting=job, result={"committed": False}))
@@ -168,7 +170,7 @@ def _evict_if_committed(archive: Archive, networks: Networks, job: Job) -> bool:
     if not job.result.get("committed"):
         log.warning("Study %s stays, as %s has not committed to all of it", uid, job.peer)
         return False
-    expected_patients = prefetch.expected_elsewhere(archive, networks)
+    expected_patients = prefetch.patients_on_peer_worklists(archive, networks)
     if not is_due(archive, job.peer):
         return False
     return _evict(archive, uid, expected_patients, awaited["fingerprint"])
@@ -181,13 +183,13 @@ def _evictable_instances(
 
     Earlier versions, decisions and corrections are only here.
     """
-    study = Ledger(connection, str(_CALLER)).parent(Level.STUDY, uid)
-    instances = locator.of_study(connection, uid)
+    study = Indexer(connection, str(_CALLER)).parent(Level.STUDY, uid)
+    instances = locator.all_instances_of_study(connection, uid)
     if (
         study is None
-        or maintenance.file_count(connection, study.id) > len(instances)
-        or any(maintenance.decisions(connection, uid).values())
-        or study_tracking.studies(connection, [uid])[uid].is_corrected
+        or file_rows.count_files_in_study(connection, study.id) > len(instances)
+        or any(study_decisions.export_decisions(connection, uid).values())
+        or study_tracking.find_studies(connection, [uid])[uid].is_corrected
         or _is_patient_expected(connection, study, expected_patients)
     ):
         return []
@@ -201,7 +203,7 @@ def _is_patient_expected(
     patient_id, _ = index_values.patient_of(study.shown)
     if patient_id in expected_patients:
         return True
-    return ORDERS.count(connection, patient_id=patient_id, state=OPEN) > 0
+    return ORDERS.count(connection, patient_id=patient_id, state=OPEN_STATES) > 0
 
 
 def _check_given_back(
@@ -211,9 +213,9 @@ def _check_given_back(
     outstanding = {instance.uid: instance for instance in instances}
     with closing(networks.to(origin).fetch(archive, origin, instances)) as spools:
         for spool in spools:
-            received = examine(archive, spool, origin.title)
+            received = validate(archive, spool, origin.title)
             instance = outstanding.get(received.uid)
-            if instance and received.compare(archive, instance.file) == "same":
+            if instance and received.compare_with(archive, instance.file) == "same":
                 del outstanding[received.uid]
     if outstanding:
         raise PeerRefused(f"Instance {min(outstanding)} did not come, or is not as it is held here")
@@ -226,14 +228,14 @@ def _evict(archive: Archive, uid: str, expected_patients: set[str], fingerprint:
         instances = _evictable_instances(uid, expected_patients, connection)
         if retrieve.fingerprint(instances) != fingerprint:
             return False
-        indexer = Ledger(connection, str(_CALLER))
-        dose = doses.saved(connection, uid)
-        trashed = trash.discard(indexer, _CALLER, Target(uid), instances)
+        indexer = Indexer(connection, str(_CALLER))
+        dose = doses.export_dose(connection, uid)
+        trashed = trash.move_to_trash(indexer, _CALLER, Target(uid), instances)
         if dose:  # the patient's dose has to outlast the study
             EVICTED.add(connection, study=uid, life=secrets.token_hex(8), dose=dose)
-        trash.erase(indexer, _CALLER, trashed.id)
+        trash.purge_in_transaction(indexer, _CALLER, trashed.id)
         indexer.finish()
         return True
 
-    calculation.work_out(archive, uid)
-    return trash.purging(archive, delete_and_purge)
+    calculation.calculate_study(archive, uid)
+    return trash.run_purge_transaction(archive, delete_and_purge)

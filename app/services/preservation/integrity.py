@@ -17,16 +17,16 @@ from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.jobs import Unfinished
 from app.services.preservation import copy_checks, orphans
-from app.services.preservation.copy_checks import FAILURES_IN_AN_OUTAGE, Replica
-from app.services.stored_files.inventory import holdings_of
-from app.services.stored_files.repair import fault_of, mend
+from app.services.preservation.copy_checks import FAILURES_IN_AN_OUTAGE, CopyChecker
+from app.services.stored_files.inventory import list_catalogued_files
+from app.services.stored_files.repair import find_fault, repair_file
 from app.wording import counted
 
 log = logging.getLogger(__name__)
 
 VERIFY = "verify"
 """The kind of job that checks the archive every `verify_days`."""
-FAULTS = "faults"
+FAULT_COUNT_MARK = "faults"
 """The mark that holds how many faults the last check found, and did not repair."""
 
 LONGEST_ELSEWHERE = 3600
@@ -56,7 +56,7 @@ def verify(
 
     try:
         archive.catalog.check_integrity()
-        checkers = copy_checks.reachable(archive, repair, more, count_and_report)
+        checkers = copy_checks.start_checks(archive, repair, more, count_and_report)
         _check_own_journal(archive, repair, count_and_report)
         file_count = _check_files(archive, checkers, repair, count_and_report)
         _check_orphans(archive, checkers, clear_orphans, count_and_report)
@@ -65,7 +65,9 @@ def verify(
         raise
     finally:
         with suppress(Unavailable):
-            archive.catalog.write(partial(marks.set_mark, name=FAULTS, value=unrepaired_count))
+            archive.catalog.write(
+                partial(marks.set_mark, name=FAULT_COUNT_MARK, value=unrepaired_count)
+            )
     return file_count
 
 
@@ -95,12 +97,12 @@ def _check_own_journal(archive: Archive, repair: bool, report: Report) -> None:
     except Unavailable as error:
         report(Fault("unreadable", "", f"the journal, which cannot be brought up to date. {error}"))
         return
-    for fault in journals.compare(archive.catalog, archive.place, last, repair):
+    for fault in journals.compare(archive.catalog, archive.location, last, repair):
         report(fault)
 
 
 def _check_files(
-    archive: Archive, checkers: Sequence[Replica], repair: bool, report: Report
+    archive: Archive, checkers: Sequence[CopyChecker], repair: bool, report: Report
 ) -> int:
     """Rehash each catalogued file in every location, and return how many files there are.
 
@@ -110,10 +112,10 @@ def _check_files(
     file_count = 0
     failures: list[Unreachable] = []
     failures_in_a_row = 0
-    for file in holdings_of(archive):
+    for file in list_catalogued_files(archive):
         file_count += 1
         try:
-            fault = fault_of(archive, file)
+            fault = find_fault(archive, file)
         except Unreachable as error:
             failures.append(error)
             failures_in_a_row += 1
@@ -123,25 +125,25 @@ def _check_files(
         failures_in_a_row = 0
         if fault:
             may_repair = repair and fault.kind != "unreadable"
-            if may_repair and mend(archive, file.key, file.sha256, others):
+            if may_repair and repair_file(archive, file.key, file.sha256, others):
                 fault = replace(fault, remedy="mended")
             report(fault)
         for checker in checkers:
-            checker.check(file, [archive.place, *others])
+            checker.check_file(file, [archive.location, *others])
     if failures:
         raise Unreachable(f"{counted(len(failures), 'file')} could not be checked. {failures[0]}")
     return file_count
 
 
 def _check_orphans(
-    archive: Archive, checkers: Sequence[Replica], clear_orphans: bool, report: Report
+    archive: Archive, checkers: Sequence[CopyChecker], clear_orphans: bool, report: Report
 ) -> None:
     """Report the files that the catalog lacks, or with `clear_orphans` index or set them aside."""
     keys = orphans.find(archive, LONGEST_ELSEWHERE)
     # Only its archive may add to a backup's journal.
     may_clear = clear_orphans and not archive.is_backup
     for checker in checkers:
-        keys += checker.check_extras(take=may_clear)
+        keys += checker.check_extra_files(take=may_clear)
     if may_clear:
         others = [checker.location for checker in checkers]
         keys = orphans.clear(archive, keys, others, report)

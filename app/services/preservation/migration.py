@@ -14,12 +14,12 @@ from app.services.faults import Report
 from app.services.recovery import transfer, unfinished
 from app.services.startup import opening
 from app.services.stored_files import inventory
-from app.storage.disk import sync
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.filesystem import fsync_path
 from app.wording import counted
 
 
-def move(settings: Settings, report: Report) -> Counter[str]:
+def migrate(settings: Settings, report: Report) -> Counter[str]:
     """Copy the files, the journal and then the catalog to their new homes, and count the files.
 
     The files can be copied while the archive still runs. Nothing is removed, and a migration that
@@ -37,17 +37,19 @@ def move(settings: Settings, report: Report) -> Counter[str]:
     with ExitStack() as stack:
         source, is_stopped = _open_source(stack, settings.model_copy(update=source_settings))
         if interrupted := unfinished.find(source):
-            raise interrupted.refusal(source)
-        target = stack.enter_context(transfer.unlimited(settings))
+            raise interrupted.cannot_start_error(source)
+        target = stack.enter_context(transfer.archive_without_size_limit(settings))
         target.incoming = source.incoming
         if moves_catalog:
             target.locks.exclude_other_nodes()
         else:
             target.catalog = source.catalog
         needs_catalog = moves_catalog and not _is_catalog_copied(source, target)
-        journals.check_history(source.catalog, target.place)  # refuses another archive's bucket
+        journals.check_history(source.catalog, target.location)  # refuses another archive's bucket
 
-        counts = transfer.copy_files(source, target, inventory.holdings_of(source), report)
+        counts = transfer.copy_files(
+            source, target, inventory.list_catalogued_files(source), report
+        )
         if not is_stopped:
             raise InUse(
                 f"The new place has {counted(counts.total(), 'file')}. To finish, stop the archive "
@@ -58,7 +60,7 @@ def move(settings: Settings, report: Report) -> Counter[str]:
             target.catalog.migrate()  # only now, so that no node can start on half an archive
             transfer.copy_catalog(source, target)
 
-        source.trail.close()
+        source.audit_trail.close()
         source.catalog.close()
         _put_originals_away(data, moves_catalog, moves_files)
     return counts
@@ -87,15 +89,15 @@ def _is_catalog_copied(source: Archive, target: Archive) -> bool:
         if maintenance.is_empty(in_target):
             return False
         is_same_archive = locator.uid_secret(in_source) == locator.uid_secret(in_target)
-    source_keys = (file.key for file in inventory.holdings_of(source))
-    if not is_same_archive or inventory.unlisted(target, source_keys):
+    source_keys = (file.key for file in inventory.list_catalogued_files(source))
+    if not is_same_archive or inventory.filter_uncatalogued(target, source_keys):
         raise CannotStart("The database at catalog.url holds another archive; use an empty one")
     return True
 
 
 def _copy_journal(source: Archive, target: Archive, report: Report) -> None:
-    last = journals.write_out(source.catalog, target.place)
-    for fault in journals.compare(source.catalog, target.place, last, mend=True):
+    last = journals.write_out(source.catalog, target.location)
+    for fault in journals.compare(source.catalog, target.location, last, repair=True):
         if not fault.remedy:
             report(fault)
 
@@ -107,9 +109,9 @@ def _put_originals_away(data: Path, moves_catalog: bool, moves_files: bool) -> N
         names += [FILE_NAME, f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"]
     if moves_files:
         names += ["notes", "journal", "objects"]
-    with disk_errors():
+    with translate_disk_errors():
         (data / MOVED).mkdir(exist_ok=True)
         for name in names:
             if (data / name).exists():
                 (data / name).rename(data / MOVED / name)
-        sync(data)
+        fsync_path(data)

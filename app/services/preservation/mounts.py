@@ -12,7 +12,7 @@ from app.errors import CannotStart
 from app.services.archive import Archive
 
 
-def remember(archive: Archive, folder: Path) -> None:
+def record_mount_point(archive: Archive, folder: Path) -> None:
     """Record the mount point of the disk that a folder is on. The path has to be resolved."""
     mount_point = next(path for path in (folder, *folder.parents) if os.path.ismount(path))
     depth = len(mount_point.parts)
@@ -22,7 +22,7 @@ def remember(archive: Archive, folder: Path) -> None:
 def check_mounted(archive: Archive, folder: Path) -> None:
     """Refuse a folder that was on a disk which is not mounted now."""
     with archive.catalog.read() as connection:
-        depth = marks.mark(connection, _depth_mark(folder))
+        depth = marks.get_mark(connection, _depth_mark(folder))
     if not depth:
         return
     mount_point = Path(*folder.parts[: int(depth)])

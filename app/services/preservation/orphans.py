@@ -18,8 +18,8 @@ from app.services.archive import Archive
 from app.services.faults import Fault, Report
 from app.services.recovery import adoption
 from app.services.stored_files import repair
-from app.services.stored_files.inventory import unlisted
-from app.storage.locations import Place
+from app.services.stored_files.inventory import filter_uncatalogued
+from app.storage.locations import Location
 
 _MAX_INGEST_SECONDS = 60
 _POLL_SECONDS = 0.2
@@ -30,7 +30,7 @@ def find(archive: Archive, commit_grace_seconds: float) -> list[str]:
 
     `commit_grace_seconds` is how long another node may take to commit a file.
     """
-    keys = unlisted(archive, archive.files.keys())
+    keys = filter_uncatalogued(archive, archive.files.keys())
     _wait_for_local_ingests(archive, set(keys))
     # What other nodes are about to commit cannot be seen from here, but is recent.
     written_before = math.inf
@@ -43,41 +43,43 @@ def find(archive: Archive, commit_grace_seconds: float) -> list[str]:
         stat = archive.files.stat(key)
         return stat is not None and stat.written_at < written_before
 
-    return unlisted(archive, filter(is_old_enough, keys))
+    return filter_uncatalogued(archive, filter(is_old_enough, keys))
 
 
-def forgotten(archive: Archive, keys: Iterable[str]) -> dict[str, str]:
+def lost_by_archive(archive: Archive, keys: Iterable[str]) -> dict[str, str]:
     """Return those of a copy's or a backup's keys that the archive has lost, with their checksums.
 
     These are the files that it once had, does not list, and has neither purged nor replaced.
     """
-    extra_keys = unlisted(archive, keys)
+    extra_keys = filter_uncatalogued(archive, keys)
     if not extra_keys:
         return {}
-    decisions = journals.decided(archive.catalog)
+    decisions = journals.read_decisions(archive.catalog)
     once_stored = {
         key for key in extra_keys if file_keys.arrival_of(key) or key in decisions.unnamed_files
     }
     # The second look finds a file that was on its way out of the trash during the first.
-    lost_keys = unlisted(archive, sorted(once_stored - decisions.retired_files))
+    lost_keys = filter_uncatalogued(archive, sorted(once_stored - decisions.retired_files))
     return {key: decisions.checksum_of(key) for key in lost_keys}
 
 
-def clear(archive: Archive, keys: list[str], others: Sequence[Place], report: Report) -> list[str]:
+def clear(
+    archive: Archive, keys: list[str], others: Sequence[Location], report: Report
+) -> list[str]:
     """Index each orphan that is an intact instance, and set the others aside.
 
     Returns the keys of the orphans that remain. A damaged orphan is first repaired from `others`.
     """
     if not keys:
         return []
-    decisions = journals.decided(archive.catalog)
+    decisions = journals.read_decisions(archive.catalog)
     candidates = [key for key in keys if key not in decisions.retired_files]
     _repair_damaged(archive, candidates, decisions, others)
     if any(file_keys.arrival_of(key) for key in candidates):
         # The catalog may have gone back in time.
         archive.catalog.write(replay.skip_feed_ahead)
     refusals: dict[str, Fault] = {}
-    adopted_keys = adoption.adopt(
+    adopted_keys = adoption.adopt_files(
         archive, candidates, decisions, lambda fault: refusals.setdefault(fault.key, fault)
     )
 
@@ -95,25 +97,25 @@ def clear(archive: Archive, keys: list[str], others: Sequence[Place], report: Re
 def _wait_for_local_ingests(archive: Archive, keys: set[str]) -> None:
     """Wait while this node is storing any of these files. A file is in place before its commit."""
     deadline = time.monotonic() + _MAX_INGEST_SECONDS
-    while archive.incoming.intended() & keys and time.monotonic() < deadline:
+    while archive.incoming.intended_keys() & keys and time.monotonic() < deadline:
         archive.incoming.sweep()
         time.sleep(_POLL_SECONDS)
 
 
 def _repair_damaged(
-    archive: Archive, keys: list[str], decisions: Decisions, others: Sequence[Place]
+    archive: Archive, keys: list[str], decisions: Decisions, others: Sequence[Location]
 ) -> None:
     for key in keys:
         checksum = decisions.checksum_of(key)
-        if checksum and not archive.place.has(key, checksum):
-            repair.copy_from_any(archive.place, others, key, checksum)
+        if checksum and not archive.location.has_intact(key, checksum):
+            repair.copy_from_any(archive.location, others, key, checksum)
 
 
 def _set_aside(archive: Archive, refusal: Fault, report: Report) -> bool:
     """Set aside and report an orphan that was not adopted. Tell whether its file has gone."""
     key = refusal.key
     if refusal.kind == "conflict":  # or a copy that has it too would bring it back
-        archive.journal.decide(partial(_record_as_replaced, key))
+        archive.journal.write_decision(partial(_record_as_replaced, key))
     may_be_read_later = refusal.kind == "unreadable" and file_keys.arrival_of(key)
     if not may_be_read_later:
         archive.files.set_aside([key])
@@ -127,4 +129,4 @@ def _set_aside(archive: Archive, refusal: Fault, report: Report) -> bool:
 
 
 def _record_as_replaced(key: str, connection: Connection) -> None:
-    drafts.of(connection).replaced_files.add(key)
+    drafts.current_draft(connection).replaced_files.add(key)

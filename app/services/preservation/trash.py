@@ -8,13 +8,13 @@ from datetime import datetime
 from functools import partial
 from typing import TypeVar
 
-from app.catalog import index_values, locator, maintenance, patients
+from app.catalog import file_rows, generations, index_values, locator, patients, stored_headers
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts, entries, recorder
 from app.catalog.journal.entries import Row
 from app.catalog.records import Hidden, StoredInstance, Target
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import pulled_studies
 from app.catalog.repositories.base import now
 from app.catalog.repositories.corrections import (
     CORRECTION_ROWS,
@@ -36,7 +36,7 @@ from app.services.callers import Caller, Right
 from app.services.ingestion import recataloguing
 from app.services.patients import patient_checks, relabelling
 from app.services.stored_files import parsing, repair
-from app.services.stored_files.parsing import Found
+from app.services.stored_files.parsing import UncataloguedFile
 from app.wording import counted
 
 T = TypeVar("T")
@@ -50,22 +50,22 @@ def delete(archive: Archive, caller: Caller, target: Target) -> Trashed:
     caller.require(Right.ADMINISTER)
 
     def in_transaction(connection: Connection) -> Trashed:
-        indexer = Ledger(connection, str(caller))
+        indexer = Indexer(connection, str(caller))
         instances = []
         if all(UID.fullmatch(uid) for uid in target.uids):
             indexer.parent(Level.STUDY, target.study)  # for its lock
-            instances = locator.within(connection, target, Hidden.ANY)
+            instances = locator.instances_in(connection, target, Hidden.ANY)
         if not instances:
             raise NotFound(f"The archive has no {target}")
-        trashed = discard(indexer, caller, target, instances)
-        patient_checks.conclude(archive, indexer, caller)
+        trashed = move_to_trash(indexer, caller, target, instances)
+        patient_checks.finish_indexing(archive, indexer, caller)
         return trashed
 
-    return archive.journal.decide(in_transaction)
+    return archive.journal.write_decision(in_transaction)
 
 
-def discard(
-    ledger: Ledger,
+def move_to_trash(
+    indexer: Indexer,
     caller: Caller,
     target: Target,
     instances: Sequence[StoredInstance],
@@ -76,10 +76,10 @@ def discard(
     `fall_back` has earlier versions. An instance that has one there loses only its served version,
     and the earlier one is served instead.
     """
-    connection = ledger.connection
-    study = ledger.parent(Level.STUDY, target.study)
+    connection = indexer.connection
+    study = indexer.parent(Level.STUDY, target.study)
     earlier_versions = {version.uid: version for version in fall_back}
-    files = _take_out_files(ledger, instances, earlier_versions)
+    files = _take_out_files(indexer, instances, earlier_versions)
     shown = study.shown if study else {}
     patient_id, _ = index_values.patient_of(shown)
     trashed = TRASH.add(
@@ -96,20 +96,20 @@ def discard(
     )
     audit_kind = audit.DELETED_IN_PART
     if study:
-        ledger.rebuild(study.study_uid)
-        if ledger.parent(Level.STUDY, target.study) is None:
+        indexer.rebuild_study(study.study_uid)
+        if indexer.parent(Level.STUDY, target.study) is None:
             _close_deleted_study(connection, caller, study.study_uid, study.life)
             audit_kind = audit.DELETED
     for instance in instances:
         has_fallen_back = instance.uid in earlier_versions
-        ledger.announce("replaced" if has_fallen_back else "deleted", instance.target)
+        indexer.record_change("replaced" if has_fallen_back else "deleted", instance.target)
     detail = _audit_detail(trashed)
     audit.write(connection, caller, audit_kind, target.study, detail, patient_id=patient_id or None)
     return trashed
 
 
 def _take_out_files(
-    indexer: Ledger,
+    indexer: Indexer,
     instances: Sequence[StoredInstance],
     earlier_versions: dict[str, StoredInstance],
 ) -> list[Row]:
@@ -119,18 +119,20 @@ def _take_out_files(
     whole_instances = []
     for instance in instances:
         if earlier := earlier_versions.get(instance.uid):
-            indexer.serve(maintenance.entry_of(connection, earlier), earlier, instance)
-            files.append(maintenance.take_out_version(connection, instance))
+            indexer.serve_version(
+                stored_headers.index_entry_of(connection, earlier), earlier, instance
+            )
+            files.append(file_rows.delete_version(connection, instance))
         else:
             whole_instances.append(instance)
-    return files + maintenance.take_out(connection, whole_instances)
+    return files + file_rows.delete_instances(connection, whole_instances)
 
 
 def _close_deleted_study(
     connection: Connection, caller: Caller, uid: str, study_generation: str
 ) -> None:
     """Forget that a deleted study was pulled or evicted, and close its QA items."""
-    study_tracking.note_pulled(connection, uid, None)
+    pulled_studies.note_pulled(connection, uid, None)
     EVICTED.remove(connection, study=uid)
     closed = {"state": ReviewState.REJECTED, "resolved_by": caller.name, "resolved_at": now()}
     REVIEWS.update(connection, closed, study=uid, life=study_generation, state=ReviewState.OPEN)
@@ -148,7 +150,7 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
 
     def in_transaction(connection: Connection) -> Trashed:
         trashed = TRASH.first(connection, id=entry_id)
-        indexer = Ledger(connection, str(caller))
+        indexer = Indexer(connection, str(caller))
         study_generation = TRASH.column(connection, "life", id=entry_id)
         if trashed is None or _file_rows(connection, entry_id) != rows:
             raise InUse(f"Entry {entry_id} of the trash has just been restored or purged")
@@ -158,12 +160,12 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
         indexer.flush()
         for uid in dict.fromkeys(target.study for target in targets):
             if uid:
-                indexer.rebuild(uid)
-        patient_checks.conclude(archive, indexer, caller)
+                indexer.rebuild_study(uid)
+        patient_checks.finish_indexing(archive, indexer, caller)
         audit.write(connection, caller, audit.RESTORED, trashed.study, _audit_detail(trashed))
         return trashed
 
-    trashed = archive.journal.decide(in_transaction)
+    trashed = archive.journal.write_decision(in_transaction)
     if damaged_rows:
         raise InUse(
             f"Restored {counted(len(intact_files), 'file')}, and left {len(damaged_rows)} in the "
@@ -172,7 +174,7 @@ def restore(archive: Archive, caller: Caller, entry_id: int) -> Trashed:
     return trashed
 
 
-def _read_files(archive: Archive, rows: list[Row]) -> tuple[list[Found], list[Row]]:
+def _read_files(archive: Archive, rows: list[Row]) -> tuple[list[UncataloguedFile], list[Row]]:
     """Parse an entry's files. Return those that can come back, and the rows of the others."""
     intact_files = []
     damaged_rows: list[Row] = []
@@ -186,7 +188,7 @@ def _read_files(archive: Archive, rows: list[Row]) -> tuple[list[Found], list[Ro
     return intact_files, damaged_rows
 
 
-def _read_file(archive: Archive, row: Row) -> Found | None:
+def _read_file(archive: Archive, row: Row) -> UncataloguedFile | None:
     """Parse a file in the trash, after repairing it from a copy if need be. None if that fails."""
     read = partial(
         parsing.read_stored,
@@ -200,14 +202,14 @@ def _read_file(archive: Archive, row: Row) -> Found | None:
     try:
         return read()
     except Damaged:
-        is_repaired = repair.mend(archive, row["key"], row["sha256"], archive.copies)
+        is_repaired = repair.repair_file(archive, row["key"], row["sha256"], archive.copies)
         return read() if is_repaired else None
     except Refused:
         return None
 
 
 def _bring_corrections_back(
-    archive: Archive, indexer: Ledger, caller: Caller, trashed: Trashed, study_generation: str
+    archive: Archive, indexer: Indexer, caller: Caller, trashed: Trashed, study_generation: str
 ) -> None:
     """Apply a deleted study's corrections to the same study, if that has been sent again since.
 
@@ -226,31 +228,35 @@ def _bring_corrections_back(
             f"Study {trashed.study} had been moved, and has come again under another patient. "
             "Move or delete what has come, and then restore this"
         )
-    is_personal = any(correction.after.keys() & identity.PERSONAL for correction in corrections)
+    is_personal = any(
+        correction.after.keys() & identity.PERSONAL_KEYS for correction in corrections
+    )
     if is_personal:
         patients.refuse_doubts(patients.doubts_about(connection, [study.study_uid]))
     for repository in (CORRECTIONS, PLACEMENTS, TRASH):
         repository.update(
             connection, {"life": study.life}, study=trashed.study, life=study_generation
         )
-    relabelling.refresh(indexer, caller, study, "its corrections are back from the trash")
+    relabelling.refresh_study(indexer, caller, study, "its corrections are back from the trash")
     if is_personal:
-        patient_checks.screen_returned(archive, indexer, study)
+        patient_checks.check_new_study(archive, indexer, study)
 
 
 def _index_again(
-    archive: Archive, indexer: Ledger, files: list[Found], study_generation: str
+    archive: Archive, indexer: Indexer, files: list[UncataloguedFile], study_generation: str
 ) -> list[Target]:
     """Put files from the trash back in the catalog, and return their instances."""
     for parsed in files:
         try:
-            recataloguing.refile(archive, indexer, parsed, study_generation, serve=False)
+            recataloguing.recatalogue(archive, indexer, parsed, study_generation, serve=False)
         except Conflict as error:
             raise Conflict(f"{error}. Delete that first, and then restore this") from error
-    targets = list(dict.fromkeys(indexer.placed(parsed.entry).target for parsed in files))
+    targets = list(
+        dict.fromkeys(indexer.redirect_if_moved(parsed.entry).target for parsed in files)
+    )
     for target in targets:
-        indexer.announce("restored", target)
-        drafts.of(indexer.connection).instances.add(target.instance or "")
+        indexer.record_change("restored", target)
+        drafts.current_draft(indexer.connection).instances.add(target.instance or "")
     return targets
 
 
@@ -268,24 +274,24 @@ def purge(archive: Archive, caller: Caller, entry_id: int) -> None:
     caller.require(Right.ADMINISTER)
 
     def in_transaction(connection: Connection) -> None:
-        indexer = Ledger(connection, str(caller))
-        erase(indexer, caller, entry_id)
+        indexer = Indexer(connection, str(caller))
+        purge_in_transaction(indexer, caller, entry_id)
         indexer.finish()
 
-    purging(archive, in_transaction)
+    run_purge_transaction(archive, in_transaction)
 
 
-def purging(archive: Archive, work: Callable[[Connection], T]) -> T:
+def run_purge_transaction(archive: Archive, work: Callable[[Connection], T]) -> T:
     """Run a transaction that purges, unless a backup is copying the files."""
     try:
         with archive.locks.named(BACKUP_LOCK, alone=False):
-            return archive.journal.decide(work)
+            return archive.journal.write_decision(work)
     except BlockingIOError as error:
         raise InUse("A backup is under way; purge when it has ended") from error
 
 
-def erase(indexer: Ledger, caller: Caller, entry_id: int) -> None:
-    """Purge an entry in the caller's transaction, which `purging` runs.
+def purge_in_transaction(indexer: Indexer, caller: Caller, entry_id: int) -> None:
+    """Purge an entry in the caller's transaction, which `run_purge_transaction` runs.
 
     The entry's files are removed later, once the journal says that they are to be.
     """
@@ -298,33 +304,39 @@ def erase(indexer: Ledger, caller: Caller, entry_id: int) -> None:
         raise NotFound(f"The trash has no entry {entry_id}")
     if trashed.study:
         _erase_past_generations(connection, trashed.study)
-    draft = drafts.of(connection)
+    draft = drafts.current_draft(connection)
     if trashed.patient_id:
-        for generation in patients.forget(connection, trashed.patient_id):
+        for generation in patients.erase_patient_changes(connection, trashed.patient_id):
             draft.erased.add(entries.folder_of(generation))
-    indexer.announce("purged", _target_of(trashed))
+    indexer.record_change("purged", _target_of(trashed))
     detail = _audit_detail(trashed)
     patient_id = trashed.patient_id or None
     audit.write(connection, caller, audit.PURGED, trashed.study, detail, patient_id=patient_id)
     keys = [row["key"] for row in rows]
-    draft.purged_files.update(set(keys) - maintenance.known_keys(connection, keys))
+    draft.purged_files.update(set(keys) - file_rows.catalogued_keys(connection, keys))
 
 
 def _erase_past_generations(connection: Connection, uid: str) -> None:
     """Erase the decisions about each generation of a study that has no image left anywhere."""
-    current = maintenance.life_of(connection, uid)
-    in_use = {current, *maintenance.lives(connection, uid, TRASH, EVICTED)}
+    current = generations.generation_of(connection, uid)
+    in_use = {current, *generations.generations_in(connection, uid, TRASH, EVICTED)}
     # A series that has been moved out of the study is among its images, as the move can be undone.
     for move in CORRECTION_ROWS.find(connection, source=uid, undone_at=None):
-        if maintenance.life_of(connection, move.study) or TRASH.count(connection, study=move.study):
+        if generations.generation_of(connection, move.study) or TRASH.count(
+            connection, study=move.study
+        ):
             in_use.add(move.source_life)
-    past = tuple(maintenance.lives(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - in_use)
+    past = tuple(
+        generations.generations_in(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - in_use
+    )
     past_corrections = CORRECTIONS.find(connection, study=uid, life=past)
     if past:
         for repository in (CORRECTIONS, REVIEWS, PLACEMENTS):
             repository.remove(connection, study=uid, life=past)
     folders_in_use = {entries.folder_of(generation) for generation in in_use if generation}
-    drafts.of(connection).erased.update(recorder.folders_of(connection, uid) - folders_in_use)
+    drafts.current_draft(connection).erased.update(
+        recorder.folders_of(connection, uid) - folders_in_use
+    )
     if current is None and not TRASH.count(connection, study=uid):
         STEPS.update(connection, {"study": None}, study=uid)
     # A study that series were moved from may have been kept only for the sake of those moves.

@@ -11,11 +11,11 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.ingestion import quarantine
 from app.services.qa import images_in_doubt
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
 
 
 @dataclass(frozen=True)
-class Exhibit:
+class ReviewFile:
     """A stored file that a QA item is about."""
 
     uid: str
@@ -24,7 +24,7 @@ class Exhibit:
     size: int
 
 
-def of_item(archive: Archive, caller: Caller, review_id: int) -> list[Exhibit]:
+def list_files(archive: Archive, caller: Caller, review_id: int) -> list[ReviewFile]:
     """Return the files of an open QA item, and record in the audit trail that they are sent."""
     caller.require(Right.ADMINISTER)
     with archive.catalog.snapshot() as connection:
@@ -33,19 +33,21 @@ def of_item(archive: Archive, caller: Caller, review_id: int) -> list[Exhibit]:
             raise NotFound(f"There is no open QA item {review_id}")
         if review.kind == ReviewKind.CONFLICT:
             rows = quarantine.files_of(connection, review)
-            files = [Exhibit(row["uid"], row["key"], row["size"]) for row in rows]
+            files = [ReviewFile(row["uid"], row["key"], row["size"]) for row in rows]
         else:
             files = [
-                Exhibit(instance.uid, instance.file.key, instance.file.size)
+                ReviewFile(instance.uid, instance.file.key, instance.file.size)
                 for instance in images_in_doubt.list_instances(connection, review)
             ]
     detail = f"QA item {review_id}"
-    archive.trail.record(caller, audit.SENT, review.study, detail, patient_id=review.patient_id)
+    archive.audit_trail.record(
+        caller, audit.SENT, review.study, detail, patient_id=review.patient_id
+    )
     return files
 
 
-def read(archive: Archive, review_file: Exhibit) -> Iterator[bytes]:
+def read_file(archive: Archive, review_file: ReviewFile) -> Iterator[bytes]:
     """Yield a file's bytes as they were received, with no correction applied."""
-    with disk_errors(), archive.files.open(review_file.key, review_file.size) as file:
+    with translate_disk_errors(), archive.files.open(review_file.key, review_file.size) as file:
         while chunk := file.read(MIB):
             yield chunk

@@ -22,8 +22,8 @@ def has_two_people(review: Review) -> bool:
 def list_instances(connection: Connection, review: Review) -> list[StoredInstance]:
     """Return the catalogued instances that a QA item is about. Quarantined ones are not listed."""
     if review.kind == ReviewKind.STEP:
-        return wrong_worklist_entries.held_in(connection, review.study)
-    instances = locator.of_study(connection, review.study)
+        return wrong_worklist_entries.list_held_instances(connection, review.study)
+    instances = locator.all_instances_of_study(connection, review.study)
     if not has_two_people(review):
         return instances
     doubted = [instance for instance in instances if _is_other_person(connection, review, instance)]
@@ -42,7 +42,7 @@ def list_movable_series(connection: Connection, review: Review) -> list[str]:
             f"Instance {versions[0].uid} has a version of each person; reject the one in doubt"
         )
     series_uids = list(dict.fromkeys(instance.target.series or "" for instance in doubted))
-    others = set(locator.of_study(connection, review.study)) - set(doubted)
+    others = set(locator.all_instances_of_study(connection, review.study)) - set(doubted)
     other_series = {instance.target.series for instance in others if not instance.hidden}
     for uid in series_uids:
         if uid in other_series:
@@ -62,7 +62,7 @@ def list_replaced_versions(
         return []
     replaced = []
     for instance in doubted:
-        _served, *others = locator.versions(connection, [instance.uid])[instance.uid]
+        _served, *others = locator.versions_of(connection, [instance.uid])[instance.uid]
         own_versions = [
             version for version in others if not _is_other_person(connection, review, version)
         ]
@@ -73,5 +73,7 @@ def list_replaced_versions(
 
 def _is_other_person(connection: Connection, review: Review, version: StoredInstance) -> bool:
     """Tell whether a version came with the values that the QA item has in doubt."""
-    (as_received,) = locator.headers(connection, [replace(version, amendments=None)])
-    return identity.has_marks(orjson.loads(as_received), amendment_steps.marks_of(review))
+    (as_received,) = locator.load_headers(connection, [replace(version, amendments=None)])
+    return identity.matches_person(
+        orjson.loads(as_received), amendment_steps.differing_values(review)
+    )

@@ -18,7 +18,7 @@ from app.catalog.records import Target
 from app.catalog.repositories import study_tracking
 from app.catalog.repositories.reviews import Review
 from app.dicom import amendments, json_model, part10, tags, writer
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.header import Header
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, by_keyword
@@ -26,11 +26,11 @@ from app.dicom.uids import UID
 from app.errors import Damaged, InUse, NotFound
 from app.services.archive import Archive
 from app.services.callers import Caller
-from app.services.ingestion.batch import Outcome, Result
-from app.services.ingestion.ingest import Intake
+from app.services.ingestion.ingest import Ingest
+from app.services.ingestion.outcomes import Outcome, Result
 from app.services.stored_files import repair
-from app.services.stored_files.parsing import parsed
-from app.storage.spool import disk_errors
+from app.services.stored_files.parsing import parse_file
+from app.storage.disk_errors import translate_disk_errors
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _Filing:
     """The attributes of the study; None to keep each instance with the patient that it names."""
 
 
-def file_all(
+def store_copies(
     archive: Archive,
     caller: Caller,
     review: Review,
@@ -56,9 +56,9 @@ def file_all(
     """
     filing = _Filing(archive, review, _find_destination(archive, into))
     outcomes: list[Outcome] = []
-    with disk_errors(), Intake(archive, caller, outcomes.append) as ingest:
+    with translate_disk_errors(), Ingest(archive, caller, outcomes.append) as ingest:
         for row in file_rows:
-            if not repair.is_sound_or_mended(archive, row["key"], row["sha256"], was_damaged=False):
+            if not repair.verify_or_repair(archive, row["key"], row["sha256"], was_damaged=False):
                 raise Damaged(f"The file of instance {row['uid']} is damaged or missing")
             ingest.add(ingest.spool(_encode_copy(filing, row["key"])), f"QA item {review.id}")
     for outcome in outcomes:
@@ -75,7 +75,7 @@ def _find_destination(archive: Archive, uid: str | None) -> Attributes | None:
     if uid is None:
         return None
     with archive.catalog.read() as connection:
-        studies = study_tracking.studies(connection, [uid] if UID.fullmatch(uid) else [])
+        studies = study_tracking.find_studies(connection, [uid] if UID.fullmatch(uid) else [])
         if uid not in studies:
             raise NotFound(f"The archive has no study {uid}")
         patients.refuse_doubts(patients.doubts_about(connection, [uid]))
@@ -85,17 +85,19 @@ def _find_destination(archive: Archive, uid: str | None) -> Attributes | None:
 def _encode_copy(filing: _Filing, key: str) -> Iterator[bytes]:
     """Yield a copy of a stored file, with the values and the UIDs under which it is filed."""
     archive = filing.archive
-    with archive.files.open(key) as file, parsed(archive, file) as (file_meta, data_set, plain):
+    with archive.files.open(key) as file, parse_file(archive, file) as (file_meta, data_set, plain):
         attributes = orjson.loads(json_model.encode(data_set, archive.charset))
         header = Header(attributes)
         target = _choose_uids(filing, header)
         values = _new_values(filing, header, target)
-        step = Step(amendment_steps.as_dt(filing.review.at), values, is_other_person=True)
-        changes = list(amendments.changes(attributes, (step,)))
-        copy = amendments.in_data_set(data_set, changes, archive.charset)
+        step = AmendmentStep(amendment_steps.as_dt(filing.review.at), values, is_other_person=True)
+        changes = list(amendments.changes_to(attributes, (step,)))
+        copy = amendments.apply_to_data_set(data_set, changes, archive.charset)
 
         syntax = file_meta.syntax
-        new_meta = part10.header(header.text(tags.SOP_CLASS), target.instance or "", syntax.uid)
+        new_meta = part10.encode_file_meta(
+            header.text(tags.SOP_CLASS), target.instance or "", syntax.uid
+        )
         read_bulk = partial(part10.read_bulk, plain)
         yield from chain([new_meta], writer.encode(copy, syntax, read_bulk))
 
@@ -109,14 +111,14 @@ def _choose_uids(filing: _Filing, header: Header) -> Target:
     patient = Patient.of(header.attributes)
 
     with filing.archive.catalog.read() as connection:
-        existing_study = study_tracking.studies(connection, [study_uid]).get(study_uid)
+        existing_study = study_tracking.find_studies(connection, [study_uid]).get(study_uid)
         if filing.destination:
             study_uid = Header(filing.destination).text(tags.STUDY)
         elif existing_study and not patient.may_be(Patient.of(existing_study.attributes)):
             study_uid = derive_uid(f"filed {study_uid} {patient.key}")
-        if visibility.studies_holding(connection, [series_uid]) - {study_uid}:
+        if visibility.studies_containing(connection, [series_uid]) - {study_uid}:
             series_uid = derive_uid(f"filed {series_uid} {study_uid}")
-        versions = locator.versions(connection, [instance_uid]).get(instance_uid)
+        versions = locator.versions_of(connection, [instance_uid]).get(instance_uid)
 
     if not filing.review.study:  # the instance belongs to no patient
         return Target(instance=derive_uid(f"filed {instance_uid}"))

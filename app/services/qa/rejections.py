@@ -5,7 +5,7 @@ from datetime import datetime
 from itertools import chain
 
 from app.catalog import locator, patients
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.records import Hidden, StoredInstance, Target
 from app.catalog.repositories import study_tracking
 from app.catalog.repositories.base import now
@@ -13,16 +13,16 @@ from app.catalog.repositories.rejections import REJECTIONS, Rejection, Rejection
 from app.dicom import json_model, part10, transfer_syntaxes, writer
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
-from app.dicom.rejection_notes import KEY_OBJECT, Reason, Reference, make
+from app.dicom.rejection_notes import KEY_OBJECT, Reason, Reference, build
 from app.dicom.uids import UID
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.ingestion.batch import Outcome
-from app.services.ingestion.ingest import Intake
+from app.services.ingestion.ingest import Ingest
+from app.services.ingestion.outcomes import Outcome
 from app.services.patients import corrections, rejection_notes, wrong_worklist_entries
-from app.services.patients.correction_transaction import Desk
+from app.services.patients.correction_transaction import CorrectionTransaction
 
 
 def reject(
@@ -41,8 +41,8 @@ def reject(
 
     outcomes: list[Outcome] = []
     archive.journal.probe()
-    with Intake(archive, caller, outcomes.append) as ingest:
-        file_meta = part10.header(KEY_OBJECT, note_uid, transfer_syntaxes.EXPLICIT.uid)
+    with Ingest(archive, caller, outcomes.append) as ingest:
+        file_meta = part10.encode_file_meta(KEY_OBJECT, note_uid, transfer_syntaxes.EXPLICIT.uid)
         content = writer.encode(json_model.decode(note), transfer_syntaxes.EXPLICIT)
         ingest.add(ingest.spool(chain([file_meta], content)), "the rejection note")
     if error := outcomes[0].error:
@@ -60,16 +60,18 @@ def reverse(archive: Archive, caller: Caller, rejection_id: int) -> Rejection:
     """
     results: list[Rejection] = []  # one for each attempt, if the transaction is tried again
 
-    def work(transaction: Desk) -> None:
+    def work(transaction: CorrectionTransaction) -> None:
         connection = transaction.connection
         rejection = REJECTIONS.first(connection, id=rejection_id)
         if rejection is None:
             raise NotFound(f"There is no rejection {rejection_id}")
         if rejection.step:
-            patients.refuse_doubts(wrong_worklist_entries.open_items(connection, [rejection.study]))
+            patients.refuse_doubts(
+                wrong_worklist_entries.list_open_reviews(connection, [rejection.study])
+            )
         if rejection.state != RejectionState.ACTIVE:
             raise InUse(f"Rejection {rejection_id} is {rejection.state}, and hides nothing")
-        results.append(set_state(transaction.ledger, caller, rejection, RejectionState.REVERSED))
+        results.append(set_state(transaction.indexer, caller, rejection, RejectionState.REVERSED))
 
     corrections.run_transaction(archive, caller, "", work)
     return results[-1]
@@ -82,7 +84,7 @@ def refuse_if_may_not_expire(archive: Archive, caller: Caller, reason: Reason) -
 
 
 def set_state(
-    indexer: Ledger, caller: Caller, rejection: Rejection, state: RejectionState
+    indexer: Indexer, caller: Caller, rejection: Rejection, state: RejectionState
 ) -> Rejection:
     """Change a rejection's state, hide or show its instances to match, and return the rejection."""
     connection = indexer.connection
@@ -100,7 +102,7 @@ def set_state(
         detail = f"rejection {rejection.id} is ignored"
         audit.write(connection, caller, audit.REVIEWED, rejection.study, detail)
     else:
-        rejection_notes.put_in_force(indexer, caller, changed)
+        rejection_notes.apply_rejection(indexer, caller, changed)
     return changed
 
 
@@ -112,21 +114,21 @@ def _make_note(archive: Archive, target: Target, reason: Reason, comment: str) -
     view = Hidden.NO if reason == "quality" else Hidden.QUALITY
     with archive.catalog.snapshot() as connection:
         has_valid_uids = all(UID.fullmatch(uid) for uid in target.uids)
-        instances = locator.within(connection, target, view) if has_valid_uids else []
+        instances = locator.instances_in(connection, target, view) if has_valid_uids else []
         instances = [instance for instance in instances if not _is_hidden_key_object(instance)]
         if not instances:
             raise NotFound(f"The archive has no {target}, or it is rejected or on hold")
-        (study,) = study_tracking.studies(connection, target.uids[:1]).values()
+        (study,) = study_tracking.find_studies(connection, target.uids[:1]).values()
         references = [
             Reference(
                 instance.target.series or "",
                 instance.sop_class,
                 instance.uid,
-                is_image=locator.layout(connection, instance).pixels is not None,
+                is_image=locator.load_layout(connection, instance).pixels is not None,
             )
             for instance in instances
         ]
-    return make(study.attributes, reason, references, comment, datetime.now())
+    return build(study.attributes, reason, references, comment, datetime.now())
 
 
 def _is_hidden_key_object(instance: StoredInstance) -> bool:

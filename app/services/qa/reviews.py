@@ -18,11 +18,11 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.ingestion import quarantine
 from app.services.patients import corrections
-from app.services.patients.correction_transaction import Desk
+from app.services.patients.correction_transaction import CorrectionTransaction
 from app.services.qa import refiling, resolutions, separation
 from app.services.workflow import reconciliation
 
-_Action = Callable[[Desk, Review], None]
+_Action = Callable[[CorrectionTransaction, Review], None]
 """What a verdict does, in the transaction that closes its QA item."""
 
 
@@ -48,30 +48,30 @@ def correct(
     archive: Archive,
     caller: Caller,
     review_id: int,
-    given: Mapping[str, str | None],
+    new_values: Mapping[str, str | None],
     into: str | None = None,
 ) -> Review:
     """Resolve a QA item by correcting its study, or by moving its images `into` another study.
 
-    The study takes the `given` values, or with none the item's known values where it differs.
+    The study takes the `new_values` values, or with none the item's known values where it differs.
     """
     review = _find_open_review(archive, caller, review_id)
-    if given and (into or review.kind == ReviewKind.CONFLICT):
+    if new_values and (into or review.kind == ReviewKind.CONFLICT):
         raise BadRequest("Images that go to another study take its values; give no attributes")
     action: _Action
     match review.kind:
         case ReviewKind.PATIENT | ReviewKind.JOURNAL | ReviewKind.STEP if into:
             action = partial(resolutions.move_images, into=into)
         case ReviewKind.PATIENT:
-            action = partial(resolutions.correct_demographics, new_values=given)
+            action = partial(resolutions.correct_demographics, new_values=new_values)
         case ReviewKind.JOURNAL:
-            action = partial(resolutions.correct_study, new_values=given)
+            action = partial(resolutions.correct_study, new_values=new_values)
         case ReviewKind.STEP:
             raise BadRequest(
                 f"Name the right study, or the right patient at qa/{review_id}/separate"
             )
         case ReviewKind.ORDER if not into:
-            action = partial(resolutions.link_order_and_correct, new_values=given)
+            action = partial(resolutions.link_order_and_correct, new_values=new_values)
         case ReviewKind.ORDER | ReviewKind.REJECTION:
             raise BadRequest(
                 f"QA item {review_id} is of the kind {review.kind}; accept or reject it"
@@ -87,16 +87,16 @@ def separate(
     caller: Caller,
     review_id: int,
     to: tuple[str, str],
-    given: Mapping[str, str | None],
+    new_values: Mapping[str, str | None],
 ) -> Review:
     """Resolve a QA item by giving the images in doubt to the person with this ID and issuer."""
     review = _find_open_review(archive, caller, review_id)
     action: _Action
     match review.kind:
         case ReviewKind.PATIENT if not review.is_within_study:
-            action = partial(separation.give_whole_study, to=to, new_values=given)
+            action = partial(separation.give_whole_study, to=to, new_values=new_values)
         case ReviewKind.PATIENT | ReviewKind.STEP:
-            action = partial(separation.split_off_series, to=to, new_values=given)
+            action = partial(separation.split_off_series, to=to, new_values=new_values)
         case _:
             action = separation.refuse_kind
     return _resolve(archive, caller, review, ReviewState.CORRECTED, action)
@@ -139,9 +139,11 @@ def _file_quarantined(
     """
     with archive.catalog.read() as connection:
         file_rows = quarantine.files_of(connection, review)
-    study_uid = refiling.file_all(archive, caller, review, file_rows, into) if file_rows else None
+    study_uid = (
+        refiling.store_copies(archive, caller, review, file_rows, into) if file_rows else None
+    )
 
-    def trash_originals(transaction: Desk, review: Review) -> None:
+    def trash_originals(transaction: CorrectionTransaction, review: Review) -> None:
         if quarantine.files_of(transaction.connection, review) != file_rows:
             raise InUse(f"More has been kept aside for QA item {review.id} just now; try again")
         resolutions.trash_quarantined_files(transaction, review)
@@ -161,26 +163,26 @@ def _resolve(
     """Close a QA item and carry out its verdict, in one transaction. Return the closed item."""
     uid = review.study
 
-    def work(transaction: Desk) -> None:
-        indexer = transaction.ledger
+    def work(transaction: CorrectionTransaction) -> None:
+        indexer = transaction.indexer
         indexer.parent(Level.STUDY, uid)  # for its lock
         _close(transaction, review, state)
         action(transaction, review)
         study = indexer.parent(Level.STUDY, uid)
         if study is None:
             return
-        indexer.settle_hold(study)
+        indexer.update_hold(study)
         if review.kind == ReviewKind.PATIENT and state == ReviewState.ACCEPTED:
             # Accepting adds nothing to the change feed, which would otherwise look for the order.
-            tracked = study_tracking.studies(transaction.connection, [uid])[uid]
-            reconciliation.find_order(transaction.connection, uid, tracked)
+            tracked = study_tracking.find_studies(transaction.connection, [uid])[uid]
+            reconciliation.reconcile_study(transaction.connection, uid, tracked)
 
     corrections.run_transaction(archive, caller, f"QA item {review.id}", work)
     with archive.catalog.read() as connection:
         return REVIEWS.first(connection, id=review.id) or replace(review, state=state)
 
 
-def _close(transaction: Desk, review: Review, state: ReviewState) -> None:
+def _close(transaction: CorrectionTransaction, review: Review, state: ReviewState) -> None:
     """Mark a QA item as resolved and audit that. Refuse if someone else has just resolved it."""
     connection = transaction.connection
     caller = transaction.caller

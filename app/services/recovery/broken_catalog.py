@@ -5,8 +5,8 @@ import time
 from app.catalog.database import FILE_NAME
 from app.errors import CatalogCorrupt
 from app.services.archive import Archive
-from app.storage.disk import sync
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.filesystem import fsync_path
 
 
 def has_intact_catalog(archive: Archive) -> bool:
@@ -30,13 +30,13 @@ def start_empty_catalog(archive: Archive) -> None:
     archive.catalog.close()
     data = archive.settings.data
     timestamp = time.strftime("%Y%m%d-%H%M%S")
-    with disk_errors():
+    with translate_disk_errors():
         for name in (f"{FILE_NAME}-shm", FILE_NAME, f"{FILE_NAME}-wal"):
             path = data / name
             if path.exists() and path.stat().st_size and not archive.is_shared:
                 (data / "set-aside").mkdir(exist_ok=True)
                 new_path = path.rename(data / "set-aside" / f"{timestamp}-{name}")
                 if name == FILE_NAME:
-                    archive.tell(f"The catalog could not be used, and is now {new_path}")
-        sync(data)
+                    archive.notify_operator(f"The catalog could not be used, and is now {new_path}")
+        fsync_path(data)
     archive.catalog.migrate()

@@ -8,8 +8,8 @@ from functools import partial
 from app.catalog.journal import entries
 from app.errors import CannotStart
 from app.services import journal as journals
-from app.storage.locations import Place
-from app.storage.store import content_of
+from app.storage.file_store import read_small_file
+from app.storage.locations import Location
 
 _READER_THREADS = 8
 
@@ -26,7 +26,7 @@ class FoundJournal:
     """The number of the highest entry that is known to have been written."""
 
     @property
-    def headers(self) -> dict[int, entries.Header]:
+    def headers(self) -> dict[int, entries.EntryHeader]:
         """The intact headers, by the numbers of their entries."""
         return {
             entry_number(key): entries.decode(key, content)
@@ -40,10 +40,10 @@ class FoundJournal:
         last_key = max(filter(is_header, self.files), default=None)
         if not last_key:
             return None
-        header: entries.Header = entries.decode(last_key, self.files[last_key])
+        header: entries.EntryHeader = entries.decode(last_key, self.files[last_key])
         return header["archive"]
 
-    def parts_from(self, other: Mapping[str, bytes]) -> int | None:
+    def first_difference(self, other: Mapping[str, bytes]) -> int | None:
         """Return the number of the first entry that differs in `other`, or None if they agree."""
         differing = [
             entry_number(key)
@@ -52,7 +52,7 @@ class FoundJournal:
         ]
         return min(differing, default=None)
 
-    def add(self, files: Mapping[str, bytes], last: int) -> None:
+    def fill_gaps(self, files: Mapping[str, bytes], last: int) -> None:
         """Fill gaps from another journal's files. A file that is here already is kept."""
         self.files = {**files, **self.files}
         self.last = max(self.last, last)
@@ -69,7 +69,7 @@ def entry_number(key: str) -> int:
     return number
 
 
-def read_journal(location: Place) -> FoundJournal:
+def read_journal(location: Location) -> FoundJournal:
     """Read one location's journal.
 
     Parts that are past the last header are left out, as their entry was never finished.
@@ -79,7 +79,7 @@ def read_journal(location: Place) -> FoundJournal:
     journal = FoundJournal(last=max([journals.head_of(location).number, *header_numbers]))
     keys = [key for key in all_keys if entry_number(key) <= journal.last]
     with ThreadPoolExecutor(_READER_THREADS) as pool:
-        contents = pool.map(partial(content_of, location.journal), keys)
+        contents = pool.map(partial(read_small_file, location.journal), keys)
         for key, content in zip(keys, contents, strict=True):
             if content and entries.decode(key, content):
                 journal.files[key] = content
@@ -88,20 +88,20 @@ def read_journal(location: Place) -> FoundJournal:
     return journal
 
 
-def read_journals(first: Place, others: Sequence[Place]) -> FoundJournal:
+def read_journals(first: Location, others: Sequence[Location]) -> FoundJournal:
     """Put one journal together from several locations, and refuse any two that disagree."""
     journal = read_journal(first)
     agreeing = [first.name] if journal.files else []
     for location in others:
         other_journal = read_journal(location)
-        if number := journal.parts_from(other_journal.files):
+        if number := journal.first_difference(other_journal.files):
             raise CannotStart(
                 f"The journals in {' and '.join(agreeing)} and in {location.name} disagree from "
                 f"entry {number} on, so nothing was done. Either one is of another archive: leave "
                 "that out of the command and of storage.copies. Or the archive has gone on from an "
                 'incomplete recovery: see "Two journals disagree" in docs/recovery.md.'
             )
-        journal.add(other_journal.files, other_journal.last)
+        journal.fill_gaps(other_journal.files, other_journal.last)
         if other_journal.files:
             agreeing.append(location.name)
     return journal

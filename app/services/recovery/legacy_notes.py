@@ -11,17 +11,18 @@ from functools import partial
 
 import orjson
 
-from app.catalog import maintenance, replay
+from app.catalog import replay, study_decisions
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts
 from app.catalog.journal.entries import Row
+from app.catalog.repositories import changes
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.reviews import REVIEWS
 from app.catalog.repositories.trash import TRASH
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
-from app.storage.store import content_of
+from app.storage.file_store import read_small_file
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def _read_notes(archive: Archive, report: Report) -> Iterator[_Note]:
     keys = [key for key in archive.notes.keys() if key.endswith(".json")]
     for key in keys:
         try:
-            content = orjson.loads(content_of(archive.notes, key) or b"")
+            content = orjson.loads(read_small_file(archive.notes, key) or b"")
             latest = max(_times_in(content["decisions"]))
             note = _Note(content["study"], content["life"], content["decisions"], latest)
         except (ValueError, LookupError, TypeError, AttributeError):
@@ -84,14 +85,14 @@ def _read_notes(archive: Archive, report: Report) -> Iterator[_Note]:
 
 def _times_in(decisions: dict[str, list[Row]]) -> Iterator[datetime]:
     for repository in _REPOSITORIES:
-        for row in map(maintenance.with_moments, decisions[repository.table.name]):
+        for row in map(study_decisions.parse_datetimes, decisions[repository.table.name]):
             yield from (value for value in row.values() if isinstance(value, datetime))
 
 
 def _take_over(notes: list[_Note], connection: Connection) -> None:
     """Replace the catalog's decisions about each study whose note is newer."""
-    drafts.for_recovery(connection, is_replay=True)
-    indexer = Ledger(connection, "reindex")
+    drafts.mark_as_recovery(connection, is_replay=True)
+    indexer = Indexer(connection, "reindex")
     newer_notes = _newer_than_catalog(connection, notes)
     log.info("%s of %s notes are newer than the catalog", len(newer_notes), len(notes))
     rows_by_table: dict[str, list[Row]] = {}
@@ -101,11 +102,11 @@ def _take_over(notes: list[_Note], connection: Connection) -> None:
             repository.remove(connection, study=note.study)
         rows = [row for note in newer_notes for row in note.decisions[table]]
         rows_by_table[table] = sorted(rows, key=lambda row: row["at"])
-    maintenance.put_decisions(connection, rows_by_table)
+    study_decisions.import_decisions(connection, rows_by_table)
     trashed_keys = [file["key"] for row in rows_by_table["trash"] for file in row["files"]]
-    replay.take_out(indexer, trashed_keys)
+    replay.remove_instances(indexer, trashed_keys)
     for note in newer_notes:
-        replay.put_life(indexer, note.study, note.study_generation)
+        replay.restore_generation(indexer, note.study, note.study_generation)
     indexer.finish()
 
 
@@ -114,10 +115,10 @@ def _newer_than_catalog(connection: Connection, notes: list[_Note]) -> list[_Not
 
     A note is older than the catalog if writing it failed, and newer if the catalog is a backup.
     """
-    last_change = maintenance.last_change(connection)
+    last_change = changes.last_change_at(connection)
     newer_notes = []
     for note in notes:
-        times_in_catalog = _times_in(maintenance.decisions(connection, note.study))
+        times_in_catalog = _times_in(study_decisions.export_decisions(connection, note.study))
         if note.latest > max([last_change, *times_in_catalog]):
             newer_notes.append(note)
     return newer_notes

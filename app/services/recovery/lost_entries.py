@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from app.catalog import index_values, replay
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts, entries, recorder
 from app.catalog.repositories.base import now
 from app.catalog.repositories.reviews import REVIEWS, ReviewKind, ReviewState
@@ -42,7 +42,7 @@ class Loss:
         return Fault("lost", self.key, "; ".join(effects), "journal")
 
 
-def sort_out(journal: FoundJournal) -> tuple[dict[str, bytes], list[Loss]]:
+def find_losses(journal: FoundJournal) -> tuple[dict[str, bytes], list[Loss]]:
     """Return the journal files that count, and the losses that no earlier recovery has reported.
 
     A part counts if its header lists it. If the header is lost, its parts are still used.
@@ -79,7 +79,7 @@ def sort_out(journal: FoundJournal) -> tuple[dict[str, bytes], list[Loss]]:
 
 
 def _parts_without_header(
-    journal: FoundJournal, headers: dict[int, entries.Header]
+    journal: FoundJournal, headers: dict[int, entries.EntryHeader]
 ) -> dict[int, _Parts]:
     """Return the parts, intact or damaged, of each entry whose header is lost."""
     parts_by_entry: dict[int, _Parts] = {}
@@ -91,20 +91,22 @@ def _parts_without_header(
     return parts_by_entry
 
 
-def settle(archive: Archive, connection: Connection, losses: list[Loss], last: int) -> None:
+def act_on_losses(archive: Archive, connection: Connection, losses: list[Loss], last: int) -> None:
     """Revoke the tokens if a revocation may be lost, and open a QA item for each study concerned.
 
     The entry that this makes follows number `last`. It lists the losses, so they are acted on once.
     """
-    indexer = Ledger(connection, "reindex")
+    indexer = Indexer(connection, "reindex")
     if any(loss.may_concern_tokens for loss in losses):
         _revoke_all_tokens(connection)
     lost_key_by_study = {uid: loss.key for loss in losses for uid in loss.studies}
     for uid, lost_key in sorted(lost_key_by_study.items()):
         _open_review(archive, indexer, uid, lost_key)
     indexer.finish()
-    header: entries.Header = {"lost": [loss.key for loss in losses]}
-    recorder.append(connection, drafts.of(connection), header, with_secrets=True, after=last)
+    header: entries.EntryHeader = {"lost": [loss.key for loss in losses]}
+    recorder.append_entry(
+        connection, drafts.current_draft(connection), header, with_secrets=True, after=last
+    )
 
 
 def _revoke_all_tokens(connection: Connection) -> None:
@@ -115,14 +117,14 @@ def _revoke_all_tokens(connection: Connection) -> None:
         )
 
 
-def _open_review(archive: Archive, indexer: Ledger, uid: str, lost_key: str) -> None:
+def _open_review(archive: Archive, indexer: Indexer, uid: str, lost_key: str) -> None:
     """Open a QA item for a study that has lost a decision, if the archive has the study."""
     study = indexer.parent(Level.STUDY, uid)
     if not study:
         return
     if not recorder.folders_of(indexer.connection, uid):
         # With the generation that the lost part names, that part counts if it turns up.
-        replay.put_life(indexer, uid, entries.life_in(lost_key))
+        replay.restore_generation(indexer, uid, entries.generation_in(lost_key))
     patient_id, _ = index_values.patient_of(study.shown)
     REVIEWS.add(
         indexer.connection,
@@ -137,4 +139,4 @@ def _open_review(archive: Archive, indexer: Ledger, uid: str, lost_key: str) -> 
         differences=[],
         holds=archive.settings.patient_conflicts == "hold",
     )
-    indexer.settle_hold(study)
+    indexer.update_hold(study)

@@ -12,7 +12,7 @@ from app import file_keys
 from app.catalog import replay as catalog_replay
 from app.catalog.journal import entries, recorder
 from app.catalog.journal.decisions import Decisions
-from app.errors import Archived, Damaged
+from app.errors import Damaged, FileWithheld
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.dose import calculation
@@ -21,13 +21,13 @@ from app.services.recovery import adoption, legacy_notes, replay, transfer, unfi
 from app.services.recovery.found_journal import FoundJournal, is_header, read_journals
 from app.services.recovery.transfer import Outcome
 from app.services.stored_files import repair
-from app.services.stored_files.inventory import holdings_of, unlisted
-from app.storage.locations import Place
-from app.storage.spool import disk_errors
+from app.services.stored_files.inventory import filter_uncatalogued, list_catalogued_files
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.locations import Location
 
 
 @dataclass(frozen=True)
-class Recovered:
+class RecoveryResult:
     """What `recover` has done."""
 
     counts: Counter[str]
@@ -39,31 +39,33 @@ class Recovered:
     """The keys of the files that were found intact while files were being fetched."""
 
 
-def survey(archive: Archive, others: Sequence[Place], has_catalog: bool = True) -> FoundJournal:
+def read_and_check_journals(
+    archive: Archive, others: Sequence[Location], has_catalog: bool = True
+) -> FoundJournal:
     """Read the journal in the archive and in `others`, and refuse to mix two archives.
 
     It changes no file and no decision.
     """
-    journal = read_journals(archive.place, others)
+    journal = read_journals(archive.location, others)
     if has_catalog:
         archive.catalog.migrate()
-        replay.check_related(archive, journal)
+        replay.refuse_other_archives_journal(archive, journal)
     return journal
 
 
 def recover(
     archive: Archive,
     journal: FoundJournal,
-    others: Sequence[Place],
+    others: Sequence[Location],
     report: Report,
     is_upgrade: bool = False,
-) -> Recovered:
+) -> RecoveryResult:
     """Take what the archive lacks from other locations, replay the journal, and index the rest.
 
     The caller has marked the archive as unfinished. Each step can be cut off and done again.
     """
     archive.incoming.sweep(settle=False)
-    plan = replay.plan(archive, journal)
+    plan = replay.make_plan(archive, journal)
     decisions = plan.decisions
     has_journal = plan.last > 0
 
@@ -73,13 +75,13 @@ def recover(
     counts["purged"] = purged_count
 
     # Then the catalog gets the journal's decisions.
-    if not is_upgrade or unlisted(archive, stored_keys):
+    if not is_upgrade or filter_uncatalogued(archive, stored_keys):
         archive.catalog.write(catalog_replay.skip_feed_ahead)
     indexed_keys: set[str] = set()
     if plan.is_needed:
         indexed_keys = replay.run(archive, plan, stored_keys, report)
     if has_journal:
-        with disk_errors(), archive.locks.named("journal", alone=True, wait=True):
+        with translate_disk_errors(), archive.locks.named("journal", alone=True, wait=True):
             _rewrite_journal(archive)
     has_notes = legacy_notes.are_present(archive)
     noted_generations: dict[str, str] = {}
@@ -87,8 +89,8 @@ def recover(
         noted_generations = legacy_notes.recover(archive, report)
 
     # Then it gets the files that no decision accounts for.
-    orphans = unlisted(archive, stored_keys)
-    indexed_keys |= adoption.adopt(archive, orphans, decisions, report, noted_generations)
+    orphans = filter_uncatalogued(archive, stored_keys)
+    indexed_keys |= adoption.adopt_files(archive, orphans, decisions, report, noted_generations)
 
     if not has_journal:
         _report_lost_journal(stored_keys, report)
@@ -99,23 +101,23 @@ def recover(
     upgrades.finish(archive)
     _recalculate_dose(archive, decisions)
     counts += Counter(added=len(indexed_keys))
-    return Recovered(counts, decisions, indexed_keys, intact_keys)
+    return RecoveryResult(counts, decisions, indexed_keys, intact_keys)
 
 
-def finish(archive: Archive, recovered: Recovered, report: Report) -> None:
+def finish(archive: Archive, recovered: RecoveryResult, report: Report) -> None:
     """End a reindex or a restore: rehash the unread files, calculate dose, and clear the marker."""
     checked_keys = recovered.indexed_keys | recovered.intact_keys
-    for file in holdings_of(archive):
+    for file in list_catalogued_files(archive):
         if file.key in checked_keys:
             continue
-        if fault := repair.fault_of(archive, file):
+        if fault := repair.find_fault(archive, file):
             report(fault)
-    calculation.work_out_all(archive, lambda *_: None)
+    calculation.calculate_all(archive, lambda *_: None)
     unfinished.clear(archive)
 
 
 def _fetch_files(
-    archive: Archive, others: Sequence[Place], decisions: Decisions, report: Report
+    archive: Archive, others: Sequence[Location], decisions: Decisions, report: Report
 ) -> tuple[Counter[str], set[str]]:
     """Copy each file that another location has, unless it is here and intact, or has been purged.
 
@@ -123,7 +125,7 @@ def _fetch_files(
     """
     if not others:
         return Counter(), set()
-    catalogued = {file.key: file for file in holdings_of(archive)}
+    catalogued = {file.key: file for file in list_catalogued_files(archive)}
     offered_keys = {key for location in others for key in location.files.keys()}
     intact_keys: set[str] = set()
 
@@ -136,26 +138,28 @@ def _fetch_files(
             intact_keys.add(key)
         return outcome
 
-    counts = transfer.in_parallel(fetch, sorted(offered_keys - decisions.retired_files), report)
+    counts = transfer.copy_in_parallel(
+        fetch, sorted(offered_keys - decisions.retired_files), report
+    )
     for key in intact_keys & catalogued.keys():
         if catalogued[key].is_damaged:
-            repair.mark(archive, key, is_damaged=False)
+            repair.set_damaged(archive, key, is_damaged=False)
     return counts, intact_keys
 
 
 def _fetch_file(
-    archive: Archive, others: Sequence[Place], key: str, checksum: str, description: str
+    archive: Archive, others: Sequence[Location], key: str, checksum: str, description: str
 ) -> Outcome | Fault:
     """Copy a file from the first location that has it intact, unless the archive has it intact."""
-    with suppress(Archived):
-        if archive.place.has(key, checksum):
+    with suppress(FileWithheld):
+        if archive.location.has_intact(key, checksum):
             return Outcome.ALREADY_THERE
     fault = Fault("damaged", key, description)
     for location in others:
         try:
-            archive.place.copy_from(location, key, checksum)
+            archive.location.copy_from(location, key, checksum)
             return Outcome.COPIED
-        except Archived as error:
+        except FileWithheld as error:
             fault = Fault("unreadable", key, f"{description} ({error})".strip())
         except Damaged:
             continue
@@ -176,9 +180,9 @@ def _remove_retired_files(archive: Archive, decisions: Decisions) -> tuple[list[
 
 def _rewrite_journal(archive: Archive) -> None:
     """Leave the archive's own journal exactly as the catalog now has it."""
-    storage = archive.place
+    storage = archive.location
     with archive.catalog.read() as connection:
-        files = recorder.files(connection)
+        files = recorder.read_files(connection)
         last = recorder.last_number(connection)
     extra_keys = [
         key for key in storage.journal.keys() if entries.parse_key(key) and key not in files
@@ -186,7 +190,7 @@ def _rewrite_journal(archive: Archive) -> None:
     erased_folders: set[str] = set()
     for key in filter(is_header, files):
         erased_folders.update(entries.decode(key, files[key]).get("erased", ()))
-    for fault in journals.compare(archive.catalog, storage, last, mend=True):
+    for fault in journals.compare(archive.catalog, storage, last, repair=True):
         if not fault.remedy:
             raise Damaged(f"The journal cannot be written: {fault}")
     # What a purge has erased holds personal values, so it is not even set aside.
@@ -208,7 +212,7 @@ def _report_lost_journal(stored_keys: Sequence[str], report: Report) -> None:
 
 def _recalculate_dose(archive: Archive, decisions: Decisions) -> None:
     """Calculate the dose of each study that the replayed entries name."""
-    changed_studies = {change["study"] for change in decisions.news.changes}
-    for uid in changed_studies | decisions.news.studies:
+    changed_studies = {change["study"] for change in decisions.unapplied.changes}
+    for uid in changed_studies | decisions.unapplied.studies:
         if uid:
-            calculation.work_out(archive, uid)
+            calculation.calculate_study(archive, uid)

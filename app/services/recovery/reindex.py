@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from app.catalog import locator, maintenance
+from app.catalog import file_rows, locator, stored_headers, study_lookups
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts, recorder
-from app.catalog.records import Entry, StoredInstance
+from app.catalog.records import IndexEntry, StoredInstance
 from app.dicom.attributes import Level
 from app.errors import CannotStart
 from app.services import faults
@@ -18,14 +18,16 @@ from app.services.faults import Report
 from app.services.recovery import adoption, broken_catalog, rebuild, sources, unfinished
 from app.services.recovery.unfinished import Recovery, RecoveryKind
 from app.services.stored_files import inventory
-from app.services.stored_files.inventory import Holding
-from app.storage.locations import Place
+from app.services.stored_files.inventory import CataloguedFile
+from app.storage.locations import Location
 
 ONLY_IN_THE_CATALOG = (
     "orders, performed steps and their dose, jobs, peers added at run time, and the audit trail"
 )
 """What neither the files nor the journal can bring back, in words for the operator."""
-UNNOTICED = "A file that was lost along with it is noticed only if the journal knows of that file."
+UNNOTICED_LOSS_WARNING = (
+    "A file that was lost along with it is noticed only if the journal knows of that file."
+)
 
 
 def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -> Counter[str]:
@@ -34,20 +36,22 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
     No other process may have the archive open. What it lacks is taken from its copies, and from
     the backups or copies that `more` names.
     """
-    report = faults.once_each(report)
+    report = faults.without_repeats(report)
     interrupted = unfinished.find(archive)
     if interrupted and interrupted.command == RecoveryKind.RESTORE:
-        raise interrupted.refusal(archive)
-    named_sources = [sources.named(archive, name) for name in more]
+        raise interrupted.cannot_start_error(archive)
+    named_sources = [sources.open_location(archive, name) for name in more]
     has_catalog = broken_catalog.has_intact_catalog(archive)
-    if not (interrupted or has_catalog or _any_holds_anything([archive.place, *named_sources])):
-        raise no_archive(archive)
+    if not (interrupted or has_catalog or _any_holds_anything([archive.location, *named_sources])):
+        raise no_archive_error(archive)
     others = sources.distinct([*named_sources, *sources.reachable_copies(archive, report)])
     if has_catalog and not _any_holds_anything(others):
         inventory.check_has_files(archive)
-    journal = rebuild.survey(archive, others, has_catalog)
-    if not (has_catalog or sources.holds_anything(archive.place)):
-        archive.tell(f"There is no archive in {archive.place.name}, so a new one is made there.")
+    journal = rebuild.read_and_check_journals(archive, others, has_catalog)
+    if not (has_catalog or sources.holds_anything(archive.location)):
+        archive.notify_operator(
+            f"There is no archive in {archive.location.name}, so a new one is made there."
+        )
 
     had_catalog = interrupted.had_catalog if interrupted else has_catalog
     unfinished.mark(archive, Recovery(RecoveryKind.REINDEX, had_catalog=had_catalog))
@@ -62,11 +66,11 @@ def reindex(archive: Archive, report: Report, more: Sequence[Path | str] = ()) -
     return Counter(reread=reread_count) + recovered.counts
 
 
-def no_archive(archive: Archive) -> CannotStart:
+def no_archive_error(archive: Archive) -> CannotStart:
     """Return the error for a reindex that has nothing to work from."""
     return CannotStart(
-        f"There is no archive in {archive.place.name}. Check --data; or, if its disk is gone, run "
-        "filmroom restore with a backup or a copy."
+        f"There is no archive in {archive.location.name}. Check --data; or, if its disk is gone, "
+        "run filmroom restore with a backup or a copy."
     )
 
 
@@ -77,13 +81,13 @@ def reindex_study(archive: Archive, uid: str | None, indexed_keys: set[str], rep
     have no patient. Files in `indexed_keys` are skipped, and those that are read are added to it.
     """
     with archive.catalog.read() as connection:
-        instances = locator.of_study(connection, uid)
-    entries: dict[StoredInstance, Entry] = {}
+        instances = locator.all_instances_of_study(connection, uid)
+    entries: dict[StoredInstance, IndexEntry] = {}
     for instance in instances:
         if instance.file.key in indexed_keys:
             continue
-        file = Holding.of(instance)
-        if parsed := adoption.read(archive, file.key, file.sha256, file.what, report):
+        file = CataloguedFile.of(instance)
+        if parsed := adoption.read_if_intact(archive, file.key, file.sha256, file.what, report):
             entries[instance] = parsed.entry
             indexed_keys.add(file.key)
     if entries:
@@ -94,44 +98,46 @@ def reindex_study(archive: Archive, uid: str | None, indexed_keys: set[str], rep
 def _reindex_all_studies(archive: Archive, indexed_keys: set[str], report: Report) -> int:
     """Parse again the files that the catalog had before, and return how many were read."""
     with archive.catalog.read() as connection:
-        uids = maintenance.study_uids(connection)
+        uids = study_lookups.all_study_uids(connection)
     return sum(reindex_study(archive, uid, indexed_keys, report) for uid in (*uids, None))
 
 
 def _rewrite_rows(
-    uid: str | None, entries: dict[StoredInstance, Entry], connection: Connection
+    uid: str | None, entries: dict[StoredInstance, IndexEntry], connection: Connection
 ) -> None:
     """Replace the rows of a study's instances with what their files say.
 
     A study that the journal has a state of keeps that state, unless its files parse differently.
     """
-    indexer = Ledger(connection, adoption.REINDEX)
+    indexer = Indexer(connection, adoption.REINDEX_SENDER)
     is_changed = False
     for stored, entry in entries.items():
-        if not stored.file.is_damaged and maintenance.parses_otherwise(connection, stored, entry):
+        if not stored.file.is_damaged and stored_headers.header_differs(connection, stored, entry):
             is_changed = True
-        indexer.reread(entry, stored)
-        maintenance.mark_damaged(connection, stored.file.key, is_damaged=False)
+        indexer.replace_header(entry, stored)
+        file_rows.mark_damaged(connection, stored.file.key, is_damaged=False)
     is_journaled = bool(uid and recorder.folders_of(connection, uid))
     needs_journal_entry = is_changed and is_journaled
-    drafts.for_recovery(connection, is_replay=not needs_journal_entry)
+    drafts.mark_as_recovery(connection, is_replay=not needs_journal_entry)
     if uid and indexer.parent(Level.STUDY, uid):
         for series_uid in {stored.target.series for stored in entries}:
             indexer.parent(Level.SERIES, series_uid)  # `finish` saves each parent that is loaded
         if is_changed or not is_journaled:
-            indexer.rebuild(uid)
+            indexer.rebuild_study(uid)
     indexer.finish(in_full=True)
 
 
-def _any_holds_anything(locations: Sequence[Place]) -> bool:
+def _any_holds_anything(locations: Sequence[Location]) -> bool:
     return any(sources.holds_anything(location) for location in locations)
 
 
 def _notify_of_losses(archive: Archive, had_journal: bool) -> None:
     """Tell the operator what has been lost along with the catalog."""
-    archive.tell(f"Lost with the catalog: {ONLY_IN_THE_CATALOG}. {UNNOTICED}")
+    archive.notify_operator(
+        f"Lost with the catalog: {ONLY_IN_THE_CATALOG}. {UNNOTICED_LOSS_WARNING}"
+    )
     if not had_journal:
-        archive.tell(
+        archive.notify_operator(
             "There was no journal, so tokens and the key to anonymized UIDs are lost too. "
             "On loopback the archive is open to all until you create a token. "
             "If a backup has them, move the catalog and journal/ away, and restore it."

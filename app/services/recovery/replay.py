@@ -10,13 +10,13 @@ from functools import partial
 from typing import TypeVar
 
 from app import file_keys
-from app.catalog import maintenance, replay
+from app.catalog import maintenance, replay, study_lookups
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts, entries, recorder
 from app.catalog.journal.decisions import Decisions, add_up
-from app.catalog.journal.entries import Versions
-from app.catalog.records import Entry, Target
+from app.catalog.journal.entries import InstanceVersions
+from app.catalog.records import IndexEntry, Target
 from app.dicom.attributes import Level
 from app.errors import CannotStart
 from app.services.archive import Archive
@@ -24,7 +24,7 @@ from app.services.faults import Fault, Report
 from app.services.recovery import adoption, lost_entries
 from app.services.recovery.found_journal import FoundJournal, entry_number
 from app.services.recovery.lost_entries import Loss
-from app.services.stored_files.inventory import unlisted
+from app.services.stored_files.inventory import filter_uncatalogued
 from app.wording import counted
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ _UIDS_PER_TRANSACTION = 100
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReplayPlan:
     """The journal to replay, and how much of it the catalog has."""
 
     files: dict[str, bytes]
@@ -51,51 +51,53 @@ class Plan:
         return self.applied < self.last or bool(self.losses)
 
 
-def check_related(archive: Archive, journal: FoundJournal) -> None:
+def refuse_other_archives_journal(archive: Archive, journal: FoundJournal) -> None:
     """Refuse another archive's journal, unless the catalog is empty and has nothing to lose."""
     with archive.catalog.read() as connection:
         has_other_id = journal.archive_id not in (None, recorder.archive_id(connection))
         if not has_other_id or maintenance.is_empty(connection):
             return
-        catalog_files = recorder.files(connection)
+        catalog_files = recorder.read_files(connection)
     # The ID comes from the secrets, and so changes if a recovery has had to do without them.
     has_secrets = entries.key_of(1, entries.SECRETS) in journal.files
-    if has_secrets and (not catalog_files or journal.parts_from(catalog_files)):
+    if has_secrets and (not catalog_files or journal.first_difference(catalog_files)):
         raise CannotStart(
-            f"The catalog and the journal in {archive.place.name} are of different archives. "
+            f"The catalog and the journal in {archive.location.name} are of different archives. "
             "Check catalog.url and storage.url; or move the catalog away, and run filmroom reindex."
         )
 
 
-def plan(archive: Archive, journal: FoundJournal) -> Plan:
+def make_plan(archive: Archive, journal: FoundJournal) -> ReplayPlan:
     """Add the catalog's own entries to `journal`, and work out what there is to replay.
 
     From the first entry in which the two differ, the catalog's entries are dropped.
     """
     with archive.catalog.read() as connection:
-        recorded = recorder.files(connection)
+        recorded = recorder.read_files(connection)
         catalog_last = recorder.last_number(connection)
     intact = {key: content for key, content in recorded.items() if entries.decode(key, content)}
-    first_difference = journal.parts_from(intact)
+    first_difference = journal.first_difference(intact)
     if first_difference:
         shared = {key: intact[key] for key in intact if entry_number(key) < first_difference}
-        journal.add(shared, last=0)
+        journal.fill_gaps(shared, last=0)
     else:
-        journal.add(intact, catalog_last)
-    files, losses = lost_entries.sort_out(journal)
+        journal.fill_gaps(intact, catalog_last)
+    files, losses = lost_entries.find_losses(journal)
     if first_difference:
         applied = 0
     else:
         lacking = [entry_number(key) for key in files.keys() - intact.keys()]
         applied = min(lacking) - 1 if lacking else catalog_last
-    return Plan(files, journal.last, applied, add_up(files, applied), losses)
+    return ReplayPlan(files, journal.last, applied, add_up(files, applied), losses)
 
 
-def run(archive: Archive, planned: Plan, stored_keys: Sequence[str], report: Report) -> set[str]:
+def run(
+    archive: Archive, planned: ReplayPlan, stored_keys: Sequence[str], report: Report
+) -> set[str]:
     """Replay the journal, and return the keys of the files that were parsed and indexed for it."""
     decisions = planned.decisions
-    study_uids = sorted(decisions.news.studies & decisions.studies.keys())
-    instance_uids = sorted(decisions.news.instances & decisions.instances.keys())
+    study_uids = sorted(decisions.unapplied.studies & decisions.studies.keys())
+    instance_uids = sorted(decisions.unapplied.instances & decisions.instances.keys())
 
     _write(archive, partial(_put_decisions, planned))
     for uids in _batches(study_uids):
@@ -109,7 +111,9 @@ def run(archive: Archive, planned: Plan, stored_keys: Sequence[str], report: Rep
         indexed_keys.update(entries_by_key)
     earlier_keys = _keys_before_last_entry(archive, decisions, stored_keys)
     for files in adoption.read_in_batches(archive, earlier_keys, decisions, report):
-        indexed_keys.update(_write(archive, partial(adoption.add_unscreened, files=files)))
+        indexed_keys.update(
+            _write(archive, partial(adoption.index_without_patient_checks, files=files))
+        )
 
     changed_studies = {*study_uids, *(decisions.instances[uid]["study"] for uid in instance_uids)}
     for uids in _batches(sorted(uid for uid in changed_studies if uid)):
@@ -122,12 +126,12 @@ def run(archive: Archive, planned: Plan, stored_keys: Sequence[str], report: Rep
     return indexed_keys
 
 
-def _write(archive: Archive, work: Callable[[Ledger], T]) -> T:
+def _write(archive: Archive, work: Callable[[Indexer], T]) -> T:
     """Run one step of the replay in a transaction that makes no journal entry of its own."""
 
     def in_transaction(connection: Connection) -> T:
-        drafts.for_recovery(connection, is_replay=True)
-        indexer = Ledger(connection, adoption.REINDEX)
+        drafts.mark_as_recovery(connection, is_replay=True)
+        indexer = Indexer(connection, adoption.REINDEX_SENDER)
         result = work(indexer)
         indexer.finish(in_full=True)
         return result
@@ -135,38 +139,42 @@ def _write(archive: Archive, work: Callable[[Ledger], T]) -> T:
     return archive.catalog.write(in_transaction)
 
 
-def _put_decisions(planned: Plan, indexer: Ledger) -> None:
+def _put_decisions(planned: ReplayPlan, indexer: Indexer) -> None:
     """Write the rows of the decisions, and take out the files that they have removed."""
     decisions = planned.decisions
-    replay.put_rows(indexer, decisions, from_scratch=not planned.applied)
-    replay.take_out(indexer, decisions.retired_files | decisions.trashed_files.keys())
-    replay.announce(indexer, decisions.news.changes)
+    replay.restore_decided_rows(indexer, decisions, from_scratch=not planned.applied)
+    replay.remove_instances(indexer, decisions.retired_files | decisions.trashed_files.keys())
+    replay.restore_changes(indexer, decisions.unapplied.changes)
 
 
-def _put_studies(decisions: Decisions, uids: Sequence[str], indexer: Ledger) -> None:
+def _put_studies(decisions: Decisions, uids: Sequence[str], indexer: Indexer) -> None:
     for uid in uids:
-        replay.put_study(indexer, uid, decisions.studies[uid])
+        replay.restore_study(indexer, uid, decisions.studies[uid])
 
 
 def _read_versions(
-    archive: Archive, versions_by_uid: dict[str, Versions], report: Report
-) -> dict[str, Entry]:
+    archive: Archive, versions_by_uid: dict[str, InstanceVersions], report: Report
+) -> dict[str, IndexEntry]:
     """Parse every version of these instances, and return the intact ones by their keys."""
     entries_by_key = {}
     for uid, versions in versions_by_uid.items():
         description = str(Target(versions["study"], versions["series"], uid))
         for row in versions["files"]:
-            if parsed := adoption.read(archive, row["key"], row["sha256"], description, report):
+            if parsed := adoption.read_if_intact(
+                archive, row["key"], row["sha256"], description, report
+            ):
                 entries_by_key[row["key"]] = parsed.entry
     return entries_by_key
 
 
 def _put_versions(
-    versions_by_uid: dict[str, Versions], entries_by_key: dict[str, Entry], indexer: Ledger
+    versions_by_uid: dict[str, InstanceVersions],
+    entries_by_key: dict[str, IndexEntry],
+    indexer: Indexer,
 ) -> None:
     for uid, versions in versions_by_uid.items():
-        replay.put_versions(indexer, uid, versions, entries_by_key)
-        indexer.announce("stored", Target(versions["study"], versions["series"], uid))
+        replay.restore_versions(indexer, uid, versions, entries_by_key)
+        indexer.record_change("stored", Target(versions["study"], versions["series"], uid))
 
 
 def _keys_before_last_entry(
@@ -181,10 +189,10 @@ def _keys_before_last_entry(
         arrival = file_keys.arrival_of(key)
         if arrival and arrival <= decisions.last_at:
             keys.add(key)
-    return unlisted(archive, keys - decisions.retired_files)
+    return filter_uncatalogued(archive, keys - decisions.retired_files)
 
 
-def _rebuild_studies(decisions: Decisions, uids: Sequence[str], indexer: Ledger) -> list[Fault]:
+def _rebuild_studies(decisions: Decisions, uids: Sequence[str], indexer: Indexer) -> list[Fault]:
     """Rebuild each study's rows, and return a fault for each study that has lost instances.
 
     An entry says how many instances its study had, so files that have vanished are noticed.
@@ -195,27 +203,27 @@ def _rebuild_studies(decisions: Decisions, uids: Sequence[str], indexer: Ledger)
         if study is None:
             continue
         state = decisions.studies.get(uid)
-        indexer.rebuild(uid, state)
+        indexer.rebuild_study(uid, state)
         if not state:
             continue
-        present = maintenance.instance_count(indexer.connection, study.id, up_to=state["newest"])
+        present = study_lookups.count_instances(indexer.connection, study.id, up_to=state["newest"])
         missing = state["instance_count"] - present
         if missing > 0:
             faults.append(Fault("missing", "", f"{counted(missing, 'instance')} of study {uid}"))
     return faults
 
 
-def _record_entries(archive: Archive, planned: Plan, connection: Connection) -> None:
+def _record_entries(archive: Archive, planned: ReplayPlan, connection: Connection) -> None:
     """Make the catalog's own copy of the journal equal to the plan's, which ends the replay."""
-    drafts.for_recovery(connection, is_replay=True)
-    recorded = recorder.files(connection)
+    drafts.mark_as_recovery(connection, is_replay=True)
+    recorded = recorder.read_files(connection)
     outdated = [key for key, content in recorded.items() if planned.files.get(key) != content]
     recorder.remove_files(connection, outdated)
     for key, content in planned.files.items():
         if recorded.get(key) != content:
             recorder.add_file(connection, key, content, entries.decode(key, content).get("study"))
     if planned.losses:
-        lost_entries.settle(archive, connection, planned.losses, planned.last)
+        lost_entries.act_on_losses(archive, connection, planned.losses, planned.last)
 
 
 def _batches(uids: Sequence[str]) -> Iterator[Sequence[str]]:

@@ -18,8 +18,8 @@ from app.services.faults import Fault, Report
 from app.services.recovery import broken_catalog, rebuild, reindex, sources, transfer, unfinished
 from app.services.recovery.found_journal import FoundJournal, is_header, read_journal, read_journals
 from app.services.recovery.unfinished import Recovery, RecoveryKind
-from app.storage.locations import Place
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.locations import Location
 
 
 @dataclass(frozen=True)
@@ -45,44 +45,50 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
     No other process may have the archive open. What it still has is kept, and counts where it is
     newer than the backup.
     """
-    report = faults.once_each(report)
-    source = check_source(archive, folder)
+    report = faults.without_repeats(report)
+    source = open_source(archive, folder)
     remains = _check_remains(archive, folder)
     others = sources.distinct([source, *sources.reachable_copies(archive, report)])
     has_later_journal = _has_later_journal(archive, others)
 
-    with disk_errors(), ExitStack() as stack:
+    with translate_disk_errors(), ExitStack() as stack:
         source_journal = read_journals(source, others[1:])
-        own_journal = read_journal(archive.place)
+        own_journal = read_journal(archive.location)
         if remains.has_data:
-            rebuild.survey(archive, others, remains.keeps_catalog)  # refuses another archive's
+            rebuild.read_and_check_journals(
+                archive, others, remains.keeps_catalog
+            )  # refuses another archive's
         snapshot = None
         if not remains.keeps_catalog:
             snapshot = _open_backup_catalog(archive, source, stack, report)
         is_other_archive = _ids_differ(archive, remains, own_journal, source_journal, snapshot)
         if is_other_archive and remains.has_data:
-            raise CannotStart(f"{folder} is of another archive than {archive.place.name} holds")
+            raise CannotStart(f"{folder} is of another archive than {archive.location.name} holds")
 
         # The checks are over. From here on, the archive is unfinished until `rebuild.finish`.
         unfinished.mark(archive, Recovery(RecoveryKind.RESTORE, source.name, remains.keeps_catalog))
         _install_catalog(archive, remains, snapshot)
         if is_other_archive or (
-            not remains.has_files and source_journal.parts_from(own_journal.files)
+            not remains.has_files and source_journal.first_difference(own_journal.files)
         ):
-            _set_journal_aside(archive.place)
+            _set_journal_aside(archive.location)
 
-    journal = rebuild.survey(archive, others)
+    journal = rebuild.read_and_check_journals(archive, others)
     recovered = rebuild.recover(archive, journal, others, report)
     rebuild.finish(archive, recovered, report)
     _notify_of_outcome(archive, remains, snapshot is not None, has_later_journal)
     return recovered.counts
 
 
-def check_source(archive: Archive, folder: Path | str) -> Place:
+def open_source(archive: Archive, folder: Path | str) -> Location:
     """Open the backup or the copy to restore from, and refuse a backup that was never completed."""
-    source = sources.named(archive, folder)
+    source = sources.open_location(archive, folder)
     is_backup = Path(source.name, BACKUP_MARKER).exists()
-    if is_backup and not Path(source.name, FILE_NAME).exists() and not sources.has_entries(source):
+    if (
+        is_backup
+        and not Path(source.name, FILE_NAME).exists()
+        and not sources.has_journal_entries(source)
+    ):
         raise CannotStart(
             f"There is no complete backup in {folder}. To take the files that it has, run "
             f"filmroom reindex --from {folder}"
@@ -94,7 +100,7 @@ def _check_remains(archive: Archive, folder: Path | str) -> _Remains:
     """Find out what the archive still has, and refuse one that has its catalog and its files."""
     interrupted = unfinished.find(archive)
     has_catalog = broken_catalog.has_intact_catalog(archive)
-    has_files = archive.place.has_files()
+    has_files = archive.location.has_files()
     has_instances = has_catalog and _has_instances(archive)
     if has_instances and has_files and not interrupted:
         raise CannotStart(
@@ -112,16 +118,16 @@ def _has_instances(archive: Archive) -> bool:
         return not maintenance.is_empty(connection)
 
 
-def _has_later_journal(archive: Archive, others: Sequence[Place]) -> bool:
+def _has_later_journal(archive: Archive, others: Sequence[Location]) -> bool:
     """Tell whether the archive or a copy has a journal, which went on after the backup."""
     if sources.has_own_history(archive):
         return True
     copies = [location for location in others if location.name in archive.copy_names]
-    return any(sources.has_entries(copy) for copy in copies)
+    return any(sources.has_journal_entries(copy) for copy in copies)
 
 
 def _open_backup_catalog(
-    archive: Archive, source: Place, stack: ExitStack, report: Report
+    archive: Archive, source: Location, stack: ExitStack, report: Report
 ) -> Archive | None:
     """Copy the backup's catalog to a folder of its own, upgrade it there, and open it.
 
@@ -135,7 +141,7 @@ def _open_backup_catalog(
     staging.mkdir()
     stack.callback(shutil.rmtree, staging)
     shutil.copyfile(original, staging / FILE_NAME)
-    snapshot = stack.enter_context(transfer.in_folder(archive, staging))
+    snapshot = stack.enter_context(transfer.archive_in_folder(archive, staging))
     if not broken_catalog.has_intact_catalog(snapshot):
         report(Fault("damaged", "", f"{original}, so the catalog is rebuilt from the journal"))
         return None
@@ -174,7 +180,7 @@ def _install_catalog(archive: Archive, remains: _Remains, snapshot: Archive | No
         archive.catalog.write(maintenance.clear)
 
 
-def _set_journal_aside(storage: Place) -> None:
+def _set_journal_aside(storage: Location) -> None:
     """Set aside the journal of the empty archive that a server has begun on the new disk.
 
     The headers go last, so that a restore which is cut off still sees whose journal it is.
@@ -188,20 +194,22 @@ def _notify_of_outcome(
     archive: Archive, remains: _Remains, has_backup_catalog: bool, has_later_journal: bool
 ) -> None:
     """Tell the operator what has not come back, and what to check before starting the archive."""
-    archive.tell(f"Restored into {archive.place.name}.")
+    archive.notify_operator(f"Restored into {archive.location.name}.")
     catalog_only = reindex.ONLY_IN_THE_CATALOG.capitalize()
     if has_backup_catalog:
-        archive.tell(f"{catalog_only} are as they were at the backup.")
+        archive.notify_operator(f"{catalog_only} are as they were at the backup.")
     elif not remains.keeps_catalog:
-        archive.tell(f"{catalog_only} are lost with the catalog. {reindex.UNNOTICED}")
+        archive.notify_operator(
+            f"{catalog_only} are lost with the catalog. {reindex.UNNOTICED_LOSS_WARNING}"
+        )
     if has_backup_catalog and not has_later_journal:
         lost = "Corrections" if remains.has_files else "Images, corrections"
-        archive.tell(
+        archive.notify_operator(
             f"No journal was newer than the backup. {lost} and deletions that came after it are "
             "lost, and tokens that were revoked after it work again."
         )
     if archive.copies and not remains.has_files:
-        archive.tell(
+        archive.notify_operator(
             "This archive will write to the copies in its settings. If the one that it came from "
             "is still in use, take them out before you start it."
         )

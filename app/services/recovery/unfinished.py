@@ -9,7 +9,7 @@ from enum import StrEnum
 from app.catalog.journal import entries
 from app.errors import CannotStart
 from app.services.archive import Archive
-from app.storage.store import content_of
+from app.storage.file_store import read_small_file
 
 _MARKER_KEY = "unfinished.json"
 
@@ -32,7 +32,7 @@ class Recovery:
     had_catalog: bool = True
     """The archive had a catalog of its own when the recovery began."""
 
-    def refusal(self, archive: Archive) -> CannotStart:
+    def cannot_start_error(self, archive: Archive) -> CannotStart:
         """Return the error that tells the operator which command to run again."""
         command_line = f"filmroom {self.command} {self.source}".strip()
         return CannotStart(
@@ -43,7 +43,7 @@ class Recovery:
 
 def find(archive: Archive) -> Recovery | None:
     """Return the recovery that has not ended, if any. A damaged marker stands for a reindex."""
-    content = content_of(archive.place.journal, _MARKER_KEY)
+    content = read_small_file(archive.location.journal, _MARKER_KEY)
     if content is None:
         return None
     marker = entries.decode(_MARKER_KEY, content)
@@ -54,9 +54,9 @@ def find(archive: Archive) -> Recovery | None:
 
 def mark(archive: Archive, recovery: Recovery) -> None:
     """Write the marker. A recovery does this before it changes anything."""
-    archive.place.journal.put(_MARKER_KEY, entries.encode(_MARKER_KEY, asdict(recovery)))
+    archive.location.journal.put(_MARKER_KEY, entries.encode(_MARKER_KEY, asdict(recovery)))
 
 
 def clear(archive: Archive) -> None:
     """Remove the marker. This is a recovery's last write."""
-    archive.place.journal.remove([_MARKER_KEY])
+    archive.location.journal.remove([_MARKER_KEY])

@@ -6,11 +6,11 @@ Each step finds its own work, so any number of processes may run them any number
 import secrets
 from functools import partial
 
-from app.catalog import locator, maintenance
+from app.catalog import generations, locator, stored_headers
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
-from app.catalog.indexing.amendment_steps import Effect
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.amendment_steps import CorrectionEffect
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts
 from app.catalog.records import StoredInstance
 from app.catalog.repositories import marks
@@ -57,16 +57,16 @@ def finish(archive: Archive) -> None:
 
 def _is_due(archive: Archive) -> bool:
     with archive.catalog.read() as connection:
-        return bool(marks.mark(connection, _DUE_MARK))
+        return bool(marks.get_mark(connection, _DUE_MARK))
 
 
 def _unapplied_rejection_notes(connection: Connection) -> list[StoredInstance]:
     """Return the stored rejection notes for which the catalog has no rejection."""
     return [
         instance
-        for instance in locator.of_class(connection, KEY_OBJECT)
+        for instance in locator.instances_of_sop_class(connection, KEY_OBJECT)
         if not REJECTIONS.count(connection, note=instance.uid)
-        and rejection_notes.note_in(maintenance.entry_of(connection, instance))
+        and rejection_notes.read_note(stored_headers.index_entry_of(connection, instance))
     ]
 
 
@@ -74,36 +74,36 @@ def _studies_with_legacy_corrections(connection: Connection) -> list[str]:
     """Return the UIDs of the studies that are held, and have a correction that names no patient."""
     corrections = CORRECTION_ROWS.find(connection, patient=None, series=None)
     uids = dict.fromkeys(correction.study for correction in corrections)
-    return [uid for uid in uids if maintenance.life_of(connection, uid)]
+    return [uid for uid in uids if generations.generation_of(connection, uid)]
 
 
 def _apply_rejection_note(
     archive: Archive, note: StoredInstance, is_upgrade: bool, connection: Connection
 ) -> None:
-    drafts.for_recovery(connection, is_replay=False)
-    indexer = Ledger(connection, "upgrade")
+    drafts.mark_as_recovery(connection, is_replay=False)
+    indexer = Indexer(connection, "upgrade")
     caller = Caller("upgrade", protocol="job")
     if indexer.parent(Level.STUDY, note.target.study):
         is_legacy = is_upgrade or rejection_notes.is_from_first_release(note.file.key)
-        entry = maintenance.entry_of(connection, note)
-        rejection_notes.take(archive, indexer, caller, entry, is_legacy)
+        entry = stored_headers.index_entry_of(connection, note)
+        rejection_notes.record_if_note(archive, indexer, caller, entry, is_legacy)
     indexer.finish()
 
 
 def _upgrade_corrections(study_uids: list[str], connection: Connection) -> None:
     """Tie the first release's corrections to their patients, and retire the IDs that it merged."""
-    drafts.for_recovery(connection, is_replay=False)
-    indexer = Ledger(connection, "upgrade")
-    merges: list[Effect] = []
+    drafts.mark_as_recovery(connection, is_replay=False)
+    indexer = Indexer(connection, "upgrade")
+    merges: list[CorrectionEffect] = []
     for uid in study_uids:
         study = indexer.parent(Level.STUDY, uid)
         if not study:
             continue
-        for effect in amendment_steps.effects(connection, study):
+        for effect in amendment_steps.correction_effects(connection, study):
             if effect.correction.kind == CorrectionKind.MERGE and not effect.correction.patient:
                 merges.append(effect)
         amendment_steps.fill_in_patients(connection, study)
-        indexer.amend(study)
+        indexer.apply_corrections(study)
     # A batch's last row is of its oldest study. A later study may have been a stranger's.
     merges.sort(key=lambda merge: merge.correction.id)
     last_of_batch = {merge.correction.batch: merge for merge in merges}
@@ -114,7 +114,7 @@ def _upgrade_corrections(study_uids: list[str], connection: Connection) -> None:
     _refresh_orders(connection)
 
 
-def _retire_patient_id(connection: Connection, merge: Effect) -> None:
+def _retire_patient_id(connection: Connection, merge: CorrectionEffect) -> None:
     """Record a merge of the first release as a change to the patient whose ID it retired."""
     correction = merge.correction
     before = merge.shown_before
@@ -135,7 +135,7 @@ def _retire_patient_id(connection: Connection, merge: Effect) -> None:
         issuer=patient.issuer,
         successor_id=successor.id,
         successor_issuer=successor.issuer,
-        before={key: before[key] for key in before.keys() & identity.IDENTIFYING},
+        before={key: before[key] for key in before.keys() & identity.PATIENT_LEVEL_KEYS},
         spellings=[{key: before[key] for key in before.keys() & identity.DEMOGRAPHIC_KEYS}],
     )
 

@@ -6,26 +6,26 @@ from functools import partial
 from app.catalog.records import StoredInstance
 from app.dicom import transfer_syntaxes
 from app.dicom.dataset import Bulk
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import NotFound, Unconvertible
 from app.imaging import transcode
+from app.imaging.decoding import FrameStack
 from app.imaging.frames import to_native
-from app.imaging.stack import Stack
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
-from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
 
 _MAX_FRAMES = 1_000_000
 
 
-class Values:
+class BulkData:
     """The bulk data of one instance. Each value is named by the path in its BulkDataURI.
 
     Asking for a native syntax means asking for uncompressed, little-endian bytes.
     """
 
-    def __init__(self, archive: Archive, stored: StoredInstance, trial: Trial) -> None:
+    def __init__(self, archive: Archive, stored: StoredInstance, trial: DecodeCheck) -> None:
         self.stored = stored
         self._archive = archive
         self._decode_check = trial
@@ -37,21 +37,21 @@ class Values:
         """The paths of all the instance's bulk values."""
         return list(self._layout.bulk)
 
-    def held_syntax(self, path: str | None) -> Syntax:
+    def stored_syntax(self, path: str | None) -> TransferSyntax:
         """Return the syntax in which a value can be had without converting it."""
         is_native = self._value_at(path).fragments is None
         return transfer_syntaxes.EXPLICIT if is_native else self.stored.file.syntax
 
-    def frames(self, numbers: Sequence[int] | None, syntax: Syntax) -> list[Content]:
+    def frames(self, numbers: Sequence[int] | None, syntax: TransferSyntax) -> list[Content]:
         """Return frames by their numbers from 1, or all of them. A stored video is one stream."""
         stack = self._stack()
         indices: Sequence[int]
         if numbers is None:
             indices = range(stack.pixels.frames)
-            stack.require([stack.pixels.frames - 1])
+            stack.require_frames([stack.pixels.frames - 1])
         else:
             indices = [number - 1 for number in numbers]
-            stack.require(indices)
+            stack.require_frames(indices)
         is_one_stream = stack.is_video and syntax == stack.syntax
         if len(indices) > _MAX_FRAMES and not is_one_stream:
             raise Unconvertible(f"More than {_MAX_FRAMES} frames come only within their instance")
@@ -62,19 +62,19 @@ class Values:
             return [self._stored_frame(stack, index, syntax) for index in indices]
         self._check_convertible(stack, indices, syntax, as_one_value=False)
         size = transcode.native_size(stack.pixels, 1) if syntax.native else None
-        convert = partial(transcode.frame, stack, syntax, transcode.DEFAULT_QUALITY)
+        convert = partial(transcode.convert_frame, stack, syntax, transcode.DEFAULT_QUALITY)
         return [Content(syntax, partial(convert, index), size) for index in indices]
 
-    def bulk(self, path: str, syntax: Syntax) -> list[Content]:
+    def bulk(self, path: str, syntax: TransferSyntax) -> list[Content]:
         """Return a bulk value: in one piece if uncompressed, and else a codestream for each frame.
 
         Fragments that cannot be told apart into frames come as stored, in one piece.
         """
         value = self._value_at(path)
-        stored_syntax = self.held_syntax(path)
+        stored_syntax = self.stored_syntax(path)
         is_pixel_data = path == self.pixel_path
         if syntax.native and stored_syntax.native:
-            return [instance_files.joined(self._archive, self.stored, syntax, [value])]
+            return [instance_files.join_pieces(self._archive, self.stored, syntax, [value])]
         if is_pixel_data and syntax.native:
             return [self._decompressed_pixel_data(self._stack(), syntax)]
         pixels = self._layout.pixels
@@ -86,7 +86,7 @@ class Values:
                 f"The value at {path} comes only as it is stored, in {stored_syntax.name}"
             )
         fragments = [Bulk(*extent) for extent in value.fragments[1:]]  # after the offset table
-        return [instance_files.joined(self._archive, self.stored, syntax, fragments)]
+        return [instance_files.join_pieces(self._archive, self.stored, syntax, fragments)]
 
     def _value_at(self, path: str | None) -> Bulk:
         """Return where a value lies, or raise `NotFound`. None stands for absent pixel data."""
@@ -95,23 +95,23 @@ class Values:
             raise NotFound(f"Instance {self.stored.uid} has no {missing}")
         return self._layout.bulk[path]
 
-    def _stack(self) -> Stack:
+    def _stack(self) -> FrameStack:
         self._value_at(self.pixel_path)  # raises if there is no pixel data
-        stack = instance_files.stack(self._archive, self.stored)
+        stack = instance_files.frames_of(self._archive, self.stored)
         assert stack
         return stack
 
     def _check_convertible(
-        self, stack: Stack, indices: Sequence[int], syntax: Syntax, as_one_value: bool
+        self, stack: FrameStack, indices: Sequence[int], syntax: TransferSyntax, as_one_value: bool
     ) -> None:
-        transcode.check(stack, syntax, as_one_value)
+        transcode.check_convertible(stack, syntax, as_one_value)
         decoded_frame = self._decode_check.run(stack, indices)
-        transcode.check_loss(decoded_frame, syntax)
+        transcode.refuse_repeated_loss(decoded_frame, syntax)
 
-    def _stored_frame(self, stack: Stack, index: int, syntax: Syntax) -> Content:
+    def _stored_frame(self, stack: FrameStack, index: int, syntax: TransferSyntax) -> Content:
         if not stack.is_native:
             fragments = [Bulk(*extent) for extent in self._layout.fragments_of(index)]
-            return instance_files.joined(self._archive, self.stored, syntax, fragments)
+            return instance_files.join_pieces(self._archive, self.stored, syntax, fragments)
 
         def read() -> Iterator[bytes]:
             with stack.open() as file:
@@ -120,7 +120,7 @@ class Values:
         size = (stack.pixels.frame_bits + 7) // 8  # rounded up to whole bytes
         return Content(syntax, read, size)
 
-    def _decompressed_pixel_data(self, stack: Stack, syntax: Syntax) -> Content:
+    def _decompressed_pixel_data(self, stack: FrameStack, syntax: TransferSyntax) -> Content:
         """Return all frames as one native value. A byte range decodes only the frames in it."""
         pixels = stack.pixels
         all_indices = range(pixels.frames)

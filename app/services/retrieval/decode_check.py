@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Sequence
 
+from app.imaging.decoding import FrameStack
 from app.imaging.frames import Frame
-from app.imaging.stack import Stack
 from app.services.cache import CACHE_SIZE
 
 
-class Trial:
+class DecodeCheck:
     """Checks the images of one response, whose status cannot be changed once it has started.
 
     The first frames are really decoded, and cached for when they are sent. Doing that for a whole
@@ -18,9 +18,9 @@ class Trial:
     def __init__(self) -> None:
         self._bytes_left = CACHE_SIZE // 2
 
-    def run(self, stack: Stack, indices: Sequence[int]) -> Frame | None:
+    def run(self, stack: FrameStack, indices: Sequence[int]) -> Frame | None:
         """Raise if these frames prove undecodable. Return the last that was decoded, if any was."""
-        stack.check(indices[0])
+        stack.check_decodable(indices[0])
         if stack.is_native or self._bytes_left <= 0:
             return None
         count = 1 if stack.is_video else max(self._bytes_left // stack.frame_size, 1)

@@ -15,13 +15,12 @@ from app.dicom import part10, transfer_syntaxes
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
 from app.dicom.layout import Layout
-from app.dicom.transfer_syntaxes import Syntax
-from app.errors import Archived, Damaged, FilmroomError, Unconvertible
+from app.dicom.transfer_syntaxes import TransferSyntax
+from app.errors import Damaged, FileWithheld, FilmroomError, Unconvertible
+from app.imaging.decoding import FrameStack
 from app.imaging.frames import Frame
-from app.imaging.stack import Stack
 from app.services.archive import Archive
 from app.services.cache import CACHE_SIZE
-from app.services.retrieval.decode_check import Trial as Trial  # MOVED
 from app.services.stored_files import repair
 
 _PARSED_JSON_GROWTH = 10
@@ -34,7 +33,7 @@ _BUCKET_CHECKS_AT_ONCE = 16
 class Content:
     """Bytes that are read only when asked for."""
 
-    syntax: Syntax
+    syntax: TransferSyntax
     read: Callable[[], Iterator[bytes]]
     size: int | None = None
     """None if the size is not known until all has been read."""
@@ -43,7 +42,7 @@ class Content:
 
     @classmethod
     def ranged(
-        cls, syntax: Syntax, size: int, read: Callable[[int, int], Iterator[bytes]]
+        cls, syntax: TransferSyntax, size: int, read: Callable[[int, int], Iterator[bytes]]
     ) -> "Content":
         """Return content of which `read` can give any byte range."""
         return cls(syntax, lambda: read(0, size), size, read)
@@ -64,7 +63,7 @@ class _CachedHeader(NamedTuple):
 @contextmanager
 def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
     """Open an instance's file. If it is missing or has the wrong size, a copy may repair it."""
-    open_after_repair = partial(repair.open_despite_fault, archive, stored)
+    open_after_repair = partial(repair.open_with_repair, archive, stored)
     if stored.file.is_damaged:
         opened = open_after_repair()
     else:
@@ -74,18 +73,21 @@ def open_file(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def open_plain(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
+def open_inflated(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO]:
     """Open an instance's file, inflated if it is deflated. The layout's offsets refer to this."""
     syntax = stored.file.syntax
     start = stored.file.data_start
     with (
         open_file(archive, stored) as file,
-        part10.plain(file, syntax, start, archive.limits, archive.incoming.scratch) as (plain, _),
+        part10.open_inflated(file, syntax, start, archive.limits, archive.incoming.scratch) as (
+            plain,
+            _,
+        ),
     ):
         yield plain
 
 
-def sort_out(
+def split_by_readability(
     archive: Archive, instances: Sequence[StoredInstance]
 ) -> tuple[list[StoredInstance], list[FilmroomError]]:
     """Return the instances whose files can be read, and an error for each of the others.
@@ -107,23 +109,23 @@ def sort_out(
 def _read_error(archive: Archive, stored: StoredInstance) -> FilmroomError | None:
     """Return why an instance's file cannot be read, even after a repair; None if it can."""
     if not stored.file.is_damaged:
-        with suppress(Damaged, Archived):
+        with suppress(Damaged, FileWithheld):
             archive.files.check(stored.file.key, stored.file.size)
             return None
     try:
-        repair.open_despite_fault(archive, stored).close()
-    except (Damaged, Archived) as error:
+        repair.open_with_repair(archive, stored).close()
+    except (Damaged, FileWithheld) as error:
         return error
     return None
 
 
-def joined(
-    archive: Archive, stored: StoredInstance, syntax: Syntax, pieces: Sequence[Bulk]
+def join_pieces(
+    archive: Archive, stored: StoredInstance, syntax: TransferSyntax, pieces: Sequence[Bulk]
 ) -> Content:
     """Return stretches of an instance's file, such as a frame's fragments, as one content."""
 
     def read_range(first: int, stop: int) -> Iterator[bytes]:
-        with open_plain(archive, stored) as file:
+        with open_inflated(archive, stored) as file:
             for piece in pieces:  # `first` and `stop` count from the start of this piece
                 if first < piece.length and stop > 0:
                     yield from part10.read_bulk(file, piece, max(first, 0), min(stop, piece.length))
@@ -135,13 +137,13 @@ def joined(
 
 def layout_of(archive: Archive, stored: StoredInstance) -> Layout:
     """Return where an instance's frames and bulk values lie in its file."""
-    load = partial(locator.layout, archive.catalog, stored)
+    load = partial(locator.load_layout, archive.catalog, stored)
     return archive.cache.get_or_create(
-        stored.file.identity, load, size_of=lambda layout: min(layout.weight, CACHE_SIZE // 4)
+        stored.file.identity, load, size_of=lambda layout: min(layout.memory_size, CACHE_SIZE // 4)
     )
 
 
-def header(archive: Archive, stored: StoredInstance) -> Header:
+def header_of(archive: Archive, stored: StoredInstance) -> Header:
     """Return an instance's header, with its corrections. Bulk values are read when asked for."""
 
     def read_bulk(path: str) -> bytes:
@@ -149,12 +151,12 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
         limit = archive.limits.frame_size
         if value.length > limit:
             raise Unconvertible(f"A table or an overlay passes limits.frame_size = {limit}")
-        with open_plain(archive, stored) as file:
+        with open_inflated(archive, stored) as file:
             return b"".join(part10.read_bulk(file, value))
 
     def load() -> _CachedHeader:
         with archive.catalog.read() as connection:
-            (json_text,) = locator.headers(connection, [stored])
+            (json_text,) = locator.load_headers(connection, [stored])
         # A slide's header can outweigh the whole cache, and yet is needed for every tile.
         size = min(len(json_text) * _PARSED_JSON_GROWTH, CACHE_SIZE // 2)
         return _CachedHeader(Header(orjson.loads(json_text), read_bulk), size)
@@ -163,7 +165,7 @@ def header(archive: Archive, stored: StoredInstance) -> Header:
     return archive.cache.get_or_create(key, load, size_of=lambda cached: cached.size).header
 
 
-def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
+def frames_of(archive: Archive, stored: StoredInstance) -> FrameStack | None:
     """Return an instance's frames, or None if it has no pixel data. Decoded frames are cached."""
 
     def cached_frame(index: int, decode: Callable[[], Frame]) -> Frame:
@@ -173,11 +175,11 @@ def stack(archive: Archive, stored: StoredInstance) -> Stack | None:
     layout = layout_of(archive, stored)
     if layout.pixels is None:
         return None
-    return Stack(
+    return FrameStack(
         layout,
         layout.pixels,
         stored.file.syntax,
-        lambda: open_plain(archive, stored),
+        lambda: open_inflated(archive, stored),
         archive.limits,
         archive.incoming.scratch,
         cached_frame,

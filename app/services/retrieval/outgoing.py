@@ -10,24 +10,24 @@ from functools import partial
 
 from app.catalog.records import StoredInstance, Target
 from app.dicom import amendments, dataset, frame_extraction, part10, transfer_syntaxes, writer
-from app.dicom.amendments import Step
+from app.dicom.amendments import AmendmentStep
 from app.dicom.dataset import Bulk, DataSet
-from app.dicom.frame_extraction import Extract
+from app.dicom.frame_extraction import FrameSelection
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
 from app.imaging import transcode
-from app.imaging.stack import Stack
+from app.imaging.decoding import FrameStack
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
-from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
-from app.services.stored_files.parsing import parsed
+from app.services.stored_files.parsing import parse_file
 
 
 @dataclass(frozen=True)
-class Copy:
+class OutgoingInstance:
     """An instance as it goes out."""
 
     target: Target
@@ -40,7 +40,7 @@ class Copy:
 
 
 @dataclass(frozen=True)
-class Changes:
+class RetrievalOptions:
     """What a request wants done to its instances on the way out."""
 
     anonymize: bool = False
@@ -48,13 +48,13 @@ class Changes:
     """The Specific Character Set in which to write the text."""
     quality: int = transcode.DEFAULT_QUALITY
     """The quality of a lossy compression."""
-    frames: Extract | None = None
+    frames: FrameSelection | None = None
     """The frames to make a new instance of."""
     without_bulk: bool = False
     """Leave out the bulk data."""
     as_received: bool = False
     """Leave out the study's corrections."""
-    syntax: Syntax | None = None
+    syntax: TransferSyntax | None = None
     """When sending, what to convert to if that can be done."""
     even_length: bool = False
     """Rewrite a data set of odd length, which DIMSE cannot carry."""
@@ -65,9 +65,9 @@ class _Rewrite:
     """What has been settled about rewriting one instance, before its file is read."""
 
     stored: StoredInstance
-    syntax: Syntax
-    corrections: list[tuple[Step, Attributes]]
-    stack: Stack | None
+    syntax: TransferSyntax
+    corrections: list[tuple[AmendmentStep, Attributes]]
+    stack: FrameStack | None
     """The frames that go out; None if the instance has no pixel data."""
     transcodes: bool
     """The frames are decoded, and encoded again in `syntax`."""
@@ -78,35 +78,37 @@ class _Rewrite:
     """The new SOP Instance UID, if the frames are compressed with loss."""
 
 
-def default_syntaxes(stored: StoredInstance) -> list[Syntax]:
+def default_syntaxes(stored: StoredInstance) -> list[TransferSyntax]:
     """Return the syntaxes to try, in order, for a caller who names none (PS3.18 8.7.3.4)."""
     stored_syntax = stored.file.syntax
     return [stored_syntax] if stored_syntax.lossy else [transfer_syntaxes.EXPLICIT, stored_syntax]
 
 
-def original(archive: Archive, stored: StoredInstance) -> Copy:
+def original(archive: Archive, stored: StoredInstance) -> OutgoingInstance:
     """Return the very bytes that are stored, which need not begin with a Part 10 header."""
     data_set = _stored_bytes(archive, stored, start=stored.file.data_start)
     file = _stored_bytes(archive, stored, start=0)
-    return Copy(stored.target, stored.sop_class, data_set, file)
+    return OutgoingInstance(stored.target, stored.sop_class, data_set, file)
 
 
 class Retrieval:
     """Prepares the outgoing instances of one request."""
 
-    def __init__(self, archive: Archive, changes: Changes | None = None) -> None:
+    def __init__(self, archive: Archive, changes: RetrievalOptions | None = None) -> None:
         self._archive = archive
-        self._options = changes or Changes()
-        self._decode_check = Trial()
+        self._options = changes or RetrievalOptions()
+        self._decode_check = DecodeCheck()
 
-    def preferred(self, stored: StoredInstance) -> list[Syntax]:
+    def preferred_syntaxes(self, stored: StoredInstance) -> list[TransferSyntax]:
         """Return the syntaxes to send an instance in, the best first: as asked, or as stored."""
         requested_syntax = self._options.syntax
         if requested_syntax is None or requested_syntax == stored.file.syntax:
             return [stored.file.syntax]
         return [requested_syntax, stored.file.syntax]
 
-    def copy(self, stored: StoredInstance, wanted: Iterable[Syntax]) -> Copy:
+    def prepare(
+        self, stored: StoredInstance, syntaxes: Iterable[TransferSyntax]
+    ) -> OutgoingInstance:
         """Return an instance in the first of the syntaxes that it can be converted to.
 
         If there is none, this raises the reason why the first syntax cannot be had.
@@ -114,7 +116,7 @@ class Retrieval:
         if self._options.anonymize:
             self._check_can_be_anonymized(stored)
         refusals = []
-        for syntax in wanted:
+        for syntax in syntaxes:
             try:
                 return self._in_syntax(stored, syntax)
             except Unconvertible as refusal:
@@ -123,7 +125,7 @@ class Retrieval:
             raise refusals[0]
         raise Unconvertible("No transfer syntax is acceptable")
 
-    def _in_syntax(self, stored: StoredInstance, syntax: Syntax) -> Copy:
+    def _in_syntax(self, stored: StoredInstance, syntax: TransferSyntax) -> OutgoingInstance:
         """Return an instance in one syntax, as stored if possible. Raises `Unconvertible`."""
         options = self._options
         corrections = self._corrections_of(stored)
@@ -146,25 +148,25 @@ class Retrieval:
             return self._read_rewritten(rewrite)
 
         def read_file() -> Iterator[bytes]:
-            yield part10.header(stored.sop_class, target.instance or "", syntax.uid)
+            yield part10.encode_file_meta(stored.sop_class, target.instance or "", syntax.uid)
             yield from read_data_set()
 
         data_set = Content(syntax, read_data_set)
-        return Copy(target, stored.sop_class, data_set, Content(syntax, read_file))
+        return OutgoingInstance(target, stored.sop_class, data_set, Content(syntax, read_file))
 
     def _plan_rewrite(
         self,
         stored: StoredInstance,
-        syntax: Syntax,
-        corrections: list[tuple[Step, Attributes]],
+        syntax: TransferSyntax,
+        corrections: list[tuple[AmendmentStep, Attributes]],
         needs_padding: bool,
     ) -> _Rewrite:
         """Settle what becomes of the frames. A new UID is the same each time that it is made."""
         archive = self._archive
         options = self._options
-        stack = instance_files.stack(archive, stored)
+        stack = instance_files.frames_of(archive, stored)
         if stack and options.frames:
-            stack = stack.only(options.frames.indices)
+            stack = stack.select(options.frames.indices)
         transcodes = self._needs_transcoding(stored, stack, syntax)
         sha256 = stored.file.sha256
         extract_uid = ""
@@ -202,7 +204,7 @@ class Retrieval:
         stored = rewrite.stored
         with (
             instance_files.open_file(archive, stored) as file,
-            parsed(archive, file) as (_, data_set, plain),
+            parse_file(archive, file) as (_, data_set, plain),
             archive.incoming.scratch() as scratch,
         ):
             if stack := rewrite.stack:
@@ -214,30 +216,34 @@ class Retrieval:
                 elif options.frames or (rewrite.needs_padding and has_compressed_frames):
                     data_set = transcode.repack(data_set, stack)
                 if rewrite.syntax != stored.file.syntax:
-                    data_set = transcode.with_native_icons(data_set, stack, plain)
+                    data_set = transcode.decompress_icons(data_set, stack, plain)
             if options.frames:
-                data_set = frame_extraction.apply(data_set, options.frames, rewrite.extract_uid)
+                data_set = frame_extraction.extract_header(
+                    data_set, options.frames, rewrite.extract_uid
+                )
             if rewrite.derived_uid:
                 data_set = transcode.as_derived(data_set, rewrite.derived_uid)
-            data_set = amendments.in_data_set(data_set, rewrite.corrections, archive.charset)
+            data_set = amendments.apply_to_data_set(data_set, rewrite.corrections, archive.charset)
             data_set = self._edit_attributes(data_set, stored)
             yield from writer.encode(data_set, rewrite.syntax, partial(part10.read_bulk, plain))
 
-    def _corrections_of(self, stored: StoredInstance) -> list[tuple[Step, Attributes]]:
+    def _corrections_of(self, stored: StoredInstance) -> list[tuple[AmendmentStep, Attributes]]:
         """Return the corrections that change this instance's header, each with its values."""
         if stored.amendments is None or self._options.as_received:
             return []
-        as_received = instance_files.header(self._archive, replace(stored, amendments=None))
-        return list(amendments.changes(as_received.attributes, amendments.load(stored.amendments)))
+        as_received = instance_files.header_of(self._archive, replace(stored, amendments=None))
+        return list(
+            amendments.changes_to(as_received.attributes, amendments.load_steps(stored.amendments))
+        )
 
     def _needs_transcoding(
-        self, stored: StoredInstance, stack: Stack | None, syntax: Syntax
+        self, stored: StoredInstance, stack: FrameStack | None, syntax: TransferSyntax
     ) -> bool:
         """Tell whether the frames have to be decoded to reach a syntax. Raises if they cannot."""
         stored_syntax = stored.file.syntax
         if syntax == stored_syntax:
             return False
-        if syntax not in transcode.TARGETS:
+        if syntax not in transcode.TARGET_SYNTAXES:
             raise Unconvertible(f"There is no encoder for the transfer syntax {syntax.name}")
         if self._options.without_bulk:
             return False
@@ -249,9 +255,9 @@ class Retrieval:
             return False
         if not transcode.is_needed(stack, syntax):
             return False
-        transcode.check(stack, syntax, as_one_value=True)
+        transcode.check_convertible(stack, syntax, as_one_value=True)
         decoded_frame = self._decode_check.run(stack, range(stack.pixels.frames))
-        transcode.check_loss(decoded_frame, syntax)
+        transcode.refuse_repeated_loss(decoded_frame, syntax)
         return True
 
     def _edit_attributes(self, data_set: DataSet, stored: StoredInstance) -> DataSet:
@@ -266,13 +272,13 @@ class Retrieval:
         if charset is None:
             return data_set
         try:
-            return dataset.recoded(data_set, self._archive.charset, charset)
+            return dataset.convert_charset(data_set, self._archive.charset, charset)
         except UnicodeEncodeError as error:
             raise Unconvertible(f"Its text cannot be written in {charset or 'ASCII'}") from error
 
     def _check_can_be_anonymized(self, stored: StoredInstance) -> None:
         """Refuse an instance that may name its patient elsewhere than in its attributes."""
-        header = instance_files.header(self._archive, stored)
+        header = instance_files.header_of(self._archive, stored)
         pixels = instance_files.layout_of(self._archive, stored).pixels
         if header.text("BurnedInAnnotation").upper() == "YES":
             obstacle = "is marked as having burned-in annotation"
@@ -285,12 +291,12 @@ class Retrieval:
         raise Unconvertible(f"Cannot anonymize an instance that {obstacle}")
 
 
-def _as_stored(archive: Archive, stored: StoredInstance) -> Copy:
+def _as_stored(archive: Archive, stored: StoredInstance) -> OutgoingInstance:
     """Return the stored bytes, with a Part 10 header put in front if they came without one."""
     unchanged = original(archive, stored)
     if stored.file.has_meta:
         return unchanged
-    header = part10.header(stored.sop_class, stored.uid, stored.file.syntax.uid)
+    header = part10.encode_file_meta(stored.sop_class, stored.uid, stored.file.syntax.uid)
     file = _stored_bytes(archive, stored, start=stored.file.data_start, header=header)
     return replace(unchanged, file=file)
 

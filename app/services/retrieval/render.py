@@ -12,14 +12,14 @@ from app.dicom import dump, part10, structured_report, tags, transfer_syntaxes
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
 from app.errors import Unconvertible
-from app.imaging import formats, video
-from app.imaging.grey import Window
-from app.imaging.picture import Painter, View
-from app.imaging.stack import Stack
+from app.imaging import rendered_formats, video
+from app.imaging.decoding import FrameStack
+from app.imaging.greyscale import Window
+from app.imaging.rendering import Renderer, View
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
-from app.services.retrieval.bulk_data import Values
-from app.services.retrieval.decode_check import Trial
+from app.services.retrieval.bulk_data import BulkData
+from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
 
 HTML = "text/html"
@@ -36,9 +36,9 @@ DOCUMENT_TYPES: dict[str, tuple[str, ...]] = {
 }
 """An encapsulated document's media types, by SOP class. The type in its header is not trusted."""
 
-DOCUMENT = tags.key("EncapsulatedDocument")
+DOCUMENT_KEY = tags.key("EncapsulatedDocument")
 
-MOVING = (formats.GIF, video.MP4, video.MPEG)
+ANIMATED_TYPES = (rendered_formats.GIF, video.MP4, video.MPEG)
 """The media types that can show frames one after another."""
 
 # In frames a second.
@@ -68,7 +68,7 @@ class Options:
     charset: str = "utf-8"
 
 
-class Subject:
+class Renderable:
     """One instance to be rendered, or some of its frames, whose `numbers` count from 1."""
 
     def __init__(
@@ -77,21 +77,21 @@ class Subject:
         self.stored = stored
         self._archive = archive
         self._is_whole_instance = numbers is None
-        stack = instance_files.stack(archive, stored)
+        stack = instance_files.frames_of(archive, stored)
         self.kind = self._classify(stack)
         frame_count = stack.pixels.frames if stack else 0
         self.numbers = numbers or range(1, frame_count + 1)
         if numbers:
-            self.stack.require(number - 1 for number in numbers)
+            self.stack.require_frames(number - 1 for number in numbers)
 
     @property
     def header(self) -> Header:
-        return instance_files.header(self._archive, self.stored)
+        return instance_files.header_of(self._archive, self.stored)
 
     @property
-    def stack(self) -> Stack:
+    def stack(self) -> FrameStack:
         """The frames. They are looked up each time, so as not to hold all of a study's layouts."""
-        stack = instance_files.stack(self._archive, self.stored)
+        stack = instance_files.frames_of(self._archive, self.stored)
         if stack is None:
             raise Unconvertible(f"Instance {self.stored.uid} has no pixel data")
         return stack
@@ -99,7 +99,7 @@ class Subject:
     @property
     def media_types(self) -> list[str]:
         """The types that this can be rendered as, the default first. Plain text is always one."""
-        picture_types = list(formats.STILLS)
+        picture_types = list(rendered_formats.STILL_MEDIA_TYPES)
         if video.is_available():
             picture_types += [video.MP4, video.MPEG]
         types_by_kind = {
@@ -111,36 +111,41 @@ class Subject:
         media_types = [*types_by_kind.get(self.kind, ()), TEXT]
         return list(dict.fromkeys(media_types))  # without repeats
 
-    def is_painted_as(self, media_type: str) -> bool:
-        """Tell whether a media type is made from decoded frames. If not, call `unpainted`."""
+    def needs_decoding_for(self, media_type: str) -> bool:
+        """Tell whether a media type needs decoded frames. If not, use `render_without_decoding`."""
         stored_type = self.stored.file.syntax.media_type
         is_stored_video = self.kind == Kind.VIDEO and media_type == stored_type
-        return media_type in (*formats.STILLS, *MOVING) and not is_stored_video
+        return (
+            media_type in (*rendered_formats.STILL_MEDIA_TYPES, *ANIMATED_TYPES)
+            and not is_stored_video
+        )
 
-    def check(self, trial: Trial, count: int | None = None) -> None:
+    def check_decodable(self, decode_check: DecodeCheck, count: int | None = None) -> None:
         """Raise unless the first `count` frames, or all, look decodable."""
         numbers = self.numbers[:count]
-        self.stack.require([numbers[-1] - 1])
-        trial.run(self.stack, _indices_of(numbers))
+        self.stack.require_frames([numbers[-1] - 1])
+        decode_check.run(self.stack, _indices_of(numbers))
 
     def images(self, view: View, count: int | None = None) -> Iterator[Image.Image]:
         """Yield the first `count` frames, or all, as they are to be displayed."""
         stack = self.stack
         indices = _indices_of(self.numbers[:count])
-        painter = Painter(self.header, stack.pixels, view, self._cached_window)
-        yield from map(painter.paint, stack.frames(indices), indices)
+        painter = Renderer(self.header, stack.pixels, view, self._cached_window)
+        yield from map(painter.render, stack.frames(indices), indices)
 
     def stills(
         self, media_type: str, options: Options, count: int | None = None
     ) -> Iterator[bytes]:
         """Yield the first `count` frames, or all, each as a picture file such as a JPEG."""
         images = self.images(options.view, count)
-        return (formats.still(image, media_type, options.quality) for image in images)
+        return (
+            rendered_formats.encode_still(image, media_type, options.quality) for image in images
+        )
 
-    def unpainted(self, media_type: str, options: Options) -> Content:
+    def render_without_decoding(self, media_type: str, options: Options) -> Content:
         """Return what needs no decoded frames: a stored video, a document, a report or a header."""
         if media_type.startswith("video/"):
-            bulk_data = Values(self._archive, self.stored, Trial())
+            bulk_data = BulkData(self._archive, self.stored, DecodeCheck())
             return bulk_data.frames([1], self.stored.file.syntax)[0]
         if self.kind == Kind.DOCUMENT and media_type != TEXT:
             return self._encapsulated_document()
@@ -162,7 +167,7 @@ class Subject:
         key = (self.stored.file.key, "window", self.stored.amendments, index)
         return self._archive.cache.get_or_create(key, compute, size_of=lambda _: 0)
 
-    def _classify(self, stack: Stack | None) -> Kind:
+    def _classify(self, stack: FrameStack | None) -> Kind:
         if stack:
             return Kind.VIDEO if stack.is_video and self._is_whole_instance else Kind.IMAGE
         if self.stored.sop_class in DOCUMENT_TYPES and "EncapsulatedDocument" in self.header:
@@ -171,12 +176,12 @@ class Subject:
 
     def _encapsulated_document(self) -> Content:
         """Return the document less the byte that made its length even, which XML parsers refuse."""
-        value = instance_files.layout_of(self._archive, self.stored).bulk.get(DOCUMENT)
+        value = instance_files.layout_of(self._archive, self.stored).bulk.get(DOCUMENT_KEY)
         if value is None:  # it is small enough to be in the header
             padded = Content.of(self.header.binary("EncapsulatedDocument"))
         else:
             syntax = transfer_syntaxes.EXPLICIT
-            padded = instance_files.joined(self._archive, self.stored, syntax, [value])
+            padded = instance_files.join_pieces(self._archive, self.stored, syntax, [value])
         assert padded.read_range
         size = padded.size or 0
         declared_size = int(self.header.number("EncapsulatedDocumentLength") or 0)
@@ -189,20 +194,22 @@ class Subject:
         return Content.ranged(padded.syntax, size, padded.read_range)
 
 
-def moving(
-    archive: Archive, subjects: Sequence[Subject], media_type: str, options: Options
+def animate(
+    archive: Archive, renderables: Sequence[Renderable], media_type: str, options: Options
 ) -> Content:
     """Return the frames of all the instances as one animation or video, at the first one's rate."""
-    frame_rate = _frame_rate(subjects[0].header)
+    frame_rate = _frame_rate(renderables[0].header)
 
     def read() -> Iterator[bytes]:
-        images = (image for renderable in subjects for image in renderable.images(options.view))
-        if media_type == formats.GIF:
-            yield from formats.animation(images, frame_rate)
+        images = (image for renderable in renderables for image in renderable.images(options.view))
+        if media_type == rendered_formats.GIF:
+            yield from rendered_formats.encode_animated_gif(images, frame_rate)
             return
         quality = options.quality or _DEFAULT_VIDEO_QUALITY
         with archive.incoming.scratch() as file:
-            video.encode(formats.of_one_size(images), media_type, frame_rate, quality, file)
+            video.encode(
+                rendered_formats.fit_to_first(images), media_type, frame_rate, quality, file
+            )
             size = file.seek(0, os.SEEK_END)
             yield from part10.read_bulk(file, Bulk(0, size))
 

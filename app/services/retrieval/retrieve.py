@@ -16,11 +16,6 @@ from app.errors import BadRequest, Forbidden, NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.retrieval.outgoing import Changes as Changes  # MOVED
-from app.services.retrieval.outgoing import Copy as Copy  # MOVED
-from app.services.retrieval.outgoing import Retrieval as Retrieval  # MOVED
-from app.services.retrieval.outgoing import default_syntaxes as default_syntaxes  # MOVED
-from app.services.retrieval.outgoing import original as original  # MOVED
 
 _HEADERS_AT_ONCE = 50
 
@@ -31,20 +26,22 @@ def find(
     """Return the instances of a study, a series or one instance. Raises `NotFound` if none.
 
     A refusal is audited here, with `to` as the destination. What becomes of the instances is
-    audited by `record`.
+    audited by `audit_retrieval`.
     """
     try:
         caller.require(Right.RETRIEVE)
         if not caller.may_see(target.study):
             raise Forbidden(f"{caller.name} is limited to other studies")
         has_valid_uids = all(map(UID.fullmatch, target.uids))
-        instances = locator.within(archive.catalog, target, caller.view) if has_valid_uids else []
+        instances = (
+            locator.instances_in(archive.catalog, target, caller.view) if has_valid_uids else []
+        )
         if not instances:
             raise NotFound(f"The archive has no {target}")
     except (Forbidden, NotFound) as refusal:
         cause = "refused" if isinstance(refusal, Forbidden) else "not found"
-        detail = f"{described(to)}, {cause}" if to else cause
-        archive.trail.record(caller, kind, target.study, detail, failed=True)
+        detail = f"{audit_detail(to)}, {cause}" if to else cause
+        archive.audit_trail.record(caller, kind, target.study, detail, failed=True)
         raise
     return instances
 
@@ -55,39 +52,41 @@ def find_selected(archive: Archive, caller: Caller, selection: Selection) -> lis
     A Patient ID on its own is refused if several issuers have it, and no patient has it without.
     """
     caller.require(Right.RETRIEVE)
-    patient_id = str(normal_forms.term("LO", selection.patient_id))
+    patient_id = str(normal_forms.normalize("LO", selection.patient_id))
     issuer = selection.issuer
     if issuer:
-        issuer = str(normal_forms.term("LO", issuer))
+        issuer = str(normal_forms.normalize("LO", issuer))
     has_uids = selection.studies or selection.series or selection.instances
     with archive.catalog.read() as connection:
         if issuer is None and not has_uids:
-            issuers = locator.issuers(connection, patient_id)
+            issuers = locator.issuers_of(connection, patient_id)
             if len(issuers) > 1 and "" not in issuers:
                 raise BadRequest("Several patients have this ID; give IssuerOfPatientID")
             issuer = min(issuers, default="")  # the only one, or else the empty one
         normalized = replace(selection, patient_id=patient_id, issuer=issuer)
-        instances = locator.selected(connection, normalized, caller.view)
+        instances = locator.select_instances(connection, normalized, caller.view)
     return [instance for instance in instances if caller.may_see(instance.target.study)]
 
 
-def locate(archive: Archive, caller: Caller, target: Target, to: str = "") -> list[StoredInstance]:
+def find_and_audit(
+    archive: Archive, caller: Caller, target: Target, to: str = ""
+) -> list[StoredInstance]:
     """Return what `find` does, and audit the instances as retrieved at once."""
     instances = find(archive, caller, target, to)
-    record(archive, caller, instances, described(to))
+    audit_retrieval(archive, caller, instances, audit_detail(to))
     return instances
 
 
-def select(
+def find_selected_and_audit(
     archive: Archive, caller: Caller, selection: Selection, to: str = ""
 ) -> list[StoredInstance]:
     """Return what `find_selected` does, and audit the instances as retrieved at once."""
     instances = find_selected(archive, caller, selection)
-    record(archive, caller, instances, described(to))
+    audit_retrieval(archive, caller, instances, audit_detail(to))
     return instances
 
 
-def record(
+def audit_retrieval(
     archive: Archive,
     caller: Caller,
     instances: Sequence[StoredInstance],
@@ -99,10 +98,10 @@ def record(
     patients_by_study = {instance.target.study: instance.patient for instance in instances}
     for study_uid, patient in patients_by_study.items():
         patient_id = patient.id if patient else None
-        archive.trail.record(caller, kind, study_uid, detail, failed, patient_id)
+        archive.audit_trail.record(caller, kind, study_uid, detail, failed, patient_id)
 
 
-def described(to: str = "", anonymized: bool = False) -> str:
+def audit_detail(to: str = "", anonymized: bool = False) -> str:
     """Return the detail of a retrieval's audit event, such as "to PACS2, anonymized"."""
     parts = []
     if to:
@@ -115,7 +114,7 @@ def described(to: str = "", anonymized: bool = False) -> str:
 def version_of(archive: Archive, served: StoredInstance, number: int) -> StoredInstance:
     """Return one version of an instance, counted from 1, or raise `NotFound`."""
     with archive.catalog.read() as connection:
-        versions = locator.versions(connection, [served.uid]).get(served.uid, [])
+        versions = locator.versions_of(connection, [served.uid]).get(served.uid, [])
     for version in versions:
         if version.version == number:
             return version
@@ -137,5 +136,5 @@ def metadata(archive: Archive, instances: Sequence[StoredInstance]) -> Iterator[
     """Yield each header as DICOM JSON, with each BulkDataURI a path within its instance."""
     for start in range(0, len(instances), _HEADERS_AT_ONCE):
         with archive.catalog.read() as connection:
-            headers = locator.headers(connection, instances[start : start + _HEADERS_AT_ONCE])
+            headers = locator.load_headers(connection, instances[start : start + _HEADERS_AT_ONCE])
         yield from headers

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from app.catalog.records import StoredInstance
-from app.errors import Archived, Damaged, FilmroomError, Unconvertible
-from app.imaging import formats, lettering
+from app.errors import Damaged, FileWithheld, FilmroomError, Unconvertible
+from app.imaging import annotation, rendered_formats
 from app.services.archive import Archive
 from app.services.retrieval import retrieve
-from app.services.retrieval.render import Kind, Options, Subject
+from app.services.retrieval.render import Kind, Options, Renderable
 
 SIDE = 128
 """The width and height in pixels, unless the request gives either."""
@@ -61,7 +61,7 @@ def _create(
     obstacles: list[str] = []
     read_errors: list[FilmroomError] = []
     for stored in _candidates(instances):
-        renderable = Subject(archive, stored, numbers)
+        renderable = Renderable(archive, stored, numbers)
         if renderable.kind not in (Kind.IMAGE, Kind.VIDEO):
             continue
         # The middle frame is shown. Reaching that of a video would mean decoding half of it.
@@ -69,10 +69,10 @@ def _create(
         number = renderable.numbers[position]
         try:
             last_present = max(renderable.stack.count, 1)  # a header may overstate its frames
-            frame = Subject(archive, stored, [min(number, last_present)])
+            frame = Renderable(archive, stored, [min(number, last_present)])
             picture = next(frame.stills(media_type, options))
             return Thumbnail(picture, unavailable=_why_unavailable(instances, read_errors))
-        except (Damaged, Archived) as error:
+        except (Damaged, FileWithheld) as error:
             read_errors.append(error)
         except Unconvertible as error:
             obstacles.append(str(error))
@@ -81,20 +81,20 @@ def _create(
     if len(read_errors) == len(instances):
         raise read_errors[0]
     return Thumbnail(
-        _draw_icon(Subject(archive, instances[0]), media_type, options),
+        _draw_icon(Renderable(archive, instances[0]), media_type, options),
         obstacle=obstacles[0] if obstacles else None,
         unavailable=_why_unavailable(instances, read_errors),
     )
 
 
-def _draw_icon(renderable: Subject, media_type: str, options: Options) -> bytes:
+def _draw_icon(renderable: Renderable, media_type: str, options: Options) -> bytes:
     """Return a square picture that shows "PDF", the instance's modality, or else "DICOM"."""
     label = (
         "PDF" if "application/pdf" in renderable.media_types else renderable.header.text("Modality")
     )
     side = min(length for length in (options.view.width, options.view.height) if length)
-    icon = lettering.icon(" ".join(label.split()) or "DICOM", side)
-    return formats.still(icon, media_type, options.quality)
+    icon = annotation.draw_icon(" ".join(label.split()) or "DICOM", side)
+    return rendered_formats.encode_still(icon, media_type, options.quality)
 
 
 def _why_unavailable(

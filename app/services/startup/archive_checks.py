@@ -6,7 +6,7 @@ from app.catalog.database import FILE_NAME
 from app.errors import CannotStart, CatalogCorrupt, Unavailable
 from app.services.archive import BACKUP_MARKER, MOVED, Archive
 from app.services.recovery import sources
-from app.storage.disk import Disk
+from app.storage.filesystem import FilesystemStore
 
 
 def refuse_split_archive(archive: Archive) -> None:
@@ -17,7 +17,7 @@ def refuse_split_archive(archive: Archive) -> None:
     data = archive.settings.data
     has_bucket = archive.settings.storage.url is not None
     if (archive.is_shared and (data / FILE_NAME).exists()) or (
-        has_bucket and next(Disk(data / "objects").keys(), None)
+        has_bucket and next(FilesystemStore(data / "objects").keys(), None)
     ):
         raise CannotStart(
             f"{data} holds an archive that catalog.url or storage.url would leave behind. "
@@ -56,8 +56,8 @@ def refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:
     """Refuse to begin a new archive while a copy has one to restore from."""
     for copy in archive.copies:
         with suppress(Unavailable):
-            if sources.has_entries(copy):
+            if sources.has_journal_entries(copy):
                 raise CannotStart(
-                    f"{archive.place.name} is empty, and its copy holds an archive. Run filmroom "
-                    f"restore BACKUP; or, without a backup, run filmroom restore {copy.name}"
+                    f"{archive.location.name} is empty, and its copy holds an archive. Run "
+                    f"filmroom restore BACKUP; or, without a backup, run filmroom restore {copy.name}"
                 )

@@ -9,13 +9,13 @@ import logging
 from app import file_keys
 from app.catalog.database import Connection
 from app.catalog.journal import entries, recorder
-from app.errors import OtherHistory, Unavailable
+from app.errors import JournalDiverged, Unavailable
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault
 from app.services.recovery import legacy_notes, rebuild, sources, unfinished
 from app.services.recovery.unfinished import Recovery, RecoveryKind
-from app.services.stored_files.inventory import later_keys, unlisted
+from app.services.stored_files.inventory import filter_uncatalogued, keys_newer_than_catalog
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def catch_up_with_journal(archive: Archive) -> None:
     """
 
     def notify_operator(fault: Fault) -> None:
-        archive.tell(str(fault))
+        archive.notify_operator(str(fault))
 
     if not _reason_to_recover(archive):
         _flush_journal(archive)
@@ -40,12 +40,12 @@ def catch_up_with_journal(archive: Archive) -> None:
         reason = _reason_to_recover(archive)
         if not reason:  # another process has just done the work
             return
-        if not sources.holds_anything(archive.place):
+        if not sources.holds_anything(archive.location):
             archive.catalog.write(_begin_journal)
             _flush_journal(archive)
             return
-        journal = rebuild.survey(archive, others=[])
-        archive.tell(f"{reason}. This may take a while.")
+        journal = rebuild.read_and_check_journals(archive, others=[])
+        archive.notify_operator(f"{reason}. This may take a while.")
         unfinished.mark(archive, Recovery(RecoveryKind.CATCH_UP))
         rebuild.recover(
             archive, journal, others=[], report=notify_operator, is_upgrade=not journal.last
@@ -61,10 +61,10 @@ def _reason_to_recover(archive: Archive) -> str | None:
     if unfinished.find(archive):
         return _WAS_INTERRUPTED
     try:
-        journal_head = journals.check_history(archive.catalog, archive.place)
-    except OtherHistory:
+        journal_head = journals.check_history(archive.catalog, archive.location)
+    except JournalDiverged:
         return _IS_BEHIND
-    entry_past_head = archive.place.journal.stat(entries.key_of(journal_head + 1))
+    entry_past_head = archive.location.journal.stat(entries.key_of(journal_head + 1))
     with archive.catalog.read() as connection:
         last_in_catalog = recorder.last_number(connection)
     if not last_in_catalog or legacy_notes.are_present(archive):
@@ -80,19 +80,21 @@ def _has_later_files(archive: Archive) -> bool:
 
     A plain store writes no journal entry, so only the files show that the catalog has missed it.
     """
-    keys = unlisted(archive, later_keys(archive, archive.files))
+    keys = filter_uncatalogued(archive, keys_newer_than_catalog(archive, archive.files))
     if not keys:
         return False
     # A file that another process is about to commit looks the same.
-    if archive.incoming.intended() & set(keys) or archive.catalog.has_other_users():
+    if archive.incoming.intended_keys() & set(keys) or archive.catalog.has_other_users():
         return False
-    intact_keys = (key for key in keys if archive.place.has(key, file_keys.checksum_of(key)))
-    return any(unlisted(archive, [key]) for key in intact_keys)
+    intact_keys = (
+        key for key in keys if archive.location.has_intact(key, file_keys.checksum_of(key))
+    )
+    return any(filter_uncatalogued(archive, [key]) for key in intact_keys)
 
 
 def _begin_journal(connection: Connection) -> None:
     """Record the first entry, unless another node has done so."""
-    recorder.take_turn(connection)
+    recorder.lock_journal(connection)
     if not recorder.last_number(connection):
         recorder.record_all(connection)
 
@@ -104,7 +106,7 @@ def _flush_journal(archive: Archive) -> None:
     """
     try:
         archive.journal.flush()
-    except OtherHistory:
+    except JournalDiverged:
         raise
     except Unavailable as error:
         log.error("The journal is behind the catalog: %s", error)

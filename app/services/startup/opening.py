@@ -5,16 +5,16 @@ from pathlib import Path
 from app.catalog.database import FILE_NAME
 from app.errors import CannotStart, Unavailable
 from app.services import journal as journals
-from app.services.archive import MOVED, Archive, Use
+from app.services.archive import MOVED, Archive, OpenMode
 from app.services.recovery import unfinished, upgrades
 from app.services.recovery.unfinished import Recovery, RecoveryKind
 from app.services.startup import archive_checks, catch_up, settings_checks
 from app.services.stored_files import inventory
 
 
-def prepare(archive: Archive, use: Use = "any") -> Archive:
+def prepare(archive: Archive, use: OpenMode = "any") -> Archive:
     """Check the archive, create or upgrade it, and return it. Do it once, before workers start."""
-    settings_checks.check(archive)
+    settings_checks.check_settings(archive)
     data = archive.settings.data
     is_exclusive = use in ("alone", "recovery")
     try:
@@ -40,7 +40,7 @@ def prepare(archive: Archive, use: Use = "any") -> Archive:
     return archive
 
 
-def exists(archive: Archive) -> bool:
+def archive_may_exist(archive: Archive) -> bool:
     """Tell whether the settings name a database, a bucket or a folder that may hold an archive."""
     settings = archive.settings
     return bool(archive.is_shared or settings.storage.url) or _has_been_used(settings.data)
@@ -50,26 +50,26 @@ def _has_been_used(data: Path) -> bool:
     return any((data / name).exists() for name in (FILE_NAME, "objects", "journal", MOVED))
 
 
-def _open_catalog(archive: Archive, use: Use) -> None:
+def _open_catalog(archive: Archive, use: OpenMode) -> None:
     """Check that the catalog and the storage belong together, and bring the catalog up to date."""
     # A backup is only inspected. With an entry of its own, its journal would leave its archive's.
     is_inspecting_backup = archive.is_backup and use == "existing"
     if is_inspecting_backup:
         archive_checks.refuse_corrupt_backup_catalog(archive)
 
-    has_files = archive.place.has_files()
-    has_journal = bool(journals.head_of(archive.place).number)
+    has_files = archive.location.has_files()
+    has_journal = bool(journals.head_of(archive.location).number)
     recovery = unfinished.find(archive)
     if recovery and recovery.command != RecoveryKind.CATCH_UP and use != "alone":
-        raise recovery.refusal(archive)
+        raise recovery.cannot_start_error(archive)
 
     if _has_catalog(archive):
         inventory.check_has_files(archive)
     elif has_files or has_journal:
         if use != "alone":
             raise CannotStart(
-                f"{archive.place.name} has stored files but no catalog. Check catalog.url. If it "
-                "is lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
+                f"{archive.location.name} has stored files but no catalog. Check catalog.url. If "
+                "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
             )
         if recovery is None:
             recovery = Recovery(RecoveryKind.REINDEX, had_catalog=False)

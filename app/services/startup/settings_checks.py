@@ -7,7 +7,7 @@ from app.imaging import codecs
 from app.services.archive import Archive
 
 
-def check(archive: Archive) -> None:
+def check_settings(archive: Archive) -> None:
     """Raise `CannotStart` for the first setting that cannot work."""
     settings = archive.settings
     _check_storage_dependencies(settings.storage)
@@ -26,9 +26,9 @@ def _check_storage_dependencies(storage: Storage) -> None:
 
 def _check_copy_locations(archive: Archive) -> None:
     """Refuse a copy that shares its location, or lies among another location's stored files."""
-    all_names = [archive.place.name, *archive.copy_names]
+    all_names = [archive.location.name, *archive.copy_names]
     for number, name in enumerate(archive.copy_names):
-        if name == archive.place.name:
+        if name == archive.location.name:
             raise CannotStart(
                 f"The setting storage.copies.{number} needs a place of its own, and {name} is "
                 "named as the archive's too. A copy is checked by running verify on its archive."
@@ -40,10 +40,10 @@ def _check_copy_locations(archive: Archive) -> None:
 
 def _check_character_sets(settings: Settings) -> None:
     if charsets.codec_for(settings.fallback_charset) is None:
-        raise CannotStart(f"The setting fallback_charset {charsets.EXPECTED}")
+        raise CannotStart(f"The setting fallback_charset {charsets.INVALID_TERM_MESSAGE}")
     for title, peer in settings.peers.items():
         if not charsets.is_known(peer.charset or ""):
-            raise CannotStart(f"The setting peers.{title}.charset {charsets.EXPECTED}")
+            raise CannotStart(f"The setting peers.{title}.charset {charsets.INVALID_TERM_MESSAGE}")
 
 
 def _check_storage_syntax(storage: Storage) -> None:

@@ -8,63 +8,70 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from app.catalog import index_values
-from app.catalog.records import Entry, RowIds, StoredFile, Target
+from app.catalog.records import IndexEntry, RowIds, StoredFile, Target
 from app.config import MIB
 from app.dicom import layout, part10, sop_classes, tags, transfer_syntaxes, writer
-from app.dicom.dataset import DataSet, text
+from app.dicom.dataset import DataSet, get_text
 from app.dicom.scan import scan
 from app.dicom.uids import UID
 from app.errors import Damaged, Unidentified, WrongClass
 from app.services.archive import Archive
-from app.storage.spool import disk_errors
+from app.storage.disk_errors import translate_disk_errors
 
 
 @dataclass(frozen=True)
-class Found:
+class UncataloguedFile:
     """A stored file that the catalog does not list, parsed so that it can be added."""
 
-    entry: Entry
+    entry: IndexEntry
     file: StoredFile
     history: dict[str, Any]
     """What is known of how the file came, for its row: its `received_at` and `sender`."""
 
 
 @contextmanager
-def parsed(archive: Archive, file: BinaryIO) -> Iterator[tuple[part10.Preface, DataSet, BinaryIO]]:
+def parse_file(
+    archive: Archive, file: BinaryIO
+) -> Iterator[tuple[part10.FileMeta, DataSet, BinaryIO]]:
     """Parse a file into its file meta information, its data set, and the file with its bulk data.
 
     That last file is the one given, or an inflated copy if the transfer syntax is deflated.
     """
-    file_meta = part10.read_preface(file)
+    file_meta = part10.read_file_meta(file)
     limits = archive.limits
     scratch = archive.incoming.scratch
-    with part10.plain(file, file_meta.syntax, file_meta.start, limits, scratch) as (plain, start):
+    with part10.open_inflated(file, file_meta.syntax, file_meta.start, limits, scratch) as (
+        plain,
+        start,
+    ):
         data_set = scan(plain, start, part10.encoding_at(plain, start), limits)
         yield file_meta, data_set, plain
 
 
-def describe(archive: Archive, file: BinaryIO) -> tuple[part10.Preface, Entry]:
+def read_index_entry(archive: Archive, file: BinaryIO) -> tuple[part10.FileMeta, IndexEntry]:
     """Return a file's meta information and its index entry, or raise why it cannot be stored."""
-    with parsed(archive, file) as (file_meta, data_set, plain):
+    with parse_file(archive, file) as (file_meta, data_set, plain):
         target = _identify(data_set, file_meta)
-        bulk_layout = layout.locate(data_set, file_meta.syntax, plain)
-    entry = index_values.entry(target, data_set, file_meta.syntax, bulk_layout, archive.charset)
+        bulk_layout = layout.build_layout(data_set, file_meta.syntax, plain)
+    entry = index_values.make_entry(
+        target, data_set, file_meta.syntax, bulk_layout, archive.charset
+    )
     return file_meta, entry
 
 
 def read_stored(
     archive: Archive, key: str, origin: str | None = None, *, checksum: str = "", **history: Any
-) -> Found:
+) -> UncataloguedFile:
     """Hash and parse a stored file. Raises `Damaged` unless its SHA-256 starts with `checksum`.
 
     `origin` and `history` are what the file itself cannot tell, and are passed on.
     """
-    with disk_errors(), archive.files.open(key) as file:
+    with translate_disk_errors(), archive.files.open(key) as file:
         sha256 = sha256_of(file)
         size = file.tell()
         if not sha256.startswith(checksum):
             raise Damaged(f"The stored file {key} is damaged: it no longer has its SHA-256")
-        file_meta, entry = describe(archive, file)
+        file_meta, entry = read_index_entry(archive, file)
     stored_file = StoredFile(
         key=key,
         sha256=sha256,
@@ -74,12 +81,12 @@ def read_stored(
         has_meta=file_meta.complete,
         origin=origin,
     )
-    return Found(replace(entry, ids=RowIds.in_key(key)), stored_file, history)
+    return UncataloguedFile(replace(entry, ids=RowIds.in_key(key)), stored_file, history)
 
 
 def check_intact(archive: Archive, key: str, sha256: str) -> None:
     """Raise `Damaged` unless the stored file can be read to its end and has this hash."""
-    archive.place.check(key, sha256)
+    archive.location.check_intact(key, sha256)
 
 
 def sha256_of(file: BinaryIO) -> str:
@@ -92,7 +99,7 @@ def sha256_of(file: BinaryIO) -> str:
 
 def content_digest(archive: Archive, file: BinaryIO) -> str:
     """Return a digest of a file's data set and transfer syntax, however the file was written."""
-    with parsed(archive, file) as (file_meta, data_set, plain):
+    with parse_file(archive, file) as (file_meta, data_set, plain):
         data_set.pop(tags.TRAILING_PADDING, None)
         digest = hashlib.sha256(file_meta.syntax.uid.encode())
         read_bulk = partial(part10.read_bulk, plain)
@@ -101,15 +108,15 @@ def content_digest(archive: Archive, file: BinaryIO) -> str:
     return digest.hexdigest()
 
 
-def _identify(data_set: DataSet, file_meta: part10.Preface) -> Target:
+def _identify(data_set: DataSet, file_meta: part10.FileMeta) -> Target:
     """Return an object's UIDs. Refuses a DICOMDIR, and UIDs that are missing or malformed."""
-    if text(file_meta.meta, part10.MEDIA_CLASS) == sop_classes.DIRECTORY:
+    if get_text(file_meta.meta, part10.MEDIA_STORAGE_SOP_CLASS) == sop_classes.DIRECTORY:
         raise WrongClass("A DICOMDIR lists files and is not an object to store")
-    category = sop_classes.category_of(text(data_set, tags.SOP_CLASS))
+    category = sop_classes.category_of(get_text(data_set, tags.SOP_CLASS))
     required_tags = [tags.SOP_CLASS, tags.SOP_INSTANCE]
     if not category:  # an object with a category has no patient, and so no study or series
         required_tags += [tags.STUDY, tags.SERIES]
-    uids = {tag: text(data_set, tag) for tag in required_tags}
+    uids = {tag: get_text(data_set, tag) for tag in required_tags}
     if missing := [tags.keyword(tag) for tag, uid in uids.items() if not uid]:
         raise Unidentified(f"The data set has no {', '.join(missing)}")
     for tag, uid in uids.items():

@@ -7,7 +7,7 @@ from pydicom.uid import generate_uid
 
 from app.catalog import index_values, postgresql
 from app.catalog.database import Connection
-from app.catalog.indexing.indexer import Ledger
+from app.catalog.indexing.indexer import Indexer
 from app.catalog.repositories import study_tracking
 from app.catalog.repositories.changes import CHANGES
 from app.catalog.repositories.orders import ORDERS, STEPS, Order, OrderState, PerformedStep
@@ -21,7 +21,7 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.patients import relabelling, wrong_worklist_entries
-from app.services.workflow.reconciliation import OPEN, is_same_patient
+from app.services.workflow.reconciliation import OPEN_STATES, is_same_patient
 
 
 class StepStatus(StrEnum):
@@ -52,25 +52,25 @@ _FIXED_KEYS = {
 }
 
 
-def create(archive: Archive, caller: Caller, uid: str | None, given: Attributes) -> str:
+def create(archive: Archive, caller: Caller, uid: str | None, attributes: Attributes) -> str:
     """Start a step (N-CREATE), and return its UID. A UID is made if there is none."""
     caller.require(Right.STORE)
     uid = uid or str(generate_uid(prefix=None))
     if not UID.fullmatch(uid):
         raise BadRequest("The step's UID is not a UID")
-    if _status_in(given) != StepStatus.IN_PROGRESS:
+    if _status_in(attributes) != StepStatus.IN_PROGRESS:
         raise BadRequest(f"A new step's status has to be {StepStatus.IN_PROGRESS}")
 
     def work(connection: Connection) -> None:
         if STEPS.first(connection, uid=uid):
             raise Duplicate("There is a step with this UID already")
-        study_uids = _scheduled_studies(given)
+        study_uids = _scheduled_studies(attributes)
         step = STEPS.add(
             connection,
             uid=uid,
             state=StepStatus.IN_PROGRESS,
             study=study_uids[0] if study_uids else None,
-            attributes=given,
+            attributes=attributes,
         )
         _apply_status(connection, caller, step, StepStatus.IN_PROGRESS)
 
@@ -83,7 +83,7 @@ def update(archive: Archive, caller: Caller, uid: str, given: Attributes) -> Non
     caller.require(Right.STORE)
 
     def work(connection: Connection) -> None:
-        postgresql.take_turns(connection, [f"step {uid}"])
+        postgresql.lock_for_transaction(connection, [f"step {uid}"])
         step = _find_step(connection, uid)
         sent_status = _status_in(given)
         status = sent_status or StepStatus.IN_PROGRESS
@@ -108,30 +108,30 @@ def get(archive: Archive, caller: Caller, uid: str) -> Attributes:
     with archive.catalog.read() as connection:
         step = _find_step(connection, uid)
         shown = _with_corrections(connection, step)
-    archive.trail.record_query(caller, "performed step", [Patient.of(shown).id], step.study)
+    archive.audit_trail.record_query(caller, "performed step", [Patient.of(shown).id], step.study)
     return dict(sorted(shown.items()))
 
 
-def awaited(connection: Connection, study: str) -> set[str] | None:
+def expected_instances(connection: Connection, study: str) -> set[str] | None:
     """Return the UIDs of the instances that a study's steps list; None while one is in progress."""
     steps = STEPS.find(connection, study=study)
     if any(step.state == StepStatus.IN_PROGRESS for step in steps):
         return None
     instance_uids: set[str] = set()
     for step in steps:
-        instance_uids |= wrong_worklist_entries.made_in(step).instances
+        instance_uids |= wrong_worklist_entries.performed_uids(step).instances
     return instance_uids
 
 
 def _with_corrections(connection: Connection, step: PerformedStep) -> Attributes:
     """Apply its study's corrections to a step; or, until the study has come, its patient's."""
-    amendment_steps = study_tracking.steps_of(connection, step.study)
+    amendment_steps = study_tracking.amendment_steps_of(connection, step.study)
     if amendment_steps is None:
-        return relabelling.as_due(connection, step.attributes)
-    amended = amendments.summary(step.attributes, amendment_steps)
+        return relabelling.with_patient_changes(connection, step.attributes)
+    amended = amendments.apply_to_attributes(step.attributes, amendment_steps)
     # A step gains only what identifies the patient. It has the study's other attributes inside its
     # sequences, if at all.
-    shown = {key: amended[key] for key in amended.keys() & identity.IDENTIFYING}
+    shown = {key: amended[key] for key in amended.keys() & identity.PATIENT_LEVEL_KEYS}
     for key, value in step.attributes.items():
         shown[key] = amended.get(key, attribute(value.get("vr", "")))
     return shown
@@ -160,14 +160,16 @@ def _apply_status(connection: Connection, caller: Caller, step: PerformedStep, s
     After a wrong worklist entry, the step's images are held and its orders are scheduled again.
     """
     order_state = _ORDER_STATES[status]
-    if status == StepStatus.DISCONTINUED and wrong_worklist_entries.is_named_in(step.attributes):
-        indexer = Ledger(connection, str(caller))
-        wrong_worklist_entries.hold(indexer, caller, step, _scheduled_studies(step.attributes))
-        wrong_worklist_entries.review(indexer, caller)
+    if status == StepStatus.DISCONTINUED and wrong_worklist_entries.is_reported_by(step.attributes):
+        indexer = Indexer(connection, str(caller))
+        wrong_worklist_entries.hold_images(
+            indexer, caller, step, _scheduled_studies(step.attributes)
+        )
+        wrong_worklist_entries.update_reviews(indexer, caller)
         indexer.finish()
         order_state = OrderState.SCHEDULED
 
-    ORDERS.take_turn(connection)
+    ORDERS.lock_id_order(connection)
     for item in Header(step.attributes).items(_SCHEDULED_STEPS):
         orders = _open_orders_of(connection, step.attributes, item)
         ORDERS.update(connection, {"state": order_state}, id=tuple(order.id for order in orders))
@@ -176,7 +178,9 @@ def _apply_status(connection: Connection, caller: Caller, step: PerformedStep, s
         study_uids = _scheduled_studies(step.attributes)
         CHANGES.extend(connection, [{"kind": "performed", "study": uid} for uid in study_uids])
 
-    patient_id = Patient.of(relabelling.as_due(connection, step.attributes)).id or None
+    patient_id = (
+        Patient.of(relabelling.with_patient_changes(connection, step.attributes)).id or None
+    )
     detail = f"step {step.uid} {status.lower()}"
     audit.write(connection, caller, audit.PERFORMED, step.study, detail, patient_id=patient_id)
 
@@ -196,7 +200,7 @@ def _open_orders_of(connection: Connection, step: Attributes, item: Header) -> l
     patient_id, _ = index_values.patient_of(step)
     if patient_id or not any(order.study == study_uid for order in orders):
         # A modality may have fetched the order before its patient was merged, or after.
-        corrected_step = relabelling.as_due(connection, step)
+        corrected_step = relabelling.with_patient_changes(connection, step)
         orders = [
             order
             for order in orders
@@ -206,7 +210,7 @@ def _open_orders_of(connection: Connection, step: Attributes, item: Header) -> l
 
     orders = _prefer_matching(orders, worklist_items.STEP_ID, item.text(worklist_items.STEP_ID))
     orders = _prefer_matching(orders, "Modality", Header(step).text("Modality"))
-    return [order for order in orders if order.state in OPEN]
+    return [order for order in orders if order.state in OPEN_STATES]
 
 
 def _prefer_matching(orders: list[Order], keyword: str, value: str) -> list[Order]:

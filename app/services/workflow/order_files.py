@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from pydicom import datadict
 
-from app.dicom import tags, typed_values, worklist_items
+from app.dicom import tags, user_input, worklist_items
 from app.dicom.json_model import Attributes
-from app.dicom.typed_values import DateOrder
+from app.dicom.user_input import DateOrder
 from app.errors import BadRequest
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
@@ -80,11 +80,13 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read(data: bytes, charset: str | None, fallback: str, order: DateOrder | None) -> Sheet:
+def read_csv(
+    data: bytes, charset: str | None, fallback: str, date_order: DateOrder | None
+) -> Sheet:
     """Read the orders in a CSV file.
 
-    `fallback` is the codec for a file that names no `charset` and is not Unicode. `order` is that
-    of day and month in dates; with None, each column's own values have to show it.
+    `fallback` is the codec for a file that names no `charset` and is not Unicode. `date_order` is
+    that of day and month in dates; with None, each column's own values have to show it.
     """
     warnings: list[str] = []
     heading_row, *rows = _read_table(_decode(data, charset, fallback, warnings))
@@ -98,12 +100,12 @@ def read(data: bytes, charset: str | None, fallback: str, order: DateOrder | Non
     date_orders = {}
     for keyword in columns.values():
         column_values = (record.get(keyword, "") for record in records.values())
-        date_orders[keyword] = order or typed_values.order_shown_by(column_values)
+        date_orders[keyword] = date_order or user_input.infer_date_order(column_values)
 
     orders = {}
     for line_number, record in records.items():
         try:
-            orders[f"Line {line_number}"] = worklist_items.read(record, date_orders)
+            orders[f"Line {line_number}"] = worklist_items.parse_order(record, date_orders)
         except BadRequest as error:
             raise BadRequest(f"Line {line_number}: {error}") from error
     return Sheet(orders, warnings)
@@ -160,7 +162,7 @@ def _parse_rows(lines: list[str], start: int, delimiter: str) -> Iterator[_Row]:
     reader = csv.reader(trimmed_lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            cells = [_QUOTED_NUMBER.sub(r"\1\2", typed_values.tidy(cell)) for cell in row]
+            cells = [_QUOTED_NUMBER.sub(r"\1\2", user_input.tidy(cell)) for cell in row]
             if any(cells):
                 yield _Row(start + reader.line_num, cells)
     except csv.Error as error:

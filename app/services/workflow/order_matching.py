@@ -96,9 +96,9 @@ def _agreement(study: Attributes, order: Order, keyword: str) -> int:
 
 def _name_of(attributes: Attributes) -> str:
     """Return the words of the patient's name, sorted, so that their order makes no difference."""
-    words = normal_forms.words(" ".join(_terms_of(attributes, "PatientName")))
+    words = normal_forms.name_words(" ".join(_terms_of(attributes, "PatientName")))
     return " ".join(sorted(words))[:_MAX_NAME_LENGTH]
 
 
 def _terms_of(attributes: Attributes, keyword: str) -> list[str]:
-    return [str(term) for term in normal_forms.terms(attributes.get(tags.key(keyword)))]
+    return [str(term) for term in normal_forms.terms_for(attributes.get(tags.key(keyword)))]

@@ -12,11 +12,11 @@ from app.catalog.repositories.orders import ORDERS, Order
 from app.config import Prefetch
 from app.dicom import query_keys, worklist_items
 from app.dicom.header import Header
-from app.dicom.identity import Patient, demographics, differences
+from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.services import jobs
 from app.services.archive import Archive
-from app.services.exchange import peers, pulling
+from app.services.exchange import peers, pulling, remote_query
 from app.services.exchange.network import Networks
 from app.services.patients import relabelling
 from app.services.workflow import reconciliation
@@ -33,13 +33,13 @@ class _Prior(NamedTuple):
     has_same_name: bool
 
 
-def for_orders(archive: Archive, connection: Connection, made: Sequence[Order]) -> None:
+def queue_for_orders(archive: Archive, connection: Connection, orders: Sequence[Order]) -> None:
     """Queue a prefetch for new or changed orders, under each rule that looks as far ahead."""
     for name, rule in archive.settings.prefetch.items():
         if rule.worklist:  # the rule follows a peer's worklist, and not the archive's
             continue
         days = _days_covered(rule)
-        order_ids = [order.id for order in made if order.date in days]
+        order_ids = [order.id for order in orders if order.date in days]
         if order_ids:
             job_order = {"rule": name, "orders": order_ids}
             job_queue.add(connection, PREFETCH, job_order, rule.peer, key=None)
@@ -48,18 +48,20 @@ def for_orders(archive: Archive, connection: Connection, made: Sequence[Order]) 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a prefetch job: queue a pull for each expected patient's priors that are lacking."""
     rule = jobs.rule_of(job, archive.settings.prefetch)
-    source = pulling.source(archive, networks, rule.peer, rule.match)
+    source = remote_query.pull_source(archive, networks, rule.peer, rule.match)
     order_by_person = {}
     for order in _expected_orders(archive, networks, rule, job.order.get("orders")):
         person = (Patient.of(order), *demographics(order).values())
         order_by_person[person] = order
     queued = 0
     for order in order_by_person.values():
-        queued += pulling.queue_lacking(source, _find_priors(source, order)[: rule.priors])
+        queued += pulling.queue_incomplete_studies(
+            source, _find_priors(source, order)[: rule.priors]
+        )
     return {"patients": len(order_by_person), "queued": queued}
 
 
-def expected_elsewhere(archive: Archive, networks: Networks) -> set[str]:
+def patients_on_peer_worklists(archive: Archive, networks: Networks) -> set[str]:
     """Return the IDs of the patients on those peers' worklists for which priors are fetched."""
     patient_ids = set()
     for rule in archive.settings.prefetch.values():
@@ -70,15 +72,15 @@ def expected_elsewhere(archive: Archive, networks: Networks) -> set[str]:
     return patient_ids
 
 
-def _find_priors(source: pulling.Source, order: Attributes) -> list[Header]:
+def _find_priors(source: remote_query.PullSource, order: Attributes) -> list[Header]:
     """Return the peer's studies of an order's patient, under any of their IDs, the newest first.
 
     If the archive has no study to say who the patient is, studies that differ only in the name come
     after the others, as names change. Their patient is checked on arrival, like any other study's.
     """
     with source.archive.catalog.read() as connection:
-        order = relabelling.as_due(connection, order)
-        spellings_by_id = patients.aliases(connection, order)
+        order = relabelling.with_patient_changes(connection, order)
+        spellings_by_id = patients.aliases_of(connection, order)
     tolerated: set[str] = set()
     if not spellings_by_id:
         spellings_by_id = {Patient.of(order): [order]}
@@ -88,10 +90,10 @@ def _find_priors(source: pulling.Source, order: Attributes) -> list[Header]:
     for patient, spellings in spellings_by_id.items():
         if not patient.id or _MATCHING_CHARACTERS.intersection(patient.id):
             continue
-        for study in source.matching(PatientID=patient.id):
+        for study in source.find_studies_with_matching_series(PatientID=patient.id):
             if not Patient.of(study.attributes).may_be(patient):
                 continue
-            differing = set(differences(study.attributes, spellings))
+            differing = set(demographic_conflicts(study.attributes, spellings))
             if differing <= tolerated:
                 priors.append(_Prior(study, has_same_name=not differing))
     priors.sort(key=_preference, reverse=True)
@@ -117,13 +119,13 @@ def _expected_orders(
     """
     days = _days_covered(rule)
     if rule.worklist:
-        peer = peers.destination(archive, rule.worklist)
+        peer = peers.get_destination(archive, rule.worklist)
         date_key = f"{worklist_items.STEP}.{worklist_items.DATE}"
-        terms = query_keys.terms_of({date_key: f"{days[0]}-{days[-1]}"})
+        terms = query_keys.texts_by_path({date_key: f"{days[0]}-{days[-1]}"})
         return list(networks.to(peer).find_orders(archive, peer, terms))
     with archive.catalog.read() as connection:
         if order_ids:
-            orders = ORDERS.find(connection, state=reconciliation.OPEN, id=tuple(order_ids))
+            orders = ORDERS.find(connection, state=reconciliation.OPEN_STATES, id=tuple(order_ids))
         else:
-            orders = ORDERS.find(connection, state=reconciliation.OPEN, date=days)
+            orders = ORDERS.find(connection, state=reconciliation.OPEN_STATES, date=days)
     return [order.attributes for order in orders]

@@ -6,16 +6,16 @@ from app.catalog.records import Hidden
 from app.catalog.repositories import order_links, study_tracking
 from app.catalog.repositories.orders import ORDERS, Order, OrderState
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
-from app.catalog.repositories.study_tracking import Known
+from app.catalog.repositories.study_tracking import StudySummary
 from app.dicom.header import Header
-from app.dicom.identity import Patient, demographics, differences
+from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.services.workflow import order_matching
 
-OPEN = (OrderState.SCHEDULED, OrderState.STARTED)
+OPEN_STATES = (OrderState.SCHEDULED, OrderState.STARTED)
 """The states in which an order is on the worklist."""
 
-_NOT_CANCELLED = (*OPEN, OrderState.COMPLETED, OrderState.DISCONTINUED)
+_NOT_CANCELLED = (*OPEN_STATES, OrderState.COMPLETED, OrderState.DISCONTINUED)
 _IDENTIFIERS = ("PatientID", "AccessionNumber")
 
 
@@ -24,12 +24,12 @@ def is_same_patient(one: Attributes, other: Attributes) -> bool:
     return Patient.of(one).may_be(Patient.of(other))
 
 
-def find_order(connection: Connection, uid: str, study: Known | None) -> bool:
+def reconcile_study(connection: Connection, uid: str, study: StudySummary | None) -> bool:
     """Bring the links of a study that has arrived, changed or gone up to date.
 
     A study that is left with no order may have one suggested, once. Return whether it has.
     """
-    ORDERS.take_turn(connection)
+    ORDERS.lock_id_order(connection)
     if study is None or study.hidden >= Hidden.BY_STEP:
         for order in order_links.orders_of(connection, uid):
             order_links.remove(connection, order.id, uid)
@@ -51,12 +51,12 @@ def find_order(connection: Connection, uid: str, study: Known | None) -> bool:
     return True
 
 
-def find_study(connection: Connection, order: Order) -> None:
+def reconcile_order(connection: Connection, order: Order) -> None:
     """Link an order that is entered after its exam to the studies that have come for it."""
     uids = [order.study]
     if order.accession_number:
-        uids += study_tracking.with_accession(connection, order.accession_number)
-    studies = study_tracking.studies(connection, uids)
+        uids += study_tracking.studies_with_accession_number(connection, order.accession_number)
+    studies = study_tracking.find_studies(connection, uids)
     for uid in uids:
         study = studies.get(uid)
         if study is None:
@@ -66,7 +66,7 @@ def find_study(connection: Connection, order: Order) -> None:
             order_links.add(connection, order.id, uid)
 
 
-def finish_orders(connection: Connection, uid: str, study: Known) -> None:
+def complete_orders(connection: Connection, uid: str, study: StudySummary) -> None:
     """Complete the scheduled orders of a study that is complete.
 
     A modality without MPPS never says that it is done.
@@ -80,14 +80,14 @@ def finish_orders(connection: Connection, uid: str, study: Known) -> None:
             )
 
 
-def compared(attributes: Attributes) -> dict[str, str]:
+def values_to_compare(attributes: Attributes) -> dict[str, str]:
     """Return the values of a study or of an order that a suggestion shows side by side."""
     header = Header(attributes)
     return demographics(attributes) | {keyword: header.text(keyword) for keyword in _IDENTIFIERS}
 
 
 def _remove_stale_links(
-    connection: Connection, uid: str, study: Known, suggestions: list[Review]
+    connection: Connection, uid: str, study: StudySummary, suggestions: list[Review]
 ) -> None:
     """Unlink the orders that a study no longer fits, but for any that an administrator accepted."""
     accepted_ids = {review.order for review in suggestions if review.state == ReviewState.ACCEPTED}
@@ -106,14 +106,14 @@ def _remove_stale_links(
             order_links.remove(connection, order.id, uid)
 
 
-def _is_for_patient_of(order: Order, study: Known) -> bool:
+def _is_for_patient_of(order: Order, study: StudySummary) -> bool:
     """Tell whether an order is for a study's patient. In doubt, more than the ID has to agree."""
-    if study.is_in_doubt and differences(study.attributes, [order.attributes]):
+    if study.is_in_doubt and demographic_conflicts(study.attributes, [order.attributes]):
         return False
     return is_same_patient(order.attributes, study.attributes)
 
 
-def _orders_with_accession_number(connection: Connection, study: Known) -> list[Order]:
+def _orders_with_accession_number(connection: Connection, study: StudySummary) -> list[Order]:
     """Return the orders with a study's accession number.
 
     One accession number may cover several exams, which their modalities tell apart.
@@ -127,18 +127,18 @@ def _orders_with_accession_number(connection: Connection, study: Known) -> list[
     return [order for order in orders if order_matching.has_modality(order, study.attributes)]
 
 
-def _likeliest_order(connection: Connection, study: Known) -> Order | None:
+def _likeliest_order(connection: Connection, study: StudySummary) -> Order | None:
     """Return the order with no study that best resembles this one, if any is good enough."""
     days = order_matching.days_around(study.attributes)
     candidates = ORDERS.find(connection, date=days, state=_NOT_CANCELLED, linked_study=None)
     return order_matching.best_match(study.attributes, candidates)
 
 
-def _suggest(connection: Connection, uid: str, study: Known, order: Order) -> None:
+def _suggest(connection: Connection, uid: str, study: StudySummary, order: Order) -> None:
     """Open a QA item that suggests an order for a study, and lists where the two differ."""
-    study_values = compared(study.attributes)
-    order_values = compared(order.attributes)
-    differing = differences(study.attributes, [order.attributes])
+    study_values = values_to_compare(study.attributes)
+    order_values = values_to_compare(order.attributes)
+    differing = demographic_conflicts(study.attributes, [order.attributes])
     for keyword, order_value in order_values.items():
         is_missing = not study_values[keyword]
         is_other_identifier = keyword in _IDENTIFIERS and study_values[keyword] != order_value

@@ -19,9 +19,9 @@ from app.services.callers import Caller, Right
 from app.services.patients import relabelling
 from app.services.patients.relabelling import PatientColumns
 from app.services.workflow import prefetch, reconciliation
-from app.services.workflow.reconciliation import OPEN
+from app.services.workflow.reconciliation import OPEN_STATES
 
-MOST_AT_ONCE = 5000
+MAX_ORDERS_PER_REQUEST = 5000
 """How many orders one request may add."""
 
 _STEP_TAG = tags.tag(worklist_items.STEP)
@@ -48,11 +48,13 @@ def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> li
     The key of each order is what an error calls it, such as "Line 2".
     """
     caller.require(Right.STORE)
-    if not 0 < len(given) <= MOST_AT_ONCE:
-        raise BadRequest(f"Expected 1 to {MOST_AT_ONCE} orders, and there are {len(given)}")
+    if not 0 < len(given) <= MAX_ORDERS_PER_REQUEST:
+        raise BadRequest(
+            f"Expected 1 to {MAX_ORDERS_PER_REQUEST} orders, and there are {len(given)}"
+        )
 
     def work(connection: Connection) -> list[Order]:
-        ORDERS.take_turn(connection)
+        ORDERS.lock_id_order(connection)
         orders = []
         for label, attributes in given.items():
             try:
@@ -73,7 +75,7 @@ def change(
 
     def work(connection: Connection) -> Order:
         order = _lock_open_order(connection, order_id)
-        attributes = worklist_items.changed(_values_to_keep(order, given, replace), given)
+        attributes = worklist_items.apply_changes(_values_to_keep(order, given, replace), given)
         columns = _check_order(connection, attributes, order_id)
         is_under_way = order.state == OrderState.STARTED or bool(order.linked_study)
         is_reassigned = columns["study"] != order.study or columns["patient_id"] != order.patient_id
@@ -98,7 +100,7 @@ def cancel(archive: Archive, caller: Caller, order_id: int) -> None:
     archive.catalog.write(work)
 
 
-def listed(archive: Archive, caller: Caller, **conditions: Any) -> list[Order]:
+def list_orders(archive: Archive, caller: Caller, **conditions: Any) -> list[Order]:
     """Return the orders, in any state, that meet the conditions of `ORDERS.find`.
 
     The audit trail names a patient who is asked for, or whose order is looked up by an identifier.
@@ -111,7 +113,7 @@ def listed(archive: Archive, caller: Caller, **conditions: Any) -> list[Order]:
         patient_ids.add(conditions["patient_id"])
     if conditions.keys() & {"id", "study", "accession_number"}:
         patient_ids.update(order.patient_id for order in orders)
-    archive.trail.record_query(caller, "orders", patient_ids)
+    archive.audit_trail.record_query(caller, "orders", patient_ids)
     return orders
 
 
@@ -135,7 +137,7 @@ def find(
     query_without_station = query_keys.parse(terms_without_station, fuzzy)
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
-        orders = ORDERS.find(connection, state=OPEN)
+        orders = ORDERS.find(connection, state=OPEN_STATES)
 
     scheduled = [(order, Header(order.attributes).item(worklist_items.STEP)) for order in orders]
     matches = []
@@ -149,10 +151,10 @@ def find(
             matches.append(item)
 
     patient_ids = search.patients_named(query)
-    if search.is_for_patients(query):
+    if search.looks_for_patients(query):
         patient_ids |= {identity.Patient.of(item).id for item in matches}
-    archive.trail.record_query(caller, "orders", patient_ids)
-    yield from map(worklist_items.with_blanks, matches)
+    archive.audit_trail.record_query(caller, "orders", patient_ids)
+    yield from map(worklist_items.with_empty_return_keys, matches)
 
 
 def _matching_terms(terms: Mapping[Path, Sequence[str]]) -> dict[Path, Sequence[str]]:
@@ -173,11 +175,11 @@ def _start_of(order_and_step: tuple[Order, Header]) -> tuple[str, str]:
 
 def _lock_open_order(connection: Connection, order_id: int) -> Order:
     """Lock the worklist and return an order, which has to be open."""
-    ORDERS.take_turn(connection)
+    ORDERS.lock_id_order(connection)
     order = ORDERS.first(connection, id=order_id)
     if order is None:
         raise NotFound(f"There is no order {order_id}")
-    if order.state not in OPEN:
+    if order.state not in OPEN_STATES:
         raise InUse(f"Order {order_id} is {order.state}")
     return order
 
@@ -185,12 +187,12 @@ def _lock_open_order(connection: Connection, order_id: int) -> Order:
 def _values_to_keep(order: Order, new_values: Attributes, replace: bool) -> Attributes:
     """Return the flattened attributes of an order on top of which a change is made."""
     if replace:
-        shown = worklist_items.flattened(order.attributes)
+        shown = worklist_items.flatten(order.attributes)
         return {key: shown[key] for key in map(tags.key, _GENERATED_IDS)}
-    if new_values.keys() & identity.IDENTIFYING:
-        return worklist_items.flattened(order.attributes)
+    if new_values.keys() & identity.PATIENT_LEVEL_KEYS:
+        return worklist_items.flatten(order.attributes)
     # The order keeps its patient as entered, so it still goes back if their merge is undone.
-    return worklist_items.flattened(order.entered or order.attributes)
+    return worklist_items.flatten(order.entered or order.attributes)
 
 
 def _check_order(connection: Connection, flat: Attributes, order_id: int | None) -> _OrderColumns:
@@ -198,9 +200,9 @@ def _check_order(connection: Connection, flat: Attributes, order_id: int | None)
 
     `order_id` is the order's own, if the order exists already.
     """
-    entered = worklist_items.completed(flat, datetime.now())
+    entered = worklist_items.build_item(flat, datetime.now())
     patient_columns = relabelling.order_columns(connection, entered)
-    header = Header(worklist_items.flattened(patient_columns["attributes"]))
+    header = Header(worklist_items.flatten(patient_columns["attributes"]))
     columns: _OrderColumns = {
         **patient_columns,
         "study": header.text("StudyInstanceUID"),
@@ -219,7 +221,7 @@ def _refuse_other_patients_study(
     uid = columns["study"]
     orders = ORDERS.find(connection, study=uid)
     patient_ids = {order.patient_id for order in orders if order.id != order_id}
-    for study in study_tracking.studies(connection, [uid]).values():
+    for study in study_tracking.find_studies(connection, [uid]).values():
         patient_id, _ = index_values.patient_of(study.attributes)
         patient_ids.add(patient_id)
     if patient_ids - {columns["patient_id"]}:
@@ -237,13 +239,13 @@ def _refuse_duplicate(
     if not accession_number and not as_sent.text(worklist_items.DATE):
         return  # nothing tells a repeated request from a repeated exam
     keywords = [*_SAME_EXAM, *(keyword for keyword in _SAME_EXAM_IF_GIVEN if as_sent.text(keyword))]
-    header = Header(worklist_items.flattened(columns["attributes"]))
+    header = Header(worklist_items.flatten(columns["attributes"]))
     for other in ORDERS.find(
         connection, patient_id=columns["patient_id"], accession_number=accession_number
     ):
-        if other.id == order_id or other.state not in OPEN:
+        if other.id == order_id or other.state not in OPEN_STATES:
             continue
-        other_header = Header(worklist_items.flattened(other.attributes))
+        other_header = Header(worklist_items.flatten(other.attributes))
         if all(other_header.text(keyword) == header.text(keyword) for keyword in keywords):
             raise InUse("The same exam is on the worklist, or in this request, already")
 
@@ -253,9 +255,9 @@ def _follow_up(
 ) -> list[Order]:
     """Link, audit and prefetch for orders that are new or changed. Return them as they then are."""
     for order in orders:
-        reconciliation.find_study(connection, order)
+        reconciliation.reconcile_order(connection, order)
         _audit(connection, caller, order, verb)
-    prefetch.for_orders(archive, connection, orders)
+    prefetch.queue_for_orders(archive, connection, orders)
     return ORDERS.find(connection, id=tuple(order.id for order in orders))
 
 

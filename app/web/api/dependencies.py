@@ -12,18 +12,18 @@ from app.catalog.repositories.tokens import Role
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.exchange.network import Networks
-from app.web.context import Call
+from app.web.context import RequestContext
 
 CONTEXT = "filmroom.context"
 """The key in the scope of the request's context. It is there once the caller has been admitted."""
 
 
-async def get_context(request: Request) -> Call:
-    context: Call = request.scope[CONTEXT]
+async def get_context(request: Request) -> RequestContext:
+    context: RequestContext = request.scope[CONTEXT]
     return context
 
 
-Context = Annotated[Call, Depends(get_context)]
+Context = Annotated[RequestContext, Depends(get_context)]
 
 
 async def get_archive(context: Context) -> Archive:

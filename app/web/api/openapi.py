@@ -26,7 +26,7 @@ from app.config import ChangeKind, Peer
 from app.dicom import sop_classes
 from app.dicom.rejection_notes import Reason
 from app.dicom.transfer_syntaxes import OCTET_STREAM
-from app.dicom.typed_values import DateOrder
+from app.dicom.user_input import DateOrder
 from app.services.dose.queries import Excess
 from app.web.api import registry
 from app.web.api.route import ManagementRoute
@@ -36,7 +36,7 @@ from app.web.api.routers.peers import PeerSource
 from app.web.api.routers.worklist import ORDER_REQUEST
 from app.web.dicomweb.retrieve import ANONYMIZE
 from app.web.openapi import describe_table, with_role_and_errors
-from app.web.routes import BINARY, Route, Spec, schema
+from app.web.routes import BINARY, Route, Spec, schema_ref
 
 _SCHEMA_NAMES: dict[type, str] = {
     job_queue.State: "JobState",
@@ -129,10 +129,10 @@ def _rename_schemas(generated: Spec) -> None:
     schemas = generated["components"]["schemas"]
     for model, name in _SCHEMA_NAMES.items():
         schemas[name] = schemas.pop(model.__name__) | {"title": name}
-        old_reference = schema(model.__name__)["$ref"]
+        old_reference = schema_ref(model.__name__)["$ref"]
         for node in _objects_in(generated):
             if node.get("$ref") == old_reference:
-                node.update(schema(name))
+                node.update(schema_ref(name))
 
 
 def _model_schemas(generated: Spec) -> Spec:
@@ -161,7 +161,7 @@ def _name_enums(document: Spec) -> None:
             if node.get("enum") == values and node is not named:
                 del node["enum"], node["type"]
                 node.pop("title", None)
-                node.update(schema(name))
+                node.update(schema_ref(name))
 
 
 def _offer_as_bytes(response: Spec) -> None:

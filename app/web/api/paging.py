@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self, TypeVar
 from fastapi import Depends, Query
 from pydantic import BeforeValidator, WithJsonSchema
 
-from app.catalog.repositories.base import Record, Register
+from app.catalog.repositories.base import Record, Repository
 from app.errors import NotFound
 from app.services import listings
 from app.services.archive import Archive
@@ -85,16 +85,16 @@ class Page(ApiModel):
 def list_records(
     archive: Archive,
     caller: Caller,
-    register: Register[R],
+    repository: Repository[R],
     paging: PageRequest,
     since: datetime | None,
     **filters: str | None,
 ) -> list[R]:
-    """Fetch the rows for a page of a register, the newest first. A filter is named for a field."""
-    return listings.listed(
+    """Fetch the rows for a page of records, the newest first. A filter is named for a field."""
+    return listings.list_records(
         archive,
         caller,
-        register,
+        repository,
         limit=paging.rows_to_fetch,
         after=paging.cursor,
         since=since,
@@ -103,8 +103,8 @@ def list_records(
     )
 
 
-def get_record(archive: Archive, caller: Caller, register: Register[R], record_id: int) -> R:
-    matches = listings.listed(archive, caller, register, id=record_id)
+def get_record(archive: Archive, caller: Caller, repository: Repository[R], record_id: int) -> R:
+    matches = listings.list_records(archive, caller, repository, id=record_id)
     if not matches:
         raise NotFound(f"There is nothing with the ID {record_id}")
     return matches[0]

@@ -35,7 +35,7 @@ def _require_printable(text: str) -> str:
 
 
 def _normalize_patient_id(text: str) -> str:
-    return identity.Patient.named(text).id or text
+    return identity.Patient.from_text(text).id or text
 
 
 def parse_time(text: str) -> datetime:

@@ -28,11 +28,11 @@ from app.errors import BadRequest
 from app.web import auth, negotiation
 from app.web.api.dependencies import CONTEXT, RequireRole
 from app.web.api.parameters import MayBeEmpty
-from app.web.auth import Door
-from app.web.context import API, Call
-from app.web.responses import Streamed
+from app.web.auth import Authorizer
+from app.web.context import API, RequestContext
+from app.web.responses import StreamedResponse
 from app.web.routes import AccessRule
-from app.web.threads import Threads
+from app.web.threads import HandlerThreads
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -58,7 +58,9 @@ def problem_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
 class DecodedRequest(Request):
     """The request as FastAPI is shown it, with the query and the body already decoded."""
 
-    def __init__(self, context: Call, query: Mapping[str, str], body: BaseModel | None) -> None:
+    def __init__(
+        self, context: RequestContext, query: Mapping[str, str], body: BaseModel | None
+    ) -> None:
         # FastAPI asks for the JSON only if the body is labelled as JSON, and is not empty.
         headers = context.headers.mutablecopy()
         headers["Content-Type"] = negotiation.JSON
@@ -120,11 +122,11 @@ class ManagementRoute(APIRoute):
         return self._answer
 
     async def _answer(self, request: Request) -> Response:
-        entrance: Door = request.app.state.door
-        threads: Threads = request.app.state.threads
+        authorizer: Authorizer = request.app.state.authorizer
+        threads: HandlerThreads = request.app.state.threads
         in_thread = threads.read if self.method == "GET" else threads.write
 
-        decoded = await in_thread(lambda: self.decode(entrance.admit(self.access, request)))
+        decoded = await in_thread(lambda: self.decode(authorizer.admit(self.access, request)))
 
         async def run_endpoint(endpoint: Callable[[], Any]) -> Any:
             return await in_thread(partial(auth.run_handler, decoded.context, lambda _: endpoint()))
@@ -133,14 +135,14 @@ class ManagementRoute(APIRoute):
         auth.add_common_headers(decoded.context, response)
         return response
 
-    def decode(self, context: Call) -> DecodedRequest:
+    def decode(self, context: RequestContext) -> DecodedRequest:
         """Read the query and the body of a request that has been admitted. This blocks."""
         # An endpoint that describes parameters by hand also reads and checks its own query.
         if "parameters" not in (self.openapi_extra or {}):
             check_unknown_parameters(context, self.method, self.access.parameter_names)
         query = {}
         for field in self._query_fields:
-            value = context.text(field.alias)
+            value = context.query_text(field.alias)
             if value or (value == "" and MayBeEmpty() in field.field_info.metadata):
                 query[field.alias] = value
         body = read_json(context, self._body_model) if self._body_model else None
@@ -165,23 +167,23 @@ class ManagementRoute(APIRoute):
         return super().get_route_handler()
 
 
-def check_unknown_parameters(context: Call, method: str, known: tuple[str, ...]) -> None:
+def check_unknown_parameters(context: RequestContext, method: str, known: tuple[str, ...]) -> None:
     """Refuse an unknown parameter that may be meant as a filter, and warn of any other.
 
     A list that ignored `patient=1` would answer with every patient.
     """
     is_list = method == "GET" and ("cursor" in known or "since" in known)
     for name in sorted(context.query.keys() - set(known)):
-        if is_list or tags.resembles_one(name):
+        if is_list or tags.looks_like_tag(name):
             listed = ", ".join(known) or "none"
             raise BadRequest(f"{name} is not a parameter here; there are: {listed}")
-    context.ignore_others(known)
+    context.warn_of_unknown_parameters(known)
 
 
-def read_json(call: Call, shape: type[M]) -> M:
+def read_json(context: RequestContext, model: type[M]) -> M:
     """Read the body as JSON whatever type it claims, since curl labels it a form by default."""
     try:
-        return shape.model_validate_json(call.whole_body() or b"{}")
+        return model.model_validate_json(context.read_body() or b"{}")
     except ValidationError as error:
         faults = []
         for fault in error.errors():
@@ -210,7 +212,7 @@ def _through_runner(endpoint: Callable[..., Any]) -> Callable[..., Awaitable[Any
     @wraps(endpoint)
     async def run(**arguments: Any) -> Any:
         result = await _runner.get()(partial(endpoint, **arguments))
-        if isinstance(result, Streamed):
+        if isinstance(result, StreamedResponse):
             result.background = None  # which FastAPI reads, and a stream does not set
         return result
 

@@ -12,7 +12,7 @@ from starlette.responses import Response
 
 from app.errors import NotFound
 from app.web import responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.routes import Route
 
 _MEDIA_TYPES = {
@@ -34,7 +34,7 @@ def _static_files() -> dict[str, bytes]:
     return {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
-def _file(context: Call) -> Response:
+def _file(context: RequestContext) -> Response:
     name = context.path.get("name", "index.html")
     if name not in _static_files():
         raise NotFound("The console has no such file")
@@ -44,8 +44,8 @@ def _file(context: Call) -> Response:
     _, _, extension = name.rpartition(".")
     content_type = f"{_MEDIA_TYPES[extension]}; charset=utf-8"
     fingerprint = sha256(content).hexdigest()[:32]
-    response = responses.validated(
-        context, fingerprint, lambda: responses.document(context, [content], content_type)
+    response = responses.with_etag(
+        context, fingerprint, lambda: responses.stream_document(context, [content], content_type)
     )
     response.headers["Content-Security-Policy"] = _CONTENT_SECURITY_POLICY
     return response

@@ -11,33 +11,34 @@ from starlette.responses import Response
 
 from app.catalog.records import StoredInstance
 from app.dicom import transfer_syntaxes
-from app.dicom.transfer_syntaxes import OCTET_STREAM, Syntax
+from app.dicom.transfer_syntaxes import OCTET_STREAM, TransferSyntax
 from app.errors import BadRequest, NotAcceptable, NotFound, Unconvertible
 from app.imaging import transcode
 from app.services.retrieval import instance_files, render, retrieve
-from app.services.retrieval.bulk_data import Values
-from app.services.retrieval.instance_files import Content, Trial
+from app.services.retrieval.bulk_data import BulkData
+from app.services.retrieval.decode_check import DecodeCheck
+from app.services.retrieval.instance_files import Content
 from app.web import responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import paths, rendered_instance
 from app.web.multipart import Part
-from app.web.negotiation import AS_STORED, Offer, Wish
+from app.web.negotiation import AS_STORED, MediaRange, Offer
 from app.web.routes import (
     ACCEPT,
     IF_NONE_MATCH,
+    INCLUDE_REJECTED_PARAMETER,
     NOT_MODIFIED,
     RANGE,
-    REJECTED,
-    WARNING,
+    WARNING_HEADER,
     Route,
-    answer,
+    describe_response,
 )
 
 _FRAME_NUMBER = re.compile(r"0*[1-9]\d{0,9}", re.ASCII)
 # What a value is converted to when the client names a media type but no transfer syntax.
 _LOSSLESS = [
     syntax
-    for syntax in transcode.TARGETS
+    for syntax in transcode.TARGET_SYNTAXES
     if syntax == transfer_syntaxes.EXPLICIT or not (syntax.native or syntax.lossy)
 ]
 
@@ -62,75 +63,77 @@ class _Payload(NamedTuple):
     status: int = 200
 
 
-def frames(call: Call) -> Response:
+def retrieve_frames(context: RequestContext) -> Response:
     """One part for each frame, in the order asked for. `transfer-syntax=*` gives them as stored;
     otherwise they are converted, with loss only if a lossy syntax is named.
     Uncompressed frames are little endian and start at bit 0. A lone frame can be single-part.
     """
-    numbers = frame_numbers(call)
-    (stored,) = call.locate()
+    numbers = parse_frame_numbers(context)
+    (stored,) = context.locate()
 
     def load() -> _Payload:
-        source = Values(call.archive, stored, Trial())
-        url = call.url(stored.target)
-        stored_syntax = source.held_syntax(source.pixel_path)
+        source = BulkData(context.archive, stored, DecodeCheck())
+        url = context.retrieve_url(stored.target)
+        stored_syntax = source.stored_syntax(source.pixel_path)
         read_frames = partial(source.frames, numbers)
-        form, contents = _read_in_best_form(call, stored_syntax, read_frames, is_only_value=True)
+        form, contents = _read_in_best_form(context, stored_syntax, read_frames, is_only_value=True)
         values = [
             _Value(content, f"{url}/frames/{number}", form)
             for content, number in zip(contents, numbers, strict=False)
         ]
         return _Payload(values)
 
-    return _respond(call, [stored], load)
+    return _respond(context, [stored], load)
 
 
-def frame_numbers(call: Call) -> list[int]:
+def parse_frame_numbers(context: RequestContext) -> list[int]:
     """Parse the list of frame numbers in the request's path."""
-    texts = call.path["frames"].split(",")
+    texts = context.path["frames"].split(",")
     if not all(_FRAME_NUMBER.fullmatch(text.strip()) for text in texts):
         raise BadRequest("The frame list is not valid: expected numbers from 1, with commas")
     return [int(text) for text in texts]
 
 
-def one_value(call: Call) -> Response:
+def retrieve_bulk_value(context: RequestContext) -> Response:
     """What a BulkDataURI names, little endian; compressed pixel data has a part for each frame.
     An encapsulated document also comes in its own media type.
     """
-    (stored,) = call.locate()
-    path = call.path["element"].upper()
+    (stored,) = context.locate()
+    path = context.path["element"].upper()
     document_types = render.DOCUMENT_TYPES.get(stored.sop_class, ())
-    preferred = call.wishes[0]
+    preferred = context.accepted_types[0]
     wants_document = preferred.media_type in document_types and preferred.quality > 0
-    if path == render.DOCUMENT and wants_document and not preferred.multipart:
-        subject = render.Subject(call.archive, stored)
-        return rendered_instance.alone(call, subject, preferred.media_type, render.Options())
-    source = Values(call.archive, stored, Trial())
+    if path == render.DOCUMENT_KEY and wants_document and not preferred.multipart:
+        subject = render.Renderable(context.archive, stored)
+        return rendered_instance.single_part_response(
+            context, subject, preferred.media_type, render.Options()
+        )
+    source = BulkData(context.archive, stored, DecodeCheck())
 
     def load() -> _Payload:
-        return _Payload(_read_element(call, source, path, is_only_value=True))
+        return _Payload(_read_element(context, source, path, is_only_value=True))
 
-    return _respond(call, [stored], load)
+    return _respond(context, [stored], load)
 
 
-def all_values(call: Call) -> Response:
+def retrieve_bulk_data(context: RequestContext) -> Response:
     """Every value that has a BulkDataURI, which is each part's Content-Location."""
-    return _retrieve_many(call, only_pixels=False)
+    return _retrieve_many(context, only_pixels=False)
 
 
-def pixel_data(call: Call) -> Response:
+def retrieve_pixel_data(context: RequestContext) -> Response:
     """Each instance's pixel data; where it is compressed, a part for each frame."""
-    return _retrieve_many(call, only_pixels=True)
+    return _retrieve_many(context, only_pixels=True)
 
 
-def _retrieve_many(context: Call, only_pixels: bool) -> Response:
+def _retrieve_many(context: RequestContext, only_pixels: bool) -> Response:
     """Respond with the bulk values of the requested instances, but for those that cannot be had."""
     located = context.locate()
-    instances, unavailable = instance_files.sort_out(context.archive, located)
+    instances, unavailable = instance_files.split_by_readability(context.archive, located)
 
     def load() -> _Payload:
-        trial = Trial()
-        sources = [Values(context.archive, stored, trial) for stored in instances]
+        trial = DecodeCheck()
+        sources = [BulkData(context.archive, stored, trial) for stored in instances]
         elements = []
         for source in sources:
             for path in source.paths:
@@ -147,24 +150,28 @@ def _retrieve_many(context: Call, only_pixels: bool) -> Response:
                 values += _read_element(context, source, path, is_only_value=total == 1)
             except NotAcceptable as refusal:
                 refusals.append(refusal)
-        return _Payload(values, responses.status_leaving_out(context, refusals, total, "values"))
+        return _Payload(
+            values, responses.partial_content_status(context, refusals, total, "values")
+        )
 
     return _respond(context, instances, load)
 
 
-def _read_element(context: Call, source: Values, path: str, is_only_value: bool) -> list[_Value]:
+def _read_element(
+    context: RequestContext, source: BulkData, path: str, is_only_value: bool
+) -> list[_Value]:
     """Read one bulk data element. Compressed pixel data gives a value for each frame."""
     form, contents = _read_in_best_form(
-        context, source.held_syntax(path), partial(source.bulk, path), is_only_value
+        context, source.stored_syntax(path), partial(source.bulk, path), is_only_value
     )
-    location = f"{context.url(source.stored.target)}/bulkdata/{path}"
+    location = f"{context.retrieve_url(source.stored.target)}/bulkdata/{path}"
     return [_Value(content, location, form) for content in contents]
 
 
 def _read_in_best_form(
-    context: Call,
-    stored_syntax: Syntax,
-    read: Callable[[Syntax], list[Content]],
+    context: RequestContext,
+    stored_syntax: TransferSyntax,
+    read: Callable[[TransferSyntax], list[Content]],
     is_only_value: bool,
 ) -> tuple[Offer, list[Content]]:
     """Read content in the first acceptable form to which it can be converted.
@@ -172,7 +179,7 @@ def _read_in_best_form(
     A single-part form will do only if the whole response is one piece of content.
     """
     refusals: list[NotAcceptable] = []
-    for form, syntax in _acceptable_forms(context.wishes, stored_syntax):
+    for form, syntax in _acceptable_forms(context.accepted_types, stored_syntax):
         try:
             contents = read(syntax)
         except Unconvertible as refusal:
@@ -190,8 +197,8 @@ def _read_in_best_form(
 
 @lru_cache(maxsize=256)
 def _acceptable_forms(
-    accepted: tuple[Wish, ...], stored_syntax: Syntax
-) -> list[tuple[Offer, Syntax]]:
+    accepted: tuple[MediaRange, ...], stored_syntax: TransferSyntax
+) -> list[tuple[Offer, TransferSyntax]]:
     """List the forms and transfer syntaxes that the client accepts, the most wanted first.
 
     Among equals the stored syntax comes first, and then the lossless ones.
@@ -210,7 +217,9 @@ def _acceptable_forms(
     return [choice for _, choice in ranks_and_choices]
 
 
-def _syntaxes_meant_by(media_range: Wish, stored_syntax: Syntax) -> list[Syntax]:
+def _syntaxes_meant_by(
+    media_range: MediaRange, stored_syntax: TransferSyntax
+) -> list[TransferSyntax]:
     if media_range.syntax not in (None, AS_STORED):
         return [transfer_syntaxes.by_uid(media_range.syntax)]
     if media_range.media_type != OCTET_STREAM:
@@ -221,7 +230,7 @@ def _syntaxes_meant_by(media_range: Wish, stored_syntax: Syntax) -> list[Syntax]
 
 
 def _respond(
-    context: Call, instances: Sequence[StoredInstance], load: Callable[[], _Payload]
+    context: RequestContext, instances: Sequence[StoredInstance], load: Callable[[], _Payload]
 ) -> Response:
     """Respond with the values that `load` gives. It is not called if the client's ETag matches."""
 
@@ -229,26 +238,26 @@ def _respond(
         values, status = load()
         first = values[0]
         if not first.form.multipart:
-            return responses.single(context, first.content, first.content_type)
+            return responses.single_part(context, first.content, first.content_type)
         if len(values) == 1:
             return _respond_with_one_part(context, first, status)
-        body, content_type = responses.related(_parts(values), first.form.media_type)
-        return responses.Streamed(body, content_type, status)
+        body, content_type = responses.multipart_related(_parts(values), first.form.media_type)
+        return responses.StreamedResponse(body, content_type, status)
 
-    return responses.validated(
-        context, retrieve.fingerprint(instances, str(context.wishes)), respond
+    return responses.with_etag(
+        context, retrieve.fingerprint(instances, str(context.accepted_types)), respond
     )
 
 
-def _respond_with_one_part(context: Call, value: _Value, status: int) -> Response:
+def _respond_with_one_part(context: RequestContext, value: _Value, status: int) -> Response:
     """Respond with a multipart body of one part, to which a Range header applies."""
-    chunks, size, range_headers = responses.ranged(context, value.content)
+    chunks, size, range_headers = responses.select_range(context, value.content)
     headers = _part_headers(value, size)
     if "Content-Range" in range_headers:
         headers["Content-Range"] = range_headers["Content-Range"]
         status = 206
-    body, content_type = responses.related([Part(headers, chunks)], value.form.media_type)
-    return responses.Streamed(body, content_type, status)
+    body, content_type = responses.multipart_related([Part(headers, chunks)], value.form.media_type)
+    return responses.StreamedResponse(body, content_type, status)
 
 
 def _parts(values: Sequence[_Value]) -> Iterator[Part]:
@@ -266,13 +275,13 @@ def _part_headers(value: _Value, size: int | None) -> dict[str, str]:
 _TYPES = dict.fromkeys(syntax.media_type for syntax in transfer_syntaxes.SYNTAXES)
 _FORMS = [Offer(media_type, multipart) for multipart in (True, False) for media_type in _TYPES]
 _RESPONSES = {
-    200: answer("The values. Each Content-Type names its transfer syntax.", *_FORMS),
-    206: answer(
-        "A byte range of one value, or the values that could be converted.", headers=WARNING
+    200: describe_response("The values. Each Content-Type names its transfer syntax.", *_FORMS),
+    206: describe_response(
+        "A byte range of one value, or the values that could be converted.", headers=WARNING_HEADER
     ),
     304: NOT_MODIFIED,
 }
-_PARAMETERS = (ACCEPT, IF_NONE_MATCH, RANGE, REJECTED)
+_PARAMETERS = (ACCEPT, IF_NONE_MATCH, RANGE, INCLUDE_REJECTED_PARAMETER)
 _ONE = "/bulkdata/{element:path}"
 
 ROUTES = tuple(
@@ -281,13 +290,13 @@ ROUTES = tuple(
         _RESPONSES, [400, 404, 406], _PARAMETERS, role="reader", is_by_study=True,
     )
     for path, handler, what in (
-        (paths.FRAMES, frames, "frames"),
-        (paths.INSTANCE + _ONE, one_value, "one bulk value"),
-        (paths.NON_PATIENT + _ONE, one_value, "one non-patient bulk value"),
-        *((f"{p}/bulkdata", all_values, f"the bulk data of {n}") for p, n in paths.NAMES.items()),
+        (paths.FRAMES, retrieve_frames, "frames"),
+        (paths.INSTANCE + _ONE, retrieve_bulk_value, "one bulk value"),
+        (paths.NON_PATIENT + _ONE, retrieve_bulk_value, "one non-patient bulk value"),
+        *((f"{p}/bulkdata", retrieve_bulk_data, f"the bulk data of {n}") for p, n in paths.RESOURCES.items()),
         *(
-            (f"{path}/pixeldata", pixel_data, f"the pixel data of {name}")
-            for path, name in paths.OF_PATIENTS.items()
+            (f"{path}/pixeldata", retrieve_pixel_data, f"the pixel data of {name}")
+            for path, name in paths.PATIENT_RESOURCES.items()
         ),
     )
 )  # fmt: skip

@@ -13,9 +13,9 @@ from starlette.responses import Response
 from app.dicom import sop_classes
 from app.errors import NotFound
 from app.web import negotiation, openapi, responses
-from app.web.context import DICOMWEB, Call
+from app.web.context import DICOMWEB, RequestContext
 from app.web.negotiation import Offer
-from app.web.routes import Route, Spec, answer
+from app.web.routes import Route, Spec, describe_response
 
 _WADL = "application/vnd.sun.wadl+xml"
 _NAMESPACE = "http://wadl.dev.java.net/2009/02"
@@ -29,14 +29,14 @@ class _Resource(NamedTuple):
     route: Route
 
 
-def route(routes: Sequence[Route]) -> Route:
+def build_route(routes: Sequence[Route]) -> Route:
     """Build the OPTIONS route that describes the given routes."""
 
-    def capabilities(context: Call) -> Response:
+    def capabilities(context: RequestContext) -> Response:
         """The methods, parameters and media types of this resource and of those below it.
         Every DICOMweb resource answers `OPTIONS` in the same way.
         """
-        form = negotiation.best(context.wishes, _FORMS)
+        form = negotiation.choose_offer(context.accepted_types, _FORMS)
         requested = context.path["below"].split("/") if "below" in context.path else []
         resources = [
             resource
@@ -46,7 +46,7 @@ def route(routes: Sequence[Route]) -> Route:
         if not resources:
             raise NotFound("There is no such resource")
         body = _encode_document(resources, context.root_url + DICOMWEB, form)
-        response = responses.document(context, [body], form.media_type)
+        response = responses.stream_document(context, [body], form.media_type)
         methods = {
             resource.route.method
             for resource in resources
@@ -56,7 +56,9 @@ def route(routes: Sequence[Route]) -> Route:
         return response
 
     described = {
-        200: answer("The capabilities, in WADL or its JSON form.", _WADL, negotiation.JSON)
+        200: describe_response(
+            "The capabilities, in WADL or its JSON form.", _WADL, negotiation.JSON
+        )
     }
     return Route(
         "OPTIONS",
@@ -115,7 +117,7 @@ def _node_at(node: Spec, segments: list[str]) -> Spec:
 
 def _describe_method(method_route: Route) -> Spec:
     """Describe a route as a WADL method."""
-    operation = openapi.operation(method_route)
+    operation = openapi.describe_operation(method_route)
     success = method_route.responses[min(method_route.responses)]
     accept_options = [{"@value": name} for name in success.get("content", ())]
     parameters = [

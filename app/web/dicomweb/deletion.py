@@ -3,14 +3,14 @@
 from starlette.responses import Response
 
 from app.services.preservation import trash
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import paths
-from app.web.routes import Route, answer
+from app.web.routes import Route, describe_response
 
 
-def delete(call: Call) -> Response:
+def move_to_trash(context: RequestContext) -> Response:
     """Moves it to `/api/v1/trash`, from where it can be restored until it is purged."""
-    trash.delete(call.archive, call.caller, call.target)
+    trash.delete(context.archive, context.caller, context.target)
     return Response(status_code=204)
 
 
@@ -18,13 +18,13 @@ ROUTES = tuple(
     Route(
         "DELETE",
         path,
-        delete,
+        move_to_trash,
         f"Delete {what}",
         "Trash",
-        {204: answer("It is in the trash.")},
+        {204: describe_response("It is in the trash.")},
         [404],
         role="admin",
         is_by_study=True,
     )
-    for path, what in paths.NAMES.items()
+    for path, what in paths.RESOURCES.items()
 )

@@ -7,53 +7,55 @@ from app.catalog.records import StoredInstance
 from app.dicom import dump, json_model
 from app.services.retrieval import retrieve
 from app.web import responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import data_sets, paths
 from app.web.negotiation import Offer
-from app.web.routes import ACCEPT, IF_NONE_MATCH, NOT_MODIFIED, REJECTED, Route
+from app.web.routes import ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER, NOT_MODIFIED, Route
 
 _AS_TEXT = Offer("text/plain")
 
 
-def metadata(call: Call) -> Response:
+def retrieve_metadata(context: RequestContext) -> Response:
     """Each instance's whole header. Pixel data, and binary values over 1 KB, have a BulkDataURI.
     `text/plain` gives the same for people to read.
     """
-    form = data_sets.negotiate(call, _AS_TEXT)
-    instances = call.locate()
-    stored_headers = retrieve.metadata(call.archive, instances)
+    form = data_sets.choose_form(context, _AS_TEXT)
+    instances = context.locate()
+    stored_headers = retrieve.metadata(context.archive, instances)
     headers = (
-        _with_bulk_urls(call, instance, header)
+        _with_bulk_urls(context, instance, header)
         for instance, header in zip(instances, stored_headers, strict=True)
     )
     hidden_uids = [instance.uid for instance in instances if instance.hidden]
-    fingerprint = retrieve.fingerprint(instances, str(form), call.root_url, *hidden_uids)
+    fingerprint = retrieve.fingerprint(instances, str(form), context.root_url, *hidden_uids)
 
     def respond() -> Response:
         if form != _AS_TEXT:
-            cached_headers = call.archive.cache.get_or_stream(fingerprint, headers)
-            return data_sets.respond(call, form, cached_headers)
+            cached_headers = context.archive.cache.get_or_stream(fingerprint, headers)
+            return data_sets.respond_with(context, form, cached_headers)
         dumps = (f"{dump.dump(orjson.loads(header))}\n".encode() for header in headers)
-        return responses.document(call, dumps, f"{form}; charset=utf-8")
+        return responses.stream_document(context, dumps, f"{form}; charset=utf-8")
 
-    return responses.validated(call, fingerprint, respond)
+    return responses.with_etag(context, fingerprint, respond)
 
 
-def _with_bulk_urls(context: Call, instance: StoredInstance, header: bytes) -> bytes:
+def _with_bulk_urls(context: RequestContext, instance: StoredInstance, header: bytes) -> bytes:
     """Make a header's BulkDataURIs absolute, with `includerejected` if the instance is hidden."""
     query = context.view_query if instance.hidden else ""
-    return json_model.with_bulk_base(header, f"{context.url(instance.target)}/bulkdata/", query)
+    return json_model.with_bulk_base(
+        header, f"{context.retrieve_url(instance.target)}/bulkdata/", query
+    )
 
 
 _EXAMPLE = json_model.by_keyword(SOPInstanceUID="1.2.840.99999.1.1.1", Rows=512) | {
     "7FE00010": {"vr": "OW", "BulkDataURI": "http://127.0.0.1:8080/dicomweb/.../bulkdata/7FE00010"}
 }
-_RESPONSES = {200: data_sets.described("The headers.", _EXAMPLE), 304: NOT_MODIFIED}
+_RESPONSES = {200: data_sets.describe_list_response("The headers.", _EXAMPLE), 304: NOT_MODIFIED}
 
 ROUTES = tuple(
     Route(
-        "GET", f"{path}/metadata", metadata, f"Retrieve the metadata of {what}", "Metadata",
-        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, REJECTED), role="reader", is_by_study=True,
+        "GET", f"{path}/metadata", retrieve_metadata, f"Retrieve the metadata of {what}", "Metadata",
+        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER), role="reader", is_by_study=True,
     )
-    for path, what in paths.NAMES.items()
+    for path, what in paths.RESOURCES.items()
 )  # fmt: skip

@@ -10,7 +10,7 @@ FRAMES = INSTANCE + "/frames/{frames}"
 CATEGORY = DICOMWEB + "/{category:category}"
 NON_PATIENT = CATEGORY + "/{instance}"
 
-OF_PATIENTS = {STUDY: "a study", SERIES: "a series", INSTANCE: "an instance"}
+PATIENT_RESOURCES = {STUDY: "a study", SERIES: "a series", INSTANCE: "an instance"}
 """The resources that belong to a patient, and what the routes' summaries call each."""
-NAMES = OF_PATIENTS | {NON_PATIENT: "a non-patient instance"}
+RESOURCES = PATIENT_RESOURCES | {NON_PATIENT: "a non-patient instance"}
 """Every resource that can be retrieved or deleted, and what the routes' summaries call each."""

@@ -9,55 +9,63 @@ from app.dicom import tags, worklist_items
 from app.dicom.attributes import Level
 from app.dicom.json_model import by_keyword
 from app.services.workflow import mpps, worklist
-from app.web.context import DICOMWEB, Call
+from app.web.context import DICOMWEB, RequestContext
 from app.web.dicomweb import data_sets, search
 from app.web.negotiation import DICOM_JSON, DICOM_XML
-from app.web.routes import ACCEPT, BINARY, WARNING, Route, answer, parameter, schema
+from app.web.routes import (
+    ACCEPT,
+    BINARY,
+    WARNING_HEADER,
+    Route,
+    describe_parameter,
+    describe_response,
+    schema_ref,
+)
 
 
-def scheduled(call: Call) -> Response:
+def search_worklist(context: RequestContext) -> Response:
     """The orders that are open, the earliest first, with all their attributes. Any attribute is a
     key, as in a search for studies. One of the step's may be given without its sequence.
     """
-    form = data_sets.negotiate(call)
-    query = search.decode(Level.STUDY, call)
-    matches = worklist.find(call.archive, call.caller, query.terms, query.fuzzy)
+    form = data_sets.choose_form(context)
+    query = search.parse_search(Level.STUDY, context)
+    matches = worklist.find(context.archive, context.caller, query.terms, query.fuzzy)
     remaining = islice(matches, query.offset, None)
     page = [dict(sorted(match.items())) for match in islice(remaining, query.limit)]
     if next(remaining, None):
-        call.warn(search.MORE)
-    return search.matches_or_none(call, form, len(page), map(orjson.dumps, page))
+        context.warn(search.MORE_RESULTS_WARNING)
+    return search.respond_with_matches(context, form, len(page), map(orjson.dumps, page))
 
 
-def create_or_update(call: Call) -> Response:
+def create_or_update(context: RequestContext) -> Response:
     """Creates the step, whose status has to be `IN PROGRESS`. With `?update` it sets the attributes
     that are given, until the status is `COMPLETED` or `DISCONTINUED`.
     """
-    uid = call.path["step"]
-    attributes = data_sets.read(call).attributes
-    if "update" in call.query:
-        mpps.update(call.archive, call.caller, uid, attributes)
+    uid = context.path["step"]
+    attributes = data_sets.read_body(context).attributes
+    if "update" in context.query:
+        mpps.update(context.archive, context.caller, uid, attributes)
         return Response()
-    mpps.create(call.archive, call.caller, uid, attributes)
-    return Response(status_code=201, headers={"Location": f"{call.root_url}{_PERFORMED}/{uid}"})
+    mpps.create(context.archive, context.caller, uid, attributes)
+    return Response(status_code=201, headers={"Location": f"{context.root_url}{_PERFORMED}/{uid}"})
 
 
-def performed(call: Call) -> Response:
+def retrieve_performed_step(context: RequestContext) -> Response:
     """With all its attributes, unless `includefield` names some."""
-    form = data_sets.negotiate(call)
-    query = search.decode(Level.STUDY, call)
-    step = mpps.get(call.archive, call.caller, call.path["step"])
+    form = data_sets.choose_form(context)
+    query = search.parse_search(Level.STUDY, context)
+    step = mpps.get(context.archive, context.caller, context.path["step"])
     if query.include and not query.include_all:
         included_tags = query.include | {tags.CHARACTER_SET}
         step = {key: attribute for key, attribute in step.items() if int(key, 16) in included_tags}
-    return data_sets.respond(call, form, [orjson.dumps(step)])
+    return data_sets.respond_with(context, form, [orjson.dumps(step)])
 
 
 _PERFORMED = f"{DICOMWEB}/modality-performed-procedure-steps"
 _ORDER = by_keyword(PatientID="P1", **{worklist_items.STEP: by_keyword(Modality="CT")})
 _STEP = by_keyword(PatientID="P1", PerformedProcedureStepStatus=mpps.IN_PROGRESS)
 _KEYS = [
-    parameter(name, "Text or a pattern; a date or a time may be a range.")
+    describe_parameter(name, "Text or a pattern; a date or a time may be a range.")
     for name in (
         *("PatientID", "PatientName", "AccessionNumber"),
         *(
@@ -75,12 +83,12 @@ ROUTES = (
     Route(
         "GET",
         f"{DICOMWEB}/modality-scheduled-procedure-steps",
-        scheduled,
+        search_worklist,
         "Search the worklist",
         "Worklist",
         {
-            200: data_sets.described("The matches.", _ORDER, headers=WARNING),
-            204: answer("Nothing matches."),
+            200: data_sets.describe_list_response("The matches.", _ORDER, headers=WARNING_HEADER),
+            204: describe_response("Nothing matches."),
         },
         [406],
         (*search.PAGING, search.FUZZY, ACCEPT, *_KEYS),
@@ -92,19 +100,19 @@ ROUTES = (
         create_or_update,
         "Report a performed step",
         "Worklist",
-        {200: answer("It is updated."), 201: answer("It is created.")},
+        {200: describe_response("It is updated."), 201: describe_response("It is created.")},
         [409],
-        [parameter("update", "Update the step. Its value is no matter.")],
-        {DICOM_JSON: {"schema": schema("DataSet"), "example": _STEP}, DICOM_XML: BINARY},
+        [describe_parameter("update", "Update the step. Its value is no matter.")],
+        {DICOM_JSON: {"schema": schema_ref("DataSet"), "example": _STEP}, DICOM_XML: BINARY},
         role="writer",
     ),
     Route(
         "GET",
         _PERFORMED + "/{step}",
-        performed,
+        retrieve_performed_step,
         "Retrieve a performed step",
         "Worklist",
-        {200: data_sets.described("A list of one.", _STEP)},
+        {200: data_sets.describe_list_response("A list of one.", _STEP)},
         [406],
         (search.INCLUDE, ACCEPT),
         role="reader",

@@ -7,101 +7,106 @@ from zipstream import ZipStream
 
 from app.catalog.records import StoredInstance
 from app.dicom import transfer_syntaxes
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import BadRequest, Unconvertible
-from app.services.retrieval import instance_files, retrieve
-from app.services.retrieval.retrieve import Changes, Copy, Retrieval
+from app.services.retrieval import instance_files, outgoing, retrieve
+from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.web import negotiation, responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import paths
 from app.web.multipart import Part
-from app.web.negotiation import AS_STORED, DICOM, Offer, Wish
+from app.web.negotiation import AS_STORED, DICOM, MediaRange, Offer
 from app.web.routes import (
     ACCEPT,
     IF_NONE_MATCH,
+    INCLUDE_REJECTED_PARAMETER,
     NOT_MODIFIED,
     RANGE,
-    REJECTED,
-    WARNING,
+    WARNING_HEADER,
     Route,
-    answer,
-    parameter,
+    describe_parameter,
+    describe_response,
 )
 
 _PARTS, _ONE_FILE, _ZIP = Offer(DICOM, multipart=True), Offer(DICOM), Offer(negotiation.ZIP)
 
 
-def objects(call: Call) -> Response:
+def retrieve_instances(context: RequestContext) -> Response:
     """Part 10 files. `transfer-syntax=*`, or a wildcard type, gives them as stored; a UID converts
     them. A DICOM type with no syntax means Explicit VR Little Endian, unless an instance is held
     in a lossy syntax or cannot be decoded.
     """
-    instances = call.locate()
-    call.ignore_others(spec["name"] for spec in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, REJECTED))
-    version = call.integer("version", 1)
+    instances = context.locate()
+    context.warn_of_unknown_parameters(
+        spec["name"]
+        for spec in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, INCLUDE_REJECTED_PARAMETER)
+    )
+    version = context.query_integer("version", 1)
     if version:
-        instances = [retrieve.version_of(call.archive, stored, version) for stored in instances]
-    offers = [_PARTS, _ONE_FILE, _ZIP] if call.target.instance else [_PARTS, _ZIP]
-    form = negotiation.best(call.wishes, offers)
-    accepted = [media_range for media_range in call.wishes if media_range.covers(form)]
-    is_original = call.flag("original")
-    is_anonymous = call.flag("anonymize")
+        instances = [retrieve.version_of(context.archive, stored, version) for stored in instances]
+    offers = [_PARTS, _ONE_FILE, _ZIP] if context.target.instance else [_PARTS, _ZIP]
+    form = negotiation.choose_offer(context.accepted_types, offers)
+    accepted = [media_range for media_range in context.accepted_types if media_range.covers(form)]
+    is_original = context.query_flag("original")
+    is_anonymous = context.query_flag("anonymize")
     if is_original and is_anonymous:
         raise BadRequest("original and anonymize exclude each other")
 
     total = len(instances)
-    instances, unavailable = instance_files.sort_out(call.archive, instances)
+    instances, unavailable = instance_files.split_by_readability(context.archive, instances)
 
     def respond() -> Response:
-        retrieval = Retrieval(call.archive, Changes(anonymize=is_anonymous))
+        retrieval = Retrieval(context.archive, RetrievalOptions(anonymize=is_anonymous))
         copies = []
         refusals = list(unavailable)
         for stored in instances:
             try:
                 if is_original:
-                    copies.append(retrieve.original(call.archive, stored))
+                    copies.append(outgoing.original(context.archive, stored))
                 else:
                     copies.append(
-                        retrieval.copy(stored, _acceptable_syntaxes(stored, form, accepted))
+                        retrieval.prepare(stored, _acceptable_syntaxes(stored, form, accepted))
                     )
             except Unconvertible as refusal:
                 refusals.append(refusal)
-        status = responses.status_leaving_out(call, refusals, total, "instances")
+        status = responses.partial_content_status(context, refusals, total, "instances")
         if form == _ONE_FILE:
-            return one_file(call, copies[0], _content_type(copies[0]))
+            return file_response(context, copies[0], _content_type(copies[0]))
         if form == _ZIP:
-            return _zip_response(call, copies, status)
-        body, content_type = responses.related(_parts(call, instances, copies), DICOM)
-        return responses.Streamed(body, content_type, status)
+            return _zip_response(context, copies, status)
+        body, content_type = responses.multipart_related(_parts(context, instances, copies), DICOM)
+        return responses.StreamedResponse(body, content_type, status)
 
     fingerprint = retrieve.fingerprint(
         instances, str(form), str(accepted), str(is_original), str(is_anonymous)
     )
-    return responses.validated(call, fingerprint, respond)
+    return responses.with_etag(context, fingerprint, respond)
 
 
-def one_file(call: Call, copy: Copy, content_type: str) -> Response:
+def file_response(context: RequestContext, copy: OutgoingInstance, content_type: str) -> Response:
     """Respond with one Part 10 file, as a download that is named after its SOP Instance UID."""
-    response = responses.single(call, copy.file, content_type)
+    response = responses.single_part(context, copy.file, content_type)
     response.headers["Content-Disposition"] = f'attachment; filename="{copy.target.instance}.dcm"'
     return response
 
 
-def _acceptable_syntaxes(stored: StoredInstance, form: Offer, accepted: list[Wish]) -> list[Syntax]:
+def _acceptable_syntaxes(
+    stored: StoredInstance, form: Offer, accepted: list[MediaRange]
+) -> list[TransferSyntax]:
     """List the transfer syntaxes that the client accepts for an instance, the most wanted first.
 
     Among equals the stored syntax comes first, and then the lossless ones.
     """
     stored_syntax = stored.file.syntax
 
-    def meant_by(media_range: Wish) -> list[Syntax]:
+    def meant_by(media_range: MediaRange) -> list[TransferSyntax]:
         if media_range.syntax == AS_STORED or (media_range.syntax is None and form == _ZIP):
             return [stored_syntax]
         if media_range.syntax:
             return [transfer_syntaxes.by_uid(media_range.syntax)]
-        return retrieve.default_syntaxes(stored)
+        return outgoing.default_syntaxes(stored)
 
-    def rank(choice: tuple[float, list[Syntax]]) -> tuple[float, bool, bool]:
+    def rank(choice: tuple[float, list[TransferSyntax]]) -> tuple[float, bool, bool]:
         quality, syntaxes = choice
         return -quality, syntaxes[0] != stored_syntax, syntaxes[0].lossy
 
@@ -117,25 +122,27 @@ def _acceptable_syntaxes(stored: StoredInstance, form: Offer, accepted: list[Wis
     return acceptable
 
 
-def _content_type(copy: Copy) -> str:
+def _content_type(copy: OutgoingInstance) -> str:
     return f"{DICOM}; transfer-syntax={copy.file.syntax.uid}"
 
 
 def _parts(
-    context: Call, instances: Sequence[StoredInstance], copies: Sequence[Copy]
+    context: RequestContext, instances: Sequence[StoredInstance], copies: Sequence[OutgoingInstance]
 ) -> Iterator[Part]:
     """Yield a part for each file. A file with a new UID, as when anonymized, has no location."""
     stored_uids = {stored.uid for stored in instances}
     for copy in copies:
         headers = {"Content-Type": _content_type(copy)}
         if copy.target.instance in stored_uids:
-            headers["Content-Location"] = context.url(copy.target)
+            headers["Content-Location"] = context.retrieve_url(copy.target)
         if copy.file.size is not None:
             headers["Content-Length"] = str(copy.file.size)
         yield Part(headers, copy.file.read())
 
 
-def _zip_response(context: Call, copies: Sequence[Copy], status: int) -> Response:
+def _zip_response(
+    context: RequestContext, copies: Sequence[OutgoingInstance], status: int
+) -> Response:
     """Stream files as a ZIP, each as `study/series/instance.dcm`."""
     bundle = ZipStream(sized=all(copy.file.size is not None for copy in copies))
     for copy in copies:
@@ -146,20 +153,20 @@ def _zip_response(context: Call, copies: Sequence[Copy], status: int) -> Respons
     name = _uids_of(copies[-1])[uids_in_path - 1]
     headers = {"Content-Disposition": f'attachment; filename="{name}.zip"'}
     size = len(bundle) if bundle.sized else None
-    return responses.Streamed(bundle, negotiation.ZIP, status, headers, size)
+    return responses.StreamedResponse(bundle, negotiation.ZIP, status, headers, size)
 
 
-def _uids_of(copy: Copy) -> list[str]:
+def _uids_of(copy: OutgoingInstance) -> list[str]:
     return [uid for uid in copy.target.uids if uid]
 
 
-ANONYMIZE = parameter(
+ANONYMIZE = describe_parameter(
     "anonymize", "`yes` applies the basic confidentiality profile of PS3.15.", enum=["yes", "no"]
 )
-_VERSION = parameter(
+_VERSION = describe_parameter(
     "version", "An earlier version of the instance; the first is 1.", "integer", minimum=1
 )
-_ORIGINAL = parameter(
+_ORIGINAL = describe_parameter(
     "original", "The very bytes that were received, without corrections.", "boolean"
 )
 
@@ -169,8 +176,8 @@ def _route(path: str, what: str) -> Route:
     forms = (_PARTS, _ONE_FILE, _ZIP) if is_one else (_PARTS, _ZIP)
     partial = "A byte range." if is_one else "Those instances that could be read and converted."
     answers = {
-        200: answer("The instances, by series number and instance number.", *forms),
-        206: answer(partial, *forms, headers=WARNING),
+        200: describe_response("The instances, by series number and instance number.", *forms),
+        206: describe_response(partial, *forms, headers=WARNING_HEADER),
         304: NOT_MODIFIED,
     }
     parameters = (
@@ -179,12 +186,12 @@ def _route(path: str, what: str) -> Route:
         _ORIGINAL,
         IF_NONE_MATCH,
         *[_VERSION, RANGE] * is_one,
-        REJECTED,
+        INCLUDE_REJECTED_PARAMETER,
     )
     return Route(
         "GET",
         path,
-        objects,
+        retrieve_instances,
         f"Retrieve {what}",
         "Retrieve",
         answers,
@@ -195,4 +202,4 @@ def _route(path: str, what: str) -> Route:
     )
 
 
-ROUTES = tuple(_route(path, what) for path, what in paths.NAMES.items())
+ROUTES = tuple(_route(path, what) for path, what in paths.RESOURCES.items())

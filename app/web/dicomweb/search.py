@@ -6,7 +6,7 @@ from functools import partial, update_wrapper
 import orjson
 from starlette.responses import JSONResponse, Response
 
-from app.catalog.records import Order
+from app.catalog.records import SortOrder
 from app.dicom import query_keys, tags
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.json_model import attribute, by_keyword
@@ -15,22 +15,31 @@ from app.services import search
 from app.services.exchange import spanning
 from app.services.search import Match, Search
 from app.web import negotiation
-from app.web.context import DICOMWEB, Call
+from app.web.context import DICOMWEB, RequestContext
 from app.web.dicomweb import data_sets, paths
-from app.web.routes import ACCEPT, REJECTED, WARNING, Route, Spec, answer, parameter, schema
+from app.web.routes import (
+    ACCEPT,
+    INCLUDE_REJECTED_PARAMETER,
+    WARNING_HEADER,
+    Route,
+    Spec,
+    describe_parameter,
+    describe_response,
+    schema_ref,
+)
 
 _RETRIEVE_URL = tags.key("RetrieveURL")
 _MAX_PARAMETERS = 200
 
-FUZZY = parameter(
+FUZZY = describe_parameter(
     "fuzzymatching", "Also match names by word prefixes, in any order, accents aside.", "boolean"
 )
-MORE = "There are additional results that can be requested"
+MORE_RESULTS_WARNING = "There are additional results that can be requested"
 PAGING = (
-    parameter("limit", "The most matches to return.", "integer", minimum=0),
-    parameter("offset", "How many matches to skip.", "integer", minimum=0),
+    describe_parameter("limit", "The most matches to return.", "integer", minimum=0),
+    describe_parameter("offset", "How many matches to skip.", "integer", minimum=0),
 )
-INCLUDE = parameter(
+INCLUDE = describe_parameter(
     "includefield",
     "More attributes to return, by keyword or tag and with commas between; or `all`.",
     examples=["Manufacturer,00101010"],
@@ -38,14 +47,14 @@ INCLUDE = parameter(
 _PARAMETERS = (
     *PAGING,
     INCLUDE,
-    parameter(
+    describe_parameter(
         "orderby",
         "Indexed attributes to order by, with `-` for descending. Otherwise newest study first.",
         examples=["PatientName,-StudyDate"],
     ),
     FUZZY,
     ACCEPT,
-    REJECTED,
+    INCLUDE_REJECTED_PARAMETER,
 )
 # The last three are the standard's, and ask for what the archive always does.
 _KNOWN = {
@@ -54,45 +63,47 @@ _KNOWN = {
 }
 
 
-def find(level: Level, call: Call) -> Response:
+def find_matches(level: Level, context: RequestContext) -> Response:
     """Any attribute is a key, by keyword or by tag, and `Sequence.Keyword` looks inside a sequence.
 
     The keys listed here are indexed. Others are matched against the stored headers, up to
     `limits.scanned` of them. `*` and `?` are wildcards; dates and times take `FROM-TO`; a list
     (with `\\`, or `,` where a comma cannot be text) matches any of its values.
     """
-    form = data_sets.negotiate(call)
-    results = spanning.search(call.archive, call.networks, call.caller, decode(level, call))
+    form = data_sets.choose_form(context)
+    results = spanning.search(
+        context.archive, context.networks, context.caller, parse_search(level, context)
+    )
     if results.capped:
-        call.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")
+        context.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")
     if results.more:
-        call.warn(MORE)
-    _warn_if_cut_short(call, results.cut_short)
+        context.warn(MORE_RESULTS_WARNING)
+    _warn_if_cut_short(context, results.cut_short)
     for warning in results.warnings:
-        call.warn(warning)
-    encoded = (_encode_match(call, match) for match in results.matches)
-    return matches_or_none(call, form, results.size, encoded)
+        context.warn(warning)
+    encoded = (_encode_match(context, match) for match in results.matches)
+    return respond_with_matches(context, form, results.size, encoded)
 
 
-def matches_or_none(
-    call: Call, form: negotiation.Offer, size: int, encoded: Iterable[bytes]
+def respond_with_matches(
+    context: RequestContext, form: negotiation.Offer, size: int, encoded: Iterable[bytes]
 ) -> Response:
     """Respond with `size` encoded matches. With none, `http.empty_search_status` decides."""
     can_be_empty = form == data_sets.AS_JSON  # a multipart body needs a part
-    prefers_no_content = call.archive.settings.http.empty_search_status == 204
+    prefers_no_content = context.archive.settings.http.empty_search_status == 204
     if size == 0 and (prefers_no_content or not can_be_empty):
         return Response(status_code=204)
-    return data_sets.respond(call, form, encoded)
+    return data_sets.respond_with(context, form, encoded)
 
 
-def count(level: Level, call: Call) -> Response:
+def count_matches(level: Level, context: RequestContext) -> Response:
     """How many matches the same keys have at the resource above."""
-    total, cut_short = search.count(call.archive, call.caller, decode(level, call))
-    _warn_if_cut_short(call, cut_short)
+    total, cut_short = search.count(context.archive, context.caller, parse_search(level, context))
+    _warn_if_cut_short(context, cut_short)
     return JSONResponse({"count": total})
 
 
-def _warn_if_cut_short(context: Call, cut_short: bool) -> None:
+def _warn_if_cut_short(context: RequestContext, cut_short: bool) -> None:
     if cut_short:
         context.warn(
             f"The scan was cut short at limits.scanned = {context.archive.limits.scanned}, "
@@ -100,44 +111,44 @@ def _warn_if_cut_short(context: Call, cut_short: bool) -> None:
         )
 
 
-def _encode_match(context: Call, match: Match) -> bytes:
+def _encode_match(context: RequestContext, match: Match) -> bytes:
     """Encode a match as DICOM JSON in the order of its tags, with a Retrieve URL if it has one."""
     if match.target.study or match.target.instance:
         match.attributes[_RETRIEVE_URL] = attribute(
-            "UR", context.url(match.target) + context.view_query
+            "UR", context.retrieve_url(match.target) + context.view_query
         )
     return orjson.dumps({key: match.attributes[key] for key in sorted(match.attributes)})
 
 
-def decode(level: Level, call: Call, is_strict: bool = False) -> Search:
+def parse_search(level: Level, context: RequestContext, is_strict: bool = False) -> Search:
     """Parse a request's query parameters into a search.
 
     An unknown parameter is ignored with a warning (PS3.18 8.3), or refused if `is_strict` is set.
     """
-    if len(call.query) > _MAX_PARAMETERS:
+    if len(context.query) > _MAX_PARAMETERS:
         raise BadRequest(f"A search takes up to {_MAX_PARAMETERS} parameters")
-    terms = _parse_terms(call, is_strict)
+    terms = _parse_terms(context, is_strict)
     timezone_path = (tags.tag("TimezoneOffsetFromUTC"),)
     if any(terms.get(timezone_path, ())):
-        call.warn("TimezoneOffsetFromUTC was ignored; dates and times are matched as stored")
-    included = _comma_separated(call, "includefield")
+        context.warn("TimezoneOffsetFromUTC was ignored; dates and times are matched as stored")
+    included = _comma_separated(context, "includefield")
     return Search(
         level,
-        call.target,
+        context.target,
         terms,
-        fuzzy=call.flag("fuzzymatching"),
+        fuzzy=context.query_flag("fuzzymatching"),
         include=frozenset(_top_level_tag(name) for name in included if name != "all"),
         include_all="all" in included,
         order=tuple(
-            Order(_top_level_tag(name.lstrip("+-")), descending=name.startswith("-"))
-            for name in _comma_separated(call, "orderby")
+            SortOrder(_top_level_tag(name.lstrip("+-")), descending=name.startswith("-"))
+            for name in _comma_separated(context, "orderby")
         ),
-        offset=call.integer("offset") or 0,
-        limit=call.integer("limit"),
+        offset=context.query_integer("offset") or 0,
+        limit=context.query_integer("limit"),
     )
 
 
-def _parse_terms(context: Call, is_strict: bool) -> dict[query_keys.Path, list[str]]:
+def _parse_terms(context: RequestContext, is_strict: bool) -> dict[query_keys.Path, list[str]]:
     """Return the values of the parameters that are matching keys, by their attribute's path."""
     terms: dict[query_keys.Path, list[str]] = {}
     for name, values in context.query.items():
@@ -157,14 +168,14 @@ def _looks_like_attribute(name: str) -> bool:
 
     `patientid=1` is a slip, and ignoring it would answer with every patient.
     """
-    return name[:1].isupper() or name[:1].isdigit() or tags.resembles_one(name.partition(".")[0])
+    return name[:1].isupper() or name[:1].isdigit() or tags.looks_like_tag(name.partition(".")[0])
 
 
 def _top_level_tag(name: str) -> int:
     return query_keys.parse_path(name)[0]
 
 
-def _comma_separated(context: Call, name: str) -> list[str]:
+def _comma_separated(context: RequestContext, name: str) -> list[str]:
     """Return the distinct entries of a list parameter, which may also be repeated."""
     entries = ",".join(context.query.get(name, ())).split(",")
     return list(dict.fromkeys(entry.strip() for entry in entries if entry.strip()))
@@ -176,7 +187,7 @@ def key_parameters(top: Level, level: Level) -> Iterator[Spec]:
         if top <= row.level <= level and not row.name.startswith("NumberOf"):
             hint = hints.get(row.vr, "a number" if row.vr in ("IS", "US") else "text or a pattern")
             tag = ".".join(f"{tag:08X}" for tag in row.path)
-            yield parameter(row.name, f"Or `{tag}`: {hint}.")
+            yield describe_parameter(row.name, f"Or `{tag}`: {hint}.")
 
 
 EXAMPLE = by_keyword(
@@ -189,12 +200,18 @@ EXAMPLE = by_keyword(
     NumberOfStudyRelatedInstances=120,
 )
 _FOUND = {
-    200: data_sets.described("The matches. A Warning tells of more.", EXAMPLE, headers=WARNING),
-    204: answer("Nothing matches. `http.empty_search_status` can make this 200 with `[]`."),
+    200: data_sets.describe_list_response(
+        "The matches. A Warning tells of more.", EXAMPLE, headers=WARNING_HEADER
+    ),
+    204: describe_response(
+        "Nothing matches. `http.empty_search_status` can make this 200 with `[]`."
+    ),
 }
-_COUNT = {"schema": schema("MatchCount"), "example": {"count": 42}}
+_COUNT = {"schema": schema_ref("MatchCount"), "example": {"count": 42}}
 _COUNTED = {
-    200: answer("The number of matches.", content={negotiation.JSON: _COUNT}, headers=WARNING)
+    200: describe_response(
+        "The number of matches.", content={negotiation.JSON: _COUNT}, headers=WARNING_HEADER
+    )
 }
 
 # A path, what it lists, the level of that, and the highest level that the path leaves open.
@@ -213,14 +230,16 @@ _RESOURCES = (
 def _routes() -> Iterator[Route]:
     for path, what, level, top in _RESOURCES:
         indexed = tuple(key_parameters(top, level))
-        finder, counter = (update_wrapper(partial(each, level), each) for each in (find, count))
+        finder, counter = (
+            update_wrapper(partial(each, level), each) for each in (find_matches, count_matches)
+        )
         yield Route(
             "GET", path, finder, f"Search for {what}", "Search",
             _FOUND, [400, 406], (*_PARAMETERS, *indexed), role="reader", is_by_study=True,
         )  # fmt: skip
         yield Route(
             "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (FUZZY, REJECTED, *indexed), role="reader", is_by_study=True,
+            _COUNTED, [400], (FUZZY, INCLUDE_REJECTED_PARAMETER, *indexed), role="reader", is_by_study=True,
         )  # fmt: skip
 
 

@@ -12,15 +12,15 @@ from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.transfer_syntaxes import OCTET_STREAM
 from app.errors import BadRequest, LimitExceeded, NotAcceptable, UnsupportedMedia
 from app.services.ingestion import unpack
-from app.services.ingestion.assemble import Assembly, Piece
-from app.services.ingestion.batch import Outcome, Result
-from app.services.ingestion.ingest import REFUSALS, Intake
+from app.services.ingestion.assemble import Assembler, RequestPart
+from app.services.ingestion.ingest import REFUSALS, Ingest
+from app.services.ingestion.outcomes import Outcome, Result
 from app.web import multipart, negotiation, problems, responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import paths
 from app.web.multipart import Part
 from app.web.negotiation import DICOM, DICOM_JSON, DICOM_XML, Offer
-from app.web.routes import BINARY, Route, answer, schema
+from app.web.routes import BINARY, Route, describe_response, schema_ref
 
 _METADATA_TYPES = (DICOM_JSON, DICOM_XML)
 _OBJECT_TYPES = (
@@ -39,7 +39,7 @@ _AMBIGUOUS_TYPES = ("", negotiation.JSON, "application/xml", "text/xml")
 _RESULT_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, multipart=True))
 
 
-def store(call: Call) -> Response:
+def store_instances(context: RequestContext) -> Response:
     """Takes Part 10 files as `multipart/related`, as a form (`curl -F`), or bare; ZIP and gzip
     files of them; and DICOM JSON or XML metadata with bulk parts. `Content-Encoding: gzip` works
     with any of these.
@@ -48,9 +48,9 @@ def store(call: Call) -> Response:
     is harmless. Each failure has its reason in Text Value (0040,A160).
     """
     outcomes: list[Outcome] = []
-    with Intake(call.archive, call.caller, outcomes.append, call.target) as ingest:
-        root_type, parts = _split_request(call)
-        assembly = Assembly(ingest)
+    with Ingest(context.archive, context.caller, outcomes.append, context.target) as ingest:
+        root_type, parts = _split_request(context)
+        assembly = Assembler(ingest)
         try:
             _add_parts(ingest, assembly, parts, root_type)
             assembly.finish()
@@ -58,17 +58,17 @@ def store(call: Call) -> Response:
             assembly.discard()
     if not outcomes:
         raise BadRequest("The request holds no instances")
-    return _respond(call, outcomes)
+    return _respond(context, outcomes)
 
 
-def _split_request(context: Call) -> tuple[str, Iterable[Part]]:
+def _split_request(context: RequestContext) -> tuple[str, Iterable[Part]]:
     """Return the media type of a request's main parts, and its parts. A bare body is one part."""
     content_type = context.headers.get("content-type", "")
-    media_type, parameters = negotiation.parse(content_type)
+    media_type, parameters = negotiation.parse_media_type(content_type)
     is_multipart = media_type.startswith("multipart/")
     root_type = media_type
     if is_multipart:
-        root_type, _ = negotiation.parse(parameters.get("type", ""))
+        root_type, _ = negotiation.parse_media_type(parameters.get("type", ""))
     if root_type not in (*_OBJECT_TYPES, *_METADATA_TYPES):
         raise UnsupportedMedia(
             f"Cannot store {root_type}; send {DICOM}, {DICOM_JSON} or {DICOM_XML}, "
@@ -80,24 +80,26 @@ def _split_request(context: Call) -> tuple[str, Iterable[Part]]:
     return root_type, [Part({"content-type": content_type}, body)]
 
 
-def _decoded_body(context: Call, media_type: str) -> Iterable[bytes]:
+def _decoded_body(context: RequestContext, media_type: str) -> Iterable[bytes]:
     """Return the body without its Content-Encoding. A bare file that is too long is refused."""
     limits = context.archive.limits
     encoding = context.headers.get("content-encoding", "").strip().lower()
     if encoding in ("gzip", "x-gzip"):
-        return unpack.inflated(context.body(), limits.inflated_size)
+        return unpack.inflate(context.stream_body(), limits.inflated_size)
     if encoding not in ("", "identity"):
         raise UnsupportedMedia(f"Cannot read the Content-Encoding {encoding}; use gzip or none")
     if media_type == DICOM and int(context.headers.get("content-length", 0)) > limits.instance_size:
         raise LimitExceeded("The instance", "instance_size", limits.instance_size)
-    return context.body()
+    return context.stream_body()
 
 
-def _add_parts(ingest: Intake, assembly: Assembly, parts: Iterable[Part], root_type: str) -> None:
+def _add_parts(ingest: Ingest, assembly: Assembler, parts: Iterable[Part], root_type: str) -> None:
     """Add each part in turn. A refused part is reported, and does not stop the parts after it."""
     try:
         for number, part in enumerate(parts, 1):
-            _, disposition = negotiation.parse(part.headers.get("content-disposition", ""))
+            _, disposition = negotiation.parse_media_type(
+                part.headers.get("content-disposition", "")
+            )
             source = disposition.get("filename") or f"part {number}"
             try:
                 _add_part(ingest, assembly, part, source, root_type)
@@ -107,10 +109,10 @@ def _add_parts(ingest: Intake, assembly: Assembly, parts: Iterable[Part], root_t
         ingest.refuse("the rest of the request", error)
 
 
-def _add_part(ingest: Intake, assembly: Assembly, part: Part, source: str, root_type: str) -> None:
+def _add_part(ingest: Ingest, assembly: Assembler, part: Part, source: str, root_type: str) -> None:
     """Ingest a part that holds whole files, or keep a part of metadata or bulk data to assemble."""
     location = part.headers.get("content-location")
-    media_type, parameters = negotiation.parse(part.headers.get("content-type", ""))
+    media_type, parameters = negotiation.parse_media_type(part.headers.get("content-type", ""))
     request_has_metadata = root_type in _METADATA_TYPES or assembly.has_metadata
     if request_has_metadata and media_type in _AMBIGUOUS_TYPES:
         is_metadata = not location  # only bulk data has a location
@@ -120,24 +122,26 @@ def _add_part(ingest: Intake, assembly: Assembly, part: Part, source: str, root_
         is_metadata = media_type in _METADATA_TYPES
     is_bulk_data = request_has_metadata and bool(location) and media_type != DICOM
     if not is_metadata and not is_bulk_data:
-        unpack.add_stream(ingest, part.body, source)
+        unpack.ingest_stream(ingest, part.body, source)
         return
-    piece = Piece(ingest.spool(part.body), source, media_type, parameters.get("transfer-syntax"))
+    piece = RequestPart(
+        ingest.spool(part.body), source, media_type, parameters.get("transfer-syntax")
+    )
     if is_metadata:
         assembly.add_metadata(piece)
     else:
         assembly.add_bulk(location or "", piece)
 
 
-def _respond(context: Call, outcomes: Sequence[Outcome]) -> Response:
+def _respond(context: RequestContext, outcomes: Sequence[Outcome]) -> Response:
     form = _RESULT_FORMS[0]
     with suppress(NotAcceptable):  # the sender has to learn what was stored, whatever it accepts
-        form = negotiation.best(context.wishes, _RESULT_FORMS)
+        form = negotiation.choose_offer(context.accepted_types, _RESULT_FORMS)
     result = _store_response(context, outcomes)
     status = _http_status(outcomes)
     if form.media_type == DICOM_XML:
-        return responses.document(context, [xml_model.encode(result)], DICOM_XML, status)
-    return responses.document(context, [orjson.dumps(result)], DICOM_JSON, status)
+        return responses.stream_document(context, [xml_model.encode(result)], DICOM_XML, status)
+    return responses.stream_document(context, [orjson.dumps(result)], DICOM_JSON, status)
 
 
 def _http_status(outcomes: Sequence[Outcome]) -> int:
@@ -153,12 +157,12 @@ def _http_status(outcomes: Sequence[Outcome]) -> int:
     return 409
 
 
-def _store_response(context: Call, outcomes: Sequence[Outcome]) -> Attributes:
+def _store_response(context: RequestContext, outcomes: Sequence[Outcome]) -> Attributes:
     """Build the Store Instances Response Module, which lists what was stored and what failed."""
     stored = [outcome for outcome in outcomes if not outcome.error]
     failed = [outcome for outcome in outcomes if outcome.error]
     studies = {outcome.target.study for outcome in stored} - {None}
-    study_url = context.url(Target(studies.pop())) if len(studies) == 1 else None
+    study_url = context.retrieve_url(Target(studies.pop())) if len(studies) == 1 else None
     outcomes_by_sequence = {
         "ReferencedSOPSequence": stored,
         "FailedSOPSequence": [outcome for outcome in failed if outcome.target.instance],
@@ -171,7 +175,7 @@ def _store_response(context: Call, outcomes: Sequence[Outcome]) -> Attributes:
     return by_keyword(RetrieveURL=study_url, **sequences)
 
 
-def _response_item(context: Call, outcome: Outcome) -> Attributes:
+def _response_item(context: RequestContext, outcome: Outcome) -> Attributes:
     values: dict[str, object] = {}
     if outcome.target.instance:
         values["ReferencedSOPClassUID"] = outcome.sop_class
@@ -180,7 +184,7 @@ def _response_item(context: Call, outcome: Outcome) -> Attributes:
         values["FailureReason"] = statuses.status_of(outcome.error)
         values["TextValue"] = f"{outcome.source}: {outcome.error}"
     else:
-        values["RetrieveURL"] = context.url(outcome.target)
+        values["RetrieveURL"] = context.retrieve_url(outcome.target)
     if outcome.is_corrected:
         values["WarningReason"] = statuses.WARNING
     if outcome.result in (Result.REPLACED, Result.MENDED, Result.IGNORED):
@@ -205,24 +209,30 @@ _EXAMPLE = by_keyword(
         TextValue="part 2: The file is cut short in (7FE0,0010) PixelData",
     ),
 )
-_RESULT = {DICOM_JSON: {"schema": schema("DataSet")}}
-_PROBLEM = {problems.PROBLEM: {"schema": schema("Problem")}}
+_RESULT = {DICOM_JSON: {"schema": schema_ref("DataSet")}}
+_PROBLEM = {problems.PROBLEM_JSON: {"schema": schema_ref("Problem")}}
 _RESPONSES = {
-    200: answer("All were stored.", DICOM_XML, content=_RESULT),
-    202: answer(
+    200: describe_response("All were stored.", DICOM_XML, content=_RESULT),
+    202: describe_response(
         "Some failed, and are listed with reasons; or their study has been corrected (B000).",
         DICOM_XML,
-        content={DICOM_JSON: {"schema": schema("DataSet"), "example": _EXAMPLE}},
+        content={DICOM_JSON: {"schema": schema_ref("DataSet"), "example": _EXAMPLE}},
     ),
-    400: answer("The body is malformed, or holds no DICOM.", content=_RESULT | _PROBLEM),
-    409: answer("None was stored; each is listed with its reason.", DICOM_XML, content=_RESULT),
-    413: answer("A limit was passed, which the reason names.", content=_RESULT | _PROBLEM),
-    503: answer("The catalog or the disk cannot serve just now.", content=_RESULT | _PROBLEM),
-    507: answer("The disk is full, or down to `limits.free_disk`.", content=_RESULT),
+    400: describe_response("The body is malformed, or holds no DICOM.", content=_RESULT | _PROBLEM),
+    409: describe_response(
+        "None was stored; each is listed with its reason.", DICOM_XML, content=_RESULT
+    ),
+    413: describe_response(
+        "A limit was passed, which the reason names.", content=_RESULT | _PROBLEM
+    ),
+    503: describe_response(
+        "The catalog or the disk cannot serve just now.", content=_RESULT | _PROBLEM
+    ),
+    507: describe_response("The disk is full, or down to `limits.free_disk`.", content=_RESULT),
 }
 _BODY = {
     DICOM: BINARY,
-    "multipart/form-data": {"schema": schema("DicomFiles")},
+    "multipart/form-data": {"schema": schema_ref("DicomFiles")},
     negotiation.ZIP: BINARY,
     **{str(Offer(name, multipart=True)): BINARY for name in (DICOM, *_METADATA_TYPES)},
 }
@@ -231,7 +241,7 @@ ROUTES = tuple(
     Route(
         "POST",
         path,
-        store,
+        store_instances,
         summary,
         "Store",
         _RESPONSES,

@@ -8,26 +8,26 @@ from starlette.responses import Response
 from app.catalog.records import StoredInstance, Target
 from app.dicom import charsets, transfer_syntaxes
 from app.errors import BadRequest, NotAcceptable
-from app.imaging.grey import Window
-from app.imaging.picture import LARGEST_SIDE, Region, View
+from app.imaging.greyscale import Window
+from app.imaging.rendering import MAX_SIDE, Region, View
 from app.imaging.transcode import DEFAULT_QUALITY
-from app.services.retrieval import retrieve
-from app.services.retrieval.render import Kind, Options, Subject
-from app.services.retrieval.retrieve import Changes, Retrieval
+from app.services.retrieval import outgoing, retrieve
+from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
+from app.services.retrieval.render import Kind, Options, Renderable
 from app.web import negotiation, responses
-from app.web.context import Call
+from app.web.context import RequestContext
 from app.web.dicomweb import rendered, rendered_instance, rendering_parameters
 from app.web.dicomweb import retrieve as dicomweb_retrieve
 from app.web.negotiation import DICOM, Offer
 from app.web.routes import (
     IF_NONE_MATCH,
+    INCLUDE_REJECTED_PARAMETER,
     NOT_MODIFIED,
     RANGE,
-    REJECTED,
-    WARNING,
+    WARNING_HEADER,
     Route,
-    answer,
-    parameter,
+    describe_parameter,
+    describe_response,
 )
 
 _UID_PARAMETERS = ("studyUID", "seriesUID", "objectUID")
@@ -42,87 +42,91 @@ _PICTURE_PARAMETERS = (
 )
 
 
-def wado(call: Call) -> Response:
+def retrieve_by_uri(context: RequestContext) -> Response:
     """One object, by a plain link. With no `contentType`, a single frame comes as JPEG, a report
     as HTML, and anything else as `application/dicom`. An unsupported parameter gets a Warning.
     """
-    if (call.text("requestType") or "").upper() != "WADO":
+    if (context.query_text("requestType") or "").upper() != "WADO":
         raise BadRequest("requestType=WADO is required")
-    missing = [name for name in _UID_PARAMETERS if not call.text(name)]
+    missing = [name for name in _UID_PARAMETERS if not context.query_text(name)]
     if missing:
         raise BadRequest(f"{missing[0]} is required")
-    call.ignore_others(spec["name"] for spec in _PARAMETERS)
-    study, series, instance = map(call.text, _UID_PARAMETERS)
-    (stored,) = call.locate(Target(study, series, instance))
-    frame_number = call.integer("frameNumber", 1)
-    subject = Subject(call.archive, stored, [frame_number] if frame_number else None)
-    media_type = _choose_media_type(call, subject)
+    context.warn_of_unknown_parameters(spec["name"] for spec in _PARAMETERS)
+    study, series, instance = map(context.query_text, _UID_PARAMETERS)
+    (stored,) = context.locate(Target(study, series, instance))
+    frame_number = context.query_integer("frameNumber", 1)
+    subject = Renderable(context.archive, stored, [frame_number] if frame_number else None)
+    media_type = _choose_media_type(context, subject)
 
     def respond() -> Response:
         if media_type == DICOM:
-            return _respond_with_file(call, stored)
-        if call.flag("anonymize"):
-            _refuse_parameters(call, ["anonymize"], media_type)
-        _refuse_parameters(call, ["transferSyntax"], media_type)
-        return rendered_instance.alone(call, subject, media_type, _parse_options(call))
+            return _respond_with_file(context, stored)
+        if context.query_flag("anonymize"):
+            _refuse_parameters(context, ["anonymize"], media_type)
+        _refuse_parameters(context, ["transferSyntax"], media_type)
+        return rendered_instance.single_part_response(
+            context, subject, media_type, _parse_options(context)
+        )
 
-    fingerprint = retrieve.fingerprint([stored], str(call.query), media_type)
-    return responses.validated(call, fingerprint, respond)
+    fingerprint = retrieve.fingerprint([stored], str(context.query), media_type)
+    return responses.with_etag(context, fingerprint, respond)
 
 
-def _choose_media_type(context: Call, subject: Subject) -> str:
+def _choose_media_type(context: RequestContext, subject: Renderable) -> str:
     """Choose the response's media type by `contentType`, or without that by the Accept header."""
     if _is_rendered_by_default(context, subject):
         media_types = [*subject.media_types, DICOM]
     else:
         media_types = [DICOM, *subject.media_types]
     # A `+` that was not escaped, as in dicom+xml, has been decoded as a space.
-    content_types = re.sub(r"(?<=\w) (?=\w)", "+", context.text("contentType") or "")
+    content_types = re.sub(r"(?<=\w) (?=\w)", "+", context.query_text("contentType") or "")
     if content_types:  # this list is in order of preference
-        accepted = negotiation.wishes(content_types)
+        accepted = negotiation.parse_accept(content_types)
         ranks = {media_range.media_type: rank for rank, media_range in enumerate(accepted)}
         media_types.sort(key=lambda media_type: ranks.get(media_type, len(ranks)))
     else:
-        accepted = context.wishes
+        accepted = context.accepted_types
     offers = [Offer(media_type) for media_type in media_types]
-    return negotiation.best(accepted, offers).media_type
+    return negotiation.choose_offer(accepted, offers).media_type
 
 
-def _is_rendered_by_default(context: Call, subject: Subject) -> bool:
+def _is_rendered_by_default(context: RequestContext, subject: Renderable) -> bool:
     """Tell whether a client that accepts anything gets a rendering, and not the DICOM file."""
     is_image = subject.kind == Kind.IMAGE
     is_one_picture = is_image and len(subject.numbers) == 1
-    asks_for_picture = is_image and any(context.text(name) for name in _PICTURE_PARAMETERS)
-    if context.flag("anonymize") or context.text("transferSyntax"):
+    asks_for_picture = is_image and any(context.query_text(name) for name in _PICTURE_PARAMETERS)
+    if context.query_flag("anonymize") or context.query_text("transferSyntax"):
         return False
     return is_one_picture or asks_for_picture or subject.kind == Kind.REPORT
 
 
-def _refuse_parameters(context: Call, names: Sequence[str], media_type: str) -> None:
+def _refuse_parameters(context: RequestContext, names: Sequence[str], media_type: str) -> None:
     """Refuse a request that has any of these parameters, which do not apply to its media type."""
-    present = [name for name in names if context.text(name)]
+    present = [name for name in names if context.query_text(name)]
     if present:
         raise BadRequest(f"{present[0]} does not go with contentType={media_type}")
 
 
-def _respond_with_file(context: Call, stored: StoredInstance) -> Response:
+def _respond_with_file(context: RequestContext, stored: StoredInstance) -> Response:
     """Respond with an instance as a Part 10 file, converted as the parameters ask."""
     _refuse_parameters(context, _PICTURE_PARAMETERS, DICOM)
     charset = _specific_character_set(context)
-    quality = context.integer("imageQuality", 1, 100) or DEFAULT_QUALITY
-    syntax_uid = context.text("transferSyntax")
+    quality = context.query_integer("imageQuality", 1, 100) or DEFAULT_QUALITY
+    syntax_uid = context.query_text("transferSyntax")
     if not syntax_uid:
-        syntaxes = retrieve.default_syntaxes(stored)
+        syntaxes = outgoing.default_syntaxes(stored)
     elif syntax_uid == negotiation.AS_STORED:
         syntaxes = [stored.file.syntax]
     else:
         syntaxes = [transfer_syntaxes.by_uid(syntax_uid)]
-    changes = Changes(anonymize=context.flag("anonymize"), charset=charset, quality=quality)
-    copy = Retrieval(context.archive, changes).copy(stored, syntaxes)
-    return dicomweb_retrieve.one_file(context, copy, DICOM)
+    changes = RetrievalOptions(
+        anonymize=context.query_flag("anonymize"), charset=charset, quality=quality
+    )
+    copy = Retrieval(context.archive, changes).prepare(stored, syntaxes)
+    return dicomweb_retrieve.file_response(context, copy, DICOM)
 
 
-def _specific_character_set(context: Call) -> str | None:
+def _specific_character_set(context: RequestContext) -> str | None:
     """Return DICOM's term for the first requested charset that has one; None if none is named."""
     names = rendering_parameters.charset_names(context)
     if not names:
@@ -131,23 +135,25 @@ def _specific_character_set(context: Call) -> str | None:
     for label in labels:
         if label is not None:
             return label
-    raise NotAcceptable(f"charset={context.text('charset')} names no character set that DICOM has")
+    raise NotAcceptable(
+        f"charset={context.query_text('charset')} names no character set that DICOM has"
+    )
 
 
-def _parse_options(context: Call) -> Options:
+def _parse_options(context: RequestContext) -> Options:
     window = _parse_window(context)
     view = View(
-        width=context.integer("columns", 1, LARGEST_SIDE),
-        height=context.integer("rows", 1, LARGEST_SIDE),
-        region=_parse_region(context.text("region")),
+        width=context.query_integer("columns", 1, MAX_SIDE),
+        height=context.query_integer("rows", 1, MAX_SIDE),
+        region=_parse_region(context.query_text("region")),
         window=window,
-        annotations=rendering_parameters.annotations(context),
+        annotations=rendering_parameters.parse_annotations(context),
     )
-    quality = context.integer("imageQuality", 1, 100)
-    return Options(view, quality, rendering_parameters.text_charset(context))
+    quality = context.query_integer("imageQuality", 1, 100)
+    return Options(view, quality, rendering_parameters.choose_text_charset(context))
 
 
-def _parse_window(context: Call) -> Window | None:
+def _parse_window(context: RequestContext) -> Window | None:
     center = _parse_decimal(context, "windowCenter")
     width = _parse_decimal(context, "windowWidth")
     if center is None and width is None:
@@ -157,8 +163,8 @@ def _parse_window(context: Call) -> Window | None:
     return Window(center, width)
 
 
-def _parse_decimal(context: Call, name: str) -> float | None:
-    value, *others = rendering_parameters.numbers(name, context.text(name) or "")
+def _parse_decimal(context: RequestContext, name: str) -> float | None:
+    value, *others = rendering_parameters.parse_numbers(name, context.query_text(name) or "")
     if others:
         raise BadRequest(f"{name} is not valid: expected one number")
     return value
@@ -168,7 +174,7 @@ def _parse_region(text: str | None) -> Region | None:
     """Parse `left,top,right,bottom`, which are fractions of the frame."""
     if not text:
         return None
-    match rendering_parameters.numbers("region", text):
+    match rendering_parameters.parse_numbers("region", text):
         case [float(left), float(top), float(right), float(bottom)] if (
             0 <= left < right <= 1 and 0 <= top < bottom <= 1
         ):
@@ -177,38 +183,44 @@ def _parse_region(text: str | None) -> Region | None:
 
 
 _REQUIRED = (
-    parameter("requestType", "Always `WADO`.", enum=["WADO"]),
-    parameter("studyUID", "Study Instance UID"),
-    parameter("seriesUID", "Series Instance UID"),
-    parameter("objectUID", "SOP Instance UID"),
+    describe_parameter("requestType", "Always `WADO`.", enum=["WADO"]),
+    describe_parameter("studyUID", "Study Instance UID"),
+    describe_parameter("seriesUID", "Series Instance UID"),
+    describe_parameter("objectUID", "SOP Instance UID"),
 )
 _PARAMETERS = (
     *(each | {"required": True} for each in _REQUIRED),
-    parameter("contentType", "Media types, the most wanted first.", examples=[DICOM, "image/png"]),
-    parameter("transferSyntax", "For `application/dicom`: a UID, or `*` for as stored."),
+    describe_parameter(
+        "contentType", "Media types, the most wanted first.", examples=[DICOM, "image/png"]
+    ),
+    describe_parameter("transferSyntax", "For `application/dicom`: a UID, or `*` for as stored."),
     dicomweb_retrieve.ANONYMIZE,
-    REJECTED,
-    parameter("rows", "The height to fit the picture into.", "integer", minimum=1),
-    parameter("columns", "The width to fit the picture into.", "integer", minimum=1),
-    parameter("region", "`left,top,right,bottom`, from 0 to 1.", examples=["0,0,0.5,0.5"]),
-    parameter("windowCenter", "Goes with `windowWidth`.", "number"),
-    parameter("windowWidth", "Goes with `windowCenter`.", "number"),
-    parameter("frameNumber", "The frame to render, from 1.", "integer", minimum=1),
-    parameter("imageQuality", "For a lossy type or syntax.", "integer", minimum=1, maximum=100),
+    INCLUDE_REJECTED_PARAMETER,
+    describe_parameter("rows", "The height to fit the picture into.", "integer", minimum=1),
+    describe_parameter("columns", "The width to fit the picture into.", "integer", minimum=1),
+    describe_parameter("region", "`left,top,right,bottom`, from 0 to 1.", examples=["0,0,0.5,0.5"]),
+    describe_parameter("windowCenter", "Goes with `windowWidth`.", "number"),
+    describe_parameter("windowWidth", "Goes with `windowCenter`.", "number"),
+    describe_parameter("frameNumber", "The frame to render, from 1.", "integer", minimum=1),
+    describe_parameter(
+        "imageQuality", "For a lossy type or syntax.", "integer", minimum=1, maximum=100
+    ),
     rendering_parameters.ANNOTATION,
     rendering_parameters.CHARSET,
     IF_NONE_MATCH,
     RANGE,
 )
 _RESPONSES = {
-    200: answer("The object, or its rendering.", DICOM, *rendered.RENDERED_TYPES, headers=WARNING),
+    200: describe_response(
+        "The object, or its rendering.", DICOM, *rendered.RENDERED_TYPES, headers=WARNING_HEADER
+    ),
     304: NOT_MODIFIED,
 }
 
 ROUTE = Route(
     "GET",
     "/wado",
-    wado,
+    retrieve_by_uri,
     "Retrieve by URI",
     "WADO-URI",
     _RESPONSES,

@@ -21,7 +21,7 @@ _HOST = re.compile(r"(?:([\w.-]+)|\[([0-9a-f:.]+)\])(:\d{1,5})?", re.ASCII)
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
 
 
-class Guard:
+class OriginCheckMiddleware:
     """ASGI middleware that refuses requests from other sites' pages, and normalizes the rest.
 
     `roots` are the first segments of the routes' paths.
@@ -43,7 +43,7 @@ class Guard:
                 public_origin = root_url.removesuffix(self._prefix)
                 self._check_origin(origin.lower(), own_origins=[direct_url, public_origin])
         except FilmroomError as error:
-            response = problems.explain(error)
+            response = problems.problem_response(error)
             await response(scope, receive, send)
             return
         is_head = scope["method"] == "HEAD"

@@ -33,7 +33,9 @@ def ask(archive, url):
     *steps, last = path.split("/")[1:]
     within, terms = Target(*steps[1::2]), dict(parse_qsl(query))
     if last == "metadata":
-        return list(retrieve.metadata(archive, retrieve.locate(archive, calls.CALLER, within)))
+        return list(
+            retrieve.metadata(archive, retrieve.find_and_audit(archive, calls.CALLER, within))
+        )
     options = {"limit": int(terms.pop("limit", 20_000)), "fuzzy": "fuzzymatching" in terms}
     terms.pop("fuzzymatching", None)
     return list(calls.results(archive, LEVELS[last], terms, within=within, **options).matches)

@@ -11,11 +11,11 @@ from tests.rig.samples import instance, item, uid
 def read(data_set):
     header = Header(data_set.to_json_dict())
     is_step = "PerformedProcedureStepStatus" in data_set
-    return sources.of_step(uid(), header) if is_step else sources.of_instance(header)
+    return sources.read_performed_step(uid(), header) if is_step else sources.read_instance(header)
 
 
 def counted(*objects):
-    tally = counting.count([each for each in map(read, objects) if each])
+    tally = counting.count_dose([each for each in map(read, objects) if each])
     return len(tally.events), tally.totals
 
 
@@ -121,7 +121,7 @@ def test_a_report_outranks_a_step_which_outranks_headers():
 
 def test_slices_are_not_events_and_a_dose_page_has_its_private_dlp():
     slices = [instance(Modality="CT", CTDIvol=n, AcquisitionNumber=1) for n in (4.0, 6.0, 8.0)]
-    assert [e["ctdi_vol_mGy"] for e in counting.count([*map(read, slices)]).events] == [6]
+    assert [e["ctdi_vol_mGy"] for e in counting.count_dose([*map(read, slices)]).events] == [6]
     scans = [item(CTDIvol=5.0) for _ in range(2)]
     for each in scans:
         each.add_new(0x00E10011, "LO", "ELSCINT1")

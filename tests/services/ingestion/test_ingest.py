@@ -12,7 +12,7 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian
 from app.dicom.attributes import Level
 from app.dicom.statuses import status_of
 from app.errors import NotFound
-from app.services.ingestion.batch import Result
+from app.services.ingestion.outcomes import Result
 from tests.rig import samples
 from tests.rig.calls import fetch, find, locate, store
 from tests.rig.samples import encoded, instance, item, uid

@@ -57,7 +57,7 @@ class Disasters(RuleBasedStateMachine):
             self.backups.append(self.folder / f"backup{len(self.backups)}")
         backup.back_up(self.server.archive, self.backups[-1], no_fault)
         with opening.prepare(
-            transfer.in_folder(self.server.archive, self.backups[-1]), "existing"
+            transfer.archive_in_folder(self.server.archive, self.backups[-1]), "existing"
         ) as made:
             integrity.verify(made, no_fault)
 
@@ -74,7 +74,10 @@ class Disasters(RuleBasedStateMachine):
         elif fate != "intact":
             self.lose_catalog()
         if fate == "older":
-            with Archive(self.settings) as archive, transfer.in_folder(archive, source) as old:
+            with (
+                Archive(self.settings) as archive,
+                transfer.archive_in_folder(archive, source) as old,
+            ):
                 archive.catalog.migrate()
                 transfer.copy_catalog(old, archive)
         if fate in ("lost", "corrupt") and by_restore:

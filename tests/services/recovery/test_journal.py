@@ -13,7 +13,7 @@ from app.catalog.records import Target
 from app.config import Settings
 from app.errors import NotJournaled, Unavailable
 from app.services.archive import Archive
-from app.services.ingestion import batch
+from app.services.ingestion import batch, outcomes
 from app.services.patients import corrections
 from app.services.preservation import integrity, trash
 from app.services.recovery import reindex
@@ -271,9 +271,11 @@ def test_a_decision_whose_entry_a_crash_cut_off_stands_and_is_written_later(open
     with pytest.MonkeyPatch.context() as patch, pytest.raises(NotJournaled):
         patch.setattr(archive.journal, "flush", fail)
         trash.delete(archive, CALLER, Target(sent.StudyInstanceUID))
-    assert not calls.find(archive) and "000000000002.json" not in set(archive.place.journal.keys())
+    assert not calls.find(archive) and "000000000002.json" not in set(
+        archive.location.journal.keys()
+    )
     with opening.prepare(Archive(archive.settings)) as other:
-        assert "000000000002.json" in set(other.place.journal.keys())
+        assert "000000000002.json" in set(other.location.journal.keys())
         integrity.verify(other, no_fault)
 
 
@@ -290,7 +292,7 @@ def test_no_store_is_called_while_the_catalog_is_locked(tmp_path):
     called = set()
     with opening.prepare(Archive(Settings(data=tmp_path))) as archive:
         calls.store(archive, sent := instance())
-        for store in (archive.files, archive.place.journal):
+        for store in (archive.files, archive.location.journal):
             store.put, store.remove = checked(store.put), checked(store.remove)
         corrections.correct_study(archive, CALLER, sent.StudyInstanceUID, {"StudyID": "1"}, "")
         trash.purge(
@@ -326,7 +328,7 @@ def test_an_instance_that_was_compressed_is_still_known_when_it_comes_again(tmp_
     damage.lose_catalog(tmp_path)
     with opening.prepare(Archive(settings), "alone") as archive:
         reindex.reindex(archive, no_fault)
-        assert calls.store(archive, sent)[0].result == batch.Result.UNCHANGED
+        assert calls.store(archive, sent)[0].result == outcomes.Result.UNCHANGED
 
 
 @slow

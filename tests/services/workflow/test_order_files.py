@@ -12,7 +12,7 @@ PLAIN = (
 
 def read(data, charset=None, dates=None):
     data = data if isinstance(data, bytes) else data.encode()
-    sheet = order_files.read(data, charset, "cp1252", dates)
+    sheet = order_files.read_csv(data, charset, "cp1252", dates)
     return [worklist_items.as_keywords(each) for each in sheet.orders.values()]
 
 

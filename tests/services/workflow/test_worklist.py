@@ -62,8 +62,8 @@ def changes(server, study):
 def test_findscu_gets_every_required_return_key(server, tmp_path):
     made = order(server, ScheduledStationAETitle="CT1", **{worklist_items.DATE: "2030-01-31 9:30"})
     keys = [
-        *worklist_items.RETURNED.split(),
-        *(f"{STEP}[0].{k}" for k in worklist_items.RETURNED_IN_STEP.split()),
+        *worklist_items.RETURN_KEYS.split(),
+        *(f"{STEP}[0].{k}" for k in worklist_items.STEP_RETURN_KEYS.split()),
     ]
     keys += [f"PatientID={made['PatientID']}", f"{STEP}[0].{worklist_items.DATE}=20300130-20300201"]
     flags = [flag for key in keys for flag in ("-k", key)]

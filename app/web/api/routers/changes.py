@@ -30,7 +30,9 @@ def follow_changes(
     so asking again with `next` never skips a change, and never repeats one.
     """
     after = paging.cursor or 0
-    changes = listings.listed(archive, caller, CHANGES, after=after, limit=paging.rows_to_fetch)
+    changes = listings.list_records(
+        archive, caller, CHANGES, after=after, limit=paging.rows_to_fetch
+    )
     if after and not changes and after > _newest_id(archive, caller):
         context.warn("This cursor is past the last change that the catalog has")
     items = changes[: paging.limit]
@@ -39,5 +41,5 @@ def follow_changes(
 
 
 def _newest_id(archive: Archive, caller: Caller) -> int:
-    newest = listings.listed(archive, caller, CHANGES, limit=1, newest_first=True)
+    newest = listings.list_records(archive, caller, CHANGES, limit=1, newest_first=True)
     return newest[0].id if newest else 0

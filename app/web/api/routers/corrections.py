@@ -4,7 +4,7 @@ from pydantic import Field
 
 from app.catalog.repositories.corrections import CORRECTIONS, Correction
 from app.errors import BadRequest
-from app.services.exchange import peers
+from app.services.exchange import sending
 from app.services.patients import corrections
 from app.web.api.dependencies import Admin, CurrentArchive
 from app.web.api.models import ApiModel, AttributeValues, PatientIdentifier
@@ -118,7 +118,7 @@ def correct_attributes(
 )
 def move_study(archive: CurrentArchive, caller: Admin, body: MoveStudyRequest) -> CorrectionBatch:
     """The study takes all that is known of another patient, and loses all that was of its own."""
-    batch = corrections.move(archive, caller, body.study, body.to.pair, body.reason)
+    batch = corrections.move_study(archive, caller, body.study, body.to.pair, body.reason)
     return CorrectionBatch(items=batch)
 
 
@@ -147,7 +147,7 @@ def move_series(archive: CurrentArchive, caller: Admin, body: MoveSeriesRequest)
 def split_study(archive: CurrentArchive, caller: Admin, body: SplitRequest) -> CorrectionBatch:
     """Makes a new study of some series. Its UID is the `study` of each item in the answer."""
     patient = body.to.pair if body.to else None
-    batch = corrections.split(
+    batch = corrections.split_study(
         archive, caller, body.study, body.series, patient, body.attributes, body.reason
     )
     return CorrectionBatch(items=batch)
@@ -165,7 +165,9 @@ def merge_patients(archive: CurrentArchive, caller: Admin, body: MergeRequest) -
     """Gives a patient's studies and orders to another, and retires the ID. What comes under it
     later follows, if its name, birth date and sex are the retired patient's.
     """
-    batch = corrections.merge(archive, caller, body.patient.pair, body.into.pair, body.reason)
+    batch = corrections.merge_patients(
+        archive, caller, body.patient.pair, body.into.pair, body.reason
+    )
     return CorrectionBatch(items=batch)
 
 
@@ -194,5 +196,5 @@ def resend_correction(
     archive: CurrentArchive, caller: Admin, correction_id: RecordId
 ) -> QueuedJobs:
     """Sends the studies of the correction, and of those made with it, to the `peers` they list."""
-    queued = peers.send_again(archive, caller, correction_id)
+    queued = sending.resend_corrected(archive, caller, correction_id)
     return QueuedJobs(items=[encode_job(job) for job in queued])

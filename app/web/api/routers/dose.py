@@ -16,7 +16,7 @@ from app.dicom import identity
 from app.dicom.dose import fields
 from app.errors import BadRequest
 from app.services.dose import queries
-from app.services.dose.queries import Excess, Where
+from app.services.dose.queries import Excess, Filters
 from app.web import negotiation, responses
 from app.web.api.dependencies import Context, CurrentArchive, Reader
 from app.web.api.models import ApiModel, StudyInDoubt
@@ -130,7 +130,7 @@ async def _get_study_filters(
     patient_id: PatientFilter = None,
     since: _Since = None,
     until: _Until = None,
-) -> Where:
+) -> Filters:
     return given(study=study, patient_id=patient_id, since=since, until=until)
 
 
@@ -138,7 +138,7 @@ async def _get_event_filters(
     modality: Annotated[Text | None, Query(description="Only those of this modality.")] = None,
     protocol: Annotated[Text | None, Query(description="Only those of this protocol.")] = None,
     device: Annotated[Text | None, Query(description="Only those of this device.")] = None,
-) -> Where:
+) -> Filters:
     return given(modality=modality.upper() if modality else None, protocol=protocol, device=device)
 
 
@@ -150,12 +150,14 @@ async def _get_format(
 ) -> DoseFormat:
     if format:
         return format
-    accepted = negotiation.best(context.wishes, [Offer(negotiation.JSON), Offer(_CSV)])
+    accepted = negotiation.choose_offer(
+        context.accepted_types, [Offer(negotiation.JSON), Offer(_CSV)]
+    )
     return "csv" if accepted.media_type == _CSV else "json"
 
 
-_StudyFilters = Annotated[Where, Depends(_get_study_filters)]
-_EventFilters = Annotated[Where, Depends(_get_event_filters)]
+_StudyFilters = Annotated[Filters, Depends(_get_study_filters)]
+_EventFilters = Annotated[Filters, Depends(_get_event_filters)]
 
 
 @router.get(
@@ -190,9 +192,9 @@ def get_patient_dose(
     """Each study, the earliest first, with the totals up to it."""
     if not f"{patient_id}{issuer or ''}".isprintable():
         raise BadRequest("A patient's ID and issuer are text")
-    patient_id = identity.Patient.named(patient_id).id
-    where = given(since=since, until=until, patient_id=patient_id, issuer=issuer)
-    return PatientDose(**queries.of_patient(archive, caller, where))
+    patient_id = identity.Patient.from_text(patient_id).id
+    filters = given(since=since, until=until, patient_id=patient_id, issuer=issuer)
+    return PatientDose.model_validate(queries.of_patient(archive, caller, filters))
 
 
 @router.get(
@@ -219,7 +221,7 @@ def list_dose_events(
     if format == "json":
         return _page_of(DoseEventPage, rows, paging)
     lines = _encode_csv(event for _, event in rows)
-    response = responses.document(context, lines, f"{_CSV}; charset=utf-8")
+    response = responses.stream_document(context, lines, f"{_CSV}; charset=utf-8")
     response.headers["Content-Disposition"] = 'attachment; filename="dose.csv"'
     return response
 

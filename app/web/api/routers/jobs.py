@@ -66,7 +66,7 @@ def list_jobs(
 ) -> JobPage:
     """The newest first."""
     filters = given(state=state, kind=kind, peer=peer)
-    rows = jobs.listed(archive, caller, paging.cursor, paging.rows_to_fetch, **filters)
+    rows = jobs.list_jobs(archive, caller, paging.cursor, paging.rows_to_fetch, **filters)
     return JobPage.of([encode_job(job) for job in rows], paging)
 
 

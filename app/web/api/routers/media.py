@@ -16,7 +16,7 @@ from app.web.api.parameters import StudyUid
 from app.web.api.route import management_router, problem_responses
 from app.web.dicomweb.retrieve import ANONYMIZE
 from app.web.negotiation import ZIP
-from app.web.routes import WARNING, answer
+from app.web.routes import WARNING_HEADER, describe_response
 
 router = management_router("/media", "Media")
 
@@ -35,8 +35,10 @@ _Anonymize = Annotated[
     summary="Export a study as media",
     response_class=Response,
     responses={
-        200: answer("The file-set.", *_MEDIA_TYPES.values(), headers=WARNING),
-        206: answer("Those instances that could be read.", *_MEDIA_TYPES.values(), headers=WARNING),
+        200: describe_response("The file-set.", *_MEDIA_TYPES.values(), headers=WARNING_HEADER),
+        206: describe_response(
+            "Those instances that could be read.", *_MEDIA_TYPES.values(), headers=WARNING_HEADER
+        ),
         **problem_responses(406),
     },
 )
@@ -51,7 +53,7 @@ def export_study_as_media(
     """A General Purpose file-set with a DICOMDIR. It is built before the answer starts. A Warning
     names each instance that is left out, or could not be converted as the profile demands.
     """
-    with media.file_set(archive, caller, [study], bool(anonymize)) as file_set:
+    with media.build_file_set(archive, caller, [study], bool(anonymize)) as file_set:
         file = archive.incoming.scratch()
         if format == "iso":
             file_set.to_iso(file)
@@ -68,4 +70,4 @@ def export_study_as_media(
     name = "study" if anonymize else study
     headers = {"Content-Disposition": f'attachment; filename="{name}.{format}"'}
     status = 206 if file_set.unavailable else 200
-    return responses.Streamed(read_and_close(), _MEDIA_TYPES[format], status, headers, size)
+    return responses.StreamedResponse(read_and_close(), _MEDIA_TYPES[format], status, headers, size)

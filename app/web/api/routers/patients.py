@@ -6,7 +6,7 @@ from typing import Annotated
 import orjson
 from fastapi import Query
 
-from app.catalog.patients import Record
+from app.catalog.patients import PatientRecord
 from app.dicom import identity, worklist_items
 from app.dicom.identity import demographics
 from app.errors import BadRequest
@@ -57,7 +57,7 @@ def list_patients(
 ) -> PatientPage:
     """Everyone who has a study or an order, by ID. To search by name, use `/dicomweb/patients`."""
     after = _decode_cursor(cursor) if cursor else None
-    records = patients_records.listed(archive, caller, after, limit + 1, patient_id)
+    records = patients_records.list_patients(archive, caller, after, limit + 1, patient_id)
     return PatientPage(
         items=[_encode_patient(archive, record) for record in records[:limit]],
         next=_encode_cursor(records[limit - 1].patient) if len(records) > limit else None,
@@ -83,10 +83,12 @@ def get_patient(
     """A former ID gives the patient who had it."""
     if not f"{patient_id}{issuer or ''}".isprintable():
         raise BadRequest("A patient's ID and issuer are text")
-    return _encode_patient(archive, patients_records.find(archive, caller, patient_id, issuer))
+    return _encode_patient(
+        archive, patients_records.find_patient(archive, caller, patient_id, issuer)
+    )
 
 
-def _encode_patient(archive: Archive, record: Record) -> Patient:
+def _encode_patient(archive: Archive, record: PatientRecord) -> Patient:
     with_values = {key: member for key, member in record.attributes.items() if "Value" in member}
     return Patient(
         id=record.patient.id,
@@ -108,6 +110,6 @@ def _decode_cursor(cursor: str) -> identity.Patient:
         patient_id, issuer = orjson.loads(base64.b16decode(cursor))
         if not (isinstance(patient_id, str) and isinstance(issuer, str)):
             raise TypeError("expected two strings")
-        return identity.Patient.named(patient_id, issuer)
+        return identity.Patient.from_text(patient_id, issuer)
     except (ValueError, TypeError) as error:
         raise BadRequest("cursor is not valid: expected the next of an earlier page") from error

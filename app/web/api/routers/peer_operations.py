@@ -8,13 +8,13 @@ from app.catalog.records import Target
 from app.catalog.repositories import job_queue
 from app.config import Film, Match
 from app.dicom.attributes import Level
-from app.services.exchange import peers, printing, pulling
+from app.services.exchange import peers, printing, pulling, remote_query, sending
 from app.web.api.dependencies import Context, CurrentArchive, PeerNetworks, Writer
 from app.web.api.models import ApiModel
 from app.web.api.parameters import PeerTitle
 from app.web.api.route import management_router, problem_responses
 from app.web.api.routers.jobs import Job, encode_job
-from app.web.context import API, Call
+from app.web.context import API, RequestContext
 from app.web.dicomweb import data_sets, search
 
 router = management_router("/peers/{title:path}", "Peers")
@@ -72,7 +72,7 @@ def echo_peer(
     summary="Search a peer",
     response_class=Response,
     responses={
-        200: data_sets.described("The matches.", search.EXAMPLE),
+        200: data_sets.describe_list_response("The matches.", search.EXAMPLE),
         **problem_responses(406, 502),
     },
     # Any DICOM attribute is a key, so the query is read as QIDO-RS reads it.
@@ -88,12 +88,12 @@ def search_peer(
     title: PeerTitle,
 ) -> Response:
     """Asks the peer by C-FIND or QIDO-RS, with the keys of a search for studies."""
-    form = data_sets.negotiate(context)
-    query = search.decode(Level.STUDY, context, is_strict=True)
-    matches = pulling.search(archive, networks, caller, title, query)
+    form = data_sets.choose_form(context)
+    query = search.parse_search(Level.STUDY, context, is_strict=True)
+    matches = remote_query.search_peer(archive, networks, caller, title, query)
     if not matches:
         form = data_sets.AS_JSON  # a multipart body needs a part
-    return data_sets.respond(context, form, map(orjson.dumps, matches))
+    return data_sets.respond_with(context, form, map(orjson.dumps, matches))
 
 
 @router.post(
@@ -112,7 +112,7 @@ def send_to_peer(
     response: Response,
 ) -> Job:
     """Queues a job that sends by C-STORE or STOW-RS, and retries while the peer is away."""
-    job = peers.send_later(archive, caller, title, Target(body.study, body.series, body.instance))
+    job = sending.send_later(archive, caller, title, Target(body.study, body.series, body.instance))
     response.headers["Location"] = _job_url(context, job)
     return encode_job(job)
 
@@ -154,11 +154,11 @@ def print_at_peer(
     response: Response,
 ) -> Job:
     """Queues a job that prints in grayscale. Its result counts the films, and has the warnings."""
-    request = printing.Request(**body.model_dump(exclude_unset=True))
+    request = printing.PrintRequest(**body.model_dump(exclude_unset=True))
     job = printing.print_later(archive, caller, title, request)
     response.headers["Location"] = _job_url(context, job)
     return encode_job(job)
 
 
-def _job_url(context: Call, job: job_queue.Job) -> str:
+def _job_url(context: RequestContext, job: job_queue.Job) -> str:
     return f"{context.root_url}{API}/jobs/{job.id}"

@@ -14,7 +14,7 @@ from app.web.api.dependencies import Admin, Context, CurrentArchive, Writer
 from app.web.api.paging import DEFAULT_LIMIT, Limit, Page, TextCursor
 from app.web.api.parameters import PeerTitle
 from app.web.api.route import management_router, problem_responses
-from app.web.context import Call
+from app.web.context import RequestContext
 
 router = management_router("/peers", "Peers")
 
@@ -49,7 +49,7 @@ def list_peers(
     archive: CurrentArchive, caller: Writer, limit: Limit = DEFAULT_LIMIT, cursor: TextCursor = None
 ) -> PeerPage:
     """By AE title."""
-    remaining = [peer for peer in peers.listed(archive, caller) if peer.title > (cursor or "")]
+    remaining = [peer for peer in peers.list_peers(archive, caller) if peer.title > (cursor or "")]
     return PeerPage(
         items=[_encode_peer(peer) for peer in remaining[:limit]],
         next=remaining[limit - 1].title if len(remaining) > limit else None,
@@ -82,8 +82,10 @@ def add_peer(
 )
 def get_peer(archive: CurrentArchive, caller: Writer, title: PeerTitle) -> Peer:
     """The fields are those of `[peers.TITLE]` in the settings."""
-    title = peers.destination(archive, title).title
-    return _encode_peer(next(peer for peer in peers.listed(archive, caller) if peer.title == title))
+    title = peers.get_destination(archive, title).title
+    return _encode_peer(
+        next(peer for peer in peers.list_peers(archive, caller) if peer.title == title)
+    )
 
 
 @router.put(
@@ -119,15 +121,15 @@ def remove_peer(archive: CurrentArchive, caller: Admin, title: PeerTitle) -> Non
     peers.remove(archive, caller, title)
 
 
-def _save(context: Call, title: str, body: config.Peer, response: Response) -> Peer:
+def _save(context: RequestContext, title: str, body: config.Peer, response: Response) -> Peer:
     """Save the peer, and set the response's status and Location."""
     peer = config.Peer(**body.model_dump(include=set(config.Peer.model_fields)))
     is_new = peers.save(context.archive, context.caller, title, peer)
     response.status_code = 201 if is_new else 200
     response.headers["Location"] = f"{context.root_url}{router.prefix}/{quote(title, safe='')}"
-    return _encode_peer(peers.Listed(title, peer, is_in_file=False))
+    return _encode_peer(peers.ListedPeer(title, peer, is_in_file=False))
 
 
-def _encode_peer(listed: peers.Listed) -> Peer:
+def _encode_peer(listed: peers.ListedPeer) -> Peer:
     source: PeerSource = "settings" if listed.is_in_file else "api"
     return Peer(title=listed.title, source=source, **listed.peer.model_dump(exclude={"token"}))

@@ -14,7 +14,7 @@ from app.web.api.models import ApiModel, AttributeValues, PatientIdentifier
 from app.web.api.paging import Page, Paging, get_record, list_records
 from app.web.api.parameters import PatientFilter, RecordId, SinceFilter, StudyFilter
 from app.web.api.route import management_router, problem_responses
-from app.web.routes import answer
+from app.web.routes import describe_response
 
 router = management_router("/qa", "QA")
 
@@ -66,15 +66,15 @@ def get_qa_item(archive: CurrentArchive, caller: Admin, item_id: RecordId) -> Re
     operation_id="downloadQaItemFiles",
     summary="Download a QA item's files",
     response_class=Response,
-    responses={200: answer("The files.", negotiation.ZIP)},
+    responses={200: describe_response("The files.", negotiation.ZIP)},
 )
 def download_qa_item_files(archive: CurrentArchive, caller: Admin, item_id: RecordId) -> Response:
     """The files that an open item is about, as they came, even if they are held or kept aside."""
     bundle = ZipStream(sized=True)
-    for number, file in enumerate(evidence.of_item(archive, caller, item_id), 1):
-        bundle.add(evidence.read(archive, file), f"{number}-{file.uid}.dcm", size=file.size)
+    for number, file in enumerate(evidence.list_files(archive, caller, item_id), 1):
+        bundle.add(evidence.read_file(archive, file), f"{number}-{file.uid}.dcm", size=file.size)
     headers = {"Content-Disposition": f'attachment; filename="qa-{item_id}.zip"'}
-    return responses.Streamed(bundle, negotiation.ZIP, 200, headers, len(bundle))
+    return responses.StreamedResponse(bundle, negotiation.ZIP, 200, headers, len(bundle))
 
 
 @router.post(

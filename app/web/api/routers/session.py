@@ -11,7 +11,7 @@ from app.web import auth
 from app.web.api.dependencies import ANY_TOKEN, Context
 from app.web.api.models import ApiModel
 from app.web.api.route import management_router
-from app.web.context import Call
+from app.web.context import RequestContext
 
 router = management_router("/session", "Session")
 
@@ -57,8 +57,8 @@ def sign_in(context: Context, response: Response) -> Session:
     """Puts the request's token into an HttpOnly, SameSite cookie, which lasts until the browser
     closes. It counts only in requests from the archive's own pages.
     """
-    token = auth.credential(context.headers.get("authorization", ""))
-    context.archive.trail.record(context.caller, audit.SIGNED_IN)
+    token = auth.token_from_authorization(context.headers.get("authorization", ""))
+    context.archive.audit_trail.record(context.caller, audit.SIGNED_IN)
     if token:
         _set_cookie(context, response, token)
     return get_session(context)
@@ -74,11 +74,11 @@ def sign_in(context: Context, response: Response) -> Session:
 )
 def sign_out(context: Context, response: Response) -> None:
     """Removes the cookie. The token stays good."""
-    context.archive.trail.record(context.caller, audit.SIGNED_OUT)
+    context.archive.audit_trail.record(context.caller, audit.SIGNED_OUT)
     _set_cookie(context, response, "")
 
 
-def _set_cookie(context: Call, response: Response, token: str) -> None:
+def _set_cookie(context: RequestContext, response: Response, token: str) -> None:
     """Put the token into the cookie. An empty one removes the cookie."""
     root = urlsplit(context.root_url)
     response.set_cookie(

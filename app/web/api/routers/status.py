@@ -10,8 +10,8 @@ from typing_extensions import TypeAliasType
 
 from app import __version__
 from app.services.ingestion import samples, unpack
-from app.services.ingestion.batch import Outcome
-from app.services.ingestion.ingest import Intake
+from app.services.ingestion.ingest import Ingest
+from app.services.ingestion.outcomes import Outcome
 from app.services.monitoring import status
 from app.services.monitoring.status import Totals
 from app.web import negotiation, responses
@@ -65,7 +65,7 @@ def get_status(archive: CurrentArchive, caller: Reader) -> ArchiveStatus:
 def list_keywords(context: Context) -> Response:
     """The data dictionary, by the keys of DICOM JSON."""
     keywords = {f"{tag:08X}": keyword for keyword, tag in datadict.keyword_dict.items() if keyword}
-    return responses.document(
+    return responses.stream_document(
         context, [orjson.dumps(keywords)], negotiation.JSON
     )  # which compresses it
 
@@ -76,7 +76,7 @@ def list_keywords(context: Context) -> Response:
 def store_samples(archive: CurrentArchive, caller: Writer) -> SampleCounts:
     """Stores a few studies that ship with pydicom, and counts what became of their instances."""
     outcomes: list[Outcome] = []
-    with Intake(archive, caller, outcomes.append) as intake:
+    with Ingest(archive, caller, outcomes.append) as ingest:
         for path in samples.paths():
-            unpack.add_path(intake, path)
+            unpack.ingest_path(ingest, path)
     return Counter(outcome.result.name.lower() for outcome in outcomes)

@@ -18,7 +18,7 @@ from app.catalog.repositories.orders import OrderState
 from app.dicom import charsets, tags, worklist_items
 from app.dicom.json_model import Attributes
 from app.dicom.transfer_syntaxes import OCTET_STREAM
-from app.dicom.typed_values import DateOrder
+from app.dicom.user_input import DateOrder
 from app.errors import BadRequest, NotFound
 from app.services.archive import Archive
 from app.services.workflow import order_files, worklist
@@ -28,7 +28,7 @@ from app.web.api.models import ApiModel
 from app.web.api.paging import Page, Paging
 from app.web.api.parameters import PatientFilter, RecordId, StudyFilter, Text, given
 from app.web.api.route import management_router, problem_responses
-from app.web.routes import Spec, schema
+from app.web.routes import Spec, schema_ref
 
 router = management_router("/worklist", "Worklist")
 
@@ -36,7 +36,9 @@ router = management_router("/worklist", "Worklist")
 def _describe_keywords(json_type: str | list[str]) -> Spec:
     """Describe the attributes that a worklist always returns, other than the sequences."""
     properties = {}
-    for keyword in sorted(f"{worklist_items.RETURNED} {worklist_items.RETURNED_IN_STEP}".split()):
+    for keyword in sorted(
+        f"{worklist_items.RETURN_KEYS} {worklist_items.STEP_RETURN_KEYS}".split()
+    ):
         tag = tags.tag(keyword)
         vr = tags.dictionary_vr(tag)
         if vr != "SQ":
@@ -89,7 +91,7 @@ _EXAMPLE = {
     worklist_items.DATE: "20300131",
     worklist_items.TIME: "0930",
 }
-_JSON_ORDER = {negotiation.JSON: {"schema": schema("OrderRequest"), "example": _EXAMPLE}}
+_JSON_ORDER = {negotiation.JSON: {"schema": schema_ref("OrderRequest"), "example": _EXAMPLE}}
 _ORDER_FILE = {"schema": {"type": "string", "format": "binary", "contentMediaType": "text/csv"}}
 _CHANGE_BODY = {"required": True, "content": _JSON_ORDER}
 _ADD_BODY = {
@@ -110,7 +112,7 @@ def encode_orders(archive: Archive, rows: Sequence[orders.Order]) -> list[Order]
             state=row.state,
             linked_study=row.linked_study,
             linked_studies=linked_studies[row.id],
-            **worklist_items.as_keywords(worklist_items.flattened(row.attributes)),
+            **worklist_items.as_keywords(worklist_items.flatten(row.attributes)),
         )
         for row in rows
     ]
@@ -144,7 +146,7 @@ def list_orders(
         patient_id=patient_id,
         study=study,
     )
-    rows = worklist.listed(
+    rows = worklist.list_orders(
         archive,
         caller,
         after=paging.cursor,
@@ -178,11 +180,15 @@ def add_orders(
     those, or CSV with a heading for each keyword. Only `PatientID` and `PatientName` are needed.
     The study UID and the IDs are made if they are absent, and the start is then now.
     """
-    body = context.only_part()
-    media_type, type_parameters = negotiation.parse(context.headers.get("content-type", ""))
+    body = context.read_single_part()
+    media_type, type_parameters = negotiation.parse_media_type(
+        context.headers.get("content-type", "")
+    )
     if not _is_json(media_type, body):
-        fallback = charsets.unlabelled(archive.settings.fallback_charset).fallback
-        sheet = order_files.read(body, charset or type_parameters.get("charset"), fallback, dates)
+        fallback = charsets.default_charset(archive.settings.fallback_charset).fallback
+        sheet = order_files.read_csv(
+            body, charset or type_parameters.get("charset"), fallback, dates
+        )
         rows = worklist.add(archive, caller, sheet.orders)
         return ImportedOrders(items=encode_orders(archive, rows), warnings=sheet.warnings)
     parsed = _parse_json(body)
@@ -199,7 +205,7 @@ def add_orders(
 )
 def get_order(archive: CurrentArchive, caller: Reader, order_id: RecordId) -> Order:
     """As it is in the list."""
-    rows = worklist.listed(archive, caller, id=order_id)
+    rows = worklist.list_orders(archive, caller, id=order_id)
     if not rows:
         raise NotFound(f"There is no order {order_id}")
     return _encode_order(archive, rows[0])
@@ -221,7 +227,7 @@ def change_order(
     dates: _Dates = None,
 ) -> Order:
     """Sets the attributes that are given. Null empties one."""
-    attributes = _decode_order(_parse_json(context.whole_body()), dates)
+    attributes = _decode_order(_parse_json(context.read_body()), dates)
     row = worklist.change(archive, caller, order_id, attributes, replace=False)
     return _encode_order(archive, row)
 
@@ -242,7 +248,7 @@ def replace_order(
     dates: _Dates = None,
 ) -> Order:
     """Replaces all the attributes, but keeps the study UID and the IDs unless they are given."""
-    attributes = _decode_order(_parse_json(context.whole_body()), dates)
+    attributes = _decode_order(_parse_json(context.read_body()), dates)
     row = worklist.change(archive, caller, order_id, attributes, replace=True)
     return _encode_order(archive, row)
 
@@ -275,9 +281,9 @@ def _parse_json(body: bytes) -> Any:
 def _decode_order(parsed: Any, dates: DateOrder | None) -> Attributes:
     """Read an order's attributes. What a response has besides them may be sent back with them."""
     if not isinstance(parsed, dict):
-        return worklist_items.read(parsed)  # which says what it expected
+        return worklist_items.parse_order(parsed)  # which says what it expected
     members = {name: value for name, value in parsed.items() if name not in Order.model_fields}
-    return worklist_items.read(members, dict.fromkeys(members, dates))
+    return worklist_items.parse_order(members, dict.fromkeys(members, dates))
 
 
 def _decode_orders(parsed: list[Any], dates: DateOrder | None) -> dict[str, Attributes]:

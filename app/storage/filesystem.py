@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from app.errors import Damaged
-from app.storage.disk_errors import disk_errors
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.file_store import Fallback, FileStat
 from app.storage.spool import Spool
-from app.storage.store import Fallback, Stat
 
 _MAX_SET_ASIDE_NAME = 200
 _READ_BUFFER_SIZE = 8192
 
 
-class Disk:
+class FilesystemStore:
     """A `Store` in a folder. A file is synced before it gets its key, and its folder after."""
 
     def __init__(self, root: Path) -> None:
@@ -27,27 +27,27 @@ class Disk:
 
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
         folder = _folder_of(keys[0])
-        with disk_errors():
+        with translate_disk_errors():
             self._create_folder(folder)
             for spool in spools:
-                sync(spool.path)
+                fsync_path(spool.path)
             for spool, key in zip(spools, keys, strict=True):
                 spool.path.rename(self._root / key)
-            sync(self._root / folder)
+            fsync_path(self._root / folder)
 
     def put(self, key: str, content: bytes) -> None:
         temporary = self._root / f"{key}.new"
-        with disk_errors():
+        with translate_disk_errors():
             self._create_folder(_folder_of(key))
             try:
                 temporary.write_bytes(content)
-                sync(temporary)
+                fsync_path(temporary)
                 temporary.rename(self._root / key)
             except OSError:
                 with suppress(OSError):
                     temporary.unlink()
                 raise
-            sync(temporary.parent)
+            fsync_path(temporary.parent)
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
         def raise_unless_missing(error: OSError) -> None:
@@ -55,7 +55,7 @@ class Disk:
             if not isinstance(error, FileNotFoundError):
                 raise error
 
-        with disk_errors():
+        with translate_disk_errors():
             walk = os.walk(self._root / within, onerror=raise_unless_missing, followlinks=True)
             for folder, subfolders, names in walk:
                 prefix = f"{Path(folder).relative_to(self._root).as_posix()}/".removeprefix("./")
@@ -65,10 +65,10 @@ class Disk:
                 for name in sorted(names):
                     yield prefix + name
 
-    def stat(self, key: str) -> Stat | None:
-        with disk_errors(), suppress(FileNotFoundError):
+    def stat(self, key: str) -> FileStat | None:
+        with translate_disk_errors(), suppress(FileNotFoundError):
             status = (self._root / key).stat()
-            return Stat(status.st_size, status.st_mtime)
+            return FileStat(status.st_size, status.st_mtime)
         return None
 
     def set_aside(self, keys: Iterable[str]) -> None:
@@ -96,7 +96,7 @@ class Disk:
         self._open(key, size, buffering=0).close()
 
     def _open(self, key: str, size: int | None, buffering: int = _READ_BUFFER_SIZE) -> BinaryIO:
-        with disk_errors():
+        with translate_disk_errors():
             try:
                 descriptor = os.open(f"{self._root}/{key}", os.O_RDONLY)
             except FileNotFoundError as error:
@@ -108,12 +108,12 @@ class Disk:
             return file
 
     def remove(self, keys: Sequence[str]) -> None:
-        with disk_errors():
+        with translate_disk_errors():
             for key in keys:
                 (self._root / key).unlink(missing_ok=True)
             for folder in {(self._root / key).parent for key in keys}:
                 with suppress(FileNotFoundError):
-                    sync(folder)
+                    fsync_path(folder)
 
     def close(self) -> None:
         """Do nothing, since no file is kept open."""
@@ -128,7 +128,7 @@ class Disk:
         # That takes a sync of every folder above, up to the one that holds the root.
         depth = len(Path(folder).parts)
         for parent in path.parents[: depth + 1]:
-            sync(parent)
+            fsync_path(parent)
         self._durable_folder = folder
 
 
@@ -141,7 +141,7 @@ def _is_from_start_on(folder: str, start: str) -> bool:
     return folder >= start[: len(folder)]
 
 
-def sync(path: Path) -> None:
+def fsync_path(path: Path) -> None:
     """Flush a file, or a folder's entries, to the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:

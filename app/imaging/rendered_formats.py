@@ -13,7 +13,7 @@ JPEG = "image/jpeg"
 PNG = "image/png"
 GIF = "image/gif"
 JP2 = "image/jp2"
-STILLS = (JPEG, PNG, GIF, JP2)
+STILL_MEDIA_TYPES = (JPEG, PNG, GIF, JP2)
 
 _MAX_SIDE = 65500
 """The longest side of a JPEG or a GIF, in pixels."""
@@ -23,7 +23,7 @@ _MIN_GIF_DELAY_MS = 20
 _GIF_TRAILER = b";"
 
 
-def still(image: Image.Image, media_type: str, quality: int | None) -> bytes:
+def encode_still(image: Image.Image, media_type: str, quality: int | None) -> bytes:
     """Encode a single image.
 
     PNG is always lossless. JPEG 2000 is lossless unless a quality below 100 is given.
@@ -51,7 +51,7 @@ def _encode_jp2(image: Image.Image, quality: int | None) -> bytes:
     return bytes(imagecodecs.jpeg2k_encode(samples, psnr, codecformat="jp2", planar=False))
 
 
-def of_one_size(images: Iterable[Image.Image]) -> Iterator[Image.Image]:
+def fit_to_first(images: Iterable[Image.Image]) -> Iterator[Image.Image]:
     """Yield the images, each scaled and padded to the size of the first."""
     size = None
     for image in images:
@@ -60,13 +60,13 @@ def of_one_size(images: Iterable[Image.Image]) -> Iterator[Image.Image]:
         yield image if image.size == size else ImageOps.pad(image, size)
 
 
-def animation(images: Iterable[Image.Image], rate: float) -> Iterator[bytes]:
+def encode_animated_gif(images: Iterable[Image.Image], rate: float) -> Iterator[bytes]:
     """Encode a looping GIF with `rate` frames a second.
 
     The GIF is written a frame at a time, since `Image.save` would hold all frames in memory.
     """
     delay_ms = max(round(1000 / rate), _MIN_GIF_DELAY_MS)
-    for index, image in enumerate(of_one_size(images)):
+    for index, image in enumerate(fit_to_first(images)):
         indexed = image.convert("P") if image.mode == "L" else image.quantize()
         if index == 0:
             header_chunks, _ = GifImagePlugin.getheader(indexed.copy(), info={"loop": 0})

@@ -58,10 +58,10 @@ def _split_at_commas(value: object) -> object:
 
 AeTitle = Annotated[str, AfterValidator(_parse_ae_title)]
 Uid = Annotated[str, Field(pattern=r"^[0-9]+(\.[0-9]+)+$", max_length=64)]
-COMMAS = BeforeValidator(_split_at_commas)
+COMMA_SEPARATED = BeforeValidator(_split_at_commas)
 """Lets a list be given as text with commas, as it is in an environment variable."""
 Port = Annotated[int, Field(ge=0, le=65535)]
-Origins = Annotated[tuple[Annotated[str, AfterValidator(_parse_origin)], ...], COMMAS]
+Origins = Annotated[tuple[Annotated[str, AfterValidator(_parse_origin)], ...], COMMA_SEPARATED]
 WebAddress = Annotated[str, AfterValidator(_parse_web_address)]
 IssuerAddress = Annotated[str, AfterValidator(_parse_issuer_address)]
 BucketAddress = Annotated[str, AfterValidator(_parse_bucket_address)]
@@ -69,7 +69,7 @@ Service = Literal["echo", "store", "find", "move", "get", "commit", "worklist", 
 """A DIMSE service that a peer may be allowed to use."""
 
 
-class Part(StrEnum):
+class NodeRole(StrEnum):
     """A role that a node can run."""
 
     WEB = "web"

@@ -9,7 +9,7 @@ from app.imaging.frames import Frame
 _RAW_DEFLATE = -zlib.MAX_WBITS
 
 
-def unwrap(data: bytes, pixels: Pixels) -> Frame:
+def decode_uncompressed(data: bytes, pixels: Pixels) -> Frame:
     """Decode an uncompressed frame, ignoring any padding after it."""
     size = _frame_size(pixels)
     if len(data) < size:
@@ -17,10 +17,10 @@ def unwrap(data: bytes, pixels: Pixels) -> Frame:
     return frames.from_native(data[:size], pixels)
 
 
-def inflate(data: bytes, pixels: Pixels) -> Frame:
+def decode_deflated(data: bytes, pixels: Pixels) -> Frame:
     """Decode a deflated frame. No more is inflated than the header describes."""
     inflater = zlib.decompressobj(_RAW_DEFLATE)
-    return unwrap(inflater.decompress(data, _frame_size(pixels)), pixels)
+    return decode_uncompressed(inflater.decompress(data, _frame_size(pixels)), pixels)
 
 
 def _frame_size(pixels: Pixels) -> int:

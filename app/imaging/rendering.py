@@ -1,4 +1,4 @@
-"""Render a decoded frame for display. `Painter.paint` runs all the steps."""
+"""Render a decoded frame for display. `Renderer.render` runs all the steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ from PIL import Image
 from app.dicom.header import Header
 from app.dicom.layout import Pixels
 from app.errors import BadRequest
-from app.imaging import colour, frames, grey, lettering, overlays
+from app.imaging import annotation, colour, frames, greyscale, overlays
 from app.imaging.frames import Frame
-from app.imaging.grey import Window
+from app.imaging.greyscale import Window
 
-LARGEST_SIDE = 8192
+MAX_SIDE = 8192
 """The longest side, in pixels, to which an image is scaled up."""
 
 _SPACING_KEYWORDS = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
@@ -46,14 +46,14 @@ class View:
     window: Window | None = None
     """A window to use in place of the header's."""
     annotations: frozenset[str] = frozenset()
-    """Keys of `lettering.ANNOTATIONS`."""
+    """Keys of `annotation.ANNOTATIONS`."""
 
 
 def _without_cache(index: int, estimate: Callable[[], Window]) -> Window:
     return estimate()
 
 
-class Painter:
+class Renderer:
     """Renders the frames of one instance.
 
     A window that had to be estimated is used for later frames too, so a cine does not flicker.
@@ -73,45 +73,45 @@ class Painter:
         self._cached_window = remember
         self._estimated_window: Window | None = None
 
-    def paint(self, frame: Frame, index: int) -> Image.Image:
+    def render(self, frame: Frame, index: int) -> Image.Image:
         """Render a frame in 8 bits, with its overlays, cropped, scaled and annotated."""
         header = self._header
         pixels = self._pixels
         window = None
         if pixels.samples > 1:
-            values = frames.values(frame.words, pixels)
+            values = frames.stored_values(frame.words, pixels)
             image = colour.to_rgb(values, frame.photometric, pixels.bits_stored)
         elif frame.photometric.startswith("PALETTE"):
-            image = colour.through_palette(frames.values(frame.words, pixels), header, pixels)
+            image = colour.apply_palette(frames.stored_values(frame.words, pixels), header, pixels)
         else:
-            pipeline = self.tone(frame, index)
-            image = Image.fromarray(grey.to_grey(frame.words, pixels, pipeline))
+            pipeline = self.greyscale_pipeline(frame, index)
+            image = Image.fromarray(greyscale.apply_pipeline(frame.words, pixels, pipeline))
             if isinstance(pipeline.voi, Window):
                 window = pipeline.voi
         image = overlays.draw(image, frame.words, header, pixels, index)
-        aspect = aspect_of(header, index)
+        aspect = pixel_aspect_ratio(header, index)
         if self._view.region:
             image = _crop(image, self._view.region)
         image = _scale(image, self._view, aspect)
-        return lettering.annotate(image, self._view.annotations, header, window)
+        return annotation.annotate(image, self._view.annotations, header, window)
 
-    def tone(self, frame: Frame, index: int) -> grey.Tone:
+    def greyscale_pipeline(self, frame: Frame, index: int) -> greyscale.GreyscalePipeline:
         """Return a frame's greyscale pipeline.
 
         Its VOI is the view's window, or else the header's, or else an estimated window.
         """
-        pipeline = grey.tone_of(self._header, self._pixels, index)
+        pipeline = greyscale.read_pipeline(self._header, self._pixels, index)
         voi = self._view.window or pipeline.voi or self._estimated_window
         if voi is None:
             estimate = partial(
-                grey.automatic_window, frame.words, self._header, self._pixels, pipeline
+                greyscale.estimate_window, frame.words, self._header, self._pixels, pipeline
             )
             voi = self._cached_window(index, estimate)
             self._estimated_window = voi
         return replace(pipeline, voi=voi)
 
 
-def aspect_of(header: Header, index: int) -> float:
+def pixel_aspect_ratio(header: Header, index: int) -> float:
     """Return a pixel's height over its width. An absurd ratio, or one close to 1, counts as 1."""
     measures = header.for_frame(index, "PixelMeasuresSequence")
     candidates = [header.numbers("PixelAspectRatio")]
@@ -134,7 +134,7 @@ def _scale(image: Image.Image, view: View, aspect: float) -> Image.Image:
         fitting_scales.append(view.width / width)
     if view.height:
         fitting_scales.append(view.height / height)
-    max_scale = max(LARGEST_SIDE, image.width, image.height) / max(width, height)
+    max_scale = max(MAX_SIDE, image.width, image.height) / max(width, height)
     scale = min(min(fitting_scales, default=1), max_scale)
     size = (max(round(width * scale), 1), max(round(height * scale), 1))
     if size == image.size:

@@ -12,10 +12,10 @@ from app.imaging import frames, luts
 from app.imaging.frames import Array
 from app.imaging.luts import Lut
 
-Function = Literal["linear", "linear-exact", "sigmoid"]
+VoiFunction = Literal["linear", "linear-exact", "sigmoid"]
 """A VOI LUT Function (0028,1056), spelled as in the `window` parameter of DICOMweb."""
 
-_VOI_FUNCTIONS: dict[str, Function] = {"LINEAR_EXACT": "linear-exact", "SIGMOID": "sigmoid"}
+_VOI_FUNCTIONS: dict[str, VoiFunction] = {"LINEAR_EXACT": "linear-exact", "SIGMOID": "sigmoid"}
 _ANGIOGRAPHY_UID_PREFIX = "1.2.840.10008.5.1.4.1.1.12."
 
 _SAMPLE_SIZE = 1 << 14
@@ -30,7 +30,7 @@ class Window:
 
     center: float
     width: float
-    function: Function = "linear"
+    function: VoiFunction = "linear"
 
     def apply(self, values: Array) -> Array:
         """Map values to levels from 0 to 1 (PS3.3 C.11.2.1.2 and C.11.2.1.3)."""
@@ -52,7 +52,7 @@ class _Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tone:
+class GreyscalePipeline:
     """The greyscale pipeline of a frame, which takes a stored value to a grey level."""
 
     modality: Lut | tuple[float, float]
@@ -84,7 +84,7 @@ class Tone:
         return np.asarray(np.fmax(levels, 0))  # NaN is black
 
 
-def tone_of(header: Header, pixels: Pixels, index: int) -> Tone:
+def read_pipeline(header: Header, pixels: Pixels, index: int) -> GreyscalePipeline:
     """Read a frame's greyscale pipeline from the header.
 
     The frame's own functional groups come first, then the shared ones, then the top level.
@@ -94,7 +94,7 @@ def tone_of(header: Header, pixels: Pixels, index: int) -> Tone:
         pixels.photometric == "MONOCHROME1" or header.text("PresentationLUTShape") == "INVERSE"
     )
     voi_attributes = header.for_frame(index, "FrameVOILUTSequence")
-    pipeline = Tone(modality, _first_window(voi_attributes, pixels), inverted)
+    pipeline = GreyscalePipeline(modality, _first_window(voi_attributes, pixels), inverted)
     if "VOILUTSequence" not in voi_attributes:
         return pipeline
     lut = _first_lut(voi_attributes, "VOILUTSequence", _can_be_negative(pipeline, pixels))
@@ -117,7 +117,7 @@ def _read_modality_transform(
     return slope, intercept
 
 
-def _can_be_negative(pipeline: Tone, pixels: Pixels) -> bool:
+def _can_be_negative(pipeline: GreyscalePipeline, pixels: Pixels) -> bool:
     """Tell whether the modality transform can give the VOI LUT a negative input."""
     sign_bit = 1 << (pixels.bits_stored - 1)
     lowest = -sign_bit if pixels.signed else 0
@@ -137,7 +137,7 @@ def _first_lut(attributes: Header, sequence: str, is_signed: bool) -> Lut | None
 def _first_window(attributes: Header, pixels: Pixels) -> Window | None:
     """Return the first window that has a positive width."""
     # LINEAR is defined for integers. It would turn a window from 0.0 to 1.0 into a threshold.
-    default: Function = "linear" if pixels.tag == tags.PIXEL_DATA else "linear-exact"
+    default: VoiFunction = "linear" if pixels.tag == tags.PIXEL_DATA else "linear-exact"
     function = _VOI_FUNCTIONS.get(attributes.text("VOILUTFunction"), default)
     centers = attributes.numbers("WindowCenter")
     widths = attributes.numbers("WindowWidth")
@@ -158,7 +158,9 @@ def _white_level(lut: Lut) -> int:
     return (1 << bits) - 1
 
 
-def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -> Window:
+def estimate_window(
+    words: Array, header: Header, pixels: Pixels, pipeline: GreyscalePipeline
+) -> Window:
     """Estimate a window for a frame whose header has none.
 
     Eight-bit pixels are shown as they are. For deeper ones the window spans the values that occur,
@@ -166,12 +168,12 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
     """
     is_meant_for_display = pixels.bits_allocated <= 8 and not pixels.signed
     if pixels.bits_stored == 1 or (is_meant_for_display and header.text("Modality") != "SEG"):
-        low, high = sorted(tone.rescale(np.array([0, 2**pixels.bits_stored - 1])))
+        low, high = sorted(pipeline.rescale(np.array([0, 2**pixels.bits_stored - 1])))
     else:
         values = _sample_values(words, pixels)
         if not is_meant_for_display:
             values = _without_padding(values, header)
-        rescaled = tone.rescale(values[np.isfinite(values)])
+        rescaled = pipeline.rescale(values[np.isfinite(values)])
         if len(rescaled) == 0:
             return Window(0.5, 1, "linear-exact")
         low, high = _range_without_outliers(rescaled)
@@ -183,7 +185,7 @@ def automatic_window(words: Array, header: Header, pixels: Pixels, tone: Tone) -
 def _sample_values(words: Array, pixels: Pixels) -> Array:
     """Return the stored values on an even grid over the frame."""
     stride = max(int((words.size / _SAMPLE_SIZE) ** 0.5), 1)
-    return frames.values(words[::stride, ::stride], pixels).ravel()
+    return frames.stored_values(words[::stride, ::stride], pixels).ravel()
 
 
 def _without_padding(values: Array, header: Header) -> Array:
@@ -219,12 +221,12 @@ def _value_at_rank(values: Array, rank: int) -> float:
     return float(values[rank])
 
 
-def to_grey(words: Array, pixels: Pixels, tone: Tone) -> Array:
+def apply_pipeline(words: Array, pixels: Pixels, pipeline: GreyscalePipeline) -> Array:
     """Run a frame's words through the pipeline, and return 8-bit grey."""
     if words.itemsize > 2:
-        return tone.apply(frames.values(words, pixels))
+        return pipeline.apply(frames.stored_values(words, pixels))
     # One table does the whole pipeline. It is filled in only for the range of words that occurs.
     occurring = np.arange(int(words.min()), int(words.max()) + 1).astype(words.dtype)
     table = np.empty(256**words.itemsize, "u1")
-    table[frames.unsigned(occurring)] = tone.apply(frames.values(occurring, pixels))
-    return table.take(frames.unsigned(words), mode="clip")
+    table[frames.as_unsigned(occurring)] = pipeline.apply(frames.stored_values(occurring, pixels))
+    return table.take(frames.as_unsigned(words), mode="clip")

@@ -6,7 +6,7 @@ from functools import lru_cache
 from PIL import Image, ImageDraw, ImageFont
 
 from app.dicom.header import Header
-from app.imaging.grey import Window
+from app.imaging.greyscale import Window
 
 # The lines of each kind of annotation: an attribute's keyword, and a template for its value.
 ANNOTATIONS = {
@@ -79,7 +79,7 @@ def annotate(
 def _annotation_lines(kind: str, header: Header, window: Window | None) -> list[str]:
     lines = []
     for keyword, template in ANNOTATIONS[kind].items():
-        value = header.shown(keyword)
+        value = header.display_text(keyword)
         if value:
             on_one_line = " ".join(value.split())
             lines.append(template.format(on_one_line[:_MAX_VALUE_LENGTH]))
@@ -88,7 +88,7 @@ def _annotation_lines(kind: str, header: Header, window: Window | None) -> list[
     return lines
 
 
-def icon(label: str, side: int) -> Image.Image:
+def draw_icon(label: str, side: int) -> Image.Image:
     """Draw a square icon: a sheet of paper with a label on it."""
     image = Image.new("L", (side, side), _INK)
     draw = ImageDraw.Draw(image)

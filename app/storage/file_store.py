@@ -1,18 +1,18 @@
-"""Define what the archive needs of file storage. `disk.Disk` and `bucket.Bucket` provide it."""
+"""Define what the archive needs of file storage. `filesystem` and `s3` provide it."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
 
 from app import file_keys
 from app.errors import Damaged
-from app.storage.disk_errors import disk_errors
+from app.storage.disk_errors import translate_disk_errors
 from app.storage.spool import Spool
 
 Fallback: TypeAlias = Callable[[], BinaryIO]
 """Opens the same file elsewhere, such as in a copy of the archive."""
 
 
-class Stat(NamedTuple):
+class FileStat(NamedTuple):
     """The size and the age of a stored file."""
 
     size: int
@@ -20,7 +20,7 @@ class Stat(NamedTuple):
     """When the file's spool was last written, in seconds since the epoch."""
 
 
-class Store(Protocol):
+class FileStore(Protocol):
     """Files under keys. Each method raises `Unavailable` if the storage cannot serve just now."""
 
     def keep(self, spools: Sequence[Spool], keys: Sequence[str]) -> None:
@@ -40,7 +40,7 @@ class Store(Protocol):
     def check(self, key: str, size: int) -> None:
         """Raise what reading the file would raise, without reading it."""
 
-    def stat(self, key: str) -> Stat | None:
+    def stat(self, key: str) -> FileStat | None:
         """Return a file's size and age, or None if the file is missing."""
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
@@ -64,10 +64,10 @@ def new_keys(spools: Sequence[Spool]) -> list[str]:
     return file_keys.new_keys([spool.sha256 for spool in spools])
 
 
-def content_of(store: Store, key: str) -> bytes | None:
+def read_small_file(store: FileStore, key: str) -> bytes | None:
     """Return a small file's bytes, or None if the file is missing."""
     try:
-        with disk_errors(), store.open(key) as file:
+        with translate_disk_errors(), store.open(key) as file:
             return file.read()
     except Damaged:
         return None

@@ -17,12 +17,12 @@ from botocore import exceptions
 from botocore.config import Config
 
 from app.config import MIB, Storage
-from app.errors import Archived, Damaged, OutOfSpace, Unavailable, Unreachable
-from app.storage.disk_errors import disk_errors
+from app.errors import Damaged, FileWithheld, OutOfSpace, Unavailable, Unreachable
+from app.storage.disk_errors import translate_disk_errors
+from app.storage.file_store import Fallback, FileStat
 from app.storage.spool import Spool
-from app.storage.store import Fallback, Stat
 
-PART = 16 * MIB
+PART_SIZE = 16 * MIB
 """The size of the parts of a multipart upload. A file no larger than this takes one request."""
 
 _MAX_PARTS = 10_000
@@ -34,7 +34,7 @@ _MAX_READ_AHEAD = 8 * MIB
 _WITHHELD_CODES = ("InvalidObjectState", "AccessDenied")
 _OUT_OF_SPACE_CODES = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage")
 _WRITTEN_AT = "written"
-"""The key of the object metadata that holds `Stat.written_at`."""
+"""The key of the object metadata that holds `FileStat.written_at`."""
 
 logging.getLogger("urllib3").setLevel(logging.ERROR)
 
@@ -53,7 +53,7 @@ class _CheckedBody(TypedDict):
     ContentMD5: str
 
 
-class Bucket:
+class S3Store:
     """A `Store` in an S3 bucket. It connects at first use."""
 
     def __init__(self, settings: Storage, folder: str, profile: str | None = None) -> None:
@@ -85,7 +85,7 @@ class Bucket:
             if fallback_file is None:
                 try:
                     return self._fetch_checking_size(key, size, start, count)
-                except (Damaged, Archived):
+                except (Damaged, FileWithheld):
                     if instead is None:
                         raise
                 fallback_file = instead()
@@ -98,16 +98,16 @@ class Bucket:
     def check(self, key: str, size: int) -> None:
         self._fetch_checking_size(key, size, start=0, count=1)
 
-    def stat(self, key: str) -> Stat | None:
+    def stat(self, key: str) -> FileStat | None:
         head = self._head(key)
         if head is None:  # the answer to a HEAD has no body to say why, and that to a GET has
             try:
-                return Stat(self._fetch(key, start=0, count=1).file_size, time.time())
+                return FileStat(self._fetch(key, start=0, count=1).file_size, time.time())
             except Damaged:
                 return None
         metadata = {name.lower(): value for name, value in head["Metadata"].items()}
         written_at = metadata.get(_WRITTEN_AT) or head["LastModified"].timestamp()
-        return Stat(head["ContentLength"], float(written_at))
+        return FileStat(head["ContentLength"], float(written_at))
 
     def keys(self, within: str = "", start: str = "") -> Iterator[str]:
         filters = {"Prefix": f"{self._prefix}{within}/" if within else self._prefix}
@@ -140,13 +140,13 @@ class Bucket:
             self._client.close()
 
     def _upload(self, spool: Spool, key: str) -> None:
-        with disk_errors(), spool.open() as file:
+        with translate_disk_errors(), spool.open() as file:
             written_at = os.fstat(file.fileno()).st_mtime
             headers = {
                 "ContentType": "application/dicom",
                 "Metadata": {_WRITTEN_AT: repr(written_at)},
             }
-            if spool.size <= PART:
+            if spool.size <= PART_SIZE:
                 self._request("put_object", key, **headers, **_checked_body(file.read()))
             else:
                 upload_id = self._request("create_multipart_upload", key, **headers)["UploadId"]
@@ -154,7 +154,7 @@ class Bucket:
 
     def _upload_parts(self, file: BinaryIO, size: int, key: str, upload_id: str) -> None:
         """Send the parts of a multipart upload and complete it. At any failure, abort it."""
-        part_size = max(PART, size // _MAX_PARTS + 1)
+        part_size = max(PART_SIZE, size // _MAX_PARTS + 1)
         parts: list[dict[str, Any]] = []
         try:
             while content := file.read(part_size):
@@ -244,7 +244,7 @@ class Bucket:
             if key and code == "NoSuchKey":
                 raise Damaged(f"The stored file {key} is missing") from error
             if key and code in _WITHHELD_CODES and error.operation_name == "GetObject":
-                raise Archived(f"The store will not give out {key}: {code}") from error
+                raise FileWithheld(f"The store will not give out {key}: {code}") from error
             error_class = OutOfSpace if code in _OUT_OF_SPACE_CODES else Unreachable
             raise error_class(f"The store at {self._settings.url} answered {code}") from error
         except exceptions.NoCredentialsError as error:

@@ -9,7 +9,7 @@ from app.config import Limits
 from app.dicom import tags
 from app.dicom.layout import Layout, Pixels
 from app.dicom.part10 import Scratch
-from app.dicom.transfer_syntaxes import Syntax
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import NotFound, Unconvertible
 from app.imaging import codecs, frames, video
 from app.imaging.frames import Frame
@@ -20,12 +20,12 @@ def _without_cache(index: int, decode: Callable[[], Frame]) -> Frame:
 
 
 @dataclass(frozen=True)
-class Stack:
+class FrameStack:
     """The frames of one instance, which are read from its file on demand. Indices count from 0."""
 
     layout: Layout
     pixels: Pixels
-    syntax: Syntax
+    syntax: TransferSyntax
     open: Callable[[], AbstractContextManager[BinaryIO]]
     """Opens the file to which the layout refers."""
     limits: Limits
@@ -35,12 +35,12 @@ class Stack:
     chosen: Sequence[int] | None = None
     """The frames' indices in the file, if the stack stands for only some of the file's frames."""
 
-    def only(self, indices: Sequence[int]) -> "Stack":
+    def select(self, indices: Sequence[int]) -> "FrameStack":
         """Return a stack of only these frames."""
-        self.require(indices)
+        self.require_frames(indices)
         return replace(self, pixels=replace(self.pixels, frames=len(indices)), chosen=indices)
 
-    def as_stored(self) -> Iterator[bytes]:
+    def stored_frames(self) -> Iterator[bytes]:
         """Yield each frame's bytes as the file has them, without decoding."""
         with self.open() as file:
             for index in range(self.pixels.frames):
@@ -71,7 +71,7 @@ class Stack:
         bytes_per_sample = (pixels.bits_allocated + 7) // 8
         return pixels.rows * pixels.columns * pixels.samples * bytes_per_sample
 
-    def require(self, indices: Iterable[int]) -> None:
+    def require_frames(self, indices: Iterable[int]) -> None:
         """Refuse frames that the header does not describe, or that the pixel data lacks."""
         last = max(indices, default=0)
         if last >= max(self.pixels.frames, 1):
@@ -82,10 +82,10 @@ class Stack:
                 f"of {self.pixels.rows} by {self.pixels.columns} that the header describes"
             )
 
-    def check(self, index: int = 0) -> None:
+    def check_decodable(self, index: int = 0) -> None:
         """Refuse a frame that is plainly undecodable, without decoding it."""
         self._check_header()
-        self.require([index])
+        self.require_frames([index])
         if self.is_video:
             video.require_library()
         elif not self.is_native:
@@ -103,7 +103,7 @@ class Stack:
             indices = range(self.pixels.frames)
         self._check_header()
         # A faulty header can make a range huge, so only the end of a range is checked.
-        self.require(indices[-1:] if isinstance(indices, range) else indices)
+        self.require_frames(indices[-1:] if isinstance(indices, range) else indices)
         with self.open() as file:
             if self.is_video:
                 with self.scratch() as stream:

@@ -8,16 +8,16 @@ from pathlib import Path
 
 
 @contextmanager
-def locked(path: Path, alone: bool, wait: bool = False) -> Iterator[None]:
+def hold_lock(path: Path, exclusive: bool, wait: bool = False) -> Iterator[None]:
     """Hold a lock on a folder, or on a file that is created if need be.
 
-    With `alone` the lock is exclusive, and otherwise it is shared. If another holder is in the
+    With `exclusive` the lock is exclusive, and otherwise it is shared. If another holder is in the
     way, this raises `BlockingIOError` unless it may `wait`.
     """
     open_flags = os.O_RDONLY
     if not path.is_dir():
         open_flags |= os.O_CREAT
-    operation = fcntl.LOCK_EX if alone else fcntl.LOCK_SH
+    operation = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH
     if not wait:
         operation |= fcntl.LOCK_NB
     descriptor = os.open(path, open_flags, 0o600)

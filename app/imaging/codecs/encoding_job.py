@@ -6,7 +6,7 @@ from app.imaging.frames import Array
 
 
 @dataclass(frozen=True)
-class Job:
+class EncodingJob:
     """The samples of one frame, and how well they are to be kept."""
 
     samples: Array

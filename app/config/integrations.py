@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from app.config.values import COMMAS, AeTitle, Port, Section, Service, Uid, WebAddress
+from app.config.value_types import COMMA_SEPARATED, AeTitle, Port, Section, Service, Uid, WebAddress
 
 
 def _to_search_value(value: object) -> object:
@@ -149,7 +149,7 @@ class Route(Section):
     """The peer to forward to."""
     match: Match = Field(default_factory=dict)
     """Only instances that match these keys, in the search syntax."""
-    senders: Annotated[tuple[str, ...], COMMAS] = ()
+    senders: Annotated[tuple[str, ...], COMMA_SEPARATED] = ()
     """Only instances from these AE titles or tokens."""
     when: Literal["stored", "complete"] = "stored"
     """Forward each instance once it is `stored`, or the study once it is `complete`."""
@@ -175,7 +175,7 @@ class Webhook(Section):
     """Where to POST."""
     secret: Annotated[str, Field(min_length=16, pattern=r"^[ -~]+$")]
     """The key of the signature, of at least 16 characters."""
-    events: Annotated[tuple[ChangeKind, ...], COMMAS] = ("complete",)
+    events: Annotated[tuple[ChangeKind, ...], COMMA_SEPARATED] = ("complete",)
     """The kinds of change to report."""
 
 

@@ -1,4 +1,4 @@
-"""Convert values as people and spreadsheets write them into valid DICOM values. Call `as_dicom`.
+"""Convert values as people and spreadsheets write them into valid DICOM values. Call `to_dicom`.
 
 A bad value raises a `ValueError` whose message gives the cause.
 """
@@ -86,7 +86,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", plain_spaces)).strip()
 
 
-def as_dicom(tag: int, text: str, order: DateOrder | None = None) -> str:
+def to_dicom(tag: int, text: str, order: DateOrder | None = None) -> str:
     """Convert what someone typed into a valid value for the tag."""
     vr = tags.dictionary_vr(tag)
     text = tidy(text)
@@ -114,17 +114,17 @@ def as_dicom(tag: int, text: str, order: DateOrder | None = None) -> str:
     return text
 
 
-def split_moment(text: str) -> tuple[str, str]:
+def split_date_and_time(text: str) -> tuple[str, str]:
     """Split text into a date and the time that follows it, which is empty if there is none."""
     match = _DATE_AND_TIME.fullmatch(text)
     return (match["date"], match["time"]) if match else (text, "")
 
 
-def order_shown_by(column: Iterable[str]) -> DateOrder | None:
+def infer_date_order(column: Iterable[str]) -> DateOrder | None:
     """Infer the order of day and month, if some dates allow only one order and none the other."""
     orders: set[DateOrder] = set()
     for cell in column:
-        date_text, _ = split_moment(tidy(cell))
+        date_text, _ = split_date_and_time(tidy(cell))
         match = _YEAR_LAST.fullmatch(date_text)
         if not match or match["separator"] == "." or len(match["year"]) != 4:
             continue
@@ -137,7 +137,7 @@ def order_shown_by(column: Iterable[str]) -> DateOrder | None:
 
 def _parse_date(text: str, order: DateOrder | None, is_birth_date: bool) -> str:
     """Return a date as YYYYMMDD. A time that follows the date is ignored."""
-    date_text, _ = split_moment(text)
+    date_text, _ = split_date_and_time(text)
     parts = _split_date(date_text.lower(), order)
     year = int(parts.year)
     if len(parts.year) == 2:
@@ -157,7 +157,7 @@ def _split_date(text: str, order: DateOrder | None) -> _DateParts:
         first, separator, second, year = match.groups()
         if not order:
             # Wherever dates are written with points, the day comes first.
-            order = "dmy" if separator == "." else order_shown_by([text])
+            order = "dmy" if separator == "." else infer_date_order([text])
         if order is None and (int(first) != int(second) or len(year) == 2):
             raise ValueError(
                 "it is ambiguous; write it as YYYY-MM-DD, or pass dates=dmy or dates=mdy"
