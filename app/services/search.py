@@ -96,32 +96,32 @@ class Results:
     """What went wrong with the peers that were asked too."""
 
 
-def search(archive: Archive, caller: Caller, request: Search) -> Results:
+def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
     """Return a page of matches, and audit the query.
 
     A page holds at most `limits.matches`, unless the query is within one patient.
     """
-    query = _build_query(caller, request)
+    query = _build_query(caller, wanted)
     limits = archive.limits
-    asks_for_too_many = request.limit is None or request.limit > limits.matches
+    asks_for_too_many = wanted.limit is None or wanted.limit > limits.matches
     is_capped = asks_for_too_many and not _is_within_one_patient(query)
-    limit = limits.matches if is_capped else request.limit
+    limit = limits.matches if is_capped else wanted.limit
     with archive.catalog.read() as connection:
         # One match past the page tells whether there are more.
         limit_plus_one = None if limit is None else limit + 1
-        page = finder.find(connection, query, request.offset, limit_plus_one, limits.scanned)
+        page = finder.find(connection, query, wanted.offset, limit_plus_one, limits.scanned)
         hits = page.hits[:limit]
 
         # A query for people that does not say whose it is gets audited under those it found.
         patient_ids = patients_named(query.keys)
-        names_its_subject = patient_ids or request.within.study or request.within.category
+        names_its_subject = patient_ids or wanted.within.study or wanted.within.category
         if hits and not names_its_subject and looks_for_patients(query.keys):
             most_needed = audit.MAX_PATIENTS + 1
             patient_ids = set(finder.patient_ids(connection, query.level, hits, most_needed))
-    _audit(archive, caller, request, patient_ids)
+    _audit(archive, caller, wanted, patient_ids)
     has_more = len(page.hits) > len(hits)
     return Results(
-        matches=_load_matches(archive, caller, request, hits),
+        matches=_load_matches(archive, caller, wanted, hits),
         size=len(hits),
         more=has_more,
         capped=has_more and is_capped,
@@ -129,10 +129,10 @@ def search(archive: Archive, caller: Caller, request: Search) -> Results:
     )
 
 
-def count(archive: Archive, caller: Caller, request: Search) -> tuple[int, bool]:
+def count(archive: Archive, caller: Caller, wanted: Search) -> tuple[int, bool]:
     """Return the number of matches, and whether `limits.scanned` may have hidden some."""
-    query = _build_query(caller, request)
-    _audit(archive, caller, request, patients_named(query.keys))
+    query = _build_query(caller, wanted)
+    _audit(archive, caller, wanted, patients_named(query.keys))
     with archive.catalog.read() as connection:
         return finder.count(connection, query, archive.limits.scanned)
 

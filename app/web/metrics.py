@@ -115,9 +115,9 @@ ROUTE = Route(
     "GET",
     "/metrics",
     serve_metrics,
-    "Get metrics",
-    "Operations",
-    {
+    summary="Get metrics",
+    tag="Operations",
+    responses={
         200: describe_response(
             "The metrics.", content={"text/plain": {"schema": {"type": "string"}}}
         )

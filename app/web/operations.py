@@ -50,7 +50,14 @@ def health_route(is_ready: Callable[[], bool]) -> Route:
         "HTTP and DIMSE both accept, and the catalog can be reached.", content=_OK
     )
     return Route(
-        "GET", "/health", health, "Check health", "Operations", {200: ok}, [503], role=None
+        "GET",
+        "/health",
+        health,
+        summary="Check health",
+        tag="Operations",
+        responses={200: ok},
+        errors=[503],
+        role=None,
     )
 
 
@@ -68,7 +75,14 @@ def ready_route(is_ready: Callable[[], bool]) -> Route:
 
     ok = describe_response("The archive can store and serve.", content=_OK)
     return Route(
-        "GET", "/ready", ready, "Check readiness", "Operations", {200: ok}, [503], role=None
+        "GET",
+        "/ready",
+        ready,
+        summary="Check readiness",
+        tag="Operations",
+        responses={200: ok},
+        errors=[503],
+        role=None,
     )
 
 
@@ -99,7 +113,7 @@ def documentation_routes(routes: Sequence[Route]) -> list[Route]:
         "/docs/{asset}": _asset,
     }
     return [
-        Route("GET", path, handler, "", "Operations", {}, role="reader")
+        Route("GET", path, handler, summary="", tag="Operations", responses={}, role="reader")
         for path, handler in handlers.items()
     ]
 

@@ -367,7 +367,7 @@ class Indexer:
             rows.save(self.connection, series, in_full=True)
 
     def _apply_rejections(self, study: Parent) -> None:
-        """Hide what is rejected in a study. Note whether it has hidden instances, or is shown again."""
+        """Hide what is rejected in a study. Note if it has hidden instances or is shown again."""
         had_hidden = study.has_hidden
         was_someone_elses = study.hidden >= Hidden.BY_STEP
         visibility.apply_rejections(self.connection, study)

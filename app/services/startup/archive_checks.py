@@ -59,5 +59,6 @@ def refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:
             if sources.has_journal_entries(copy):
                 raise CannotStart(
                     f"{archive.location.name} is empty, and its copy holds an archive. Run "
-                    f"filmroom restore BACKUP; or, without a backup, run filmroom restore {copy.name}"
+                    f"filmroom restore BACKUP; or, without a backup, run filmroom restore "
+                    f"{copy.name}"
                 )

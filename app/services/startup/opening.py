@@ -69,7 +69,8 @@ def _open_catalog(archive: Archive, use: OpenMode) -> None:
         if use != "alone":
             raise CannotStart(
                 f"{archive.location.name} has stored files but no catalog. Check catalog.url. If "
-                "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
+                "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom "
+                "reindex."
             )
         if recovery is None:
             recovery = Recovery(RecoveryKind.REINDEX, had_catalog=False)

@@ -52,5 +52,6 @@ def _file(context: RequestContext) -> Response:
 
 
 ROUTES = [
-    Route("GET", path, _file, "", "Operations", {}, role=None) for path in ("/", "/console/{name}")
+    Route("GET", path, _file, summary="", tag="Operations", responses={}, role=None)
+    for path in ("/", "/console/{name}")
 ]

@@ -286,17 +286,28 @@ _ONE = "/bulkdata/{element:path}"
 
 ROUTES = tuple(
     Route(
-        "GET", path, handler, f"Retrieve {what}", "Frames and bulk data",
-        _RESPONSES, [400, 404, 406], _PARAMETERS, role="reader", is_by_study=True,
+        "GET",
+        path,
+        handler,
+        summary=f"Retrieve {what}",
+        tag="Frames and bulk data",
+        responses=_RESPONSES,
+        errors=[400, 404, 406],
+        parameters=_PARAMETERS,
+        role="reader",
+        is_by_study=True,
     )
     for path, handler, what in (
         (paths.FRAMES, retrieve_frames, "frames"),
         (paths.INSTANCE + _ONE, retrieve_bulk_value, "one bulk value"),
         (paths.NON_PATIENT + _ONE, retrieve_bulk_value, "one non-patient bulk value"),
-        *((f"{p}/bulkdata", retrieve_bulk_data, f"the bulk data of {n}") for p, n in paths.RESOURCES.items()),
+        *(
+            (f"{path}/bulkdata", retrieve_bulk_data, f"the bulk data of {name}")
+            for path, name in paths.RESOURCES.items()
+        ),
         *(
             (f"{path}/pixeldata", retrieve_pixel_data, f"the pixel data of {name}")
             for path, name in paths.PATIENT_RESOURCES.items()
         ),
     )
-)  # fmt: skip
+)

@@ -54,8 +54,16 @@ _RESPONSES = {200: data_sets.describe_list_response("The headers.", _EXAMPLE), 3
 
 ROUTES = tuple(
     Route(
-        "GET", f"{path}/metadata", retrieve_metadata, f"Retrieve the metadata of {what}", "Metadata",
-        _RESPONSES, [404, 406], (ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER), role="reader", is_by_study=True,
+        "GET",
+        f"{path}/metadata",
+        retrieve_metadata,
+        summary=f"Retrieve the metadata of {what}",
+        tag="Metadata",
+        responses=_RESPONSES,
+        errors=[404, 406],
+        parameters=(ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER),
+        role="reader",
+        is_by_study=True,
     )
     for path, what in paths.RESOURCES.items()
-)  # fmt: skip
+)

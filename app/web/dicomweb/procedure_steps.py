@@ -64,57 +64,53 @@ def retrieve_performed_step(context: RequestContext) -> Response:
 _PERFORMED = f"{DICOMWEB}/modality-performed-procedure-steps"
 _ORDER = by_keyword(PatientID="P1", **{worklist_items.STEP: by_keyword(Modality="CT")})
 _STEP = by_keyword(PatientID="P1", PerformedProcedureStepStatus=mpps.IN_PROGRESS)
+_STEP_PATHS = [
+    f"{worklist_items.STEP}.{keyword}"
+    for keyword in ("Modality", worklist_items.STATION, worklist_items.DATE, worklist_items.TIME)
+]
 _KEYS = [
     describe_parameter(name, "Text or a pattern; a date or a time may be a range.")
-    for name in (
-        *("PatientID", "PatientName", "AccessionNumber"),
-        *(
-            f"{worklist_items.STEP}.{each}"
-            for each in (
-                "Modality",
-                worklist_items.STATION,
-                worklist_items.DATE,
-                worklist_items.TIME,
-            )
-        ),
-    )
+    for name in ("PatientID", "PatientName", "AccessionNumber", *_STEP_PATHS)
 ]
 ROUTES = (
     Route(
         "GET",
         f"{DICOMWEB}/modality-scheduled-procedure-steps",
         search_worklist,
-        "Search the worklist",
-        "Worklist",
-        {
+        summary="Search the worklist",
+        tag="Worklist",
+        responses={
             200: data_sets.describe_list_response("The matches.", _ORDER, headers=WARNING_HEADER),
             204: describe_response("Nothing matches."),
         },
-        [406],
-        (*search.PAGING, search.FUZZY, ACCEPT, *_KEYS),
+        errors=[406],
+        parameters=(*search.PAGING, search.FUZZY, ACCEPT, *_KEYS),
         role="reader",
     ),
     Route(
         "POST",
         _PERFORMED + "/{step}",
         create_or_update,
-        "Report a performed step",
-        "Worklist",
-        {200: describe_response("It is updated."), 201: describe_response("It is created.")},
-        [409],
-        [describe_parameter("update", "Update the step. Its value is no matter.")],
-        {DICOM_JSON: {"schema": schema_ref("DataSet"), "example": _STEP}, DICOM_XML: BINARY},
+        summary="Report a performed step",
+        tag="Worklist",
+        responses={
+            200: describe_response("It is updated."),
+            201: describe_response("It is created."),
+        },
+        errors=[409],
+        parameters=[describe_parameter("update", "Update the step. Its value is no matter.")],
+        body={DICOM_JSON: {"schema": schema_ref("DataSet"), "example": _STEP}, DICOM_XML: BINARY},
         role="writer",
     ),
     Route(
         "GET",
         _PERFORMED + "/{step}",
         retrieve_performed_step,
-        "Retrieve a performed step",
-        "Worklist",
-        {200: data_sets.describe_list_response("A list of one.", _STEP)},
-        [406],
-        (search.INCLUDE, ACCEPT),
+        summary="Retrieve a performed step",
+        tag="Worklist",
+        responses={200: data_sets.describe_list_response("A list of one.", _STEP)},
+        errors=[406],
+        parameters=(search.INCLUDE, ACCEPT),
         role="reader",
     ),
 )

@@ -292,13 +292,29 @@ _THUMBNAIL = {
 def _routes() -> Iterator[Route]:
     for path, what in (paths.PATIENT_RESOURCES | {paths.FRAMES: "frames"}).items():
         yield Route(
-            "GET", f"{path}/rendered", retrieve_rendered, f"Render {what}", "Rendered",
-            _RENDERED, [400, 404, 406], _RENDERING, role="reader", is_by_study=True,
-        )  # fmt: skip
+            "GET",
+            f"{path}/rendered",
+            retrieve_rendered,
+            summary=f"Render {what}",
+            tag="Rendered",
+            responses=_RENDERED,
+            errors=[400, 404, 406],
+            parameters=_RENDERING,
+            role="reader",
+            is_by_study=True,
+        )
         yield Route(
-            "GET", f"{path}/thumbnail", retrieve_thumbnail, f"Retrieve a thumbnail of {what}", "Rendered",
-            _THUMBNAIL, [400, 404, 406], _PICTURING, role="reader", is_by_study=True,
-        )  # fmt: skip
+            "GET",
+            f"{path}/thumbnail",
+            retrieve_thumbnail,
+            summary=f"Retrieve a thumbnail of {what}",
+            tag="Rendered",
+            responses=_THUMBNAIL,
+            errors=[400, 404, 406],
+            parameters=_PICTURING,
+            role="reader",
+            is_by_study=True,
+        )
 
 
 ROUTES = tuple(_routes())

@@ -180,23 +180,24 @@ def _route(path: str, what: str) -> Route:
         206: describe_response(partial, *forms, headers=WARNING_HEADER),
         304: NOT_MODIFIED,
     }
+    for_one_instance = (_VERSION, RANGE) if is_one else ()
     parameters = (
         ACCEPT,
         ANONYMIZE,
         _ORIGINAL,
         IF_NONE_MATCH,
-        *[_VERSION, RANGE] * is_one,
+        *for_one_instance,
         INCLUDE_REJECTED_PARAMETER,
     )
     return Route(
         "GET",
         path,
         retrieve_instances,
-        f"Retrieve {what}",
-        "Retrieve",
-        answers,
-        [400, 404, 406],
-        parameters,
+        summary=f"Retrieve {what}",
+        tag="Retrieve",
+        responses=answers,
+        errors=[400, 404, 406],
+        parameters=parameters,
         role="reader",
         is_by_study=True,
     )

@@ -58,7 +58,7 @@ _PARAMETERS = (
 )
 # The last three are the standard's, and ask for what the archive always does.
 _KNOWN = {
-    *(each["name"] for each in _PARAMETERS),
+    *(parameter["name"] for parameter in _PARAMETERS),
     *("charset", "emptyvaluematching", "multiplevaluematching"),
 }
 
@@ -230,17 +230,32 @@ _RESOURCES = (
 def _routes() -> Iterator[Route]:
     for path, what, level, top in _RESOURCES:
         indexed = tuple(key_parameters(top, level))
-        finder, counter = (
-            update_wrapper(partial(each, level), each) for each in (find_matches, count_matches)
+        finder = update_wrapper(partial(find_matches, level), find_matches)
+        counter = update_wrapper(partial(count_matches, level), count_matches)
+        yield Route(
+            "GET",
+            path,
+            finder,
+            summary=f"Search for {what}",
+            tag="Search",
+            responses=_FOUND,
+            errors=[400, 406],
+            parameters=(*_PARAMETERS, *indexed),
+            role="reader",
+            is_by_study=True,
         )
         yield Route(
-            "GET", path, finder, f"Search for {what}", "Search",
-            _FOUND, [400, 406], (*_PARAMETERS, *indexed), role="reader", is_by_study=True,
-        )  # fmt: skip
-        yield Route(
-            "GET", f"{path}/count", counter, f"Count {what}", "Search",
-            _COUNTED, [400], (FUZZY, INCLUDE_REJECTED_PARAMETER, *indexed), role="reader", is_by_study=True,
-        )  # fmt: skip
+            "GET",
+            f"{path}/count",
+            counter,
+            summary=f"Count {what}",
+            tag="Search",
+            responses=_COUNTED,
+            errors=[400],
+            parameters=(FUZZY, INCLUDE_REJECTED_PARAMETER, *indexed),
+            role="reader",
+            is_by_study=True,
+        )
 
 
 ROUTES = tuple(_routes())

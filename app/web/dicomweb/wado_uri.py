@@ -189,7 +189,7 @@ _REQUIRED = (
     describe_parameter("objectUID", "SOP Instance UID"),
 )
 _PARAMETERS = (
-    *(each | {"required": True} for each in _REQUIRED),
+    *(parameter | {"required": True} for parameter in _REQUIRED),
     describe_parameter(
         "contentType", "Media types, the most wanted first.", examples=[DICOM, "image/png"]
     ),
@@ -221,11 +221,11 @@ ROUTE = Route(
     "GET",
     "/wado",
     retrieve_by_uri,
-    "Retrieve by URI",
-    "WADO-URI",
-    _RESPONSES,
-    [400, 404, 406],
-    _PARAMETERS,
+    summary="Retrieve by URI",
+    tag="WADO-URI",
+    responses=_RESPONSES,
+    errors=[400, 404, 406],
+    parameters=_PARAMETERS,
     role="reader",
     is_by_study=True,
 )
