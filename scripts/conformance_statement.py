@@ -88,7 +88,7 @@ def dimse_status_table() -> str:
     rows = [
         [f"{status:04X}", name.replace("_", " ").capitalize()]
         for name, status in vars(statuses).items()
-        if name.isupper() and isinstance(status, int)
+        if name.isupper() and not name.startswith("_") and isinstance(status, int)
     ]
     return markdown_table(["Status", "Meaning"], sorted(rows))
 

@@ -35,7 +35,7 @@ def upgrade() -> None:
         AND detail LIKE 'to %' AND detail <> 'to media'
         """
     )
-    # What needs the stored headers is left to `app.services.upgrades`.
+    # What needs the stored headers is left to `app.services.recovery.upgrades`.
     op.execute(
         """
         INSERT INTO mark (name, value) SELECT 'upgrade to patients', 1

@@ -3,7 +3,8 @@
 import ast
 import importlib
 import inspect
-import pkgutil
+import re
+from pathlib import Path
 
 import pydantic
 import typer
@@ -12,6 +13,8 @@ from app import config
 from app.main import cli
 from app.web import application
 from app.web.api.openapi import build_document
+
+ARCHITECTURE = Path(__file__).parents[2] / "docs" / "architecture.md"
 
 
 def routes():
@@ -68,15 +71,19 @@ def resolve(name):
     return thing
 
 
+def offered():
+    """The names in the architecture page's table, each as `module:Name`."""
+    rows = re.findall(r"^\| `(app[\w.]*)` \| (`.*`) \|$", ARCHITECTURE.read_text(), re.MULTILINE)
+    return [f"{module}:{name}" for module, names in rows for name in re.findall(r"`(\w+)`", names)]
+
+
 def python_names():
-    """The public names that each module defines or lists in `__all__`, with their parameters."""
-    names = []
-    for package in map(importlib.import_module, ("app", "bridge")):
-        inner = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
-        for module in (package, *(importlib.import_module(each.name) for each in inner)):
-            own = _defined(ast.parse(inspect.getsource(module)).body)
-            listed = dict.fromkeys(["", *own, *getattr(module, "__all__", ())])
-            names += [f"{module.__name__}:{each}" for each in listed]
+    """The offered names and the public members of their classes, with their parameters."""
+    names = offered()
+    for name in offered():
+        if inspect.isclass(thing := resolve(name)):
+            (definition,) = ast.parse(inspect.getsource(thing)).body
+            names += [f"{name}.{member}" for member in _defined(definition.body)]
     return {name: parameters(resolve(name)) for name in names}
 
 

@@ -1,5 +1,6 @@
 """A program that was written against a release still finds all that it uses."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -33,6 +34,19 @@ def test_python_names_take_the_calls_that_they_took(release):
         today = surface.parameters(surface.resolve(name))
         if before is not None:
             assert _takes_every_call(today, before), f"{name} took {before}, and takes {today}"
+
+
+def test_attributes_that_were_renamed_are_in_the_table(release):
+    """They are set on instances, so it is the classes' source that shows them."""
+    for name in recorded(release, "python_attributes"):
+        owner, _, attribute = name.rpartition(".")
+        classes = [each for each in surface.resolve(owner).__mro__ if each.__module__ != "builtins"]
+        source = "".join(map(inspect.getsource, classes))
+        assert (
+            hasattr(classes[0], attribute)
+            or attribute in vars(classes[0])
+            or re.search(rf"self\.{attribute}\b", source)
+        ), name
 
 
 def _takes_every_call(today, before):
