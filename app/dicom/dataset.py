@@ -99,9 +99,8 @@ def convert_charset(
 
     def recode(item: DataSet, charset: Charset) -> DataSet:
         if tags.CHARACTER_SET in item:
-            charset = charset.for_label(
-                get_text(item, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
-            )
+            own_label = get_text(item, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
+            charset = charset.for_label(own_label)
         converted: DataSet = {}
         for tag, (vr, value) in item.items():
             if isinstance(value, list):

@@ -164,12 +164,11 @@ class Dicomdir:
         for record, next_offset in _walk_records(self._root):
             record.offset = len(opening) + _SEQUENCE_HEAD.size + len(items)
             first_child = next(iter(record.children.values()), None)
+            child_offset = first_child.offset if first_child else 0
             links = json_model.elements_by_keyword(
                 OffsetOfTheNextDirectoryRecord=next_offset,
                 RecordInUseFlag=_IN_USE,
-                OffsetOfReferencedLowerLevelDirectoryEntity=first_child.offset
-                if first_child
-                else 0,
+                OffsetOfReferencedLowerLevelDirectoryEntity=child_offset,
             )
             item = _encode_data_set(record.keys | links)
             items += writer.item_header(len(item)) + item
@@ -186,9 +185,8 @@ class Dicomdir:
         if not patient.id:
             return header.text(tags.STUDY)
         for index, person in enumerate(self._people):
-            if Patient.of(person) == patient and not demographic_conflicts(
-                header.attributes, [person]
-            ):
+            has_same_id = Patient.of(person) == patient
+            if has_same_id and not demographic_conflicts(header.attributes, [person]):
                 return index
         self._people.append(header.attributes)
         return len(self._people) - 1

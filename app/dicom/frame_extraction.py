@@ -192,7 +192,7 @@ def extract_header(data_set: DataSet, extract: FrameSelection, uid: str) -> Data
     for pointer in _FRAME_POINTERS:
         per_frame_tags.update(_pointed_tags(extracted, pointer))
     for tag in per_frame_tags & extracted.keys():
-        extracted[tag] = _select_frames(extracted[tag], extract.indices, count)
+        extracted[tag] = _values_for_frames(extracted[tag], extract.indices, count)
     if extract.times:
         _set_frame_times(extracted, extract.times)
     extraction = by_keyword(
@@ -228,7 +228,7 @@ def _pointed_tags(data_set: DataSet, pointer: int) -> list[int]:
     return [group << 16 | number for group, number in pairs]
 
 
-def _select_frames(element: Element, indices: Sequence[int], count: int) -> Element:
+def _values_for_frames(element: Element, indices: Sequence[int], count: int) -> Element:
     """Keep the chosen frames' values or items, if the element has one for each frame."""
     vr, value = element
     if isinstance(value, list) and len(value) == count:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from pydicom import datadict
 
-from app.dicom import attributes as levels
 from app.dicom import normal_forms, tags
-from app.dicom.attributes import Level
+from app.dicom.attributes import PATIENT_COUNTS, Level, catalogued_tags_down_to, level_of
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 
@@ -32,12 +31,10 @@ _OF_THE_VISIT = """AdmittingDiagnosesCodeSequence AdmittingDiagnosesDescription 
 def _personal_keys() -> frozenset[str]:
     personal_tags = [
         *(tag for tag in datadict.keyword_dict.values() if tag >> 16 in _PATIENT_AND_VISIT_GROUPS),
-        *levels.catalogued_tags_down_to(Level.PATIENT),
+        *catalogued_tags_down_to(Level.PATIENT),
         *map(tags.tag, _OF_THE_VISIT.split()),
     ]
-    exceptions = {
-        tags.key(keyword) for keyword in (*_OF_THE_IMAGES.split(), *levels.PATIENT_COUNTS)
-    }
+    exceptions = {tags.key(keyword) for keyword in (*_OF_THE_IMAGES.split(), *PATIENT_COUNTS)}
     return frozenset(f"{tag:08X}" for tag in personal_tags) - exceptions
 
 
@@ -45,7 +42,7 @@ PERSONAL_KEYS = _personal_keys()
 """The keys of all that is about the person: who they are, their health, and their visit."""
 
 PATIENT_LEVEL_KEYS = frozenset(
-    key for key in PERSONAL_KEYS if levels.level_of(int(key, 16)) == Level.PATIENT
+    key for key in PERSONAL_KEYS if level_of(int(key, 16)) == Level.PATIENT
 )
 """The personal keys whose values are the same in all of a patient's studies."""
 
@@ -90,8 +87,7 @@ def demographic_conflicts(arrived: Attributes, known: list[Attributes]) -> list[
     """Return the keywords of the demographics in which `arrived` contradicts the known values.
 
     A value that either side lacks is no contradiction, and neither is a name with more or fewer
-    groups. With no differences, the archive takes the two for one person. Nothing else decides
-    that.
+    groups. With no conflict, the archive takes the two for one person. Nothing else decides that.
     """
     keywords = []
     for keyword in DEMOGRAPHICS:

@@ -114,9 +114,8 @@ def encode(data_set: DataSet, charset: Charset, prefix: str = "") -> bytes:
     `charset` applies unless the data set names its own. `prefix` is the path of a sequence item.
     """
     if tags.CHARACTER_SET in data_set:
-        charset = charset.for_label(
-            get_text(data_set, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
-        )
+        label = get_text(data_set, tags.CHARACTER_SET)[: charsets.MAX_LABEL_LENGTH]
+        charset = charset.for_label(label)
     codec, fallback = charset.codec, charset.fallback
     members = []
     for tag, (vr, value) in sorted(data_set.items()):

@@ -29,7 +29,8 @@ def _matches_key(attributes: Attributes, key: Key) -> bool:
             return any(matches(item, key.keys) for item in items)
         case query_keys.DateTimeRangeKey():
             times = normal_forms.terms_for(attributes.get(f"{key.time_tag:08X}"))
-            return any(_is_in_span(date, times[:1], key) for date in normal_forms.terms_for(stored))
+            dates = normal_forms.terms_for(stored)
+            return any(_is_in_date_time_range(date, times[:1], key) for date in dates)
         case query_keys.UntypedKey():
             return _matches_untyped_key(stored, key)
         case ValueKey():
@@ -92,8 +93,8 @@ def _is_within(term: Term, bounds: Between) -> bool:
     return is_late_enough and (bounds.high is None or str(term) <= str(bounds.high))
 
 
-def _is_in_span(date: Term, times: list[Term], key: query_keys.DateTimeRangeKey) -> bool:
-    """Tell whether a date and time are in a span. The time counts on its first and last day."""
+def _is_in_date_time_range(date: Term, times: list[Term], key: query_keys.DateTimeRangeKey) -> bool:
+    """Tell whether a date and time are in range. The time counts on the first and last day."""
     low = key.times.low if date == key.dates.low else None
     high = key.times.high if date == key.dates.high else None
     if (low or high) and not any(_is_within(time, Between(low, high)) for time in times):

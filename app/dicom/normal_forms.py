@@ -99,10 +99,10 @@ def modernize(attribute: Attribute) -> Attribute:
     vr = attribute["vr"]
     if vr not in ("DA", "TM", "CS") or "Value" not in attribute:
         return attribute
-    return {"vr": vr, "Value": [_tidy_value(vr, value) for value in attribute["Value"]]}
+    return {"vr": vr, "Value": [_modernize_value(vr, value) for value in attribute["Value"]]}
 
 
-def _tidy_value(vr: str, value: str | None) -> Term | None:
+def _modernize_value(vr: str, value: str | None) -> Term | None:
     """Return one value in today's form. An empty or invalid value is left as it is."""
     if not value:
         return value

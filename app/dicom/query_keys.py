@@ -143,19 +143,19 @@ def texts_by_path(named: Mapping[str, str]) -> dict[Path, list[str]]:
 def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key, ...]:
     """Return the keys that constrain a search. Several texts for one attribute mean any of them."""
     keys: dict[int, Key] = {}
-    terms_by_sequence: dict[int, dict[Path, Sequence[str]]] = {}
+    texts_by_sequence: dict[int, dict[Path, Sequence[str]]] = {}
     for (tag, *inner_path), texts in terms.items():
         vr = tags.dictionary_vr(tag)
         if inner_path:
-            terms_by_sequence.setdefault(tag, {})[tuple(inner_path)] = texts
+            texts_by_sequence.setdefault(tag, {})[tuple(inner_path)] = texts
         elif any(not text.strip("* \0") for text in texts):
             continue  # universal matching
         elif vr == "UN":
             keys[tag] = UntypedKey(tag, tuple(texts), fuzzy)
         elif key := parse_value_key(tag, vr.split()[0], texts, fuzzy):
             keys[tag] = key
-    for tag, inner_terms in terms_by_sequence.items():
-        if inner_keys := parse(inner_terms, fuzzy):
+    for tag, inner_texts in texts_by_sequence.items():
+        if inner_keys := parse(inner_texts, fuzzy):
             keys[tag] = SequenceKey(tag, inner_keys)
     _join_date_and_time_ranges(keys)
     return tuple(keys.values())

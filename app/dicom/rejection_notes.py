@@ -1,4 +1,4 @@
-"""Read and make the rejection notes of IHE's Imaging Object Change Management (RAD-66)."""
+"""Read and build the rejection notes of IHE's Imaging Object Change Management (RAD-66)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -77,7 +77,7 @@ def name_of(sop_class: str) -> str:
 def is_storable(sop_class: str) -> bool:
     """Tell whether instances of a SOP class may be stored.
 
-    Only classes that are known to be something else may not, so private and future ones may.
+    A class that the dictionary lacks, such as a private or a future one, counts as storable.
     """
     class_name = name_of(sop_class)
     is_storage = (

@@ -58,22 +58,22 @@ def as_text(header: Header) -> str:
     """Render a report as plain text, with the content tree indented."""
     lines = [f"{label}: {value}" for label, value in _read_facts(header)]
     lines.append("")
-    lines += _text_lines(_read_node(header), indent="")
+    lines += _text_lines(_read_content_item(header), indent="")
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _text_lines(node: ContentItem, indent: str) -> Iterator[str]:
-    first_line, *more_lines = _join(": ", node.name, node.value).splitlines() or [""]
+def _text_lines(item: ContentItem, indent: str) -> Iterator[str]:
+    first_line, *more_lines = _join(": ", item.name, item.value).splitlines() or [""]
     yield indent + first_line
     for line in more_lines:
         yield f"{indent}  {line}"
-    for child in node.children:
+    for child in item.children:
         yield from _text_lines(child, indent + "  ")
 
 
 def as_html(header: Header) -> str:
     """Render a report as a whole HTML page, with the content tree as nested lists."""
-    root = _read_node(header)
+    root = _read_content_item(header)
     title = _escape(root.name or "Report")
     rows = "".join(
         f"<tr><th>{label}</th><td>{_escape(value)}</td></tr>"
@@ -86,16 +86,16 @@ def as_html(header: Header) -> str:
     )
 
 
-def _html_list(nodes: tuple[ContentItem, ...]) -> str:
-    if not nodes:
+def _html_list(items: tuple[ContentItem, ...]) -> str:
+    if not items:
         return ""
-    return f"<ul>{''.join(map(_html_list_item, nodes))}</ul>"
+    return f"<ul>{''.join(map(_html_list_item, items))}</ul>"
 
 
-def _html_list_item(node: ContentItem) -> str:
-    colon = ":" if node.name and node.value else ""
-    name = f"<b>{_escape(node.name)}{colon}</b>"
-    return f"<li>{name} <span>{_escape(node.value)}</span>{_html_list(node.children)}</li>\n"
+def _html_list_item(item: ContentItem) -> str:
+    colon = ":" if item.name and item.value else ""
+    name = f"<b>{_escape(item.name)}{colon}</b>"
+    return f"<li>{name} <span>{_escape(item.value)}</span>{_html_list(item.children)}</li>\n"
 
 
 def as_xml(header: Header, charset: str) -> str:
@@ -104,14 +104,14 @@ def as_xml(header: Header, charset: str) -> str:
     facts = "".join(
         f'<fact name="{label}">{_escape(value)}</fact>\n' for label, value in _read_facts(header)
     )
-    return f"{opening}{facts}{_xml_item(_read_node(header))}</report>\n"
+    return f"{opening}{facts}{_xml_item(_read_content_item(header))}</report>\n"
 
 
-def _xml_item(node: ContentItem) -> str:
-    properties = {"type": node.kind, "relationship": node.relationship, "name": node.name}
+def _xml_item(item: ContentItem) -> str:
+    properties = {"type": item.kind, "relationship": item.relationship, "name": item.name}
     attributes = "".join(f' {name}="{_escape(text)}"' for name, text in properties.items() if text)
-    value = f"<value>{_escape(node.value)}</value>" if node.value else ""
-    children = "".join(map(_xml_item, node.children))
+    value = f"<value>{_escape(item.value)}</value>" if item.value else ""
+    children = "".join(map(_xml_item, item.children))
     return f"<item{attributes}>{value}{children}</item>\n"
 
 
@@ -135,14 +135,14 @@ def _read_facts(header: Header) -> Iterator[tuple[str, str]]:
         yield "Verified by", _join("; ", name, observer.display_text("VerificationDateTime"))
 
 
-def _read_node(item: Header) -> ContentItem:
+def _read_content_item(item: Header) -> ContentItem:
     value_type = item.text("ValueType")
     return ContentItem(
         kind=value_type,
         relationship=item.text("RelationshipType"),
         name=_code_meaning(item.item("ConceptNameCodeSequence")),
         value=_format_value(item, value_type),
-        children=tuple(map(_read_node, item.items("ContentSequence"))),
+        children=tuple(map(_read_content_item, item.items("ContentSequence"))),
     )
 
 

@@ -70,7 +70,7 @@ class Renderer:
         self._header = header
         self._pixels = pixels
         self._view = view
-        self._cached_window = remember
+        self._remember = remember
         self._estimated_window: Window | None = None
 
     def render(self, frame: Frame, index: int) -> Image.Image:
@@ -106,7 +106,7 @@ class Renderer:
             estimate = partial(
                 greyscale.estimate_window, frame.words, self._header, self._pixels, pipeline
             )
-            voi = self._cached_window(index, estimate)
+            voi = self._remember(index, estimate)
             self._estimated_window = voi
         return replace(pipeline, voi=voi)
 

@@ -284,8 +284,8 @@ def _stream_from_scratch(scratch: BinaryIO, as_fragment: bool = False) -> Stream
     if scratch.seek(0, io.SEEK_END) % 2:
         scratch.write(b"\0")
     size = scratch.tell()
-    item_heads = [writer.item_header(0), writer.item_header(size)] if as_fragment else []
-    return Stream(None, lambda: chain(item_heads, part10.read_bulk(scratch, Bulk(0, size))))
+    item_headers = [writer.item_header(0), writer.item_header(size)] if as_fragment else []
+    return Stream(None, lambda: chain(item_headers, part10.read_bulk(scratch, Bulk(0, size))))
 
 
 def _check_mpeg(pixels: Pixels, target: TransferSyntax, as_one_value: bool) -> None:

@@ -43,9 +43,8 @@ class Tally:
 
 def contribution_of(event: Values) -> Values:
     """Return what an event adds to the totals."""
-    amounts = {name: event[name] for name in _SUMMED if name in event} | glandular_dose_by_side(
-        event
-    )
+    amounts = {name: event[name] for name in _SUMMED if name in event}
+    amounts |= glandular_dose_by_side(event)
     if "type" in event and event["modality"] not in _SEPARATE_MODALITIES:
         event_type = "fluoro" if event["type"] == "Fluoroscopy" else "acquisition"
         for name in _SUMMED_BY_EVENT_TYPE:
@@ -86,25 +85,22 @@ def count_dose(sources: Sequence[Source]) -> Tally:
 
 
 def combine_tallies(tallies: Iterable[Tally]) -> Tally:
-    """Add up the tallies' totals, less the share of each event that an earlier tally has too."""
+    """Add up the tallies, counting an event only once if an earlier tally has it too."""
     result = Tally()
     seen: set[object] = set()
     for tally in tallies:
-        repeated_shares = []
+        repeated_amounts = []
         for event in tally.events:
             if _event_identity(event) in seen:
-                repeated_shares.append(
-                    {
-                        name: value
-                        for name, value in contribution_of(event).items()
-                        if name in tally.totals
-                    }
+                amounts = contribution_of(event)
+                repeated_amounts.append(
+                    {name: value for name, value in amounts.items() if name in tally.totals}
                 )
             else:
                 result.events.append(event)
         seen |= _event_identities(tally.events)
         result.totals = sum_totals([tally.totals], to=result.totals)
-        result.totals = sum_totals(repeated_shares, sign=-1, to=result.totals)
+        result.totals = sum_totals(repeated_amounts, sign=-1, to=result.totals)
     return result
 
 

@@ -130,9 +130,8 @@ class _SourceReader:
         header = self._header
         source.totals = self._reader.read_attributes(header, fields.TOTAL)
         events = self._dose_module_events(source.totals)
-        if (
-            source.modality not in X_RAY_MODALITIES
-        ):  # such as OT for a page, or PT for the CT of a PET/CT
+        # A page may say OT, and the CT of a PET/CT may say PT.
+        if source.modality not in X_RAY_MODALITIES:
             is_usually_ct = source.modality in ("PT", "NM") or source.rank == Rank.PAGE
             is_ct = is_usually_ct and "dap_Gy_m2" not in source.totals
             procedure = "Computed Tomography" if is_ct else ""
@@ -179,9 +178,8 @@ class _SourceReader:
         """Add up the totals that a report states for each plane and for each breast."""
         stated = []
         for item in items:
-            if (
-                concept_code(item) in fields.ACCUMULATED_DOSE_CODES
-            ):  # each plane has a container of its own
+            # Each plane has a container of its own.
+            if concept_code(item) in fields.ACCUMULATED_DOSE_CODES:
                 plane_items = list(descendants(item, stop_at=_EVENT_CONTAINERS))
                 stated.append(self._reader.read_items(plane_items, fields.TOTAL))
         if not any(stated):  # the totals may have no container
