@@ -37,7 +37,7 @@ _COMPUTED_TAGS = frozenset(
     tags.tag(keyword)
     for keyword in (*_COUNTED_OR_GATHERED, *attributes.PATIENT_COUNTS, "InstanceAvailability")
 )
-_KEPT_TAGS = {
+_CATALOGUED_TAGS = {
     tags.CHARACTER_SET,
     *attributes.catalogued_tags_down_to(Level.INSTANCE),
 } - _COMPUTED_TAGS
@@ -84,7 +84,7 @@ def entry_from_header(
 
 
 def placeholder_entry(target: Target, sop_class: str, syntax: TransferSyntax) -> IndexEntry:
-    """Make a placeholder entry, of UIDs alone, for an instance whose file cannot be read."""
+    """Make an index entry of UIDs alone, for an instance whose file cannot be read."""
     uids = {
         tags.STUDY: target.study,
         tags.SERIES: target.series,
@@ -218,10 +218,10 @@ def attributes_with_terms(level: Level) -> list[IndexedAttribute]:
 def _elements_to_index(target: Target, data_set: DataSet) -> DataSet:
     """Pick the elements that a search can match on or return without reading the header."""
     category_tags: set[int] = set()
-    wanted_tags = _KEPT_TAGS
+    wanted_tags = _CATALOGUED_TAGS
     if target.category:
         category_tags = {tags.tag(keyword) for keyword in target.category.returned.split()}
-        wanted_tags = _KEPT_TAGS | category_tags
+        wanted_tags = _CATALOGUED_TAGS | category_tags
     elements: DataSet = {}
     for tag in data_set.keys() & wanted_tags:
         element = data_set[tag]
@@ -236,7 +236,10 @@ def _elements_to_index(target: Target, data_set: DataSet) -> DataSet:
 
 
 def _split_by_level(target: Target, header: Attributes) -> dict[Level, Attributes]:
-    """Give each attribute with a value to its level. An object with no patient has only one."""
+    """Give each attribute with a value to its level.
+
+    In an object that belongs to no patient, they all go to the instance level.
+    """
     by_level: dict[Level, Attributes] = {level: {} for level in Level}
     for key, attribute in header.items():
         tag = int(key, 16)

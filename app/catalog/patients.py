@@ -265,9 +265,9 @@ def aliases_of(connection: Connection, order: Attributes) -> dict[Patient, list[
     patient = Patient.of(order)
     owner = _owner_of_order(patient, _patients_with_studies(connection, patient.id))
     owner_record = load_record(connection, owner)
-    if not (owner_record and owner_record.studies) or demographic_conflicts(
-        order, owner_record.spellings
-    ):
+    if not (owner_record and owner_record.studies):
+        return {}
+    if demographic_conflicts(order, owner_record.spellings):
         return {}
     spellings_by_id = {patient: [order, *owner_record.spellings]}
     changes = [
@@ -318,9 +318,9 @@ def erase_patient_changes(connection: Connection, patient_id: str) -> list[str]:
     ):
         return []
     changes_from_ids = PATIENT_CHANGES.find(connection, patient_id=tuple(ids))
-    forgotten = PATIENT_CHANGES.find(connection, successor_id=tuple(ids))
-    forgotten += [change for change in changes_from_ids if change.undone_at]
-    generations = sorted({change.life for change in forgotten})
+    to_erase = PATIENT_CHANGES.find(connection, successor_id=tuple(ids))
+    to_erase += [change for change in changes_from_ids if change.undone_at]
+    generations = sorted({change.life for change in to_erase})
     PATIENT_CHANGES.remove(connection, life=tuple(generations))
     CORRECTIONS.remove(connection, study="", life=tuple(generations))
     return generations
@@ -333,10 +333,9 @@ def _demographic_sources(
 
     These are of the established studies, or else of the last rejected study, or of the last order.
     """
-    if settled_studies := established_studies(
-        connection, patient.key, except_study="", only_settled=True
-    ):
-        return settled_studies
+    established = established_studies(connection, patient.key, except_study="", only_settled=True)
+    if established:
+        return established
     last_study = select(study.c.attributes).where(study.c.uid.in_(settled_uids[:1]))
     if rejected_studies := [orjson.loads(packed) for packed in connection.scalars(last_study)]:
         return rejected_studies
@@ -352,9 +351,8 @@ def _identifying_attributes(patient: Patient, sources: list[Attributes]) -> Attr
     """Take each identifying value from the first source that has it and fits those before it."""
     values = patient.attributes
     for source in sources:
-        if not demographic_conflicts(
-            source, [values]
-        ):  # filling gaps from another would make up a third
+        # Filling one person's gaps from another's would make up a third.
+        if not demographic_conflicts(source, [values]):
             values = {key: value for key, value in source.items() if "Value" in value} | values
     return {key: values.get(key, empty) for key, empty in EMPTY_IDENTITY.items()}
 

@@ -22,7 +22,7 @@ def create_engine(url: str, lock_timeout: int, is_alone: Callable[[], bool]) -> 
     """Return an engine for a PostgreSQL URL.
 
     `is_alone` tells whether this process has the archive to itself. If not, each new connection
-    takes a share of the `OPEN_LOCK` lock.
+    takes a share of `OPEN_LOCK`.
     """
     if not url.startswith(("postgresql://", "postgres://", "postgresql+psycopg://")):
         raise CannotStart("The setting catalog.url has to start with postgresql://")
@@ -114,7 +114,7 @@ def _connect_arguments(lock_timeout: int) -> dict[str, object]:
 
 
 def _share_open_lock(driver_connection: Any) -> None:
-    """Take a share of the `OPEN_LOCK` lock, or close the connection if a process holds it alone."""
+    """Take a share of `OPEN_LOCK`, or close the connection if a process holds it alone."""
     try_lock = f"SELECT pg_try_advisory_lock_shared({_lock_id(OPEN_LOCK)})"
     (is_granted,) = driver_connection.execute(try_lock).fetchone()
     if not is_granted:

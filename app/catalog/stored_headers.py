@@ -65,7 +65,5 @@ def header_differs(connection: Connection, stored: StoredInstance, entry: IndexE
 
     That happens when the fallback character set has been changed, for example.
     """
-    catalogued_json = index_entry_of(connection, stored).packed_json
-    return index_values.unpack_header(catalogued_json) != index_values.unpack_header(
-        entry.packed_json
-    )
+    catalogued_json = index_values.unpack_header(index_entry_of(connection, stored).packed_json)
+    return catalogued_json != index_values.unpack_header(entry.packed_json)

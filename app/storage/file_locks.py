@@ -11,8 +11,8 @@ from pathlib import Path
 def hold_lock(path: Path, exclusive: bool, wait: bool = False) -> Iterator[None]:
     """Hold a lock on a folder, or on a file that is created if need be.
 
-    With `exclusive` the lock is exclusive, and otherwise it is shared. If another holder is in the
-    way, this raises `BlockingIOError` unless it may `wait`.
+    The lock is shared unless `exclusive`. If another holder is in the way, this raises
+    `BlockingIOError` unless it may `wait`.
     """
     open_flags = os.O_RDONLY
     if not path.is_dir():

@@ -34,7 +34,7 @@ class FileStore(Protocol):
 
         If the file is missing or has another size, this call or the first read raises `Damaged`.
         With `instead`, the file that `instead` opens is read in that case, and also if the stored
-        file is `Archived`.
+        file is withheld (`FileWithheld`).
         """
 
     def check(self, key: str, size: int) -> None:

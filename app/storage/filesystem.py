@@ -18,7 +18,7 @@ _READ_BUFFER_SIZE = 8192
 
 
 class FilesystemStore:
-    """A `Store` in a folder. A file is synced before it gets its key, and its folder after."""
+    """A `FileStore` in a folder. A file is synced before it gets its key, and its folder after."""
 
     def __init__(self, root: Path) -> None:
         self._root = root

@@ -20,10 +20,9 @@ class ReservedSpace:
     def allocate(self) -> None:
         """Allocate the space, unless it is allocated already or the disk cannot spare it."""
         with suppress(OSError, AttributeError):  # macOS has no posix_fallocate
-            if (
-                self._path.exists()
-                or shutil.disk_usage(self._path.parent).free <= 2 * RESERVED_SIZE
-            ):
+            if self._path.exists():
+                return
+            if shutil.disk_usage(self._path.parent).free <= 2 * RESERVED_SIZE:
                 return
             with self._path.open("xb") as file:
                 os.posix_fallocate(file.fileno(), 0, RESERVED_SIZE)

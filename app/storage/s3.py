@@ -54,7 +54,7 @@ class _CheckedBody(TypedDict):
 
 
 class S3Store:
-    """A `Store` in an S3 bucket. It connects at first use."""
+    """A `FileStore` in an S3 bucket. It connects at first use."""
 
     def __init__(self, settings: Storage, folder: str, profile: str | None = None) -> None:
         self._settings = settings
@@ -310,11 +310,8 @@ class _RangeReader(io.BufferedIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if whence == io.SEEK_CUR:
-            offset += self._position
-        elif whence == io.SEEK_END:
-            offset += self._size
-        self._position = offset
+        origins = (0, self._position, self._size)  # for SEEK_SET, SEEK_CUR and SEEK_END
+        self._position = origins[whence] + offset
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:

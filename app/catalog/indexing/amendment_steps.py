@@ -181,7 +181,7 @@ def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Revi
 
 
 def _sparing_strangers(step: AmendmentStep, doubts: list[Review]) -> AmendmentStep:
-    """Return the step such that it leaves the person alone in the instances that are in doubt."""
+    """Return a copy of the step that lets instances in doubt keep their personal attributes."""
     strangers = [differing_values(doubt) for doubt in doubts]
     return replace(step, strangers=strangers or None)
 

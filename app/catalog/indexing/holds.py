@@ -8,7 +8,7 @@ from app.config import ChangeKind
 
 
 def update_flags(connection: Connection, parent: Parent) -> ChangeKind | None:
-    """Set a study's `in_doubt` and `held`, and return the change to announce if `held` changed."""
+    """Set a study's `in_doubt` and `held`, and return the change to record if `held` changed."""
     reviews = REVIEWS.find(connection, study=parent.study_uid, state=ReviewState.OPEN)
     doubts = [review for review in reviews if review.kind in DOUBT_KINDS]
     is_held = any(doubt.holds for doubt in doubts)

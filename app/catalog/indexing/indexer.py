@@ -157,9 +157,8 @@ class Indexer:
         study.reset(state["attributes"] if state else None)
         self._reset_series(study, state)
         has_instances = False
-        for instance_id, version, header in stored_headers.headers_in_study(
-            self.connection, study.id
-        ):
+        headers = stored_headers.headers_in_study(self.connection, study.id)
+        for instance_id, version, header in headers:
             entry = self.redirect_if_moved(index_values.entry_from_header(header))
             if state:
                 entry = _without_journaled_values(entry, instance_id, state)

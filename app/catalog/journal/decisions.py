@@ -74,7 +74,7 @@ class Decisions:
 def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decisions:
     """Add up the journal's intact files, given by key, in the order of their entries.
 
-    What the entries after number `last_applied` name is collected in `news` too.
+    What the entries after number `last_applied` name is collected in `Decisions.unapplied` too.
     """
     decided = Decisions()
     parsed_keys = {key: entries.parse_key(key) or JournalKey(0, "") for key in files}
@@ -82,12 +82,13 @@ def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decis
         number, folder = parsed_keys[key]
         content = entries.decode(key, files[key])
         is_unapplied = last_applied is not None and number > last_applied
-        news = decided.unapplied if is_unapplied else Unapplied()  # the latter is thrown away
+        # What an applied entry names is not needed, so it goes into an object that is dropped.
+        unapplied = decided.unapplied if is_unapplied else Unapplied()
         decided.last_at = max(decided.last_at, content["at"])
         if folder:
-            _add_part(decided, content, news)
+            _add_part(decided, content, unapplied)
         else:
-            _add_header(decided, content, news)
+            _add_header(decided, content, unapplied)
     keys_out_of_use = decided.retired_files | decided.trashed_files.keys()
     decided.instances = {
         uid: versions
@@ -97,9 +98,9 @@ def add_up(files: Mapping[str, bytes], last_applied: int | None = None) -> Decis
     return decided
 
 
-def _add_header(decided: Decisions, header: EntryHeader, news: Unapplied) -> None:
+def _add_header(decided: Decisions, header: EntryHeader, unapplied: Unapplied) -> None:
     for table_name, row_ids in header.get("removed_rows", {}).items():
-        news.rows[table_name].update(row_ids)
+        unapplied.rows[table_name].update(row_ids)
         rows = decided.rows[table_name]
         for row_id in row_ids:
             rows.pop(row_id, None)
@@ -108,19 +109,19 @@ def _add_header(decided: Decisions, header: EntryHeader, news: Unapplied) -> Non
     for uid in header.get("gone_studies", ()):
         decided.studies.pop(uid, None)
     decided.instances |= header.get("instances", {})
-    news.instances.update(header.get("instances", ()))
+    unapplied.instances.update(header.get("instances", ()))
     for key, facts in header.get("unnamed_files", {}).items():
         decided.unnamed_files[key] = UnnamedFile(*facts)
     decided.purged_files.update(header.get("purged_files", ()))
     decided.replaced_files.update(header.get("replaced_files", ()))
-    news.changes += header.get("changes", ())
+    unapplied.changes += header.get("changes", ())
 
 
-def _add_part(decided: Decisions, part: EntryPart, news: Unapplied) -> None:
+def _add_part(decided: Decisions, part: EntryPart, unapplied: Unapplied) -> None:
     decided.secrets |= part.get("secrets", {})
     for table_name, rows in part.get("rows", {}).items():
         decided.rows[table_name] |= {row["id"]: row for row in rows}
-        news.rows[table_name].update(row["id"] for row in rows)
+        unapplied.rows[table_name].update(row["id"] for row in rows)
     state = part.get("state")
     study_uid = part.get("study")
     if state and study_uid:
@@ -128,4 +129,4 @@ def _add_part(decided: Decisions, part: EntryPart, news: Unapplied) -> None:
         if earlier_state and not state["has_all_series"]:
             state["series"] = earlier_state["series"] | state["series"]
         decided.studies[study_uid] = state
-        news.studies.add(study_uid)
+        unapplied.studies.add(study_uid)

@@ -14,7 +14,7 @@ _CONNECTION_INFO_KEY = "draft"
 
 @dataclass
 class Draft:
-    """The names of what one transaction has changed. The values are read when it is sealed."""
+    """The names of what one transaction has changed. `snapshots` reads their values."""
 
     rows: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     """The IDs of the rows that were added, changed or removed, by table."""
@@ -45,7 +45,7 @@ class Draft:
         return bool(self.rows or self.studies or self.instances or removals)
 
     def note_study(self, study_uid: str, series_uid: str | None = None) -> None:
-        """Note a study with one of its series, or with no series given with all of them."""
+        """Note a study and one of its series. Without `series_uid`, note all of its series."""
         noted_series = self.studies.get(study_uid, set())
         if series_uid is None or noted_series is None:
             self.studies[study_uid] = None

@@ -103,7 +103,10 @@ class Repository(Generic[R]):
         return records[0] if records else None
 
     def find_by(self, connection: Connection, column: str, value: str) -> list[R]:
-        """Return the records with a value in a column, by ID, quickly enough for every store."""
+        """Return the records with a value in a column, by ID.
+
+        It uses a prepared statement, so it is quick enough to run for every incoming instance.
+        """
         rows = prepared_statements.run(connection, self._select_by(column), {"value": value})
         return sorted((self._to_record(row) for row in rows), key=lambda record: record.id)
 

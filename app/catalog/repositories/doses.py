@@ -2,7 +2,7 @@
 
 Whose dose it is comes from the study's own row, so a correction shows at once.
 
-The queries take their filters as `where`, in which every key is optional:
+The queries take a mapping of `filters`, in which every key is optional:
 
 - `study`, `patient_id` and `issuer` have to be equal, and for events so do `modality`, `protocol`
   and `device`.

@@ -1,4 +1,4 @@
-"""Queue, claim and settle jobs.
+"""Queue and claim jobs, and record how each attempt ends.
 
 A job is claimed with a lease, which its runner renews. A job whose runner dies is claimed again.
 """

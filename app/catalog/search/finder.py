@@ -171,7 +171,7 @@ def _scan(
     record_level = max(query.level, *(attributes.level_of(key.tag) for key in keys))
     candidates = _select_candidates(query, conditions, record_level)
     reads_instances = record_level == Level.INSTANCE
-    needs = results.LoadOptions(
+    load_options = results.LoadOptions(
         header=reads_instances,
         patient_counts=any(key.tag in _PATIENT_COUNT_TAGS for key in keys),
         view=query.view,
@@ -189,7 +189,7 @@ def _scan(
                 break
             records_left -= len(batch)
             to_load = [Hit(record_id) for _, _, record_id in batch]
-            records = results.load(connection, record_level, to_load, needs)
+            records = results.load(connection, record_level, to_load, load_options)
             for (result_key, result_id, record_id), record in zip(batch, records, strict=True):
                 if result_key not in hits and matching.matches(record, keys):
                     witness = record_id if reads_instances else None
