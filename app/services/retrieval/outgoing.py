@@ -171,7 +171,7 @@ class Retrieval:
         sha256 = stored.file.sha256
         extract_uid = ""
         if options.frames:
-            extract_uid = archive.deidentifier.uid(f"{sha256} {options.frames}")
+            extract_uid = archive.deidentifier.uid(f"{sha256} {_uid_seed(options.frames)}")
         derived_uid = None
         if transcodes and syntax.lossy:
             derived_uid = archive.deidentifier.uid(f"{sha256} {syntax.uid} {options.quality}")
@@ -289,6 +289,17 @@ class Retrieval:
         else:
             return
         raise Unconvertible(f"Cannot anonymize an instance that {obstacle}")
+
+
+def _uid_seed(frames: FrameSelection) -> str:
+    """Return the text from which the UID of an instance of some frames is derived.
+
+    It must never change, or a peer that asks for the same frames again gets a second instance.
+    """
+    return (
+        f"Extract(indices={frames.indices!r}, keyword={frames.keyword!r}, "
+        f"asked={frames.asked!r}, times={frames.times!r})"
+    )
 
 
 def _as_stored(archive: Archive, stored: StoredInstance) -> OutgoingInstance:
