@@ -101,8 +101,8 @@ class Journal:
 def write_out(catalog: Catalog, location: Location, keeps_purged: bool = False) -> int:
     """Write the entries that a location lacks, and return the number of the last one.
 
-    The files that those entries retire are removed from the location. With `keeps_purged`, purged
-    files are set aside instead. One process at a time may do this.
+    The files that those entries retire leave the location: replaced ones are set aside, and purged
+    ones are removed, or with `keeps_purged` set aside too. One process at a time may do this.
     """
     last_written = check_history(catalog, location)
     with catalog.read() as connection:
@@ -128,7 +128,7 @@ def check_history(catalog: Catalog, location: Location) -> int:
     """
     head = head_of(location)
     if head.number and head != _head_at(catalog, head.number):
-        raise _other_history(location)
+        raise _diverged_error(location)
     return head.number
 
 
@@ -184,7 +184,7 @@ def _refuse_to_overwrite_entries(location: Location, files: dict[str, bytes]) ->
         if _is_header(key):
             stored = read_small_file(location.journal, key)
             if stored != content and entries.decode(key, stored):
-                raise _other_history(location)
+                raise _diverged_error(location)
 
 
 def _remove_retired_files(
@@ -217,7 +217,7 @@ def _head_at(catalog: Catalog, number: int) -> Head:
     return Head(number, hashlib.sha256(header).hexdigest())
 
 
-def _other_history(location: Location) -> JournalDiverged:
+def _diverged_error(location: Location) -> JournalDiverged:
     return JournalDiverged(
         f"{location.name} has journal entries that the catalog lacks. It is another archive's, or "
         "the catalog has gone back in time: then stop the archive, and run filmroom reindex."

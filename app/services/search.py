@@ -112,7 +112,7 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
         page = finder.find(connection, query, wanted.offset, limit_plus_one, limits.scanned)
         hits = page.hits[:limit]
 
-        # A query for people that does not say whose it is gets audited under those it found.
+        # A query by name or birth date, say, is audited under the patients whom it found.
         patient_ids = patients_named(query.keys)
         names_its_subject = patient_ids or wanted.within.study or wanted.within.category
         if hits and not names_its_subject and looks_for_patients(query.keys):
@@ -212,12 +212,12 @@ def _load_matches(
     """Yield each hit with the attributes to return. The catalog is read a batch at a time."""
     level = request.level
     requested_tags = _requested_tags(request)
-    needs = _needs_of(caller, request, requested_tags)
+    options = _load_options(caller, request, requested_tags)
     return_keys = sorted(_return_keys(request, requested_tags).items())
-    batch_size = _BATCH_SIZE_WITH_HEADERS if needs.header else _BATCH_SIZE
+    batch_size = _BATCH_SIZE_WITH_HEADERS if options.header else _BATCH_SIZE
     for start in range(0, len(hits), batch_size):
         with archive.catalog.read() as connection:
-            batch = results.load(connection, level, hits[start : start + batch_size], needs)
+            batch = results.load(connection, level, hits[start : start + batch_size], options)
         for stored in batch:
             if not stored:  # it has been deleted since it was found
                 continue
@@ -240,7 +240,7 @@ def _requested_tags(request: Search) -> set[int]:
     }
 
 
-def _needs_of(caller: Caller, request: Search, requested_tags: set[int]) -> results.LoadOptions:
+def _load_options(caller: Caller, request: Search, requested_tags: set[int]) -> results.LoadOptions:
     """Say which of the costly things have to be loaded: headers, and counts for each patient."""
     if request.level == Level.INSTANCE:
         is_any_unindexed = any((tag,) not in attributes.INDEXED_BY_PATH for tag in requested_tags)

@@ -56,14 +56,17 @@ def _write_compressed(
     archive: Archive, received: ReceivedFile, file: BinaryIO, syntax: TransferSyntax, spool: Spool
 ) -> ReceivedFile | None:
     """Write a compressed copy to `spool`. Return it if it is smaller and has the same pixels."""
-    with parse_file(archive, file) as (_, data_set, plain), archive.incoming.scratch() as scratch:
-        original_frames = _frames_of(archive, received, plain)
+    with (
+        parse_file(archive, file) as (_, data_set, inflated),
+        archive.incoming.scratch() as scratch,
+    ):
+        original_frames = _frames_of(archive, received, inflated)
         if original_frames is None or not _has_only_frames(original_frames):
             return None
         transcode.check_convertible(original_frames, syntax, as_one_value=True)
         converted = transcode.convert(data_set, original_frames, syntax, _FULL_QUALITY, scratch)
         spool.write(part10.encode_file_meta(received.entry.sop_class, received.uid, syntax.uid))
-        for chunk in writer.encode(converted, syntax, partial(part10.read_bulk, plain)):
+        for chunk in writer.encode(converted, syntax, partial(part10.read_bulk, inflated)):
             spool.write(chunk)
         spool.close()
         if spool.size >= received.spool.size:

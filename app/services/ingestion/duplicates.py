@@ -65,7 +65,7 @@ def decide(
     if identical is None:
         damaged = _damaged_version(archive, received, versions)
     elif identical is served or caller.protocol == "cli":
-        # A sender means an earlier version to count again. A repeated import does not.
+        # A sender who repeats an earlier version wants it served again. A repeated import does not.
         return Decision(Result.UNCHANGED)
 
     if damaged is None and not _is_damaged(archive, received, served):

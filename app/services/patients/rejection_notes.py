@@ -55,9 +55,8 @@ def record_if_note(
     if note is None:
         return
     note = _with_valid_uids(note)
-    rejection = _find_rejection(
-        indexer.connection, indexer.redirect_if_moved(entry).target.instance, note
-    )
+    note_uid = indexer.redirect_if_moved(entry).target.instance
+    rejection = _find_rejection(indexer.connection, note_uid, note)
     if rejection is None:
         rejection = _add_rejection(archive, indexer, caller, entry, note, is_old=is_old)
     if rejection.state == RejectionState.PENDING:
@@ -201,9 +200,8 @@ def _open_review(indexer: Indexer, rejection: Rejection) -> None:
         return
     code, meaning = TITLES[rejection.reason]
     images = counted(len(rejection.instances), "instance")
-    other_studies = visibility.studies_containing(connection, rejection.instances) - {
-        rejection.study
-    }
+    study_uids = visibility.studies_containing(connection, rejection.instances)
+    other_studies = study_uids - {rejection.study}
     if other_studies:
         images += f", some in study {min(other_studies)}"
     REVIEWS.add(

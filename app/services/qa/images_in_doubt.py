@@ -29,7 +29,8 @@ def list_instances(connection: Connection, review: Review) -> list[StoredInstanc
     doubted = [instance for instance in instances if _is_other_person(connection, review, instance)]
     if not review.cause:
         return doubted
-    # An undo opened the item. What was added to one of the study's own series was made from that.
+    # An undo opened the item. What has joined one of the study's own series is not in doubt, as it
+    # was made from that series.
     own_series = {instance.target.series for instance in set(instances) - set(doubted)}
     return [instance for instance in doubted if instance.target.series not in own_series]
 

@@ -85,7 +85,10 @@ def _find_destination(archive: Archive, uid: str | None) -> Attributes | None:
 def _encode_copy(filing: _Filing, key: str) -> Iterator[bytes]:
     """Yield a copy of a stored file, with the values and the UIDs under which it is filed."""
     archive = filing.archive
-    with archive.files.open(key) as file, parse_file(archive, file) as (file_meta, data_set, plain):
+    with (
+        archive.files.open(key) as file,
+        parse_file(archive, file) as (file_meta, data_set, inflated),
+    ):
         attributes = orjson.loads(json_model.encode(data_set, archive.charset))
         header = Header(attributes)
         target = _choose_uids(filing, header)
@@ -98,7 +101,7 @@ def _encode_copy(filing: _Filing, key: str) -> Iterator[bytes]:
         new_meta = part10.encode_file_meta(
             header.text(tags.SOP_CLASS), target.instance or "", syntax.uid
         )
-        read_bulk = partial(part10.read_bulk, plain)
+        read_bulk = partial(part10.read_bulk, inflated)
         yield from chain([new_meta], writer.encode(copy, syntax, read_bulk))
 
 

@@ -53,7 +53,7 @@ def correct(
 ) -> Review:
     """Resolve a QA item by correcting its study, or by moving its images `into` another study.
 
-    The study takes the `new_values` values, or with none the item's known values where it differs.
+    The study takes the `new_values`, or with none the item's known values where it differs.
     """
     review = _find_open_review(archive, caller, review_id)
     if new_values and (into or review.kind == ReviewKind.CONFLICT):

@@ -204,7 +204,7 @@ class Retrieval:
         stored = rewrite.stored
         with (
             instance_files.open_file(archive, stored) as file,
-            parse_file(archive, file) as (_, data_set, plain),
+            parse_file(archive, file) as (_, data_set, inflated),
             archive.incoming.scratch() as scratch,
         ):
             if stack := rewrite.stack:
@@ -216,7 +216,7 @@ class Retrieval:
                 elif options.frames or (rewrite.needs_padding and has_compressed_frames):
                     data_set = transcode.repack(data_set, stack)
                 if rewrite.syntax != stored.file.syntax:
-                    data_set = transcode.decompress_icons(data_set, stack, plain)
+                    data_set = transcode.decompress_icons(data_set, stack, inflated)
             if options.frames:
                 data_set = frame_extraction.extract_header(
                     data_set, options.frames, rewrite.extract_uid
@@ -225,7 +225,7 @@ class Retrieval:
                 data_set = transcode.as_derived(data_set, rewrite.derived_uid)
             data_set = amendments.apply_to_data_set(data_set, rewrite.corrections, archive.charset)
             data_set = self._edit_attributes(data_set, stored)
-            yield from writer.encode(data_set, rewrite.syntax, partial(part10.read_bulk, plain))
+            yield from writer.encode(data_set, rewrite.syntax, partial(part10.read_bulk, inflated))
 
     def _corrections_of(self, stored: StoredInstance) -> list[tuple[AmendmentStep, Attributes]]:
         """Return the corrections that change this instance's header, each with its values."""

@@ -130,8 +130,8 @@ class Renderable:
         """Yield the first `count` frames, or all, as they are to be displayed."""
         stack = self.stack
         indices = _indices_of(self.numbers[:count])
-        painter = Renderer(self.header, stack.pixels, view, self._cached_window)
-        yield from map(painter.render, stack.frames(indices), indices)
+        renderer = Renderer(self.header, stack.pixels, view, self._cached_window)
+        yield from map(renderer.render, stack.frames(indices), indices)
 
     def stills(
         self, media_type: str, options: Options, count: int | None = None

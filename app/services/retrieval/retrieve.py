@@ -49,7 +49,8 @@ def find(
 def find_selected(archive: Archive, caller: Caller, selection: Selection) -> list[StoredInstance]:
     """Return the instances that lists of UIDs or a Patient ID select. There may be none.
 
-    A Patient ID on its own is refused if several issuers have it, and no patient has it without.
+    A Patient ID with no issuer means the only patient who has it, or else the one whose issuer is
+    empty. If there are several and each has an issuer, it is refused.
     """
     caller.require(Right.RETRIEVE)
     patient_id = str(normal_forms.normalize("LO", selection.patient_id))

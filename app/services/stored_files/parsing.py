@@ -40,19 +40,17 @@ def parse_file(
     file_meta = part10.read_file_meta(file)
     limits = archive.limits
     scratch = archive.incoming.scratch
-    with part10.open_inflated(file, file_meta.syntax, file_meta.start, limits, scratch) as (
-        plain,
-        start,
-    ):
-        data_set = scan(plain, start, part10.encoding_at(plain, start), limits)
-        yield file_meta, data_set, plain
+    inflating = part10.open_inflated(file, file_meta.syntax, file_meta.start, limits, scratch)
+    with inflating as (inflated, start):
+        data_set = scan(inflated, start, part10.encoding_at(inflated, start), limits)
+        yield file_meta, data_set, inflated
 
 
 def read_index_entry(archive: Archive, file: BinaryIO) -> tuple[part10.FileMeta, IndexEntry]:
     """Return a file's meta information and its index entry, or raise why it cannot be stored."""
-    with parse_file(archive, file) as (file_meta, data_set, plain):
+    with parse_file(archive, file) as (file_meta, data_set, inflated):
         target = _identify(data_set, file_meta)
-        bulk_layout = layout.build_layout(data_set, file_meta.syntax, plain)
+        bulk_layout = layout.build_layout(data_set, file_meta.syntax, inflated)
     entry = index_values.make_entry(
         target, data_set, file_meta.syntax, bulk_layout, archive.charset
     )
@@ -99,10 +97,10 @@ def sha256_of(file: BinaryIO) -> str:
 
 def content_digest(archive: Archive, file: BinaryIO) -> str:
     """Return a digest of a file's data set and transfer syntax, however the file was written."""
-    with parse_file(archive, file) as (file_meta, data_set, plain):
+    with parse_file(archive, file) as (file_meta, data_set, inflated):
         data_set.pop(tags.TRAILING_PADDING, None)
         digest = hashlib.sha256(file_meta.syntax.uid.encode())
-        read_bulk = partial(part10.read_bulk, plain)
+        read_bulk = partial(part10.read_bulk, inflated)
         for chunk in writer.encode(data_set, transfer_syntaxes.EXPLICIT, read_bulk):
             digest.update(chunk)
     return digest.hexdigest()
