@@ -26,7 +26,8 @@ class RecoveryKind(StrEnum):
 class Recovery:
     """What the marker says. Its fields are the keys in the file."""
 
-    command: RecoveryKind
+    command: str
+    """A `RecoveryKind`. Any other value is read too, and keeps the archive from starting."""
     source: str = ""
     """The backup or the copy that is being restored from."""
     had_catalog: bool = True
@@ -49,7 +50,7 @@ def find(archive: Archive) -> Recovery | None:
     marker = entries.decode(_MARKER_KEY, content)
     if marker is None:
         return Recovery(RecoveryKind.REINDEX)
-    return Recovery(RecoveryKind(marker["command"]), marker["source"], marker["had_catalog"])
+    return Recovery(marker["command"], marker["source"], marker["had_catalog"])
 
 
 def mark(archive: Archive, recovery: Recovery) -> None:
