@@ -15,8 +15,8 @@ from functools import partial
 
 from app.catalog import postgresql
 from app.catalog.database import Connection
-from app.catalog.repositories import arriving_studies, changes, job_queue, marks, study_tracking
-from app.catalog.repositories.changes import CHANGES, Change
+from app.catalog.repositories import arriving_studies, job_queue, marks, study_tracking
+from app.catalog.repositories.changes import CHANGES, Change, has_unread_changes
 from app.catalog.repositories.orders import ORDERS
 from app.catalog.repositories.study_tracking import StudySummary
 from app.errors import Unavailable
@@ -72,7 +72,7 @@ def follow(archive: Archive) -> bool:
     Any number of nodes may do this at once.
     """
     has_more = False
-    if changes.has_unread_changes(archive.catalog, _MARK):
+    if has_unread_changes(archive.catalog, _MARK):
         batch = _read_batch(archive)
         if batch.changes:
             archive.catalog.write(partial(_act_on_batch, archive, batch))
@@ -95,7 +95,10 @@ def announce_complete(connection: Connection, uids: Collection[str]) -> None:
 
 
 def _read_batch(archive: Archive) -> _Batch:
-    """Read the next changes, and plan their jobs. That reads headers, so it takes no lock."""
+    """Read the next changes, and plan their jobs.
+
+    Matching the routes reads headers, which is slow, so it is done before the catalog is locked.
+    """
     with archive.catalog.read() as connection:
         after = _last_followed(connection)
         changes = CHANGES.find(connection, after=after, limit=_BATCH_SIZE)
@@ -143,7 +146,7 @@ def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> No
 def _reconcile_with_orders(
     connection: Connection, uid: str, study: StudySummary | None, changes: Sequence[Change]
 ) -> None:
-    """Match a study with its order, and finish its orders if the study has become complete."""
+    """Match a study with its order, and complete its orders if the study has become complete."""
     reconciliation.reconcile_study(connection, uid, study)
     if study is not None and any(change.kind == "complete" for change in changes):
         reconciliation.complete_orders(connection, uid, study)

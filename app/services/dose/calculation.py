@@ -189,8 +189,8 @@ def _queue_job(connection: Connection, uids: set[str]) -> None:
             start = min(time.time() + _DELAY_SECONDS, job.created_at + _MAX_DELAY_SECONDS)
             job_queue.postpone(connection, job, start)
     if uids:
-        order = {"studies": sorted(uids)}
-        job_queue.add(connection, DOSE, order, peer="", key=None, delay=_DELAY_SECONDS)
+        payload = {"studies": sorted(uids)}
+        job_queue.add(connection, DOSE, payload, peer="", key=None, delay=_DELAY_SECONDS)
 
 
 def _may_have_dose(study: StudySummary) -> bool:

@@ -170,12 +170,12 @@ class _FileSetBuilder:
         self._file_set.files[PurePosixPath("DICOMDIR")] = spool
 
 
-def _write_file(archive: Archive, copy: OutgoingInstance, spool: Spool) -> Header:
-    """Spool a Part 10 file, and read its header back, so that the DICOMDIR says what it does."""
+def _write_file(archive: Archive, outgoing: OutgoingInstance, spool: Spool) -> Header:
+    """Spool a Part 10 file, and read its header back, so that the DICOMDIR agrees with it."""
     file_meta = part10.encode_file_meta(
-        copy.sop_class, copy.target.instance or "", copy.data_set.syntax.uid
+        outgoing.sop_class, outgoing.target.instance or "", outgoing.data_set.syntax.uid
     )
-    chunks = copy.data_set.read()
+    chunks = outgoing.data_set.read()
     spool.write(file_meta)
     for chunk in chunks:
         spool.write(chunk)

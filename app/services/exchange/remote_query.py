@@ -60,7 +60,7 @@ class PullSource:
         return contents
 
     def find_studies_with_matching_series(self, **more: str) -> list[Header]:
-        """Return those of the `find_studies` that also have a series that matches."""
+        """Return the studies that `find_studies` does, if they also have a series that matches."""
         studies = self.find_studies(**more)
         if not self.has_keys_from_level(Level.SERIES):
             return studies

@@ -170,8 +170,8 @@ def _routes_matching_any(
 
 
 def _load_attributes(
-    connection: Connection, row_ids: list[int], needs: LoadOptions
+    connection: Connection, row_ids: list[int], options: LoadOptions
 ) -> Iterator[Attributes]:
     for start in range(0, len(row_ids), _HEADERS_PER_QUERY):
         hits = [Hit(row_id) for row_id in row_ids[start : start + _HEADERS_PER_QUERY]]
-        yield from results.load(connection, Level.INSTANCE, hits, needs)
+        yield from results.load(connection, Level.INSTANCE, hits, options)

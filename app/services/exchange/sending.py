@@ -108,12 +108,12 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     instances = _instances_of(archive, caller, job)
     if so_far.get("failed"):
         instances = [instance for instance in instances if instance.uid in so_far["failed"]]
-    changes = _changes_for(job)
+    options = _options_for(job)
     destination = peers.get_destination(archive, job.peer)
 
-    outgoing = networks.to(destination).send(archive, destination, instances, changes)
+    outgoing = networks.to(destination).send(archive, destination, instances, options)
     deliveries = list(
-        record_deliveries(archive, caller, instances, outgoing, job.peer, changes.anonymize)
+        record_deliveries(archive, caller, instances, outgoing, job.peer, options.anonymize)
     )
 
     failed = [delivery for delivery in deliveries if delivery.failure]
@@ -144,7 +144,7 @@ def _is_forward(job: Job) -> bool:
     return "instances" in job.order
 
 
-def _changes_for(job: Job) -> RetrievalOptions:
+def _options_for(job: Job) -> RetrievalOptions:
     """Return how a job's instances are converted. Only a route's job asks for any conversion."""
     syntax_uid = job.order.get("syntax")
     syntax = transfer_syntaxes.by_uid(syntax_uid) if syntax_uid else None

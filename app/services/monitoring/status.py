@@ -31,7 +31,7 @@ def lag_of_copies(archive: Archive, caller: Caller) -> list[copies.Lag]:
 
 
 def totals(archive: Archive, caller: Caller) -> Totals:
-    """Count the studies, instances, jobs, open QA items, the last verify's faults and free disk."""
+    """Return the archive's counts, and its free disk space."""
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
         studies, instances, jobs_by_state = maintenance.totals(connection)

@@ -55,9 +55,8 @@ def back_up(archive: Archive, folder: Path, report: Report) -> Counter[str]:
             snapshot.catalog.write(record_backup_time)
             archive.journal.flush()  # no backup may be ahead of the archive's own journal
             counts = copy_files(archive, backup, list_catalogued_files(snapshot), report)
-            counts[Outcome.REPAIRED.value] += _copy_journal(
-                archive, snapshot, backup.location, report
-            )
+            repaired_count = _copy_journal(archive, snapshot, backup.location, report)
+            counts[Outcome.REPAIRED.value] += repaired_count
             extra_keys = filter_uncatalogued(snapshot, backup.files.keys())
 
         _keep_unrelated_catalog(archive, backup)

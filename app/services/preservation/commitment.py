@@ -97,9 +97,9 @@ def report_now(archive: Archive, job: Job, deliver: Callable[[Attributes], objec
 def accept_web_request(
     archive: Archive, caller: Caller, transaction: str, references: Sequence[Reference]
 ) -> None:
-    """Accept a request from a caller who will ask for the `get_report`.
+    """Accept a request from a caller who will fetch the report later, with `get_report`.
 
-    A small request has its result when this returns.
+    A small request's report is ready when this returns.
     """
     payload = _new_payload(caller, transaction, references)
     size = sum(instance.file.size for instance in _look_up(archive, references) if instance)
@@ -156,7 +156,7 @@ def _payload_of(job: Job) -> _Payload:
 
 
 def _deliver_nowhere(report: Attributes) -> None:
-    """Stand in for the delivery to a caller who asks for the result later."""
+    """Stand in for the delivery to a caller who asks for the report later."""
 
 
 def _check_and_deliver(

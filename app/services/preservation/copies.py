@@ -79,9 +79,8 @@ def lag_of(connection: Connection, copy: Location) -> Lag:
     waiting_since = [change.at.timestamp() for change in next_changes]
     next_entry = last_entry + 1
     key = entries.key_of(next_entry)
-    if header := entries.decode(
-        key, recorder.read_files(connection, next_entry, next_entry).get(key)
-    ):
+    content = recorder.read_files(connection, next_entry, next_entry).get(key)
+    if header := entries.decode(key, content):
         waiting_since.append(header["at"] / _NANOSECONDS_PER_SECOND)
     waiting_changes = CHANGES.count_after(connection, last_change)
     waiting_entries = recorder.last_number(connection) - last_entry

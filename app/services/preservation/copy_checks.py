@@ -55,9 +55,9 @@ class CopyChecker:
             fault = Fault("unreadable", file.key, f"{file.what} ({error})")
             if not isinstance(error, FileWithheld):
                 self._failures_in_a_row += 1
-        if fault is None or filter_uncatalogued(
-            self._archive, [file.key]
-        ):  # or it was purged meanwhile
+        if fault is None:
+            return
+        if filter_uncatalogued(self._archive, [file.key]):  # it has been purged meanwhile
             return
         if self._repair and fault.kind != "unreadable":
             others = [source for source in repair_sources if source is not self.location]

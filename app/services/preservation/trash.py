@@ -322,9 +322,8 @@ def _erase_past_generations(connection: Connection, uid: str) -> None:
     in_use = {current, *generations.generations_in(connection, uid, TRASH, EVICTED)}
     # A series that has been moved out of the study is among its images, as the move can be undone.
     for move in CORRECTION_ROWS.find(connection, source=uid, undone_at=None):
-        if generations.generation_of(connection, move.study) or TRASH.count(
-            connection, study=move.study
-        ):
+        is_target_stored = generations.generation_of(connection, move.study)
+        if is_target_stored or TRASH.count(connection, study=move.study):
             in_use.add(move.source_life)
     past = tuple(
         generations.generations_in(connection, uid, CORRECTIONS, REVIEWS, PLACEMENTS) - in_use

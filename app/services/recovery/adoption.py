@@ -117,7 +117,7 @@ def index_without_patient_checks(indexer: Indexer, files: Sequence[UncataloguedF
 
 
 def _dated_key(archive: Archive, key: str, decisions: Decisions) -> _DatedKey:
-    """Work out when a file came. A key of the first release does not say, so its age is used."""
+    """Work out when a file came. A key of the first release does not say, so its mtime is used."""
     arrival = file_keys.arrival_of(key)
     if arrival is None:
         stat = archive.files.stat(key)

@@ -91,15 +91,13 @@ def make_plan(archive: Archive, journal: FoundJournal) -> ReplayPlan:
     return ReplayPlan(files, journal.last, applied, add_up(files, applied), losses)
 
 
-def run(
-    archive: Archive, planned: ReplayPlan, stored_keys: Sequence[str], report: Report
-) -> set[str]:
+def run(archive: Archive, plan: ReplayPlan, stored_keys: Sequence[str], report: Report) -> set[str]:
     """Replay the journal, and return the keys of the files that were parsed and indexed for it."""
-    decisions = planned.decisions
+    decisions = plan.decisions
     study_uids = sorted(decisions.unapplied.studies & decisions.studies.keys())
     instance_uids = sorted(decisions.unapplied.instances & decisions.instances.keys())
 
-    _write(archive, partial(_put_decisions, planned))
+    _write(archive, partial(_put_decisions, plan))
     for uids in _batches(study_uids):
         _write(archive, partial(_put_studies, decisions, uids))
 
@@ -120,9 +118,9 @@ def run(
         for fault in _write(archive, partial(_rebuild_studies, decisions, uids)):
             report(fault)
 
-    for loss in planned.losses:
+    for loss in plan.losses:
         report(loss.fault)
-    archive.catalog.write(partial(_record_entries, archive, planned))
+    archive.catalog.write(partial(_record_entries, archive, plan))
     return indexed_keys
 
 
@@ -139,10 +137,10 @@ def _write(archive: Archive, work: Callable[[Indexer], T]) -> T:
     return archive.catalog.write(in_transaction)
 
 
-def _put_decisions(planned: ReplayPlan, indexer: Indexer) -> None:
+def _put_decisions(plan: ReplayPlan, indexer: Indexer) -> None:
     """Write the rows of the decisions, and take out the files that they have removed."""
-    decisions = planned.decisions
-    replay.restore_decided_rows(indexer, decisions, from_scratch=not planned.applied)
+    decisions = plan.decisions
+    replay.restore_decided_rows(indexer, decisions, from_scratch=not plan.applied)
     replay.remove_instances(indexer, decisions.retired_files | decisions.trashed_files.keys())
     replay.restore_changes(indexer, decisions.unapplied.changes)
 
@@ -213,17 +211,17 @@ def _rebuild_studies(decisions: Decisions, uids: Sequence[str], indexer: Indexer
     return faults
 
 
-def _record_entries(archive: Archive, planned: ReplayPlan, connection: Connection) -> None:
+def _record_entries(archive: Archive, plan: ReplayPlan, connection: Connection) -> None:
     """Make the catalog's own copy of the journal equal to the plan's, which ends the replay."""
     drafts.mark_as_recovery(connection, is_replay=True)
     recorded = recorder.read_files(connection)
-    outdated = [key for key, content in recorded.items() if planned.files.get(key) != content]
+    outdated = [key for key, content in recorded.items() if plan.files.get(key) != content]
     recorder.remove_files(connection, outdated)
-    for key, content in planned.files.items():
+    for key, content in plan.files.items():
         if recorded.get(key) != content:
             recorder.add_file(connection, key, content, entries.decode(key, content).get("study"))
-    if planned.losses:
-        lost_entries.act_on_losses(archive, connection, planned.losses, planned.last)
+    if plan.losses:
+        lost_entries.act_on_losses(archive, connection, plan.losses, plan.last)
 
 
 def _batches(uids: Sequence[str]) -> Iterator[Sequence[str]]:

@@ -30,7 +30,7 @@ class _Remains:
     has_catalog: bool
     """It has an intact catalog, which may be empty."""
     has_instances: bool
-    """That catalog is not empty."""
+    """That catalog has an instance, if only in the trash."""
     keeps_catalog: bool
     """That catalog is the archive's own, and not what an interrupted recovery has left."""
 
@@ -55,9 +55,8 @@ def restore(archive: Archive, folder: Path | str, report: Report) -> Counter[str
         source_journal = read_journals(source, others[1:])
         own_journal = read_journal(archive.location)
         if remains.has_data:
-            rebuild.read_and_check_journals(
-                archive, others, remains.keeps_catalog
-            )  # refuses another archive's
+            # Called only for its checks, which refuse another archive's journal.
+            rebuild.read_and_check_journals(archive, others, remains.keeps_catalog)
         snapshot = None
         if not remains.keeps_catalog:
             snapshot = _open_backup_catalog(archive, source, stack, report)

@@ -74,9 +74,8 @@ def copy_file(source: Location, target: Location, file: CataloguedFile) -> Outco
     try:
         if target.has_intact(file.key, file.sha256):
             return Outcome.ALREADY_THERE
-    except (
-        FileWithheld
-    ):  # it cannot be rehashed without being thawed, and writing it again is no cure
+    except FileWithheld:
+        # It cannot be rehashed without being thawed, and writing it again is no cure.
         return Outcome.IN_COLD_STORAGE
     was_there = target.files.stat(file.key) is not None
     try:

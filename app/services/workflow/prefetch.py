@@ -41,8 +41,8 @@ def queue_for_orders(archive: Archive, connection: Connection, orders: Sequence[
         days = _days_covered(rule)
         order_ids = [order.id for order in orders if order.date in days]
         if order_ids:
-            job_order = {"rule": name, "orders": order_ids}
-            job_queue.add(connection, PREFETCH, job_order, rule.peer, key=None)
+            payload = {"rule": name, "orders": order_ids}
+            job_queue.add(connection, PREFETCH, payload, rule.peer, key=None)
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
