@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 COOKIE = "filmroom"
 
-_MOST_WARNINGS = 20
+_MAX_WARNINGS = 20
 _AE_TITLE_LENGTH = 16
 
 # Nothing that is stored may run as the archive's own. Only the archive's pages lift this.
@@ -107,7 +107,7 @@ def add_common_headers(context: RequestContext, response: Response) -> None:
     response.headers.setdefault("Cache-Control", "no-store")
     response.raw_headers += _COMMON_HEADERS
     response.raw_headers += [
-        (b"warning", text.encode()) for text in context.warnings[:_MOST_WARNINGS]
+        (b"warning", text.encode()) for text in context.warnings[:_MAX_WARNINGS]
     ]
 
 

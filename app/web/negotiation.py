@@ -111,8 +111,8 @@ def choose_offer(accepted: Sequence[MediaRange], offers: Sequence[Offer]) -> Off
             for media_range in accepted
             if media_range.covers(offer)
         ]
-        precision, quality = max(covering, default=(0, 0))
-        return quality, precision
+        specificity, quality = max(covering, default=(0, 0))
+        return quality, specificity
 
     chosen = max(offers, key=rating)
     quality, _ = rating(chosen)

@@ -59,6 +59,7 @@ class Route:
 
     @cached_property
     def access(self) -> AccessRule:
+        """The rule by which `Authorizer` admits a request for this route."""
         names = tuple(spec["name"] for spec in self.parameters)
         return AccessRule(self.template, self.tag, self.role, self.is_by_study, names)
 

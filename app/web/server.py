@@ -64,10 +64,9 @@ class Server(uvicorn.Server):
 
     def _publish_load(self) -> int:
         """Tell the other workers how many connections this one has, and return that number."""
-        self._loads[self._worker_index] = len(self.server_state.connections) + len(
-            self._opening_connections
-        )
-        return self._loads[self._worker_index]
+        load = len(self.server_state.connections) + len(self._opening_connections)
+        self._loads[self._worker_index] = load
+        return load
 
     def _watch_socket(self) -> None:
         if not self.should_exit:

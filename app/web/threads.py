@@ -13,6 +13,8 @@ _HEAD_START_SECONDS = 0.003
 
 
 class HandlerThreads:
+    """The threads in which one worker runs its handlers."""
+
     def __init__(self) -> None:
         self._uploads = anyio.CapacityLimiter(_UPLOADS_AT_ONCE)
         self._turn = asyncio.Lock()

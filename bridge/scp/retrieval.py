@@ -37,7 +37,7 @@ class _Requested(NamedTuple):
     """The instances that a request names, and how they are to be changed on the way out."""
 
     instances: Sequence[StoredInstance]
-    changes: RetrievalOptions
+    options: RetrievalOptions
 
 
 def move(session: Session, request: Message) -> None:
@@ -58,15 +58,15 @@ def move(session: Session, request: Message) -> None:
     requested = _find_requested(session, request)
     if requested is None:
         return
-    instances, changes = requested
+    instances, options = requested
     originator: CommandElements = {
         "MoveOriginatorApplicationEntityTitle": session.caller.name,
         "MoveOriginatorMessageID": request.number("MessageID"),
     }
     if destination.peer.url:
-        deliveries = session.networks.web.send(archive, destination, instances, changes)
+        deliveries = session.networks.web.send(archive, destination, instances, options)
     else:
-        deliveries = storage.send(archive, destination, instances, changes, originator)
+        deliveries = storage.send(archive, destination, instances, options, originator)
     deliveries = record_deliveries(
         archive, session.caller, instances, deliveries, destination.title
     )
@@ -78,8 +78,8 @@ def get(session: Session, request: Message) -> None:
     requested = _find_requested(session, request)
     if requested is None:
         return
-    instances, changes = requested
-    retrieval = Retrieval(session.archive, changes)
+    instances, options = requested
+    retrieval = Retrieval(session.archive, options)
     deliveries = (
         storage.store_instance(session.link, retrieval, instance, fields={})
         for instance in instances
@@ -117,13 +117,13 @@ def _find_requested(session: Session, request: Message) -> _Requested | None:
         frame_count = stack.count if stack and not stack.is_video else 0
         header = instance_files.header_of(archive, instances[0])
         frames = frame_extraction.select_frames(identifier, header, frame_count)
-    changes = RetrievalOptions(
+    options = RetrievalOptions(
         frames=frames,
         as_received=session.called == archive.settings.dicom.original_ae_title,
         without_bulk=INFORMATION_MODELS[request.context.sop_class].without_bulk,
         even_length=True,
     )
-    return _Requested(instances, changes)
+    return _Requested(instances, options)
 
 
 def _read_selection(identifier: Header, level: str) -> Selection:

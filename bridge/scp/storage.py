@@ -96,12 +96,12 @@ class SpoolSink:
 def store(session: Session, request: Message) -> None:
     """Answer a C-STORE. Success is sent only once the instance is stored."""
     outcomes: list[Outcome] = []
-    reception = request.data if isinstance(request.data, SpoolSink) else None
+    spool_sink = request.data if isinstance(request.data, SpoolSink) else None
     with Ingest(session.archive, session.caller, outcomes.append) as ingest:
         try:
-            if reception is None:
+            if spool_sink is None:
                 raise NoDataSet("The request has no data set")
-            ingest.add(reception.take_file(ingest), "C-STORE")
+            ingest.add(spool_sink.take_file(ingest), "C-STORE")
         except REFUSALS as refusal:
             ingest.refuse("C-STORE", refusal, request.sop_class, request.sop_instance)
     outcome = outcomes[0]
@@ -109,14 +109,14 @@ def store(session: Session, request: Message) -> None:
         raise outcome.error
     if outcome.result in (Result.STORED, Result.REPLACED) and outcome.target.study:
         session.received.add(outcome.target.study)
-    warning = _warning_for(reception, outcome) if session.peer.warnings else None
+    warning = _warning_for(spool_sink, outcome) if session.peer.warnings else None
     status = statuses.WARNING if warning else statuses.SUCCESS
     session.link.respond(request, status, ErrorComment=warning)
 
 
-def _warning_for(reception: SpoolSink | None, outcome: Outcome) -> str | None:
+def _warning_for(spool_sink: SpoolSink | None, outcome: Outcome) -> str | None:
     """Return what the sender of a stored instance should be warned of, if anything."""
-    if reception and reception.has_uid_mismatch:
+    if spool_sink and spool_sink.has_uid_mismatch:
         return "Stored under the data set's SOP Instance UID, not the request's"
     if outcome.is_corrected:
         return "Its study has been corrected, so it goes out with other values"

@@ -80,7 +80,7 @@ class Message:
 
     @property
     def command_field(self) -> int:
-        """The Command Field: a `Command`, with the `RESPONSE_BIT` bit set in a response."""
+        """The Command Field: a `Command`, with `RESPONSE_BIT` set in a response."""
         return self.number("CommandField")
 
     @property

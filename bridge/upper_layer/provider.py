@@ -85,9 +85,10 @@ class UpperLayer:
         return self._provider.to_user_queue.qsize()
 
     def receive(self, silence_limit: Callable[[], float]) -> Any:
-        """Wait for the next message or primitive. Return None after `patience()` silent seconds.
+        """Wait for the next message or primitive. Return None after `silence_limit()` seconds.
 
-        The timeout is a function so that another thread can shorten a wait that has begun.
+        Only the peer's silence counts toward the limit. The limit is a function so that another
+        thread can shorten a wait that has begun.
         """
         idle_timer = self._provider._idle_timer
         idle_timer.restart()

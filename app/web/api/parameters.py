@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator
 from app.dicom import identity
 from app.errors import NotFound
 
-_MOST_ID_DIGITS = 18  # which always fit the catalog's 64 bits
+_MAX_ID_DIGITS = 18  # which always fit the catalog's 64 bits
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class MayBeEmpty:
 
 
 def parse_record_id(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) <= _MOST_ID_DIGITS):
+    if not (text.isascii() and text.isdigit() and len(text) <= _MAX_ID_DIGITS):
         raise NotFound(f"There is nothing with the ID {text}")
     return int(text)
 

@@ -132,8 +132,8 @@ def _retrieve_many(context: RequestContext, only_pixels: bool) -> Response:
     instances, unavailable = instance_files.split_by_readability(context.archive, located)
 
     def load() -> _Payload:
-        trial = DecodeCheck()
-        sources = [BulkData(context.archive, stored, trial) for stored in instances]
+        decode_check = DecodeCheck()
+        sources = [BulkData(context.archive, stored, decode_check) for stored in instances]
         elements = []
         for source in sources:
             for path in source.paths:
@@ -282,7 +282,7 @@ _RESPONSES = {
     304: NOT_MODIFIED,
 }
 _PARAMETERS = (ACCEPT, IF_NONE_MATCH, RANGE, INCLUDE_REJECTED_PARAMETER)
-_ONE = "/bulkdata/{element:path}"
+_BULK_VALUE = "/bulkdata/{element:path}"
 
 ROUTES = tuple(
     Route(
@@ -299,8 +299,8 @@ ROUTES = tuple(
     )
     for path, handler, what in (
         (paths.FRAMES, retrieve_frames, "frames"),
-        (paths.INSTANCE + _ONE, retrieve_bulk_value, "one bulk value"),
-        (paths.NON_PATIENT + _ONE, retrieve_bulk_value, "one non-patient bulk value"),
+        (paths.INSTANCE + _BULK_VALUE, retrieve_bulk_value, "one bulk value"),
+        (paths.NON_PATIENT + _BULK_VALUE, retrieve_bulk_value, "one non-patient bulk value"),
         *(
             (f"{path}/bulkdata", retrieve_bulk_data, f"the bulk data of {name}")
             for path, name in paths.RESOURCES.items()

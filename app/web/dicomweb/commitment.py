@@ -27,9 +27,8 @@ def request_commitment(context: RequestContext) -> Response:
     Failure reasons are 0110 (damaged), 0112 (not held), 0119 (held as another class) and 0122
     (not a storage class).
     """
-    negotiation.choose_offer(
-        context.accepted_types, _FORMS
-    )  # refuses an Accept that cannot be met, before any work
+    # An Accept that cannot be met is refused before any work is done.
+    negotiation.choose_offer(context.accepted_types, _FORMS)
     references = commitment_data_sets.read_references(data_sets.read_body(context))
     commitment.accept_web_request(
         context.archive, context.caller, context.path["transaction"], references

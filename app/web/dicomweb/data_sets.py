@@ -58,6 +58,7 @@ def read_body(context: RequestContext) -> Header:
 
 
 def describe_list_response(description: str, example: Attributes, **more: object) -> Spec:
+    """Describe a response that is a list of data sets, for OpenAPI."""
     listed = {"schema": {"type": "array", "items": schema_ref("DataSet")}, "example": [example]}
     return describe_response(description, AS_XML_PARTS, content={DICOM_JSON: listed}, **more)
 

@@ -166,12 +166,12 @@ def _negotiate_each(
     """Return the instances that can be rendered, each with its form, and why the others cannot."""
     renderable = []
     refusals = []
-    trial = DecodeCheck()
+    decode_check = DecodeCheck()
     for subject in subjects:
         try:
             form = _negotiate(context, subject)
             if subject.needs_decoding_for(form.media_type):
-                subject.check_decodable(trial)
+                subject.check_decodable(decode_check)
             renderable.append((subject, form))
         except NotAcceptable as refusal:
             refusals.append(refusal)
@@ -197,7 +197,7 @@ def _parts(
 
 def _parse_options(context: RequestContext) -> Options:
     """Parse the rendering parameters, and warn of any other parameter."""
-    context.warn_of_unknown_parameters(spec["name"] for spec in _RENDERING)
+    context.warn_of_unknown_parameters(spec["name"] for spec in _RENDERED_PARAMETERS)
     width, height, region = _parse_viewport(context.query_text("viewport") or "")
     window = _parse_window(context.query_text("window"))
     view = View(width, height, region, window, rendering_parameters.parse_annotations(context))
@@ -258,8 +258,20 @@ _WINDOW = describe_parameter(
 _QUALITY = describe_parameter(
     "quality", "For JPEG, JPEG 2000 and video.", "integer", minimum=1, maximum=100
 )
-_PICTURING = (ACCEPT, _VIEWPORT, _WINDOW, _QUALITY, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER)
-_RENDERING = (*_PICTURING, rendering_parameters.ANNOTATION, rendering_parameters.CHARSET, RANGE)
+_THUMBNAIL_PARAMETERS = (
+    ACCEPT,
+    _VIEWPORT,
+    _WINDOW,
+    _QUALITY,
+    IF_NONE_MATCH,
+    INCLUDE_REJECTED_PARAMETER,
+)
+_RENDERED_PARAMETERS = (
+    *_THUMBNAIL_PARAMETERS,
+    rendering_parameters.ANNOTATION,
+    rendering_parameters.CHARSET,
+    RANGE,
+)
 RENDERED_TYPES = (
     *rendered_formats.STILL_MEDIA_TYPES,
     video.MP4,
@@ -269,11 +281,11 @@ RENDERED_TYPES = (
     render.XML,
     "application/pdf",
 )
-_RENDERED = {
+_RENDERED_RESPONSES = {
     200: describe_response(
         "The rendering.",
         *RENDERED_TYPES,
-        Offer(rendered_formats.JPEG, True),
+        Offer(rendered_formats.JPEG, multipart=True),
         headers=WARNING_HEADER,
     ),
     206: describe_response(
@@ -281,7 +293,7 @@ _RENDERED = {
     ),
     304: NOT_MODIFIED,
 }
-_THUMBNAIL = {
+_THUMBNAIL_RESPONSES = {
     200: describe_response(
         "The thumbnail.", *rendered_formats.STILL_MEDIA_TYPES, headers=WARNING_HEADER
     ),
@@ -297,9 +309,9 @@ def _routes() -> Iterator[Route]:
             retrieve_rendered,
             summary=f"Render {what}",
             tag="Rendered",
-            responses=_RENDERED,
+            responses=_RENDERED_RESPONSES,
             errors=[400, 404, 406],
-            parameters=_RENDERING,
+            parameters=_RENDERED_PARAMETERS,
             role="reader",
             is_by_study=True,
         )
@@ -309,9 +321,9 @@ def _routes() -> Iterator[Route]:
             retrieve_thumbnail,
             summary=f"Retrieve a thumbnail of {what}",
             tag="Rendered",
-            responses=_THUMBNAIL,
+            responses=_THUMBNAIL_RESPONSES,
             errors=[400, 404, 406],
-            parameters=_PICTURING,
+            parameters=_THUMBNAIL_PARAMETERS,
             role="reader",
             is_by_study=True,
         )

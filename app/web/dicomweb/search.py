@@ -182,6 +182,7 @@ def _comma_separated(context: RequestContext, name: str) -> list[str]:
 
 
 def key_parameters(top: Level, level: Level) -> Iterator[Spec]:
+    """Describe the indexed keys of the levels from `top` down to `level`, for OpenAPI."""
     hints = {"DA": "a date or a range", "TM": "a time or a range", "UI": "a UID or a list"}
     for row in INDEXED:
         if top <= row.level <= level and not row.name.startswith("NumberOf"):
@@ -199,7 +200,7 @@ EXAMPLE = by_keyword(
     StudyInstanceUID="1.2.840.99999.1",
     NumberOfStudyRelatedInstances=120,
 )
-_FOUND = {
+_SEARCH_RESPONSES = {
     200: data_sets.describe_list_response(
         "The matches. A Warning tells of more.", EXAMPLE, headers=WARNING_HEADER
     ),
@@ -208,7 +209,7 @@ _FOUND = {
     ),
 }
 _COUNT = {"schema": schema_ref("MatchCount"), "example": {"count": 42}}
-_COUNTED = {
+_COUNT_RESPONSES = {
     200: describe_response(
         "The number of matches.", content={negotiation.JSON: _COUNT}, headers=WARNING_HEADER
     )
@@ -238,7 +239,7 @@ def _routes() -> Iterator[Route]:
             finder,
             summary=f"Search for {what}",
             tag="Search",
-            responses=_FOUND,
+            responses=_SEARCH_RESPONSES,
             errors=[400, 406],
             parameters=(*_PARAMETERS, *indexed),
             role="reader",
@@ -250,7 +251,7 @@ def _routes() -> Iterator[Route]:
             counter,
             summary=f"Count {what}",
             tag="Search",
-            responses=_COUNTED,
+            responses=_COUNT_RESPONSES,
             errors=[400],
             parameters=(FUZZY, INCLUDE_REJECTED_PARAMETER, *indexed),
             role="reader",

@@ -50,12 +50,12 @@ def store_instances(context: RequestContext) -> Response:
     outcomes: list[Outcome] = []
     with Ingest(context.archive, context.caller, outcomes.append, context.target) as ingest:
         root_type, parts = _split_request(context)
-        assembly = Assembler(ingest)
+        assembler = Assembler(ingest)
         try:
-            _add_parts(ingest, assembly, parts, root_type)
-            assembly.finish()
+            _add_parts(ingest, assembler, parts, root_type)
+            assembler.finish()
         finally:
-            assembly.discard()
+            assembler.discard()
     if not outcomes:
         raise BadRequest("The request holds no instances")
     return _respond(context, outcomes)
@@ -93,7 +93,7 @@ def _decoded_body(context: RequestContext, media_type: str) -> Iterable[bytes]:
     return context.stream_body()
 
 
-def _add_parts(ingest: Ingest, assembly: Assembler, parts: Iterable[Part], root_type: str) -> None:
+def _add_parts(ingest: Ingest, assembler: Assembler, parts: Iterable[Part], root_type: str) -> None:
     """Add each part in turn. A refused part is reported, and does not stop the parts after it."""
     try:
         for number, part in enumerate(parts, 1):
@@ -102,18 +102,20 @@ def _add_parts(ingest: Ingest, assembly: Assembler, parts: Iterable[Part], root_
             )
             source = disposition.get("filename") or f"part {number}"
             try:
-                _add_part(ingest, assembly, part, source, root_type)
+                _add_part(ingest, assembler, part, source, root_type)
             except REFUSALS as error:
                 ingest.refuse(source, error)
     except REFUSALS as error:
         ingest.refuse("the rest of the request", error)
 
 
-def _add_part(ingest: Ingest, assembly: Assembler, part: Part, source: str, root_type: str) -> None:
+def _add_part(
+    ingest: Ingest, assembler: Assembler, part: Part, source: str, root_type: str
+) -> None:
     """Ingest a part that holds whole files, or keep a part of metadata or bulk data to assemble."""
     location = part.headers.get("content-location")
     media_type, parameters = negotiation.parse_media_type(part.headers.get("content-type", ""))
-    request_has_metadata = root_type in _METADATA_TYPES or assembly.has_metadata
+    request_has_metadata = root_type in _METADATA_TYPES or assembler.has_metadata
     if request_has_metadata and media_type in _AMBIGUOUS_TYPES:
         is_metadata = not location  # only bulk data has a location
         if not media_type:
@@ -124,13 +126,13 @@ def _add_part(ingest: Ingest, assembly: Assembler, part: Part, source: str, root
     if not is_metadata and not is_bulk_data:
         unpack.ingest_stream(ingest, part.body, source)
         return
-    piece = RequestPart(
+    spooled_part = RequestPart(
         ingest.spool(part.body), source, media_type, parameters.get("transfer-syntax")
     )
     if is_metadata:
-        assembly.add_metadata(piece)
+        assembler.add_metadata(spooled_part)
     else:
-        assembly.add_bulk(location or "", piece)
+        assembler.add_bulk(location or "", spooled_part)
 
 
 def _respond(context: RequestContext, outcomes: Sequence[Outcome]) -> Response:

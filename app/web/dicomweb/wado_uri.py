@@ -119,10 +119,10 @@ def _respond_with_file(context: RequestContext, stored: StoredInstance) -> Respo
         syntaxes = [stored.file.syntax]
     else:
         syntaxes = [transfer_syntaxes.by_uid(syntax_uid)]
-    changes = RetrievalOptions(
+    options = RetrievalOptions(
         anonymize=context.query_flag("anonymize"), charset=charset, quality=quality
     )
-    copy = Retrieval(context.archive, changes).prepare(stored, syntaxes)
+    copy = Retrieval(context.archive, options).prepare(stored, syntaxes)
     return dicomweb_retrieve.file_response(context, copy, DICOM)
 
 

@@ -11,7 +11,7 @@ from app.dicom import identity, worklist_items
 from app.dicom.identity import demographics
 from app.errors import BadRequest
 from app.services.archive import Archive
-from app.services.patients import records as patients_records
+from app.services.patients import records
 from app.web.api.dependencies import CurrentArchive, Reader
 from app.web.api.models import ApiModel, StudyInDoubt
 from app.web.api.paging import DEFAULT_LIMIT, Limit, Page, TextCursor
@@ -57,10 +57,10 @@ def list_patients(
 ) -> PatientPage:
     """Everyone who has a study or an order, by ID. To search by name, use `/dicomweb/patients`."""
     after = _decode_cursor(cursor) if cursor else None
-    records = patients_records.list_patients(archive, caller, after, limit + 1, patient_id)
+    rows = records.list_patients(archive, caller, after, limit + 1, patient_id)
     return PatientPage(
-        items=[_encode_patient(archive, record) for record in records[:limit]],
-        next=_encode_cursor(records[limit - 1].patient) if len(records) > limit else None,
+        items=[_encode_patient(archive, record) for record in rows[:limit]],
+        next=_encode_cursor(rows[limit - 1].patient) if len(rows) > limit else None,
     )
 
 
@@ -83,9 +83,7 @@ def get_patient(
     """A former ID gives the patient who had it."""
     if not f"{patient_id}{issuer or ''}".isprintable():
         raise BadRequest("A patient's ID and issuer are text")
-    return _encode_patient(
-        archive, patients_records.find_patient(archive, caller, patient_id, issuer)
-    )
+    return _encode_patient(archive, records.find_patient(archive, caller, patient_id, issuer))
 
 
 def _encode_patient(archive: Archive, record: PatientRecord) -> Patient:

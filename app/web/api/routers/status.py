@@ -65,9 +65,8 @@ def get_status(archive: CurrentArchive, caller: Reader) -> ArchiveStatus:
 def list_keywords(context: Context) -> Response:
     """The data dictionary, by the keys of DICOM JSON."""
     keywords = {f"{tag:08X}": keyword for keyword, tag in datadict.keyword_dict.items() if keyword}
-    return responses.stream_document(
-        context, [orjson.dumps(keywords)], negotiation.JSON
-    )  # which compresses it
+    # The dictionary is large, and `stream_document` compresses it.
+    return responses.stream_document(context, [orjson.dumps(keywords)], negotiation.JSON)
 
 
 @router.post(
