@@ -10,7 +10,7 @@ from app.dicom import json_model, part10
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet
 from app.dicom.header import Header
-from app.dicom.scan import Encoding, scan
+from app.dicom.parser import Encoding, parse_data_set
 from app.errors import BadRequest, LimitExceeded, PeerFailed, Unreadable
 from app.services.archive import Archive
 from bridge.upper_layer.association import MemorySink
@@ -45,6 +45,6 @@ def read_data_set(message: Message, limits: Limits) -> DataSet:
     limits = limits.model_copy(update={"inflated_size": limits.header_size})
     try:
         with part10.open_inflated(content, syntax, 0, limits, io.BytesIO) as (file, _):
-            return scan(file, 0, Encoding(syntax.implicit, syntax.big_endian), limits)
+            return parse_data_set(file, 0, Encoding(syntax.implicit, syntax.big_endian), limits)
     except Unreadable as error:
         raise BadRequest(f"Malformed data set: {error}") from error

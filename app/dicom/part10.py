@@ -15,7 +15,7 @@ from app import __version__
 from app.config import MIB, Limits
 from app.dicom import tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, get_text, swap_bytes, text_element
-from app.dicom.scan import VR_CODES, Encoding, scan
+from app.dicom.parser import VR_CODES, Encoding, parse_data_set
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Damaged, FilmroomError, LimitExceeded, NotDicom, Unreadable
 
@@ -79,7 +79,9 @@ def claimed_uids(file: BinaryIO, limits: Limits) -> tuple[str, str]:
         sop_class = get_text(file_meta.meta, MEDIA_STORAGE_SOP_CLASS)
         sop_instance = get_text(file_meta.meta, MEDIA_STORAGE_SOP_INSTANCE)
         encoding = encoding_at(file, file_meta.start)
-        data_set = scan(file, file_meta.start, encoding, limits, last_tag=tags.SOP_INSTANCE)
+        data_set = parse_data_set(
+            file, file_meta.start, encoding, limits, last_tag=tags.SOP_INSTANCE
+        )
         sop_class = get_text(data_set, tags.SOP_CLASS) or sop_class
         sop_instance = get_text(data_set, tags.SOP_INSTANCE) or sop_instance
     return sop_class, sop_instance

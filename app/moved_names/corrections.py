@@ -19,6 +19,11 @@ class Desk(correction_transaction.CorrectionTransaction):
     def __init__(self, archive: Archive, caller: Caller, ledger: Indexer, reason: str) -> None:
         super().__init__(archive, caller, ledger, reason)
 
+    @property
+    def touched(self) -> set[str]:
+        """The UIDs of the studies that have been corrected, or have had a correction undone."""
+        return {correction.study for correction in self.corrections}
+
     def undo(self, correction_id: int) -> None:
         """Undo a correction, along with all that were made in the same request."""
         undo_batch(self, correction_id)

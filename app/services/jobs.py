@@ -194,7 +194,7 @@ class Runner:
             if not (is_due and job.is_needed()):
                 continue
             order = {"rule": job.rule}
-            if order not in job_queue.open_orders(connection, job.kind, job.peer):
+            if order not in job_queue.open_payloads(connection, job.kind, job.peer):
                 job_queue.add(connection, job.kind, order, job.peer, key=None)
 
     def _start_next_job(self) -> bool:

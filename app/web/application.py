@@ -15,7 +15,7 @@ from app.errors import FilmroomError
 from app.services.archive import Archive
 from app.services.auth.tokens import Authenticator
 from app.services.exchange.network import Networks
-from app.web import console, metrics, operations, problems
+from app.web import api_docs, console, health, metrics, problems
 from app.web.api.mount import ManagementApi
 from app.web.auth import Authorizer
 from app.web.context import DICOMWEB
@@ -85,8 +85,8 @@ def table_routes(is_ready: Callable[[], bool] = lambda: True) -> list[Route]:
         wado_uri.ROUTE,
         metrics.ROUTE,
         capabilities.build_route(DICOMWEB_ROUTES),
-        operations.health_route(is_ready),
-        operations.ready_route(is_ready),
+        health.health_route(is_ready),
+        health.ready_route(is_ready),
     ]
 
 
@@ -107,7 +107,7 @@ def create_app(archive: Archive, networks: Networks, is_ready: Callable[[], bool
     # Routes are tried in turn, and viewers ask for frames and pictures by the thousand.
     busiest = (*bulk_data.ROUTES, *rendered.ROUTES)
     others = [route for route in table if route not in busiest]
-    for route in (*busiest, *others, *operations.documentation_routes(table), *console.ROUTES):
+    for route in (*busiest, *others, *api_docs.documentation_routes(table), *console.ROUTES):
         endpoint = _endpoint(route, authorizer, threads)
         app.router.add_route(route.path, endpoint, [route.method])
         if route.method == "OPTIONS":

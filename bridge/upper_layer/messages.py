@@ -9,7 +9,7 @@ from typing import Protocol, TypeAlias
 from app.config import Limits
 from app.dicom import dataset, tags, transfer_syntaxes, writer
 from app.dicom.dataset import DataSet, Element
-from app.dicom.scan import Encoding, scan
+from app.dicom.parser import Encoding, parse_data_set
 from app.dicom.transfer_syntaxes import TransferSyntax
 
 RESPONSE_BIT = 0x8000
@@ -76,7 +76,7 @@ class Message:
     def decode(cls, context: PresentationContext, command_set: bytes) -> "Message":
         """Build a message from a command set, which is always in Implicit VR Little Endian."""
         encoding = Encoding(implicit=True, big_endian=False)
-        return cls(context, scan(io.BytesIO(command_set), 0, encoding, _COMMAND_LIMITS))
+        return cls(context, parse_data_set(io.BytesIO(command_set), 0, encoding, _COMMAND_LIMITS))
 
     @property
     def command_field(self) -> int:

@@ -11,7 +11,7 @@ from pydicom.uid import ImplicitVRLittleEndian
 from app.config import Limits
 from app.dicom import charsets, json_model, part10, transfer_syntaxes, writer, xml_model
 from app.dicom.dataset import Element, text_element
-from app.dicom.scan import scan
+from app.dicom.parser import parse_data_set
 from app.errors import Unreadable
 from tests.rig import samples
 from tests.rig.samples import encoded, instance
@@ -35,7 +35,7 @@ def header(data):
         plain,
         start,
     ):
-        return as_json(scan(plain, start, part10.encoding_at(plain, start), LIMITS))
+        return as_json(parse_data_set(plain, start, part10.encoding_at(plain, start), LIMITS))
 
 
 def compare(ours, data_set, is_big_endian):

@@ -11,7 +11,7 @@ from pydicom import uid as uids
 from app.config import Limits
 from app.dicom import part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Element, text_element
-from app.dicom.scan import scan
+from app.dicom.parser import parse_data_set
 from tests.rig import samples
 from tests.rig.samples import encoded, image
 from tests.rig.server import path_of
@@ -58,7 +58,10 @@ def seeds(server):
 def test_an_odd_header_never_fails_the_server(server, seeds, seed, edits):
     file, named = io.BytesIO(seeds[seed]), samples.instance()
     preface = part10.read_file_meta(file)
-    data_set = scan(file, preface.start, part10.encoding_at(file, preface.start), Limits()) | edits
+    data_set = (
+        parse_data_set(file, preface.start, part10.encoding_at(file, preface.start), Limits())
+        | edits
+    )
     for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"):
         data_set[tags.tag(keyword)] = text_element("UI", named.get(keyword))
     chunks = writer.encode(

@@ -42,11 +42,7 @@ def test_attributes_that_were_renamed_are_in_the_table(release):
         owner, _, attribute = name.rpartition(".")
         classes = [each for each in surface.resolve(owner).__mro__ if each.__module__ != "builtins"]
         source = "".join(map(inspect.getsource, classes))
-        assert (
-            hasattr(classes[0], attribute)
-            or attribute in vars(classes[0])
-            or re.search(rf"self\.{attribute}\b", source)
-        ), name
+        assert attribute in dir(classes[0]) or re.search(rf"self\.{attribute}\b", source), name
 
 
 def _takes_every_call(today, before):

@@ -158,3 +158,7 @@ def end_step(server, step, *images, reason=None):
     )
     with dimse.associated(server, MPPS) as association:
         assert association.send_n_set(ended, MPPS, step)[0].Status == 0
+
+
+def now(server, made):
+    return server.api("GET", f"worklist/{made['id']}")

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.rig.answers import answers
+from tests.rig.server import Server
 from tests.rig.stories import well_used
 
 HOLDING = "patient_conflicts = 'hold'\n"
@@ -22,3 +23,15 @@ def used(start):
         return server
 
     return starter
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+def holding(request, tmp_path_factory):
+    settings = "patient_conflicts = 'hold'\ndicom.original_ae_title = 'RAW'\n"
+    if request.param == "postgresql":
+        settings += request.getfixturevalue("s3").settings()
+        settings += f"catalog.url = '{request.getfixturevalue('new_database')()}'"
+    server = Server(tmp_path_factory.mktemp("holding"), settings)
+    yield server
+    server.stop()
+    assert "Traceback" not in server.log

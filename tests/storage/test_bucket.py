@@ -127,7 +127,7 @@ def test_verify_names_each_fault(open_archive, monkeypatch):
     for each in sent[2:]:
         with pytest.raises(Damaged):
             calls.fetch(archive, each)
-    monkeypatch.setattr(integrity, "LONGEST_ELSEWHERE", -2)
+    monkeypatch.setattr(integrity, "ORPHAN_GRACE_SECONDS", -2)
     assert integrity.verify(archive, faults.append) == 4
     assert [(each.kind, each.key) for each in faults] == [
         ("damaged", rotten.key),

@@ -23,7 +23,7 @@ from pydicom.encaps import encapsulate
 from app.config import MIB, Limits
 from app.dicom import charsets, json_model, layout, part10
 from app.dicom.attributes import INDEXED, Level
-from app.dicom.scan import scan
+from app.dicom.parser import parse_data_set
 from app.errors import FilmroomError
 from app.web import multipart, negotiation
 from tests.rig import calls, samples, tools
@@ -84,7 +84,7 @@ def test_the_header_scan(examples):
             plain,
             start,
         ):
-            data_set = scan(plain, start, part10.encoding_at(plain, start), Limits())
+            data_set = parse_data_set(plain, start, part10.encoding_at(plain, start), Limits())
             size = plain.seek(0, io.SEEK_END)
             assert all(
                 each.offset + each.length <= size

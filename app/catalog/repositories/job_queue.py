@@ -163,7 +163,7 @@ def save_progress(connection: Connection, claimed: Job, result: dict[str, Any]) 
     connection.execute(update.values(result=orjson.dumps(result)))
 
 
-def open_orders(connection: Connection, kind: str, peer: str) -> list[dict[str, Any]]:
+def open_payloads(connection: Connection, kind: str, peer: str) -> list[dict[str, Any]]:
     """Return the `order` of each job of a kind and a peer that is waiting or running."""
     statement = select(job.c.order).where(job.c.kind == kind, job.c.peer == peer, _IS_OPEN)
     return [orjson.loads(order) for order in connection.scalars(statement)]

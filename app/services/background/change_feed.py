@@ -15,10 +15,10 @@ from functools import partial
 
 from app.catalog import postgresql
 from app.catalog.database import Connection
-from app.catalog.repositories import arriving_studies, job_queue, marks, study_tracking
+from app.catalog.repositories import arriving_studies, job_queue, marks, study_summaries
 from app.catalog.repositories.changes import CHANGES, Change, has_unread_changes
 from app.catalog.repositories.orders import ORDERS
-from app.catalog.repositories.study_tracking import StudySummary
+from app.catalog.repositories.study_summaries import StudySummary
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.dose import calculation
@@ -85,7 +85,7 @@ def follow(archive: Archive) -> bool:
 
 def announce_complete(connection: Connection, uids: Collection[str]) -> None:
     """Announce studies as complete. A hidden study is left out, and starts anew when shown."""
-    studies = study_tracking.find_studies(connection, uids)
+    studies = study_summaries.find_studies(connection, uids)
     announcements = []
     for uid in uids:
         study = studies.get(uid)
@@ -128,7 +128,7 @@ def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> No
     for change in batch.new_changes:
         if change.study:
             changes_by_study[change.study].append(change)
-    studies = study_tracking.find_studies(connection, changes_by_study)
+    studies = study_summaries.find_studies(connection, changes_by_study)
     has_worklist = ORDERS.first(connection) is not None
     if has_worklist:
         for uid, study_changes in changes_by_study.items():
@@ -176,7 +176,7 @@ def _note_activity(
 def _has_all_performed_instances(connection: Connection, uid: str) -> bool:
     """Tell whether a study's procedure steps have ended, and all that they made is stored."""
     awaited_uids = mpps.expected_instances(connection, uid)
-    instances = study_tracking.instance_senders(connection, uid, None)
+    instances = study_summaries.instance_senders(connection, uid, None)
     stored_uids = {instance_uid for _, instance_uid, _ in instances}
     return awaited_uids is not None and awaited_uids <= stored_uids
 

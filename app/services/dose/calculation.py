@@ -12,12 +12,12 @@ import orjson
 from app.catalog import index_values, locator, patients, postgresql, study_lookups
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, StoredInstance
-from app.catalog.repositories import doses, job_queue, study_tracking
+from app.catalog.repositories import doses, job_queue, study_summaries
 from app.catalog.repositories.changes import Change
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.job_queue import Job, State
 from app.catalog.repositories.orders import STEPS, PerformedStep
-from app.catalog.repositories.study_tracking import StudySummary
+from app.catalog.repositories.study_summaries import StudySummary
 from app.catalog.repositories.trash import EVICTED, TRASH, Evicted
 from app.dicom.dose import counting, sources
 from app.dicom.dose.sources import Rank, Source
@@ -93,7 +93,7 @@ def queue_for_changes(connection: Connection, changes: Sequence[Change]) -> None
     }
     # A study that has gone is due only if it has a dose row, so wait for one that is being saved.
     _lock_doses(connection, changed_uids)
-    studies = study_tracking.find_studies(connection, changed_uids)
+    studies = study_summaries.find_studies(connection, changed_uids)
     due_uids = {uid for uid, study in studies.items() if _may_have_dose(study)}
     due_uids |= {change.study for change in changes if change.study and change.kind == "performed"}
     due_uids |= doses.studies_with_dose(connection, list(changed_uids))
@@ -206,7 +206,7 @@ def _read_inputs(connection: Connection, uid: str) -> _Inputs:
 
     A step may come before its images, but does not outlast their deletion.
     """
-    study = study_tracking.find_studies(connection, [uid]).get(uid)
+    study = study_summaries.find_studies(connection, [uid]).get(uid)
     if study is None:
         is_gone = TRASH.count(connection, study=uid, review=None) > 0
     else:

@@ -41,7 +41,7 @@ class Excess:
     name: str
 
 
-class StudySummary(TypedDict):
+class StudyDoseSummary(TypedDict):
     """A study's dose without its events."""
 
     study: str
@@ -53,14 +53,14 @@ class StudySummary(TypedDict):
     problems: list[dict[str, str]]
 
 
-class StudyDetails(StudySummary):
+class StudyDetails(StudyDoseSummary):
     """A study's dose with its irradiation events and its CT slices."""
 
     events: list[Values]
     slices: list[Values]
 
 
-class StudyInHistory(StudySummary):
+class StudyInHistory(StudyDoseSummary):
     """A study's dose with its patient's totals up to and including it."""
 
     cumulative: Values
@@ -202,7 +202,7 @@ def statistics(archive: Archive, caller: Caller, filters: Filters) -> list[Quart
 
 def studies(
     archive: Archive, caller: Caller, filters: Filters, before: int | None
-) -> Iterator[tuple[int, StudySummary]]:
+) -> Iterator[tuple[int, StudyDoseSummary]]:
     """Yield the studies that match, each with its ID. The one worked out last is first."""
     _authorize_and_audit(archive, caller, filters)
     while True:
@@ -237,7 +237,7 @@ def _with_present_id(connection: Connection, filters: Filters) -> Filters:
     return {**filters, "patient_id": candidates[0].id, "issuer": candidates[0].issuer}
 
 
-def _summarize(archive: Archive, study: StudyDose, study_events: list[Values]) -> StudySummary:
+def _summarize(archive: Archive, study: StudyDose, study_events: list[Values]) -> StudyDoseSummary:
     exceeded = []
     for level in archive.settings.reference_levels:
         value = _value_to_compare(level, study, study_events)

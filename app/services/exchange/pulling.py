@@ -10,7 +10,7 @@ from typing import Any, TypedDict, cast
 from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Target
-from app.catalog.repositories import job_queue, marks, pulled_studies, study_tracking
+from app.catalog.repositories import job_queue, marks, pulled_studies, study_summaries
 from app.catalog.repositories.corrections import CORRECTIONS, PLACEMENTS
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
@@ -151,7 +151,7 @@ def run_scheduled_pull(archive: Archive, networks: Networks, job: Job) -> dict[s
     queued_count = 0
     for day, date_keys in _days(start, now):
         with archive.catalog.read() as connection:
-            if len(job_queue.open_orders(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
+            if len(job_queue.open_payloads(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
                 return {"queued": queued_count, "reached": f"{day:%Y-%m-%d}"}
         queued_count += queue_incomplete_studies(origin, origin.find_studies(**date_keys))
         reached = min(day + _ONE_DAY, now).timestamp()
@@ -232,8 +232,8 @@ def _queue_batch(
 ) -> int:
     """Add the pull jobs for some of a peer's studies, and return how many."""
     title = origin.to.title
-    queued_payloads = job_queue.open_orders(connection, PULL, title)
-    local_studies = study_tracking.find_studies(connection, uids)
+    queued_payloads = job_queue.open_payloads(connection, PULL, title)
+    local_studies = study_summaries.find_studies(connection, uids)
     added_count = 0
     for uid in uids:
         if uid in local_studies:
@@ -255,7 +255,7 @@ def _is_complete(connection: Connection, uid: str, local: Header, remote: Header
         return False
     # With instances of our own among them, equal counts would prove nothing.
     senders = {
-        sender for _, _, sender in study_tracking.instance_senders(connection, uid, uids=None)
+        sender for _, _, sender in study_summaries.instance_senders(connection, uid, uids=None)
     }
     return len(senders) == 1
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
-from app.catalog.repositories import deliveries, study_tracking
+from app.catalog.repositories import deliveries, study_summaries
 from app.catalog.repositories.changes import Change
 from app.catalog.repositories.rejections import REJECTIONS, RejectionState
 from app.catalog.search import results
@@ -112,7 +112,7 @@ def _matches(
     if not routes:
         return
     route_keys = [query_keys.parse(query_keys.texts_by_path(route.match)) for route in routes]
-    instances = study_tracking.instance_senders(connection, study, uids)
+    instances = study_summaries.instance_senders(connection, study, uids)
     row_ids = [row_id for row_id, _, _ in instances]
     all_attributes = _load_attributes(
         connection, row_ids, LoadOptions(header=any(route_keys), view=view)

@@ -9,7 +9,7 @@ from itertools import islice
 
 from app.catalog import index_values
 from app.catalog.records import SortOrder, Target
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import study_summaries
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -116,7 +116,7 @@ def _drop_overruled(
     """
     uids = [request.within.study or Header(match).text(tags.STUDY) for match in remote_matches]
     with archive.catalog.read() as connection:
-        local_studies = study_tracking.find_studies(connection, set(filter(UID.fullmatch, uids)))
+        local_studies = study_summaries.find_studies(connection, set(filter(UID.fullmatch, uids)))
     overruled_uids = {
         uid
         for uid, study in local_studies.items()

@@ -93,7 +93,7 @@ def queue_jobs(archive: Archive, always: bool = False) -> None:
 
     def needs_job(connection: Connection, copy: Location) -> bool:
         is_behind = _is_behind(connection, copy)
-        has_job = {"copy": copy.name} in job_queue.open_orders(connection, COPY, peer="")
+        has_job = {"copy": copy.name} in job_queue.open_payloads(connection, COPY, peer="")
         return (always or is_behind) and not has_job
 
     def add_job(copy: Location, connection: Connection) -> None:

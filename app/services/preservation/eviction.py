@@ -19,7 +19,7 @@ from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import StoredInstance, Target
-from app.catalog.repositories import doses, job_queue, pulled_studies, study_tracking
+from app.catalog.repositories import doses, job_queue, pulled_studies, study_summaries
 from app.catalog.repositories.base import now
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.orders import ORDERS
@@ -189,7 +189,7 @@ def _evictable_instances(
         study is None
         or file_rows.count_files_in_study(connection, study.id) > len(instances)
         or any(study_decisions.export_decisions(connection, uid).values())
-        or study_tracking.find_studies(connection, [uid])[uid].is_corrected
+        or study_summaries.find_studies(connection, [uid])[uid].is_corrected
         or _is_patient_expected(connection, study, expected_patients)
     ):
         return []

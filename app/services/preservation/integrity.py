@@ -29,7 +29,7 @@ VERIFY = "verify"
 FAULT_COUNT_MARK = "faults"
 """The mark that holds how many faults the last check found, and did not repair."""
 
-LONGEST_ELSEWHERE = 3600
+ORPHAN_GRACE_SECONDS = 3600
 """The seconds that another node may take to commit a file, before which it is no orphan."""
 
 _MAX_FAULTS_SHOWN = 1000
@@ -139,7 +139,7 @@ def _check_orphans(
     archive: Archive, checkers: Sequence[CopyChecker], clear_orphans: bool, report: Report
 ) -> None:
     """Report the files that the catalog lacks, or with `clear_orphans` index or set them aside."""
-    keys = orphans.find(archive, LONGEST_ELSEWHERE)
+    keys = orphans.find(archive, ORPHAN_GRACE_SECONDS)
     # Only its archive may add to a backup's journal.
     may_clear = clear_orphans and not archive.is_backup
     for checker in checkers:

@@ -15,7 +15,7 @@ import orjson
 from app.catalog import locator, patients
 from app.catalog.indexing import amendment_steps, visibility
 from app.catalog.records import Target
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import study_summaries
 from app.catalog.repositories.reviews import Review
 from app.dicom import amendments, json_model, part10, tags, writer
 from app.dicom.amendments import AmendmentStep
@@ -75,7 +75,7 @@ def _find_destination(archive: Archive, uid: str | None) -> Attributes | None:
     if uid is None:
         return None
     with archive.catalog.read() as connection:
-        studies = study_tracking.find_studies(connection, [uid] if UID.fullmatch(uid) else [])
+        studies = study_summaries.find_studies(connection, [uid] if UID.fullmatch(uid) else [])
         if uid not in studies:
             raise NotFound(f"The archive has no study {uid}")
         patients.refuse_doubts(patients.doubts_about(connection, [uid]))
@@ -114,7 +114,7 @@ def _choose_uids(filing: _Filing, header: Header) -> Target:
     patient = Patient.of(header.attributes)
 
     with filing.archive.catalog.read() as connection:
-        existing_study = study_tracking.find_studies(connection, [study_uid]).get(study_uid)
+        existing_study = study_summaries.find_studies(connection, [study_uid]).get(study_uid)
         if filing.destination:
             study_uid = Header(filing.destination).text(tags.STUDY)
         elif existing_study and not patient.may_be(Patient.of(existing_study.attributes)):

@@ -7,7 +7,7 @@ from itertools import chain
 from app.catalog import locator, patients
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.records import Hidden, StoredInstance, Target
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import study_summaries
 from app.catalog.repositories.base import now
 from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
 from app.dicom import json_model, part10, transfer_syntaxes, writer
@@ -118,7 +118,7 @@ def _make_note(archive: Archive, target: Target, reason: Reason, comment: str) -
         instances = [instance for instance in instances if not _is_hidden_key_object(instance)]
         if not instances:
             raise NotFound(f"The archive has no {target}, or it is rejected or on hold")
-        (study,) = study_tracking.find_studies(connection, target.uids[:1]).values()
+        (study,) = study_summaries.find_studies(connection, target.uids[:1]).values()
         references = [
             Reference(
                 instance.target.series or "",

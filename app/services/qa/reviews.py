@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import study_summaries
 from app.catalog.repositories.base import now
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom.attributes import Level
@@ -174,7 +174,7 @@ def _resolve(
         indexer.update_hold(study)
         if review.kind == ReviewKind.PATIENT and state == ReviewState.ACCEPTED:
             # Accepting adds nothing to the change feed, which would otherwise look for the order.
-            tracked = study_tracking.find_studies(transaction.connection, [uid])[uid]
+            tracked = study_summaries.find_studies(transaction.connection, [uid])[uid]
             reconciliation.reconcile_study(transaction.connection, uid, tracked)
 
     corrections.run_transaction(archive, caller, f"QA item {review.id}", work)

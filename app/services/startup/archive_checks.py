@@ -1,6 +1,7 @@
 """Refuse to start on a data folder that is not what the settings take it for."""
 
 from contextlib import suppress
+from typing import NoReturn
 
 from app.catalog.database import FILE_NAME
 from app.errors import CannotStart, CatalogCorrupt, Unavailable
@@ -50,6 +51,14 @@ def refuse_corrupt_backup_catalog(archive: Archive) -> None:
             f"The backup's catalog {path} is corrupt. Make the backup again. If the archive is "
             "gone, filmroom restore rebuilds the catalog from the backup's journal."
         ) from error
+
+
+def refuse_files_without_catalog(archive: Archive) -> NoReturn:
+    """Refuse storage that has files or a journal but no catalog, as it would look empty."""
+    raise CannotStart(
+        f"{archive.location.name} has stored files but no catalog. Check catalog.url. If it is "
+        "lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
+    )
 
 
 def refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:

@@ -67,11 +67,7 @@ def _open_catalog(archive: Archive, use: OpenMode) -> None:
         inventory.check_has_files(archive)
     elif has_files or has_journal:
         if use != "alone":
-            raise CannotStart(
-                f"{archive.location.name} has stored files but no catalog. Check catalog.url. If "
-                "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom "
-                "reindex."
-            )
+            archive_checks.refuse_files_without_catalog(archive)
         if recovery is None:
             recovery = Recovery(RecoveryKind.REINDEX, had_catalog=False)
         unfinished.mark(archive, recovery)

@@ -12,7 +12,7 @@ from app.catalog.records import IndexEntry, RowIds, StoredFile, Target
 from app.config import MIB
 from app.dicom import layout, part10, sop_classes, tags, transfer_syntaxes, writer
 from app.dicom.dataset import DataSet, get_text
-from app.dicom.scan import scan
+from app.dicom.parser import parse_data_set
 from app.dicom.uids import UID
 from app.errors import Damaged, Unidentified, WrongClass
 from app.services.archive import Archive
@@ -42,7 +42,7 @@ def parse_file(
     scratch = archive.incoming.scratch
     inflating = part10.open_inflated(file, file_meta.syntax, file_meta.start, limits, scratch)
     with inflating as (inflated, start):
-        data_set = scan(inflated, start, part10.encoding_at(inflated, start), limits)
+        data_set = parse_data_set(inflated, start, part10.encoding_at(inflated, start), limits)
         yield file_meta, data_set, inflated
 
 

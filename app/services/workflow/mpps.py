@@ -8,7 +8,7 @@ from pydicom.uid import generate_uid
 from app.catalog import index_values, postgresql
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
-from app.catalog.repositories import study_tracking
+from app.catalog.repositories import study_summaries
 from app.catalog.repositories.changes import CHANGES
 from app.catalog.repositories.orders import ORDERS, STEPS, Order, OrderState, PerformedStep
 from app.dicom import amendments, identity, tags, worklist_items
@@ -125,7 +125,7 @@ def expected_instances(connection: Connection, study: str) -> set[str] | None:
 
 def _with_corrections(connection: Connection, step: PerformedStep) -> Attributes:
     """Apply its study's corrections to a step; or, until the study has come, its patient's."""
-    amendment_steps = study_tracking.amendment_steps_of(connection, step.study)
+    amendment_steps = study_summaries.amendment_steps_of(connection, step.study)
     if amendment_steps is None:
         return relabelling.with_patient_changes(connection, step.attributes)
     amended = amendments.apply_to_attributes(step.attributes, amendment_steps)

@@ -3,10 +3,10 @@
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
-from app.catalog.repositories import order_links, study_tracking
+from app.catalog.repositories import order_links, study_summaries
 from app.catalog.repositories.orders import ORDERS, Order, OrderState
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
-from app.catalog.repositories.study_tracking import StudySummary
+from app.catalog.repositories.study_summaries import StudySummary
 from app.dicom.header import Header
 from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
@@ -55,8 +55,8 @@ def reconcile_order(connection: Connection, order: Order) -> None:
     """Link an order that is entered after its exam to the studies that have come for it."""
     uids = [order.study]
     if order.accession_number:
-        uids += study_tracking.studies_with_accession_number(connection, order.accession_number)
-    studies = study_tracking.find_studies(connection, uids)
+        uids += study_summaries.studies_with_accession_number(connection, order.accession_number)
+    studies = study_summaries.find_studies(connection, uids)
     for uid in uids:
         study = studies.get(uid)
         if study is None:

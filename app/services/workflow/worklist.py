@@ -6,7 +6,7 @@ from typing import Any
 
 from app.catalog import index_values
 from app.catalog.database import Connection
-from app.catalog.repositories import order_links, study_tracking
+from app.catalog.repositories import order_links, study_summaries
 from app.catalog.repositories.orders import ORDERS, Order, OrderState
 from app.dicom import identity, matching, query_keys, tags, worklist_items
 from app.dicom.header import Header
@@ -221,7 +221,7 @@ def _refuse_other_patients_study(
     uid = columns["study"]
     orders = ORDERS.find(connection, study=uid)
     patient_ids = {order.patient_id for order in orders if order.id != order_id}
-    for study in study_tracking.find_studies(connection, [uid]).values():
+    for study in study_summaries.find_studies(connection, [uid]).values():
         patient_id, _ = index_values.patient_of(study.attributes)
         patient_ids.add(patient_id)
     if patient_ids - {columns["patient_id"]}:

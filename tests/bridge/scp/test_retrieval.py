@@ -2,6 +2,7 @@ import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from hashlib import sha256
 
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from pydicom import uid as uids
 from pydicom.pixels import pack_bits
 from pynetdicom import AllStoragePresentationContexts, build_role, evt
 
+from app.config import Settings
+from app.services.archive import Archive
 from tests.rig import samples, tools
 from tests.rig.dimse import associated, provider
 from tests.rig.samples import data_set_bytes, encoded, image, instance, item, uid
-from tests.rig.server import wait_for
+from tests.rig.server import path_of, wait_for
 
 MOVE, PATIENT_MOVE, INSTANCE_MOVE = (f"1.2.840.10008.5.1.4.1.2.{n}.2" for n in (2, 1, 4))
 INSTANCE_GET, WITHOUT_BULK = "1.2.840.10008.5.1.4.1.2.4.3", "1.2.840.10008.5.1.4.1.2.5.3"
@@ -340,3 +343,15 @@ def test_without_bulk_data(server):
     missing = {each.tag for each in sent.iterall()} - {each.tag for each in bare.iterall()}
     assert missing == {0x7FE00010, 0x60023000, 0x54001010, 0x00420011}
     assert bare.SOPInstanceUID == sent.SOPInstanceUID
+
+
+def test_the_uid_of_some_frames_is_derived_as_in_the_first_release(server):
+    """Otherwise a peer that asks for the same frames after an upgrade gets a second instance."""
+    sent = server.store(cine())
+    stored = server.get(path_of(sent), "application/dicom; transfer-syntax=*", original="true")
+    selection = (
+        "Extract(indices=[1, 4], keyword='SimpleFrameList', asked=[2, 5], times=[100.0, 400.0])"
+    )
+    with Archive(Settings(data=server.data)) as archive:
+        expected = archive.deidentifier.uid(f"{sha256(stored.content).hexdigest()} {selection}")
+    assert get(server, sent, SimpleFrameList=[2, 5]).SOPInstanceUID == expected

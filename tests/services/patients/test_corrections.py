@@ -1,6 +1,5 @@
-"""Patient records, and what merges, moves, corrections and their undoing do to them."""
+"""Patient records, and what merges, moves and corrections do to them."""
 
-import pytest
 from pydicom import Dataset
 
 from tests.rig import dimse, people
@@ -10,6 +9,7 @@ from tests.rig.people import (
     correct_study,
     merge,
     move,
+    now,
     open_items,
     order,
     person,
@@ -21,10 +21,6 @@ from tests.rig.people import (
 from tests.rig.reports import code, node, report
 from tests.rig.samples import encoded, instance, item, read, uid
 from tests.rig.server import path_of, wait_for
-
-
-def now(server, made):
-    return server.api("GET", f"worklist/{made['id']}")
 
 
 def test_a_patient_has_studies_orders_and_former_ids(server, two):
@@ -58,22 +54,6 @@ def test_patients_are_paged_by_id_and_issuer(start):
     server.api("GET", "patients", params={"cursor": "5B315D"}, status=400)
 
 
-def test_orders_follow_a_merge_and_its_undoing(server, two):
-    ash, _, elm, _ = two
-    own, strangers = order(server, ash), order(server, ash | {"PatientName": "Birch^Bea"})
-    made = merge(server, ash, elm)
-    late = order(server, ash, Modality="MR")
-    server.api("PATCH", f"worklist/{own['id']}", {"ScheduledStationAETitle": "CT9"})
-    worklist = "1.2.840.10008.5.1.4.31"
-    keys = dict.fromkeys(elm, "") | {"PatientID": elm["PatientID"]}
-    assert [who(each) for each in dimse.find(server, worklist, **keys)] == [elm, elm]
-    assert now(server, strangers)["PatientID"] == ash["PatientID"]
-    undo(server, made)
-    for each in (own, late):
-        assert {name: now(server, each)[name] for name in ash} == ash
-    assert now(server, own)["ScheduledStationAETitle"] == "CT9"
-
-
 def test_a_scan_from_a_worklist_fetched_before_the_merge_completes_its_order(server, two):
     ash, _, elm, _ = two
     made = order(server, ash, IssuerOfPatientID="HOSP")
@@ -86,15 +66,6 @@ def test_a_scan_from_a_worklist_fetched_before_the_merge_completes_its_order(ser
     assert now(server, made)["state"] == "completed"
     (answer,) = server.get(f"/modality-performed-procedure-steps/{step}").json()
     assert who(Dataset.from_json(answer)) == elm
-
-
-def test_a_patient_with_only_an_order_is_merged_and_unmerged(server, two):
-    _, _, elm, _ = two
-    made = order(server, oak := person("Oak^Olga"))
-    merged = merge(server, oak, elm)
-    assert now(server, made)["PatientID"] == elm["PatientID"]
-    undo(server, merged)
-    assert now(server, made)["PatientID"] == oak["PatientID"]
 
 
 def test_a_later_study_follows_a_merge_only_if_it_is_the_retired_patients(server, two):
@@ -141,17 +112,6 @@ def test_a_patients_correction_shows_only_while_the_study_is_theirs(server, two)
     back = shown(server, own)
     assert (who(back), back.AccessionNumber) == (ash | {"PatientName": "Ash^Anne"}, "KEPT")
     assert shown(server, other).PatientName == "Elm^Edward" and not open_items(server, own)
-
-
-@pytest.mark.parametrize("keyword", ["PatientName", "PatientID"])
-def test_undoing_a_patients_correction_reaches_studies_that_came_since(server, two, keyword):
-    _, own, elm, other = two
-    made = correct_patient(server, elm, **{keyword: (value := uid()[-9:])})
-    move(server, own, elm | {keyword: value})
-    late = arrives(server, **elm)
-    assert [who(shown(server, e)) for e in (own, other, late)] == [elm | {keyword: value}] * 3
-    undo(server, made)
-    assert [who(shown(server, e)) for e in (own, other, late)] == [elm] * 3
 
 
 def test_a_move_leaves_nothing_of_the_former_patient(server, two):

@@ -20,6 +20,7 @@ from tests.rig.people import (
     who,
 )
 from tests.rig.reports import ct_report, scan
+from tests.rig.reviews import KNOWN, in_doubt
 from tests.rig.samples import encoded, instance, read, uid
 from tests.rig.server import path_of, wait_for
 
@@ -230,3 +231,37 @@ def test_rejecting_a_strangers_version_serves_the_patients_own_again(start):
     damage.lose_catalog(server.data)
     server.command("reindex").check_returncode()
     assert start().fetch(own) == encoded(own) and len([*server.data.rglob("*.dcm")]) == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"PatientName": "Roe^Jane"}, {"PatientBirthDate": "19700102"}, {"PatientSex": "M"}],
+    ids=str,
+)
+def test_a_known_id_with_other_demographics_is_flagged(server, change):
+    arrived, (opened,) = in_doubt(server, **change)
+    assert (opened["study"], opened["state"], opened["differences"]) == (
+        arrived.StudyInstanceUID,
+        "open",
+        list(change),
+    )
+    assert (opened["known"], opened["arrived"]) == (KNOWN, KNOWN | change)
+    assert server.fetch(arrived) == encoded(arrived)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"PatientName": "DOE^JANE^^^"},
+        {"PatientSex": ""},
+        {"PatientBirthDate": "1970.01.01"},
+        {"PatientName": "Roe", "IssuerOfPatientID": "Elsewhere"},
+    ],
+    ids=str,
+)
+def test_what_is_no_difference(server, change):
+    assert in_doubt(server, **change)[1] == []
+
+
+def test_the_check_can_be_turned_off(start):
+    assert in_doubt(start("patient_conflicts = 'off'"), PatientName="Roe")[1] == []

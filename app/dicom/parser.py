@@ -55,7 +55,7 @@ class Encoding(NamedTuple):
     big_endian: bool
 
 
-def scan(
+def parse_data_set(
     file: BinaryIO, start: int, encoding: Encoding, limits: Limits, last_tag: int = _HIGHEST_TAG
 ) -> DataSet:
     """Parse the data set from `start` to the end of the file, or only as far as `last_tag`."""
