@@ -16,4 +16,5 @@ if "connection" in context.config.attributes:
     run(context.config.attributes["connection"])
 else:
     settings = config.load()
+    settings.data.mkdir(mode=0o700, parents=True, exist_ok=True)
     Catalog(settings.catalog.url, settings.data).write(run)

@@ -1,6 +1,7 @@
 """The table of attributes: the level that each belongs to, and which the catalog indexes.
 
-To index another, add a row here, its column in `app.catalog.tables`, and a migration.
+To index another, add a row here, its column in `app.catalog.tables`, and a migration. The rows
+that exist have to be filled too; see docs/architecture.md.
 """
 
 from dataclasses import dataclass

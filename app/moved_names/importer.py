@@ -66,7 +66,15 @@ class _OldPathLoader:
 
 
 class _OldModule(ModuleType):
-    """Passes the reading and writing of each name on to where that name is today."""
+    """Passes the reading and writing of each name on to where that name is today.
+
+    Deleting a name only takes back what was written here. That is how mocking libraries undo a
+    patch of a name that the module's own dictionary lacked.
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        vars(self)["__replaced__"] = {}
 
     def __getattr__(self, name: str) -> Any:
         if name == "__all__":
@@ -77,15 +85,16 @@ class _OldModule(ModuleType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_passed_on(name):
-            setattr(*self._home_of(name), value)
-        else:
-            super().__setattr__(name, value)
+            home, name_today = self._home_of(name)
+            if hasattr(home, name_today):
+                self.__replaced__.setdefault(name, getattr(home, name_today))
+                setattr(home, name_today, value)
+        super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
-        if self._is_passed_on(name):
-            delattr(*self._home_of(name))
-        else:
-            super().__delattr__(name)
+        super().__delattr__(name)
+        if name in self.__replaced__:
+            setattr(*self._home_of(name), self.__replaced__.pop(name))
 
     def __dir__(self) -> list[str]:
         successor = MOVES[self.__name__].get("")

@@ -180,7 +180,7 @@ def describe_operation(route: Route) -> Spec:
 def with_role_and_errors(spec: Spec, role: Role | None, error_statuses: Iterable[int]) -> Spec:
     """Add to an operation its role, these errors, and those that follow from its role and path."""
     statuses = set(error_statuses)
-    description = spec["description"]
+    description = spec.get("description", "")
     if role:
         statuses |= {400, 401, 403, 503}
         description += f"\n\nRole: `{role}`."

@@ -51,7 +51,13 @@ def test_a_value_set_through_an_old_path_reaches_the_module_of_today():
     today = importlib.import_module("app.services.ingestion.ingest")
     usual = today.BATCH_FILES
     with mock.patch("app.services.ingest.BATCH_FILES", 2):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("app.services.ingest.BATCH_FILES", 3)
+            assert today.BATCH_FILES == 3
         assert today.BATCH_FILES == 2
+    assert usual == today.BATCH_FILES
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("app.services.ingest.BATCH_FILES", 3)
     assert usual == today.BATCH_FILES
 
 

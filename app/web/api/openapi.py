@@ -12,16 +12,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import TypeAdapter
 
 from app import __version__
-from app.catalog.repositories import (
-    audit_events,
-    corrections,
-    job_queue,
-    orders,
-    rejections,
-    reviews,
-    tokens,
-    trash,
-)
+from app.catalog.repositories import audit_events, job_queue, reviews, tokens, trash
 from app.config import ChangeKind, Peer
 from app.dicom import sop_classes
 from app.dicom.rejection_notes import Reason
@@ -42,6 +33,8 @@ _SCHEMA_NAMES: dict[type, str] = {
     job_queue.State: "JobState",
     audit_events.Event: "AuditEvent",
     reviews.Review: "QaItem",
+    reviews.ReviewKind: "QaItemKind",
+    reviews.ReviewState: "QaItemState",
     trash.Trashed: "TrashEntry",
     Excess: "DoseExcess",
 }
@@ -49,7 +42,7 @@ _SCHEMA_NAMES: dict[type, str] = {
 
 
 def _values_of(choice_type: Any) -> list[str]:
-    """List the values of a Literal or an enum, or of a tuple of them."""
+    """List the values of a Literal, or of a tuple of one."""
     described = TypeAdapter(choice_type).json_schema()
     values: list[str] = described.get("items", described)["enum"]
     return values
@@ -60,17 +53,12 @@ _ENUMS = {
     "Category": [category.name for category in sop_classes.CATEGORIES],
     "ChangeKind": _values_of(ChangeKind),
     "CommitmentAssociation": _values_of(Peer.model_fields["commitment"].annotation),
-    "CorrectionKind": _values_of(corrections.CorrectionKind),
     "DateOrder": _values_of(DateOrder),
     "DoseFormat": _values_of(DoseFormat),
     "MediaFormat": _values_of(MediaFormat),
-    "OrderState": _values_of(orders.OrderState),
     "PeerService": _values_of(Peer.model_fields["allow"].annotation),
     "PeerSource": _values_of(PeerSource),
-    "QaItemKind": _values_of(reviews.ReviewKind),
-    "QaItemState": _values_of(reviews.ReviewState),
     "RejectionReason": _values_of(Reason),
-    "RejectionState": _values_of(rejections.RejectionState),
     "Role": _values_of(tokens.Role),
     "WadoRequestType": ["WADO"],
 }
