@@ -12,6 +12,8 @@ from app.config import Settings
 from app.services.monitoring import status as status_service
 from app.web import application
 from app.web.api import registry
+from app.web.api.dependencies import Reader
+from app.web.api.openapi import build_document
 from app.web.api.route import management_router
 from app.web.routes import Route
 from tests.rig.embedded import Embedded
@@ -184,3 +186,14 @@ def test_only_routes_that_say_so_let_in_a_token_that_is_limited_to_studies():
     assert management == {"/api/v1/session", "/api/v1/keywords"}
     closed = {route.tag for route in application.DICOMWEB_ROUTES if not route.is_by_study}
     assert closed == {"Storage commitment", "Worklist"}
+
+
+def test_an_endpoint_needs_no_docstring_to_be_described(monkeypatch):
+    router = management_router("/extra", "Extra")
+
+    @router.get("", operation_id="getExtra")
+    def get_extra(caller: Reader) -> str:
+        return caller.name
+
+    monkeypatch.setattr(registry, "ROUTES", (*registry.ROUTES, *registry.routes_of(router)))
+    assert build_document([])["paths"]["/api/v1/extra"]["get"]["x-role"] == "reader"
