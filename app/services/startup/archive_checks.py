@@ -1,11 +1,10 @@
 """Refuse to start on a data folder that is not what the settings take it for."""
 
 from contextlib import suppress
-from typing import NoReturn
 
 from app.catalog.database import FILE_NAME
 from app.errors import CannotStart, CatalogCorrupt, Unavailable
-from app.services.archive import BACKUP_MARKER, MOVED, Archive
+from app.services.archive import BACKUP_MARKER, MOVED, Archive, OpenMode
 from app.services.recovery import sources
 from app.storage.filesystem import FilesystemStore
 
@@ -53,15 +52,26 @@ def refuse_corrupt_backup_catalog(archive: Archive) -> None:
         ) from error
 
 
-def refuse_files_without_catalog(archive: Archive) -> NoReturn:
-    """Refuse storage that has files or a journal but no catalog, as it would look empty."""
-    raise CannotStart(
-        f"{archive.location.name} has stored files but no catalog. Check catalog.url. If it is "
-        "lost, run filmroom restore BACKUP; only without a backup, run filmroom reindex."
-    )
+def refuse_missing_catalog(archive: Archive, use: OpenMode, is_storage_used: bool) -> None:
+    """Refuse an archive that has no catalog, unless it is new or is about to be reindexed.
+
+    `is_storage_used` says that there are files or a journal, which a new catalog would hide.
+    """
+    if is_storage_used:
+        if use != "alone":
+            raise CannotStart(
+                f"{archive.location.name} has stored files but no catalog. Check catalog.url. If "
+                "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom "
+                "reindex."
+            )
+    elif use == "existing":
+        location = "at catalog.url" if archive.is_shared else f"in {archive.settings.data}"
+        raise CannotStart(f"There is no archive {location}")
+    elif use == "any":
+        _refuse_if_a_copy_holds_an_archive(archive)
 
 
-def refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:
+def _refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:
     """Refuse to begin a new archive while a copy has one to restore from."""
     for copy in archive.copies:
         with suppress(Unavailable):

@@ -65,18 +65,15 @@ def _open_catalog(archive: Archive, use: OpenMode) -> None:
 
     if _has_catalog(archive):
         inventory.check_has_files(archive)
-    elif has_files or has_journal:
-        if use != "alone":
-            archive_checks.refuse_files_without_catalog(archive)
-        if recovery is None:
-            recovery = Recovery(RecoveryKind.REINDEX, had_catalog=False)
-        unfinished.mark(archive, recovery)
-    elif use == "existing":
-        location = "at catalog.url" if archive.is_shared else f"in {archive.settings.data}"
-        raise CannotStart(f"There is no archive {location}")
-    elif use == "any":
-        archive_checks.refuse_if_a_copy_holds_an_archive(archive)
-        archive.is_new = True
+    else:
+        is_storage_used = has_files or has_journal
+        archive_checks.refuse_missing_catalog(archive, use, is_storage_used)
+        if is_storage_used:
+            if recovery is None:
+                recovery = Recovery(RecoveryKind.REINDEX, had_catalog=False)
+            unfinished.mark(archive, recovery)
+        elif use == "any":
+            archive.is_new = True
 
     archive.catalog.migrate()
     if is_inspecting_backup:
