@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
+from app.catalog.batches import in_batches
 from app.catalog.records import Query, SortOrder, Target
 from app.catalog.search import finder, results
 from app.dicom import attributes, query_keys, tags
@@ -215,9 +216,9 @@ def _load_matches(
     options = _load_options(caller, request, requested_tags)
     return_keys = sorted(_return_keys(request, requested_tags).items())
     batch_size = _BATCH_SIZE_WITH_HEADERS if options.header else _BATCH_SIZE
-    for start in range(0, len(hits), batch_size):
+    for some_hits in in_batches(hits, batch_size):
         with archive.catalog.read() as connection:
-            batch = results.load(connection, level, hits[start : start + batch_size], options)
+            batch = results.load(connection, level, some_hits, options)
         for stored in batch:
             if not stored:  # it has been deleted since it was found
                 continue

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
+from app.catalog.batches import in_batches
 from app.catalog.records import Target
 from app.dicom import attributes, dataset, sop_classes, statuses, tags, worklist_items, writer
 from app.dicom.attributes import Level
@@ -67,8 +68,8 @@ def pull(
     common_terms = _unique_keys(parent_uids)
     common_terms[(identifiers.QUERY_RETRIEVE_LEVEL,)] = [_LEVEL_NAMES[level]]
     with _associate_for(archive, to, _STUDY_ROOT_MOVE) as (association, context):
-        for start in range(0, len(targets), _UIDS_PER_MOVE):
-            uids = [target.uids[-1] for target in targets[start : start + _UIDS_PER_MOVE]]
+        for batch in in_batches(targets, _UIDS_PER_MOVE):
+            uids = [target.uids[-1] for target in batch]
             identifier = _encode_identifier(to, context, common_terms | {(uid_tag,): uids})
             responses = association.iter_responses(
                 context,

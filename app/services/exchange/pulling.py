@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, TypedDict, cast
 
 from app.catalog import locator
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Target
 from app.catalog.repositories import job_queue, marks, pulled_studies, study_summaries
@@ -125,8 +126,7 @@ def queue_incomplete_studies(origin: PullSource, studies: Iterable[Header]) -> i
     by_uid = {study.text(tags.STUDY): study for study in studies}
     uids = list(by_uid)
     added_count = 0
-    for start in range(0, len(uids), _STUDIES_PER_TRANSACTION):
-        batch = uids[start : start + _STUDIES_PER_TRANSACTION]
+    for batch in in_batches(uids, _STUDIES_PER_TRANSACTION):
         added_count += origin.archive.catalog.write(partial(_queue_batch, origin, by_uid, batch))
     return added_count
 

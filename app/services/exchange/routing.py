@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import deliveries, study_summaries
@@ -91,12 +92,9 @@ def _routed_instances(
 
 
 def _jobs_for(output: _Output, study: str | None, uids: list[str]) -> Iterator[PlannedJob]:
-    for start in range(0, len(uids), _INSTANCES_PER_JOB):
+    for batch in in_batches(uids, _INSTANCES_PER_JOB):
         payload = ForwardPayload(
-            study=study,
-            syntax=output.syntax,
-            anonymize=output.anonymize,
-            instances=uids[start : start + _INSTANCES_PER_JOB],
+            study=study, syntax=output.syntax, anonymize=output.anonymize, instances=batch
         )
         yield PlannedJob(FORWARD, output.peer, dict(payload))
 
@@ -162,8 +160,7 @@ def _routes_matching_any(
 ) -> list[Route]:
     """Return the routes that match any of these instances, hidden or not, once for each match."""
     matching_routes = []
-    for start in range(0, len(uids), _UIDS_PER_QUERY):
-        batch = uids[start : start + _UIDS_PER_QUERY]
+    for batch in in_batches(uids, _UIDS_PER_QUERY):
         for route, _ in _matches(connection, routes, study=None, uids=batch, view=Hidden.ANY):
             matching_routes.append(route)
     return matching_routes
@@ -172,6 +169,6 @@ def _routes_matching_any(
 def _load_attributes(
     connection: Connection, row_ids: list[int], options: LoadOptions
 ) -> Iterator[Attributes]:
-    for start in range(0, len(row_ids), _HEADERS_PER_QUERY):
-        hits = [Hit(row_id) for row_id in row_ids[start : start + _HEADERS_PER_QUERY]]
+    for batch in in_batches(row_ids, _HEADERS_PER_QUERY):
+        hits = [Hit(row_id) for row_id in batch]
         yield from results.load(connection, Level.INSTANCE, hits, options)

@@ -10,6 +10,7 @@ from dataclasses import astuple
 from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 from app.catalog import locator
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import job_queue
@@ -200,8 +201,8 @@ def _check_instances(archive: Archive, references: Sequence[Reference]) -> list[
 
 def _look_up(archive: Archive, references: Sequence[Reference]) -> Iterator[StoredInstance | None]:
     """Yield the served version of each instance, or None for one that the archive lacks."""
-    for start in range(0, len(references), _UIDS_PER_QUERY):
-        uids = [reference.uid for reference in references[start : start + _UIDS_PER_QUERY]]
+    for batch in in_batches(references, _UIDS_PER_QUERY):
+        uids = [reference.uid for reference in batch]
         with archive.catalog.read() as connection:
             versions = locator.versions_of(connection, set(uids))
         for uid in uids:

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from app import file_keys
 from app.catalog import maintenance, replay, study_lookups
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts, entries, recorder
@@ -225,5 +226,4 @@ def _record_entries(archive: Archive, plan: ReplayPlan, connection: Connection) 
 
 
 def _batches(uids: Sequence[str]) -> Iterator[Sequence[str]]:
-    for start in range(0, len(uids), _UIDS_PER_TRANSACTION):
-        yield uids[start : start + _UIDS_PER_TRANSACTION]
+    return in_batches(uids, _UIDS_PER_TRANSACTION)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from app import __version__
 from app.catalog import locator
+from app.catalog.batches import in_batches
 from app.catalog.records import Selection, StoredInstance, Target
 from app.dicom import normal_forms
 from app.dicom.uids import UID
@@ -135,7 +136,7 @@ def fingerprint(instances: Sequence[StoredInstance], *variant: str) -> str:
 
 def metadata(archive: Archive, instances: Sequence[StoredInstance]) -> Iterator[bytes]:
     """Yield each header as DICOM JSON, with each BulkDataURI a path within its instance."""
-    for start in range(0, len(instances), _HEADERS_AT_ONCE):
+    for batch in in_batches(instances, _HEADERS_AT_ONCE):
         with archive.catalog.read() as connection:
-            headers = locator.load_headers(connection, instances[start : start + _HEADERS_AT_ONCE])
+            headers = locator.load_headers(connection, batch)
         yield from headers
