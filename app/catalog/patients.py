@@ -25,7 +25,7 @@ from app.catalog.repositories.corrections import (
     CorrectionKind,
     PatientChange,
 )
-from app.catalog.repositories.orders import ORDERS, Order, OrderState
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order
 from app.catalog.repositories.reviews import DOUBT_KINDS, REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import study
@@ -309,10 +309,9 @@ def erase_patient_changes(connection: Connection, patient_id: str) -> list[str]:
     for change in PATIENT_CHANGES.find(connection, successor_id=patient_id, undone_at=None):
         retirements = _retirements_into(connection, change.successor)
         ids.update(retired.patient_id for retired in retirements)
-    open_states = (OrderState.SCHEDULED, OrderState.STARTED)
     if (
         _patients_with_studies(connection, patient_id)
-        or ORDERS.count(connection, patient_id=patient_id, state=open_states)
+        or ORDERS.count(connection, patient_id=patient_id, state=OPEN_STATES)
         or TRASH.count(connection, patient_id=tuple(ids))
         or doses.absent_studies_with_dose(connection, [patient_id], only_evicted=True)
     ):

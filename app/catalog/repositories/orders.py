@@ -15,6 +15,10 @@ class OrderState(StrEnum):
     CANCELLED = "cancelled"
 
 
+OPEN_STATES = (OrderState.SCHEDULED, OrderState.STARTED)
+"""The states in which an order is on the worklist."""
+
+
 @dataclass(frozen=True)
 class Order(Record):
     """One scheduled procedure step."""

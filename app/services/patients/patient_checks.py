@@ -11,7 +11,7 @@ from app.catalog.indexing.indexer import Indexer
 from app.catalog.indexing.parents import Parent
 from app.catalog.records import IndexEntry, StoredInstance
 from app.catalog.repositories.corrections import CORRECTIONS
-from app.catalog.repositories.orders import ORDERS, OrderState
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.dicom import amendments, tags
 from app.dicom.attributes import Level
@@ -71,8 +71,7 @@ def check_moved_study(indexer: Indexer, entry: IndexEntry) -> None:
     is_moved = any(step.is_other_person and not step.undoes for step in study.steps)
     if not is_moved or sent_id == study.patient.id or entry.sop_class == KEY_OBJECT:
         return
-    open_states = (OrderState.SCHEDULED, OrderState.STARTED)
-    for order in ORDERS.find(indexer.connection, study=study.study_uid, state=open_states):
+    for order in ORDERS.find(indexer.connection, study=study.study_uid, state=OPEN_STATES):
         ordered_ids = {Patient.of(order.attributes).id, Patient.of(order.entered or {}).id}
         if sent_id in ordered_ids and order.patient_id != study.patient.id:
             raise Conflict(

@@ -22,7 +22,7 @@ from app.catalog.records import StoredInstance, Target
 from app.catalog.repositories import doses, job_queue, pulled_studies, study_summaries
 from app.catalog.repositories.base import now
 from app.catalog.repositories.job_queue import Job
-from app.catalog.repositories.orders import ORDERS
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS
 from app.catalog.repositories.trash import EVICTED
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -38,7 +38,6 @@ from app.services.ingestion.validation import validate
 from app.services.preservation import trash
 from app.services.retrieval import retrieve
 from app.services.workflow import prefetch
-from app.services.workflow.reconciliation import OPEN_STATES
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,14 @@ from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.repositories import study_summaries
 from app.catalog.repositories.changes import CHANGES
-from app.catalog.repositories.orders import ORDERS, STEPS, Order, OrderState, PerformedStep
+from app.catalog.repositories.orders import (
+    OPEN_STATES,
+    ORDERS,
+    STEPS,
+    Order,
+    OrderState,
+    PerformedStep,
+)
 from app.dicom import amendments, identity, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.identity import Patient
@@ -21,7 +28,7 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.patients import relabelling, wrong_worklist_entries
-from app.services.workflow.reconciliation import OPEN_STATES, is_same_patient
+from app.services.workflow.reconciliation import is_same_patient
 
 
 class StepStatus(StrEnum):

@@ -8,7 +8,7 @@ from app.catalog import index_values, patients
 from app.catalog.database import Connection
 from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import Job
-from app.catalog.repositories.orders import ORDERS, Order
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order
 from app.config import Prefetch
 from app.dicom import query_keys, worklist_items
 from app.dicom.header import Header
@@ -19,7 +19,6 @@ from app.services.archive import Archive
 from app.services.exchange import peers, pulling, remote_query
 from app.services.exchange.network import Networks
 from app.services.patients import relabelling
-from app.services.workflow import reconciliation
 
 PREFETCH = "prefetch"
 """The kind of job that looks for priors, and queues their pulls."""
@@ -125,7 +124,7 @@ def _expected_orders(
         return list(networks.to(peer).find_orders(archive, peer, terms))
     with archive.catalog.read() as connection:
         if order_ids:
-            orders = ORDERS.find(connection, state=reconciliation.OPEN_STATES, id=tuple(order_ids))
+            orders = ORDERS.find(connection, state=OPEN_STATES, id=tuple(order_ids))
         else:
-            orders = ORDERS.find(connection, state=reconciliation.OPEN_STATES, date=days)
+            orders = ORDERS.find(connection, state=OPEN_STATES, date=days)
     return [order.attributes for order in orders]

@@ -4,16 +4,13 @@ from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import order_links, study_summaries
-from app.catalog.repositories.orders import ORDERS, Order, OrderState
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order, OrderState
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.study_summaries import StudySummary
 from app.dicom.header import Header
 from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.services.workflow import order_matching
-
-OPEN_STATES = (OrderState.SCHEDULED, OrderState.STARTED)
-"""The states in which an order is on the worklist."""
 
 _NOT_CANCELLED = (*OPEN_STATES, OrderState.COMPLETED, OrderState.DISCONTINUED)
 _IDENTIFIERS = ("PatientID", "AccessionNumber")

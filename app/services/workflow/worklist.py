@@ -7,7 +7,7 @@ from typing import Any
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.repositories import order_links, study_summaries
-from app.catalog.repositories.orders import ORDERS, Order, OrderState
+from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order, OrderState
 from app.dicom import identity, matching, query_keys, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -19,7 +19,6 @@ from app.services.callers import Caller, Right
 from app.services.patients import relabelling
 from app.services.patients.relabelling import PatientColumns
 from app.services.workflow import prefetch, reconciliation
-from app.services.workflow.reconciliation import OPEN_STATES
 
 MAX_ORDERS_PER_REQUEST = 5000
 """How many orders one request may add."""
