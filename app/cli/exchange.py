@@ -1,29 +1,30 @@
-"""Define `filmroom echo`, `send`, `pull`, `print` and `export`, which deal with other systems."""
+"""Define `filmroom echo`, `send`, `print` and `export`, and list them with `pull`."""
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from app.catalog.records import Target
-from app.cli.options import ConfigFile, DataFolder, open_archive, progress_bar
+from app.cli.options import (
+    ConfigFile,
+    DataFolder,
+    PeerTitle,
+    open_archive,
+    parse_pairs,
+    progress_bar,
+)
+from app.cli.pulling import pull
 from app.dicom.dump import printable
-from app.errors import BadRequest, FilmroomError
+from app.errors import BadRequest
 from app.services.callers import operator
-from app.services.exchange import media, peers, printing, pulling, remote_query, sending
-from app.services.exchange.network import Networks
+from app.services.exchange import media, peers, printing, sending
 from app.wording import counted
 
-PeerTitle = Annotated[
-    str,
-    typer.Argument(metavar="PEER", help="Its name under [peers], which for DIMSE is its AE title."),
-]
 Study = Annotated[str, typer.Argument(metavar="STUDY_UID")]
 
-_LISTED_KEYWORDS = ("StudyInstanceUID", "StudyDate", "PatientID", "PatientName", "StudyDescription")
 _UNSUPPORTED_SUFFIXES = (".tar", ".gz", ".tgz", ".7z", ".rar")
 
 
@@ -58,68 +59,6 @@ def send(
         raise typer.Exit(1)
 
 
-def pull(
-    context: typer.Context,
-    peer: PeerTitle,
-    studies: Annotated[list[str] | None, typer.Argument(metavar="STUDY_UID")] = None,
-    match: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="KEY=VALUE", help="Such as PatientID=P1 or Modality=SR; repeat for more."
-        ),
-    ] = None,
-    only_list: Annotated[
-        bool, typer.Option("--list", help="List the studies, and pull none.")
-    ] = False,
-    config_file: ConfigFile = None,
-    data: DataFolder = None,
-) -> None:
-    """Pull studies from another archive. Run again, it fetches only what is still missing."""
-    if not (studies or match or only_list):
-        raise BadRequest("Name studies, or give --match; --match 'PatientID=*' is all of them")
-    networks: Networks = context.obj
-    with open_archive(config_file, data) as archive, ExitStack() as stack:
-        source = remote_query.pull_source(archive, networks, peer, _parse_pairs(match, "--match"))
-        if only_list:
-            _list_studies(source, studies)
-            return
-        if not source.to.peer.url:  # a C-MOVE needs an SCP to send to
-            stack.enter_context(networks.dimse.receiving(archive, networks))
-        study_uids = studies or [
-            study.text("StudyInstanceUID") for study in source.find_studies_with_matching_series()
-        ]
-        totals = _pull_studies(source, study_uids)
-    pulled = counted(totals["pulled"], "instance")
-    tried = counted(len(study_uids), "study")
-    print(f"{pulled} pulled; {totals['failed']} of {tried} failed")
-    if totals["failed"]:
-        raise typer.Exit(1)
-
-
-def _list_studies(source: remote_query.PullSource, study_uids: list[str] | None) -> None:
-    """Print a line of tab-separated values for each study that matches at the peer."""
-    keys = {"StudyInstanceUID": "\\".join(study_uids)} if study_uids else {}
-    for study in source.find_studies_with_matching_series(**keys):
-        values = [printable(study.text(keyword)) for keyword in _LISTED_KEYWORDS]
-        print("\t".join(value.replace("\t", " ") for value in values))
-
-
-def _pull_studies(source: remote_query.PullSource, study_uids: list[str]) -> Counter[str]:
-    """Pull each study, going on after a failure. Count instances `pulled` and studies `failed`."""
-    totals: Counter[str] = Counter()
-    for number, study_uid in enumerate(study_uids, 1):
-        try:
-            with progress_bar(f"Study {number} of {len(study_uids)}") as progress:
-                result = pulling.pull(source, study_uid, progress)
-            totals.update(result)
-            print(f"{study_uid}: {result['pulled']} pulled, {result['held']} already held")
-        except FilmroomError as error:
-            partial_result = getattr(error, "result", {})  # an unfinished pull has one
-            totals.update(partial_result, failed=1)
-            print(printable(f"{study_uid}: {error}"))
-    return totals
-
-
 def print_films(
     context: typer.Context,
     peer: PeerTitle,
@@ -146,7 +85,7 @@ def print_films(
     data: DataFolder = None,
 ) -> None:
     """Print a study's images on a DICOM printer, now."""
-    flags = {"layout": layout, "copies": copies, **_parse_pairs(film, "--film")}
+    flags = {"layout": layout, "copies": copies, **parse_pairs(film, "--film")}
     options = {name: value for name, value in flags.items() if value is not None}
     request = printing.PrintRequest(study, series, instance or (), window, options)
     with open_archive(config_file, data) as archive, progress_bar("Printing") as progress:
@@ -216,17 +155,6 @@ def _write_file_set(file_set: media.FileSet, out: Path, suffix: str) -> None:
         else:
             file_set.to_zip(file)
     temporary.rename(out)
-
-
-def _parse_pairs(arguments: list[str] | None, flag: str) -> dict[str, str]:
-    """Read the NAME=VALUE arguments of a flag that may be repeated."""
-    pairs = {}
-    for argument in arguments or ():
-        if "=" not in argument:
-            raise BadRequest(f"{flag} takes NAME=VALUE")
-        name, value = argument.split("=", 1)
-        pairs[name] = value
-    return pairs
 
 
 COMMANDS: dict[str, Callable[..., None]] = {

@@ -12,11 +12,16 @@ from rich.progress import Progress
 
 from app import config
 from app.dicom.dump import printable
+from app.errors import BadRequest
 from app.services.archive import Archive, OpenMode
 from app.services.startup import opening
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", help="The settings file. [default: filmroom.toml]")
+]
+PeerTitle = Annotated[
+    str,
+    typer.Argument(metavar="PEER", help="Its name under [peers], which for DIMSE is its AE title."),
 ]
 DataFolder = Annotated[
     Path | None, typer.Option("--data", help="The archive's folder. [default: data]")
@@ -50,3 +55,14 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(transient=True, disable=not Console().is_terminal) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def parse_pairs(arguments: list[str] | None, flag: str) -> dict[str, str]:
+    """Read the NAME=VALUE arguments of a flag that may be repeated."""
+    pairs = {}
+    for argument in arguments or ():
+        if "=" not in argument:
+            raise BadRequest(f"{flag} takes NAME=VALUE")
+        name, value = argument.split("=", 1)
+        pairs[name] = value
+    return pairs

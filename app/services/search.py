@@ -154,7 +154,8 @@ def looks_for_patients(keys: Sequence[query_keys.Key]) -> bool:
     return any(key.tag in _IDENTIFYING_TAGS for key in keys)
 
 
-def _matching_terms(request: Search) -> dict[Path, Sequence[str]]:
+def matching_terms(request: Search) -> dict[Path, Sequence[str]]:
+    """Return a search's terms without those that select nothing, such as its character set."""
     terms = request.terms
     return {path: texts for path, texts in terms.items() if path[0] not in _NOT_MATCHING_KEYS}
 
@@ -162,7 +163,7 @@ def _matching_terms(request: Search) -> dict[Path, Sequence[str]]:
 def _audit(archive: Archive, caller: Caller, request: Search, patient_ids: set[str]) -> None:
     """Record a query with its terms. It counts as failed within a study the caller may not see."""
     words = [request.level.name.lower()]
-    for path, texts in _matching_terms(request).items():
+    for path, texts in matching_terms(request).items():
         if any(texts):
             name = tags.keyword(path[-1]) or f"{path[-1]:08X}"
             words.append(f"{name}={'|'.join(texts)}")
@@ -185,7 +186,7 @@ def _build_query(caller: Caller, request: Search) -> Query:
         scope.append(_uid_list_key(tags.STUDY, [within.study]))
     if within.series:
         scope.append(_uid_list_key(tags.SERIES, [within.series]))
-    keys = query_keys.parse(_matching_terms(request), request.fuzzy)
+    keys = query_keys.parse(matching_terms(request), request.fuzzy)
     if caller.studies is not None:
         if within.category or any(key.tag in _PATIENT_COUNT_TAGS for key in keys):
             raise Forbidden(f"{caller.name} is limited to certain studies")

@@ -15,6 +15,7 @@ from app.errors import BadRequest, LimitExceeded, Unreadable
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
+from app.services.exchange import spanned_retrieval
 from app.services.exchange.network import Networks
 from app.services.retrieval import retrieve
 from app.web import multipart, negotiation
@@ -64,7 +65,7 @@ class RequestContext:
         self.located: tuple[list[StoredInstance], audit.Kind] | None = None
         """What it has asked for, which is audited when it ends."""
         self.has_left_out = False
-        """Whether the response lacks some of the located instances."""
+        """Whether the response lacks some of the instances that were asked for."""
 
     @property
     def target(self) -> Target:
@@ -116,8 +117,20 @@ class RequestContext:
     def locate(
         self, target: Target | None = None, kind: audit.Kind = audit.SENT
     ) -> list[StoredInstance]:
-        """Find the instances of the path, or of `target`, and note them for the audit."""
-        instances = retrieve.find(self.archive, self.caller, target or self.target, kind=kind)
+        """Find the instances of the path, or of `target`, and note them for the audit.
+
+        What only a spanned peer has is fetched first, unless it is just for a preview.
+        """
+        target = target or self.target
+        if kind == audit.SENT and not target.category:
+            instances, shortfall = spanned_retrieval.find(
+                self.archive, self.networks, self.caller, target
+            )
+            if shortfall:
+                self.has_left_out = shortfall.is_certain
+                self.warn(shortfall.cause)
+        else:
+            instances = retrieve.find(self.archive, self.caller, target, kind=kind)
         self.located = instances, kind
         return instances
 

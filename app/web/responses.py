@@ -154,7 +154,7 @@ def partial_content_status(
     if len(refusals) == total:
         raise refusals[0]
     if not refusals:
-        return 200
+        return 206 if context.has_left_out else 200
     context.has_left_out = True
     context.warn(f"{len(refusals)} of {total} {what} are left out. The first: {refusals[0]}")
     return 206

@@ -118,7 +118,9 @@ def _negotiate_context(
     else:
         result = _ACCEPTED
     chosen = _choose_syntax(syntaxes, settings.syntaxes) if syntaxes else transfer_syntaxes.IMPLICIT
-    return result, PresentationContext(proposed.context_id or 0, sop_class, chosen)
+    return result, PresentationContext(
+        proposed.context_id or 0, sop_class, chosen, requestor_is_scp=sop_class in classes_to_send
+    )
 
 
 def _grant_roles(

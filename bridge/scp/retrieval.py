@@ -1,33 +1,30 @@
 """Serve C-MOVE and C-GET (PS3.4 C.4.2, C.4.3, Y.4, Z.4)."""
 
 import logging
-import threading
 from collections.abc import Generator, Sequence
-from contextlib import closing, suppress
 from typing import NamedTuple
 
 from app.catalog.records import Selection, StoredInstance
-from app.dicom import frame_extraction, json_model, statuses, writer
+from app.dicom import frame_extraction, statuses
 from app.dicom.header import Header
 from app.dicom.identity import Patient
 from app.dicom.uids import UID
-from app.errors import BadRequest, NotFound, PeerFailed, Unavailable
+from app.errors import BadRequest, NotFound, Unavailable
 from app.services import audit
-from app.services.exchange import peers
+from app.services.exchange import peers, spanned_retrieval
 from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery
-from app.services.retrieval import instance_files, retrieve
+from app.services.exchange.spanned_retrieval import Shortfall
+from app.services.retrieval import instance_files
 from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
 from bridge.scp import query
 from bridge.scp.session import Session
+from bridge.scp.sub_operations import Cancelled, SubOperations
 from bridge.scu import storage
 from bridge.sop_classes import INFORMATION_MODELS
 from bridge.upper_layer.messages import CommandElements, Message
 
 log = logging.getLogger(__name__)
-
-HEARTBEAT_SECONDS = 5
-"""The seconds between the pending responses that are sent whether or not there is progress."""
 
 _UID_KEYS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
 _MAX_UIDS = 10_000
@@ -38,6 +35,7 @@ class _Requested(NamedTuple):
 
     instances: Sequence[StoredInstance]
     options: RetrievalOptions
+    shortfall: Shortfall | None
 
 
 def move(session: Session, request: Message) -> None:
@@ -55,10 +53,11 @@ def move(session: Session, request: Message) -> None:
     except Unavailable as error:
         session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return
-    requested = _find_requested(session, request)
+    sub_operations = SubOperations(session, request)
+    requested = _find_requested(session, request, sub_operations)
     if requested is None:
         return
-    instances, options = requested
+    instances, options, shortfall = requested
     originator: CommandElements = {
         "MoveOriginatorApplicationEntityTitle": session.caller.name,
         "MoveOriginatorMessageID": request.number("MessageID"),
@@ -70,22 +69,35 @@ def move(session: Session, request: Message) -> None:
     deliveries = record_deliveries(
         archive, session.caller, instances, deliveries, destination.title
     )
-    _SubOperations(session, request, len(instances)).run(deliveries)
+    sub_operations.run(deliveries, len(instances), shortfall)
 
 
 def get(session: Session, request: Message) -> None:
     """Answer a C-GET, by sending the instances back on the same association."""
-    requested = _find_requested(session, request)
+    sub_operations = SubOperations(session, request)
+    requested = _find_requested(session, request, sub_operations)
     if requested is None:
         return
-    instances, options = requested
-    retrieval = Retrieval(session.archive, options)
-    deliveries = (
-        storage.store_instance(session.link, retrieval, instance, fields={})
-        for instance in instances
-    )
+    instances, options, shortfall = requested
+    deliveries = _send_back(session, instances, options)
     deliveries = record_deliveries(session.archive, session.caller, instances, deliveries)
-    _SubOperations(session, request, len(instances)).run(deliveries)
+    sub_operations.run(deliveries, len(instances), shortfall)
+
+
+def _send_back(
+    session: Session, instances: Sequence[StoredInstance], options: RetrievalOptions
+) -> Generator[Delivery, None, None]:
+    """Send instances on the requestor's association, for the classes of which it is the SCP."""
+    retrieval = Retrieval(session.archive, options)
+    contexts = session.link.contexts.values()
+    classes_without_role = {
+        context.sop_class for context in contexts if not context.requestor_is_scp
+    }
+    for instance in instances:
+        if instance.sop_class in classes_without_role:
+            yield Delivery(instance.uid, f"No SCP role was taken for {instance.sop_class}")
+        else:
+            yield storage.store_instance(session.link, retrieval, instance, fields={})
 
 
 def _audit_unknown_destination(session: Session, request: Message) -> None:
@@ -99,15 +111,25 @@ def _audit_unknown_destination(session: Session, request: Message) -> None:
         )
 
 
-def _find_requested(session: Session, request: Message) -> _Requested | None:
-    """Find what a request names. If the catalog is unavailable, refuse it and return None."""
+def _find_requested(
+    session: Session, request: Message, sub_operations: SubOperations
+) -> _Requested | None:
+    """Find what a request names, here or at the spanned peers.
+
+    If it is cancelled meanwhile, or the catalog is unavailable, answer it and return None.
+    """
     archive = session.archive
     identifier = session.read_header(request)
     level = query.parse_level(request, identifier.text("QueryRetrieveLevel"))
+    selection = _read_selection(identifier, level)
     try:
-        instances = retrieve.find_selected(
-            archive, session.caller, _read_selection(identifier, level)
-        )
+        with sub_operations.heartbeat():
+            instances, shortfall = spanned_retrieval.find_selected(
+                archive, session.networks, session.caller, selection, sub_operations.note_fetched
+            )
+    except Cancelled:
+        sub_operations.confirm_cancellation()
+        return None
     except Unavailable as error:
         session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return None
@@ -123,7 +145,7 @@ def _find_requested(session: Session, request: Message) -> _Requested | None:
         without_bulk=INFORMATION_MODELS[request.context.sop_class].without_bulk,
         even_length=True,
     )
-    return _Requested(instances, options)
+    return _Requested(instances, options, shortfall)
 
 
 def _read_selection(identifier: Header, level: str) -> Selection:
@@ -164,96 +186,3 @@ def _read_uids(identifier: Header, request_level: str) -> dict[str, tuple[str, .
         if is_required:
             break
     return uids_by_level
-
-
-class _SubOperations:
-    """Runs and counts a request's C-STORE sub-operations, and reports them to the requestor."""
-
-    def __init__(self, session: Session, request: Message, total: int) -> None:
-        self._session = session
-        self._request = request
-        self._total = total
-        self._completed = 0
-        self._warned = 0
-        self._failed: list[Delivery] = []
-        self._lock = threading.Lock()
-        self._finished = threading.Event()
-
-    @property
-    def _remaining(self) -> int:
-        return self._total - self._completed - self._warned - len(self._failed)
-
-    def run(self, deliveries: Generator[Delivery, None, None]) -> None:
-        """Draw deliveries until they end or the peer cancels, and then send the final response."""
-        heartbeat = threading.Thread(target=self._send_heartbeats, daemon=True)
-        heartbeat.start()
-        try:
-            with closing(deliveries):
-                while not self._session.link.is_cancelled(self._request):
-                    delivery = next(deliveries, None)
-                    if delivery is None:
-                        break
-                    self._count(delivery)
-        finally:
-            self._finished.set()
-            heartbeat.join()
-        self._send_final_response()
-
-    def _count(self, delivery: Delivery) -> None:
-        with self._lock:
-            if delivery.failure:
-                self._failed.append(delivery)
-            elif delivery.warned:
-                self._warned += 1
-            else:
-                self._completed += 1
-            if self._remaining:
-                self._respond(statuses.PENDING)
-
-    def _send_heartbeats(self) -> None:
-        """Keep sending pending responses, so that a slow transfer is not taken for a dead peer."""
-        with suppress(PeerFailed):
-            while not self._finished.wait(HEARTBEAT_SECONDS):
-                with self._lock:
-                    self._respond(statuses.PENDING)
-
-    def _send_final_response(self) -> None:
-        failed = self._failed
-        data = None
-        comment = None
-        if failed:
-            log.warning(
-                "%s of %s instances for %s failed. The first, %s: %s",
-                len(failed),
-                self._total,
-                self._session.caller,
-                failed[0].uid,
-                failed[0].failure,
-            )
-            identifier = json_model.elements_by_keyword(
-                FailedSOPInstanceUIDList=[delivery.uid for delivery in failed]
-            )
-            data = b"".join(writer.encode(identifier, self._request.context.syntax))
-            comment = statuses.error_comment(failed[0].failure or "")
-        if self._remaining:
-            status = statuses.CANCELLED
-        elif failed and len(failed) == self._total:
-            status = statuses.UNABLE_TO_PERFORM_SUBOPERATIONS
-        elif failed or self._warned:
-            status = statuses.WARNING
-        else:
-            status = statuses.SUCCESS
-        self._respond(status, data, comment)
-
-    def _respond(self, status: int, data: bytes | None = None, comment: str | None = None) -> None:
-        has_remaining = status in (statuses.PENDING, statuses.CANCELLED)
-        self._session.link.respond(
-            self._request,
-            status,
-            data,
-            ErrorComment=comment,
-            NumberOfRemainingSuboperations=self._remaining if has_remaining else None,
-            NumberOfCompletedSuboperations=self._completed,
-            NumberOfFailedSuboperations=len(self._failed),
-            NumberOfWarningSuboperations=self._warned,
-        )

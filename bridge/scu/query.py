@@ -10,16 +10,17 @@ from app.dicom.attributes import Level
 from app.dicom.dataset import DataSet, Element, text_element
 from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Path
-from app.errors import PeerFailed, PeerRefused
+from app.errors import NotOffered, PeerFailed, PeerRefused
 from app.services import search
 from app.services.archive import Archive
-from app.services.exchange.network import Destination
+from app.services.exchange.network import AnswerCutShort, Destination
 from app.services.search import Search
+from app.wording import counted
 from bridge import data_sets, identifiers
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
 from bridge.upper_layer.association import Association
-from bridge.upper_layer.messages import Command, PresentationContext
+from bridge.upper_layer.messages import Command, Message, PresentationContext
 
 _PATIENT_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.1.1"
 _STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
@@ -78,14 +79,37 @@ def pull(
                 Priority=MEDIUM_PRIORITY,
                 MoveDestination=to.calling,
             )
-            completed = 0
+            sent_count = 0
             for response in responses:
-                while completed < response.number("NumberOfCompletedSuboperations"):
-                    completed += 1
+                while sent_count < _count_sent(response):
+                    sent_count += 1
                     tick()
-            if response.status == statuses.UNKNOWN_DESTINATION:
-                raise PeerRefused(f"{to.title} does not know {to.calling} as a destination")
-            requestor.expect_success(response)
+            refusal = _refusal_of_move(to, response)
+            if refusal:
+                break
+    if refusal:
+        raise refusal
+
+
+def _count_sent(response: Message) -> int:
+    """Count the sub-operations that have stored their instance, with a warning or without."""
+    completed_count = response.number("NumberOfCompletedSuboperations")
+    return completed_count + response.number("NumberOfWarningSuboperations")
+
+
+def _refusal_of_move(to: Destination, final: Message) -> PeerRefused | None:
+    """Return what went wrong in a C-MOVE, if anything. Warnings alone are no failure."""
+    if final.status == statuses.UNKNOWN_DESTINATION:
+        return NotOffered(f"{to.title} does not know {to.calling} as a destination")
+    if failed_count := final.number("NumberOfFailedSuboperations"):
+        return PeerRefused(
+            f"{to.title} failed to send {counted(failed_count, 'instance')}, "
+            f"with status {final.status:04X}"
+        )
+    has_only_warnings = statuses.is_warning(final.status) and _count_sent(final) > 0
+    if final.status == statuses.SUCCESS or has_only_warnings:
+        return None
+    return PeerRefused(requestor.describe_refusal(final))
 
 
 def _return_keys(query: Search) -> set[int]:
@@ -117,16 +141,49 @@ def _find_matches(
         responses = association.iter_responses(
             context, Command.C_FIND, identifier, Priority=MEDIUM_PRIORITY
         )
+        matching_tags = {path[0] for path, texts in terms.items() if any(texts)}
+        match_count = 0
         for response in responses:
             if statuses.is_pending(response.status):
-                charset = archive.charset.for_label(destination.peer.charset or "")
-                match = data_sets.read_from_peer(response, archive, charset).attributes
-                yield {
-                    key: value
-                    for key, value in match.items()
-                    if int(key, 16) != identifiers.QUERY_RETRIEVE_LEVEL
-                }
-        requestor.expect_success(response)
+                match_count += 1
+                yield _read_match(archive, destination, response, matching_tags)
+    if response.status == statuses.SUCCESS:
+        return
+    if match_count or _may_mean_too_many(response.status):
+        raise AnswerCutShort(
+            f"{destination.title} stopped after {counted(match_count, 'match')}, "
+            f"with status {response.status:04X}"
+        )
+    raise PeerRefused(requestor.describe_refusal(response))
+
+
+def _read_match(
+    archive: Archive, destination: Destination, response: Message, matching_tags: set[int]
+) -> Attributes:
+    """Read the match in a pending response, which is empty if it is malformed.
+
+    If the peer says that it has ignored some keys, an empty value for one says nothing about the
+    match, and is left out.
+    """
+    charset = archive.charset.for_label(destination.peer.charset or "")
+    try:
+        match = data_sets.read_from_peer(response, archive, charset).attributes
+    except PeerFailed:
+        return {}
+    match.pop(f"{identifiers.QUERY_RETRIEVE_LEVEL:08X}", None)
+    if response.status != statuses.PENDING_WITHOUT_SOME_KEYS:
+        return match
+    return {
+        key: attribute
+        for key, attribute in match.items()
+        if "Value" in attribute or int(key, 16) not in matching_tags
+    }
+
+
+def _may_mean_too_many(status: int) -> bool:
+    """Tell whether archives end a C-FIND with this status at their limit. Orthanc cancels it."""
+    is_out_of_resources = status >> 8 == statuses.OUT_OF_RESOURCES >> 8
+    return is_out_of_resources or status == statuses.CANCELLED or statuses.is_warning(status)
 
 
 @contextmanager
@@ -137,7 +194,7 @@ def _associate_for(
     proposal = Proposal(model, requestor.UNCOMPRESSED)
     with requestor.open_association(archive, destination, [proposal]) as association:
         if not association.contexts:
-            raise PeerFailed(
+            raise NotOffered(
                 f"{destination.title} associates, but does not accept {sop_classes.name_of(model)}"
             )
         try:

@@ -54,6 +54,8 @@ class PresentationContext:
     id: int
     sop_class: str
     syntax: TransferSyntax
+    requestor_is_scp: bool = False
+    """The requestor of the association has taken the SCP role (PS3.7 D.3.3.4)."""
 
 
 class Sink(Protocol):

@@ -12,7 +12,7 @@ from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.background import change_feed
 from app.services.dose import calculation
-from app.services.exchange import printing, pulling, routing, sending, webhooks
+from app.services.exchange import printing, pulling, routing, scheduled_pulls, sending, webhooks
 from app.services.exchange.network import Networks
 from app.services.jobs import DAY, RecurringJob, Runner
 from app.services.monitoring import syslog
@@ -27,7 +27,7 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     commitment.COMMIT: commitment.run,
     webhooks.WEBHOOK: webhooks.run,
     pulling.PULL: pulling.run_pull,
-    pulling.SCHEDULED_PULL: pulling.run_scheduled_pull,
+    scheduled_pulls.SCHEDULED_PULL: scheduled_pulls.run_scheduled_pull,
     prefetch.PREFETCH: prefetch.run,
     eviction.EVICT: eviction.run,
     printing.PRINT: printing.run,
@@ -63,7 +63,7 @@ def _recurring_jobs(archive: Archive) -> list[RecurringJob]:
     settings = archive.settings
     jobs = [RecurringJob(integrity.VERIFY, pause=settings.verify_days * DAY)]
     for kind, rules in (
-        (pulling.SCHEDULED_PULL, settings.pulls),
+        (scheduled_pulls.SCHEDULED_PULL, settings.pulls),
         (prefetch.PREFETCH, settings.prefetch),
     ):
         for name, rule in rules.items():

@@ -13,11 +13,16 @@ from app.config import Film, Peer
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Path
+from app.errors import PeerRefused
 from app.imaging.film import Hardcopy
 from app.services.archive import Archive
 from app.services.retrieval.outgoing import RetrievalOptions
 from app.services.search import Search
 from app.storage.spool import Spool
+
+
+class AnswerCutShort(PeerRefused):
+    """A peer has stopped before the last match. The matches that it has given are good."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,11 @@ class Network(Protocol):
     def find(
         self, archive: Archive, to: Destination, wanted: Search
     ) -> Generator[Attributes, None, None]:
-        """Yield every match, whatever limit the search has. Close the generator to stop early."""
+        """Yield every match, whatever limit the search has. Close the generator to stop early.
+
+        The matches are as the peer gives them; `match_checks` checks them. One that cannot be read
+        is empty. `AnswerCutShort` follows the last one if the peer shows that it has more.
+        """
 
     def find_orders(
         self, archive: Archive, to: Destination, terms: Mapping[Path, Sequence[str]]

@@ -1,47 +1,40 @@
-"""Pull from another archive the instances that this one lacks, on request or on a schedule."""
+"""Pull from another archive the instances of a study that this one lacks."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, TypedDict, cast
 
 from app.catalog import locator
-from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Target
-from app.catalog.repositories import job_queue, marks, pulled_studies, study_summaries
+from app.catalog.repositories import job_queue, pulled_studies, study_summaries
 from app.catalog.repositories.corrections import CORRECTIONS, PLACEMENTS
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
 from app.config import Match
-from app.dicom import query_keys, tags
-from app.dicom.attributes import Level
-from app.dicom.header import Header
+from app.dicom import query_keys
 from app.dicom.uids import UID
-from app.errors import BadRequest, NotFound, PeerRefused
+from app.errors import BadRequest, NotFound, NotOffered, PeerRefused
 from app.services import audit, jobs
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
 from app.services.exchange.remote_query import PullSource, pull_source
+from app.services.exchange.study_contents import Contents, StudyContents
 from app.services.jobs import Unfinished
 
 PULL = "pull"
 """The kind of job that pulls one study."""
-SCHEDULED_PULL = "look"
-"""The kind of job that does one turn of a scheduled pull: it queries, and adds pull jobs."""
 
-_MAX_WAITING_PULLS = 1000
-_STUDIES_PER_TRANSACTION = 200
 _PROGRESS_INTERVAL_SECONDS = 1
-_ONE_DAY = timedelta(days=1)
-_MIDNIGHT = datetime.min.time()
+_MAX_REFUSALS_IN_A_ROW = 5
+"""A series is given up after this many of its instances, each asked for by itself."""
 
 
-class _PullPayload(TypedDict):
+class PullPayload(TypedDict):
     """What a pull job is to fetch."""
 
     study: str
@@ -55,36 +48,34 @@ class PullResult(TypedDict):
     held: int
     """Those that the archive had before."""
     missing: int
-    """Those that the peer lists, and that have not come."""
+    """Those that the peer lists or counts, and that have not come."""
+
+
+class PullUnfinished(Unfinished):
+    """A pull has not brought everything, or cannot be shown to have."""
+
+    def __init__(
+        self, message: str, result: PullResult, may_pass: bool, missing_uids: set[str]
+    ) -> None:
+        super().__init__(message, dict(result), may_pass)
+        self.missing_uids = missing_uids
+        """Those of the missing instances that the peer has named."""
 
 
 def pull(origin: PullSource, study: str, progress: Callable[[int, int], object]) -> PullResult:
-    """Fetch the instances of a study that the archive lacks, or raise `Unfinished`.
+    """Fetch the instances of a study that the archive lacks, or raise `PullUnfinished`.
 
     A pull that was cut off thus goes on where it was. `progress` is told how many of how many came.
     """
-    archive = origin.archive
-    title = origin.to.title
     _check_study_uid(study)
-    contents = _contents_at_peer(origin, study)
-    uids_before = _stored_uids(archive, study)
-    if not uids_before:
-        archive.catalog.write(partial(pulled_studies.note_pulled, uid=study, peer=title))
-    lacking_uids = {uid for uids in contents.values() for uid in uids} - uids_before
+    return pull_contents(origin, origin.list_contents(study), progress)
 
-    refusals = _retrieve(origin, contents, lacking_uids, progress)
 
-    uids_after = _stored_uids(archive, study)
-    result = PullResult(
-        pulled=len(uids_after - uids_before),
-        held=len(uids_before),
-        missing=len(lacking_uids - uids_after),
-    )
-    if refusals or result["missing"] or (contents and not uids_after):
-        unexplained = f"{title} says that it sent them, but not to this archive"
-        cause = refusals[0] if refusals else unexplained
-        raise Unfinished(f"Not every instance has come. {cause}", dict(result), may_pass=True)
-    return result
+def pull_contents(
+    origin: PullSource, contents: StudyContents, progress: Callable[[int, int], object]
+) -> PullResult:
+    """Do what `pull` does, for contents that have been listed."""
+    return _Transfer(origin, contents, progress).run()
 
 
 def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: Match) -> Job:
@@ -93,7 +84,7 @@ def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: 
     peers.get_destination(archive, title)
     query_keys.parse(query_keys.texts_by_path(match))
     _check_study_uid(study)
-    payload = _PullPayload(study=study, match=match)
+    payload = PullPayload(study=study, match=match)
     archive.audit_trail.record(caller, audit.QUERIED, study, f"pull from {title}")
     return archive.catalog.write(
         lambda connection: job_queue.add(connection, PULL, dict(payload), title, key=None)
@@ -102,7 +93,7 @@ def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: 
 
 def run_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a pull job. It is not tried again if the peer or the study is unknown."""
-    payload = cast(_PullPayload, job.order)
+    payload = cast(PullPayload, job.order)
     saved_at = time.monotonic()
 
     def save_progress(done: int, total: int) -> None:
@@ -118,45 +109,23 @@ def run_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         raise Unfinished(str(error), {}, may_pass=False) from error
 
 
-def queue_incomplete_studies(origin: PullSource, studies: Iterable[Header]) -> int:
-    """Add a pull job for each of a peer's studies that is not all here, and return how many.
+def has_same_count(connection: Connection, target: Target, count: int | None) -> bool:
+    """Tell whether the archive has as many instances of a study as a peer counts, from one sender.
 
-    A study that someone has deleted from is not pulled again.
+    With instances from elsewhere among them, equal counts would prove nothing.
     """
-    by_uid = {study.text(tags.STUDY): study for study in studies}
-    uids = list(by_uid)
-    added_count = 0
-    for batch in in_batches(uids, _STUDIES_PER_TRANSACTION):
-        added_count += origin.archive.catalog.write(partial(_queue_batch, origin, by_uid, batch))
-    return added_count
+    if count is None:
+        return False
+    instances = study_summaries.instance_senders(connection, target.study, uids=None)
+    if target.series:
+        in_series = {stored.uid for stored in locator.instances_in(connection, target, Hidden.ANY)}
+        instances = [instance for instance in instances if instance.uid in in_series]
+    return len(instances) == count and len({instance.sender for instance in instances}) == 1
 
 
-def run_scheduled_pull(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    """Run one turn of a scheduled pull: query the peer day by day, and add pull jobs.
-
-    It starts where the last turn ended, if that is further back than the rule's range. It stops
-    early while too many pull jobs wait.
-    """
-    rule = jobs.rule_of(job, archive.settings.pulls)
-    now = datetime.now()
-    origin = pull_source(archive, networks, rule.peer, rule.match)
-    progress_mark = f"looked {job.order['rule']} {rule.peer} {rule.since}"
-    with archive.catalog.read() as connection:
-        last_turn_ended = marks.get_mark(connection, progress_mark)
-    start = now - timedelta(hours=rule.last_hours)
-    if last_turn_ended is not None:
-        start = min(start, datetime.fromtimestamp(last_turn_ended))
-    elif rule.since:
-        start = datetime.combine(rule.since, _MIDNIGHT)
-    queued_count = 0
-    for day, date_keys in _days(start, now):
-        with archive.catalog.read() as connection:
-            if len(job_queue.open_payloads(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
-                return {"queued": queued_count, "reached": f"{day:%Y-%m-%d}"}
-        queued_count += queue_incomplete_studies(origin, origin.find_studies(**date_keys))
-        reached = min(day + _ONE_DAY, now).timestamp()
-        archive.catalog.write(partial(marks.set_mark, name=progress_mark, value=reached))
-    return {"queued": queued_count, "reached": f"{now:%Y-%m-%d}"}
+def is_deleted_from(connection: Connection, study: str) -> bool:
+    """Tell whether someone has deleted a study or a part of it, which a pull would bring back."""
+    return TRASH.count(connection, study=study, review=None) > 0
 
 
 def _check_study_uid(study: str) -> None:
@@ -164,111 +133,164 @@ def _check_study_uid(study: str) -> None:
         raise BadRequest("A study is named by its UID")
 
 
-def _contents_at_peer(origin: PullSource, study: str) -> dict[Target, list[str]]:
-    """Return each series to pull, with the UIDs of its instances.
+class _Transfer:
+    """Retrieves what is lacking of one study, and checks what has come against the catalog.
 
-    For a peer that does not list series, it returns the study itself, with no UIDs.
+    Peers cap their queries but not their retrievals, so what they list only in part is retrieved
+    whole. What a peer refuses is asked for again in pieces, so that one bad file costs no other.
     """
-    try:
-        contents = origin.find_series_and_instances(study)
-    except PeerRefused:  # some archives answer only at study level
-        if origin.has_keys_from_level(Level.SERIES):
-            raise
-        contents = {}
-    if contents:
-        return contents
-    if not origin.find_studies(StudyInstanceUID=study):
-        raise NotFound(f"{origin.to.title} has no study {study}")
-    if origin.has_keys_from_level(Level.SERIES):  # no series matches
-        return {}
-    return {Target(study): []}
 
+    def __init__(
+        self, origin: PullSource, contents: StudyContents, progress: Callable[[int, int], object]
+    ) -> None:
+        self._archive = origin.archive
+        self._to = replace(origin.to, patience=None)  # a retrieval may start slowly
+        self._network = origin.networks.to(origin.to)
+        self._study = contents
+        (self._study_uid,) = contents.target.uids
+        self._progress = progress
+        self._series_by_stored_uid = self._read_stored()
+        self._uids_before = set(self._series_by_stored_uid)
+        self._expected_count = self._missing_count(contents)
+        self._sent_count = 0
+        self._asked_whole: set[Target] = set()
+        self._sent_whole: dict[Target, int] = {}
+        """How many instances the peer has sent for each study or series that it gave in full."""
+        self._refusals: list[str] = []
 
-def _retrieve(
-    origin: PullSource,
-    contents: dict[Target, list[str]],
-    lacking_uids: set[str],
-    progress: Callable[[int, int], object],
-) -> list[str]:
-    """Ask the peer for the lacking instances, series by series, and return its refusals."""
-    done = 0
+    def run(self) -> PullResult:
+        """Retrieve what is lacking, and return the counts or raise `PullUnfinished`."""
+        study = self._study
+        if not self._uids_before and (study.uids or not study.is_all_listed):
+            self._archive.catalog.write(
+                partial(pulled_studies.note_pulled, uid=self._study_uid, peer=self._to.title)
+            )
+        self._retrieve_whole_if_best(study)
+        for series in study.series:
+            self._retrieve_whole_if_best(series)
+            if not self._asked_whole & {study.target, series.target}:
+                self._retrieve(self._lacking(series))
+        if self._refusals:
+            for series in study.series:
+                self._retrieve_one_by_one(series)
+            if self._lacking(study) and study.target not in self._asked_whole:
+                self._retrieve_whole(study)  # some peers give nothing smaller than a study
+        return self._conclude()
 
-    def count_instance() -> None:
-        nonlocal done
-        done += 1
-        progress(done, max(len(lacking_uids), done))
+    def _retrieve_whole_if_best(self, contents: Contents) -> None:
+        """Retrieve a study or a series in one request, if it is all lacking or not all listed."""
+        if self._study.target in self._sent_whole:
+            return
+        is_all_lacking = 0 < len(self._lacking(contents)) == len(contents.uids)
+        if is_all_lacking or not self._is_accounted_for(contents):
+            self._retrieve_whole(contents)
 
-    refusals = []
-    for parent, uids in contents.items():
-        targets = [replace(parent, instance=uid) for uid in uids if uid in lacking_uids]
-        if len(targets) == len(uids) and not origin.has_keys_from_level(Level.INSTANCE):
-            targets = [parent]  # all of it is wanted
+    def _retrieve_whole(self, contents: Contents) -> None:
+        if not contents.is_all_wanted:
+            return
+        self._asked_whole.add(contents.target)
+        sent_before = self._sent_count
+        if self._retrieve([contents.target]):
+            self._sent_whole[contents.target] = self._sent_count - sent_before
+
+    def _retrieve_one_by_one(self, series: Contents) -> None:
+        refusals_in_a_row = 0
+        for instance in self._lacking(series):
+            refusals_in_a_row = 0 if self._request([instance]) else refusals_in_a_row + 1
+            if refusals_in_a_row == _MAX_REFUSALS_IN_A_ROW:
+                break
+        self._series_by_stored_uid = self._read_stored()
+
+    def _retrieve(self, targets: Sequence[Target]) -> bool:
+        """Ask the peer for targets, and read what is here then. Tell whether it gave them all."""
         if not targets:
-            continue
+            return True
+        is_given = self._request(targets)
+        self._series_by_stored_uid = self._read_stored()
+        return is_given
+
+    def _request(self, targets: Sequence[Target]) -> bool:
         try:
-            origin.networks.to(origin.to).pull(origin.archive, origin.to, targets, count_instance)
-        except PeerRefused as error:  # the peer may still give the other series
-            refusals.append(str(error))
-    return refusals
+            self._network.pull(self._archive, self._to, targets, self._count_sent)
+        except NotOffered:
+            raise
+        except PeerRefused as error:
+            self._refusals.append(str(error))
+            return False
+        return True
 
+    def _count_sent(self) -> None:
+        self._sent_count += 1
+        self._progress(self._sent_count, max(self._expected_count, self._sent_count))
 
-def _stored_uids(archive: Archive, study: str) -> set[str]:
-    """Return the UIDs of a study's intact instances, with those in series moved out of it."""
-    with archive.catalog.read() as connection:
-        moved_series = {move.series for move in CORRECTIONS.find(connection, source=study)}
-        placements = PLACEMENTS.find(connection, series=tuple(moved_series))
-        instances = list(locator.all_instances_of_study(connection, study))
-        for placement in placements:
-            series = Target(placement.study, placement.series)
-            instances += locator.instances_in(connection, series, Hidden.ANY)
-    return {instance.uid for instance in instances if not instance.file.is_damaged}
+    def _conclude(self) -> PullResult:
+        study = self._study
+        result = PullResult(
+            pulled=len(self._series_by_stored_uid.keys() - self._uids_before),
+            held=len(self._uids_before),
+            missing=max(self._missing_count(study), sum(map(self._missing_count, study.series))),
+        )
+        missing_uids = {target.instance or "" for target in self._lacking(study)}
+        unchecked = [part for part in (study, *study.series) if not self._is_accounted_for(part)]
+        if not result["missing"] and not unchecked:
+            return result
+        title = self._to.title
+        may_pass = True
+        if self._refusals:
+            cause = self._refusals[0]
+        elif any(not part.is_all_wanted for part in unchecked):
+            cause = f"{title} does not list all that matches; pull the whole study"
+            may_pass = False
+        elif missing_uids or not self._series_by_stored_uid:
+            cause = f"{title} says that it sent them, but not to this archive"
+        else:
+            cause = f"{title} counts more instances than it gives"
+            may_pass = result["pulled"] > 0
+        raise PullUnfinished(
+            f"Not every instance has come. {cause}", result, may_pass, missing_uids
+        )
 
+    def _lacking(self, contents: Contents) -> list[Target]:
+        """Return the instances that the peer lists and that are not here."""
+        return [
+            replace(contents.target, instance=uid)
+            for uid in contents.uids
+            if uid not in self._series_by_stored_uid
+        ]
 
-def _queue_batch(
-    origin: PullSource,
-    remote_studies: dict[str, Header],
-    uids: Sequence[str],
-    connection: Connection,
-) -> int:
-    """Add the pull jobs for some of a peer's studies, and return how many."""
-    title = origin.to.title
-    queued_payloads = job_queue.open_payloads(connection, PULL, title)
-    local_studies = study_summaries.find_studies(connection, uids)
-    added_count = 0
-    for uid in uids:
-        if uid in local_studies:
-            local_study = Header(local_studies[uid].attributes)
-            if _is_complete(connection, uid, local_study, remote_studies[uid]):
-                continue
-        payload = dict(_PullPayload(study=uid, match=origin.match))
-        if payload in queued_payloads or TRASH.count(connection, study=uid, review=None):
-            continue
-        job_queue.add(connection, PULL, payload, title, key=None)
-        added_count += 1
-    return added_count
+    def _missing_count(self, contents: Contents) -> int:
+        """Count the instances that are not here: by their UIDs, or else by the peer's count."""
+        lacking_count = len(self._lacking(contents))
+        if contents.is_all_listed:
+            return lacking_count
+        return max(lacking_count, (contents.count or 0) - self._stored_count(contents.target))
 
+    def _is_accounted_for(self, contents: Contents) -> bool:
+        """Tell whether a study or a series can have no wanted instance that is not known of."""
+        if contents.is_all_listed:
+            return True
+        for target in (contents.target, self._study.target):
+            if target in self._sent_whole:
+                return self._stored_count(target) >= max(self._sent_whole[target], 1)
+        with self._archive.catalog.read() as connection:
+            return has_same_count(connection, contents.target, contents.count)
 
-def _is_complete(connection: Connection, uid: str, local: Header, remote: Header) -> bool:
-    """Tell whether the archive has as many of a study's instances as the peer, from one sender."""
-    count_key = "NumberOfStudyRelatedInstances"
-    if local.number(count_key) != remote.number(count_key):
-        return False
-    # With instances of our own among them, equal counts would prove nothing.
-    senders = {
-        sender for _, _, sender in study_summaries.instance_senders(connection, uid, uids=None)
-    }
-    return len(senders) == 1
+    def _stored_count(self, target: Target) -> int:
+        series_uids = self._series_by_stored_uid.values()
+        return sum(target.series in (None, series_uid) for series_uid in series_uids)
 
-
-def _days(start: datetime, end: datetime) -> Iterator[tuple[datetime, Mapping[str, str]]]:
-    """Yield each day's midnight, and the keys that match that day's studies from `start` on.
-
-    Peers differ on what a date range with a time range means, and agree on a single date with one.
-    """
-    day = datetime.combine(start.date(), _MIDNIGHT)
-    while day <= end:
-        keys = {"StudyDate": f"{day:%Y%m%d}"}
-        if start > day:
-            keys["StudyTime"] = f"{start:%H%M%S}-235959"
-        yield day, keys
-        day += _ONE_DAY
+    def _read_stored(self) -> dict[str, str | None]:
+        """Return the series of each intact instance of the study, with series moved out of it."""
+        uid = self._study_uid
+        with self._archive.catalog.read() as connection:
+            moved_series = {move.series for move in CORRECTIONS.find(connection, source=uid)}
+            placements = PLACEMENTS.find(connection, series=tuple(moved_series))
+            instances = list(locator.all_instances_of_study(connection, uid))
+            for placement in placements:
+                series = Target(placement.study, placement.series)
+                instances += locator.instances_in(connection, series, Hidden.ANY)
+        return {
+            instance.uid: instance.target.series
+            for instance in instances
+            if not instance.file.is_damaged
+        }

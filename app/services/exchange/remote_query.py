@@ -1,30 +1,42 @@
 """Query another archive, for a user or to find out what there is to pull."""
 
+from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import NamedTuple
 
 from app.catalog.records import Target
 from app.config import Match
-from app.dicom import attributes, query_keys, tags
+from app.dicom import attributes, matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
-from app.dicom.uids import UID
+from app.errors import NotOffered
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.exchange import peers
-from app.services.exchange.network import Destination, Networks
+from app.services.exchange import match_checks, peers, study_contents
+from app.services.exchange.match_checks import MatchCheck
+from app.services.exchange.network import AnswerCutShort, Destination, Networks
+from app.services.exchange.study_contents import StudyContents
+from app.services.exchange.study_listing import AnswerSizes, StudyLister, StudyListing
 from app.services.search import Search, patients_named
 
 _EXTRA_RETURN_KEYS = frozenset([tags.tag("IssuerOfPatientID"), tags.tag("StudyDescription")])
-_UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: tags.SOP_INSTANCE}
 
 
-def search_peer(
+class PeerMatches(NamedTuple):
+    """One page of a peer's matches."""
+
+    matches: list[Attributes]
+    warning: str | None
+    """Why matches may be missing."""
+
+
+def ask_peer(
     archive: Archive, networks: Networks, caller: Caller, title: str, request: Search
-) -> list[Attributes]:
-    """Run a search at a peer, and return one page of its matches."""
+) -> PeerMatches:
+    """Run a search at a peer, and return one page of its matches, with what may be missing."""
     caller.require(Right.SEND)
     # The keys are parsed here, so that a bad one is the caller's fault and not the peer's.
     keys = query_keys.parse(request.terms)
@@ -32,10 +44,28 @@ def search_peer(
         caller, f"at {title}", patients_named(keys), request.within.study
     )
     destination = peers.get_destination(archive, title)
-    limit = request.limit or archive.limits.matches
+    end = request.offset + (request.limit or archive.limits.matches)
     query = replace(request, include=request.include | _EXTRA_RETURN_KEYS)
-    with closing(networks.to(destination).find(archive, destination, query)) as matches:
-        return list(islice(matches, query.offset, query.offset + limit))
+    page = []
+    with closing(match_checks.find_checked(archive, networks, destination, query)) as matches:
+        try:
+            for match in islice(matches, query.offset, end):
+                page.append(match)
+        except AnswerCutShort as error:
+            if not page and not query.offset:
+                raise
+            return PeerMatches(page, f"Matches are missing. {error}")
+    return PeerMatches(page, None)
+
+
+def search_peer(
+    archive: Archive, networks: Networks, caller: Caller, title: str, request: Search
+) -> list[Attributes]:
+    """Return the matches that `ask_peer` does, or raise if some may be missing."""
+    matches, warning = ask_peer(archive, networks, caller, title, request)
+    if warning:
+        raise AnswerCutShort(warning)
+    return matches
 
 
 @dataclass(frozen=True)
@@ -46,50 +76,81 @@ class PullSource:
     networks: Networks
     to: Destination
     match: Match
+    answer_sizes: AnswerSizes = field(default_factory=AnswerSizes, compare=False)
+
+    def list_studies(self, **more: str) -> StudyListing:
+        """List the studies that match the keys, down to those of their series, and any `more`.
+
+        A study that has no value for one of `more` is listed if the peer takes it for a match.
+        """
+        return self._list_studies(Level.SERIES, more)
 
     def find_studies(self, **more: str) -> list[Header]:
-        """Return the studies that match the patient and study keys, and any `more`."""
-        return list(self._find(Level.STUDY, Target(), {**self.match, **more}).values())
+        """Return the studies that match the keys of their level. Raise if some may be missing."""
+        return _all_of(self._list_studies(Level.STUDY, more))
+
+    def find_studies_with_matching_series(self, **more: str) -> list[Header]:
+        """Return the studies that `list_studies` does. Raise if some may be missing."""
+        return _all_of(self.list_studies(**more))
+
+    def list_contents(
+        self, study: str, series: tuple[str, ...] = (), instances: tuple[str, ...] = ()
+    ) -> StudyContents:
+        """List what matches in a study, or raise `NotFound`. UIDs, if given, narrow it further."""
+        lister = study_contents.ContentsLister(
+            self.archive, self.networks, self.to, self.answer_sizes, self._terms_by_level()
+        )
+        return lister.list_contents(study, series, instances)
 
     def find_series_and_instances(self, study: str) -> dict[Target, list[str]]:
         """Return each series of a study that matches, with the UIDs of its instances that do."""
-        contents = {}
-        for series_uid in self._find(Level.SERIES, Target(study), self.match):
-            series = Target(study, series_uid)
-            contents[series] = list(self._find(Level.INSTANCE, series, self.match))
-        return contents
-
-    def find_studies_with_matching_series(self, **more: str) -> list[Header]:
-        """Return the studies that `find_studies` does, if they also have a series that matches."""
-        studies = self.find_studies(**more)
-        if not self.has_keys_from_level(Level.SERIES):
-            return studies
-        return [
-            study
-            for study in studies
-            if self._find(Level.SERIES, Target(study.text(tags.STUDY)), self.match)
-        ]
+        return {series.target: series.uids for series in self.list_contents(study).series}
 
     def has_keys_from_level(self, level: Level) -> bool:
         """Tell whether any of the keys is of this level or of a lower one."""
-        paths = query_keys.texts_by_path(self.match)
-        return any(attributes.level_of(path[0]) >= level for path in paths)
+        return any(key_level >= level for key_level in self._terms_by_level())
 
-    def _find(self, level: Level, within: Target, match: Match) -> dict[str, Header]:
-        """Query one level with the keys of that level, and return the matches by their UIDs."""
-        terms = {}
-        for path, texts in query_keys.texts_by_path(match).items():
-            # In the Study Root model, the patient's keys are of the study level.
-            if max(attributes.level_of(path[0]), Level.STUDY) == level:
-                terms[path] = texts
-        include = _EXTRA_RETURN_KEYS if level == Level.STUDY else frozenset()
-        query = Search(level, within, terms, include=include)
-        by_uid = {}
-        for header in map(Header, self.networks.to(self.to).find(self.archive, self.to, query)):
-            uid = header.text(_UID_TAGS[level])
-            if UID.fullmatch(uid):
-                by_uid[uid] = header
-        return by_uid
+    def _list_studies(self, lowest_level: Level, more: Match) -> StudyListing:
+        """List the studies that the peer answers with, and drop those that do not match."""
+        terms_by_level = self._terms_by_level()
+        study_terms = terms_by_level.get(Level.STUDY, {})
+        series_terms = terms_by_level.get(Level.SERIES, {}) if lowest_level > Level.STUDY else {}
+        more_terms = query_keys.texts_by_path(more)
+        more_keys = query_keys.parse(more_terms)
+        wanted = Search(Level.STUDY, terms=study_terms | series_terms, include=_EXTRA_RETURN_KEYS)
+        check = MatchCheck(self.archive, self.networks, self.to, wanted)
+        query = replace(check.request, terms=study_terms | more_terms)
+        listing = StudyLister(self.to.title, self._find, query, self.answer_sizes).list_studies()
+        for uid in listing.uids:
+            study = listing[uid]
+            keys_with_values = [key for key in more_keys if study.values(key.tag)]
+            if not (
+                matching.matches(study.attributes, keys_with_values)
+                and check.passes(study.attributes)
+            ):
+                listing.remove(uid)
+        try:
+            check.refuse_unanswered_keys()
+        except NotOffered as error:
+            listing.gaps.append(str(error))
+        return listing
+
+    def _find(self, query: Search) -> Iterator[Attributes]:
+        return self.networks.to(self.to).find(self.archive, self.to, query)
+
+    def _terms_by_level(self) -> dict[Level, study_contents.Terms]:
+        """Group the keys by level. The Study Root model has the patient's at study level."""
+        terms_by_level: dict[Level, study_contents.Terms] = {}
+        for path, texts in query_keys.texts_by_path(self.match).items():
+            level = max(attributes.level_of(path[0]), Level.STUDY)
+            terms_by_level.setdefault(level, {})[path] = texts
+        return terms_by_level
+
+
+def _all_of(listing: StudyListing) -> list[Header]:
+    if listing.gaps:
+        raise AnswerCutShort(listing.gaps[0])
+    return list(listing)
 
 
 def pull_source(archive: Archive, networks: Networks, title: str, match: Match) -> PullSource:

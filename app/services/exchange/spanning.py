@@ -2,14 +2,17 @@
 
 import logging
 import time
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 
 from app.catalog import index_values
+from app.catalog.database import Connection
 from app.catalog.records import SortOrder, Target
 from app.catalog.repositories import study_summaries
+from app.catalog.repositories.trash import TRASH
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -19,13 +22,13 @@ from app.errors import PeerFailed
 from app.services import search as local
 from app.services.archive import Archive
 from app.services.callers import Caller
-from app.services.exchange import peers
+from app.services.exchange import match_checks, peers
 from app.services.exchange.network import Destination, Networks
+from app.services.exchange.study_contents import UID_TAGS
 from app.services.search import Match, Results, Search
 
 log = logging.getLogger(__name__)
 
-_UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: tags.SOP_INSTANCE}
 _NEWEST_FIRST = (
     SortOrder(tags.tag("StudyDate"), descending=True),
     SortOrder(tags.tag("StudyTime"), descending=True),
@@ -34,13 +37,13 @@ _NEWEST_FIRST = (
 
 def search(archive: Archive, networks: Networks, caller: Caller, request: Search) -> Results:
     """Search here and at the peers, and merge the matches by UID. The archive's own match wins."""
-    titles = _peers_to_ask(archive, caller, request)
-    if not titles:
+    destinations = [] if request.within.category else destinations_for(archive, caller)
+    if not destinations:
         return local.search(archive, caller, request)
     end = None if request.limit is None else request.offset + request.limit
     local_results = local.search(archive, caller, replace(request, offset=0, limit=end))
     merged = {_merge_key(request.level, match.attributes): match for match in local_results.matches}
-    remote_matches, warnings = _ask_peers(archive, networks, titles, request)
+    remote_matches, warnings = _ask_peers(archive, networks, destinations, request)
     for attributes in _drop_overruled(archive, request, remote_matches):
         match = Match(Target(), attributes, is_remote=True)
         merged.setdefault(_merge_key(request.level, attributes), match)
@@ -59,47 +62,67 @@ def search(archive: Archive, networks: Networks, caller: Caller, request: Search
     )
 
 
-def _peers_to_ask(archive: Archive, caller: Caller, request: Search) -> list[str]:
-    """Return the titles of the peers that a search is passed on to, but never the caller's own.
+def destinations_for(archive: Archive, caller: Caller) -> list[Destination]:
+    """Return the peers that a caller's requests are passed on to, but never the caller itself.
 
-    There are none for a caller who is limited to some studies, for another Filmroom, or in a search
-    for objects that have no patient.
+    There are none for a caller who is limited to some studies, or for another Filmroom.
     """
-    if caller.studies is not None or caller.is_filmroom or request.within.category:
+    if caller.studies is not None or caller.is_filmroom:
         return []
-    return [title for title in peers.spanned_titles(archive) if title != caller.name]
+    patience = archive.settings.workflow.span_seconds
+    return [
+        replace(peers.get_destination(archive, title), patience=patience)
+        for title in peers.spanned_titles(archive)
+        if title != caller.name
+    ]
+
+
+def overruled_studies(connection: Connection, uids: Collection[str]) -> set[str]:
+    """Return those of the studies for which only this archive's answer counts.
+
+    They are on hold, corrected or deleted from here. A peer's copy of them may be under the wrong
+    patient, and would bring back what was deleted.
+    """
+    own_studies = study_summaries.find_studies(connection, uids)
+    changed = {uid for uid, study in own_studies.items() if study.is_held or study.is_corrected}
+    trash_entries = TRASH.find(connection, study=tuple(uids), review=None)
+    return changed | {entry.study for entry in trash_entries if entry.study}
 
 
 def _ask_peers(
-    archive: Archive, networks: Networks, titles: list[str], request: Search
+    archive: Archive, networks: Networks, destinations: list[Destination], request: Search
 ) -> tuple[list[Attributes], list[str]]:
-    """Query the peers in parallel. Return their matches, and a warning for each that lacks some."""
+    """Query the peers in parallel. Return their matches, and a warning for each that lacks some.
+
+    The matches that a peer has given before it fails, or before the time is up, are kept.
+    """
     max_matches = archive.settings.workflow.span_matches
-    timeout = archive.settings.workflow.span_seconds
+    deadline = time.monotonic() + archive.settings.workflow.span_seconds
+    matches_by_title: dict[str, list[Attributes]] = {to.title: [] for to in destinations}
 
-    def ask(destination: Destination) -> list[Attributes]:
-        origin = by_keyword(InstanceAvailability="NEARLINE", RetrieveAETitle=destination.title)
-        with closing(networks.to(destination).find(archive, destination, request)) as matches:
+    def ask(to: Destination) -> None:
+        origin = by_keyword(InstanceAvailability="NEARLINE", RetrieveAETitle=to.title)
+        with closing(match_checks.find_checked(archive, networks, to, request)) as matches:
             # One match over the limit shows that there are more.
-            return [attributes | origin for attributes in islice(matches, max_matches + 1)]
+            for attributes in islice(matches, max_matches + 1):
+                matches_by_title[to.title].append(attributes | origin)
+                if time.monotonic() > deadline:
+                    raise TimeoutError
 
-    pool = ThreadPoolExecutor(len(titles))
-    deadline = time.monotonic() + timeout
-    destinations = [
-        replace(peers.get_destination(archive, title), patience=timeout) for title in titles
-    ]
-    answers = [pool.submit(ask, destination) for destination in destinations]
+    pool = ThreadPoolExecutor(len(destinations))
+    answers = {to.title: pool.submit(ask, to) for to in destinations}
     pool.shutdown(wait=False)
     all_matches = []
     warnings = []
-    for title, answer in zip(titles, answers, strict=True):
+    for title, answer in answers.items():
+        peer_matches = matches_by_title[title]
         try:
-            peer_matches = answer.result(timeout=max(deadline - time.monotonic(), 0))
+            answer.result(timeout=max(deadline - time.monotonic(), 0))
         except (PeerFailed, TimeoutError) as error:
-            warning = f"The matches of {title} are missing. {str(error) or 'It is too slow'}"
+            which = "Some" if peer_matches else "The"
+            warning = f"{which} matches of {title} are missing. {str(error) or 'It is too slow'}"
             warnings.append(warning)
             log.warning("%s", warning)
-            continue
         all_matches += peer_matches[:max_matches]
         if len(peer_matches) > max_matches:
             warnings.append(f"{title} has more than workflow.span_matches; narrow the query")
@@ -109,19 +132,13 @@ def _ask_peers(
 def _drop_overruled(
     archive: Archive, request: Search, remote_matches: list[Attributes]
 ) -> list[Attributes]:
-    """Drop the peers' matches in studies for which only this archive's answer counts.
-
-    At patient and study level that is every study that it has. Below, it is those on hold or
-    corrected here, as a peer's copy of them may be under the wrong patient.
-    """
+    """Drop the peers' matches in overruled studies, and at study level in any that is here."""
     uids = [request.within.study or Header(match).text(tags.STUDY) for match in remote_matches]
+    valid_uids = set(filter(UID.fullmatch, uids))
     with archive.catalog.read() as connection:
-        local_studies = study_summaries.find_studies(connection, set(filter(UID.fullmatch, uids)))
-    overruled_uids = {
-        uid
-        for uid, study in local_studies.items()
-        if request.level <= Level.STUDY or study.is_held or study.is_corrected
-    }
+        overruled_uids = overruled_studies(connection, valid_uids)
+        if request.level <= Level.STUDY:
+            overruled_uids.update(study_summaries.find_studies(connection, valid_uids))
     return [
         match for match, uid in zip(remote_matches, uids, strict=True) if uid not in overruled_uids
     ]
@@ -132,7 +149,7 @@ def _merge_key(level: Level, attributes: Attributes) -> object:
     if level == Level.PATIENT:
         patient_id, issuer = index_values.patient_of(attributes)
         return (patient_id, issuer) if patient_id else object()
-    return Header(attributes).text(_UID_TAGS[level]) or object()
+    return Header(attributes).text(UID_TAGS[level]) or object()
 
 
 def _sort(matches: list[Match], order: SortOrder) -> None:

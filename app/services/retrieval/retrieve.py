@@ -4,7 +4,7 @@ Every protocol starts with `find` or `find_selected`, and then hands the instanc
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from app import __version__
@@ -22,12 +22,17 @@ _HEADERS_AT_ONCE = 50
 
 
 def find(
-    archive: Archive, caller: Caller, target: Target, to: str = "", kind: audit.Kind = audit.SENT
+    archive: Archive,
+    caller: Caller,
+    target: Target,
+    to: str = "",
+    kind: audit.Kind = audit.SENT,
+    on_miss: Callable[[], object] | None = None,
 ) -> list[StoredInstance]:
     """Return the instances of a study, a series or one instance. Raises `NotFound` if none.
 
     A refusal is audited here, with `to` as the destination. What becomes of the instances is
-    audited by `audit_retrieval`.
+    audited by `audit_retrieval`. If there are none, `on_miss` may fetch them before a second look.
     """
     try:
         caller.require(Right.RETRIEVE)
@@ -37,6 +42,9 @@ def find(
         instances = (
             locator.instances_in(archive.catalog, target, caller.view) if has_valid_uids else []
         )
+        if not instances and on_miss and has_valid_uids:
+            on_miss()
+            instances = locator.instances_in(archive.catalog, target, caller.view)
         if not instances:
             raise NotFound(f"The archive has no {target}")
     except (Forbidden, NotFound) as refusal:

@@ -1,6 +1,6 @@
 """Pull the earlier studies (priors) of patients who are on a worklist."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
@@ -10,14 +10,15 @@ from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order
 from app.config import Prefetch
-from app.dicom import query_keys, worklist_items
+from app.dicom import matching, query_keys, worklist_items
 from app.dicom.header import Header
 from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.services import jobs
 from app.services.archive import Archive
-from app.services.exchange import peers, pulling, remote_query
-from app.services.exchange.network import Networks
+from app.services.exchange import peers, remote_query, scheduled_pulls
+from app.services.exchange.network import AnswerCutShort, Networks
+from app.services.jobs import Unfinished
 from app.services.patients import relabelling
 
 PREFETCH = "prefetch"
@@ -45,19 +46,28 @@ def queue_for_orders(archive: Archive, connection: Connection, orders: Sequence[
 
 
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    """Run a prefetch job: queue a pull for each expected patient's priors that are lacking."""
+    """Run a prefetch job: queue a pull for each expected patient's priors that are lacking.
+
+    If a peer does not list everything, what it does list is queued, and the job then fails.
+    """
     rule = jobs.rule_of(job, archive.settings.prefetch)
     source = remote_query.pull_source(archive, networks, rule.peer, rule.match)
     order_by_person = {}
-    for order in _expected_orders(archive, networks, rule, job.order.get("orders")):
-        person = (Patient.of(order), *demographics(order).values())
-        order_by_person[person] = order
+    gaps = []
+    try:
+        for order in _expected_orders(archive, networks, rule, job.order.get("orders")):
+            person = (Patient.of(order), *demographics(order).values())
+            order_by_person[person] = order
+    except AnswerCutShort as error:
+        gaps.append(str(error))
     queued = 0
     for order in order_by_person.values():
-        queued += pulling.queue_incomplete_studies(
-            source, _find_priors(source, order)[: rule.priors]
-        )
-    return {"patients": len(order_by_person), "queued": queued}
+        priors = _find_priors(source, order, gaps)
+        queued += scheduled_pulls.queue_incomplete_studies(source, priors[: rule.priors])
+    result = {"patients": len(order_by_person), "queued": queued}
+    if gaps:
+        raise Unfinished(f"Priors may be missing. {gaps[0]}", result, may_pass=False)
+    return result
 
 
 def patients_on_peer_worklists(archive: Archive, networks: Networks) -> set[str]:
@@ -71,11 +81,14 @@ def patients_on_peer_worklists(archive: Archive, networks: Networks) -> set[str]
     return patient_ids
 
 
-def _find_priors(source: remote_query.PullSource, order: Attributes) -> list[Header]:
+def _find_priors(
+    source: remote_query.PullSource, order: Attributes, gaps: list[str]
+) -> list[Header]:
     """Return the peer's studies of an order's patient, under any of their IDs, the newest first.
 
     If the archive has no study to say who the patient is, studies that differ only in the name come
     after the others, as names change. Their patient is checked on arrival, like any other study's.
+    Why the peer may have more is added to `gaps`.
     """
     with source.archive.catalog.read() as connection:
         order = relabelling.with_patient_changes(connection, order)
@@ -89,7 +102,9 @@ def _find_priors(source: remote_query.PullSource, order: Attributes) -> list[Hea
     for patient, spellings in spellings_by_id.items():
         if not patient.id or _MATCHING_CHARACTERS.intersection(patient.id):
             continue
-        for study in source.find_studies_with_matching_series(PatientID=patient.id):
+        listing = source.list_studies(PatientID=patient.id)
+        gaps += listing.gaps
+        for study in listing:
             if not Patient.of(study.attributes).may_be(patient):
                 continue
             differing = set(demographic_conflicts(study.attributes, spellings))
@@ -111,8 +126,8 @@ def _days_covered(rule: Prefetch) -> tuple[str, ...]:
 
 def _expected_orders(
     archive: Archive, networks: Networks, rule: Prefetch, order_ids: list[int] | None
-) -> list[Attributes]:
-    """Return the open orders of the days that a rule covers, from the worklist that it follows.
+) -> Iterator[Attributes]:
+    """Yield the open orders of the days that a rule covers, from the worklist that it follows.
 
     On the archive's own worklist, `order_ids` take the place of the days.
     """
@@ -121,10 +136,15 @@ def _expected_orders(
         peer = peers.get_destination(archive, rule.worklist)
         date_key = f"{worklist_items.STEP}.{worklist_items.DATE}"
         terms = query_keys.texts_by_path({date_key: f"{days[0]}-{days[-1]}"})
-        return list(networks.to(peer).find_orders(archive, peer, terms))
+        keys = query_keys.parse(terms)
+        for order in networks.to(peer).find_orders(archive, peer, terms):
+            has_date = Header(order).item(worklist_items.STEP).values(worklist_items.DATE)
+            if not has_date or matching.matches(order, keys):  # the peer may ignore the key
+                yield order
+        return
     with archive.catalog.read() as connection:
         if order_ids:
             orders = ORDERS.find(connection, state=OPEN_STATES, id=tuple(order_ids))
         else:
             orders = ORDERS.find(connection, state=OPEN_STATES, date=days)
-    return [order.attributes for order in orders]
+    yield from (order.attributes for order in orders)

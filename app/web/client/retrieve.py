@@ -1,6 +1,7 @@
 """Retrieve instances from a peer by WADO-RS."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import httpx
@@ -45,12 +46,11 @@ def pull(
     with Ingest(archive, caller, on_outcome, Target(targets[0].study)) as ingest:
         try:
             for target in targets:
-                with request_peer(
-                    archive, to, "GET", path_of(target), _ACCEPT_AS_STORED
-                ) as response:
-                    expect_success(to.title, response)
+                with _retrieval(archive, to, target) as response:
                     for part in _parts_of(response):
                         unpack.ingest_stream(ingest, part.body, to.title)
+                    if response.status_code == 206:
+                        raise PeerRefused(f"{to.title} gave only a part of {target}")
         except FilmroomError as error:  # what has come so far is kept all the same
             failure = error if isinstance(error, PeerFailed) else PeerFailed(str(error))
     if failure:
@@ -63,24 +63,34 @@ def fetch(
     archive: Archive, to: Destination, instances: Sequence[StoredInstance]
 ) -> Generator[Spool, None, None]:
     """Yield the peer's files of the study that some instances belong to, each as a closed spool."""
-    path = path_of(Target(instances[0].target.study))
-    with request_peer(archive, to, "GET", path, _ACCEPT_AS_STORED) as response:
+    with _retrieval(archive, to, Target(instances[0].target.study)) as response:
+        for part in _parts_of(response):
+            spool = archive.incoming.new_spool_for_copy()
+            try:
+                for chunk in part.body:
+                    spool.write(chunk)
+                spool.close()
+                yield spool
+            finally:
+                spool.discard()
+
+
+@contextmanager
+def _retrieval(archive: Archive, to: Destination, target: Target) -> Iterator[httpx.Response]:
+    """Ask for a target's files as they are stored, and yield the response.
+
+    A peer that is there, and cannot give the target, has refused it. It may still give others.
+    """
+    with request_peer(archive, to, "GET", path_of(target), _ACCEPT_AS_STORED) as response:
         may_pass = response.status_code in (*UNAUTHORIZED_STATUSES, *UNAVAILABLE_STATUSES)
         if not response.is_success and not may_pass:
-            raise PeerRefused(f"It answered with status {response.status_code}")
+            raise PeerRefused(f"{to.title} answered with status {response.status_code}")
         expect_success(to.title, response)
         try:
-            for part in _parts_of(response):
-                spool = archive.incoming.new_spool_for_copy()
-                try:
-                    for chunk in part.body:
-                        spool.write(chunk)
-                    spool.close()
-                    yield spool
-                finally:
-                    spool.discard()
+            yield response
         except (httpx.HTTPError, BadRequest) as error:  # a peer breaks off when it lacks a file
-            raise PeerRefused(f"Its answer broke off: {error or type(error).__name__}") from error
+            cause = str(error) or type(error).__name__
+            raise PeerRefused(f"The answer of {to.title} broke off: {cause}") from error
 
 
 def _parts_of(response: httpx.Response) -> Iterator[multipart.Part]:

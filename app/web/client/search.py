@@ -1,28 +1,46 @@
 """Search a peer by QIDO-RS."""
 
+import re
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from typing import TypeAlias
+from contextlib import suppress
+from typing import NamedTuple, TypeAlias
 from urllib.parse import quote, urlencode
+
+import orjson
 
 from app.dicom import query_keys
 from app.dicom.attributes import Level
 from app.dicom.json_model import Attributes
+from app.errors import PeerRefused
 from app.services.archive import Archive
-from app.services.exchange.network import Destination
+from app.services.exchange.network import AnswerCutShort, Destination
 from app.services.search import Search
 from app.web.client.resources import path_of, read_data_sets
 from app.web.client.transport import expect_success, request_peer
 from app.web.negotiation import DICOM_JSON
+from app.wording import counted
 
 _QueryParameters: TypeAlias = list[tuple[str, str]]
 
-_PAGE_SIZE = 500
+_PAGE_SIZE = 200  # the most that Azure's DICOM service takes
+_SMALL_PAGE_SIZE = 25
+"""For a peer that refuses the first size."""
+_MORE_MATCHES = re.compile(
+    r"(additional|more) (results|matches)|exceed|too many|truncated|cut short", re.IGNORECASE
+)
+"""The Warnings by which peers say that there are more matches (PS3.18 8.3.4.4.1)."""
 _RESOURCES = {
     Level.PATIENT: "patients",
     Level.STUDY: "studies",
     Level.SERIES: "series",
     Level.INSTANCE: "instances",
 }
+
+
+class _Page(NamedTuple):
+    matches: list[Attributes]
+    has_more: bool
+    """The peer warns that there are more matches."""
 
 
 def echo(archive: Archive, to: Destination) -> None:
@@ -65,26 +83,64 @@ def _get_all_pages(
     archive: Archive, destination: Destination, path: str, parameters: _QueryParameters
 ) -> Iterator[Attributes]:
     """Yield a search's matches until a page is empty. A peer may cap its pages and not say so."""
+    page, page_size = _get_first_page(archive, destination, path, parameters)
+    seen_digests: set[int] = set()
     offset = 0
-    previous_page = None
-    while True:
-        paging = [("limit", str(_PAGE_SIZE)), ("offset", str(offset))]
-        page = _get_page(archive, destination, path, parameters + paging)
-        if not page or page == previous_page:  # a peer that ignores the offset repeats its page
+    while page.matches:
+        digests = [hash(orjson.dumps(match)) for match in page.matches]
+        yield from (
+            match
+            for match, digest in zip(page.matches, digests, strict=True)
+            if digest not in seen_digests
+        )
+        has_repeats = not seen_digests.isdisjoint(digests)
+        seen_digests.update(digests)
+        offset += len(page.matches)
+        if has_repeats:  # the order is not stable, so the repeats may have displaced other matches
+            raise AnswerCutShort(f"The pages of {destination.title} overlap")
+        try:
+            next_page = _get_page(
+                archive, destination, path, parameters + _paging(page_size, offset)
+            )
+        except PeerRefused as error:
+            raise AnswerCutShort(f"{error}, after {counted(offset, 'match')}") from error
+        is_repeated = next_page.matches == page.matches  # the peer ignores the offset
+        is_full = len(page.matches) == page_size
+        if (is_repeated and is_full) or (page.has_more and (is_repeated or not next_page.matches)):
+            raise AnswerCutShort(f"{destination.title} stopped after {counted(offset, 'match')}")
+        if is_repeated:
             return
-        yield from page
-        offset += len(page)
-        previous_page = page
+        page = next_page
+    if page.has_more:
+        raise AnswerCutShort(f"{destination.title} has too many matches to give any")
+
+
+def _get_first_page(
+    archive: Archive, destination: Destination, path: str, parameters: _QueryParameters
+) -> tuple[_Page, int]:
+    """Return a search's first page, and the page size that the peer has accepted."""
+    with suppress(PeerRefused):
+        page = _get_page(archive, destination, path, parameters + _paging(_PAGE_SIZE, 0))
+        return page, _PAGE_SIZE
+    page = _get_page(archive, destination, path, parameters + _paging(_SMALL_PAGE_SIZE, 0))
+    return page, _SMALL_PAGE_SIZE
+
+
+def _paging(limit: int, offset: int) -> _QueryParameters:
+    return [("limit", str(limit)), ("offset", str(offset))]
 
 
 def _get_page(
     archive: Archive, destination: Destination, path: str, parameters: _QueryParameters
-) -> list[Attributes]:
+) -> _Page:
     query = urlencode(parameters, safe="*?,^", quote_via=quote)  # Orthanc 1.10 decodes no escapes
     headers = {"Accept": DICOM_JSON}
     with request_peer(archive, destination, "GET", f"{path}?{query}", headers) as response:
         is_within_study = path.count("/") > 1
         if response.status_code == 404 and is_within_study:  # the peer lacks the study
-            return []
+            return _Page([], has_more=False)
+        if response.status_code == 413:  # the search is too wide (PS3.18 10.6.3.1)
+            raise AnswerCutShort(f"{destination.title} answered with status 413")
         expect_success(destination.title, response)
-        return read_data_sets(archive, response)
+        has_more = _MORE_MATCHES.search(response.headers.get("warning", "")) is not None
+        return _Page(read_data_sets(archive, response), has_more)

@@ -10,7 +10,14 @@ from app.web import responses
 from app.web.context import RequestContext
 from app.web.dicomweb import data_sets, paths
 from app.web.negotiation import Offer
-from app.web.routes import ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER, NOT_MODIFIED, Route
+from app.web.routes import (
+    ACCEPT,
+    IF_NONE_MATCH,
+    INCLUDE_REJECTED_PARAMETER,
+    NOT_MODIFIED,
+    WARNING_HEADER,
+    Route,
+)
 
 _AS_TEXT = Offer("text/plain")
 
@@ -36,7 +43,10 @@ def retrieve_metadata(context: RequestContext) -> Response:
         dumps = (f"{dump.dump(orjson.loads(header))}\n".encode() for header in headers)
         return responses.stream_document(context, dumps, f"{form}; charset=utf-8")
 
-    return responses.with_etag(context, fingerprint, respond)
+    response = responses.with_etag(context, fingerprint, respond)
+    if context.has_left_out and response.status_code == 200:
+        response.status_code = 206
+    return response
 
 
 def _with_bulk_urls(context: RequestContext, instance: StoredInstance, header: bytes) -> bytes:
@@ -50,7 +60,13 @@ def _with_bulk_urls(context: RequestContext, instance: StoredInstance, header: b
 _EXAMPLE = json_model.by_keyword(SOPInstanceUID="1.2.840.99999.1.1.1", Rows=512) | {
     "7FE00010": {"vr": "OW", "BulkDataURI": "http://127.0.0.1:8080/dicomweb/.../bulkdata/7FE00010"}
 }
-_RESPONSES = {200: data_sets.describe_list_response("The headers.", _EXAMPLE), 304: NOT_MODIFIED}
+_RESPONSES = {
+    200: data_sets.describe_list_response("The headers.", _EXAMPLE),
+    206: data_sets.describe_list_response(
+        "Some of them, as a spanned peer did not give the rest.", _EXAMPLE, headers=WARNING_HEADER
+    ),
+    304: NOT_MODIFIED,
+}
 
 ROUTES = tuple(
     Route(
@@ -60,7 +76,7 @@ ROUTES = tuple(
         summary=f"Retrieve the metadata of {what}",
         tag="Metadata",
         responses=_RESPONSES,
-        errors=[404, 406],
+        errors=[404, 406, 502],
         parameters=(ACCEPT, IF_NONE_MATCH, INCLUDE_REJECTED_PARAMETER),
         role="reader",
         is_by_study=True,

@@ -174,7 +174,7 @@ _ORIGINAL = describe_parameter(
 def _route(path: str, what: str) -> Route:
     is_one = path.endswith("{instance}")
     forms = (_PARTS, _ONE_FILE, _ZIP) if is_one else (_PARTS, _ZIP)
-    partial = "A byte range." if is_one else "Those instances that could be read and converted."
+    partial = "A byte range." if is_one else "Those instances that could be had and converted."
     answers = {
         200: describe_response("The instances, by series number and instance number.", *forms),
         206: describe_response(partial, *forms, headers=WARNING_HEADER),
@@ -196,7 +196,7 @@ def _route(path: str, what: str) -> Route:
         summary=f"Retrieve {what}",
         tag="Retrieve",
         responses=answers,
-        errors=[400, 404, 406],
+        errors=[400, 404, 406, 502],
         parameters=parameters,
         role="reader",
         is_by_study=True,

@@ -87,10 +87,14 @@ def search_peer(
     caller: Writer,
     title: PeerTitle,
 ) -> Response:
-    """Asks the peer by C-FIND or QIDO-RS, with the keys of a search for studies."""
+    """Asks the peer by C-FIND or QIDO-RS, with the keys of a search for studies. What does not
+    match is left out, and a Warning says so if the peer stops before its last match.
+    """
     form = data_sets.choose_form(context)
     query = search.parse_search(Level.STUDY, context, is_strict=True)
-    matches = remote_query.search_peer(archive, networks, caller, title, query)
+    matches, warning = remote_query.ask_peer(archive, networks, caller, title, query)
+    if warning:
+        context.warn(warning)
     if not matches:
         form = data_sets.AS_JSON  # a multipart body needs a part
     return data_sets.respond_with(context, form, map(orjson.dumps, matches))
