@@ -188,7 +188,7 @@ def _print_report(source: PullSource, report: MigrationReport) -> None:
     if not report.is_complete:
         print(f"NOT COMPLETE. Keep {title}, and run this again to go on.")
     elif kind_counts[peer_migration.DifferenceKind.DELETED]:
-        print(f"Complete, but for the studies that were deleted here, which {title} still has.")
+        print(f"Complete, but for what is in the trash here, which {title} still has.")
     else:
         print(f"Complete: every instance that {title} lists is here.")
 

@@ -11,7 +11,7 @@ from tests.rig import samples, tools
 
 
 @contextmanager
-def orthanc(folder, archive_port=1):
+def orthanc(folder, archive_port=1, **more):
     web, dimse = tools.free_port(), tools.free_port()
     plugins = [*map(str, Path("/usr/share/orthanc/plugins").glob("libOrthancDicomWeb.so"))]
     configuration = {
@@ -22,7 +22,7 @@ def orthanc(folder, archive_port=1):
         "DicomModalities": {"archive": ["FILMROOM", "127.0.0.1", archive_port]},
         "Plugins": plugins or tools.lacking("Orthanc's DICOMweb plugin"),
     }
-    (folder / "orthanc.json").write_text(json.dumps(configuration))
+    (folder / "orthanc.json").write_text(json.dumps(configuration | more))
     root = f"http://127.0.0.1:{web}"
     with (
         tools.listening("Orthanc", web, folder / "orthanc.json"),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from app.catalog import study_lookups
 from app.catalog.batches import in_batches
+from app.catalog.records import Target
 from app.catalog.repositories import study_summaries
 from app.catalog.repositories.study_summaries import StudySummary
 from app.dicom.header import Header
@@ -134,35 +135,27 @@ def _migrate_study(
     report: MigrationReport,
     tick: Callable[[], object],
 ) -> None:
-    """Pull one study unless it has been deleted from here, and report how it differs then."""
+    """Pull one study but for what has been deleted from it here, and report how it differs then."""
     catalog = origin.archive.catalog
     count = count_in(theirs, STUDY_INSTANCE_COUNT) or 0
-    differences = []
     with catalog.read() as connection:
-        is_deleted = pulling.is_deleted_from(connection, uid)
-    if is_deleted:
-        detail = "All or part of it is in the trash, so nothing of it was pulled"
-        differences.append(Difference(uid, DifferenceKind.DELETED, detail))
-    else:
+        deleted = pulling.deleted_parts(connection, uid)
+    differences = []
+    if deleted:
+        what = "It is" if Target(uid) in deleted else "A part of it is"
+        differences.append(Difference(uid, DifferenceKind.DELETED, f"{what} in the trash"))
+    if Target(uid) not in deleted:
         try:
             contents = origin.list_contents(uid)
             count = _count_of(contents)
-            result = pulling.pull_contents(origin, contents, lambda done, total: tick())
-        except PullUnfinished as error:
-            report.pulled_count += error.result["pulled"]
-            missing = counted(error.result["missing"], "instance")
-            detail = f"{missing}. {error}" if error.result["missing"] else str(error)
-            differences.append(Difference(uid, DifferenceKind.MISSING, detail))
-        except (NotFound, PeerFailed) as error:
+            own_count = _pull(origin, contents.without(deleted), report, tick)
+        except (PullUnfinished, NotFound, PeerFailed) as error:
             _check_peer_is_usable(origin, error)
-            differences.append(Difference(uid, DifferenceKind.MISSING, str(error)))
+            differences.append(Difference(uid, DifferenceKind.MISSING, _describe_failure(error)))
         else:
-            report.pulled_count += result["pulled"]
-            own_count = result["held"] + result["pulled"]
-            is_counted = contents.is_all_listed or contents.count is not None
-            if not is_counted:
+            if not (contents.is_all_listed or contents.count):  # only the retrieval has told
                 count = own_count
-            elif contents.is_all_wanted and own_count > count:
+            if contents.is_all_wanted and own_count > count:
                 detail = f"{own_count} instances here, and {count} there"
                 differences.append(Difference(uid, DifferenceKind.MORE_HERE, detail))
     with catalog.read() as connection:
@@ -173,6 +166,32 @@ def _migrate_study(
     report.differences.pop(uid, None)
     if differences:
         report.differences[uid] = differences
+
+
+def _pull(
+    origin: PullSource, contents: StudyContents, report: MigrationReport, tick: Callable[[], object]
+) -> int:
+    """Pull a study's contents, counting them in the report, and return how many are here then."""
+    pulled_before = report.pulled_count
+
+    def note_progress(done: int, total: int) -> None:
+        report.pulled_count = pulled_before + done
+        tick()
+
+    # The peer may send an instance again, so in the end the catalog's count is taken.
+    try:
+        result = pulling.pull_contents(origin, contents, note_progress)
+    except PullUnfinished as error:
+        report.pulled_count = pulled_before + error.result["pulled"]
+        raise
+    report.pulled_count = pulled_before + result["pulled"]
+    return result["held"] + result["pulled"]
+
+
+def _describe_failure(error: Exception) -> str:
+    if isinstance(error, PullUnfinished) and error.result["missing"]:
+        return f"{counted(error.result['missing'], 'instance')}. {error}"
+    return str(error)
 
 
 def _count_of(contents: StudyContents) -> int:

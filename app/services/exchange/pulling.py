@@ -123,9 +123,10 @@ def has_same_count(connection: Connection, target: Target, count: int | None) ->
     return len(instances) == count and len({instance.sender for instance in instances}) == 1
 
 
-def is_deleted_from(connection: Connection, study: str) -> bool:
-    """Tell whether someone has deleted a study or a part of it, which a pull would bring back."""
-    return TRASH.count(connection, study=study, review=None) > 0
+def deleted_parts(connection: Connection, study: str) -> set[Target]:
+    """Return what someone has put in the trash of a study, which a pull would bring back."""
+    entries = TRASH.find(connection, study=study, review=None)
+    return {Target(entry.study, entry.series, entry.instance) for entry in entries}
 
 
 def _check_study_uid(study: str) -> None:

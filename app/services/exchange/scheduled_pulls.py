@@ -81,7 +81,7 @@ def queue_incomplete_studies(origin: PullSource, studies: Iterable[Header]) -> i
             uid
             for uid, count in counts.items()
             if not pulling.has_same_count(connection, Target(uid), count)
-            and not pulling.is_deleted_from(connection, uid)
+            and not pulling.deleted_parts(connection, uid)
         ]
     added_count = 0
     for batch in in_batches(incomplete_uids, _JOBS_PER_TRANSACTION):

@@ -1,8 +1,8 @@
 """List the series and instances of a study at a peer, and tell whether that list is all of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeAlias
 
 from app.catalog.records import Target
 from app.dicom import tags
@@ -52,6 +52,23 @@ class StudyContents(Contents):
     """What is wanted of a study at a peer, series by series."""
 
     series: list[Contents]
+
+    def without(self, unwanted: Collection[Target]) -> Self:
+        """Return these contents less some series and instances."""
+        if not unwanted:
+            return self
+        kept_series = []
+        for series in self.series:
+            if series.target in unwanted:
+                continue
+            uids = [
+                uid for uid in series.uids if replace(series.target, instance=uid) not in unwanted
+            ]
+            if any(target.series == series.target.series for target in unwanted):
+                series = replace(series, uids=uids, is_all_wanted=False, count=None)
+            kept_series.append(series)
+        kept_uids = [uid for series in kept_series for uid in series.uids]
+        return replace(self, uids=kept_uids, is_all_wanted=False, count=None, series=kept_series)
 
 
 class _Answer(NamedTuple):

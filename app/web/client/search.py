@@ -83,36 +83,36 @@ def _get_all_pages(
     archive: Archive, destination: Destination, path: str, parameters: _QueryParameters
 ) -> Iterator[Attributes]:
     """Yield a search's matches until a page is empty. A peer may cap its pages and not say so."""
+    title = destination.title
     page, page_size = _get_first_page(archive, destination, path, parameters)
     seen_digests: set[int] = set()
     offset = 0
+    has_overlap = False
     while page.matches:
         digests = [hash(orjson.dumps(match)) for match in page.matches]
-        yield from (
+        new_matches = [
             match
             for match, digest in zip(page.matches, digests, strict=True)
             if digest not in seen_digests
-        )
-        has_repeats = not seen_digests.isdisjoint(digests)
+        ]
+        if not new_matches:  # the peer ignores the offset, so only a short page was all
+            if page.has_more or len(page.matches) == page_size:
+                raise AnswerCutShort(f"{title} repeats its page after {counted(offset, 'match')}")
+            break
+        yield from new_matches
+        has_overlap |= len(new_matches) < len(page.matches)
         seen_digests.update(digests)
         offset += len(page.matches)
-        if has_repeats:  # the order is not stable, so the repeats may have displaced other matches
-            raise AnswerCutShort(f"The pages of {destination.title} overlap")
+        promises_more = page.has_more
         try:
-            next_page = _get_page(
-                archive, destination, path, parameters + _paging(page_size, offset)
-            )
+            page = _get_page(archive, destination, path, parameters + _paging(page_size, offset))
         except PeerRefused as error:
             raise AnswerCutShort(f"{error}, after {counted(offset, 'match')}") from error
-        is_repeated = next_page.matches == page.matches  # the peer ignores the offset
-        is_full = len(page.matches) == page_size
-        if (is_repeated and is_full) or (page.has_more and (is_repeated or not next_page.matches)):
-            raise AnswerCutShort(f"{destination.title} stopped after {counted(offset, 'match')}")
-        if is_repeated:
-            return
-        page = next_page
+        page = page._replace(has_more=page.has_more or (promises_more and not page.matches))
     if page.has_more:
-        raise AnswerCutShort(f"{destination.title} has too many matches to give any")
+        raise AnswerCutShort(f"{title} stopped after {counted(offset, 'match')}")
+    if has_overlap:  # its order is not stable, so the repeats may have displaced other matches
+        raise AnswerCutShort(f"The pages of {title} overlap")
 
 
 def _get_first_page(

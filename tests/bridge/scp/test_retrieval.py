@@ -13,7 +13,7 @@ from pynetdicom import AllStoragePresentationContexts, build_role, evt
 from app.config import Settings
 from app.services.archive import Archive
 from tests.rig import samples, tools
-from tests.rig.dimse import associated, provider
+from tests.rig.dimse import STUDY_ROOT_GET, associated, provider
 from tests.rig.samples import data_set_bytes, encoded, image, instance, item, uid
 from tests.rig.server import path_of, wait_for
 
@@ -355,3 +355,12 @@ def test_the_uid_of_some_frames_is_derived_as_in_the_first_release(server):
     with Archive(Settings(data=server.data)) as archive:
         expected = archive.deidentifier.uid(f"{sha256(stored.content).hexdigest()} {selection}")
     assert get(server, sent, SimpleFrameList=[2, 5]).SOPInstanceUID == expected
+
+
+def test_c_get_sends_nothing_to_a_caller_that_has_not_taken_the_scp_role(server):
+    sent, requests = server.store(instance()), []
+    handlers = [(evt.EVT_DIMSE_RECV, lambda event: requests.append(type(event.message).__name__))]
+    with associated(server, STUDY_ROOT_GET, CAPTURE, evt_handlers=handlers) as association:
+        ((status, identifier),) = association.send_c_get(by_study(sent), STUDY_ROOT_GET)
+    assert status.Status == 0xA702 and "No SCP role" in status.ErrorComment
+    assert identifier.FailedSOPInstanceUIDList == sent.SOPInstanceUID and requests == ["C_GET_RSP"]

@@ -1,0 +1,106 @@
+"""Listing the studies of a peer that caps its answers."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pydicom.datadict import keyword_for_tag
+
+from app.dicom.attributes import Level
+from app.dicom.json_model import by_keyword
+from app.dicom.query_keys import texts_by_path
+from app.services.exchange.network import AnswerCutShort
+from app.services.exchange.study_listing import AnswerSizes, StudyLister
+from app.services.search import Search
+from tests.rig.odd_archive import text_matches
+
+DATES = st.sampled_from(["18991231", "20200101", "20200102", "20200229", "20250607", "21500101"])
+TIMES = st.sampled_from(["000000", "11", "1100", "110001.5", "110002", "153000", "235959.999"])
+IDS = st.text("01aAz", min_size=1, max_size=3)
+
+
+def listed(rows, cap, says_so=False, ignored=(), fold=str, **keys):
+    """Return the listing of rows of a date, a time and an ID, and the number of queries."""
+    studies = [
+        {"StudyInstanceUID": f"1.{number}", "StudyDate": day, "StudyTime": time, "PatientID": who}
+        for number, (day, time, who) in enumerate(rows)
+    ]
+    queries = []
+
+    def find(query):
+        queries.append(query)
+        terms = {keyword_for_tag(path[0]): texts[0] for path, texts in query.terms.items()}
+        matches = [
+            study
+            for study in studies
+            if all(
+                name in ignored or text_matches(name, fold(text), fold(study[name]))
+                for name, text in terms.items()
+            )
+        ]
+        yield from (by_keyword(**study) for study in matches[:cap])
+        if says_so and len(matches) > cap:
+            raise AnswerCutShort("There are more")
+
+    query = Search(Level.STUDY, terms=texts_by_path(keys))
+    return StudyLister("OLD", find, query, AnswerSizes()).list_studies(), len(queries)
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.tuples(DATES | st.just(""), TIMES | st.just(""), IDS), max_size=14),
+    st.integers(2, 5),
+    st.booleans(),
+)
+def test_every_study_is_listed_or_else_a_gap_is_named(rows, cap, says_so):
+    if not says_so:  # nothing shows a silent cap on studies that are alike in every way
+        rows = [(day, time, f"{who}{number}") for number, (day, time, who) in enumerate(rows)]
+    listing, _ = listed(rows, cap, says_so)
+    assert len(listing) == len(rows) or listing.gaps
+    assert listing.was_capped == (len(rows) > cap)
+
+
+@pytest.mark.parametrize("says_so", [True, False])
+def test_a_capped_day_is_split_by_time_whatever_form_its_times_have(says_so):
+    times = ["000000", "09", "1059", "105959.999", "1100", "110000.5", "110002", "235959.9"]
+    rows = [("20200101", time, "SAME") for time in times]
+    listing, _ = listed(rows, 3, says_so, StudyDate="20200101")
+    assert (len(listing), listing.gaps) == (8, [])
+
+
+def test_studies_with_no_date_or_with_one_time_are_found_by_patient_id():
+    rows = [("20200101", "000000", f"P-{n}") for n in range(12)] + [("", "", "Q"), ("", "", "P-")]
+    listing, _ = listed(rows, 3)
+    assert (len(listing), listing.gaps) == (14, [])
+
+
+def test_what_no_query_can_reach_is_a_gap():
+    listing, _ = listed([("20200101", "120000", "SAME")] * 5, 3, says_so=True)
+    assert len(listing) == 3 and "StudyDate=20200101 StudyTime=1" in listing.gaps[0]
+
+
+def test_a_peer_that_ignores_the_keys_is_not_asked_for_ever():
+    rows = [(f"2020010{n}", "120000", f"P{n}") for n in range(1, 9)]
+    listing, query_count = listed(rows, 3, True, ignored=("StudyDate", "StudyTime", "PatientID"))
+    assert listing.gaps and query_count < 100
+
+
+def test_a_peer_that_ignores_case_does_not_double_the_queries_at_each_letter():
+    rows = [("", "", f"HOSPITAL{n}") for n in range(6)]
+    listing, query_count = listed(rows, 3, fold=str.upper)
+    assert len(listing) == 6 and query_count < 700
+
+
+def test_an_answer_that_is_not_capped_is_confirmed_by_a_few_queries():
+    listing, query_count = listed([(f"2020010{n}", "", f"P{n}") for n in range(1, 9)], cap=100)
+    assert (len(listing), listing.was_capped, query_count) == (8, False, 3)
+
+
+def test_a_peer_that_refuses_every_query_is_a_failure_and_no_listing():
+    def find(query):
+        queries.append(query)
+        raise AnswerCutShort("It is out of resources")
+
+    queries = []
+    with pytest.raises(AnswerCutShort):
+        StudyLister("OLD", find, Search(Level.STUDY), AnswerSizes()).list_studies()
+    assert len(queries) == 2
