@@ -3,6 +3,7 @@
 import re
 from datetime import date
 from typing import Annotated, Literal, Self, get_args
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -15,7 +16,18 @@ from pydantic import (
     model_validator,
 )
 
-from app.config.value_types import COMMA_SEPARATED, AeTitle, Port, Section, Service, Uid, WebAddress
+from app.config.value_types import (
+    COMMA_SEPARATED,
+    AeTitle,
+    Port,
+    Section,
+    Service,
+    Uid,
+    WebAddress,
+    is_confidential,
+)
+
+_MAX_PORT = 65535
 
 
 def _to_search_value(value: object) -> object:
@@ -43,6 +55,30 @@ def _parse_layout(text: str) -> str:
     return f"STANDARD\\{columns},{rows}"
 
 
+def _parse_token_address(url: str) -> str:
+    is_plain_address = re.fullmatch(r"https?://[\w.:\[\]-]+(/[!-~]*)?", url, re.ASCII)
+    if not (is_plain_address and is_confidential(url)):
+        raise ValueError("expected an https address, or an http one on loopback")
+    return url
+
+
+def _parse_proxy_address(url: str) -> str:
+    match = re.fullmatch(
+        r"https?://([^\s/?#@]+@)?([\w.-]+|\[[\da-fA-F:.]+\])(:(?P<port>\d{1,5}))?/?", url, re.ASCII
+    )
+    if match is None or int(match["port"] or 0) > _MAX_PORT:
+        raise ValueError(
+            "expected http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT with percent-encoding"
+        )
+    return url
+
+
+def without_credentials(url: str) -> str:
+    """Return a URL without its user and password, so that it can be shown."""
+    parts = urlsplit(url)
+    return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+
+
 Match = dict[str, Annotated[str, BeforeValidator(_to_search_value)]]
 """Search keys, as they would be written in a URL."""
 
@@ -50,6 +86,8 @@ _UPPER_CASE = BeforeValidator(_to_upper_case)
 _CodeString = Annotated[str, Field(pattern=r"^[A-Z0-9_ ]{1,16}$"), _UPPER_CASE]
 _Density = Annotated[str, Field(pattern=r"^(BLACK|WHITE|[0-9]{1,3})$"), _UPPER_CASE]
 _Hundredths = Annotated[int, Field(ge=0, le=999)]
+_Printable = Annotated[str, Field(pattern=r"^[ -~]+$")]
+_ProxyAddress = Annotated[str, AfterValidator(_parse_proxy_address)]
 
 
 class Film(Section):
@@ -110,10 +148,24 @@ class Peer(Section):
     """When calling it over TLS, require its certificate to name its host."""
     url: WebAddress | None = None
     """Its DICOMweb root. With one, the archive sends, searches and pulls over HTTP."""
-    token: Annotated[str, Field(pattern=r"^[ -~]+$")] | None = None
+    token: _Printable | None = Field(default=None, repr=False)
     """The Bearer token for `url`, or the password of `username`. It is never shown."""
     username: str | None = None
     """For Basic authentication at `url`."""
+    token_url: Annotated[str, AfterValidator(_parse_token_address)] | None = None
+    """Where to get tokens for `url` by OAuth 2 client credentials, in place of `token`."""
+    client_id: _Printable | None = None
+    """The archive's ID at `token_url`."""
+    client_secret: _Printable | None = Field(default=None, repr=False)
+    """The secret of `client_id`. It is never shown."""
+    scope: _Printable | None = None
+    """The scopes to ask `token_url` for, with spaces between them."""
+    audience: _Printable | None = None
+    """The `audience` to ask `token_url` for, if it needs one."""
+    proxy: _ProxyAddress | None = Field(default=None, repr=False)
+    """The HTTP proxy for `url` and `token_url`. A user and a password in it are never shown."""
+    confirm_stores: bool = True
+    """Search for what was sent if a STOW-RS answer of 200 lists nothing. Otherwise believe it."""
     completes_studies: bool = False
     """Take the studies that it has sent for complete once it releases the association."""
     span: bool = False
@@ -126,6 +178,16 @@ class Peer(Section):
     def _require_host_or_url(self) -> Self:
         if not (self.host or self.url):
             raise ValueError("it needs a host or a url")
+        return self
+
+    @model_validator(mode="after")
+    def _require_whole_oauth_settings(self) -> Self:
+        required = ("url", "token_url", "client_id", "client_secret")
+        if self.token_url or self.client_id or self.client_secret or self.scope or self.audience:
+            if missing := [name for name in required if not getattr(self, name)]:
+                raise ValueError(f"OAuth also needs {', '.join(missing)}")
+            if self.token or self.username:
+                raise ValueError("token_url goes with neither token nor username")
         return self
 
 
@@ -177,6 +239,8 @@ class Webhook(Section):
     """The key of the signature, of at least 16 characters."""
     events: Annotated[tuple[ChangeKind, ...], COMMA_SEPARATED] = ("complete",)
     """The kinds of change to report."""
+    proxy: _ProxyAddress | None = Field(default=None, repr=False)
+    """The HTTP proxy for `url`, as `http://HOST:PORT` or `http://USER:PASSWORD@HOST:PORT`."""
 
 
 class Pull(Section):

@@ -1,13 +1,14 @@
 """/api/v1/peers: the devices and archives that this one knows."""
 
-from typing import Literal
+from typing import Literal, Self
 from urllib.parse import quote
 
 from fastapi import Response
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic import ConfigDict, TypeAdapter, ValidationError, model_validator
 
 from app import config
 from app.config import AeTitle
+from app.config.integrations import without_credentials
 from app.errors import BadRequest, InUse
 from app.services.exchange import peers
 from app.web.api.dependencies import Admin, Context, CurrentArchive, Writer
@@ -34,10 +35,17 @@ class Peer(AddPeerRequest):
     source: PeerSource = "api"
     """One from the settings file cannot be changed here."""
 
+    @model_validator(mode="after")
+    def _require_whole_oauth_settings(self) -> Self:
+        """Do without the secret, which an answer leaves out."""
+        return self
 
-class SetPeerRequest(Peer):
+
+class SetPeerRequest(AddPeerRequest):
     title: AeTitle | None = None  # type: ignore[assignment]
     """If it is given, the same as in the path."""
+    source: PeerSource = "api"
+    """One from the settings file cannot be changed here."""
 
 
 class PeerPage(Page):
@@ -132,4 +140,7 @@ def _save(context: RequestContext, title: str, body: config.Peer, response: Resp
 
 def _encode_peer(listed: peers.ListedPeer) -> Peer:
     source: PeerSource = "settings" if listed.is_in_file else "api"
-    return Peer(title=listed.title, source=source, **listed.peer.model_dump(exclude={"token"}))
+    shown = listed.peer.model_dump(exclude={"token", "client_secret"})
+    if listed.peer.proxy:
+        shown["proxy"] = without_credentials(listed.peer.proxy)
+    return Peer(title=listed.title, source=source, **shown)
