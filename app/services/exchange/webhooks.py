@@ -12,6 +12,7 @@ import orjson
 
 from app.catalog.repositories.changes import Change
 from app.catalog.repositories.job_queue import Job
+from app.errors import PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Networks
 from app.services.jobs import PlannedJob, Unfinished
@@ -46,7 +47,10 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         "Webhook-Timestamp": str(timestamp),
         "Webhook-Signature": f"v1,{base64.b64encode(signature).decode()}",
     }
-    return {"status": networks.web.post(archive, webhook.url, headers, body)}
+    try:
+        return {"status": networks.web.post(archive, webhook.url, headers, body, webhook.proxy)}
+    except PeerRefused as error:
+        raise Unfinished(str(error), {}, may_pass=False) from error
 
 
 def _signing_key(secret: str) -> bytes:
