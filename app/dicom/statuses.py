@@ -1,5 +1,7 @@
 """DICOM status codes, and the code for each error. STOW-RS and DIMSE responses share them."""
 
+from enum import Enum, auto
+
 from app import errors
 
 SUCCESS = 0x0000
@@ -13,14 +15,19 @@ CLASS_NOT_SUPPORTED = 0x0122
 NO_SUCH_ACTION = 0x0123
 NOT_AUTHORIZED = 0x0124
 DUPLICATE_TRANSACTION = 0x0131
+_DUPLICATE_INVOCATION = 0x0210
 UNRECOGNIZED_OPERATION = 0x0211
+_RESOURCE_LIMITATION = 0x0213
 OUT_OF_RESOURCES = 0xA700
 UNABLE_TO_CALCULATE_MATCHES = 0xA701
 UNABLE_TO_PERFORM_SUBOPERATIONS = 0xA702
 UNKNOWN_DESTINATION = 0xA801
 _DOES_NOT_MATCH_SOP_CLASS = 0xA900
 WARNING = 0xB000
+_AZURE_ALREADY_EXISTS = 0xB00E  # 45070
+_AZURE_BEING_CREATED = 0xB00F  # 45071
 _CANNOT_UNDERSTAND = 0xC000
+SYNTAX_NOT_SUPPORTED = 0xC122
 CANCELLED = 0xFE00
 PENDING = 0xFF00
 PENDING_WITHOUT_SOME_KEYS = 0xFF01
@@ -52,6 +59,34 @@ STEP_FAILURES: dict[type[Exception], int] = {
 }
 
 
+class StoreOutcome(Enum):
+    """What a peer's status for an instance means to its sender."""
+
+    STORED = auto()
+    WARNED = auto()
+    """It is stored, with a warning."""
+    ALREADY_HELD = auto()
+    """The peer has an instance with this UID, and keeps that one."""
+    MAY_PASS = auto()
+    """It is not stored, and is worth sending again later."""
+    WRONG_SYNTAX = auto()
+    """It is not stored, and is worth sending again in another transfer syntax."""
+    REFUSED = auto()
+
+
+# Any other failure is a refusal (PS3.4 B.2.3, PS3.7 annex C, PS3.18 I.2.2).
+_FAILURE_OUTCOMES = {
+    PROCESSING_FAILURE: StoreOutcome.MAY_PASS,
+    _DUPLICATE_INSTANCE: StoreOutcome.ALREADY_HELD,
+    _DUPLICATE_INVOCATION: StoreOutcome.MAY_PASS,
+    _RESOURCE_LIMITATION: StoreOutcome.MAY_PASS,
+    **dict.fromkeys(range(OUT_OF_RESOURCES, OUT_OF_RESOURCES + 0x100), StoreOutcome.MAY_PASS),
+    _AZURE_ALREADY_EXISTS: StoreOutcome.ALREADY_HELD,
+    _AZURE_BEING_CREATED: StoreOutcome.MAY_PASS,
+    SYNTAX_NOT_SUPPORTED: StoreOutcome.WRONG_SYNTAX,
+}
+
+
 def status_of(error: Exception, table: dict[type[Exception], int] = FAILURES) -> int:
     """Return the status for an error, by the most specific of its classes that is in the table."""
     if isinstance(error, errors.NoSuchFrames):
@@ -62,10 +97,28 @@ def status_of(error: Exception, table: dict[type[Exception], int] = FAILURES) ->
     return PROCESSING_FAILURE
 
 
+def outcome_of_store(status: int) -> StoreOutcome:
+    """Return what the status of a C-STORE response means."""
+    if status == SUCCESS or is_warning(status):
+        return outcome_of_warning(status)
+    return outcome_of_failure(status)
+
+
+def outcome_of_warning(reason: int) -> StoreOutcome:
+    """Return what the Warning Reason of a stored instance means. It is 0 if there is none."""
+    if outcome_of_failure(reason) == StoreOutcome.ALREADY_HELD:
+        return StoreOutcome.ALREADY_HELD
+    return StoreOutcome.STORED if reason == SUCCESS else StoreOutcome.WARNED
+
+
+def outcome_of_failure(reason: int) -> StoreOutcome:
+    """Return what a Failure Reason, or a status that is a failure, means."""
+    return _FAILURE_OUTCOMES.get(reason, StoreOutcome.REFUSED)
+
+
 def is_transient(failure: int) -> bool:
-    """Tell whether a store that failed with this status is worth trying again."""
-    is_out_of_resources = failure >> 8 == OUT_OF_RESOURCES >> 8  # any A7xx
-    return is_out_of_resources or failure == PROCESSING_FAILURE
+    """Tell whether a request that failed with this status is worth trying again."""
+    return outcome_of_failure(failure) == StoreOutcome.MAY_PASS
 
 
 def is_pending(status: int) -> bool:

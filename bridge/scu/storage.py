@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from app.catalog.records import StoredInstance
 from app.dicom import sop_classes, statuses, transfer_syntaxes
+from app.dicom.statuses import StoreOutcome
 from app.dicom.transfer_syntaxes import TransferSyntax
-from app.errors import FilmroomError, PeerFailed, Unavailable
+from app.errors import FilmroomError, PeerFailed, Unconvertible
 from app.imaging import transcode
 from app.services.archive import Archive
+from app.services.exchange import store_outcomes
 from app.services.exchange.network import Delivery, Destination
 from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
 from bridge.scu.requestor import (
@@ -65,9 +67,9 @@ def send(
         except PeerFailed as error:
             if in_transit is None:
                 for instance in chain.from_iterable(batch.unsent for batch in batches):
-                    yield Delivery(instance.uid, str(error), may_pass=True)
+                    yield store_outcomes.of_error(instance.uid, error)
                 return
-            yield Delivery(in_transit.uid, str(error), may_pass=True)
+            yield store_outcomes.of_error(in_transit.uid, error)
 
 
 def _split_into_batches(
@@ -106,7 +108,10 @@ def _proposals_for(
 def store_instance(
     association: Association, retrieval: Retrieval, stored: StoredInstance, fields: CommandElements
 ) -> Delivery:
-    """Send one instance: as stored if the peer accepts that, or else in a lossless syntax."""
+    """Send one instance: as stored if the peer accepts that, or else in a lossless syntax.
+
+    If the peer answers that it does not support a syntax after all, the next one is tried.
+    """
     contexts_by_syntax = {
         context.syntax: context
         for context in association.contexts.values()
@@ -118,24 +123,31 @@ def store_instance(
         return Delivery(stored.uid, "Its UID is too long for DIMSE")
     if not usable_syntaxes:
         return Delivery(stored.uid, f"The peer accepts no usable context for {stored.sop_class}")
-    try:
-        copy = retrieval.prepare(stored, usable_syntaxes)
-        chunks = filter(None, copy.data_set.read())
-        first_chunk = next(chunks)  # an unreadable file is found out before anything is sent
-    except FilmroomError as error:
-        return Delivery(stored.uid, str(error), may_pass=isinstance(error, Unavailable))
-    try:
-        response = association.request(
-            contexts_by_syntax[copy.data_set.syntax],
-            Command.C_STORE,
-            chain([first_chunk], chunks),
-            AffectedSOPInstanceUID=copy.target.instance,
-            Priority=MEDIUM_PRIORITY,
-            **fields,
-        )
-    except FilmroomError as error:  # half an object cannot be taken back, except by an abort
-        raise PeerFailed(str(error)) from error
-    status = response.status
-    if status == statuses.SUCCESS or statuses.is_warning(status):
-        return Delivery(stored.uid, warned=status != statuses.SUCCESS)
-    return Delivery(stored.uid, describe_refusal(response), may_pass=statuses.is_transient(status))
+    refusal = None
+    while True:
+        try:
+            copy = retrieval.prepare(stored, usable_syntaxes)
+            chunks = filter(None, copy.data_set.read())
+            first_chunk = next(chunks)  # an unreadable file is found out before anything is sent
+        except Unconvertible as error:
+            return Delivery(stored.uid, refusal or str(error))
+        except FilmroomError as error:
+            return store_outcomes.of_error(stored.uid, error)
+        syntax = copy.data_set.syntax
+        try:
+            response = association.request(
+                contexts_by_syntax[syntax],
+                Command.C_STORE,
+                chain([first_chunk], chunks),
+                AffectedSOPInstanceUID=copy.target.instance,
+                Priority=MEDIUM_PRIORITY,
+                **fields,
+            )
+        except FilmroomError as error:  # half an object cannot be taken back, except by an abort
+            raise PeerFailed(str(error)) from error
+        outcome = statuses.outcome_of_store(response.status)
+        answer = describe_refusal(response)
+        if outcome != StoreOutcome.WRONG_SYNTAX:
+            return store_outcomes.of_answer(retrieval.archive, stored, outcome, answer)
+        refusal = f"{answer} for {syntax.name}"
+        del usable_syntaxes[: usable_syntaxes.index(syntax) + 1]

@@ -14,7 +14,7 @@ from app.errors import NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.exchange import peers
+from app.services.exchange import outdated_copies, peers
 from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery, Networks
 from app.services.jobs import Unfinished
@@ -40,8 +40,12 @@ class _SendResult(TypedDict, total=False):
     """What the attempts of a job have done so far."""
 
     sent: int
+    warned: int
+    """How many of those the peer took with a warning, or had already. Absent if none."""
     failed: dict[str, str | None]
-    """The cause of each failure in the last attempt, by the UID of its instance."""
+    """The cause of each instance's last failure, by its UID."""
+    refused: list[str]
+    """The UIDs of the failures that will not pass. Absent if none."""
 
 
 def send_now(
@@ -64,7 +68,7 @@ def send_now(
     for delivery in record_deliveries(archive, caller, instances, outgoing, title):
         deliveries.append(delivery)
         progress(len(deliveries), len(instances))
-    return deliveries
+    return outdated_copies.fail_outdated(archive, networks, destination, instances, deliveries)
 
 
 def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> Job:
@@ -102,12 +106,20 @@ def resend_corrected(archive: Archive, caller: Caller, correction_id: int) -> li
 
 
 def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
-    """Run a send job or a route's job. A later attempt sends only what an earlier one could not."""
+    """Run a send job or a route's job.
+
+    A later attempt sends only what failed for a cause that may pass. A retry by hand starts the
+    count of attempts anew, and sends what was refused too.
+    """
     caller = Caller(f"job {job.id}", protocol="job")
     so_far = cast(_SendResult, job.result)
     instances = _instances_of(archive, caller, job)
-    if so_far.get("failed"):
-        instances = [instance for instance in instances if instance.uid in so_far["failed"]]
+    refusals = {}
+    if failures := so_far.get("failed"):
+        if job.attempts > 1:
+            refusals = {uid: failures[uid] for uid in so_far.get("refused", ())}
+        due_uids = failures.keys() - refusals.keys()
+        instances = [instance for instance in instances if instance.uid in due_uids]
     options = _options_for(job)
     destination = peers.get_destination(archive, job.peer)
 
@@ -115,22 +127,39 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     deliveries = list(
         record_deliveries(archive, caller, instances, outgoing, job.peer, options.anonymize)
     )
+    if not options.anonymize:
+        deliveries = outdated_copies.fail_outdated(
+            archive, networks, destination, instances, deliveries
+        )
 
-    failed = [delivery for delivery in deliveries if delivery.failure]
-    result = _SendResult(
-        sent=so_far.get("sent", 0) + len(deliveries) - len(failed),
-        failed={delivery.uid: delivery.failure for delivery in failed},
-    )
-    if failed:
+    result = _add_up(so_far, refusals, deliveries)
+    if causes := list(result["failed"].values()):
         raise Unfinished(
-            f"{counted(len(failed), 'instance')} could not be sent. The first: {failed[0].failure}",
+            f"{counted(len(causes), 'instance')} could not be sent. The first: {causes[0]}",
             dict(result),
-            may_pass=any(delivery.may_pass for delivery in failed),
+            may_pass=any(delivery.may_pass for delivery in deliveries),
+            retry_after=max((delivery.retry_after or 0 for delivery in deliveries), default=None),
         )
     # The old values may have reached the peer after the new ones, which another job has sent.
     if _is_forward(job) and deliveries and _were_corrected_since(archive, caller, job, instances):
         raise Unfinished("The study was corrected on its way", dict(result), may_pass=True)
     return dict(result)
+
+
+def _add_up(
+    so_far: _SendResult, refusals: dict[str, str | None], deliveries: Sequence[Delivery]
+) -> _SendResult:
+    """Return a job's result after an attempt, which has left out the earlier `refusals`."""
+    failed = [delivery for delivery in deliveries if delivery.failure]
+    result = _SendResult(
+        sent=so_far.get("sent", 0) + len(deliveries) - len(failed),
+        failed=refusals | {delivery.uid: delivery.failure for delivery in failed},
+    )
+    if warned := so_far.get("warned", 0) + sum(delivery.warned for delivery in deliveries):
+        result["warned"] = warned
+    if refused := [*refusals, *(delivery.uid for delivery in failed if not delivery.may_pass)]:
+        result["refused"] = refused
+    return result
 
 
 def _check_sendable(archive: Archive, caller: Caller, title: str, target: Target) -> None:

@@ -99,6 +99,10 @@ class Retrieval:
         self._options = changes or RetrievalOptions()
         self._decode_check = DecodeCheck()
 
+    @property
+    def archive(self) -> Archive:
+        return self._archive
+
     def preferred_syntaxes(self, stored: StoredInstance) -> list[TransferSyntax]:
         """Return the syntaxes to send an instance in, the best first: as asked, or as stored."""
         requested_syntax = self._options.syntax
