@@ -47,7 +47,8 @@ def request_commitment(
             RequestedSOPInstanceUID=sop_classes.COMMITMENT_INSTANCE,
             ActionTypeID=REQUEST_COMMITMENT,
         )
-        requestor.expect_success(response)
+        if not statuses.is_warning(response.status):
+            requestor.expect_success(response)
         association.idle_timeout = patience
         with suppress(PeerFailed):
             message = association.receive()
@@ -71,13 +72,17 @@ def report(archive: Archive, to: Destination, result: Attributes) -> None:
                     association, association.contexts[FIRST_CONTEXT_ID], to.calling, result
                 )
                 return
-    raise PeerFailed(f"{to.title} associates, but does not accept commitment reports")
+    raise NotOffered(f"{to.title} associates, but does not accept commitment reports")
 
 
 def send_event_report(
     association: Association, context: PresentationContext, own_title: str, result: Attributes
 ) -> None:
-    """Send the result of a commitment request as an N-EVENT-REPORT on an open association."""
+    """Send the result of a commitment request as an N-EVENT-REPORT on an open association.
+
+    A peer that answers with a warning has the report. A failure that will not pass raises
+    `PeerRefused`.
+    """
     data_set = json_model.decode(result | json_model.by_keyword(RetrieveAETitle=own_title))
     del data_set[tags.CHARACTER_SET]
     has_failures = any(tags.tag(keyword) in data_set for keyword in _FAILURE_SEQUENCES)
@@ -88,4 +93,8 @@ def send_event_report(
         AffectedSOPInstanceUID=sop_classes.COMMITMENT_INSTANCE,
         EventTypeID=_SOME_FAILED if has_failures else _ALL_COMMITTED,
     )
+    if statuses.is_warning(response.status):
+        return
+    if statuses.is_transient(response.status):
+        raise PeerFailed(requestor.describe_refusal(response))
     requestor.expect_success(response)

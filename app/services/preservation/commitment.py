@@ -19,7 +19,7 @@ from app.config import MIB
 from app.dicom import sop_classes, statuses
 from app.dicom.json_model import Attributes
 from app.dicom.uids import UID
-from app.errors import BadRequest, InUse, NotFound, Unavailable
+from app.errors import BadRequest, InUse, NotFound, PeerRefused, Unavailable
 from app.services import audit, jobs
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
@@ -121,7 +121,7 @@ def get_report(archive: Archive, caller: Caller, transaction: str) -> Attributes
     caller.require(Right.COMMIT)
     with archive.catalog.read() as connection:
         job = job_queue.by_key(connection, transaction) if UID.fullmatch(transaction) else None
-    if job is None:
+    if job is None or job.kind != COMMIT:  # an eviction's job has a transaction UID for a key too
         raise NotFound(f"There is no commitment request {transaction}")
     if job.state == State.FAILED:
         raise Unavailable(f"The request could not be worked out: {job.error}")
@@ -135,9 +135,12 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     if not job.peer:
         return _check_and_deliver(archive, job, _deliver_nowhere)
     destination = peers.get_destination(archive, job.peer, _payload_of(job)["called"])
-    return _check_and_deliver(
-        archive, job, lambda report: networks.dimse.report(archive, destination, report)
-    )
+    try:
+        return _check_and_deliver(
+            archive, job, lambda report: networks.dimse.report(archive, destination, report)
+        )
+    except PeerRefused as error:
+        raise jobs.Unfinished(str(error), job.result, may_pass=False) from error
 
 
 def _new_payload(caller: Caller, transaction: str, references: Sequence[Reference]) -> _Payload:
