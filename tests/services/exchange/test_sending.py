@@ -126,6 +126,7 @@ def test_a_refused_batch_is_split_until_one_instance_is_to_blame(sender, peer, s
     assert list(job.result["failed"]) == [study[2].SOPInstanceUID]
 
 
+@pytest.mark.slow
 def test_a_size_that_was_refused_is_not_tried_again(sender, peer):
     def on_store(request):
         return bare(413) if len(request.parts) > 7 else receipt(request.parts)
@@ -135,6 +136,7 @@ def test_a_size_that_was_refused_is_not_tried_again(sender, peer):
     assert sum(len(request.parts) > 7 for request in peer.web.stores) <= 3
 
 
+@pytest.mark.slow
 def test_a_413_is_heard_from_a_peer_that_hangs_up_on_a_large_upload(sender):
     def refuse():
         connection, _ = listener.accept()
@@ -165,6 +167,7 @@ def test_only_an_http_status_that_may_pass_is_retried(sender, peer, state, http_
 
 
 @pytest.mark.parametrize("way", ["web", "dimse"])
+@pytest.mark.slow
 def test_each_dicom_status_has_its_outcome(sender, peer, way):
     study = sender.study()
     due = {
@@ -244,6 +247,7 @@ def test_a_peer_that_needs_a_content_length_gets_one(sender, peer):
     assert [each.PatientName for each in with_length.parts] == ["Right^Name"] * 2
 
 
+@pytest.mark.slow
 def test_a_webhook_is_retried_only_if_its_failure_may_pass(tmp_path):
     answers = iter([bare(400), bare(410), bare(500), bare(429, Retry_After="120"), bare(204)])
     with relay.serving(lambda _: next(answers)) as url:
@@ -258,6 +262,7 @@ def test_a_webhook_is_retried_only_if_its_failure_may_pass(tmp_path):
     ("status", "state"),
     [(0x0107, "done"), (0xB000, "done"), (0x0213, "waiting"), (0x0115, "failed")],
 )
+@pytest.mark.slow
 def test_a_commitment_report_is_sent_again_only_if_its_failure_may_pass(sender, status, state):
     entity = AE("MODALITY")
     entity.add_supported_context(COMMITMENT, scu_role=True, scp_role=True)

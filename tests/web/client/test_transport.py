@@ -132,6 +132,7 @@ def test_a_longer_retry_after_puts_off_the_job(sender, study):
 
 
 @pytest.mark.parametrize("takes", ["basic", "form"])
+@pytest.mark.slow
 def test_one_token_serves_until_it_is_about_to_expire(sender, study, monkeypatch, takes):
     now = 1000
     monkeypatch.setattr(oauth, "time", SimpleNamespace(time=lambda: now))
@@ -198,6 +199,7 @@ def test_a_bad_setting_is_named_and_not_quoted(tmp_path, lines, named):
     assert "eyes" not in str(raised.value)
 
 
+@pytest.mark.slow
 def test_a_proxy_carries_sends_token_requests_and_webhooks(tmp_path):
     def forward(request):
         if (
