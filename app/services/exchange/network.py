@@ -51,6 +51,8 @@ class Delivery:
     """The peer stored it with a warning."""
     may_pass: bool = False
     """The cause of the failure may be gone when it is tried again."""
+    retry_after: float | None = None
+    """The seconds that the peer has asked to be left alone for."""
 
 
 class Network(Protocol):
@@ -132,7 +134,14 @@ class Dimse(Network, Protocol):
 class Web(Network, Protocol):
     """A DICOMweb client, which also calls webhooks."""
 
-    def post(self, archive: Archive, url: str, headers: Mapping[str, str], body: bytes) -> int:
+    def post(
+        self,
+        archive: Archive,
+        url: str,
+        headers: Mapping[str, str],
+        body: bytes,
+        proxy: str | None = None,
+    ) -> int:
         """POST a body, and return the HTTP status, which is a success."""
 
 
