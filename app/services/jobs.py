@@ -1,6 +1,7 @@
 """Run, retry and list background jobs. A job may run more than once.
 
-The kinds of job are listed in `app.services.background.job_registry`.
+The kinds of job are listed in `app.services.background.job_registry`, and
+`app.services.background.cancelling` cancels them.
 """
 
 import logging
@@ -9,6 +10,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -18,6 +20,7 @@ from app.catalog.database import Connection
 from app.catalog.repositories import job_queue, marks
 from app.catalog.repositories.job_queue import Job, State
 from app.errors import FilmroomError, InUse, NotFound, Unavailable
+from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
@@ -33,19 +36,52 @@ DAY = 86400
 
 _POLL_PAUSE = 0.25
 _OUTAGE_PAUSE = 10 * _POLL_PAUSE
+_CANCEL_CHECK_PAUSE = 0.25
 _MAX_RETRY_PAUSE = 600
+_MAX_RETRY_AFTER = 3600
 _MAX_SCHEDULING_PAUSE = 600
 _MAX_DOUBLINGS = 10
 _MAX_JOBS_PER_PEER = 2
+_DELETIONS_PER_TRANSACTION = 500
 
 
 class Unfinished(FilmroomError):
-    """A job was done only in part. It is tried again only if the cause `may_pass`."""
+    """A job was done only in part. It is tried again only if the cause `may_pass`.
 
-    def __init__(self, message: str, result: dict[str, Any], may_pass: bool) -> None:
+    `retry_after` is the least number of seconds before that, up to an hour. An attribute of that
+    name counts on any other `FilmroomError` too.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        result: dict[str, Any],
+        may_pass: bool,
+        *,
+        retry_after: float | None = None,
+    ) -> None:
         super().__init__(message)
         self.result = result
         self.may_pass = may_pass
+        self.retry_after = retry_after
+
+
+class Stopped(BaseException):
+    """A job may not go on: it has been cancelled, or is no longer this runner's.
+
+    It is no `Exception`, so that no handler of a failure takes it for one. `attempt` catches it.
+    """
+
+
+@dataclass
+class _Attempt:
+    archive: Archive
+    job: Job
+    next_check: float = 0
+    """When the catalog is next asked whether the job may go on, by the monotonic clock."""
+
+
+_current_attempt: ContextVar[_Attempt | None] = ContextVar("current_attempt", default=None)
 
 
 def attempt(archive: Archive, job: Job, work: Work) -> None:
@@ -58,14 +94,19 @@ def attempt(archive: Archive, job: Job, work: Work) -> None:
                 archive.catalog.write(lambda connection: job_queue.renew_lease(connection, job))
 
     threading.Thread(target=keep_lease, daemon=True).start()
+    outer_attempt = _current_attempt.set(_Attempt(archive, job))
     try:
         _end_attempt(archive, job, State.DONE, work(job))
+    except Stopped:
+        log.info("Job %s (%s) has stopped, as it was cancelled or passed on", job.id, job.kind)
+        _end_attempt(archive, job, State.CANCELLED, job.result)
     except FilmroomError as error:
         _retry_or_fail(archive, job, error)
     except Exception:
         log.exception("Job %s failed unexpectedly", job.id)
         _retry_or_fail(archive, job, FilmroomError("It failed unexpectedly; the log has the cause"))
     finally:
+        _current_attempt.reset(outer_attempt)
         has_ended.set()
 
 
@@ -79,6 +120,7 @@ def _retry_or_fail(archive: Archive, job: Job, error: FilmroomError) -> None:
         may_pass = True
     if may_pass and job.attempts < archive.settings.jobs.attempts:
         pause = min(2 ** min(job.attempts - 1, _MAX_DOUBLINGS), _MAX_RETRY_PAUSE)
+        pause = max(pause, min(getattr(error, "retry_after", None) or 0, _MAX_RETRY_AFTER))
         log.warning("Job %s (%s) will be tried again in %s s: %s", job.id, job.kind, pause, error)
         _end_attempt(archive, job, State.WAITING, result, error=str(error), pause=pause)
     else:
@@ -90,7 +132,7 @@ def _end_attempt(
     archive: Archive,
     job: Job,
     state: State,
-    result: dict[str, Any],
+    result: dict[str, Any] | None,
     error: str | None = None,
     pause: float = 0,
 ) -> None:
@@ -102,10 +144,37 @@ def _end_attempt(
 
 
 def record_progress(archive: Archive, job: Job, result: dict[str, Any]) -> None:
-    """Record how far a job has come. A later attempt finds this in `job.result`."""
-    with suppress(Unavailable):
-        archive.catalog.write(lambda connection: job_queue.save_progress(connection, job, result))
+    """Record how far a job has come, and raise `Stopped` if it may not go on.
+
+    A later attempt finds this in `job.result`. While the catalog is away, the job goes on without.
+    """
     job.result.update(result)
+    with suppress(Unavailable):
+        record_intent(archive, job, result)
+
+
+def record_intent(archive: Archive, job: Job, result: dict[str, Any]) -> None:
+    """Record a step that must not be repeated, before it is taken.
+
+    Unless the record is durable, this raises `Stopped` or `Unavailable`.
+    """
+    if not archive.catalog.write(partial(job_queue.save_progress, claimed=job, result=result)):
+        raise Stopped
+    job.result.update(result)
+
+
+def stop_if_cancelled() -> None:
+    """Raise `Stopped` if this thread is doing a job that may not go on.
+
+    It is for work that records no progress, and is cheap enough to call at every step.
+    """
+    current = _current_attempt.get()
+    if current is None or time.monotonic() < current.next_check:
+        return
+    with suppress(Unavailable), current.archive.catalog.read() as connection:
+        if not job_queue.may_go_on(connection, current.job):
+            raise Stopped
+    current.next_check = time.monotonic() + _CANCEL_CHECK_PAUSE
 
 
 @dataclass(frozen=True)
@@ -158,11 +227,16 @@ class Runner:
     def run(self, grace: float) -> None:
         """Run jobs until `stop` is called. Running jobs then have `grace` seconds to end."""
         next_scheduling = 0.0
+        may_have_old_jobs = False
         while not self._is_stopping:
             try:
                 if time.monotonic() >= next_scheduling:
-                    self._archive.catalog.write(self._tidy_and_schedule)
+                    for job in self._recurring_jobs:
+                        self._schedule(job)
                     next_scheduling = time.monotonic() + self._scheduling_pause()
+                    may_have_old_jobs = True
+                if may_have_old_jobs:
+                    may_have_old_jobs = self._delete_some_old_jobs()
                 if not self._start_next_job():
                     time.sleep(_POLL_PAUSE)
             except Unavailable as error:
@@ -181,24 +255,34 @@ class Runner:
         for thread, job in self._running.items():
             thread.join(max(deadline - time.monotonic(), 0))
             if thread.is_alive():
+                # The job may be saving progress just now, so its result is left as it is.
                 reason = "The archive was stopped"
-                _end_attempt(self._archive, job, State.WAITING, job.result, error=reason)
+                _end_attempt(self._archive, job, State.WAITING, result=None, error=reason)
 
-    def _tidy_and_schedule(self, connection: Connection) -> None:
-        """Remove old jobs that are done, and add each recurring job that is due and not queued."""
-        job_queue.delete_done(connection, self._archive.settings.jobs.keep_days * DAY)
-        for job in self._recurring_jobs:
+    def _delete_some_old_jobs(self) -> bool:
+        """Delete a batch of the jobs that are past `jobs.keep_days`, and tell if it was full."""
+        age = self._archive.settings.jobs.keep_days * DAY
+        delete = partial(job_queue.delete_done, age=age, limit=_DELETIONS_PER_TRANSACTION)
+        return self._archive.catalog.write(delete) == _DELETIONS_PER_TRANSACTION
+
+    def _schedule(self, job: RecurringJob) -> None:
+        """Add a recurring job if it is due and not queued."""
+        order = {"rule": job.rule}
+        # Another runner that adds it after this has also taken the mark.
+        with self._archive.catalog.read() as connection:
+            is_queued = order in job_queue.open_payloads(connection, job.kind, job.peer)
+
+        def add_if_due(connection: Connection) -> None:
             mark_name = f"{job.kind} {job.rule or ''}".strip()  # the mark is its last due time
             runs_at_first_start = bool(job.rule)
             is_due = marks.claim_if_due(connection, mark_name, job.pause, runs_at_first_start)
-            if not (is_due and job.is_needed()):
-                continue
-            order = {"rule": job.rule}
-            if order not in job_queue.open_payloads(connection, job.kind, job.peer):
+            if is_due and job.is_needed() and not is_queued:
                 job_queue.add(connection, job.kind, order, job.peer, key=None)
 
+        self._archive.catalog.write(add_if_due)
+
     def _start_next_job(self) -> bool:
-        """Start a job that is due, if a thread is free, and tell whether one was started."""
+        """Start a job that is due, if a thread is free, and tell whether to look again at once."""
         self._running = {thread: job for thread, job in self._running.items() if thread.is_alive()}
         if len(self._running) >= self._archive.settings.jobs.threads:
             return False
@@ -207,9 +291,13 @@ class Runner:
         catalog = self._archive.catalog
         if not job_queue.is_any_due(catalog):
             return False
-        job = catalog.write(lambda connection: job_queue.claim_next(connection, busy_peers))
-        if job is None:
+        with catalog.read() as connection:
+            job_id = job_queue.next_due(connection, busy_peers)
+        if job_id is None:
             return False
+        job = catalog.write(partial(job_queue.claim, job_id=job_id))
+        if job is None:  # another runner was quicker
+            return True
         thread = threading.Thread(target=attempt, args=(self._archive, job, self._do), daemon=True)
         self._running[thread] = job
         thread.start()
@@ -242,10 +330,34 @@ def get(archive: Archive, caller: Caller, job_id: int) -> Job:
 
 
 def retry(archive: Archive, caller: Caller, job_id: int) -> Job:
-    """Make a job that waits or has failed due now, with all its attempts ahead of it."""
-    caller.require(Right.ADMINISTER)
-    is_retried = archive.catalog.write(partial(job_queue.retry, job_id=job_id))
+    """Make a waiting, failed or cancelled job due now, with all its attempts ahead of it."""
+    is_retried = change_and_audit(archive, caller, job_id, "retry", job_queue.retry)
     job = get(archive, caller, job_id)
-    if not is_retried:
-        raise InUse(f"Job {job_id} is {job.state}; only one that waits or has failed is retried")
-    return job
+    if is_retried:
+        return job
+    if job.state == State.CANCELLED:
+        raise InUse(f"Job {job_id} is cancelled, but has yet to stop. Retry it once it has.")
+    raise InUse(
+        f"Job {job_id} is {job.state}; only one that waits, has failed or is cancelled is retried"
+    )
+
+
+def change_and_audit(
+    archive: Archive,
+    caller: Caller,
+    job_id: int,
+    verb: str,
+    change: Callable[[Connection, int], bool],
+) -> bool:
+    """Make an administrator's change to a job and audit it, and tell whether it applied."""
+    caller.require(Right.ADMINISTER)
+    job = get(archive, caller, job_id)
+    detail = f"job {job.id}: {verb} {job.kind}" + (f" for {job.peer}" if job.peer else "")
+
+    def apply(connection: Connection) -> bool:
+        is_changed = change(connection, job_id)
+        if is_changed:
+            audit.write(connection, caller, audit.REQUESTED, job.order.get("study"), detail)
+        return is_changed
+
+    return archive.catalog.write(apply)

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
-from tests.rig import browser, damage, dimse, samples
+from tests.rig import browser, damage, dimse, samples, tools
 from tests.rig.browser import photograph
 from tests.rig.reports import ct_report, scan
 from tests.rig.samples import encoded, instance, uid
@@ -300,6 +300,21 @@ def test_qa_orders_peers_and_jobs(page, server):
         wait_for(lambda: server.jobs(state="failed"))
     with dimse.provider(doubted.SOPClassUID, port=peer.port) as peer:
         visit(page, server, "jobs?state=failed")
+        press(page, "Retry")
+        wait_for(lambda: peer.stored)
+
+
+def test_a_job_is_cancelled_and_retried(page, server):
+    sent, port = server.store(instance()), tools.free_port()
+    title = server.add_peer(port)
+    server.api("POST", f"peers/{title}/send", {"study": sent.StudyInstanceUID})
+    visit(page, server, f"jobs?peer={title}")
+    press(page, "Cancel")
+    expect(page.get_by_role("row", name=title)).to_contain_text("cancelled")
+    wait_for(lambda: not server.jobs(peer=title)[0]["is_stopping"])
+    with dimse.provider(sent.SOPClassUID, port=port) as peer:
+        visit(page, server, "jobs?state=cancelled")
+        photograph(page, "cancelled-job")
         press(page, "Retry")
         wait_for(lambda: peer.stored)
 

@@ -8,6 +8,7 @@ from fastapi import Query
 from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import State
 from app.services import jobs
+from app.services.background import cancelling
 from app.web.api.dependencies import Admin, CurrentArchive, Writer
 from app.web.api.models import ApiModel
 from app.web.api.paging import Page, Paging
@@ -33,6 +34,10 @@ class Job(ApiModel):
     result: dict[str, Any]
     error: str | None
     """Why the last attempt failed."""
+    can_cancel: bool = False
+    """It waits or runs, and is of a kind that can be cancelled."""
+    is_stopping: bool = False
+    """It was cancelled as it ran, and is finishing the step that it was at."""
 
 
 class JobPage(Page):
@@ -46,6 +51,8 @@ def encode_job(job: job_queue.Job) -> Job:
         kind=job.kind,
         peer=job.peer or None,
         state=job.state,
+        can_cancel=cancelling.can_cancel(job),
+        is_stopping=job.is_stopping,
         attempts=job.attempts,
         at=datetime.fromtimestamp(job.created_at, UTC),
         next_attempt_at=datetime.fromtimestamp(job.due_at, UTC) if is_waiting else None,
@@ -72,7 +79,7 @@ def list_jobs(
 
 @router.get("/{id}", operation_id="getJob", summary="Get a job", response_description="The job.")
 def get_job(archive: CurrentArchive, caller: Writer, job_id: RecordId) -> Job:
-    """A job that is done stays for `jobs.keep_days`."""
+    """A job that is done or cancelled stays for `jobs.keep_days`."""
     return encode_job(jobs.get(archive, caller, job_id))
 
 
@@ -84,5 +91,18 @@ def get_job(archive: CurrentArchive, caller: Writer, job_id: RecordId) -> Job:
     responses=problem_responses(409),
 )
 def retry_job(archive: CurrentArchive, caller: Admin, job_id: RecordId) -> Job:
-    """Runs a job now that is waiting for its next attempt, or has failed."""
+    """Runs a job now that is waiting for its next attempt, has failed, or was cancelled."""
     return encode_job(jobs.retry(archive, caller, job_id))
+
+
+@router.post(
+    "/{id}/cancel",
+    operation_id="cancelJob",
+    summary="Cancel a job",
+    response_description="The job.",
+    responses=problem_responses(409),
+)
+def cancel_job(archive: CurrentArchive, caller: Admin, job_id: RecordId) -> Job:
+    """A job that runs stops at its next step, and what it has done stays done. A `commit`, `copy`
+    or `dose` job cannot be cancelled."""
+    return encode_job(cancelling.cancel(archive, caller, job_id))

@@ -14,13 +14,17 @@ const outcome = (result) =>
 export async function jobs(query) {
   const { items, next } = await get("jobs", query);
   const retry = (job) => button("Retry", () => send("POST", `jobs/${job.id}/retry`).then(refresh));
+  const cancel = (job) =>
+    button("Cancel", () => send("POST", `jobs/${job.id}/cancel`).finally(refresh), "danger");
+  const canRetry = (job) =>
+    ["waiting", "failed", "cancelled"].includes(job.state) && !job.is_stopping;
   return [
     heading(
       "Jobs",
       h(
         "div.row.bottom",
         filters("jobs", query, [
-          ["State", "state", [["", "Any"], "waiting", "running", "done", "failed"]],
+          ["State", "state", [["", "Any"], "waiting", "running", "done", "failed", "cancelled"]],
         ]),
         button("Refresh", refresh),
       ),
@@ -33,11 +37,15 @@ export async function jobs(query) {
         Study: (job) => studyLink(job.subject.study),
         State: (job) => [
           badge(job.state),
+          job.is_stopping && h("small", "Finishing its step"),
           job.attempts > 1 && h("small", count(job.attempts, "attempt")),
         ],
-        Result: (job) => (job.error ? h("span.error", job.error) : outcome(job.result)),
+        Result: (job) => [
+          job.error ? h("span.error", job.error) : outcome(job.result),
+          job.kind === "print" && job.result.warnings?.map((warning) => h("small", warning)),
+        ],
         _Actions: (job) =>
-          may("admin") && ["waiting", "failed"].includes(job.state) && h("div.row", retry(job)),
+          may("admin") && h("div.row", canRetry(job) && retry(job), job.can_cancel && cancel(job)),
       },
       "No jobs.",
     ),
