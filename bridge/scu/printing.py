@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from app.config import Film
@@ -13,6 +14,7 @@ from app.errors import PeerFailed, PeerRefused
 from app.imaging.film import Hardcopy
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
+from app.services.exchange.printing import PrinterNotReady
 from bridge import data_sets
 from bridge.scu import requestor
 from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
@@ -37,7 +39,9 @@ _PRINT_CONTEXT_ID = FIRST_CONTEXT_ID
 _JOB_CONTEXT_ID = FIRST_CONTEXT_ID + 2
 
 _PRINT_ACTION = 1
-_JOB_FAILURE_EVENT = 4
+# What each Event Type ID says of the printer's status, and of a job's (PS3.4 H.4.6 and H.4.5).
+_PRINTER_STATUS_BY_EVENT = {1: "NORMAL", 2: "WARNING", 3: "FAILURE"}
+_JOB_END_BY_EVENT = {3: "DONE", 4: "FAILURE"}
 _REFERENCED_PRINT_JOB_SEQUENCE = 0x21000500  # the dictionary gives this keyword to another tag
 _MAX_CODE_STRING_LENGTH = 16
 _JOB_TIMEOUT_SECONDS = 120
@@ -45,15 +49,25 @@ _JOB_POLL_SECONDS = 0.5
 
 # A full queue, or no room just now.
 _TRANSIENT_STATUSES = (0x0213, 0xC601, 0xC602, 0xC605)
+# Warnings by their class, but they say that the images have not been printed.
+_EMPTY_PAGE_STATUSES = (0xB602, 0xB603)
 _STATUS_MEANINGS = {
     0x0106: "a value is not one that it supports",
     0x0107: "it ignored an attribute",
+    0x0110: "it failed to process the request",
     0x0116: "it replaced a value with its own",
+    0x0120: "it needs an attribute that was not given",
+    0xB600: "it does not allocate memory",
+    0xB601: "it does not collate films",
     0xB604: "it shrank an image",
     0xB605: "it limited a density to its range",
     0xB609: "it cropped an image",
     0xB60A: "it decimated an image",
+    0xC600: "the film session has no film",
     0xC603: "an image is larger than its box",
+    0xC613: "the combined image is larger than its box",
+    0xC616: "an earlier film has not been printed",
+    **dict.fromkeys(_EMPTY_PAGE_STATUSES, "it finds the page empty"),
     **dict.fromkeys(_TRANSIENT_STATUSES, "it has no room just now"),
 }
 
@@ -61,30 +75,42 @@ _STATUS_MEANINGS = {
 def print_films(
     archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]
 ) -> Iterator[list[str]]:
-    """Print a film for each page of images, and after each yield the printer's warnings so far."""
+    """Print a film for each page of images, and after each yield the printer's warnings so far.
+
+    The printer is told to print a film only once its images have run out. After that,
+    `PeerRefused` and `PrinterNotReady` say that the film was not printed, and any other error
+    leaves that open.
+    """
     with requestor.open_association(archive, to, _PROPOSALS) as association:
         if _PRINT_CONTEXT_ID not in association.contexts:
             raise PeerRefused(f"{to.title} associates, but does not accept grayscale printing")
         printer = _Printer(archive, association, film)
         printer.check_status()
         film_session_uid = printer.create_film_session()
-        for images in pages:
+        for number, images in enumerate(pages, start=1):
             film_box_uid, jobs = printer.print_film(film_session_uid, images)
-            try:
-                printer.wait_for_jobs(jobs)
-            except PeerRefused:
-                raise
-            except PeerFailed as error:
-                printer.warnings.append(f"The film's fate is not known: {error}")
+            printer.wait_for_jobs(jobs)
             yield printer.warnings
-            printer.delete(_FILM_BOX, film_box_uid)
-        printer.delete(_FILM_SESSION, film_session_uid)
+            if number < len(pages):
+                printer.delete(_FILM_BOX, film_box_uid)
+                printer.check_status()
+            else:
+                with suppress(PeerFailed):  # every film is printed, so the printer may hang up
+                    printer.delete(_FILM_BOX, film_box_uid)
+                    printer.delete(_FILM_SESSION, film_session_uid)
 
 
 class _PrintedFilm(NamedTuple):
     film_box_uid: str
     jobs: list[Header]
     """The items of Referenced Print Job Sequence."""
+
+
+class _Status(NamedTuple):
+    """The status of the printer or of a print job, and its Status Info."""
+
+    value: str
+    cause: str
 
 
 class _Printer:
@@ -95,19 +121,19 @@ class _Printer:
         self._archive = archive
         self._association = association
         self._film = film
-        self._failed_jobs: dict[str, Header] = {}
+        self._ended_jobs: dict[str, _Status] = {}
+        """How each print job has ended, by its UID, as far as events have told."""
+        self._unconfirmed_jobs: set[str] = set()
+        self._status = _Status("", "")
         association.on_peer_request = self._on_event_report
 
     def check_status(self) -> None:
         """Raise if the printer reports a failure. One that tells no status may still print."""
         response = self._request(Command.N_GET, _PRINTER, _PRINTER_INSTANCE)
         printer = self._read_data_set(response)
-        status = printer.text("PrinterStatus")
-        cause = printer.text("PrinterStatusInfo")[:_MAX_CODE_STRING_LENGTH]
-        if status == "FAILURE":
-            raise PeerFailed(f"The printer reports a failure: {cause}")
-        if status == "WARNING":
-            self.warnings.append(f"The printer reports: {cause}")
+        if status := printer.text("PrinterStatus"):
+            self._note_status(_Status(status, _code(printer, "PrinterStatusInfo")))
+        self._raise_if_failed()
 
     def create_film_session(self) -> str:
         """Create a film session, and return its SOP Instance UID."""
@@ -125,6 +151,9 @@ class _Printer:
     def print_film(self, film_session_uid: str, images: Iterator[Hardcopy]) -> _PrintedFilm:
         """Create a film box, fill its image boxes, and have it printed."""
         film_box = self._create_film_box(film_session_uid)
+        film_box_uid = film_box.sop_instance
+        if not film_box_uid:
+            raise PeerRefused("The printer made a film box, but did not give its UID")
         image_boxes = self._read_data_set(film_box).items("ReferencedImageBoxSequence")
         for position, image in enumerate(images, start=1):
             if position > len(image_boxes):
@@ -132,7 +161,7 @@ class _Printer:
                     f"The printer made {len(image_boxes)} image boxes for {self._film.layout}"
                 )
             self._set_image_box(image_boxes[position - 1], position, image)
-        film_box_uid = film_box.sop_instance
+            self._raise_if_failed()
         response = self._request(
             Command.N_ACTION, _FILM_BOX, film_box_uid, ActionTypeID=_PRINT_ACTION
         )
@@ -141,16 +170,27 @@ class _Printer:
         return _PrintedFilm(film_box_uid, jobs)
 
     def wait_for_jobs(self, jobs: list[Header]) -> None:
-        """Wait until print jobs are done, if the printer can tell. Raise if a job has failed."""
+        """Wait until print jobs are done, if the printer can tell. Raise if a job has failed.
+
+        A job that stays in the printer's queue is left there, with a warning.
+        """
         if _JOB_CONTEXT_ID not in self._association.contexts:
             return
         deadline = time.monotonic() + _JOB_TIMEOUT_SECONDS
         for job in jobs:
             job_uid = job.text("ReferencedSOPInstanceUID")
-            while self._is_job_running(job_uid):
-                if time.monotonic() > deadline:
-                    raise PeerFailed("it is still in the printer's queue")
+            status = self._job_status(job_uid)
+            while status.value in ("PENDING", "PRINTING") and time.monotonic() < deadline:
                 time.sleep(_JOB_POLL_SECONDS)
+                status = self._job_status(job_uid)
+            if status.value == "FAILURE":
+                raise PeerRefused(f"The printer's job has failed: {status.cause}")
+            if status.value != "DONE":
+                self._unconfirmed_jobs.add(job_uid)
+                said = " ".join(status).strip() or "nothing"
+                self.warnings.append(
+                    f"The printer took a film, but has not confirmed it. It says: {said}"
+                )
 
     def delete(self, sop_class: str, uid: str) -> None:
         """Delete a film box or a film session. The status is ignored, as the film is printed."""
@@ -189,22 +229,43 @@ class _Printer:
         response = self._request(Command.N_SET, _IMAGE_BOX, uid, attributes)
         self._check_response(response, f"an image of {film.bits} bits")
 
-    def _is_job_running(self, job_uid: str) -> bool:
-        """Ask for a job's status, and raise if it has failed. A job that is gone counts as done."""
-        response = self._request(Command.N_GET, _PRINT_JOB, job_uid)
-        job = self._failed_jobs.get(job_uid) or self._read_data_set(response)
-        status = job.text("ExecutionStatus")
-        if status == "FAILURE":
-            cause = job.text("ExecutionStatusInfo")[:_MAX_CODE_STRING_LENGTH]
-            raise PeerRefused(f"The printer's job has failed: {cause}")
-        return status in ("PENDING", "PRINTING")
+    def _job_status(self, job_uid: str) -> _Status:
+        """Ask for a job's status. An event outranks the answer, as an ended job is deleted."""
+        if not job_uid:
+            return _Status("", "")
+        if job_uid in self._ended_jobs:
+            return self._ended_jobs[job_uid]
+        try:
+            response = self._request(Command.N_GET, _PRINT_JOB, job_uid)
+        except PeerFailed:
+            if job_uid in self._ended_jobs:
+                return self._ended_jobs[job_uid]
+            raise
+        job = self._read_data_set(response)
+        answer = _Status(_code(job, "ExecutionStatus"), _code(job, "ExecutionStatusInfo"))
+        return self._ended_jobs.get(job_uid, answer)
 
     def _on_event_report(self, report: Message) -> None:
-        """Acknowledge an N-EVENT-REPORT, and remember it if it says that a job has failed."""
-        if report.sop_class == _PRINT_JOB and report.number("EventTypeID") == _JOB_FAILURE_EVENT:
-            job = self._read_data_set(report).attributes | by_keyword(ExecutionStatus="FAILURE")
-            self._failed_jobs[report.sop_instance] = Header(job)
+        """Note what an N-EVENT-REPORT says of the printer or of a job, and acknowledge it."""
+        event = report.number("EventTypeID")
+        if report.sop_class == _PRINTER and event in _PRINTER_STATUS_BY_EVENT:
+            cause = _code(self._read_data_set(report), "PrinterStatusInfo")
+            self._note_status(_Status(_PRINTER_STATUS_BY_EVENT[event], cause))
+        elif report.sop_class == _PRINT_JOB and event in _JOB_END_BY_EVENT:
+            cause = _code(self._read_data_set(report), "ExecutionStatusInfo")
+            end = self._ended_jobs[report.sop_instance] = _Status(_JOB_END_BY_EVENT[event], cause)
+            if end.value == "FAILURE" and report.sop_instance in self._unconfirmed_jobs:
+                self.warnings.append(f"A film that was left in the printer's queue failed: {cause}")
         self._association.respond(report, statuses.SUCCESS)
+
+    def _note_status(self, status: _Status) -> None:
+        self._status = status
+        if status.value in ("WARNING", "FAILURE"):
+            self.warnings.append(f"The printer reports: {status.cause}")
+
+    def _raise_if_failed(self) -> None:
+        if self._status.value == "FAILURE":
+            raise PrinterNotReady(f"The printer reports a failure: {self._status.cause}")
 
     def _check_response(self, response: Message, what: str) -> None:
         """Note a warning status, and raise for a failure. `what` names the request in the error."""
@@ -212,10 +273,10 @@ class _Printer:
         description = f"status {status:04X}"
         if status in _STATUS_MEANINGS:
             description += f", {_STATUS_MEANINGS[status]}"
-        if statuses.is_warning(status):
+        if statuses.is_warning(status) and status not in _EMPTY_PAGE_STATUSES:
             self.warnings.append(f"The printer warns: {description}")
         elif status != statuses.SUCCESS:
-            error_type = PeerFailed if status in _TRANSIENT_STATUSES else PeerRefused
+            error_type = PrinterNotReady if status in _TRANSIENT_STATUSES else PeerRefused
             raise error_type(f"The printer refused {what}: {description}")
 
     def _request(
@@ -237,6 +298,11 @@ class _Printer:
 
     def _read_data_set(self, message: Message) -> Header:
         return data_sets.read_from_peer(message, self._archive, self._archive.charset)
+
+
+def _code(data_set: Header, keyword: str) -> str:
+    """Return a code string from the printer, cut to the length that one may have."""
+    return data_set.text(keyword)[:_MAX_CODE_STRING_LENGTH]
 
 
 def _elements_with_values(**values: object) -> DataSet:

@@ -1,8 +1,14 @@
-"""Print images on film. A printer gets one job at a time, from all nodes and commands together."""
+"""Print images on film. A printer gets one job at a time, from all nodes and commands together.
 
+A film cannot be taken back, so one that may have been printed is never sent again unasked. A job
+records that a film is on its way before the printer is told to print it. An attempt that finds
+such a record fails, and only a person's retry sends that film again.
+"""
+
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from pydantic import ValidationError
 
@@ -31,6 +37,12 @@ MAX_FILMS = 100
 """The largest number of films that one request may take."""
 
 _MAX_WINDOW_VALUE = 1e30
+_FILM_ON_ITS_WAY = "printing"
+"""The key, in a job's saved result, of the number of the film that the printer has in hand."""
+
+
+class PrinterNotReady(PeerFailed):
+    """A printer says that it cannot print just now, so the film has certainly not been printed."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,10 @@ class PrintResult(TypedDict):
     films: int
     printed: int
     warnings: list[str]
+    unknown: NotRequired[int]
+    """The number of a film that may or may not have been printed."""
+    fingerprint: NotRequired[str]
+    """While films remain, a digest of which images are on the printed ones."""
 
 
 class _Frame(NamedTuple):
@@ -66,6 +82,7 @@ class _Frame(NamedTuple):
 class _PrintPlan:
     printer: Destination
     film: Film
+    view: View
     pages: list[list[_Frame]]
     """The images on each film."""
 
@@ -84,27 +101,8 @@ def print_now(
     `progress` is called after each film. If printing stops part-way, `Unfinished` is raised.
     """
     plan = _plan(archive, caller, title, request)
-    view = _view_for(request, plan.film)
-    remaining_pages = plan.pages[printed:]
     result = PrintResult(films=len(plan.pages), printed=printed, warnings=[])
-    with archive.locks.named(f"print {title}", alone=True, wait=True):
-        hardcopies = [_render(archive, page, view, plan.film) for page in remaining_pages]
-        try:
-            for warnings in networks.dimse.print_films(
-                archive, plan.printer, plan.film, hardcopies
-            ):
-                result["printed"] += 1
-                result["warnings"] = list(dict.fromkeys([*result["warnings"], *warnings]))
-                progress(result)
-        except FilmroomError as error:
-            message = f"{error}. Printed {result['printed']} of {counted(len(plan.pages), 'film')}."
-            raise Unfinished(message, dict(result), may_pass=_is_temporary(error)) from error
-        finally:
-            detail = retrieve.audit_detail(title)
-            for number, page in enumerate(remaining_pages, start=printed + 1):
-                instances = [frame.instance for frame in page]
-                has_failed = number > result["printed"]
-                retrieve.audit_retrieval(archive, caller, instances, detail, failed=has_failed)
+    _print(archive, networks, caller, plan, result, lambda: None, lambda: progress(result))
     return result
 
 
@@ -124,16 +122,123 @@ def print_later(archive: Archive, caller: Caller, title: str, request: PrintRequ
 def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a print job, from the film after the last one that has been printed."""
     caller = Caller(f"job {job.id}", protocol="job")
-    request = PrintRequest(**job.order)
-    printed = job.result.get("printed", 0)
-
-    def save_progress(so_far: PrintResult) -> None:
-        jobs.record_progress(archive, job, dict(so_far))
-
+    if _FILM_ON_ITS_WAY in job.result:
+        so_far = dict(job.result)
+        so_far["unknown"] = so_far.pop(_FILM_ON_ITS_WAY)
+        message = f"The job was cut off. {_describe_unknown_fate(so_far['unknown'])}"
+        raise Unfinished(message, so_far, may_pass=False)
     try:
-        return dict(print_now(archive, networks, caller, job.peer, request, printed, save_progress))
+        plan = _plan(archive, caller, job.peer, PrintRequest(**job.order))
     except (BadRequest, NotFound) as error:
         raise Unfinished(str(error), job.result, may_pass=False) from error
+    result = _resume(job, plan)
+
+    def before_film() -> None:
+        jobs.record_intent(archive, job, {**result, _FILM_ON_ITS_WAY: result["printed"] + 1})
+
+    def after_film() -> None:
+        job.result.clear()  # or it would keep the record of the film on its way
+        jobs.record_progress(archive, job, dict(result))
+
+    _print(archive, networks, caller, plan, result, before_film, after_film)
+    return dict(result)
+
+
+def _resume(job: Job, plan: _PrintPlan) -> PrintResult:
+    """Return what earlier attempts have printed. Fail if those films would now be other ones."""
+    printed = job.result.get("printed", 0)
+    warnings = job.result.get("warnings", [])
+    result = PrintResult(films=len(plan.pages), printed=printed, warnings=warnings)
+    if "fingerprint" in job.result:
+        result["fingerprint"] = _fingerprint(plan.pages[:printed])
+        if result["fingerprint"] != job.result["fingerprint"]:
+            message = (
+                f"The images or the layout have changed since {counted(printed, 'film')} came out, "
+                "so going on would skip or repeat images. Ask for a new print."
+            )
+            raise Unfinished(message, job.result, may_pass=False)
+    return result
+
+
+def _print(
+    archive: Archive,
+    networks: Networks,
+    caller: Caller,
+    plan: _PrintPlan,
+    result: PrintResult,
+    before_film: Callable[[], object],
+    after_film: Callable[[], object],
+) -> None:
+    """Print the films that `result` does not count yet, and keep it up to date.
+
+    `before_film` is the last chance to stop a film, by raising.
+    """
+    first_unprinted = result["printed"]
+    if first_unprinted >= len(plan.pages):
+        return
+
+    def images_of(page: list[_Frame]) -> Iterator[Hardcopy]:
+        yield from _render(archive, page, plan.view, plan.film)
+        # The printer is told to print a film as soon as its images have run out, and no sooner.
+        before_film()
+        result["unknown"] = result["printed"] + 1
+
+    with archive.locks.named(f"print {plan.printer.title}", alone=True, wait=True):
+        jobs.stop_if_cancelled()
+        pages = [images_of(page) for page in plan.pages[first_unprinted:]]
+        try:
+            for warnings in networks.dimse.print_films(archive, plan.printer, plan.film, pages):
+                _count_film(plan, result, warnings)
+                after_film()
+        except FilmroomError as error:
+            if isinstance(error, PeerRefused | PrinterNotReady):  # the printer has given an answer
+                result.pop("unknown", None)
+            raise _unfinished(error, result) from error
+        finally:
+            _audit(archive, caller, plan, first_unprinted, result)
+
+
+def _count_film(plan: _PrintPlan, result: PrintResult, warnings: list[str]) -> None:
+    result["printed"] += 1
+    result["warnings"] = list(dict.fromkeys([*result["warnings"], *warnings]))
+    result.pop("unknown", None)
+    result.pop("fingerprint", None)
+    if result["printed"] < result["films"]:
+        result["fingerprint"] = _fingerprint(plan.pages[: result["printed"]])
+
+
+def _fingerprint(pages: list[list[_Frame]]) -> str:
+    names = [f"{instance.uid} {index}" for page in pages for instance, index in page]
+    return hashlib.sha256(" ".join(names).encode()).hexdigest()[:16]
+
+
+def _unfinished(error: FilmroomError, result: PrintResult) -> Unfinished:
+    """Say how far the printing came before an error, and whether it may go on by itself."""
+    message = f"{error}. Printed {result['printed']} of {counted(result['films'], 'film')}."
+    if "unknown" in result:
+        message += f" {_describe_unknown_fate(result['unknown'])}"
+        return Unfinished(message, dict(result), may_pass=False)
+    return Unfinished(message, dict(result), may_pass=_is_temporary(error))
+
+
+def _describe_unknown_fate(film_number: int) -> str:
+    return (
+        f"Whether film {film_number} was printed is not known. Look at the printer, as a retry "
+        "sends that film again."
+    )
+
+
+def _audit(
+    archive: Archive, caller: Caller, plan: _PrintPlan, first_page: int, result: PrintResult
+) -> None:
+    """Audit the images on each film of an attempt, as sent or as failed."""
+    for number, page in enumerate(plan.pages[first_page:], start=first_page + 1):
+        detail = retrieve.audit_detail(plan.printer.title)
+        if number == result.get("unknown"):
+            detail += ", may have been printed"
+        instances = [frame.instance for frame in page]
+        has_failed = number > result["printed"]
+        retrieve.audit_retrieval(archive, caller, instances, detail, failed=has_failed)
 
 
 def _plan(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> _PrintPlan:
@@ -147,7 +252,7 @@ def _plan(archive: Archive, caller: Caller, title: str, request: PrintRequest) -
     per_film = _images_per_film(film)
     frames = _frames_of(archive, instances, limit=MAX_FILMS * per_film)
     pages = [frames[start : start + per_film] for start in range(0, len(frames), per_film)]
-    return _PrintPlan(printer, film, pages)
+    return _PrintPlan(printer, film, _view_for(request, film), pages)
 
 
 def _film_for(request: PrintRequest, printer: Destination) -> Film:
