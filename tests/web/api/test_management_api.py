@@ -46,7 +46,10 @@ def embedded(tmp_path):
         ("jobs?limit=0", "limit=0 is not valid: expected a whole number from 1 to 1000"),
         ("jobs?limit=1.0", "limit=1.0 is not valid: expected a whole number from 1 to 1000"),
         ("jobs?cursor=x", f"cursor=x is not valid: expected a whole number from 0 to {2**63 - 1}"),
-        ("jobs?state=x", "state is not valid: expected waiting or running or done or failed"),
+        (
+            "jobs?state=x",
+            "state is not valid: expected waiting or running or done or failed or cancelled",
+        ),
         ("dose/events?format=x", "format is not valid: expected json or csv"),
         ("jobs?kind=%00", "kind is not valid: expected text"),
         ("jobs?kind=a&kind=b", "kind is given twice, with different values"),
