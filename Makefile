@@ -1,9 +1,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run demo test test-ohif test-slow soak bench lint generated constraints seaweedfs
+LOWEST := .venv/lowest
+LOWEST_TEST_TOOLS := dicomweb-client hypothesis openapi-spec-validator playwright pylibjpeg-openjpeg pytest pytest-timeout pytest-xdist
+# Between them, these use every dependency.
+LOWEST_TESTS := \
+	tests/storage/test_bucket.py::test_verify_names_each_fault \
+	tests/storage/test_bucket.py::test_a_large_instance_goes_in_parts_and_leaves_none_if_it_fails \
+	tests/bridge/scp/test_storage.py::test_dcmtk_echoes_and_stores \
+	tests/catalog/test_database.py::test_the_migrations_build_the_tables_that_the_code_declares \
+	tests/cli/test_import.py \
+	tests/imaging/test_transcode.py::test_a_cine_goes_to_mpeg_2_and_back \
+	tests/imaging/test_transcode.py::test_other_encoders_files_decode_as_their_readers_have_them \
+	tests/services/auth/test_tokens.py::test_an_issuers_tokens \
+	tests/services/exchange/test_media.py \
+	tests/services/monitoring/test_audit_and_metrics.py::test_metrics_add_up_across_workers \
+	tests/web/api/test_management_api.py::test_a_bad_parameter_is_a_problem_that_names_it \
+	tests/web/dicomweb/test_rendered.py \
+	tests/web/dicomweb/test_retrieve.py::test_each_level_comes_in_order_as_parts_and_as_a_zip \
+	tests/web/dicomweb/test_retrieve.py::test_metadata_is_validated_and_compressed \
+	tests/web/dicomweb/test_search.py \
+	tests/web/dicomweb/test_store.py::test_each_kind_of_body_is_stored \
+	tests/web/dicomweb/test_store.py::test_xml_entities_are_refused \
+	tests/web/dicomweb/test_wado_uri.py::test_anonymize \
+	tests/web/test_application.py::test_the_specification_is_valid_and_its_page_needs_no_other_host
+
+.PHONY: run demo test test-lowest test-ohif test-slow soak bench lint generated constraints seaweedfs
 
 run: .venv/.run  ## Start the archive. Pass flags as ARGS="--http-port 8042".
 	@exec $(BIN)/filmroom serve $(ARGS)
@@ -17,6 +42,9 @@ test: .venv/.dev .venv/client-generator/.installed
 
 test-slow: .venv/.dev  ## Crashes, backups, fresh installs and others that start many processes.
 	$(PYTEST) -m 'slow and not long' $(ARGS)
+
+test-lowest: $(LOWEST)/.installed  ## A sample of the tests, with the lowest version of each dependency.
+	$(LOWEST)/bin/pytest $(IN_PARALLEL) $(LOWEST_TESTS) $(ARGS)
 
 test-ohif: .venv/.dev .venv/ohif  ## The stock OHIF viewer, in Chromium. It needs npm.
 	FILMROOM_TEST_OHIF=.venv/ohif/package/dist $(BIN)/pytest -m long tests/system/test_ohif.py $(ARGS)
@@ -59,6 +87,17 @@ node_modules: package.json package-lock.json
 .venv/client-generator/.installed: | $(BIN)/python
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check openapi-python-client==0.29.1
+	@touch $@
+
+# The versions are settled before the test tools are added, so that those cannot raise them.
+$(LOWEST)/.installed: pyproject.toml Makefile | .venv/.dev
+	rm -rf $(@D)
+	$(BIN)/uv venv --quiet --python $(BIN)/python $(@D)
+	$(BIN)/uv pip compile --quiet --python $(@D) --resolution lowest-direct --only-binary :all: \
+		--extra postgres --extra s3 --extra video --output-file $(@D)/versions.txt pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(@D) --compile-bytecode \
+		--requirement $(@D)/versions.txt --editable . $(LOWEST_TEST_TOOLS)
+	ln -s ../seaweedfs $(@D)/seaweedfs
 	@touch $@
 
 .venv/ohif: | $(BIN)/python
