@@ -12,6 +12,7 @@ from app.dicom.statuses import StoreOutcome
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, Unconvertible
 from app.imaging import transcode
+from app.services import jobs
 from app.services.archive import Archive
 from app.services.exchange import store_outcomes
 from app.services.exchange.network import Delivery, Destination
@@ -61,6 +62,7 @@ def send(
             if unsent:
                 with open_association(archive, to, proposals) as association:
                     while unsent:
+                        jobs.stop_if_cancelled()
                         in_transit = unsent.popleft()
                         yield store_instance(association, retrieval, in_transit, fields or {})
             batches.popleft()

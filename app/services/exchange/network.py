@@ -125,7 +125,10 @@ class Dimse(Network, Protocol):
     def print_films(
         self, archive: Archive, to: Destination, film: Film, pages: Sequence[Iterator[Hardcopy]]
     ) -> Iterator[list[str]]:
-        """Print the films, and yield the warnings about each as soon as the printer takes it."""
+        """Print the films, and yield the warnings about each as soon as the printer takes it.
+
+        The printer is told to print a film only once the film's images have run out.
+        """
 
     def receiving(self, archive: Archive, networks: "Networks") -> AbstractContextManager[None]:
         """Accept associations in this process, unless a server has the port."""

@@ -211,6 +211,7 @@ class _Transfer:
         return is_given
 
     def _request(self, targets: Sequence[Target]) -> bool:
+        jobs.stop_if_cancelled()
         try:
             self._network.pull(self._archive, self._to, targets, self._count_sent)
         except NotOffered:

@@ -52,6 +52,7 @@ def run_scheduled_pull(archive: Archive, networks: Networks, job: Job) -> dict[s
     result: dict[str, Any] = {"queued": 0, "reached": f"{now:%Y-%m-%d}"}
     gaps = list(job.result.get("gaps", ()))  # an earlier attempt has passed those days
     for day, date_keys in _days(start, now):
+        jobs.stop_if_cancelled()
         with archive.catalog.read() as connection:
             if len(job_queue.open_payloads(connection, PULL, rule.peer)) >= _MAX_WAITING_PULLS:
                 result["reached"] = f"{day:%Y-%m-%d}"
@@ -76,28 +77,27 @@ def queue_incomplete_studies(origin: PullSource, studies: Iterable[Header]) -> i
     """
     catalog = origin.archive.catalog
     counts = {study.text(tags.STUDY): count_in(study, STUDY_INSTANCE_COUNT) for study in studies}
+    title = origin.to.title
     with catalog.read() as connection:
-        incomplete_uids = [
-            uid
+        queued_payloads = job_queue.open_payloads(connection, PULL, title)
+        queued_uids = {
+            payload["study"] for payload in queued_payloads if payload["match"] == origin.match
+        }
+        payloads = [
+            PullPayload(study=uid, match=origin.match)
             for uid, count in counts.items()
-            if not pulling.has_same_count(connection, Target(uid), count)
+            if uid not in queued_uids
+            and not pulling.has_same_count(connection, Target(uid), count)
             and not pulling.deleted_parts(connection, uid)
         ]
-    added_count = 0
-    for batch in in_batches(incomplete_uids, _JOBS_PER_TRANSACTION):
-        added_count += catalog.write(partial(_queue_batch, origin, batch))
-    return added_count
+    for batch in in_batches(payloads, _JOBS_PER_TRANSACTION):
+        catalog.write(partial(_add_pull_jobs, title, batch))
+    return len(payloads)
 
 
-def _queue_batch(origin: PullSource, uids: Sequence[str], connection: Connection) -> int:
-    """Add a pull job for each of these studies that has none, and return how many."""
-    title = origin.to.title
-    queued_payloads = job_queue.open_payloads(connection, PULL, title)
-    payloads = [dict(PullPayload(study=uid, match=origin.match)) for uid in uids]
-    new_payloads = [payload for payload in payloads if payload not in queued_payloads]
-    for payload in new_payloads:
-        job_queue.add(connection, PULL, payload, title, key=None)
-    return len(new_payloads)
+def _add_pull_jobs(title: str, payloads: Sequence[PullPayload], connection: Connection) -> None:
+    for payload in payloads:
+        job_queue.add(connection, PULL, dict(payload), title, key=None)
 
 
 def _days(start: datetime, end: datetime) -> Iterator[tuple[datetime, Mapping[str, str]]]:

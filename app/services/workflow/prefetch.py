@@ -62,6 +62,7 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         gaps.append(str(error))
     queued = 0
     for order in order_by_person.values():
+        jobs.stop_if_cancelled()
         priors = _find_priors(source, order, gaps)
         queued += scheduled_pulls.queue_incomplete_studies(source, priors[: rule.priors])
     result = {"patients": len(order_by_person), "queued": queued}

@@ -13,6 +13,7 @@ from app.dicom import statuses, transfer_syntaxes
 from app.dicom.statuses import StoreOutcome
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, PeerRefused, Unconvertible
+from app.services import jobs
 from app.services.archive import Archive
 from app.services.exchange import store_outcomes
 from app.services.exchange.network import Delivery, Destination
@@ -96,6 +97,7 @@ def send(
         path = f"/{category.name}" if category else "/studies"
         try:
             while batch := list(islice(group, _INSTANCES_PER_REQUEST)):
+                jobs.stop_if_cancelled()
                 for delivery in sender.send_batch(path, batch):
                     unanswered.pop(delivery.uid, None)
                     yield delivery
