@@ -53,7 +53,7 @@ def read(item: Header, is_signed: bool, name: str = "LUT") -> Lut | None:
         first -= 0x10000  # two's complement
     if data := item.binary(f"{name}Data"):
         entries = _plain_entries(data, count, bits)
-    elif data := item.binary(f"Segmented{name}Data"):
+    elif name != "LUT" and (data := item.binary(f"Segmented{name}Data")):  # only a palette's
         entries = _segmented_entries(data, bits)
     else:
         return None

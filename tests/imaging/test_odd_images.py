@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from pydicom import uid as uids
 
 from app.config import Limits
-from app.dicom import part10, tags, transfer_syntaxes, writer
+from app.dicom import json_model, part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Element, text_element
+from app.dicom.header import Header
 from app.dicom.parser import parse_data_set
+from app.imaging import luts
 from tests.rig import samples
 from tests.rig.samples import encoded, image
 from tests.rig.server import path_of
@@ -77,3 +79,8 @@ def test_an_odd_header_never_fails_the_server(server, seeds, seed, edits):
         *(("", f"application/dicom; transfer-syntax={each}") for each in targets),
     ]:
         assert server.get(path_of(named) + below, accept).status_code in (200, 406)
+
+
+def test_a_lookup_table_without_data_is_no_table():
+    descriptor_only = json_model.by_keyword(LUTDescriptor=[4, 0, 16])
+    assert luts.read(Header(descriptor_only), is_signed=False) is None

@@ -263,11 +263,11 @@ def _infer_modality(procedure: str, events: list[Values], totals: Values) -> str
 
 
 def _first_date_time(header: Header, *prefixes: str) -> str:
-    """Join the first date that is present with its time. `Study` means StudyDate and StudyTime."""
+    """Join the first valid date with its time. `Study` means StudyDate and StudyTime."""
     for prefix in prefixes:
-        if date := header.text(f"{prefix}Date"):
+        if date := normal_forms.normalize("DA", header.text(f"{prefix}Date")):
             time = header.text(f"{prefix}Time").replace(":", "")
-            return f"{normal_forms.normalize('DA', date)}{time}"
+            return f"{date}{time}"
     return ""
 
 

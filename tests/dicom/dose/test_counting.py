@@ -138,3 +138,13 @@ def test_totals_without_events_and_pages_without_a_modality():
     assert counted(small, stating(1))[1] == {"dap_Gy_m2": 1e-5}
     page = instance(ExposureDoseSequence=[item(KVP=70)], ImageAndFluoroscopyAreaDoseProduct=1)
     assert counted(small, page) == (1, {"dap_Gy_m2": 1e-5})
+
+
+def test_an_invalid_date_gives_way_to_the_next():
+    page = instance(
+        AcquisitionDate="unknown",
+        StudyDate="20300131",
+        StudyTime="1430",
+        ExposureDoseSequence=[item(KVP=120, CTDIvol=10.0)],
+    )
+    assert [event["started"] for event in read(page).events] == ["2030-01-31T14:30:00"]
