@@ -1,19 +1,12 @@
 """Define the archive's settings, and read them. Call `load`, which returns `Settings`."""
 
 from app.config.integrations import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
+from app.config.limits import Limits
 from app.config.loading import load, setting_names
-from app.config.settings import (
-    Catalog,
-    Copy,
-    Dicom,
-    Limits,
-    Oidc,
-    ReferenceLevel,
-    Settings,
-    Storage,
-)
+from app.config.settings import Catalog, Copy, Dicom, Oidc, ReferenceLevel, Settings, Storage
 from app.config.value_types import (
     GIB,
+    KIB,
     MIB,
     AeTitle,
     NodeRole,
@@ -24,6 +17,7 @@ from app.config.value_types import (
 
 __all__ = [
     "GIB",
+    "KIB",
     "MIB",
     "AeTitle",
     "Catalog",

@@ -15,9 +15,9 @@ from pydantic import (
 )
 
 from app.config.integrations import Peer, Prefetch, Pull, Route, Webhook, Workflow
+from app.config.limits import Limits
 from app.config.value_types import (
     COMMA_SEPARATED,
-    GIB,
     MIB,
     AeTitle,
     BucketAddress,
@@ -59,6 +59,13 @@ class Http(Section):
     """The answer to a search with no match: 204, or 200 with an empty list."""
     upload_timeout_seconds: PositiveFloat = 120
     """Seconds that an upload may stay silent."""
+    download_timeout_seconds: PositiveFloat = 600
+    """Seconds that a client may take none of an answer."""
+    head_timeout_seconds: PositiveFloat = 30
+    """Seconds in which a request's line and headers have to come, and before them a TLS
+    handshake. A new connection that stays silent is closed after as long."""
+    idle_timeout_seconds: PositiveFloat = 75
+    """Seconds that a connection is kept open between requests. A proxy's own should be shorter."""
 
 
 class Dicom(Section):
@@ -187,29 +194,6 @@ class Storage(Section):
     commitment_waits_for_copies: bool = False
     """Commit to an instance only once every copy has it."""
     copies: tuple[Copy, ...] = ()
-
-
-class Limits(Section):
-    """Bounds on the size and the cost of what the archive takes on."""
-
-    instance_size: ByteSize = ByteSize(32 * GIB)
-    """The largest instance."""
-    header_size: ByteSize = ByteSize(256 * MIB)
-    """The largest header, bulk values aside. Each element and item counts 32 bytes more."""
-    inflated_size: ByteSize = ByteSize(32 * GIB)
-    """The most that one deflated data set, gzip stream or ZIP may inflate to."""
-    frame_size: ByteSize = ByteSize(GIB)
-    """The largest frame that is decoded."""
-    sequence_depth: Annotated[int, Field(ge=1, le=80)] = 64
-    """How deep sequences may nest."""
-    free_disk: ByteSize = ByteSize(GIB)
-    """Storing stops when less than this is free."""
-    matches: PositiveInt = 20_000
-    """The most matches in one answer to a search that spans patients."""
-    scanned: PositiveInt = 20_000
-    """The most records that one search reads to match attributes that are not indexed."""
-    associations: PositiveInt = 100
-    """The most DIMSE associations at once."""
 
 
 class ReferenceLevel(Section):

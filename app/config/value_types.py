@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
+KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
 

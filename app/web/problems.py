@@ -14,6 +14,7 @@ from app import errors
 log = logging.getLogger(__name__)
 
 PROBLEM_JSON = "application/problem+json"
+RETRY_AFTER_SECONDS = "5"
 
 STATUSES: dict[type[Exception], int] = {
     errors.BadRequest: 400,
@@ -48,10 +49,10 @@ def problem_response(error: errors.FilmroomError, offers_basic: bool = True) -> 
     if isinstance(error, errors.RangeNotSatisfiable):
         headers["Content-Range"] = f"bytes */{error.size}"
     if status == 503:
-        headers["Retry-After"] = "5"
+        headers["Retry-After"] = RETRY_AFTER_SECONDS
     if status >= 500:
         log.error("%s", error)
-    response = _problem(status, str(error), headers)
+    response = problem(status, str(error), headers)
     if status == 401:
         response.headers.append("WWW-Authenticate", 'Bearer realm="Filmroom"')
         if offers_basic:
@@ -67,11 +68,12 @@ async def handle_exception(request: Request, error: Exception) -> Response:
         return problem_response(error, offers_basic=not is_page)
     if isinstance(error, HTTPException):
         detail = f"No route answers {request.method} at this path; /docs lists them all"
-        return _problem(error.status_code, detail, error.headers)
-    return _problem(500, "The archive failed unexpectedly; its log has the cause")
+        return problem(error.status_code, detail, error.headers)
+    return problem(500, "The archive failed unexpectedly; its log has the cause")
 
 
-def _problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    """Make the response with a status, and with a problem that gives its cause."""
     title = HTTPStatus(status).phrase
     detail = detail.encode(errors="replace").decode()  # JSON cannot hold a lone surrogate
     body = {"type": "about:blank", "title": title, "status": status, "detail": detail}
