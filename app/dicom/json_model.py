@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import orjson
 
+from app.config import Limits
 from app.dicom import charsets, tags
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element, Stream, get_text, text_element
@@ -220,16 +221,27 @@ def decode(
     return _Decoder(fetch, max_depth).decode_data_set(attributes, depth=0)
 
 
+def decode_within(
+    limits: Limits, attributes: Any, fetch: Callable[[int, str], Stream] | None = None
+) -> DataSet:
+    """Build a data set as `decode` does, and refuse one that passes a limit."""
+    return _Decoder(fetch, limits.sequence_depth, limits).decode_data_set(attributes, depth=0)
+
+
 @dataclass
 class _Decoder:
     fetch: Callable[[int, str], Stream] | None
     max_depth: int
+    limits: Limits | None = None
+    item_count: int = 0
 
     def decode_data_set(self, attributes: Any, depth: int) -> DataSet:
         if depth > self.max_depth:
             raise LimitExceeded("The nesting of sequences", "sequence_depth", self.max_depth)
         if not isinstance(attributes, dict):
             raise Unreadable("A data set in the metadata is not an object")
+        if self.limits and len(attributes) > self.limits.elements:
+            raise LimitExceeded("The element count", "elements", self.limits.elements)
         data_set: DataSet = {}
         for key, member in attributes.items():
             tag = tags.parse(key)
@@ -250,6 +262,9 @@ class _Decoder:
         if vr not in tags.VRS or not isinstance(values, list):
             raise ValueError(vr)
         if vr == "SQ":
+            self.item_count += len(values)
+            if self.limits and self.item_count > self.limits.items:
+                raise LimitExceeded("The item count", "items", self.limits.items)
             return Element(vr, [self.decode_data_set(item or {}, depth + 1) for item in values])
         if uri := member.get("BulkDataURI"):
             if self.fetch is None:

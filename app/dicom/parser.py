@@ -29,7 +29,10 @@ BULK_THRESHOLD = 1024
 VR_CODES = {vr.encode(): vr for vr in tags.VRS}
 """Each VR by the two bytes that stand for it in a file."""
 
-_MEMORY_OVERHEAD = 32  # an element or an item takes more in memory than its 8 bytes in the file
+MEMORY_OVERHEAD = 32
+"""What an element or an item counts toward `limits.header_size`, beyond its value."""
+
+_SHORTEST_COUNTED_VALUE = 33  # counting the values in shorter elements would only slow ingest
 _TEXT_OR_NUMBER_VRS = tags.TEXT_VRS.union(tags.NUMBER_FORMATS)
 _US_OR_SS = "US or SS"
 _MAX_CREATOR_LENGTH = 64
@@ -46,6 +49,10 @@ _ITEM_TAG_BYTES = b"\xfe\xff\x00\xe0"
 # The first 8 bytes of an element (PS3.5 7.1), by whether the data set is big-endian.
 _EXPLICIT_HEADS = {False: Struct("<HH2sH"), True: Struct(">HH2sH")}
 _IMPLICIT_HEADS = {False: Struct("<HHI"), True: Struct(">HHI")}
+_ITEM_DELIMITERS = {
+    is_big_endian: head.pack(ITEM_GROUP, ITEM_END & 0xFFFF, 0)
+    for is_big_endian, head in _IMPLICIT_HEADS.items()
+}
 
 
 class Encoding(NamedTuple):
@@ -78,6 +85,8 @@ class _Parser:
         self.limits = limits
         self.file_size = file.seek(0, io.SEEK_END)
         self.memory_left: int = limits.header_size
+        self.items_left = limits.items
+        self.values_left = limits.values
         self.has_us_or_ss = False
 
     def read_data_set(
@@ -100,6 +109,7 @@ class _Parser:
         unpack_explicit = _EXPLICIT_HEADS[big_endian].unpack
         unpack_implicit = _IMPLICIT_HEADS[big_endian].unpack
         verbatim_vrs = tags.TEXT_VRS if big_endian else _TEXT_OR_NUMBER_VRS
+        elements_left = self.limits.elements
         while position < end:
             # Read the tag, and stop if the data set ends here.
             head = read(8)
@@ -134,15 +144,23 @@ class _Parser:
                     return data_set
                 if tag == ITEM or length:
                     raise Unreadable(f"An item tag is outside any sequence at byte {position - 8}")
+            elements_left -= 1
+            if elements_left < 0:
+                raise LimitExceeded("The element count", "elements", self.limits.elements)
+            if group == ITEM_GROUP:
+                self._count_memory(MEMORY_OVERHEAD)
                 continue
 
             # Read the value. Most are text or numbers whose bytes need no conversion.
             if position + (0 if length == UNDEFINED_LENGTH else length) > end:
                 raise self._overrun_error(tags.describe(tag), position + length, end)
             if vr in verbatim_vrs and length != UNDEFINED_LENGTH and group != _PIXEL_GROUP:
-                self._count_memory(length + _MEMORY_OVERHEAD)
+                self._count_memory(length + MEMORY_OVERHEAD)
+                value = read(length)
+                if length >= _SHORTEST_COUNTED_VALUE:
+                    self._count_values(vr, value)
                 # The same as Element(vr, value), at half the cost.
-                data_set[tag] = tuple.__new__(Element, (vr, read(length)))
+                data_set[tag] = tuple.__new__(Element, (vr, value))
                 position += length
             else:
                 data_set[tag] = self._read_element(tag, vr, length, data_set, end, encoding, depth)
@@ -178,7 +196,7 @@ class _Parser:
         depth: int,
     ) -> Element:
         """Read a value that needs work: a sequence, or a binary, big-endian or VR-less value."""
-        self._count_memory(_MEMORY_OVERHEAD)
+        self._count_memory(MEMORY_OVERHEAD)
         start = self.file.tell()
         is_vr_guessed = vr is None or vr == "UN"
         if vr == "UN":  # holds little-endian bytes whatever the syntax, PS3.5 6.2.2
@@ -210,7 +228,10 @@ class _Parser:
             self.file.seek(start + length)
             return Element(vr, Bulk(start, length, swap))
         self._count_memory(length)
-        return Element(vr, swap_bytes(self.file.read(length), swap))
+        value = self.file.read(length)
+        if length >= _SHORTEST_COUNTED_VALUE:
+            self._count_values(vr, value)
+        return Element(vr, swap_bytes(value, swap))
 
     def _guess_vr(self, tag: int, length: int, siblings: DataSet) -> str:
         """Choose a VR for an element that came without one (PS3.5 A.1).
@@ -244,11 +265,24 @@ class _Parser:
         """Read a sequence's items up to `end` or, if `delimited`, up to the sequence delimiter."""
         if depth >= self.limits.sequence_depth:
             raise LimitExceeded("The nesting of sequences", "sequence_depth", depth)
-        items = []
-        while delimited or self.file.tell() < end:
-            length = self._read_item_length(tag, end, encoding)
+        items: list[DataSet] = []
+        item_delimiter = _ITEM_DELIMITERS[encoding.big_endian]
+        position = self.file.tell()  # which is a system call, so it is not made for each item
+        while delimited or position < end:
+            position += 8
+            length = self._read_item_length(tag, position, end, encoding)
             if length is None:
                 break
+            self.items_left -= 1
+            if self.items_left < 0:
+                raise LimitExceeded("The item count", "items", self.limits.items)
+            if length == 0:
+                items.append({})
+                continue
+            if length == UNDEFINED_LENGTH and position + 8 <= end and self._skip(item_delimiter):
+                items.append({})
+                position += 8
+                continue
             item_encoding = encoding
             if is_vr_guessed and not encoding.implicit:
                 # The items of a UN sequence may be in either form. The first element shows which.
@@ -257,8 +291,9 @@ class _Parser:
             if length == UNDEFINED_LENGTH:
                 item = self.read_data_set(end, item_encoding, depth + 1, delimited=True)
             else:
-                item = self.read_data_set(self.file.tell() + length, item_encoding, depth + 1)
+                item = self.read_data_set(position + length, item_encoding, depth + 1)
             items.append(item)
+            position = self.file.tell()
         if not delimited:
             self.file.seek(end)
         return items
@@ -267,18 +302,26 @@ class _Parser:
         """Skip over an encapsulated value (PS3.5 A.4), noting where each fragment lies."""
         start = self.file.tell()
         fragments: list[Extent] = []
-        while (length := self._read_item_length(tag, end, encoding)) is not None:
+        position = start
+        while (length := self._read_item_length(tag, position + 8, end, encoding)) is not None:
             if length == UNDEFINED_LENGTH:
                 raise Unreadable(f"A fragment of {tags.describe(tag)} has no length")
-            fragments.append((self.file.tell(), length))
-            self.file.seek(length, io.SEEK_CUR)
-        delimiter_start = self.file.tell() - 8
-        return Bulk(start, delimiter_start - start, fragments=tuple(fragments))
+            if len(fragments) > self.limits.items:  # the first is the offset table
+                raise LimitExceeded("The fragment count", "items", self.limits.items)
+            fragments.append((position + 8, length))
+            position += 8 + length
+            if length:
+                self.file.seek(position)
+        return Bulk(start, position - start, fragments=tuple(fragments))
 
-    def _read_item_length(self, parent_tag: int, end: int, encoding: Encoding) -> int | None:
-        """Read the next item's header and return its length, or None at the sequence delimiter."""
-        self._count_memory(_MEMORY_OVERHEAD)
-        start = self.file.tell() + 8
+    def _read_item_length(
+        self, parent_tag: int, start: int, end: int, encoding: Encoding
+    ) -> int | None:
+        """Read the next item's header and return its length, or None at the sequence delimiter.
+
+        `start` is where the header ends, and the item's content starts.
+        """
+        self._count_memory(MEMORY_OVERHEAD)
         if start > end:
             raise self._overrun_error(tags.describe(parent_tag), start, end)
         group, number, length = _IMPLICIT_HEADS[encoding.big_endian].unpack(self.file.read(8))
@@ -293,6 +336,13 @@ class _Parser:
             raise self._overrun_error(tags.describe(parent_tag), start + length, end)
         return int(length)
 
+    def _skip(self, expected: bytes) -> bool:
+        """Move past some bytes if they come next, and tell whether they did."""
+        data = self.file.read(len(expected))
+        if data != expected:
+            self.file.seek(-len(data), io.SEEK_CUR)
+        return data == expected
+
     def _peek(self, count: int) -> bytes:
         data = self.file.read(count)
         self.file.seek(-len(data), io.SEEK_CUR)
@@ -303,6 +353,15 @@ class _Parser:
         self.memory_left -= size
         if self.memory_left < 0:
             raise LimitExceeded("The header", "header_size", self.limits.header_size)
+
+    def _count_values(self, vr: str, value: bytes) -> None:
+        """Count an element's values, each of which becomes an object when the header is indexed."""
+        if vr in tags.TEXT_VRS:
+            self.values_left -= 1 if vr in tags.SINGLE_TEXT_VRS else value.count(b"\\") + 1
+        elif vr not in tags.BINARY_VRS:
+            self.values_left -= len(value) // tags.WORD_SIZES.get(vr, 2)
+        if self.values_left < 0:
+            raise LimitExceeded("The value count", "values", self.limits.values)
 
     def _overrun_error(self, what: str, needed: int, end: int) -> Unreadable:
         """Return the error for something that runs past the end of the file or of its container."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Literal
 from urllib.parse import parse_qsl, quote
 
 import anyio
@@ -24,6 +25,9 @@ API = "/api/v1"
 DICOMWEB = "/dicomweb"
 INCLUDE_REJECTED = "includerejected"
 """The parameter that shows what is rejected for quality."""
+
+BodyLimit = Literal["message_size", "json_size"]
+"""The settings that limit a body that is read into memory."""
 
 _CATEGORIES = {category.name: category for category in sop_classes.CATEGORIES}
 _LARGEST_INTEGER = 2**31 - 1
@@ -152,14 +156,17 @@ class RequestContext:
             chunks, has_more = anyio.from_thread.run(self._receive)
             yield from chunks
 
-    def read_body(self) -> bytes:
-        """Read the body into memory, up to `limits.header_size`."""
-        limit = self.archive.limits.header_size
+    def read_body(self, setting: BodyLimit = "message_size") -> bytes:
+        """Read the body into memory, up to the limit that is named and `limits.header_size`."""
+        limits = self.archive.limits
+        limit, name = min((getattr(limits, name), name) for name in (setting, "header_size"))
+        if int(self.headers.get("content-length", 0)) > limit:
+            raise LimitExceeded("The body", name, limit)
         data = bytearray()
         for chunk in self.stream_body():
             data += chunk
             if len(data) > limit:
-                raise LimitExceeded("The body", "header_size", limit)
+                raise LimitExceeded("The body", name, limit)
         return bytes(data)
 
     def read_single_part(self) -> bytes:
@@ -169,7 +176,7 @@ class RequestContext:
         if not media_type.startswith("multipart/"):
             return body
         try:
-            parts = multipart.split([body], parameters.get("boundary"))
+            parts = multipart.split([body], parameters.get("boundary"), self.archive.limits)
             (content,) = (b"".join(part.body) for part in parts)
         except (Unreadable, ValueError) as error:
             raise BadRequest("Expected a body of one whole part") from error

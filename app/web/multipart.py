@@ -9,9 +9,10 @@ import secrets
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from app.errors import BadRequest, Unreadable
+from app.config import Limits
+from app.errors import BadRequest, LimitExceeded, Unreadable
 
-_MAX_HEADERS_SIZE = 16384
+_DEFAULT_LIMITS = Limits()
 _LOOKAHEAD = 64  # enough to see the end of a delimiter's line
 _FIRST_LINE_SIZE = 256
 # What follows the boundary in a delimiter: `--` in the last one, and otherwise the line's end.
@@ -29,7 +30,9 @@ class Part:
     body: Iterable[bytes]
 
 
-def split(chunks: Iterable[bytes], boundary: str | None) -> Iterator[Part]:
+def split(
+    chunks: Iterable[bytes], boundary: str | None, limits: Limits = _DEFAULT_LIMITS
+) -> Iterator[Part]:
     """Yield the parts of a body, with their header names in lower case.
 
     Asking for the next part skips whatever is unread of the current one. If `boundary` is not
@@ -41,7 +44,7 @@ def split(chunks: Iterable[bytes], boundary: str | None) -> Iterator[Part]:
     except Unreadable as error:
         raise BadRequest(f"The body has no line with the boundary --{boundary}") from error
     while not splitter.is_closed:
-        headers = splitter.read_headers()
+        headers = splitter.read_headers(limits.part_headers_size)
         body = splitter.read_body()
         yield Part(headers, body)
         _skip(body)
@@ -83,11 +86,15 @@ class _Splitter:
             boundary = first_delimiter[1].decode()
         self._delimiter = b"\n--" + boundary.encode("latin-1")
 
-    def read_headers(self) -> dict[str, str]:
+    def read_headers(self, max_size: int) -> dict[str, str]:
         """Read a part's headers. A part may have none, and may even lack the empty line."""
-        self._fill(_MAX_HEADERS_SIZE)
-        end = _HEADERS_END.search(self._buffer, 0, _MAX_HEADERS_SIZE)
-        if end is None or not _HEADER_START.match(self._buffer):
+        is_filled = self._fill(max_size)
+        end = _HEADERS_END.search(self._buffer, 0, max_size)
+        has_headers = _HEADER_START.match(self._buffer, 0, max_size)
+        # A preamble may begin like a header, but a DICOM file soon has a zero byte.
+        if has_headers and not end and is_filled and b"\0" not in self._buffer[:max_size]:
+            raise LimitExceeded("The head of a part", "part_headers_size", max_size)
+        if end is None or not has_headers:
             self._buffer = re.sub(rb"\A\r?\n", b"", self._buffer)
             return {}
         block = self._buffer[: end.start()].decode(errors="replace")
@@ -121,8 +128,9 @@ class _Splitter:
             ending = _DELIMITER_END.match(self._buffer, position + len(delimiter))
             if ending:
                 break
-            # This is content that merely begins like a delimiter.
-            if position > 1:
+            # This is content that merely begins like a delimiter. Cutting the buffer copies the
+            # rest of it, so that is done only once most of it has been searched.
+            if position > len(self._buffer) // 2:
                 yield self._buffer[:position]
                 self._buffer = self._buffer[position:]
                 position = 0

@@ -10,7 +10,16 @@ from typing import Any
 import orjson
 
 from app.config import MIB
-from app.dicom import codestream, json_model, part10, tags, transfer_syntaxes, writer, xml_model
+from app.dicom import (
+    codestream,
+    document_limits,
+    json_model,
+    part10,
+    tags,
+    transfer_syntaxes,
+    writer,
+    xml_model,
+)
 from app.dicom.dataset import DataSet, Stream, get_text
 from app.dicom.json_model import by_keyword
 from app.dicom.transfer_syntaxes import TransferSyntax
@@ -90,12 +99,17 @@ class Assembler:
             raise LimitExceeded("The metadata", "header_size", self._limits.header_size)
         document = b"".join(part.chunks())
         if part.media_type.endswith("xml"):
+            document_limits.check_xml(document, self._limits)
             return [xml_model.decode(document, self._limits.sequence_depth)]
+        document_limits.check_json(document, self._limits)
         try:
             parsed = orjson.loads(document.removeprefix(BOM_UTF8))
         except orjson.JSONDecodeError as error:
             raise Unreadable(f"The metadata is not JSON: {error}") from error
-        return parsed if isinstance(parsed, list) else [parsed]
+        objects = parsed if isinstance(parsed, list) else [parsed]
+        if len(objects) > self._limits.parts:
+            raise LimitExceeded("The instance count", "parts", self._limits.parts)
+        return objects
 
     def _store_object(self, metadata_part: RequestPart, attributes: Any) -> None:
         """Write one object as a Part 10 file and hand it to the ingest, or refuse it."""
@@ -103,7 +117,7 @@ class Assembler:
         fetch_bulk = partial(self._fetch_bulk, compressed_frames)
         sop_class = instance_uid = ""
         try:
-            data_set = json_model.decode(attributes, fetch_bulk, self._limits.sequence_depth)
+            data_set = json_model.decode_within(self._limits, attributes, fetch_bulk)
             sop_class, instance_uid = _claimed_uids(data_set)
             syntax_uid = metadata_part.syntax_uid or get_text(
                 data_set, tags.tag("TransferSyntaxUID")

@@ -72,7 +72,7 @@ def _write_compressed(
         if spool.size >= received.spool.size:
             return None
 
-        compressed = validate(archive, spool, received.source)
+        compressed = validate(archive, spool, received.source, archive.limits.for_stored_files())
         with spool.open() as compressed_file:
             compressed_frames = _frames_of(archive, compressed, compressed_file)
             assert compressed_frames

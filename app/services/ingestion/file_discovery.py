@@ -71,7 +71,10 @@ def _walk(path: Path, on_error: Callable[[Path, FilmroomError], object]) -> Iter
 def _files_in_dicomdir(archive: Archive, dicomdir: Path) -> dict[str, Path | None]:
     """Return each File ID in a DICOMDIR (PS3.3 F.3) with its file, or None if that is missing."""
     try:
-        with dicomdir.open("rb") as file, parse_file(archive, file) as (file_meta, data_set, _):
+        with (
+            dicomdir.open("rb") as file,
+            parse_file(archive, file, archive.limits) as (file_meta, data_set, _),
+        ):
             if get_text(file_meta.meta, part10.MEDIA_STORAGE_SOP_CLASS) != sop_classes.DIRECTORY:
                 return {}
     except (OSError, FilmroomError):

@@ -1,10 +1,5 @@
 """Ingest objects however they are packed: plain streams and files, gzip and ZIP."""
 
-import gzip
-import io
-import lzma
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from itertools import chain
@@ -13,17 +8,14 @@ from typing import IO
 
 from app.config import MIB
 from app.errors import LimitExceeded, NotDicom, Unreadable
+from app.services.ingestion.decompression import CORRUPTION_ERRORS, inflate, open_zip, read_member
 from app.services.ingestion.ingest import REFUSALS, Ingest
-
-_MAX_NESTING = 3
-_CORRUPTION_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
 
 _PREAMBLE_SIZE = 128
 _DICOM_PREFIX = b"DICM"
 _HEAD_SIZE = _PREAMBLE_SIZE + len(_DICOM_PREFIX)
 _ZIP_SIGNATURES = (b"PK\3\4", b"PK\5\6")  # of a ZIP with members, and of an empty one
 _GZIP_SIGNATURE = b"\x1f\x8b\x08"
-_ZIP_ENCRYPTED_FLAG = 0x1
 
 
 class _Packing(Enum):
@@ -51,34 +43,26 @@ def ingest_path(ingest: Ingest, path: Path) -> None:
         ingest.refuse(str(path), Unreadable(f"Cannot read it: {error.strerror}"))
 
 
-def inflate(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
-    """Yield the content of a gzip stream. Raises `LimitExceeded` past `limit` bytes."""
-    total = 0
-    with gzip.GzipFile(fileobj=io.BufferedReader(_ChunkReader(iter(chunks)))) as file:
-        for chunk in _read_chunks(file):
-            total += len(chunk)
-            if total > limit:
-                raise LimitExceeded("The inflated gzip stream", "inflated_size", limit)
-            yield chunk
-
-
 class _Unpacker:
     """Unpacks one stream or file, with whatever is nested in it."""
 
     def __init__(self, ingest: Ingest) -> None:
         self._ingest = ingest
-        self._max_inflated_size = ingest.archive.limits.inflated_size
+        self._limits = ingest.archive.limits
         # One allowance for all the ZIPs in a ZIP, or nesting would multiply it.
-        self._bytes_left: int = self._max_inflated_size
+        self._bytes_left: int = self._limits.inflated_size
+        self._members_left = self._limits.zip_members
 
     def add(self, chunks: Iterator[bytes], source: str, nesting: int) -> None:
         """Ingest a stream that lies within `nesting` layers of packing."""
         try:
             head = _read_head(chunks)
             stream = chain([head], chunks)
-            packing = _packing_of(head) if nesting < _MAX_NESTING else _Packing.NONE
+            packing = _packing_of(head)
+            if packing is not _Packing.NONE and nesting >= self._limits.zip_depth:
+                raise LimitExceeded("The nesting of ZIP and gzip", "zip_depth", nesting)
             if packing is _Packing.GZIP:
-                content = inflate(stream, self._max_inflated_size)
+                content = inflate(stream, self._limits.inflated_size)
                 self.add(self._within_allowance(content), source, nesting + 1)
             elif packing is _Packing.ZIP:
                 self._add_streamed_zip(stream, source, nesting)
@@ -90,15 +74,16 @@ class _Unpacker:
     def add_zip(self, file: IO[bytes], source: str, nesting: int) -> None:
         """Ingest each member of a ZIP."""
         try:
-            with zipfile.ZipFile(file) as zip_file:
+            with open_zip(file, self._limits) as zip_file:
+                self._count_members(len(zip_file.infolist()))
                 members = [member for member in zip_file.infolist() if not member.is_dir()]
                 if not members:
                     raise NotDicom("The ZIP is empty")
                 self._spend_allowance(sum(member.file_size for member in members))
                 for member in members:
-                    content = _read_member(zip_file, member)
+                    content = read_member(zip_file, member, self._limits)
                     self.add(content, f"{source}/{member.filename}", nesting + 1)
-        except (*_CORRUPTION_ERRORS, NotImplementedError, ValueError) as error:
+        except (*CORRUPTION_ERRORS, NotImplementedError, ValueError) as error:
             self._ingest.refuse(source, Unreadable(f"The ZIP is cut short or corrupt: {error}"))
         except REFUSALS as error:
             self._ingest.refuse(source, error)
@@ -120,7 +105,12 @@ class _Unpacker:
     def _spend_allowance(self, size: int) -> None:
         self._bytes_left -= size
         if self._bytes_left < 0:
-            raise LimitExceeded("The unpacked content", "inflated_size", self._max_inflated_size)
+            raise LimitExceeded("The unpacked content", "inflated_size", self._limits.inflated_size)
+
+    def _count_members(self, count: int) -> None:
+        self._members_left -= count
+        if self._members_left < 0:
+            raise LimitExceeded("The member count", "zip_members", self._limits.zip_members)
 
 
 def _read_head(chunks: Iterator[bytes]) -> bytes:
@@ -143,39 +133,6 @@ def _packing_of(head: bytes) -> _Packing:
     return _Packing.NONE
 
 
-def _read_member(zip_file: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
-    if member.flag_bits & _ZIP_ENCRYPTED_FLAG:
-        raise Unreadable("It is encrypted")
-    try:
-        with zip_file.open(member) as file:
-            yield from _read_chunks(file)
-    except (*_CORRUPTION_ERRORS, NotImplementedError, OSError, ValueError) as error:
-        # The error's own text would quote the member's name, which may be a patient's.
-        raise Unreadable("It is corrupt, or packed by a method that is not supported") from error
-
-
-def _read_chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
-    try:
-        while chunk := file.read(MIB):
-            yield chunk
-    except _CORRUPTION_ERRORS as error:
-        raise Unreadable("The compressed stream is cut short or corrupt") from error
-
-
-class _ChunkReader(io.RawIOBase):
-    """A stream of chunks as a file, which `gzip` needs."""
-
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = filter(None, chunks)  # an empty chunk would read as the end
-        self._unread = memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        if not self._unread:
-            self._unread = memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._unread))
-        buffer[:count] = self._unread[:count]
-        self._unread = self._unread[count:]
-        return count
+def _read_chunks(file: IO[bytes]) -> Iterator[bytes]:
+    while chunk := file.read(MIB):
+        yield chunk

@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import BinaryIO
 
 from app.catalog.records import IndexEntry, StoredFile
+from app.config import Limits
 from app.dicom import part10
 from app.errors import Damaged
 from app.services.archive import Archive
@@ -95,8 +96,13 @@ class ReceivedFile:
         return archive.files.open(self.key) if self.key else self.spool.open()
 
 
-def validate(archive: Archive, spool: Spool, source: str) -> ReceivedFile:
-    """Parse a spooled file, or raise the reason why it cannot be stored."""
+def validate(
+    archive: Archive, spool: Spool, source: str, limits: Limits | None = None
+) -> ReceivedFile:
+    """Parse a spooled file, or raise the reason why it cannot be stored.
+
+    `limits` replace the archive's own, for a copy of a file that it has taken already.
+    """
     with translate_disk_errors(), spool.open() as file:
-        file_meta, entry = read_index_entry(archive, file)
+        file_meta, entry = read_index_entry(archive, file, limits or archive.limits)
         return ReceivedFile(source, spool, file_meta, entry)

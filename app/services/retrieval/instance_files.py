@@ -77,10 +77,11 @@ def open_inflated(archive: Archive, stored: StoredInstance) -> Iterator[BinaryIO
     """Open an instance's file, inflated if it is deflated. The layout's offsets refer to this."""
     syntax = stored.file.syntax
     start = stored.file.data_start
+    limits = archive.limits.for_stored_files()
     scratch = archive.incoming.scratch
     with (
         open_file(archive, stored) as file,
-        part10.open_inflated(file, syntax, start, archive.limits, scratch) as (inflated, _),
+        part10.open_inflated(file, syntax, start, limits, scratch) as (inflated, _),
     ):
         yield inflated
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from app.catalog import index_values
 from app.catalog.records import IndexEntry, RowIds, StoredFile, Target
-from app.config import MIB
+from app.config import MIB, Limits
 from app.dicom import layout, part10, sop_classes, tags, transfer_syntaxes, writer
 from app.dicom.dataset import DataSet, get_text
 from app.dicom.parser import parse_data_set
@@ -31,14 +31,15 @@ class UncataloguedFile:
 
 @contextmanager
 def parse_file(
-    archive: Archive, file: BinaryIO
+    archive: Archive, file: BinaryIO, limits: Limits | None = None
 ) -> Iterator[tuple[part10.FileMeta, DataSet, BinaryIO]]:
     """Parse a file into its file meta information, its data set, and the file with its bulk data.
 
     That last file is the one given, or an inflated copy if the transfer syntax is deflated.
+    `limits` are for a file that is not stored yet. One that is stored is read whatever its size.
     """
     file_meta = part10.read_file_meta(file)
-    limits = archive.limits
+    limits = limits or archive.limits.for_stored_files()
     scratch = archive.incoming.scratch
     inflating = part10.open_inflated(file, file_meta.syntax, file_meta.start, limits, scratch)
     with inflating as (inflated, start):
@@ -46,9 +47,11 @@ def parse_file(
         yield file_meta, data_set, inflated
 
 
-def read_index_entry(archive: Archive, file: BinaryIO) -> tuple[part10.FileMeta, IndexEntry]:
+def read_index_entry(
+    archive: Archive, file: BinaryIO, limits: Limits | None = None
+) -> tuple[part10.FileMeta, IndexEntry]:
     """Return a file's meta information and its index entry, or raise why it cannot be stored."""
-    with parse_file(archive, file) as (file_meta, data_set, inflated):
+    with parse_file(archive, file, limits) as (file_meta, data_set, inflated):
         target = _identify(data_set, file_meta)
         bulk_layout = layout.build_layout(data_set, file_meta.syntax, inflated)
     entry = index_values.make_entry(

@@ -4,16 +4,18 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import NamedTuple
 
 from pydicom import datadict
 
+from app.config import Limits
 from app.dicom import tags, user_input, worklist_items
 from app.dicom.json_model import Attributes
 from app.dicom.user_input import DateOrder
-from app.errors import BadRequest
+from app.errors import BadRequest, LimitExceeded
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -28,6 +30,8 @@ _SNIFFED_BYTES = 200
 _DOS_END_OF_FILE = "\x1a"
 _DELIMITERS = ",;\t|"
 _MAX_LINES_TO_HEADINGS = 50
+_MAX_CELLS_IN_ROW = 16_384  # as many as a spreadsheet has, which may save them all though empty
+_DEFAULT_LIMITS = Limits()
 
 _KEYWORDS_BY_ALIAS = {
     "mrn": "PatientID",
@@ -81,7 +85,11 @@ class _Row(NamedTuple):
 
 
 def read_csv(
-    data: bytes, charset: str | None, fallback: str, date_order: DateOrder | None
+    data: bytes,
+    charset: str | None,
+    fallback: str,
+    date_order: DateOrder | None,
+    limits: Limits = _DEFAULT_LIMITS,
 ) -> Sheet:
     """Read the orders in a CSV file.
 
@@ -89,9 +97,14 @@ def read_csv(
     that of day and month in dates; with None, each column's own values have to show it.
     """
     warnings: list[str] = []
-    heading_row, *rows = _read_table(_decode(data, charset, fallback, warnings))
+    text = _decode(data, charset, fallback, warnings)
+    _check_size(text, limits)
+    rows = _read_table(text)
+    heading_row = next(rows)
+    if sum(map(bool, heading_row.cells)) > limits.order_columns:
+        raise LimitExceeded("The column count", "order_columns", limits.order_columns)
     columns = _map_columns(heading_row.cells, warnings)
-    records = _read_records(rows, heading_row.cells, columns)
+    records = _read_records(rows, heading_row.cells, columns, limits)
     if not records:
         raise BadRequest(
             "There are only headings. With curl use --data-binary, as -d drops line ends"
@@ -109,6 +122,20 @@ def read_csv(
         except BadRequest as error:
             raise BadRequest(f"Line {line_number}: {error}") from error
     return Sheet(orders, warnings)
+
+
+def check_order_count(count: int, limits: Limits) -> None:
+    """Refuse a request that has more orders than `limits.orders`."""
+    if count > limits.orders:
+        raise LimitExceeded("The order count", "orders", limits.orders)
+
+
+def _check_size(text: str, limits: Limits) -> None:
+    """Refuse more lines or cells than a data set may have items or values, even empty ones."""
+    if max(text.count("\n"), text.count("\r")) > limits.items:
+        raise LimitExceeded("The line count", "items", limits.items)
+    if max(map(text.count, _DELIMITERS)) > limits.values:
+        raise LimitExceeded("The cell count", "values", limits.values)
 
 
 def _decode(data: bytes, charset: str | None, fallback: str, warnings: list[str]) -> str:
@@ -146,23 +173,31 @@ def _detect_unicode(data: bytes) -> str | None:
     return "utf-16-be" if has_zeros_first else "utf-16-le"
 
 
-def _read_table(text: str) -> list[_Row]:
+def _read_table(text: str) -> Iterator[_Row]:
     """Find the headings and their delimiter. Return the rows from there on that are not empty."""
-    lines = io.StringIO(text.rstrip(_DOS_END_OF_FILE), newline=None).readlines()
-    for start, line in enumerate(lines[:_MAX_LINES_TO_HEADINGS]):
+    lines = io.StringIO(text.rstrip(_DOS_END_OF_FILE), newline=None)
+    for start, line in enumerate(islice(lines, _MAX_LINES_TO_HEADINGS)):
         for delimiter in _DELIMITERS:
-            keywords = {_keyword_of(cell) for cell in line.split(delimiter)} - {None}
+            cells = set(line[: csv.field_size_limit()].split(delimiter))
+            keywords = {_keyword_of(cell) for cell in cells} - {None}
             if "PatientID" in keywords and len(keywords) > 1:
-                return list(_parse_rows(lines, start, delimiter))
+                return _parse_rows(chain([line], lines), start, delimiter)
     raise BadRequest("No line has headings; expected PatientID, PatientName and other keywords")
 
 
-def _parse_rows(lines: list[str], start: int, delimiter: str) -> Iterator[_Row]:
-    trimmed_lines = (line.rstrip(" \n") + "\n" for line in lines[start:])
+def _parse_rows(lines: Iterable[str], start: int, delimiter: str) -> Iterator[_Row]:
+    """Yield the rows that are not empty. `start` is the number of lines before these."""
+    trimmed_lines = (line.rstrip(" \n") + "\n" for line in lines)
     reader = csv.reader(trimmed_lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            cells = [_QUOTED_NUMBER.sub(r"\1\2", user_input.tidy(cell)) for cell in row]
+            if not any(row):
+                continue
+            if len(row) > _MAX_CELLS_IN_ROW:
+                raise csv.Error(f"it has more than {_MAX_CELLS_IN_ROW} cells")
+            cells = [
+                _QUOTED_NUMBER.sub(r"\1\2", user_input.tidy(cell)) if cell else "" for cell in row
+            ]
             if any(cells):
                 yield _Row(start + reader.line_num, cells)
     except csv.Error as error:
@@ -193,11 +228,11 @@ def _map_columns(headings: list[str], warnings: list[str]) -> dict[int, str]:
 
 
 def _read_records(
-    rows: list[_Row], headings: list[str], columns: dict[int, str]
+    rows: Iterable[_Row], headings: list[str], columns: dict[int, str], limits: Limits
 ) -> dict[int, dict[str, str]]:
     """Return each row's values by keyword, by line number. Repeated headings are skipped."""
     records = {}
-    for line_number, cells in rows:
+    for row_count, (line_number, cells) in enumerate(rows, 1):
         for index, cell in enumerate(cells):
             if cell and (index >= len(headings) or not headings[index]):
                 raise BadRequest(f"Line {line_number} has a value in a column with no heading")
@@ -205,4 +240,5 @@ def _read_records(
             records[line_number] = {
                 keyword: cells[index] for index, keyword in columns.items() if index < len(cells)
             }
+        check_order_count(max(len(records), row_count - len(records)), limits)
     return records

@@ -24,7 +24,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
 from app.dicom import tags
-from app.errors import BadRequest
+from app.errors import BadRequest, LimitExceeded
 from app.web import auth, negotiation
 from app.web.api.dependencies import CONTEXT, RequireRole
 from app.web.api.parameters import MayBeEmpty
@@ -38,6 +38,8 @@ M = TypeVar("M", bound=BaseModel)
 
 Runner: TypeAlias = Callable[[Callable[[], Any]], Awaitable[Any]]
 """Runs a function that blocks, and gives its result."""
+
+_MAX_FAULTS_LISTED = 100
 
 _runner: ContextVar[Runner] = ContextVar("runner")
 
@@ -182,9 +184,15 @@ def check_unknown_parameters(context: RequestContext, method: str, known: tuple[
 
 def read_json(context: RequestContext, model: type[M]) -> M:
     """Read the body as JSON whatever type it claims, since curl labels it a form by default."""
+    body = context.read_body("json_size")
+    max_values = context.archive.limits.json_values
+    if body.count(b",") >= max_values:  # each may become an error, of about a kilobyte
+        raise LimitExceeded("The value count", "json_values", max_values)
     try:
-        return model.model_validate_json(context.read_body() or b"{}")
+        return model.model_validate_json(body or b"{}")
     except ValidationError as error:
+        if error.error_count() > _MAX_FAULTS_LISTED:
+            raise BadRequest(f"The body has {error.error_count()} invalid values") from error
         faults = []
         for fault in error.errors():
             place = ".".join(map(str, fault["loc"])) or "The body"

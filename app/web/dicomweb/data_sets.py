@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import orjson
 from starlette.responses import Response
 
-from app.dicom import json_model, xml_model
+from app.dicom import document_limits, json_model, xml_model
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.errors import BadRequest, Unreadable
@@ -47,11 +47,16 @@ def respond_with(context: RequestContext, form: Offer, encoded: Iterable[bytes])
 def read_body(context: RequestContext) -> Header:
     """Parse the request's body as exactly one data set, in DICOM JSON or XML."""
     body = context.read_single_part().removeprefix(BOM_UTF8).lstrip()
-    max_depth = context.archive.limits.sequence_depth
+    limits = context.archive.limits
     try:
-        parsed = xml_model.decode(body, max_depth) if body.startswith(b"<") else orjson.loads(body)
+        if body.startswith(b"<"):
+            document_limits.check_xml(body, limits)
+            parsed = xml_model.decode(body, limits.sequence_depth)
+        else:
+            document_limits.check_json(body, limits)
+            parsed = orjson.loads(body)
         (attributes,) = parsed if isinstance(parsed, list) else [parsed]
-        data_set = json_model.decode(attributes, max_depth=max_depth)  # this checks their form
+        data_set = json_model.decode_within(limits, attributes)  # this checks their form
     except (Unreadable, ValueError) as error:
         raise BadRequest(f"The body is not one data set in DICOM JSON or XML: {error}") from error
     return Header(orjson.loads(json_model.encode(data_set, context.archive.charset)))

@@ -11,7 +11,7 @@ from app.dicom import statuses, xml_model
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.transfer_syntaxes import OCTET_STREAM
 from app.errors import BadRequest, LimitExceeded, NotAcceptable, UnsupportedMedia
-from app.services.ingestion import unpack
+from app.services.ingestion import decompression, unpack
 from app.services.ingestion.assemble import Assembler, RequestPart
 from app.services.ingestion.ingest import REFUSALS, Ingest
 from app.services.ingestion.outcomes import Outcome, Result
@@ -76,7 +76,7 @@ def _split_request(context: RequestContext) -> tuple[str, Iterable[Part]]:
         )
     body = _decoded_body(context, media_type)
     if is_multipart:
-        return root_type, multipart.split(body, parameters.get("boundary"))
+        return root_type, multipart.split(body, parameters.get("boundary"), context.archive.limits)
     return root_type, [Part({"content-type": content_type}, body)]
 
 
@@ -85,7 +85,7 @@ def _decoded_body(context: RequestContext, media_type: str) -> Iterable[bytes]:
     limits = context.archive.limits
     encoding = context.headers.get("content-encoding", "").strip().lower()
     if encoding in ("gzip", "x-gzip"):
-        return unpack.inflate(context.stream_body(), limits.inflated_size)
+        return decompression.inflate(context.stream_body(), limits.inflated_size)
     if encoding not in ("", "identity"):
         raise UnsupportedMedia(f"Cannot read the Content-Encoding {encoding}; use gzip or none")
     if media_type == DICOM and int(context.headers.get("content-length", 0)) > limits.instance_size:
@@ -95,8 +95,11 @@ def _decoded_body(context: RequestContext, media_type: str) -> Iterable[bytes]:
 
 def _add_parts(ingest: Ingest, assembler: Assembler, parts: Iterable[Part], root_type: str) -> None:
     """Add each part in turn. A refused part is reported, and does not stop the parts after it."""
+    max_parts = ingest.archive.limits.parts
     try:
         for number, part in enumerate(parts, 1):
+            if number > max_parts:
+                raise LimitExceeded("The part count", "parts", max_parts)
             _, disposition = negotiation.parse_media_type(
                 part.headers.get("content-disposition", "")
             )

@@ -15,7 +15,7 @@ from pydantic import ConfigDict, Field
 
 from app.catalog.repositories import orders
 from app.catalog.repositories.orders import OrderState
-from app.dicom import charsets, tags, worklist_items
+from app.dicom import charsets, document_limits, tags, worklist_items
 from app.dicom.json_model import Attributes
 from app.dicom.transfer_syntaxes import OCTET_STREAM
 from app.dicom.user_input import DateOrder
@@ -187,12 +187,13 @@ def add_orders(
     if not _is_json(media_type, body):
         fallback = charsets.default_charset(archive.settings.fallback_charset).fallback
         sheet = order_files.read_csv(
-            body, charset or type_parameters.get("charset"), fallback, dates
+            body, charset or type_parameters.get("charset"), fallback, dates, archive.limits
         )
         rows = worklist.add(archive, caller, sheet.orders)
         return ImportedOrders(items=encode_orders(archive, rows), warnings=sheet.warnings)
-    parsed = _parse_json(body)
+    parsed = _parse_json(archive, body)
     if isinstance(parsed, list):
+        order_files.check_order_count(len(parsed), archive.limits)
         rows = worklist.add(archive, caller, _decode_orders(parsed, dates))
         return ImportedOrders(items=encode_orders(archive, rows), warnings=[])
     (row,) = worklist.add(archive, caller, {"": _decode_order(parsed, dates)})
@@ -227,7 +228,7 @@ def change_order(
     dates: _Dates = None,
 ) -> Order:
     """Sets the attributes that are given. Null empties one."""
-    attributes = _decode_order(_parse_json(context.read_body()), dates)
+    attributes = _decode_order(_parse_json(archive, context.read_body()), dates)
     row = worklist.change(archive, caller, order_id, attributes, replace=False)
     return _encode_order(archive, row)
 
@@ -248,7 +249,7 @@ def replace_order(
     dates: _Dates = None,
 ) -> Order:
     """Replaces all the attributes, but keeps the study UID and the IDs unless they are given."""
-    attributes = _decode_order(_parse_json(context.read_body()), dates)
+    attributes = _decode_order(_parse_json(archive, context.read_body()), dates)
     row = worklist.change(archive, caller, order_id, attributes, replace=True)
     return _encode_order(archive, row)
 
@@ -271,7 +272,8 @@ def _is_json(media_type: str, body: bytes) -> bool:
     return "json" in media_type or text.startswith((b"{", b"["))
 
 
-def _parse_json(body: bytes) -> Any:
+def _parse_json(archive: Archive, body: bytes) -> Any:
+    document_limits.check_json(body, archive.limits)
     try:
         return orjson.loads(body.removeprefix(codecs.BOM_UTF8))
     except orjson.JSONDecodeError as error:
