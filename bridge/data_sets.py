@@ -39,12 +39,28 @@ def read_data_set(message: Message, limits: Limits) -> DataSet:
     """Parse a message's data set, and refuse a message whose data set is missing or malformed."""
     if not isinstance(message.data, MemorySink):
         raise BadRequest("The request has no data set")
+    if message.data.error:
+        raise message.data.error
     syntax = message.context.syntax
     content = io.BytesIO(message.data.getvalue())
-    # A deflated data set is inflated in memory, so it gets the limit of a header.
-    limits = limits.model_copy(update={"inflated_size": limits.header_size})
     try:
-        with part10.open_inflated(content, syntax, 0, limits, io.BytesIO) as (file, _):
-            return parse_data_set(file, 0, Encoding(syntax.implicit, syntax.big_endian), limits)
+        if syntax.deflated:
+            content = _inflate(content, message, limits)
+        return parse_data_set(content, 0, Encoding(syntax.implicit, syntax.big_endian), limits)
     except Unreadable as error:
         raise BadRequest(f"Malformed data set: {error}") from error
+
+
+def _inflate(content: io.BytesIO, message: Message, limits: Limits) -> io.BytesIO:
+    """Inflate a data set in memory, as far as the limit that it would have if it came plain."""
+    setting, limit = message.size_limit(limits)
+    in_memory = limits.model_copy(update={"inflated_size": limit})
+    try:
+        with part10.open_inflated(content, message.context.syntax, 0, in_memory, io.BytesIO) as (
+            file,
+            _,
+        ):
+            file.seek(0)
+            return io.BytesIO(file.read())
+    except LimitExceeded as error:
+        raise LimitExceeded("Its size", setting, limit) from error

@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from contextlib import suppress
+from typing import NamedTuple
 
 from app.services.archive import Archive
 from app.services.exchange.network import Networks
@@ -19,8 +20,9 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.5
 # How long a worker waits before it accepts, so that a less busy worker gets there first.
 _BUSY_DELAY_SECONDS = 0.005
-# The connections that a worker may have beyond `limits.associations`, such as silent ones.
-_SPARE_CONNECTIONS = 128
+# How long a new connection is safe from giving way, so that a burst of callers waits its turn.
+_TIME_TO_ASSOCIATE_SECONDS = 0.5
+_FULL_POLL_SECONDS = 0.02
 _SHUTDOWN_IDLE_TIMEOUT_SECONDS = 1
 _SHUTDOWN_POLL_SECONDS = 0.05
 
@@ -34,6 +36,15 @@ class WorkerCounts:
     def __init__(self, workers: int) -> None:
         self.connections = multiprocessing.RawArray("i", workers)
         self.associations = multiprocessing.RawArray("i", workers)
+
+
+class _Newcomer(NamedTuple):
+    """A connection that has not been admitted as an association."""
+
+    handle: socket.socket
+    """A duplicate of its socket, which stays usable when TLS takes the original over."""
+    address: str
+    accepted_at: float
 
 
 class Listener:
@@ -56,6 +67,8 @@ class Listener:
         self._counts_lock = threading.Lock()
         self._associations: set[Association] = set()
         self._admitted: set[Association] = set()
+        self._newcomers: dict[socket.socket, _Newcomer] = {}
+        """By connection, the earliest first."""
         self._is_stopping = False
         tally.connections[index] = 0
         tally.associations[index] = 0
@@ -67,17 +80,16 @@ class Listener:
     def run(self, grace: float) -> None:
         """Serve until stopped, and then give associations that are busy `grace` seconds to end."""
         self._server_socket.setblocking(False)
-        max_connections = self._archive.limits.associations + _SPARE_CONNECTIONS
         while not self._is_stopping:
-            connections = self._counts.connections[self._worker_index]
-            if connections >= max_connections:
-                time.sleep(_POLL_SECONDS)
-                continue
             readable, _, _ = select.select([self._server_socket], [], [], _POLL_SECONDS)
-            if readable:
-                if connections > min(self._counts.connections):
-                    time.sleep(_BUSY_DELAY_SECONDS)
+            if not readable:
+                continue
+            if self._counts.connections[self._worker_index] > min(self._counts.connections):
+                time.sleep(_BUSY_DELAY_SECONDS)
+            if self._make_room():
                 self._accept()
+            else:
+                time.sleep(_FULL_POLL_SECONDS)
         self._server_socket.close()
         self._wait_for_associations(grace)
 
@@ -89,15 +101,43 @@ class Listener:
                 association.idle_timeout = _SHUTDOWN_IDLE_TIMEOUT_SECONDS
             time.sleep(_SHUTDOWN_POLL_SECONDS)
 
+    def _make_room(self) -> bool:
+        """Tell whether there is room for a new connection, once a silent one has given way."""
+        limit = self._archive.limits.dimse_connections
+        with self._counts_lock:
+            if len(self._newcomers) < limit:
+                return True
+            connection, oldest = next(iter(self._newcomers.items()))
+            if time.monotonic() - oldest.accepted_at < _TIME_TO_ASSOCIATE_SECONDS:
+                return False
+            del self._newcomers[connection]
+        log.warning(
+            "Dropped %s: it has not associated, and limits.dimse_connections = %d wait to",
+            oldest.address,
+            limit,
+        )
+        with oldest.handle, suppress(OSError):
+            oldest.handle.shutdown(socket.SHUT_RDWR)
+        return True
+
+    def _forget_newcomer(self, connection: socket.socket) -> None:
+        with self._counts_lock:
+            newcomer = self._newcomers.pop(connection, None)
+        if newcomer:
+            newcomer.handle.close()
+
     def _accept(self) -> None:
         try:
             connection, address = self._server_socket.accept()
+            newcomer = _Newcomer(connection.dup(), address[0], time.monotonic())
         except (BlockingIOError, ConnectionError):
             return
         except OSError as error:
             log.error("Cannot accept a DIMSE connection: %s", error.strerror)
             time.sleep(_POLL_SECONDS)
             return
+        with self._counts_lock:
+            self._newcomers[connection] = newcomer
         self._count_connection(+1)
         threading.Thread(
             target=self._serve_connection, args=(connection, address[0]), daemon=True
@@ -115,10 +155,11 @@ class Listener:
                 is_tls = first_byte == tls.HANDSHAKE_BYTE
                 transport = self._start_tls(connection, address) if is_tls else connection
                 if transport is not None:
-                    self._serve_association(
-                        Association(transport, settings, accepting=True), address
-                    )
+                    limits = self._archive.limits
+                    association = Association(transport, settings, accepting=True, limits=limits)
+                    self._serve_association(association, connection, address)
         finally:
+            self._forget_newcomer(connection)
             self._count_connection(-1)
 
     def _start_tls(self, connection: socket.socket, address: str) -> socket.socket | None:
@@ -133,17 +174,19 @@ class Listener:
             log.warning("Rejected %s: the TLS handshake failed (%s); %s", address, error, remedy)
             return None
 
-    def _serve_association(self, association: Association, address: str) -> None:
+    def _serve_association(
+        self, association: Association, connection: socket.socket, address: str
+    ) -> None:
+        def take_slot() -> bool:
+            has_slot = self._take_slot(association)
+            if has_slot:
+                self._forget_newcomer(connection)
+            return has_slot
+
         self._associations.add(association)
         with association:
             try:
-                acceptor.serve(
-                    self._archive,
-                    self._networks,
-                    association,
-                    address,
-                    lambda: self._take_slot(association),
-                )
+                acceptor.serve(self._archive, self._networks, association, address, take_slot)
             except Exception:
                 log.exception("An association from %s failed unexpectedly", address)
             finally:

@@ -23,12 +23,12 @@ from pynetdicom.pdu_primitives import (
     ImplementationVersionNameNotification,
 )
 
-from app.config import MIB, Dicom
+from app.config import MIB, Dicom, Limits
 from app.dicom import part10, statuses
-from app.errors import FilmroomError, PeerFailed
+from app.errors import FilmroomError, LimitExceeded, PeerFailed
 from bridge.upper_layer import messages
 from bridge.upper_layer.messages import Command, Message, PresentationContext, Sink
-from bridge.upper_layer.provider import MAX_PDU_LENGTH, P_DATA_TF, UpperLayer
+from bridge.upper_layer.provider import P_DATA_TF, UpperLayer
 
 APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 
@@ -47,18 +47,25 @@ _PDU_OVERHEAD = 6
 _ABORTED_BY_SERVICE_USER = 0
 _MAX_MESSAGE_ID = 0xFFFF
 _WRITE_SIZE = MIB // 4
-_MAX_SIZE_IN_MEMORY = 4 * MAX_PDU_LENGTH
 _MAX_UNREAD_MESSAGES = 64
 _MAX_UNREAD_PENDING_RESPONSES = 50_000
+_DEFAULT_LIMITS = Limits()
 
 
 class MemorySink(io.BytesIO):
     """A sink that collects a command set, or any data set that is not an object to store."""
 
+    error: LimitExceeded | None = None
+    """Why the content was dropped. No response may be sent before the last fragment."""
+
     def write(self, chunk: Any, /) -> int:
-        if self.tell() + len(chunk) > _MAX_SIZE_IN_MEMORY:
-            raise PeerFailed(f"The peer sent a message of over {_MAX_SIZE_IN_MEMORY} bytes")
-        return super().write(chunk)
+        return 0 if self.error else super().write(chunk)
+
+    def drop(self, error: LimitExceeded) -> None:
+        """Free what has been collected, and collect no more."""
+        self.error = error
+        self.seek(0)
+        self.truncate()
 
     def discard(self) -> None:
         self.close()
@@ -70,7 +77,13 @@ class Association:
     Leaving the `with` block aborts the association, unless it has been released or rejected.
     """
 
-    def __init__(self, connection: socket.socket, settings: Dicom, accepting: bool) -> None:
+    def __init__(
+        self,
+        connection: socket.socket,
+        settings: Dicom,
+        accepting: bool,
+        limits: Limits = _DEFAULT_LIMITS,
+    ) -> None:
         self.contexts: dict[int, PresentationContext] = {}
         """The accepted presentation contexts, by ID."""
         self.open_sink: Callable[[Message], Sink] = lambda _: MemorySink()
@@ -81,6 +94,7 @@ class Association:
         """The seconds that the peer may stay silent while a message from it is awaited."""
         self.is_secure = isinstance(connection, ssl.SSLSocket)
         self._settings = settings
+        self._limits = limits
         self._has_ended = False
         self._send_lock = threading.Lock()
         self._deferred_requests: deque[Message] = deque()
@@ -91,7 +105,7 @@ class Association:
         self._awaiting_data_set: Message | None = None
         self._has_reading_failed = False
         connection.settimeout(settings.idle_timeout_seconds)
-        self._upper_layer = UpperLayer(connection, accepting, self._on_fragment)
+        self._upper_layer = UpperLayer(connection, accepting, self._on_fragment, limits)
 
     def __enter__(self) -> Self:
         return self
@@ -302,6 +316,8 @@ class Association:
             raise PeerFailed("The peer sent a fragment out of turn, or in no accepted context")
         sink = message.data if message and message.data else self._command_buffer
         sink.write(fragment[1:])
+        if isinstance(sink, MemorySink):
+            self._check_size(sink, message)
         if not fragment[0] & _IS_LAST:
             return None
         if message is None:
@@ -316,9 +332,18 @@ class Association:
         if message.command_field == Command.C_CANCEL:
             self._cancelled_message_id = message.number("MessageIDBeingRespondedTo")
             return None
-        if message.command_field in (Command.C_FIND, Command.C_MOVE, Command.C_GET):
+        if message.is_query:
             self._cancelled_message_id = None
         return message
+
+    def _check_size(self, sink: MemorySink, message: Message | None) -> None:
+        """Refuse a command set that is too large, or drop such a data set of a message."""
+        if message:
+            setting, limit = message.size_limit(self._limits)
+            if sink.tell() > limit:
+                sink.drop(LimitExceeded("Its size", setting, limit))
+        elif sink.tell() > self._limits.command_size:
+            raise LimitExceeded("A command set", "command_size", self._limits.command_size)
 
     def _check_backlog(self, message: Message) -> None:
         """Refuse a message if too many are unread. Pending responses may run far ahead."""

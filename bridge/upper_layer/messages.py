@@ -84,6 +84,17 @@ class Message:
         return self.number("CommandField")
 
     @property
+    def is_query(self) -> bool:
+        """Whether this is a request whose data set is an identifier."""
+        return self.command_field in (Command.C_FIND, Command.C_MOVE, Command.C_GET)
+
+    def size_limit(self, limits: Limits) -> tuple[str, int]:
+        """Return the name and the value of the limit on a data set that is kept in memory."""
+        if self.is_query:
+            return "identifier_size", limits.identifier_size
+        return "message_size", limits.message_size
+
+    @property
     def status(self) -> int:
         return self.number("Status")
 

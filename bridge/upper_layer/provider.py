@@ -17,14 +17,15 @@ import struct
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 from pynetdicom import AE, _config
 from pynetdicom.association import Association
 from pynetdicom.pdu_primitives import A_ABORT, A_ASSOCIATE, A_P_ABORT, A_RELEASE, P_DATA
 from pynetdicom.transport import T_CONNECT, AddressInformation, AssociationSocket
 
-from app.config import MIB
+from app.config import MIB, Limits
+from app.errors import LimitExceeded, PeerFailed
 
 MAX_PDU_LENGTH = 16 * MIB
 """The longest PDU that is read. It is far above the archive's offer, which some devices ignore."""
@@ -32,6 +33,8 @@ MAX_PDU_LENGTH = 16 * MIB
 P_DATA_TF = 4
 """The type of the PDU that carries messages."""
 
+_MAX_FRAGMENTS_IN_PDU = 65_536
+_DEFAULT_LIMITS = Limits()
 _POLL_SECONDS = 0.5
 _CLOSE_TIMEOUT_SECONDS = 5
 
@@ -61,6 +64,7 @@ class UpperLayer:
         connection: socket.socket,
         accepting: bool,
         on_fragment: Callable[[int, memoryview], object],
+        limits: Limits = _DEFAULT_LIMITS,
     ) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._connection = connection
@@ -70,7 +74,7 @@ class UpperLayer:
         association.requestor.address_info = self._address
         association.acceptor.address_info = self._address
         association.dimse.receive_primitive = self._on_p_data  # type: ignore[method-assign]
-        self._socket = _Socket(association, connection, accepting)
+        self._socket = _Socket(association, connection, accepting, limits)
         association.set_socket(self._socket)
         self._provider = association.dul
         self._provider._run_loop_delay = 0
@@ -162,7 +166,9 @@ class UpperLayer:
 class _Socket(AssociationSocket):
     """A socket for pynetdicom that blocks until there is work, and reads a whole PDU at once."""
 
-    def __init__(self, association: Association, connection: socket.socket, accepted: bool) -> None:
+    def __init__(
+        self, association: Association, connection: socket.socket, accepted: bool, limits: Limits
+    ) -> None:
         super().__init__(association, client_socket=connection)
         if not accepted:
             self.event_queue.get()  # the event that says that a peer has connected to us
@@ -172,6 +178,10 @@ class _Socket(AssociationSocket):
         self._connection = connection
         self._is_secure = isinstance(connection, ssl.SSLSocket)
         self._read_ahead = b""
+        self._provider = association.dul
+        self._max_negotiation_size = limits.negotiation_size
+        self._pdu_type: int | None = None
+        """The type of the PDU whose header pynetdicom has read last."""
         self._poll = select.poll()
         self._poll.register(connection, select.POLLIN)
         self._poll.register(self.wakeup_reader, select.POLLIN)
@@ -234,12 +244,12 @@ class _Socket(AssociationSocket):
 
         A PDU that is malformed or of another type is put back for pynetdicom, and gives none.
         """
-        header = self.recv(_PDU_HEADER.size)
+        header = self._read(_PDU_HEADER.size)
         pdu_type = None
         pdu_length = 0
         if len(header) == _PDU_HEADER.size:
             pdu_type, pdu_length = _PDU_HEADER.unpack(header)
-        body = self.recv(pdu_length if pdu_type == P_DATA_TF else 0)
+        body = self._read(pdu_length if pdu_type == P_DATA_TF else 0)
         is_complete = len(body) == pdu_length
         fragments = []
         start = 0
@@ -248,6 +258,8 @@ class _Socket(AssociationSocket):
             end = start + _ITEM_LENGTH_SIZE + item_length
             fragments.append((context_id, memoryview(body)[start + _ITEM_HEADER.size : end]))
             start = end
+            if len(fragments) > _MAX_FRAGMENTS_IN_PDU:
+                self._refuse(f"A PDU has more than {_MAX_FRAGMENTS_IN_PDU} fragments")
         if fragments and start == pdu_length:
             return fragments
         if not header:
@@ -256,9 +268,26 @@ class _Socket(AssociationSocket):
         return []
 
     def recv(self, nr_bytes: int) -> bytearray:
+        """Read the header of a PDU for pynetdicom, or the rest of it, which it parses slowly."""
+        is_established = self._provider.state_machine.current_state == _ESTABLISHED
+        limit = self._max_negotiation_size
+        if nr_bytes > limit and not (is_established and self._pdu_type == P_DATA_TF):
+            self._refuse(str(LimitExceeded("A PDU", "negotiation_size", limit)))
+        data = self._read(nr_bytes)
+        if len(data) == _PDU_HEADER.size:
+            self._pdu_type = data[0]
+        return data
+
+    def _refuse(self, cause: str) -> NoReturn:
+        """Hand the cause to whoever waits for the peer, and end the connection."""
+        failure: Any = PeerFailed(cause)
+        self._provider.to_user_queue.put(failure)
+        raise OSError(cause)
+
+    def _read(self, nr_bytes: int) -> bytearray:
         """Read exactly `nr_bytes`, or fewer if the connection closes first."""
         if nr_bytes > MAX_PDU_LENGTH:
-            raise OSError("The PDU is too long")
+            self._refuse(f"A PDU is longer than {MAX_PDU_LENGTH} bytes")
         data = bytearray(nr_bytes)
         filled = min(len(self._read_ahead), nr_bytes)
         data[:filled] = self._read_ahead[:filled]
