@@ -112,7 +112,7 @@ class Listener:
                 return False
             del self._newcomers[connection]
         log.warning(
-            "Dropped %s: it has not associated, and limits.dimse_connections = %d wait to",
+            "Dropped %s: of limits.dimse_connections = %d, it has waited longest to associate",
             oldest.address,
             limit,
         )

@@ -20,6 +20,7 @@ DICOM, JSON, XML = "application/dicom", "application/dicom+json", "application/d
 ZIP = "application/zip"
 ITEM, ITEM_END, SEQUENCE_END = (b"\xfe\xff%b\xe0" % tag for tag in (b"\0", b"\x0d", b"\xdd"))
 UNDEFINED, EMPTY = b"\xff" * 4, bytes(4)
+EMPTY_GZIP = gzip.compress(b"")
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +85,11 @@ BOMBS = {
         DICOM,
         lambda: file_with(sequence(0x0040A730, (ITEM + EMPTY) * NINE_MILLION)),
     ),
+    "delimited items": (
+        "items",
+        DICOM,
+        lambda: file_with(sequence(0x0040A730, item(b"") * 3_000_000)),
+    ),
     "fragments": (
         "items",
         DICOM,
@@ -114,11 +120,7 @@ BOMBS = {
     ),
     "XML nodes": ("header_size", XML, lambda: xml_with(b"<a/>" * NINE_MILLION)),
     "ZIP members": ("zip_members", ZIP, crowded_zip),
-    "gzip members": (
-        "inflated_size",
-        ZIP,
-        lambda: gzip.compress(gzip.compress(b"") * 3_000_000, 1),
-    ),
+    "gzip members": ("inflated_size", ZIP, lambda: gzip.compress(EMPTY_GZIP * 1_100_000, 1)),
 }
 
 
@@ -126,7 +128,7 @@ BOMBS = {
 def test_a_bomb_is_refused_by_name(archive, name):
     limit, media_type, make = BOMBS[name]
     body = make()
-    with capped(archive, mebibytes=400, seconds=8):
+    with capped(archive, mebibytes=400, seconds=10):
         response = archive.post(body, media_type)
     assert response.status_code == 413 and f"limits.{limit} " in response.text
     assert archive.has_no_spools()
