@@ -62,7 +62,9 @@ def open_association(
     }
     scp_classes = [proposals_by_id[FIRST_CONTEXT_ID].sop_class] if as_provider else to_receive
     request = _build_request(to, proposals_by_id, scp_classes)
-    with Association(_connect(archive, to), archive.settings.dicom, accepting=False) as association:
+    with Association(
+        _connect(archive, to), archive.settings.dicom, accepting=False, limits=archive.limits
+    ) as association:
         if to.patience:
             association.idle_timeout = to.patience
         association.send_association(request)

@@ -7,7 +7,7 @@ import orjson
 
 from app.catalog import index_values
 from app.catalog.records import Target
-from app.dicom import json_model
+from app.dicom import document_limits, json_model
 from app.dicom.json_model import Attributes
 from app.errors import LimitExceeded, PeerFailed, Refused
 from app.services.archive import Archive
@@ -30,7 +30,10 @@ def read_data_sets(archive: Archive, response: httpx.Response) -> list[Attribute
         if len(body) > archive.limits.header_size:
             raise PeerFailed("The peer's answer passes limits.header_size")
     try:
+        document_limits.check_json(bytes(body), archive.limits)
         parsed = orjson.loads(body or b"[]")
+    except LimitExceeded as error:
+        raise PeerFailed(f"The peer's answer cannot be read. {error}") from error
     except ValueError as error:
         raise PeerFailed(_NOT_DICOM_JSON) from error
     if isinstance(parsed, list):

@@ -47,7 +47,7 @@ def pull(
         try:
             for target in targets:
                 with _retrieval(archive, to, target) as response:
-                    for part in _parts_of(response):
+                    for part in _parts_of(archive, response):
                         unpack.ingest_stream(ingest, part.body, to.title)
                     if response.status_code == 206:
                         raise PeerRefused(f"{to.title} gave only a part of {target}")
@@ -64,7 +64,7 @@ def fetch(
 ) -> Generator[Spool, None, None]:
     """Yield the peer's files of the study that some instances belong to, each as a closed spool."""
     with _retrieval(archive, to, Target(instances[0].target.study)) as response:
-        for part in _parts_of(response):
+        for part in _parts_of(archive, response):
             spool = archive.incoming.new_spool_for_copy()
             try:
                 for chunk in part.body:
@@ -93,6 +93,6 @@ def _retrieval(archive: Archive, to: Destination, target: Target) -> Iterator[ht
             raise PeerRefused(f"The answer of {to.title} broke off: {cause}") from error
 
 
-def _parts_of(response: httpx.Response) -> Iterator[multipart.Part]:
+def _parts_of(archive: Archive, response: httpx.Response) -> Iterator[multipart.Part]:
     _, parameters = negotiation.parse_media_type(response.headers.get("content-type", ""))
-    return multipart.split(response.iter_bytes(MIB), parameters.get("boundary"))
+    return multipart.split(response.iter_bytes(MIB), parameters.get("boundary"), archive.limits)
