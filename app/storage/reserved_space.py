@@ -1,9 +1,11 @@
 """Reserve space on the data folder's disk, so that a full disk can still be cleared."""
 
+import errno
 import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from app.config import MIB
 
@@ -19,13 +21,16 @@ class ReservedSpace:
 
     def allocate(self) -> None:
         """Allocate the space, unless it is allocated already or the disk cannot spare it."""
-        with suppress(OSError, AttributeError):  # macOS has no posix_fallocate
-            if self._path.exists():
+        with suppress(OSError):
+            if self._path.exists() and self._path.stat().st_size >= RESERVED_SIZE:
                 return
             if shutil.disk_usage(self._path.parent).free <= 2 * RESERVED_SIZE:
                 return
-            with self._path.open("xb") as file:
-                os.posix_fallocate(file.fileno(), 0, RESERVED_SIZE)
+            try:
+                with self._path.open("wb") as file:
+                    _fill(file)
+            except OSError:
+                self._path.unlink()
 
     def release(self) -> bool:
         """Free the space, and tell whether any was reserved."""
@@ -33,3 +38,13 @@ class ReservedSpace:
             self._path.unlink()
             return True
         return False
+
+
+def _fill(file: BinaryIO) -> None:
+    """Make a file take up `RESERVED_SIZE`, by writing if the system cannot allocate space."""
+    try:
+        os.posix_fallocate(file.fileno(), 0, RESERVED_SIZE)
+    except (AttributeError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            raise
+        file.write(os.urandom(RESERVED_SIZE))  # zeros would be compressed away
