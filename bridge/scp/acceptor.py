@@ -19,6 +19,7 @@ from app.services.archive import Archive
 from app.services.background import change_feed
 from app.services.callers import Caller, Right
 from app.services.exchange.network import Networks
+from app.storage.disk_errors import translate_disk_errors
 from bridge import sop_classes
 from bridge.scp import admission, commitment, mpps, negotiation, query, retrieval, storage, worklist
 from bridge.scp.admission import AssociationRejected, RejectionReason
@@ -56,6 +57,12 @@ _SERVICE_CLASSES: dict[Service | None, _ServiceClass] = {
 }
 # These have no refusal status of their own, so they use the general one.
 _SERVICES_WITHOUT_REFUSAL_STATUS = ("echo", "commit", "mpps")
+_INSTEAD_OF_OUT_OF_RESOURCES: dict[Service | None, int] = {
+    "move": statuses.UNABLE_TO_PERFORM_SUBOPERATIONS,
+    "get": statuses.UNABLE_TO_PERFORM_SUBOPERATIONS,
+    "commit": statuses.PROCESSING_FAILURE,
+}
+_UNEXPECTED_FAILURE = "The archive failed unexpectedly; its log has the cause"
 
 
 def serve(
@@ -162,14 +169,26 @@ def _dispatch(session: Session, message: Message) -> None:
         elif service not in session.peer.allow:
             _refuse_unauthorized(session, message, service)
         else:
-            service_class.handler(session, message)
+            with translate_disk_errors():
+                service_class.handler(session, message)
     except PeerFailed:
         raise
     except FilmroomError as error:
-        session.respond_with_comment(message, statuses.status_of(error), error)
+        session.respond_with_comment(message, _failure_status(service, error), error)
+    except Exception:
+        log.exception("A request from %s failed unexpectedly", session.caller)
+        session.respond_with_comment(message, statuses.PROCESSING_FAILURE, _UNEXPECTED_FAILURE)
     finally:
         if message.data:
             message.data.discard()
+
+
+def _failure_status(service: Service | None, error: FilmroomError) -> int:
+    """Return the status for an error. Only C-STORE and C-FIND have A700 for a passing fault."""
+    status = statuses.status_of(error)
+    if status == statuses.OUT_OF_RESOURCES:
+        return _INSTEAD_OF_OUT_OF_RESOURCES.get(service, status)
+    return status
 
 
 def _refuse_unauthorized(session: Session, request: Message, service: Service | None) -> None:

@@ -6,7 +6,7 @@ from itertools import chain
 
 from app.dicom import part10, statuses
 from app.dicom.dataset import Bulk
-from app.errors import FilmroomError, NoDataSet, Unidentified, WrongClass
+from app.errors import NoDataSet, Unidentified, WrongClass
 from app.services.callers import Right
 from app.services.ingestion.ingest import REFUSALS, Ingest
 from app.services.ingestion.outcomes import Outcome, Result
@@ -27,7 +27,7 @@ class SpoolSink:
         self._session = session
         self._request = request
         self._spool: Spool | None = None
-        self._error: FilmroomError | None = None
+        self._error: Exception | None = None
         self._data_set_offset = 0
         self.has_uid_mismatch = False
         """The data set has another SOP Instance UID than the request, and is stored under it."""
@@ -88,7 +88,7 @@ class SpoolSink:
         """Keep an error for `take_file` to raise, and drop what has been spooled."""
         try:
             yield
-        except FilmroomError as error:
+        except Exception as error:
             self._error = error
             self.discard()
 
