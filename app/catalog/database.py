@@ -3,14 +3,21 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import sqlalchemy
 from sqlalchemy import exc
 
-from app.catalog import database_errors, postgresql, prepared_statements, schema_revisions, sqlite
+from app.catalog import (
+    database_errors,
+    postgresql,
+    postgresql_checks,
+    prepared_statements,
+    schema_revisions,
+    sqlite,
+)
 from app.catalog.journal import drafts, recorder
 from app.errors import Unavailable
 
@@ -27,7 +34,9 @@ class Catalog:
     """The catalog's database: PostgreSQL at `url`, or else an SQLite file in `folder`."""
 
     def __init__(self, url: str | None, folder: Path) -> None:
+        self._url = url
         self._has_exclusive_use = False
+        self._is_checked = False
         if url:
             self._engine = postgresql.create_engine(
                 url, _LOCK_TIMEOUT_SECONDS, is_alone=lambda: self._has_exclusive_use
@@ -40,6 +49,20 @@ class Catalog:
         self._idle_sqlite_readers: list[Any] = []
         self.after_entry: Callable[[], object] = lambda: None
         """Called once a transaction that made a journal entry has committed."""
+
+    def check_database(self) -> None:
+        """Raise `CannotStart` if a PostgreSQL database, its pooler or its role will not do.
+
+        This has to come before any other use. It does nothing once it has passed.
+        """
+        if not self._url or self._is_checked:
+            return
+        with database_errors.translated():
+            postgresql_checks.refuse_transaction_pooling(self._engine, self._url)
+        with self.read() as connection:
+            postgresql_checks.refuse_other_encoding(connection)
+            postgresql_checks.refuse_missing_rights(connection)
+        self._is_checked = True
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -84,6 +107,7 @@ class Catalog:
         """Hold a lock among all the nodes on a PostgreSQL catalog: exclusive if `alone`."""
         if name == postgresql.OPEN_LOCK:  # this process's own connections would stand in the way
             self._has_exclusive_use = True
+            self.check_database()
             self.close()
         with (
             database_errors.translated(),
@@ -97,6 +121,13 @@ class Catalog:
             return False
         with self.read() as connection:
             return postgresql.has_other_sessions(connection)
+
+    def is_read_only(self) -> bool:
+        """Tell whether a PostgreSQL catalog takes no writes, as a standby does not."""
+        if self._is_sqlite:
+            return False
+        with self.read() as connection:
+            return postgresql.is_read_only(connection)
 
     def is_blank(self) -> bool:
         """Tell whether the database has no schema yet."""
@@ -133,19 +164,41 @@ class Catalog:
 
     def close(self) -> None:
         """Close the idle connections. A later read or write opens new ones."""
-        while self._idle_sqlite_readers:
-            self._idle_sqlite_readers.pop().close()
+        self._close_idle_sqlite_readers()
         self._engine.dispose()
 
     def _run_with_retries(self, work: Callable[[Connection], T]) -> T:
         with database_errors.translated():
             for _ in range(_TRANSACTION_ATTEMPTS - 1):
                 try:
-                    return self._run_transaction(work)
+                    return self._run_on_writable_connection(work)
                 except exc.DBAPIError as error:
                     if not database_errors.is_lost_race(error):
                         raise
+            return self._run_on_writable_connection(work)
+
+    def _run_on_writable_connection(self, work: Callable[[Connection], T]) -> T:
+        """Run a transaction, and once more on a new connection if the pooled one is read-only.
+
+        A connection can stay so for life, though the database is writable again, or its name has
+        come to stand for another server.
+        """
+        try:
             return self._run_transaction(work)
+        except (exc.DBAPIError, Unavailable) as error:
+            if not database_errors.is_read_only(error.__cause__):
+                raise
+        # PostgreSQL's engine has retired its connections by now. SQLite's have to be closed, as
+        # those of a process share a write-ahead log, which is read-only for as long as any is open.
+        if self._is_sqlite:
+            self._close_idle_sqlite_readers()
+            self._engine.pool.dispose()
+        return self._run_transaction(work)
+
+    def _close_idle_sqlite_readers(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._idle_sqlite_readers.pop().close()
 
     def _run_transaction(self, work: Callable[[Connection], T]) -> T:
         if not self._is_sqlite:

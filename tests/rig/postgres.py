@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import uuid
 from contextlib import contextmanager
+from pathlib import Path
 
 import psycopg
 
@@ -36,12 +37,24 @@ class Postgres:
         self._process.send_signal(signal.SIGQUIT)
         self._process.wait()
 
-    def create(self):
+    def create(self, options=""):
         """The URL of a new, empty database."""
         name = f"test_{uuid.uuid4().hex}"
-        with self._connect() as admin:
-            admin.execute(f"CREATE DATABASE {name}")
+        self.run(f"CREATE DATABASE {name} {options}")
         return f"{self.base}/{name}"
+
+    def run(self, *statements):
+        """Run statements as the superuser, outside any archive's database."""
+        return run(f"{self.base}/postgres", *statements)
+
+    def restart_as_standby(self):
+        """Come back read-only, as a demoted primary does, until `promote`."""
+        self.stop()
+        Path(self._folder, "standby.signal").touch()
+        self.start()
+
+    def promote(self):
+        assert self.run("SELECT pg_promote()") == [(True,)]
 
     def _connect(self):
         try:
@@ -63,3 +76,31 @@ def server(durable=False):
             yield running
         finally:
             running.stop()
+
+
+def run(url, *statements):
+    """The rows of the last statement."""
+    with psycopg.connect(url, autocommit=True) as connection:
+        *_, last = map(connection.execute, statements)
+        return last.fetchall() if last.description else None
+
+
+@contextmanager
+def pgbouncer(postgres, mode, settings=""):
+    """PgBouncer before a server. Yields a function that gives a database's URL through it."""
+    port = tools.free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        Path(folder, "users").write_text('"filmroom" ""\n')
+        Path(folder, "ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n[pgbouncer]\n"
+            f"listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            f"auth_type = trust\nauth_file = {folder}/users\npool_mode = {mode}\n{settings}\n"
+        )
+        command = [tools.find("pgbouncer"), "-q", f"{folder}/ini"]
+        with subprocess.Popen(command, user=USER, cwd=folder) as process:
+            try:
+                wait_for(lambda: tools.is_listening(port))
+                yield lambda url: url.replace(f":{postgres.port}/", f":{port}/")
+            finally:
+                process.kill()

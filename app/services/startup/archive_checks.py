@@ -59,6 +59,7 @@ def refuse_missing_catalog(archive: Archive, use: OpenMode, is_storage_used: boo
     """
     if is_storage_used:
         if use != "alone":
+            _refuse_search_path_without_catalog(archive)
             raise CannotStart(
                 f"{archive.location.name} has stored files but no catalog. Check catalog.url. If "
                 "it is lost, run filmroom restore BACKUP; only without a backup, run filmroom "
@@ -69,6 +70,16 @@ def refuse_missing_catalog(archive: Archive, use: OpenMode, is_storage_used: boo
         raise CannotStart(f"There is no archive {location}")
     elif use == "any":
         _refuse_if_a_copy_holds_an_archive(archive)
+
+
+def _refuse_search_path_without_catalog(archive: Archive) -> None:
+    """Point to a `search_path` in the URL, if there is one, as the likely reason for no catalog."""
+    if "search_path" in (archive.settings.catalog.url or ""):
+        raise CannotStart(
+            f"{archive.location.name} has stored files but no catalog in the search_path of "
+            "catalog.url. If the first release made the archive, take that out of the URL, as it "
+            "was ignored then. If the catalog is lost, run filmroom restore BACKUP."
+        )
 
 
 def _refuse_if_a_copy_holds_an_archive(archive: Archive) -> None:

@@ -40,6 +40,8 @@ def catch_up_with_journal(archive: Archive) -> None:
         reason = _reason_to_recover(archive)
         if not reason:  # another process has just done the work
             return
+        if archive.catalog.is_read_only():  # and so must not leave a recovery marked as begun
+            raise Unavailable("The catalog is read-only, and has to be brought up to date first")
         if not sources.holds_anything(archive.location):
             archive.catalog.write(_begin_journal)
             _flush_journal(archive)

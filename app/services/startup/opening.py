@@ -23,6 +23,7 @@ def prepare(archive: Archive, use: OpenMode = "any") -> Archive:
         data.mkdir(mode=0o700, parents=True, exist_ok=True)
         archive.locks.hold_archive(alone=is_exclusive)
         archive_checks.refuse_split_archive(archive)
+        archive.catalog.check_database()
         if use == "any":
             archive_checks.refuse_backup_with_copies(archive)
         if use != "recovery":
