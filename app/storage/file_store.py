@@ -55,6 +55,12 @@ class FileStore(Protocol):
     def remove(self, keys: Sequence[str]) -> None:
         """Delete files for good. A file that is missing is no error."""
 
+    def keeps_versions(self, recent_key: str) -> bool:
+        """Tell whether the storage is known to keep what is removed, as a versioned bucket does.
+
+        If it may not be asked, it is judged by `recent_key`, a file that was written lately.
+        """
+
     def close(self) -> None:
         """Close any connections."""
 

@@ -115,6 +115,9 @@ class FilesystemStore:
                 with suppress(FileNotFoundError):
                     fsync_path(folder)
 
+    def keeps_versions(self, recent_key: str) -> bool:
+        return False  # snapshots of the file system cannot be seen from here
+
     def close(self) -> None:
         """Do nothing, since no file is kept open."""
 

@@ -39,13 +39,17 @@ class Location:
 
     @classmethod
     def in_bucket(
-        cls, settings: Storage, profile: str | None, incoming: IncomingFolder
+        cls,
+        settings: Storage,
+        profile: str | None,
+        incoming: IncomingFolder,
+        authority: Path | None,
     ) -> "Location":
         """Open the location in an S3 bucket. Files are spooled locally, in `incoming`."""
         return cls(
             name=(settings.url or "").rstrip("/"),
-            files=backends.open_s3_store(settings, "objects", profile),
-            journal=backends.open_s3_store(settings, "journal", profile),
+            files=backends.open_s3_store(settings, "objects", profile, authority),
+            journal=backends.open_s3_store(settings, "journal", profile, authority),
             incoming=incoming,
         )
 

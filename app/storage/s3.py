@@ -10,16 +10,16 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TypedDict, cast
 
-import botocore.session
 from botocore import exceptions
-from botocore.config import Config
 
 from app.config import MIB, Storage
 from app.errors import Damaged, FileWithheld, OutOfSpace, Unavailable, Unreachable
 from app.storage.disk_errors import translate_disk_errors
 from app.storage.file_store import Fallback, FileStat
+from app.storage.s3_client import ATTEMPTS, create_client
 from app.storage.spool import Spool
 
 PART_SIZE = 16 * MIB
@@ -27,7 +27,6 @@ PART_SIZE = 16 * MIB
 
 _MAX_PARTS = 10_000
 _PARALLEL_UPLOADS = 4
-_ATTEMPTS = 3
 _MIN_FETCH = MIB // 16
 _MAX_READ_AHEAD = 8 * MIB
 
@@ -56,9 +55,16 @@ class _CheckedBody(TypedDict):
 class S3Store:
     """A `FileStore` in an S3 bucket. It connects at first use."""
 
-    def __init__(self, settings: Storage, folder: str, profile: str | None = None) -> None:
+    def __init__(
+        self,
+        settings: Storage,
+        folder: str,
+        profile: str | None = None,
+        authority: Path | None = None,
+    ) -> None:
         self._settings = settings
         self._profile = profile
+        self._authority = authority
         self._bucket_name, _, path = (settings.url or "").removeprefix("s3://").partition("/")
         path = path.strip("/")
         self._archive_prefix = f"{path}/" if path else ""
@@ -135,6 +141,13 @@ class S3Store:
             with suppress(Damaged):
                 self._request("delete_object", key)
 
+    def keeps_versions(self, recent_key: str) -> bool:
+        with self._connected() as client, suppress(exceptions.ClientError):
+            # It is Enabled, or else Suspended, which leaves the versions that there are.
+            return bool(client.get_bucket_versioning(Bucket=self._bucket_name).get("Status"))
+        head = self._head(recent_key)  # which needs no permission of its own
+        return head is not None and head.get("VersionId", "null") != "null"
+
     def close(self) -> None:
         if self._client:
             self._client.close()
@@ -201,7 +214,7 @@ class S3Store:
         """
         byte_range = f"bytes={start}-{start + count - 1}"
         with self._connected(key) as client:
-            for attempt in range(1, _ATTEMPTS + 1):
+            for attempt in range(1, ATTEMPTS + 1):
                 try:
                     response = client.get_object(
                         Bucket=self._bucket_name, Key=self._prefix + key, Range=byte_range
@@ -214,7 +227,7 @@ class S3Store:
                     content = response["Body"].read()
                     break
                 except exceptions.BotoCoreError:
-                    if attempt == _ATTEMPTS:
+                    if attempt == ATTEMPTS:
                         raise
         if "ContentRange" not in response:  # HTTP lets a server answer with the whole file
             return _Fetched(content[start : start + count], len(content))
@@ -236,7 +249,7 @@ class S3Store:
         try:
             with self._client_lock:
                 if self._client is None:
-                    self._client = _create_client(self._settings, self._profile)
+                    self._client = create_client(self._settings, self._profile, self._authority)
             yield self._client
         except exceptions.ClientError as error:
             code = _error_code(error)
@@ -246,7 +259,11 @@ class S3Store:
             if key and code in _WITHHELD_CODES and error.operation_name == "GetObject":
                 raise FileWithheld(f"The store will not give out {key}: {code}") from error
             error_class = OutOfSpace if code in _OUT_OF_SPACE_CODES else Unreachable
-            raise error_class(f"The store at {self._settings.url} answered {code}") from error
+            answer = f"{code} to {error.operation_name}"
+            raise error_class(f"The store at {self._settings.url} answered {answer}") from error
+        except exceptions.SSLError as error:
+            cause = "its certificate is not trusted, or TLS failed; see tls.authority"
+            raise Unreachable(f"The store at {self._settings.url} failed: {cause}") from error
         except exceptions.NoCredentialsError as error:
             remedy = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             raise Unreachable(f"There are no keys for {self._settings.url}; {remedy}") from error
@@ -256,26 +273,6 @@ class S3Store:
         except exceptions.BotoCoreError as error:
             cause = type(error).__name__
             raise Unreachable(f"The store at {self._settings.url} failed: {cause}") from error
-
-
-def _create_client(settings: Storage, profile: str | None) -> Any:
-    # Missing credentials should be an error at once, not a call to a cloud's metadata address.
-    os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
-    config = Config(
-        connect_timeout=5,
-        read_timeout=30,
-        retries={"mode": "standard", "total_max_attempts": _ATTEMPTS},
-        max_pool_connections=64,
-        tcp_keepalive=True,
-        parameter_validation=False,
-        # Many stores refuse the newer checksums. All of them check Content-MD5.
-        request_checksum_calculation="when_required",
-        response_checksum_validation="when_required",
-        s3={"addressing_style": "path" if settings.endpoint else "auto"},
-    )
-    session = botocore.session.Session(profile=profile)
-    region = os.environ.get("AWS_REGION") or session.get_config_variable("region") or "us-east-1"
-    return session.create_client("s3", region, endpoint_url=settings.endpoint, config=config)
 
 
 def _error_code(error: exceptions.ClientError) -> Any:

@@ -19,6 +19,7 @@ from tests.rig.server import wait_for
 
 WEED = Path(sys.prefix, "seaweedfs/bin/weed")  # where `make seaweedfs` puts it
 BUCKET = "archive"
+KEY_WITHOUT_RIGHTS = "guest"  # which may do only what a bucket's policy allows
 
 
 class Seaweed:
@@ -30,7 +31,8 @@ class Seaweed:
             "secretKey": os.environ["AWS_SECRET_ACCESS_KEY"],
         }
         user = {"name": "filmroom", "credentials": [keys], "actions": ["Admin"]}
-        (folder / "s3.json").write_text(json.dumps({"identities": [user]}))
+        guest = {"name": "guest", "credentials": [keys | {"accessKey": KEY_WITHOUT_RIGHTS}]}
+        (folder / "s3.json").write_text(json.dumps({"identities": [user, guest]}))
         self._folder = folder
         self._options = ports | {
             "ip": "127.0.0.1",

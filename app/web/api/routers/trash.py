@@ -1,8 +1,8 @@
 """/api/v1/trash: what has been deleted, until it is restored or purged."""
 
 from app.catalog.repositories.trash import TRASH, Trashed
-from app.services.preservation import trash
-from app.web.api.dependencies import Admin, CurrentArchive
+from app.services.preservation import bucket_versions, trash
+from app.web.api.dependencies import Admin, Context, CurrentArchive
 from app.web.api.paging import Page, Paging, get_record, list_records
 from app.web.api.parameters import PatientFilter, RecordId, SinceFilter, StudyFilter
 from app.web.api.route import management_router, problem_responses
@@ -58,9 +58,14 @@ def restore_from_trash(archive: CurrentArchive, caller: Admin, entry_id: RecordI
     operation_id="purgeFromTrash",
     summary="Purge from the trash",
     status_code=204,
-    response_description="It is gone.",
+    response_description="It is gone from the archive.",
     responses=problem_responses(409),
 )
-def purge_from_trash(archive: CurrentArchive, caller: Admin, entry_id: RecordId) -> None:
-    """Removes the entry's files for good."""
-    trash.purge(archive, caller, entry_id)
+def purge_from_trash(context: Context, caller: Admin, entry_id: RecordId) -> None:
+    """Removes the entry's files for good. A versioned bucket keeps them as noncurrent versions,
+    and then a `Warning` header says so.
+    """
+    trash.purge(context.archive, caller, entry_id)
+    for warning in bucket_versions.purge_warnings(context.archive):
+        context.archive.notify_operator(warning)
+        context.warn(warning)
