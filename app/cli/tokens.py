@@ -39,7 +39,10 @@ def create(
     """Create a token and print it. From the first one on, every HTTP request needs one."""
     with open_archive(config_file, data) as archive:
         expires_at = _parse_expiry(expires)
+        was_open = not tokens.has_credentials(archive)
         _, secret = tokens.create_token(archive, operator(), name, role, expires_at, study)
+        if was_open and (warning := tokens.open_dimse_warning(archive.settings)):
+            archive.notify_operator(warning)
     location = "at catalog.url" if archive.is_shared else f"in {archive.settings.data.resolve()}"
     print(
         f"Created the {role} token {name} for the archive {location}. It is shown only this once:",
@@ -84,5 +87,5 @@ def _parse_expiry(text: str | None) -> datetime | None:
         return now() + timedelta(seconds=int(number) * _SECONDS_PER_UNIT[unit])
     try:
         return datetime.fromisoformat(text).astimezone(UTC)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise BadRequest("--expires takes a span such as 12h or 30d, or a date") from error

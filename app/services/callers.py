@@ -7,6 +7,7 @@ from typing import Literal
 
 from app.catalog.records import Hidden
 from app.catalog.repositories.tokens import Role
+from app.config import Settings
 from app.errors import Forbidden
 
 
@@ -59,6 +60,12 @@ class Caller:
 
     def __str__(self) -> str:
         return f"{self.name}@{self.address}" if self.address else self.name
+
+
+def admits_unlisted(settings: Settings) -> bool:
+    """Tell whether DIMSE serves a caller that is not a listed peer."""
+    admit = settings.dicom.admit
+    return admit == "anyone" or (admit == "auto" and not settings.exposed)
 
 
 def operator() -> Caller:

@@ -64,8 +64,8 @@ class Authorizer:
         log_entry.route, log_entry.tag = rule.template, rule.tag
         if rule.role:
             try:
-                self._authenticate(context)
-                _authorize(rule, context)
+                token = self._authenticate(context)
+                self._authorize(rule, context, token)
             except (Unauthenticated, Forbidden) as refusal:
                 self._audit_refusal(context, refusal)
                 raise
@@ -75,7 +75,8 @@ class Authorizer:
             context.caller = replace(context.caller, view=Hidden.QUALITY)
         return context
 
-    def _authenticate(self, context: RequestContext) -> None:
+    def _authenticate(self, context: RequestContext) -> str | None:
+        """Set the request's caller, and return the token that it came with."""
         url_token = context.query.pop("access_token", [None])[-1]
         header_token = token_from_authorization(context.headers.get("authorization", ""))
         token = url_token or header_token or _cookie_token(context)
@@ -87,6 +88,13 @@ class Authorizer:
             name = caller.name if self.keeper.requires_credential else sender[:_AE_TITLE_LENGTH]
             caller = replace(caller, name=name, is_filmroom=True)
         context.caller = caller
+        return token
+
+    def _authorize(self, rule: AccessRule, context: RequestContext, token: str | None) -> None:
+        if rule.role and ROLES[rule.role] not in context.caller.rights:
+            raise Forbidden(self.keeper.explain_missing_role(token, rule.role))
+        if context.caller.studies is not None and not rule.is_by_study:
+            raise Forbidden("This needs a token that is not limited to studies")
 
     def _audit_refusal(self, context: RequestContext, refusal: Exception) -> None:
         study, patient_id = context.path.get("study"), context.path.get("patient")
@@ -146,13 +154,6 @@ def _has_foreign_origin(context: RequestContext) -> bool:
     is_public_url = origin_parts == context.root_url.lower().split("/")[:3]
     is_same_host = origin_parts[2:] == [context.headers.get("host")]
     return not (is_public_url or is_same_host)
-
-
-def _authorize(rule: AccessRule, context: RequestContext) -> None:
-    if rule.role and ROLES[rule.role] not in context.caller.rights:
-        raise Forbidden(f"This needs the role {rule.role}")
-    if context.caller.studies is not None and not rule.is_by_study:
-        raise Forbidden("This needs a token that is not limited to studies")
 
 
 def _check_anonymize(rule: AccessRule, context: RequestContext) -> None:

@@ -11,6 +11,7 @@ from pynetdicom.pdu_primitives import A_ASSOCIATE
 from app.config import Dicom, Peer
 from app.errors import Unavailable
 from app.services.archive import Archive
+from app.services.callers import admits_unlisted
 from app.services.exchange import peers
 from bridge.upper_layer.association import APPLICATION_CONTEXT
 
@@ -54,10 +55,7 @@ def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool)
         peer = peers.find(archive, title)
     except Unavailable as error:
         raise AssociationRejected(RejectionReason.CONGESTION, str(error)) from error
-    admits_unlisted = dicom.admit == "anyone" or (
-        dicom.admit == "auto" and not archive.settings.exposed
-    )
-    is_admitted = _resolves_to(peer.host, address) if peer else admits_unlisted
+    is_admitted = _resolves_to(peer.host, address) if peer else admits_unlisted(archive.settings)
     if not is_admitted:
         raise AssociationRejected(
             RejectionReason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'

@@ -1,20 +1,18 @@
 """Check JWTs against the keys that an OpenID Connect issuer publishes."""
 
-import logging
-import threading
-import time
-import urllib.request
-from http.client import HTTPException
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jwt
 import orjson
 
-from app.config import MIB, Oidc, is_confidential
-from app.errors import Unauthenticated, Unavailable
+from app.catalog.repositories.tokens import Role
+from app.config import Oidc
+from app.errors import Unauthenticated
+from app.services.auth.issuer_keys import IssuerKeys
 from app.services.callers import ROLES, Right
-
-log = logging.getLogger(__name__)
 
 # No HMAC: with it, anyone could sign with the public key.
 _ALGORITHMS = [
@@ -30,115 +28,134 @@ _ALGORITHMS = [
     "EdDSA",
 ]
 
-# In seconds.
-_MAX_KEY_AGE = 300
-_MIN_FETCH_PAUSE = 5
-_CLOCK_LEEWAY = 30
-_FETCH_TIMEOUT = 10
-
-_FETCH_ERRORS = (OSError, HTTPException, ValueError, LookupError, TypeError, jwt.PyJWTError)
+_CLOCK_LEEWAY = 30  # seconds
+_MAX_QUOTED_LENGTH = 200
 
 
 class Issuer:
-    """The OpenID Connect issuer in the settings, with its signing keys as last fetched."""
+    """The OpenID Connect issuer in the settings. `authority` is trusted beside the system's."""
 
-    def __init__(self, settings: Oidc) -> None:
+    def __init__(self, settings: Oidc, authority: Path | None = None) -> None:
         self._settings = settings
-        self._keys: list[jwt.PyJWK] = []
-        self._fetched_at = -float(_MAX_KEY_AGE)  # so that the first token causes a fetch
-        self._fetch_lock = threading.Lock()
+        self._keys = IssuerKeys(settings, authority)
 
     def check(self, token: str) -> tuple[str, Right]:
         """Verify a JWT, and return its user's name and rights. Raises `Unauthenticated`."""
+        claims = self._verified_claims(token)
+        name = str(claims.get("preferred_username") or claims.get("sub") or "a user")
+        claimed_roles = set(_roles_in(_find_claim(claims, self._settings.role_claim)))
+        rights = Right(0)
+        for role, role_rights in ROLES.items():
+            if self._name_at_issuer(role) in claimed_roles:
+                rights |= role_rights
+        return name, rights
+
+    def explain_missing_role(self, token: str, role: Role) -> str:
+        """Say what a token that has passed `check` would need in order to have a role."""
+        claim = self._settings.role_claim
+        if _find_claim(_unverified_claims(token), claim) is None:
+            return f"the token has no claim {claim}, which oidc.role_claim names"
+        return f"the token's claim {claim} does not list {self._name_at_issuer(role)}"
+
+    def _name_at_issuer(self, role: Role) -> str:
+        return str(getattr(self._settings, role))  # such as the setting oidc.reader
+
+    def _verified_claims(self, token: str) -> dict[str, Any]:
         try:
             header = jwt.get_unverified_header(token)
             if header.get("alg") not in _ALGORITHMS:
-                raise jwt.InvalidAlgorithmError
-            claims = jwt.decode(
+                raise Unauthenticated(f"The token's alg is none of {', '.join(_ALGORITHMS)}")
+            keys = []
+            for find_keys in (self._keys.known, self._keys.renewed):
+                keys = find_keys(header.get("kid"))
+                for key in keys:
+                    if (claims := self._decode(token, key)) is not None:
+                        return claims
+        except (jwt.PyJWTError, ValueError, RecursionError) as error:
+            raise Unauthenticated("The token is not a well-formed JWT") from error
+        fault = "its signature is wrong" if keys else "none has its kid"
+        raise Unauthenticated(f"The token is not signed with one of the issuer's keys: {fault}")
+
+    def _decode(self, token: str, key: jwt.PyJWK) -> dict[str, Any] | None:
+        """Return a token's claims, or None if this key has not signed it."""
+        try:
+            claims: dict[str, Any] = jwt.decode(
                 token,
-                self._signing_key(header.get("kid")).key,
+                key.key,
                 _ALGORITHMS,
                 audience=self._settings.audience,
                 issuer=self._settings.issuer,
                 leeway=_CLOCK_LEEWAY,
                 options={"require": ["exp", "iss", "aud"]},
             )
-        except (jwt.PyJWTError, TypeError, ValueError, RecursionError) as error:
-            raise Unauthenticated(f"The token is not valid: {type(error).__name__}") from error
-        name = str(claims.get("preferred_username") or claims.get("sub") or "a user")
-        return name, self._rights_of(claims)
+        except (jwt.InvalidSignatureError, jwt.InvalidKeyError, TypeError):
+            return None  # the last two come of a key of another type than the token's alg
+        except jwt.InvalidTokenError as error:
+            fault = self._describe_fault(error, _unverified_claims(token))
+            raise Unauthenticated(f"The token is not valid: {fault}") from error
+        return claims
 
-    def _rights_of(self, claims: dict[str, Any]) -> Right:
-        """Return the rights of all the roles that a token claims."""
-        claimed_roles = _claimed_roles(claims, self._settings.role_claim)
-        rights = Right(0)
-        for role, role_rights in ROLES.items():
-            name_at_issuer = getattr(self._settings, role)  # such as the setting oidc.reader
-            if name_at_issuer in claimed_roles:
-                rights |= role_rights
-        return rights
-
-    def _signing_key(self, key_id: object) -> jwt.PyJWK:
-        """Return the key that a token names, fetching the keys if they are old or lack it.
-
-        An unknown key may be a new one, but must not let a stranger cause a fetch at will.
-        """
-        # While one thread renews the keys, the threads whose key is known go on.
-        must_wait = self._cached_key(key_id) is None
-        if self._fetch_lock.acquire(blocking=must_wait):
-            try:
-                age = time.monotonic() - self._fetched_at
-                max_age = _MAX_KEY_AGE if self._cached_key(key_id) else _MIN_FETCH_PAUSE
-                if age > max_age:
-                    self._fetch_keys()
-            finally:
-                self._fetch_lock.release()
-        if key := self._cached_key(key_id):
-            return key
-        if not self._keys:
-            raise Unavailable("The issuer's keys cannot be fetched")
-        raise Unauthenticated("The token is not signed with one of the issuer's keys")
-
-    def _cached_key(self, key_id: object) -> jwt.PyJWK | None:
-        """Return the one key that has this ID. A token without an ID needs there to be one key."""
-        matching_keys = [key for key in self._keys if key_id is None or key_id == key.key_id]
-        return matching_keys[0] if len(matching_keys) == 1 else None
-
-    def _fetch_keys(self) -> None:
-        """Fetch the issuer's public signing keys. If that fails, the old keys stay."""
-        issuer_url = (self._settings.issuer or "").rstrip("/")
-        try:
-            jwks_url = self._settings.jwks_url
-            if not jwks_url:
-                jwks_url = _get_json(f"{issuer_url}/.well-known/openid-configuration")["jwks_uri"]
-            key_set = jwt.PyJWKSet.from_dict(_get_json(jwks_url))
-            # Neither a symmetric key nor one for encryption may verify a token.
-            self._keys = [
-                key for key in key_set if key.key_type != "oct" and key.public_key_use != "enc"
-            ]
-        except _FETCH_ERRORS as error:
-            log.error("Cannot fetch the keys of oidc.issuer: %s", error)
-        self._fetched_at = time.monotonic()
+    def _describe_fault(self, error: jwt.InvalidTokenError, claims: dict[str, Any]) -> str:
+        """Name the claim that is at fault. Claims are checked only once the signature has been."""
+        match error:
+            case jwt.MissingRequiredClaimError():
+                return f"it has no claim {error.claim}"
+            case jwt.ExpiredSignatureError():
+                return "it has expired, by its claim exp"
+            case jwt.InvalidAudienceError():
+                found, expected = _quoted(claims.get("aud")), _quoted(self._settings.audience)
+                return f"its claim aud is {found}, and oidc.audience is {expected}"
+            case jwt.InvalidIssuerError():
+                found, expected = _quoted(claims.get("iss")), _quoted(self._settings.issuer)
+                return f"its claim iss is {found}, and oidc.issuer is {expected}"
+            case jwt.exceptions.InvalidSubjectError():
+                return "its claim sub is not a string"
+            case jwt.exceptions.InvalidJTIError():
+                return "its claim jti is not a string"
+        return str(error)[:_MAX_QUOTED_LENGTH]  # PyJWT's own words name exp, nbf and iat
 
 
-def _claimed_roles(claims: dict[str, Any], role_claim: str) -> list[Any]:
-    """Return the roles in a claim, which is a list or a text with spaces between them.
+def _unverified_claims(token: str) -> dict[str, Any]:
+    claims: dict[str, Any] = jwt.decode(token, options={"verify_signature": False})
+    return claims
 
-    `role_claim` is a claim's name, or else a path with dots such as `realm_access.roles`.
+
+def _quoted(value: object) -> str:
+    with suppress(TypeError):
+        return orjson.dumps(value).decode()[:_MAX_QUOTED_LENGTH]
+    return "malformed"
+
+
+def _find_claim(value: object, path: str) -> object:
+    """Return the claim at a path such as `realm_access.roles`, or None.
+
+    A name along the path may have dots of its own, as a URL or a client's ID does.
     """
-    path = [role_claim] if role_claim in claims else role_claim.split(".")
-    value: Any = claims
-    for name in path:
-        if not isinstance(value, dict):
-            return []
-        value = value.get(name)
-    if isinstance(value, str):
-        return value.split()
-    return value if isinstance(value, list) else []
+    if not isinstance(value, dict):
+        return None
+    if path in value:
+        return value[path]
+    for name, inner in value.items():
+        if path.startswith(f"{name}."):
+            found = _find_claim(inner, path.removeprefix(f"{name}."))
+            if found is not None:
+                return found
+    return None
 
 
-def _get_json(url: str) -> Any:
-    if not is_confidential(url):
-        raise ValueError(f"{url} is neither HTTPS nor on loopback")
-    with urllib.request.urlopen(url, timeout=_FETCH_TIMEOUT) as response:
-        return orjson.loads(response.read(MIB))
+def _roles_in(claim: object) -> Iterator[str]:
+    """Yield the roles in a text with spaces between them, an object's keys, or a list."""
+    if isinstance(claim, str):
+        yield claim  # some issuers give a list of one as its only member
+        yield from claim.split()
+        return
+    for member in claim if isinstance(claim, list) else [claim]:
+        if isinstance(member, str):
+            yield member
+        elif isinstance(member, dict):
+            yield from (role for role, grant in member.items() if _is_granted(grant))
+
+
+def _is_granted(grant: object) -> bool:
+    """Tell whether the value under a role's key gives the role: true, or where it applies."""
+    return grant is True or isinstance(grant, dict) or (isinstance(grant, list) and bool(grant))

@@ -8,12 +8,13 @@ from datetime import MAXYEAR, datetime
 from app.catalog.database import Connection
 from app.catalog.repositories.base import now
 from app.catalog.repositories.tokens import TOKENS, Role, Token
+from app.config import Settings
 from app.dicom.uids import UID
 from app.errors import BadRequest, InUse, NotFound, Unauthenticated
 from app.services import audit
 from app.services.archive import Archive
 from app.services.auth.oidc import Issuer
-from app.services.callers import ROLES, Caller, Right
+from app.services.callers import ROLES, Caller, Right, admits_unlisted
 
 _PREFIX = "fr_"
 """How the archive's own tokens begin, which tells them from an issuer's JWTs."""
@@ -32,7 +33,9 @@ class Authenticator:
     def __init__(self, archive: Archive) -> None:
         settings = archive.settings
         self._archive = archive
-        self._issuer = Issuer(settings.oidc) if settings.oidc.issuer else None
+        self._issuer = None
+        if settings.oidc.issuer:
+            self._issuer = Issuer(settings.oidc, settings.tls.authority)
         self.requires_credential = self._issuer is not None or (
             settings.exposed and not settings.insecure
         )
@@ -61,10 +64,28 @@ class Authenticator:
         studies = None if token.studies is None else frozenset(token.studies)
         return Caller(token.name, address, ROLES[token.role], protocol="http", studies=studies)
 
+    def explain_missing_role(self, credential: str | None, role: Role) -> str:
+        """Return the refusal for a credential that is good, and lacks a role."""
+        refusal = f"This needs the role {role}"
+        if self._issuer and credential and not credential.startswith(_PREFIX):
+            return f"{refusal}: {self._issuer.explain_missing_role(credential, role)}"
+        return refusal
+
 
 def has_credentials(archive: Archive) -> bool:
     """Tell whether the archive has an OpenID Connect issuer, or has ever had a token."""
     return bool(archive.settings.oidc.issuer) or TOKENS.has_any(archive.catalog)
+
+
+def open_dimse_warning(settings: Settings) -> str | None:
+    """Return the warning for an archive with credentials, if DIMSE serves whoever connects."""
+    needs_certificate = settings.dicom.tls == "required" and settings.dicom.client_certificates
+    if needs_certificate or not admits_unlisted(settings):
+        return None
+    return (
+        "HTTP needs a token, but DIMSE still admits anyone who can reach its port. "
+        'To close it, list the peers and set dicom.admit = "listed".'
+    )
 
 
 def create_token(
@@ -124,7 +145,9 @@ def _check_new_token(
             raise BadRequest(f"A token's studies are 1 to {_MAX_STUDIES} UIDs")
         if role == "admin":
             raise BadRequest("An admin token cannot be limited to studies")
-    if expires_at and not now().year <= expires_at.year < MAXYEAR:
+    if expires_at and expires_at <= now():
+        raise BadRequest(f"The token's expiry, {expires_at:%Y-%m-%d %H:%M:%S %Z}, has passed")
+    if expires_at and expires_at.year >= MAXYEAR:
         raise BadRequest("The token's expiry is out of range")
 
 

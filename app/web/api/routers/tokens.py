@@ -6,7 +6,7 @@ from pydantic import AwareDatetime
 
 from app.catalog.repositories.tokens import TOKENS, Role, Token
 from app.services.auth import tokens
-from app.web.api.dependencies import Admin, CurrentArchive
+from app.web.api.dependencies import Admin, Context, CurrentArchive
 from app.web.api.models import ApiModel
 from app.web.api.paging import Page, Paging, list_records
 from app.web.api.parameters import RecordId, SinceFilter
@@ -49,11 +49,18 @@ def list_tokens(
     response_description="The token.",
     responses=problem_responses(409),
 )
-def create_token(archive: CurrentArchive, caller: Admin, body: TokenRequest) -> IssuedToken:
-    """From the first token on, every request needs one."""
+def create_token(context: Context, caller: Admin, body: TokenRequest) -> IssuedToken:
+    """From the first token on, every request needs one. That token comes with a `Warning` header
+    if DIMSE still admits anyone. An expiry that has passed is 400.
+    """
+    archive = context.archive
+    was_open = not tokens.has_credentials(archive)
     record, secret = tokens.create_token(
         archive, caller, body.name, body.role, body.expires_at, body.studies
     )
+    if was_open and (warning := tokens.open_dimse_warning(archive.settings)):
+        archive.notify_operator(warning)
+        context.warn(warning)
     return IssuedToken(**asdict(record), token=secret)
 
 
