@@ -16,7 +16,7 @@ from app.cli import exchange, importing, maintenance, supervisor, tokens
 from app.cli.options import ConfigFile, DataFolder
 from app.cli.supervisor import GRACE_SECONDS, OnStarted, Supervisor
 from app.config import NodeRole, Settings
-from app.errors import CannotStart, FilmroomError, Unavailable
+from app.errors import CannotStart, FilmroomError
 from app.metrics import Meter
 from app.services import audit
 from app.services.archive import Archive
@@ -25,7 +25,7 @@ from app.services.background import job_registry, rule_checks
 from app.services.callers import operator
 from app.services.exchange.network import Networks
 from app.services.monitoring import syslog
-from app.services.preservation import copies
+from app.services.preservation import bucket_versions, copies
 from app.services.startup import opening
 from app.web import client as web_client
 from bridge import client as dimse_client
@@ -90,6 +90,7 @@ def serve(
         sockets = _open_sockets(settings)
         if NodeRole.DIMSE in sockets:  # whose port the system picks if the setting is 0
             settings = _with_dicom_port(settings, _port_of(sockets[NodeRole.DIMSE]))
+        _warn_operator(archive)
         _record_audit_event(archive, audit.STARTED)
         workers = _create_workers(settings, sockets)
         workers.run(on_ready=lambda: _print_ready_banner(settings, sockets, archive.is_new))
@@ -107,6 +108,17 @@ def _refuse_exposure_without_credentials(archive: Archive, settings: Settings) -
             "Other machines could reach the archive, and it has no credentials. Run "
             "filmroom token create NAME --role admin, or set oidc.issuer, or pass --insecure."
         )
+
+
+def _warn_operator(archive: Archive) -> None:
+    """Say where the archive protects less than its operator may believe."""
+    warnings = bucket_versions.purge_warnings(archive)
+    open_dimse = auth_tokens.open_dimse_warning(archive.settings)
+    serves_dimse = NodeRole.DIMSE in archive.settings.roles
+    if open_dimse and serves_dimse and auth_tokens.has_credentials(archive):
+        warnings.append(open_dimse)
+    for warning in warnings:
+        archive.notify_operator(warning)
 
 
 def _open_sockets(settings: Settings) -> dict[NodeRole, socket.socket]:
@@ -132,8 +144,7 @@ def _with_dicom_port(settings: Settings, port: int) -> Settings:
 
 def _record_audit_event(archive: Archive, kind: audit.Kind) -> None:
     """Record the start or the stop, and disconnect so that no worker inherits a connection."""
-    with suppress(Unavailable):  # a full disk must not keep the archive from serving what it has
-        archive.catalog.write(lambda connection: audit.write(connection, operator(), kind))
+    archive.audit_trail.record_now(operator(), kind)
     archive.disconnect()
 
 
@@ -152,7 +163,9 @@ def _create_workers(settings: Settings, sockets: dict[NodeRole, socket.socket]) 
     def open_worker_archive(meter_row: int) -> Archive:
         """Open a worker's archive. The meter's rows go to web, DIMSE and jobs, in that order."""
         meter.use_row(meter_row)
-        return Archive(settings, meter)
+        archive = Archive(settings, meter)
+        archive.audit_trail.resume()
+        return archive
 
     def is_dimse_ready() -> bool:
         return NodeRole.DIMSE not in settings.roles or workers.is_serving(NodeRole.DIMSE)

@@ -50,7 +50,7 @@ class Archive:
         self.meter = meter or Meter()
         self.charset = charsets.default_charset(settings.fallback_charset)
         self.catalog = Catalog(settings.catalog.url, settings.data)
-        self.audit_trail = AuditTrail(self.catalog)
+        self.audit_trail = AuditTrail(self.catalog, settings.data)
         self.locks = Locks(settings, self.catalog)
         self.cache = Cache()
         self.incoming = IncomingFolder(
@@ -92,7 +92,9 @@ class Archive:
             location = Location.in_folder(copy.path, self.limits)
         else:
             bucket = Storage(url=copy.url, endpoint=copy.endpoint or self.settings.storage.endpoint)
-            location = Location.in_bucket(bucket, copy.profile, self.incoming)
+            location = Location.in_bucket(
+                bucket, copy.profile, self.incoming, self.settings.tls.authority
+            )
         for opened in self._opened_copies:
             if opened.name == location.name:
                 return opened

@@ -1,16 +1,20 @@
 """Record the audit trail: who did what to which study (PS3.15 A.5.3).
 
 `write` records an event in the transaction that causes it. `AuditTrail` records frequent events,
-such as queries and retrievals, in the background.
+such as queries and retrievals, in the background, and holds them on disk while the catalog
+does not take them.
 """
 
 import hashlib
+import json
 import logging
 import threading
+import time
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import astuple, dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from app.catalog import study_lookups
@@ -21,6 +25,7 @@ from app.catalog.repositories.base import now
 from app.dicom.dump import printable
 from app.errors import Unavailable
 from app.services.callers import Caller
+from app.storage.held_events import HeldEvent, HeldEvents
 
 log = logging.getLogger(__name__)
 
@@ -140,6 +145,14 @@ class _Occurrence(NamedTuple):
         """
         return hashlib.sha256(repr(self).encode()).hexdigest()[:24]
 
+    def to_json(self) -> str:
+        return json.dumps(self._asdict() | {"kind": astuple(self.kind)})
+
+    @classmethod
+    def from_json(cls, text: str) -> "_Occurrence":
+        fields = json.loads(text)
+        return cls(**fields | {"kind": Kind(*fields["kind"])})
+
 
 def write(
     connection: Connection,
@@ -159,14 +172,20 @@ def write(
 
 
 class AuditTrail:
-    """Records frequent events off the request's path, and folds equal events into one row."""
+    """Records frequent events off the request's path, and folds equal events into one row.
 
-    def __init__(self, catalog: Catalog) -> None:
+    Events that the catalog does not take are held in the folder `data`, or without one in memory.
+    """
+
+    def __init__(self, catalog: Catalog, data: Path | None = None) -> None:
         self._catalog = catalog
+        self._held = HeldEvents(data, _FOLDING_PERIOD.total_seconds()) if data else None
+        self._is_held_up = False
         self._pending: Counter[_Occurrence] = Counter()
         self._pending_lock = threading.Lock()
         self._flush_lock = threading.Lock()
         self._timer: threading.Timer | None = None
+        self._timer_due_at = 0.0
 
     def record(
         self,
@@ -197,34 +216,91 @@ class AuditTrail:
         for patient_id in named_ids:
             self.record(caller, QUERIED, study, detail, patient_id=patient_id)
 
+    def record_now(self, caller: Caller, kind: Kind) -> None:
+        """Write an event in a row of its own, or else hold it. No thread is left running."""
+        try:
+            self._write_held()
+            self._catalog.write(lambda connection: write(connection, caller, kind))
+        except Unavailable as error:
+            log.error("Audit events are held up: %s", error)
+            self._hold(Counter([_occurrence(caller, kind, None, "", failed=False)]))
+
+    def resume(self) -> None:
+        """Have the events that earlier processes left on disk written in the background."""
+        self._queue({})
+
     def flush(self) -> None:
-        """Write the queued events. If the catalog is unavailable, they are queued again."""
+        """Write the held and the queued events. Failing that, hold them and try again later."""
         with self._flush_lock:
             with self._pending_lock:
                 batch = self._pending
                 self._pending = Counter()
-                self._timer = None
+                self._cancel_timer()
             try:
+                has_backlog = self._write_held()
                 if batch:
                     self._catalog.write(lambda connection: _write_folded(connection, batch))
             except Unavailable as error:
-                log.error("Audit events are held up: %s", error)
-                self._queue(dict(batch.most_common(_MAX_PENDING)), delay=_RETRY_DELAY)
+                if not self._is_held_up:
+                    log.error("Audit events are held up: %s", error)
+                self._is_held_up = True
+                self._hold(batch)
+                self._queue({}, delay=_RETRY_DELAY)
+            else:
+                self._is_held_up = False
+                if has_backlog:
+                    self._queue({})
 
     def close(self) -> None:
-        """Write the queued events without waiting for the timer."""
-        if self._timer:
-            self._timer.cancel()
-        self.flush()
+        """Write or hold the queued events without waiting for the timer."""
+        # Without events of its own, this may be an archive that has been refused, or a backup.
+        if self._pending or self._is_held_up:
+            self.flush()
+        with self._flush_lock, self._pending_lock:
+            self._cancel_timer()
+            if self._pending:
+                log.error("%s audit events are lost", self._pending.total())
+
+    def _write_held(self) -> bool:
+        """Write the oldest of the events on disk, and tell whether any are left."""
+
+        def write_events(events: list[HeldEvent]) -> None:
+            self._catalog.write(lambda connection: _write_once(connection, events))
+
+        return self._held is not None and self._held.hand_over(write_events)
+
+    def _hold(self, batch: Counter[_Occurrence]) -> None:
+        """Keep events on disk, or else as many as there is room for in memory."""
+        if batch and self._held:
+            texts = Counter({occurrence.to_json(): count for occurrence, count in batch.items()})
+            try:
+                self._held.add(texts, at=time.time())
+                return
+            except Unavailable as error:
+                log.error("Audit events cannot be held on disk: %s", error)
+        kept = Counter(dict(batch.most_common(_MAX_PENDING)))
+        if lost_count := batch.total() - kept.total():
+            log.error("%s audit events are lost", lost_count)
+        with self._pending_lock:
+            self._pending.update(kept)
 
     def _queue(self, counts: dict[_Occurrence, int], delay: float = WRITE_DELAY) -> None:
-        """Add occurrences to the pending ones, and start the timer unless it is running."""
+        """Add occurrences to the pending ones, and have them flushed within `delay` seconds."""
+        due_at = time.monotonic() + delay
         with self._pending_lock:
             self._pending.update(counts)
-            if self._timer is None:
+            if self._timer is None or due_at < self._timer_due_at:
+                self._cancel_timer()
                 self._timer = threading.Timer(delay, self.flush)
+                self._timer_due_at = due_at
                 self._timer.daemon = True
                 self._timer.start()
+
+    def _cancel_timer(self) -> None:
+        """Stop the timer. The caller holds the lock on the pending events."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
 
 
 def _occurrence(
@@ -254,6 +330,21 @@ def _write_folded(connection: Connection, pending: Counter[_Occurrence]) -> None
         if repeated := unwritten.pop(fold, None):
             EVENTS.update(connection, {"count": stored_count + counts[repeated]}, id=event_id)
     new_rows = [_row(occurrence, counts[occurrence]) for occurrence in unwritten.values()]
+    EVENTS.extend(connection, new_rows)
+
+
+def _write_once(connection: Connection, events: list[HeldEvent]) -> None:
+    """Give each held event a row with its own time, unless it has been given one already."""
+    EVENTS.lock_id_order(connection)
+    unwritten = {event.id: event for event in events}
+    since = datetime.fromtimestamp(min(event.first_at for event in events), UTC)
+    for row_id, fold, count in list(audit_events.recent_events(connection, [*unwritten], since)):
+        EVENTS.update(connection, {"count": max(count, unwritten.pop(fold).count)}, id=row_id)
+    new_rows = []
+    for event in unwritten.values():
+        occurrence = _with_patient(connection, _Occurrence.from_json(event.text))
+        at = datetime.fromtimestamp(event.first_at, UTC)
+        new_rows.append(_row(occurrence, event.count) | {"at": at, "fold": event.id})
     EVENTS.extend(connection, new_rows)
 
 
