@@ -58,7 +58,7 @@ def parse(text: str) -> Server:
         "options": _SETTING_IN_OPTIONS.sub("", options).strip(),  # such as a proxy's endpoint
         "prepare_threshold": None,  # a plan for any value would not use a prefix's index
     }
-    for name in parameters:
+    for name in ("application_name", "client_encoding"):  # the archive depends on its own
         settings.pop(name, None)
     return Server(url, parameters, settings)
 

@@ -138,6 +138,7 @@ def test_each_missing_right_is_named(new_database, opened):
     assert isinstance(error, Unavailable) and "permission denied for table instance" in str(error)
 
 
+@pytest.mark.slow
 def test_a_passing_fault_is_an_outage_after_which_writes_work(postgres_server, opened):
     role, admin = f"r{uuid.uuid4().hex}", postgres_server.create()
     database = admin.rpartition("/")[2]

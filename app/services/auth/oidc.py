@@ -1,5 +1,6 @@
 """Check JWTs against the keys that an OpenID Connect issuer publishes."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,8 @@ from app.config import Oidc
 from app.errors import Unauthenticated
 from app.services.auth.issuer_keys import IssuerKeys
 from app.services.callers import ROLES, Right
+
+log = logging.getLogger(__name__)
 
 # No HMAC: with it, anyone could sign with the public key.
 _ALGORITHMS = [
@@ -92,6 +95,7 @@ class Issuer:
             return None  # the last two come of a key of another type than the token's alg
         except jwt.InvalidTokenError as error:
             fault = self._describe_fault(error, _unverified_claims(token))
+            log.info("Refused a token of oidc.issuer: %s", fault)
             raise Unauthenticated(f"The token is not valid: {fault}") from error
         return claims
 
