@@ -99,7 +99,7 @@ def test_archives_in_two_schemas_share_neither_rows_nor_locks(new_database, open
     second = opened(url + IN_SCHEMA, "second")
     assert schemas_with_a_catalog(url) == [("pacs",), ("public",)]
     assert not calls.find(second) and not second.catalog.has_other_users()
-    with first.locks.named("journal", alone=True), second.locks.named("journal", alone=True):
+    with first.locks.named("backup", alone=True), second.locks.named("backup", alone=True):
         opened(url + IN_SCHEMA, "second")
         assert second.catalog.has_other_users() and not first.catalog.has_other_users()
     url_of_blank_schema = url + IN_SCHEMA.replace("pacs", "blank")
