@@ -111,7 +111,7 @@ class Tls(Section):
     """The certificate's private key, unless that is in the same file."""
     authority: Path | None = None
     """The authorities that sign peers' certificates. When calling out, the default is the
-    system's."""
+    system's. For the OpenID Connect issuer and S3, they count beside the system's."""
 
 
 class Oidc(Section):
@@ -124,7 +124,8 @@ class Oidc(Section):
     jwks_url: IssuerAddress | None = None
     """Where the issuer's keys are. The default is to ask the issuer."""
     role_claim: str = "roles"
-    """The claim that lists a user's roles. Dots lead into objects: `realm_access.roles`."""
+    """The claim with a user's roles: a list, an object's keys, or names with spaces between them.
+    Dots lead into objects: `realm_access.roles`."""
     reader: str = "reader"
     """The name in that claim that makes a reader."""
     writer: str = "writer"
@@ -148,7 +149,7 @@ class Jobs(Section):
     attempts: PositiveInt = 300
     """How often a job is tried. The pause doubles from 1 s to 10 minutes, so 300 span two days."""
     keep_days: PositiveFloat = 30
-    """How long a job stays listed once it is done. One that failed stays."""
+    """How long a job stays listed once it is done or cancelled. One that failed stays."""
 
 
 class Catalog(Section):

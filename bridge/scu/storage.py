@@ -1,5 +1,6 @@
 """Send instances to a peer by C-STORE (PS3.4 B)."""
 
+import logging
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +27,8 @@ from bridge.scu.requestor import (
 )
 from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import MAX_UID_LENGTH, Command, CommandElements
+
+log = logging.getLogger(__name__)
 
 _MAX_CONTEXTS = 128
 _LOSSLESS = [syntax for syntax in transcode.TARGET_SYNTAXES if not syntax.lossy]
@@ -147,6 +150,9 @@ def store_instance(
             )
         except FilmroomError as error:  # half an object cannot be taken back, except by an abort
             raise PeerFailed(str(error)) from error
+        except Exception as error:
+            log.exception("Sending %s failed unexpectedly", stored.uid)
+            raise PeerFailed("Sending failed unexpectedly; the log has the cause") from error
         outcome = statuses.outcome_of_store(response.status)
         answer = describe_refusal(response)
         if outcome != StoreOutcome.WRONG_SYNTAX:

@@ -145,8 +145,12 @@ def _respond(context: RequestContext, outcomes: Sequence[Outcome]) -> Response:
     result = _store_response(context, outcomes)
     status = _http_status(outcomes)
     if form.media_type == DICOM_XML:
-        return responses.stream_document(context, [xml_model.encode(result)], DICOM_XML, status)
-    return responses.stream_document(context, [orjson.dumps(result)], DICOM_JSON, status)
+        response = responses.stream_document(context, [xml_model.encode(result)], DICOM_XML, status)
+    else:
+        response = responses.stream_document(context, [orjson.dumps(result)], DICOM_JSON, status)
+    if status == 503:
+        response.headers["Retry-After"] = problems.RETRY_AFTER_SECONDS
+    return response
 
 
 def _http_status(outcomes: Sequence[Outcome]) -> int:

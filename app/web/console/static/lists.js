@@ -1,7 +1,7 @@
 // Jobs, the trash, the audit trail, and the state of the system.
 
 import { filters, get, link, may, pager, refresh, request, send, studyLink, url } from "./api.js";
-import { ask, badge, button, figures, grid, h, heading, table } from "./dom.js";
+import { ask, badge, button, figures, grid, h, heading, table, toast } from "./dom.js";
 import { count, joined, moment, person } from "./values.js";
 
 const outcome = (result) =>
@@ -67,7 +67,10 @@ export async function trash(query) {
       "Purge for good?",
       h("p", `${what(item)} cannot be brought back afterwards.`),
       "Purge",
-      () => send("DELETE", `trash/${item.id}`),
+      async () => {
+        const answer = await request(url(`api/v1/trash/${item.id}`), { method: "DELETE" });
+        if (answer.headers.has("Warning")) toast(answer.headers.get("Warning"));
+      },
       "danger",
     );
   return [
