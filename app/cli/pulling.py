@@ -1,7 +1,7 @@
 """Define `filmroom pull`, which lists, pulls or migrates the studies of another archive."""
 
 import sys
-import time
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -131,7 +131,18 @@ def _migration_progress(title: str, report: MigrationReport) -> Iterator[Callabl
     """Show a bar on a terminal, and elsewhere a line each minute. Yield what updates them."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn())
-    printed_at = time.monotonic()
+    has_ended = threading.Event()
+
+    def describe() -> str:
+        if not report.study_count:
+            return f"Listing the studies of {title}"
+        done = f"{len(report.instance_counts)} of {counted(report.study_count, 'study')}"
+        return f"{done}, {counted(report.pulled_count, 'instance')} pulled"
+
+    def keep_printing() -> None:
+        while not has_ended.wait(_SECONDS_BETWEEN_PROGRESS_LINES):
+            print(describe(), file=sys.stderr, flush=True)
+
     with Progress(
         *columns,
         console=console,
@@ -139,20 +150,18 @@ def _migration_progress(title: str, report: MigrationReport) -> Iterator[Callabl
         disable=not console.is_terminal,
         speed_estimate_period=_SECONDS_FOR_TIME_ESTIMATE,
     ) as bar:
-        task = bar.add_task(f"Listing the studies of {title}", total=None)
+        task = bar.add_task(describe(), total=None)
 
         def tick() -> None:
-            nonlocal printed_at
             done = len(report.instance_counts)
-            pulled = counted(report.pulled_count, "instance")
-            text = f"{done} of {counted(report.study_count, 'study')}, {pulled} pulled"
-            bar.update(task, description=text, completed=done, total=report.study_count)
-            is_line_due = time.monotonic() >= printed_at + _SECONDS_BETWEEN_PROGRESS_LINES
-            if is_line_due and not console.is_terminal:
-                printed_at = time.monotonic()
-                print(text, file=sys.stderr, flush=True)
+            bar.update(task, description=describe(), completed=done, total=report.study_count)
 
-        yield tick
+        if not console.is_terminal:
+            threading.Thread(target=keep_printing, daemon=True).start()
+        try:
+            yield tick
+        finally:
+            has_ended.set()
 
 
 def _print_report(source: PullSource, report: MigrationReport) -> None:
@@ -167,9 +176,12 @@ def _print_report(source: PullSource, report: MigrationReport) -> None:
         print()
     compared_count = len(report.instance_counts)
     instances = counted(sum(report.instance_counts.values()), "instance")
-    matching = " that match" if source.match else ""
+    matching = " for these keys" if source.match else ""
     print(f"{title} lists {counted(report.study_count, 'study')}{matching}.")
     print(f"Compared: {counted(compared_count, 'study')}, with {instances}")
+    if report.counted_only_uids:
+        counted_only = counted(len(report.counted_only_uids), "study")
+        print(f"Compared by count only, as {title} does not list every instance: {counted_only}")
     print(f"Pulled now: {counted(report.pulled_count, 'instance')}")
     print(f"The same in both: {counted(compared_count - len(report.differences), 'study')}")
     for kind, count in kind_counts.items():
@@ -183,7 +195,7 @@ def _print_report(source: PullSource, report: MigrationReport) -> None:
     if report.was_capped:
         print(
             f"{title} caps its answers, so it was asked by date and by Patient ID. "
-            "A study that has neither may not be listed."
+            "A study that lacks a date or a time, and has no ID in ASCII, may not be listed."
         )
     if not report.is_complete:
         print(f"NOT COMPLETE. Keep {title}, and run this again to go on.")

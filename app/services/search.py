@@ -68,6 +68,8 @@ class Search:
     order: tuple[SortOrder, ...] = ()
     offset: int = 0
     limit: int | None = None
+    is_brief: bool = False
+    """A peer need only return the UIDs and `include`. For more, some peers open each file."""
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def _refusal_of_move(to: Destination, final: Message) -> PeerRefused | None:
     has_only_warnings = statuses.is_warning(final.status) and _count_sent(final) > 0
     if final.status == statuses.SUCCESS or has_only_warnings:
         return None
-    return PeerRefused(requestor.describe_refusal(final))
+    return PeerRefused(f"{to.title} ended the move with status {final.status:04X}")
 
 
 def _return_keys(query: Search) -> set[int]:
@@ -121,7 +121,7 @@ def _return_keys(query: Search) -> set[int]:
     else:
         top_level = Level.PATIENT
     defaults = search.returned_by_default(top_level, query.level, None)
-    keys = {int(key, 16) for key, blank in defaults.items() if blank}
+    keys = {int(key, 16) for key, blank in defaults.items() if blank and not query.is_brief}
     keys.update(_UID_TAGS[: query.level])
     keys.update(tag for tag in query.include if attributes.level_of(tag) <= query.level)
     return keys - {tags.tag(keyword) for keyword in _NEVER_REQUESTED}
@@ -154,7 +154,7 @@ def _find_matches(
             f"{destination.title} stopped after {counted(match_count, 'match')}, "
             f"with status {response.status:04X}"
         )
-    raise PeerRefused(requestor.describe_refusal(response))
+    raise PeerRefused(f"{destination.title} refused the query with status {response.status:04X}")
 
 
 def _read_match(

@@ -62,13 +62,18 @@ def open_association(
     }
     scp_classes = [proposals_by_id[FIRST_CONTEXT_ID].sop_class] if as_provider else to_receive
     request = _build_request(to, proposals_by_id, scp_classes)
+    settings = archive.settings.dicom
+    if to.patience:
+        timeouts = {"connect_timeout_seconds": to.patience, "idle_timeout_seconds": to.patience}
+        settings = settings.model_copy(update=timeouts)
     with Association(
-        _connect(archive, to), archive.settings.dicom, accepting=False, limits=archive.limits
+        _connect(archive, to), settings, accepting=False, limits=archive.limits
     ) as association:
-        if to.patience:
-            association.idle_timeout = to.patience
         association.send_association(request)
-        reply = association.receive_association()
+        try:
+            reply = association.receive_association()
+        except PeerFailed as error:
+            raise PeerFailed(f"Cannot associate with {to}: {error}") from error
         if reply.result:
             raise PeerFailed(f"{to.title} rejected the association: {reply.reason_str}")
         association.contexts.update(_accepted_contexts(reply, proposals_by_id))

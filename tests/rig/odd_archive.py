@@ -33,7 +33,8 @@ def text_matches(keyword, wanted, value):
     if keyword.endswith(("Date", "Time")) and "-" in wanted:
         low, high = wanted.split("-")
         return bool(value) and low <= value and (not high or value <= high)
-    return any(fnmatchcase(value, one) for one in wanted.replace(",", "\\").split("\\"))
+    options = wanted.replace(",", "\\").replace("[", "[[]").split("\\")
+    return any(fnmatchcase(value, option) for option in options)
 
 
 @dataclass

@@ -8,18 +8,23 @@ from functools import partial
 
 import pytest
 
-from app.catalog.repositories import job_queue
+from app.catalog.records import Target
+from app.catalog.repositories import job_queue, marks
 from app.catalog.repositories.job_queue import State
 from app.catalog.tables import job as job_table
-from app.config import Settings
+from app.config import Peer, Settings
 from app.errors import Forbidden, InUse, PeerFailed
 from app.services import jobs
 from app.services.archive import Archive
 from app.services.background import cancelling
 from app.services.callers import ROLES
+from app.services.exchange import sending
+from app.services.exchange.network import Networks
 from app.services.jobs import RecurringJob, Runner, Unfinished
+from app.services.preservation import integrity
 from app.services.startup import opening
-from tests.rig import tools
+from bridge import client
+from tests.rig import calls, dimse, tools
 from tests.rig.calls import CALLER
 from tests.rig.samples import instance
 from tests.rig.server import wait_for
@@ -191,3 +196,33 @@ def test_the_runners_writes_do_not_grow_with_the_queue(tmp_path, monkeypatch):
             may_end.set()
             thread.join()
     assert 0 < max(instructions) < queued_count / 2
+
+
+def test_a_cancelled_verify_stops_and_keeps_the_last_count_of_faults(archive):
+    calls.store(archive, instance())
+    archive.catalog.write(partial(marks.set_mark, name=integrity.FAULT_COUNT_MARK, value=3))
+
+    def work(job):
+        cancel(archive, job)
+        return integrity.run_verify(archive, job)
+
+    assert attempt(archive, add(archive, integrity.VERIFY), work).result == {}
+    with archive.catalog.read() as connection:
+        assert marks.get_mark(connection, integrity.FAULT_COUNT_MARK) == 3
+
+
+def test_a_cancelled_send_stops_before_its_next_instance(archive, monkeypatch):
+    monkeypatch.setattr(jobs, "_CANCEL_CHECK_PAUSE", 0)
+    first = instance()
+    calls.store(archive, first, instance(like=first), instance(like=first))
+
+    def on_store(_):
+        cancel(archive, job)
+        return 0
+
+    with dimse.provider(first.SOPClassUID, on_store=on_store) as peer:
+        monkeypatch.setitem(archive.settings.peers, "WS", Peer(host="127.0.0.1", port=peer.port))
+        job = sending.send_later(archive, CALLER, "WS", Target(first.StudyInstanceUID))
+        work = partial(sending.run_send, archive, Networks(dimse=client, web=None))
+        assert (attempt(archive, job, work).state, len(peer.stored)) == (State.CANCELLED, 1)
+    assert len(peer.associations) == 1

@@ -12,8 +12,13 @@ from packaging.utils import canonicalize_name
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 OWN_PACKAGES = {"app", "bridge", "migrations"}
-EXTRA_BY_FILE = {"app/storage/s3.py": "s3"}
-"""The files that are imported only when their extra is in use."""
+EXTRA_BY_FILE = {
+    "app/storage/s3.py": "s3",
+    "app/storage/s3_client.py": "s3",
+    "app/catalog/postgresql_checks.py": "postgres",
+    "app/catalog/postgresql_url.py": "postgres",
+}
+"""The files that import an extra's library, which they do only when it is in use."""
 
 
 def declared(extra=None):

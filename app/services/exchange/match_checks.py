@@ -3,8 +3,9 @@
 A peer may ignore any optional key (PS3.4 C.2.2.1.3), and then answers with what does not match.
 """
 
-from collections.abc import Generator, Iterable
-from contextlib import closing, suppress
+import re
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 from app.catalog.records import Target
@@ -12,7 +13,7 @@ from app.dicom import attributes, matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
-from app.dicom.query_keys import Key
+from app.dicom.query_keys import Key, Path
 from app.dicom.uids import UID
 from app.errors import NotOffered, PeerRefused
 from app.services.archive import Archive
@@ -58,6 +59,7 @@ class MatchCheck:
         )
         self._answered_tags: set[int] = set()
         self._unanswered_tags: set[int] = set()
+        self._undecided_uids: set[str] = set()
         checked_tags = {path[0] for path in self._terms if self._is_returned_at(path[0], request)}
         self.request = replace(request, include=request.include | checked_tags)
         """The search to send, which asks for the value of each key too."""
@@ -89,10 +91,16 @@ class MatchCheck:
         return not series_keys or self._has_matching_series(match, series_keys)
 
     def refuse_unanswered_keys(self) -> None:
-        """Raise if matches were dropped for a key that the peer has given no value for at all."""
+        """Raise if matches were dropped because the peer did not give what a key is about."""
         if unanswered_tags := self._unanswered_tags - self._answered_tags:
             names = ", ".join(tags.keyword(tag) or f"{tag:08X}" for tag in sorted(unanswered_tags))
             raise NotOffered(f"{self._to.title} does not give {names}, so cannot match on it")
+        if self._undecided_uids:
+            studies = counted(len(self._undecided_uids), "study")
+            raise AnswerCutShort(
+                f"{self._to.title} does not list all the series of {studies}, "
+                f"such as {min(self._undecided_uids)}"
+            )
 
     @staticmethod
     def _is_given(match: Header, key: Key) -> bool:
@@ -115,29 +123,54 @@ class MatchCheck:
 
     def _has_matching_series(self, study: Attributes, keys: list[Key]) -> bool:
         """Tell whether a study meets keys that only its series can answer."""
-        series_keys = [key for key in keys if key.tag != _MODALITIES_IN_STUDY]
-        series_tags = {key.tag for key in series_keys}
-        all_series = self._series_of(Header(study).text(tags.STUDY), series_tags)
-        modalities = sorted({series.text(_MODALITY) for series in all_series} - {""})
-        study |= by_keyword(ModalitiesInStudy=modalities)
-
-        self._unanswered_tags.update(key.tag for key in keys)
-        self._answered_tags.update(
-            tag for tag in series_tags if any(tag in series for series in all_series)
-        )
-        if modalities:
-            self._answered_tags.add(_MODALITIES_IN_STUDY)
-        if not matching.matches(study, (key for key in keys if key not in series_keys)):
+        header = Header(study)
+        series_tags = {key.tag for key in keys} - {_MODALITIES_IN_STUDY}
+        series_terms = {
+            path: texts for path, texts in self._terms.items() if path[0] in series_tags
+        }
+        if series_terms and not self._has_series(header, series_terms):
             return False
-        return any(matching.matches(series.attributes, series_keys) for series in all_series)
+        if all(key.tag != _MODALITIES_IN_STUDY for key in keys):
+            return True
+        # Few peers take a list of modalities for a series.
+        wanted = re.findall(r"[^\\,]+", "\\".join(self._terms[(_MODALITIES_IN_STUDY,)]))
+        if not any(self._has_series(header, {(_MODALITY,): [modality]}) for modality in wanted):
+            return False
+        all_series, _ = self._series_of(header, {})
+        modalities = {series.text(_MODALITY) for series in all_series} - {""}
+        study |= by_keyword(ModalitiesInStudy=sorted(modalities))
+        return True
 
-    def _series_of(self, study_uid: str, wanted_tags: Iterable[int]) -> list[Header]:
-        """Return a study's series at the peer, or none if the peer answers only for studies."""
-        if not UID.fullmatch(study_uid):
-            return []
-        query = Search(Level.SERIES, Target(study_uid), include=frozenset(wanted_tags))
-        all_series: list[Header] = []
-        with suppress(PeerRefused):
+    def _has_series(self, study: Header, terms: Mapping[Path, Sequence[str]]) -> bool:
+        """Tell whether a study is shown to have a series that matches, and note it if in doubt."""
+        keys = query_keys.parse(terms, self.request.fuzzy)
+        answer, is_cut_short = self._series_of(study, terms)
+        self._answered_tags.update(
+            key.tag for key in keys if any(key.tag in series for series in answer)
+        )
+        if any(matching.matches(series.attributes, keys) for series in answer):
+            return True
+        if answer:  # the peer has ignored a key, so these are all the series or a part of them
+            self._unanswered_tags.update(key.tag for key in keys)
+            is_cut_short |= len(answer) < (study.number("NumberOfStudyRelatedSeries") or 0)
+        if is_cut_short:
+            self._undecided_uids.add(study.text(tags.STUDY))
+        return False
+
+    def _series_of(
+        self, study: Header, terms: Mapping[Path, Sequence[str]]
+    ) -> tuple[list[Header], bool]:
+        """Return the answer to a query for a study's series, and whether it was cut short."""
+        uid = study.text(tags.STUDY)
+        if not UID.fullmatch(uid):
+            return [], True
+        query = Search(
+            Level.SERIES, Target(uid), terms, include=frozenset(path[0] for path in terms)
+        )
+        answer: list[Header] = []
+        try:
             for match in self._networks.to(self._to).find(self._archive, self._to, query):
-                all_series.append(Header(match))
-        return all_series
+                answer.append(Header(match))
+        except PeerRefused:
+            return answer, True
+        return answer, False

@@ -63,6 +63,8 @@ class MigrationReport:
     gaps: list[str] = field(default_factory=list)
     """Why the peer may have studies that have not been compared."""
     was_capped: bool = False
+    counted_only_uids: set[str] = field(default_factory=set)
+    """The studies whose instances the peer lists only in part, and that are compared by count."""
 
     @property
     def incomplete_count(self) -> int:
@@ -153,8 +155,9 @@ def _migrate_study(
             _check_peer_is_usable(origin, error)
             differences.append(Difference(uid, DifferenceKind.MISSING, _describe_failure(error)))
         else:
-            if not (contents.is_all_listed or contents.count):  # only the retrieval has told
-                count = own_count
+            if not contents.lists_every_instance:
+                report.counted_only_uids.add(uid)
+                count = min(contents.count or own_count, own_count)  # as the retrieval has shown
             if contents.is_all_wanted and own_count > count:
                 detail = f"{own_count} instances here, and {count} there"
                 differences.append(Difference(uid, DifferenceKind.MORE_HERE, detail))
@@ -190,7 +193,7 @@ def _pull(
 
 def _describe_failure(error: Exception) -> str:
     if isinstance(error, PullUnfinished) and error.result["missing"]:
-        return f"{counted(error.result['missing'], 'instance')}. {error}"
+        return f"It lacks {counted(error.result['missing'], 'instance')}. {error}"
     return str(error)
 
 

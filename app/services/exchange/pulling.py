@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict, cast
 
+import orjson
+
 from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Target
@@ -15,6 +17,7 @@ from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.trash import TRASH
 from app.config import Match
 from app.dicom import query_keys
+from app.dicom.header import Header
 from app.dicom.uids import UID
 from app.errors import BadRequest, NotFound, NotOffered, PeerRefused
 from app.services import audit, jobs
@@ -23,8 +26,15 @@ from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
 from app.services.exchange.remote_query import PullSource, pull_source
-from app.services.exchange.study_contents import Contents, StudyContents
+from app.services.exchange.study_contents import (
+    SERIES_INSTANCE_COUNT,
+    STUDY_INSTANCE_COUNT,
+    Contents,
+    StudyContents,
+    count_in,
+)
 from app.services.jobs import Unfinished
+from app.services.retrieval import retrieve
 
 PULL = "pull"
 """The kind of job that pulls one study."""
@@ -152,12 +162,12 @@ class _Transfer:
         self._progress = progress
         self._series_by_stored_uid = self._read_stored()
         self._uids_before = set(self._series_by_stored_uid)
-        self._expected_count = self._missing_count(contents)
         self._sent_count = 0
         self._asked_whole: set[Target] = set()
         self._sent_whole: dict[Target, int] = {}
         """How many instances the peer has sent for each study or series that it gave in full."""
         self._refusals: list[str] = []
+        self._expected_count = self._missing_count(contents)
 
     def run(self) -> PullResult:
         """Retrieve what is lacking, and return the counts or raise `PullUnfinished`."""
@@ -236,36 +246,67 @@ class _Transfer:
         unchecked = [part for part in (study, *study.series) if not self._is_accounted_for(part)]
         if not result["missing"] and not unchecked:
             return result
-        title = self._to.title
-        may_pass = True
-        if self._refusals:
-            cause = self._refusals[0]
-        elif any(not part.is_all_wanted for part in unchecked):
-            cause = f"{title} does not list all that matches; pull the whole study"
-            may_pass = False
-        elif missing_uids or not self._series_by_stored_uid:
-            cause = f"{title} says that it sent them, but not to this archive"
-        else:
-            cause = f"{title} counts more instances than it gives"
-            may_pass = result["pulled"] > 0
+        cause, may_pass = self._explain(missing_uids, unchecked)
+        example = f", such as {min(missing_uids)}" if missing_uids else ""
         raise PullUnfinished(
-            f"Not every instance has come. {cause}", result, may_pass, missing_uids
+            f"Not every instance has come{example}. {cause}", result, may_pass, missing_uids
         )
 
+    def _explain(self, missing_uids: set[str], unchecked: Sequence[Contents]) -> tuple[str, bool]:
+        """Return why the pull is unfinished, and whether another attempt may finish it."""
+        title = self._to.title
+        if clashing_uids := missing_uids & self._series_by_stored_uid.keys():
+            return f"{title} has {min(clashing_uids)} in another series than it is in here", False
+        if self._refusals:
+            return f"{self._refusals[0]}{self._advice_on_moves()}", True
+        if any(not part.is_all_wanted for part in unchecked):
+            return f"{title} does not list all that matches; pull the whole study", False
+        if missing_uids or not self._series_by_stored_uid:
+            return f"{title} says that it sent them, but not to this archive", True
+        has_grown = len(self._series_by_stored_uid) > len(self._uids_before)
+        return f"{title} counts more instances than it gives", has_grown
+
+    def _advice_on_moves(self) -> str:
+        """Say where to look, as a C-MOVE's status does not tell whose fault a failure is."""
+        if self._to.peer.url:
+            return ""
+        if self._sent_count:
+            return ". The log here says what was refused"
+        address = f"{self._to.calling} at this address, port {self._archive.settings.dicom.port}"
+        return f". Unless the log here shows a refusal, check that it reaches {address}"
+
     def _lacking(self, contents: Contents) -> list[Target]:
-        """Return the instances that the peer lists and that are not here."""
+        """Return the instances that the peer lists, and that are not here in the same series."""
+        all_series = contents.series if isinstance(contents, StudyContents) else [contents]
         return [
-            replace(contents.target, instance=uid)
-            for uid in contents.uids
-            if uid not in self._series_by_stored_uid
+            replace(series.target, instance=uid)
+            for series in all_series
+            for uid in series.uids
+            if self._series_by_stored_uid.get(uid) != series.target.series
         ]
 
     def _missing_count(self, contents: Contents) -> int:
         """Count the instances that are not here: by their UIDs, or else by the peer's count."""
         lacking_count = len(self._lacking(contents))
-        if contents.is_all_listed:
+        short_of_count = (contents.count or 0) - self._stored_count(contents.target)
+        if contents.is_all_listed or short_of_count <= lacking_count or self._is_stale(contents):
             return lacking_count
-        return max(lacking_count, (contents.count or 0) - self._stored_count(contents.target))
+        return short_of_count
+
+    def _is_stale(self, contents: Contents) -> bool:
+        """Tell whether a count is not the peer's own, but one that a device has left in a file.
+
+        Orthanc's DICOMweb plugin answers with such a value.
+        """
+        if not self._sent_whole.keys() & {contents.target, self._study.target}:
+            return False
+        tag = SERIES_INSTANCE_COUNT if contents.target.series else STUDY_INSTANCE_COUNT
+        with self._archive.catalog.read() as connection:
+            instances = locator.all_instances_of_study(connection, self._study_uid)
+        headers = (
+            Header(orjson.loads(text)) for text in retrieve.metadata(self._archive, instances)
+        )
+        return any(count_in(header, tag) == contents.count for header in headers)
 
     def _is_accounted_for(self, contents: Contents) -> bool:
         """Tell whether a study or a series can have no wanted instance that is not known of."""

@@ -7,8 +7,9 @@ import statistics
 import string
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from itertools import takewhile
 from typing import NamedTuple, Protocol, Self
 
 from app.dicom import normal_forms, query_keys, tags
@@ -19,14 +20,19 @@ _DATE: Path = (tags.tag("StudyDate"),)
 _TIME: Path = (tags.tag("StudyTime"),)
 _PATIENT_ID: Path = (tags.tag("PatientID"),)
 
+SLICED_TAGS = frozenset(_DATE + _TIME + _PATIENT_ID)
+"""The keys of a query that a slice may replace."""
+
 # A range that reaches one of these is left open at that end.
 _FIRST_DAY = date(1900, 1, 1).toordinal()
 _LAST_DAY = date(2100, 1, 1).toordinal()
 _END_OF_DAY = 24 * 3600
 
-_USUAL_ID_CHARACTERS = frozenset(string.digits + string.ascii_letters)
-_MATCHING_CHARACTERS = frozenset("*?\\")
-_MAX_ID_LENGTH = 64
+_ID_CHARACTERS = frozenset(string.digits + string.ascii_letters + string.punctuation + " ") - {"_"}
+"""An underscore is a wildcard in SQL, so it is tried only if the peer has IDs with one."""
+_MATCHING_CHARACTERS = frozenset("*?\\,%")
+"""In a key, these mean something else to some peers."""
+_MAX_PREFIX_LENGTH = 64
 
 
 class Place(NamedTuple):
@@ -45,7 +51,8 @@ class Place(NamedTuple):
         if time := normal_forms.normalize("TM", study.text("StudyTime")):
             clock = str(time)
             second = int(clock[:2]) * 3600 + int(clock[2:4]) * 60 + int(clock[4:6])
-        return cls(_day_of(study.text("StudyDate")), second, study.text("PatientID"))
+        day = _day_of(study.text("StudyDate"))
+        return cls(day, second, study.text("PatientID"))
 
 
 class Slice(Protocol):
@@ -141,18 +148,18 @@ class _Seconds:
 
 @dataclass(frozen=True)
 class PatientIds:
-    """The studies whose Patient ID begins with a prefix, or if `is_exact` is that prefix."""
+    """The studies whose Patient ID begins with a text, or if `is_exact` is that text."""
 
-    prefix: str
+    text: str
     characters: frozenset[str]
-    """What may follow the prefix."""
+    """What may follow the text."""
     is_exact: bool = False
 
     @classmethod
     def of(cls, keys: Sequence[Key], known: Collection[Place]) -> Self:
         """Return the IDs that a query's keys cover. `known` shows the peer's characters."""
         seen_characters = {character for place in known for character in place.patient_id}
-        characters = (_USUAL_ID_CHARACTERS | seen_characters) - _MATCHING_CHARACTERS
+        characters = (_ID_CHARACTERS | seen_characters) - _MATCHING_CHARACTERS
         for key in keys:
             match key:
                 case _ if key.tag not in _PATIENT_ID:
@@ -165,22 +172,34 @@ class PatientIds:
 
     @property
     def terms(self) -> dict[Path, Sequence[str]]:
-        return {_PATIENT_ID: [self.prefix if self.is_exact else f"{self.prefix}*"]}
+        return {_PATIENT_ID: [self.text if self.is_exact else f"{self.text}*"]}
 
     def split(self, answer: Collection[Place]) -> Sequence[Slice]:
-        prefix = self.prefix.casefold()  # some peers ignore case
-        ids = [place.patient_id.casefold() for place in answer if place.patient_id]
-        is_obeyed = all(patient_id.startswith(prefix) for patient_id in ids)
-        has_no_ids = bool(answer) and not ids
-        if self.is_exact or has_no_ids or not is_obeyed or len(prefix) >= _MAX_ID_LENGTH:
+        """Return the longer prefixes. What all the answer begins with is not asked for again."""
+        values = [place.patient_id for place in answer if place.patient_id]
+        # Some peers ignore case.
+        is_obeyed = all(value.casefold().startswith(self.text.casefold()) for value in values)
+        has_no_values = bool(answer) and not values
+        if self.is_exact or has_no_values or not is_obeyed or len(self.text) >= _MAX_PREFIX_LENGTH:
             return []
-        longer = [
-            PatientIds(self.prefix + character, self.characters)
-            for character in sorted(self.characters)
-        ]
-        if not self.prefix.strip():
-            return longer
-        return [PatientIds(self.prefix, self.characters, is_exact=True), *longer]
+        shared = _shared_start(values)[:_MAX_PREFIX_LENGTH]
+        if not (shared.startswith(self.text) and self.characters.issuperset(shared)):
+            shared = self.text
+        parts = []
+        for length in range(len(self.text), len(shared) + 1):
+            stem = shared[:length]
+            if stem.strip() == stem != "":
+                parts.append(replace(self, text=stem, is_exact=True))
+            other_characters = self.characters - {shared[length : length + 1]}
+            longer_texts = [stem + character for character in sorted(other_characters)]
+            parts += [replace(self, text=text) for text in longer_texts if text == text.lstrip()]
+        return parts
+
+
+def _shared_start(texts: Sequence[str]) -> str:
+    """Return what all the texts begin with, which is what the first and the last in order share."""
+    pairs = zip(min(texts, default=""), max(texts, default=""), strict=False)
+    return "".join(first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 
 def _middle(values: Sequence[int], lowest: int, highest: int) -> int:

@@ -12,7 +12,7 @@ from app.dicom import attributes, matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
-from app.errors import NotOffered
+from app.errors import PeerRefused
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import match_checks, peers, study_contents
@@ -131,7 +131,7 @@ class PullSource:
                 listing.remove(uid)
         try:
             check.refuse_unanswered_keys()
-        except NotOffered as error:
+        except PeerRefused as error:
             listing.gaps.append(str(error))
         return listing
 

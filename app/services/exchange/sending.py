@@ -17,7 +17,7 @@ from app.services.callers import Caller, Right
 from app.services.exchange import outdated_copies, peers
 from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery, Networks
-from app.services.jobs import Unfinished
+from app.services.jobs import Stopped, Unfinished
 from app.services.retrieval import retrieve
 from app.services.retrieval.outgoing import RetrievalOptions
 from app.wording import counted
@@ -124,9 +124,19 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     destination = peers.get_destination(archive, job.peer)
 
     outgoing = networks.to(destination).send(archive, destination, instances, options)
-    deliveries = list(
-        record_deliveries(archive, caller, instances, outgoing, job.peer, options.anonymize)
-    )
+    deliveries: list[Delivery] = []
+    try:
+        for delivery in record_deliveries(
+            archive, caller, instances, outgoing, job.peer, options.anonymize
+        ):
+            deliveries.append(delivery)
+    except Stopped:  # the result shows what has gone, and a retry sends the rest
+        answered_uids = {delivery.uid for delivery in deliveries}
+        for instance in instances:
+            if instance.uid not in answered_uids:
+                deliveries.append(Delivery(instance.uid, "It was cancelled", may_pass=True))
+        job.result.update(_add_up(so_far, refusals, deliveries))
+        raise
     if not options.anonymize:
         deliveries = outdated_copies.fail_outdated(
             archive, networks, destination, instances, deliveries

@@ -24,7 +24,7 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import match_checks, pulling, spanning
-from app.services.exchange.network import Networks
+from app.services.exchange.network import Destination, Networks
 from app.services.exchange.pulling import PullUnfinished
 from app.services.exchange.remote_query import PullSource
 from app.services.exchange.study_contents import UID_TAGS
@@ -34,12 +34,12 @@ from app.services.search import Search
 log = logging.getLogger(__name__)
 
 _MAX_FETCHES = 24
-"""The most retrievals that wait for peers in one process, so that other requests find a thread."""
+"""The most retrievals that ask peers at once, in one process."""
 _UIDS_PER_QUERY = 100
 
 _fetch_slots = threading.BoundedSemaphore(_MAX_FETCHES)
-_study_locks: "WeakValueDictionary[str, threading.Lock]" = WeakValueDictionary()
-_study_locks_lock = threading.Lock()
+_locks: "WeakValueDictionary[Selection, threading.Lock]" = WeakValueDictionary()
+_locks_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -122,18 +122,25 @@ class _Fetch:
         """Pull what is lacking of a selection, from one peer after the other."""
         if Right.RETRIEVE not in self._caller.rights:
             return
-        for destination in spanning.destinations_for(self._archive, self._caller):
-            if self._has_every_instance(selection):
-                break
-            source = PullSource(self._archive, self._networks, destination, match={})
-            try:
-                with _fetch_slot():
-                    for study in self._studies_in(source, selection):
-                        self._pull_study(source, study, selection)
-            except (PeerFailed, Unavailable) as error:
-                self.failures.append(f"{destination.title} may have more. {error}")
+        destinations = spanning.destinations_for(self._archive, self._caller)
+        if not destinations:
+            return
+        with _lock_of(selection):
+            for destination in destinations:
+                if self._has_every_instance(selection):
+                    break
+                with _fetch_slot(self._archive):
+                    self._pull_from(destination, selection)
         if self.failures and self._has_every_instance(selection):
             self.failures.clear()
+
+    def _pull_from(self, destination: Destination, selection: Selection) -> None:
+        source = PullSource(self._archive, self._networks, destination, match={})
+        try:
+            for study in self._studies_in(source, selection):
+                self._pull_study(source, study, selection)
+        except (PeerFailed, Unavailable) as error:
+            self.failures.append(f"{destination.title} may have more. {error}")
 
     def shortfall_of(self, served: Sequence[StoredInstance]) -> Shortfall | None:
         """Return what the peers have, or may have, beyond the instances that will be served."""
@@ -158,10 +165,11 @@ class _Fetch:
             contents = source.list_contents(study, selection.series, selection.instances)
         except NotFound:
             return
+        if spanning.is_under_other_patient(self._archive, study, contents.attributes):
+            return
         self._listed_uids.update(contents.uids)
         try:
-            with _study_lock(study):
-                pulled_count = pulling.pull_contents(source, contents, self._progress)["pulled"]
+            pulled_count = pulling.pull_contents(source, contents, self._progress)["pulled"]
         except PullUnfinished as error:
             pulled_count = error.result["pulled"]
             self.failures.append(str(error))
@@ -211,16 +219,17 @@ def _studies_above(source: PullSource, selection: Selection) -> list[str]:
 
 
 @contextmanager
-def _fetch_slot() -> Iterator[None]:
-    if not _fetch_slots.acquire(blocking=False):
-        raise Unavailable(f"{_MAX_FETCHES} retrievals are waiting for peers already")
+def _fetch_slot(archive: Archive) -> Iterator[None]:
+    """Wait for a turn to ask a peer, for as long as the peer itself would be waited for."""
+    if not _fetch_slots.acquire(timeout=archive.settings.workflow.span_seconds):
+        raise Unavailable(f"{_MAX_FETCHES} other retrievals are waiting for spanned peers")
     try:
         yield
     finally:
         _fetch_slots.release()
 
 
-def _study_lock(uid: str) -> threading.Lock:
-    """Return the lock that keeps a viewer's parallel requests from pulling one study many times."""
-    with _study_locks_lock:
-        return _study_locks.setdefault(uid, threading.Lock())
+def _lock_of(selection: Selection) -> threading.Lock:
+    """Return the lock that keeps a viewer's parallel requests from pulling one thing many times."""
+    with _locks_lock:
+        return _locks.setdefault(selection, threading.Lock())

@@ -2,10 +2,11 @@
 
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 from app.catalog import index_values
@@ -16,6 +17,7 @@ from app.catalog.repositories.trash import TRASH
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
+from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.uids import UID
 from app.errors import PeerFailed
@@ -89,6 +91,48 @@ def overruled_studies(connection: Connection, uids: Collection[str]) -> set[str]
     return changed | {entry.study for entry in trash_entries if entry.study}
 
 
+def is_under_other_patient(archive: Archive, uid: str, peers_study: Attributes) -> bool:
+    """Tell whether a study is here, and a peer has it under another Patient ID."""
+    with archive.catalog.read() as connection:
+        own_study = study_summaries.find_studies(connection, [uid]).get(uid)
+    if own_study is None or "PatientID" not in Header(peers_study):
+        return False
+    return not Patient.of(peers_study).may_be(Patient.of(own_study.attributes))
+
+
+def _matches_of(
+    archive: Archive, networks: Networks, to: Destination, request: Search
+) -> Generator[Attributes, None, None]:
+    """Yield a peer's matches, but none within a study that is another patient's here."""
+
+    @cache
+    def is_another_patients(uid: str) -> bool:
+        with archive.catalog.read() as connection:
+            if not (UID.fullmatch(uid) and study_summaries.find_studies(connection, [uid])):
+                return False
+        query = Search(Level.STUDY, terms={(tags.STUDY,): [uid]})
+        studies = list(match_checks.find_checked(archive, networks, to, query))
+        return any(is_under_other_patient(archive, uid, study) for study in studies)
+
+    with closing(match_checks.find_checked(archive, networks, to, request)) as matches:
+        if request.level <= Level.STUDY:
+            yield from matches
+            return
+        # The answer is read first, as some peers take one association at a time.
+        answer = []
+        failure = None
+        try:
+            for match in islice(matches, archive.settings.workflow.span_matches + 1):
+                answer.append(match)
+        except PeerFailed as error:
+            failure = error
+    for match in answer:
+        if not is_another_patients(request.within.study or Header(match).text(tags.STUDY)):
+            yield match
+    if failure:
+        raise failure
+
+
 def _ask_peers(
     archive: Archive, networks: Networks, destinations: list[Destination], request: Search
 ) -> tuple[list[Attributes], list[str]]:
@@ -102,7 +146,7 @@ def _ask_peers(
 
     def ask(to: Destination) -> None:
         origin = by_keyword(InstanceAvailability="NEARLINE", RetrieveAETitle=to.title)
-        with closing(match_checks.find_checked(archive, networks, to, request)) as matches:
+        with closing(_matches_of(archive, networks, to, request)) as matches:
             # One match over the limit shows that there are more.
             for attributes in islice(matches, max_matches + 1):
                 matches_by_title[to.title].append(attributes | origin)

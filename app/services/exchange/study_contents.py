@@ -8,6 +8,7 @@ from app.catalog.records import Target
 from app.dicom import tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
+from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Path
 from app.dicom.uids import UID
 from app.errors import NotFound, PeerRefused
@@ -24,10 +25,10 @@ UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: 
 
 STUDY_INSTANCE_COUNT = tags.tag("NumberOfStudyRelatedInstances")
 _STUDY_SERIES_COUNT = tags.tag("NumberOfStudyRelatedSeries")
-_SERIES_INSTANCE_COUNT = tags.tag("NumberOfSeriesRelatedInstances")
+SERIES_INSTANCE_COUNT = tags.tag("NumberOfSeriesRelatedInstances")
 _COUNTS_BY_LEVEL = {
     Level.STUDY: frozenset([_STUDY_SERIES_COUNT, STUDY_INSTANCE_COUNT]),
-    Level.SERIES: frozenset([_SERIES_INSTANCE_COUNT]),
+    Level.SERIES: frozenset([SERIES_INSTANCE_COUNT]),
     Level.INSTANCE: frozenset[int](),
 }
 
@@ -52,6 +53,12 @@ class StudyContents(Contents):
     """What is wanted of a study at a peer, series by series."""
 
     series: list[Contents]
+    attributes: Attributes
+    """The study's attributes, as the peer has them."""
+
+    @property
+    def lists_every_instance(self) -> bool:
+        return self.is_all_listed and all(series.is_all_listed for series in self.series)
 
     def without(self, unwanted: Collection[Target]) -> Self:
         """Return these contents less some series and instances."""
@@ -119,6 +126,7 @@ class ContentsLister:
             is_all_listed=is_all_listed and in_listed_series >= (count or 0),
             count=count,
             series=all_series,
+            attributes=study.attributes,
         )
 
     def _find_study(self, uid: str) -> Header:
@@ -128,12 +136,14 @@ class ContentsLister:
         answer = self._ask(query)
         if uid in answer.rows:
             return answer.rows[uid]
-        if answer.is_cut_short:
-            raise PeerRefused(f"{self._to.title} does not say whether it has study {uid}")
+        if answer.is_cut_short:  # it may still list the series
+            if self._ask(Search(Level.SERIES, Target(uid), is_brief=True)).rows:
+                return Header({})
+            raise PeerRefused(f"{self._to.title} fails the queries for study {uid}")
         raise NotFound(f"{self._to.title} has no study {uid}")
 
     def _list_series(self, target: Target, row: Header, instance_uids: Sequence[str]) -> Contents:
-        count = count_in(row, _SERIES_INSTANCE_COUNT)
+        count = count_in(row, SERIES_INSTANCE_COUNT)
         rows, is_all_listed = self._list_children(target, count, instance_uids)
         is_all_wanted = not (instance_uids or Level.INSTANCE in self._terms_by_level)
         return Contents(
@@ -151,7 +161,7 @@ class ContentsLister:
         terms = dict(self._terms_by_level.get(level, {}))
         if len(uids) == 1:  # some peers take no list
             terms[(UID_TAGS[level],)] = uids
-        wanted = Search(level, parent, terms, include=_COUNTS_BY_LEVEL[level])
+        wanted = Search(level, parent, terms, include=_COUNTS_BY_LEVEL[level], is_brief=True)
         check = MatchCheck(self._archive, self._networks, self._to, wanted)
         try:
             answer = self._ask(check.request)
@@ -173,7 +183,7 @@ class ContentsLister:
         if answer.is_cut_short or len(answer.rows) <= 1:
             return rows, not answer.is_cut_short
         # No count goes with keys. A longer answer without them shows that no cap was met.
-        unnarrowed = self._ask(Search(level, parent))
+        unnarrowed = self._ask(Search(level, parent, is_brief=True))
         is_below_cap = len(unnarrowed.rows) > len(answer.rows)
         return rows, is_below_cap or self._has_all_children(unnarrowed, count)
 
@@ -181,8 +191,8 @@ class ContentsLister:
         """Tell whether the answer to a query without keys is whole. No study or series is empty."""
         if answer.is_cut_short or not answer.rows:
             return False
-        if count is not None:
-            return len(answer.rows) >= count
+        if count is not None and count >= len(answer.rows):  # a lower one is plainly wrong
+            return len(answer.rows) == count
         return not (self._sizes.is_capped and len(answer.rows) == self._sizes.largest)
 
     def _ask(self, query: Search) -> _Answer:

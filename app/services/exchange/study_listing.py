@@ -1,8 +1,8 @@
 """List all of a peer's studies that match a query, though the peer caps its answers.
 
 A peer may say that it has stopped, or may just stop. So an answer is doubted unless the peer has
-given a longer one, and its query is then asked again in slices: in one sweep by date and time, and
-in another by Patient ID, which finds the studies that have no date.
+given a longer one, and its query is then asked again in slices. One sweep goes by date and time.
+For the studies that lack those, another goes by the start of the Patient ID.
 """
 
 import uuid
@@ -13,14 +13,14 @@ from typing import NamedTuple
 import orjson
 from isal import isal_zlib
 
-from app.dicom import query_keys, tags
+from app.dicom import matching, query_keys, tags
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.dicom.query_keys import Path
 from app.dicom.uids import UID
 from app.errors import PeerRefused
 from app.services.exchange.network import AnswerCutShort
-from app.services.exchange.query_slices import Days, PatientIds, Place, Slice
+from app.services.exchange.query_slices import SLICED_TAGS, Days, PatientIds, Place, Slice
 from app.services.search import Search
 from app.wording import counted
 
@@ -82,6 +82,7 @@ class _Answer(NamedTuple):
 
 class _Sweep(NamedTuple):
     found_uids: set[str]
+    """The studies in the slices whose answers were whole."""
     stuck: list[Slice]
     """The slices whose answers may be capped, and that cannot be split."""
 
@@ -100,6 +101,8 @@ class StudyLister:
         self._find = find
         self._query = query
         self._sizes = sizes
+        self._keys = query_keys.parse(query.terms)
+        self._sliced_keys = [key for key in self._keys if key.tag in SLICED_TAGS]
         self._listing = StudyListing()
         self._places: dict[str, Place] = {}
         self._unnamed_count = 0
@@ -117,20 +120,22 @@ class StudyLister:
         return self._listing
 
     def _list_in_slices(self, answer: _Answer) -> None:
-        """Sweep the query by date, and by Patient ID unless that confirms the first answer."""
-        keys = query_keys.parse(self._query.terms)
-        by_date = self._sweep(Days.of(keys), answer)
-        if not self._was_capped(answer) and self._is_complete(by_date):
+        """Sweep the query by date, and by Patient ID unless that has confirmed the first answer.
+
+        A query for all studies always gets both sweeps, as undated studies may lie behind the cap.
+        """
+        by_date = self._sweep(Days.of(self._keys), answer)
+        if self._keys and not self._was_capped(answer) and self._is_complete(by_date):
             return
-        by_patient = self._sweep(PatientIds.of(keys, self._places.values()), answer)
+        by_patient = self._sweep(PatientIds.of(self._keys, self._places.values()), answer)
         if not self._was_capped(answer):
             return
         self._listing.was_capped = self._sizes.is_capped = True
-        if not (self._is_complete(by_date) or self._is_complete(by_patient)):
+        if by_date.stuck or not (self._is_complete(by_date) or self._is_complete(by_patient)):
             where = ", ".join(map(str, by_date.stuck[:3])) or "those with no date or time"
             self._listing.gaps.append(
-                f"{self._title} caps its answers, and may have more studies than it lists "
-                f"({where}); raise its limit"
+                f"{self._title} caps its answers or fails them, and may have more studies than it "
+                f"lists ({where}); raise its limit, or see its log"
             )
 
     def _was_capped(self, first_answer: _Answer) -> bool:
@@ -138,7 +143,7 @@ class StudyLister:
 
     def _is_complete(self, sweep: _Sweep) -> bool:
         """Tell whether a sweep had no capped slice, and found whatever any other query has."""
-        return not sweep.stuck and len(sweep.found_uids) == len(self._places)
+        return not sweep.stuck and sweep.found_uids.issuperset(self._places)
 
     def _sweep(self, whole: Slice, whole_answer: _Answer) -> _Sweep:
         """Ask for the parts of a slice, and for the parts of each whose answer may be capped."""
@@ -154,13 +159,17 @@ class StudyLister:
             except PeerRefused:  # it takes no such range or wildcard
                 sweep.stuck.append(part)
                 continue
-            sweep.found_uids.update(answer.places)
+            if not self._may_be_capped(answer):
+                sweep.found_uids.update(answer.places)
+                continue
             # A peer that ignores case gives one answer to two slices, and one split will do.
             outcome = str(part.terms).casefold(), frozenset(answer.places)
-            if not self._may_be_capped(answer) or outcome in split_before:
+            if outcome in split_before:
                 continue
             split_before.add(outcome)
-            smaller_parts = part.split(answer.places.values())
+            # A peer that gives matches up to its cap has some other trouble if it gives none.
+            is_splittable = answer.size or not whole_answer.size
+            smaller_parts = part.split(answer.places.values()) if is_splittable else []
             unasked += smaller_parts
             if not smaller_parts:
                 sweep.stuck.append(part)
@@ -192,10 +201,11 @@ class StudyLister:
                 if not UID.fullmatch(uid):
                     unnamed_count += 1
                     continue
-                if uid not in self._places:
-                    self._places[uid] = Place.of(study)
+                places[uid] = self._places.get(uid) or Place.of(study)
+                is_asked_for = not terms or matching.matches(match, self._sliced_keys)
+                if is_asked_for and uid not in self._places:  # a slice may reach beyond the query
+                    self._places[uid] = places[uid]
                     self._listing.add(uid, match)
-                places[uid] = self._places[uid]
         except AnswerCutShort:
             is_cut_short = True
         size = len(places) + unnamed_count

@@ -29,6 +29,8 @@ _MORE_MATCHES = re.compile(
     r"(additional|more) (results|matches)|exceed|too many|truncated|cut short", re.IGNORECASE
 )
 """The Warnings by which peers say that there are more matches (PS3.18 8.3.4.4.1)."""
+_STATUSES_FOR_A_NARROWER_SEARCH = (413, 500)
+"""The search is too wide; or, as with Orthanc, the peer has lost a file of one of the matches."""
 _RESOURCES = {
     Level.PATIENT: "patients",
     Level.STUDY: "studies",
@@ -139,8 +141,11 @@ def _get_page(
         is_within_study = path.count("/") > 1
         if response.status_code == 404 and is_within_study:  # the peer lacks the study
             return _Page([], has_more=False)
-        if response.status_code == 413:  # the search is too wide (PS3.18 10.6.3.1)
-            raise AnswerCutShort(f"{destination.title} answered with status 413")
+        answer = f"{destination.title} answered with status {response.status_code}"
+        if response.status_code in _STATUSES_FOR_A_NARROWER_SEARCH:
+            raise AnswerCutShort(answer)
+        if response.status_code in (400, 404, 405) and not is_within_study:
+            raise PeerRefused(f"{answer}; check the keys, and that its url is a DICOMweb root")
         expect_success(destination.title, response)
         has_more = _MORE_MATCHES.search(response.headers.get("warning", "")) is not None
         return _Page(read_data_sets(archive, response), has_more)

@@ -10,7 +10,7 @@ from tests.rig import peers, tools
 from tests.rig.forked import Forked
 from tests.rig.odd_archive import OddArchive, over_http
 from tests.rig.people import instances_in, uids
-from tests.rig.samples import instance, uid
+from tests.rig.samples import instance, read, uid
 from tests.rig.server import CLEAN_ENVIRONMENT, filmroom, path_of, wait_for
 
 pytestmark = pytest.mark.slow
@@ -43,6 +43,25 @@ def test_all_comes_from_an_orthanc_that_caps_its_answers(start, tmp_path, way):
     assert "lists 7 studies" in done.stdout and "Pulled now: 15 instances" in done.stdout
     assert "caps its answers" in done.stdout and "Complete" in done.stdout
     assert held(server) == uids(*large, *one_day)
+
+
+@pytest.mark.parametrize("way", ["dimse", "web"])
+def test_a_file_that_orthanc_has_lost_costs_no_other_series_or_study(tmp_path, way):
+    port, lost = tools.free_port(), instance(StudyDate="20200101", StudyTime="1200")
+    damaged = [lost, *(instance(lost) for _ in range(3))]
+    intact = [instance(lost, SeriesInstanceUID=uid()), instance(StudyDate="20200102")]
+    with peers.orthanc(tmp_path, port) as orthanc:
+        orthanc.store(*damaged, *intact)
+        wanted = lost.SOPInstanceUID.encode()
+        next(path for path in tmp_path.glob("??/??/*") if wanted in path.read_bytes()).unlink()
+        address = f"url = '{orthanc.url}'" if way == "web" else ""
+        settings = f"dicom.port = {port}\n" + peers.listed("ORTHANC", orthanc.port, address)
+        (tmp_path / "filmroom.toml").write_text(settings)
+        done = filmroom("pull", "ORTHANC", "--all", cwd=tmp_path)
+    assert done.returncode == 1 and "NOT COMPLETE" in done.stdout, done.stdout + done.stderr
+    stored = uids(*(read(path.read_bytes()) for path in tmp_path.glob("data/objects/**/*.dcm")))
+    # Over HTTP, Orthanc lists none of a series' instances once it has lost one.
+    assert stored >= uids(*intact, *(damaged[1:] if way == "dimse" else ())), done.stdout
 
 
 def test_the_report_from_dcmqrscp_names_what_differs(start, tmp_path):

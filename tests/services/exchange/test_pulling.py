@@ -98,11 +98,38 @@ def test_a_count_that_is_not_met_is_no_success(source):
     assert raised.value.result == {"pulled": 2, "held": 0, "missing": 1}
 
 
+def test_a_count_that_a_device_has_left_in_a_file_is_not_the_peers(source):
+    def echo_the_file(rows):
+        for row in rows:
+            row.get("00201208", {})["Value"] = [12]
+        return rows
+
+    members = study_of(1, 2, NumberOfStudyRelatedInstances=12)
+    assert pull(source(OddArchive(members, spoil=echo_the_file)), members)["missing"] == 0
+
+
+def test_two_images_that_share_a_uid_are_not_both_here(source):
+    first = instance()
+    twin = instance(first, SOPInstanceUID=first.SOPInstanceUID, SeriesInstanceUID=uid())
+    with pytest.raises(pulling.PullUnfinished, match="in another series") as raised:
+        pull(source(OddArchive([first, twin])), [first])
+    assert raised.value.result["missing"] == 1
+
+
 def test_keys_with_a_capped_listing_are_no_success(source):
     members = study_of(5, 1, Modality="SR")
     with pytest.raises(pulling.PullUnfinished, match="does not list all") as raised:
         pull(source(OddArchive(members, cap=3), Modality="SR"), members)
     assert raised.value.result["pulled"] == 3 and not raised.value.may_pass
+
+
+def test_a_study_whose_series_are_capped_is_not_dropped_for_a_series_key(source):
+    members = study_of(4, 1)
+    members[-1].Modality = "SR"
+    for key in ("Modality", "ModalitiesInStudy"):
+        assert len(source(OddArchive(members, cap=3), **{key: "SR"}).list_studies()) == 1
+    ignoring = OddArchive(members, cap=3, ignored=("Modality",))
+    assert "does not list all the series" in source(ignoring, Modality="SR").list_studies().gaps[0]
 
 
 def test_a_lost_file_costs_no_other(source):

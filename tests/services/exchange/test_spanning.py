@@ -1,5 +1,6 @@
 """What a search finds at a spanned peer matches it, and can be retrieved."""
 
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -130,6 +131,23 @@ def test_a_study_that_is_deleted_here_does_not_come_back(site):
     assert not site.server.find(PatientID=deleted.PatientID)
     assert site.server.get(path_of(deleted, "study")).status_code == 404
     assert site.server.get(path_of(deleted)).status_code == 404
+
+
+def test_a_study_that_the_peer_has_under_another_patient_is_not_added_to(site):
+    own = site.server.store(instance())
+    site.web.objects = [instance(own, SeriesInstanceUID=uid(), PatientID="OTHER")]
+    site.web.sent.clear()
+    assert len(site.server.find(path_of(own, "study") + "/series")) == 1
+    answer = site.server.get(path_of(own, "study") + "/metadata")
+    assert (answer.status_code, len(answer.json()), site.web.sent) == (200, 1, [])
+
+
+def test_parallel_requests_for_one_instance_pull_it_once(site):
+    site.web.objects = [wanted := instance()]
+    site.web.sent.clear()
+    with ThreadPoolExecutor(30) as pool:
+        answers = list(pool.map(site.server.get, [path_of(wanted) + "/frames/1"] * 30))
+    assert {answer.status_code for answer in answers} == {200} and len(site.web.sent) == 1
 
 
 def test_a_study_that_is_held_as_it_arrives_is_a_failed_move(site):
