@@ -1,7 +1,10 @@
-"""Cut a long list of values into batches, as a statement takes only so many parameters."""
+"""Give statements a long list of values, as each takes only so many parameters."""
 
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import orjson
+from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, func, literal, select
 
 T = TypeVar("T")
 
@@ -13,3 +16,16 @@ def in_batches(values: Iterable[T], size: int = BATCH_SIZE) -> Iterator[list[T]]
     all_values = list(values)
     for start in range(0, len(all_values), size):
         yield all_values[start : start + size]
+
+
+def is_among(
+    connection: Connection, column: ColumnElement[Any], texts: Iterable[str]
+) -> ColumnElement[bool]:
+    """Return the condition that a column has one of these texts, which go as one parameter.
+
+    For thousands of texts, that costs a fraction of what a parameter for each does.
+    """
+    if connection.dialect.name == "postgresql":
+        return column == any_(literal(list(texts), ARRAY(Text)))
+    items = func.json_each(orjson.dumps(list(texts)).decode()).table_valued("value")
+    return column.in_(select(items.c.value))

@@ -8,7 +8,7 @@ from sqlalchemy import func, select
 
 from app.catalog.batches import in_batches
 from app.catalog.database import Connection
-from app.catalog.journal.snapshots import row_as_json
+from app.catalog.journal.snapshots import row_as_json, rows_as_json
 from app.catalog.records import StoredInstance
 from app.catalog.repositories.trash import TRASH
 from app.catalog.tables import file, header, instance, series
@@ -101,7 +101,7 @@ def delete_instances(
         statement = _FILE_ROWS.where(instance.c.id.in_(ids)).order_by(
             instance.c.id, is_not_served, file.c.version
         )
-        rows += [row_as_json(row) for row in connection.execute(statement).mappings()]
+        rows += rows_as_json(connection.execute(statement))
         for table in (header, file):
             connection.execute(table.delete().where(table.c.instance_id.in_(ids)))
         connection.execute(instance.delete().where(instance.c.id.in_(ids)))

@@ -4,6 +4,7 @@ A column holds the normal form of an attribute's first value. A term is a row of
 attributes with several values to search by: person names, and attributes inside sequences.
 """
 
+import hashlib
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from functools import cache
@@ -57,14 +58,17 @@ def make_entry(
     elements[tags.tag("AvailableTransferSyntaxUID")] = text_element("UI", syntax.uid)
     header = without_bulk(orjson.loads(json_model.encode(elements, charset)))
     by_level = _split_by_level(target, header)
+    sop_class = get_text(data_set, tags.SOP_CLASS)
+    study = by_level[Level.PATIENT] | by_level[Level.STUDY]
     return IndexEntry(
         target,
-        sop_class=get_text(data_set, tags.SOP_CLASS),
-        study=by_level[Level.PATIENT] | by_level[Level.STUDY],
+        sop_class=sop_class,
+        study=study,
         series=by_level[Level.SERIES],
         instance=by_level[Level.INSTANCE],
         packed_json=isal_zlib.compress(json_model.encode(data_set, charset)),
         layout=layout.dump(),
+        parents_digest=_digest_of([sop_class, study, by_level[Level.SERIES]]),
     )
 
 
@@ -213,6 +217,11 @@ def term_values(level: Level, row_attributes: Attributes) -> set[tuple[str, str]
 def attributes_with_terms(level: Level) -> list[IndexedAttribute]:
     """Return the indexed attributes of a level's table that are searched by terms."""
     return [indexed for indexed in _indexed_in_table_of(level) if indexed.has_terms]
+
+
+def _digest_of(values: object) -> int:
+    """Hash plain JSON to a number that fits a signed 64-bit column."""
+    return int.from_bytes(hashlib.sha256(orjson.dumps(values)).digest()[:8], signed=True)
 
 
 def _elements_to_index(target: Target, data_set: DataSet) -> DataSet:

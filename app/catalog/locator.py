@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Select, and_, bindparam, func, select
 
 from app.catalog import index_values, prepared_statements
+from app.catalog.batches import in_batches
 from app.catalog.database import Catalog, Connection
 from app.catalog.records import Hidden, Selection, StoredFile, StoredInstance, Target
 from app.catalog.tables import file, header, instance, secret, series, study
@@ -81,8 +82,18 @@ def all_instances_of_study(connection: Connection, uid: str | None) -> list[Stor
     With no UID, return the objects that belong to no patient.
     """
     is_in_study = instance.c.series_id.is_(None) if uid is None else study.c.uid == uid
-    rows = connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_in_study))
+    rows = connection.execute(_EVERY_VERSION.where(_IS_SERVED, is_in_study)).all()
     return [_stored_instance(row) for row in rows]
+
+
+def instances_with_ids(connection: Connection, ids: Iterable[int]) -> list[StoredInstance]:
+    """Return the served version of those of these instances that exist, by ID."""
+    instances: list[StoredInstance] = []
+    for batch in in_batches(sorted(ids)):
+        statement = _EVERY_VERSION.where(_IS_SERVED, instance.c.id.in_(batch))
+        rows = connection.execute(statement.order_by(instance.c.id)).all()
+        instances += map(_stored_instance, rows)
+    return instances
 
 
 def instances_of_sop_class(connection: Connection, sop_class: str) -> list[StoredInstance]:

@@ -10,11 +10,13 @@ A "spelling" is one combination of name, birth date and sex that a patient is kn
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, exists, func, or_, select, union
+from sqlalchemy import ColumnElement, Select, bindparam, exists, func, or_, select, union
 
-from app.catalog import index_values
+from app.catalog import index_values, prepared_statements
+from app.catalog.batches import is_among
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import doses
@@ -40,6 +42,33 @@ EMPTY_IDENTITY = {
     key: attribute(tags.dictionary_vr(int(key, 16))) for key in sorted(identity.PATIENT_LEVEL_KEYS)
 }
 """An empty value for everything that identifies a person."""
+
+
+def _select_spellings(only_settled: bool, *conditions: ColumnElement[bool]) -> Select[Any]:
+    """Build the query of `established_studies`."""
+    reviews = REVIEWS.table.c
+    is_wholly_in_doubt = exists().where(
+        reviews.study == study.c.uid,
+        reviews.kind == ReviewKind.PATIENT,
+        reviews.state == ReviewState.OPEN,
+        reviews.known_study != study.c.uid,
+    )
+    latest_ids = (
+        select(func.max(study.c.id))
+        .where(study.c.patient_key == bindparam("patient_key"))
+        .where(study.c.uid != bindparam("except_study"), *conditions)
+        .where(~study.c.in_doubt if only_settled else ~is_wholly_in_doubt)
+        .where(study.c.hidden < int(Hidden.BY_STEP))
+        .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
+    )
+    return (
+        select(study.c.attributes)
+        .where(study.c.id.in_(latest_ids.correlate(None)))
+        .order_by(study.c.id.desc())
+    )
+
+
+_SPELLINGS = {only_settled: _select_spellings(only_settled) for only_settled in (True, False)}
 
 
 @dataclass(frozen=True)
@@ -100,28 +129,13 @@ def established_studies(
     The studies that the caller excepts by UID do not count, and neither do studies in doubt. A
     study of which only some instances are in doubt does count, unless `only_settled`.
     """
-    reviews = REVIEWS.table.c
-    is_wholly_in_doubt = exists().where(
-        reviews.study == study.c.uid,
-        reviews.kind == ReviewKind.PATIENT,
-        reviews.state == ReviewState.OPEN,
-        reviews.known_study != study.c.uid,
-    )
-    latest_ids = (
-        select(func.max(study.c.id))
-        .where(study.c.patient_key == patient_key, study.c.uid != except_study)
-        .where(~study.c.in_doubt if only_settled else ~is_wholly_in_doubt)
-        .where(study.c.hidden < int(Hidden.BY_STEP))
-        .group_by(study.c.patient_name, study.c.birth_date, study.c.sex)
-    )
+    values = {"patient_key": patient_key, "except_study": except_study}
     if except_studies:
-        latest_ids = latest_ids.where(study.c.uid.not_in(except_studies))
-    statement = (
-        select(study.c.attributes)
-        .where(study.c.id.in_(latest_ids.correlate(None)))
-        .order_by(study.c.id.desc())
-    )
-    return [orjson.loads(attributes) for attributes in connection.scalars(statement)]
+        statement = _select_spellings(only_settled, study.c.uid.not_in(except_studies))
+        rows: prepared_statements.Rows = connection.execute(statement, values).all()
+    else:  # as for each new study
+        rows = prepared_statements.run(connection, _SPELLINGS[only_settled], values)
+    return [orjson.loads(attributes) for (attributes,) in rows]
 
 
 def list_patients(
@@ -255,6 +269,21 @@ def changes_due(
         if amended != attributes:
             attributes = amended
             yield change, values
+
+
+def ids_with_changes(connection: Connection, patient_ids: Collection[str]) -> set[str]:
+    """Return those of the Patient IDs for which `changes_due` may yield anything."""
+    changes = PATIENT_CHANGES.table.c
+    in_force = select(changes.patient_id).where(changes.undone_at.is_(None))
+    is_wanted = is_among(connection, changes.patient_id, patient_ids)
+    return set(connection.scalars(in_force.where(is_wanted)))
+
+
+def version_of_changes(connection: Connection) -> tuple[object, ...]:
+    """Return a value that differs once any merge or correction is made, undone or erased."""
+    changes = PATIENT_CHANGES.table.c
+    totals = select(func.max(changes.id), func.count(changes.id), func.count(changes.undone_at))
+    return tuple(connection.execute(totals).one())
 
 
 def aliases_of(connection: Connection, order: Attributes) -> dict[Patient, list[Attributes]]:

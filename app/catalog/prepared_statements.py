@@ -5,13 +5,13 @@ what such a statement does. SQLAlchemy still writes the SQL and converts the val
 """
 
 import sqlite3
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Dialect, Insert, Select, Update, exc
+from sqlalchemy import Connection, Delete, Dialect, Insert, Select, Update, exc
 
-Statement: TypeAlias = Select[*tuple[Any, ...]] | Insert | Update
+Statement: TypeAlias = Select[*tuple[Any, ...]] | Insert | Update | Delete
 Values: TypeAlias = Mapping[str, object]
 Rows: TypeAlias = Sequence[Sequence[Any]]
 _Converter: TypeAlias = Callable[[Any], Any]
@@ -21,14 +21,14 @@ class _Parameter(NamedTuple):
     name: str
     default: object
     """The value that the statement itself gives the parameter."""
-    to_driver: _Converter
+    to_driver: _Converter | None
 
 
 class _CompiledStatement(NamedTuple):
     sql: str
     parameters: list[_Parameter]
-    column_converters: list[_Converter | None]
-    """One for each column of the result; None where the driver's value needs no conversion."""
+    column_converters: dict[int, _Converter]
+    """By position, for the columns of the result in which the driver's value needs converting."""
 
 
 def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
@@ -36,34 +36,53 @@ def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
 
     Several sets must have the same keys, and the statement must then return no rows.
     """
-    if connection.dialect.name == "sqlite":
-        rows: list[Sequence[Any]] = []
-        for values in each:
-            rows += run_on_sqlite(connection.connection, connection.dialect, statement, values)
-        return rows
-    result = connection.execute(statement, each)
-    return result.all() if result.returns_rows else []
+    if connection.dialect.name != "sqlite":
+        result = connection.execute(statement, each)
+        return result.all() if result.returns_rows else []
+    return run_on_sqlite(connection.connection, connection.dialect, statement, *each)
 
 
-def run_on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, values: Values) -> Rows:
+def run_on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, *each: Values) -> Rows:
     """Run a statement on the `sqlite3` connection inside a pooled one, and return its rows."""
-    sql, parameters, converters = _compile(statement, dialect, tuple(values))
-    arguments = [
-        parameter.to_driver(values.get(parameter.name, parameter.default))
-        for parameter in parameters
-    ]
+    if not each:
+        return []
+    sql, parameters, converters = _compile(statement, dialect, tuple(each[0]))
     try:
-        rows = pooled.driver_connection.execute(sql, arguments).fetchall()
+        if len(each) > 1:
+            pooled.driver_connection.executemany(sql, _arguments_for_many(parameters, each))
+            return []
+        arguments = [
+            convert(each[0].get(name, default)) if convert else each[0].get(name, default)
+            for name, default, convert in parameters
+        ]
+        rows: Rows = pooled.driver_connection.execute(sql, arguments).fetchall()
     except sqlite3.Error as error:
         raise exc.DBAPIError.instance(sql, None, error, sqlite3.Error) from error
-    converted_rows = []
-    for row in rows:
-        cells = zip(converters, row, strict=True)
-        converted_rows.append([convert(value) if convert else value for convert, value in cells])
+    if not converters:
+        return rows
+    converted_rows = [list(row) for row in rows]
+    for position, convert in converters.items():
+        for row in converted_rows:
+            row[position] = convert(row[position])
     return converted_rows
 
 
-@lru_cache(maxsize=256)
+def _arguments_for_many(
+    parameters: list[_Parameter], each: Sequence[Values]
+) -> Iterable[Sequence[object]]:
+    """Return the driver's arguments for each set of values. A value in all is converted once."""
+    columns = []
+    for name, default, convert in parameters:
+        column = [values.get(name, default) for values in each]
+        if convert and all(value is column[0] for value in column):
+            column = [convert(column[0])] * len(column)
+        elif convert:
+            column = list(map(convert, column))
+        columns.append(column)
+    return zip(*columns, strict=True)
+
+
+@lru_cache(maxsize=1024)
 def _compile(statement: Statement, dialect: Dialect, keys: tuple[str, ...]) -> _CompiledStatement:
     """Compile a statement for values that have these keys."""
     compiled: Any = statement.compile(dialect=dialect, column_keys=list(keys))
@@ -71,14 +90,9 @@ def _compile(statement: Statement, dialect: Dialect, keys: tuple[str, ...]) -> _
     parameters = []
     for name in compiled.positiontup:
         sql_type = compiled.binds[name].type.dialect_impl(dialect)
-        to_driver = sql_type.bind_processor(dialect) or _unchanged
-        parameters.append(_Parameter(name, defaults[name], to_driver))
-    column_converters: list[_Converter | None] = [
-        column.type.dialect_impl(dialect).result_processor(dialect, None)
-        for column in statement.exported_columns
-    ]
+        parameters.append(_Parameter(name, defaults[name], sql_type.bind_processor(dialect)))
+    column_converters: dict[int, _Converter] = {}
+    for position, column in enumerate(statement.exported_columns):
+        if convert := column.type.dialect_impl(dialect).result_processor(dialect, None):
+            column_converters[position] = convert
     return _CompiledStatement(str(compiled), parameters, column_converters)
-
-
-def _unchanged(value: object) -> object:
-    return value

@@ -160,6 +160,11 @@ class IndexEntry:
     """None if the file's key does not give them. New ones are then made, and journaled."""
     is_moved: bool = False
     """Its series has been moved, so the target and the study's attributes are not its file's."""
+    parents_digest: int | None = None
+    """A digest of what its file gives its study and series: their attributes, and its SOP class.
+
+    The instances of a series mostly share one, so a rebuild reads one header for them all.
+    """
 
 
 @dataclass(frozen=True)

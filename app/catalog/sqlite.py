@@ -1,5 +1,6 @@
 """What only SQLite needs: its connections, its write lock and its integrity check."""
 
+import json
 import math
 import sqlite3
 import time
@@ -7,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import orjson
 import sqlalchemy
 from sqlalchemy import Connection, Engine, event
 
@@ -27,6 +29,8 @@ def create_engine(path: Path, lock_timeout: int) -> Engine:
         max_overflow=-1,  # no limit
         pool_use_lifo=True,
         hide_parameters=True,  # they would put names in the logs
+        json_serializer=_dump_json,
+        json_deserializer=_load_json,
     )
 
     @event.listens_for(engine, "connect")
@@ -83,6 +87,21 @@ def check_integrity(engine: Engine, seconds: float | None) -> None:
         cause = verdict.splitlines()[-1]
         remedy = database_errors.CORRUPTION_REMEDY
         raise CatalogCorrupt(f"The catalog is corrupt: {cause}. {remedy}")
+
+
+def _dump_json(value: object) -> str:
+    """Write a JSON column. orjson is far quicker than json, but refuses some values."""
+    try:
+        return orjson.dumps(value).decode()
+    except TypeError:
+        return json.dumps(value)
+
+
+def _load_json(text: str) -> Any:
+    try:
+        return orjson.loads(text)
+    except ValueError:
+        return json.loads(text)
 
 
 def _use_write_ahead_log(connection: sqlite3.Connection) -> None:

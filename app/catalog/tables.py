@@ -179,6 +179,8 @@ class Instance(SQLModel, table=True):
     attributes: bytes
     hidden: int = _zero_by_default()
     """A `records.Hidden`, which follows from the rejections that name it."""
+    parents_digest: int | None = _bigint(default=None)
+    """Equal for instances that say the same of their study and series; see `IndexEntry`."""
 
 
 class File(SQLModel, table=True):
@@ -327,6 +329,8 @@ class Trash(RecordTable, table=True):
     """The rows that its files had in the table `file`."""
     review: int | None = _bigint(default=None)
     """Set if this is no deletion, but a refused instance that is quarantined for this QA item."""
+    part_of: int | None = _bigint(default=None)
+    """Set if this row only holds some of that entry's files, for a restore to take at once."""
 
 
 class Correction(RecordTable, table=True):

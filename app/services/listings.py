@@ -42,13 +42,13 @@ def list_records(
         return _list_audit_events(archive, caller, repository, conditions)
 
     # A quarantined file lies in the trash's table, and is listed only with its QA item.
-    not_quarantined: dict[str, Any] = {"review": None} if table is TRASH.table else {}
+    only_entries: dict[str, Any] = {"review": None, "part_of": None} if table is TRASH.table else {}
     study_uid = conditions.get("study")
     with archive.catalog.read() as connection:
         if table is REJECTIONS.table and study_uid:
             del conditions["study"]
             conditions["where"] = [visibility.rejections_filter(connection, study_uid)]
-        records = repository.find(connection, **conditions, **not_quarantined)
+        records = repository.find(connection, **conditions, **only_entries)
 
     if list_name := _AUDITED_LISTS.get(str(table.name)):
         patient_ids = {getattr(record, "patient_id", "") for record in records}

@@ -6,8 +6,9 @@ So undoing a move or a merge takes along all that was corrected under that patie
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 
 import orjson
 
@@ -42,7 +43,14 @@ class CorrectionEffect:
     values: Attributes
     """Those of the correction's values that count; none if it has been undone."""
 
-    @property
+    @cached_property
+    def shown_after(self) -> Attributes:
+        """The study's attributes with this correction too."""
+        if not self.values:
+            return self.shown_before
+        return amendments.apply_to_attributes(self.shown_before, (self.step,))
+
+    @cached_property
     def step(self) -> AmendmentStep:
         """The step that gives an instance these values."""
         replaced = {key: value for key, value in self.shown_before.items() if key in self.values}
@@ -61,7 +69,7 @@ def correction_effects(connection: Connection, study: Parent) -> Iterator[Correc
         effect = CorrectionEffect(
             correction, shown, _values_that_count(correction, Patient.of(shown))
         )
-        shown = amendments.apply_to_attributes(shown, (effect.step,))
+        shown = effect.shown_after
         yield effect
 
 
@@ -71,11 +79,10 @@ def of_study(connection: Connection, study: Parent) -> bytes | None:
     The steps that take back lapsed values come first, and then the corrections that count.
     """
     all_effects = list(correction_effects(connection, study))
-    corrected = amendments.apply_to_attributes(
-        study.attributes, tuple(effect.step for effect in all_effects)
-    )
-    present_patient = Patient.of(corrected)
-    doubts = _doubts_within(connection, study) if all_effects else []
+    if not all_effects:
+        return None
+    present_patient = Patient.of(all_effects[-1].shown_after)
+    doubts = _doubts_within(connection, study)
     steps = []
     for effect in all_effects:
         correction = effect.correction
@@ -221,4 +228,4 @@ def _move_step(placement: Placement, study: Parent) -> AmendmentStep:
 
 
 def _dump(steps: list[AmendmentStep]) -> bytes | None:
-    return orjson.dumps([asdict(step) for step in steps]) if steps else None
+    return orjson.dumps(steps) if steps else None

@@ -1,7 +1,8 @@
 """Record instances, and keep their series and studies in step, within one transaction."""
 
 import secrets
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -11,6 +12,7 @@ from app import file_keys
 from app.catalog import file_rows, index_values, locator, postgresql, stored_headers
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps, holds, pending_files, rows, visibility
+from app.catalog.indexing.contributions import Contribution
 from app.catalog.indexing.moved_series import MovedSeries
 from app.catalog.indexing.parents import Parent
 from app.catalog.indexing.pending_files import PendingFiles
@@ -27,6 +29,7 @@ from app.catalog.records import (
 )
 from app.catalog.repositories.changes import CHANGES
 from app.catalog.repositories.corrections import Placement
+from app.catalog.stored_headers import ServedEntry
 from app.config import ChangeKind
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
@@ -144,28 +147,23 @@ class Indexer:
         rows.delete(self.connection, parent)
         del self._parents[parent.level, uid]
 
-    def rebuild_study(self, uid: str, state: StudyState | None = None) -> None:
+    def rebuild_study(self, uid: str, state: StudyState | None = None) -> dict[Target, int]:
         """Work out a study and its series anew from their instances' headers.
 
         A study or a series with no instance left is removed. With a `state` from the journal, the
         attributes start from that state, and take in only the instances that came later.
+        Return the instances whose `hidden` the rejections have changed, each with its new value.
         """
         study = self.parent(Level.STUDY, uid)
         assert study
         self._draft.note_study(uid)
-        self._apply_rejections(study)
+        changed = self._apply_rejections(study)
         study.reset(state["attributes"] if state else None)
         self._reset_series(study, state)
-        has_instances = False
-        headers = stored_headers.headers_in_study(self.connection, study.id)
-        for instance_id, version, header in headers:
-            entry = self.redirect_if_moved(index_values.entry_from_header(header))
-            if state:
-                entry = _without_journaled_values(entry, instance_id, state)
-            self._count_instance(entry, overwrite=version > 1)
-            has_instances = True
-        if not has_instances:
+        served = stored_headers.entries_in_study(self.connection, study.id)
+        if not self._count_all(served, state):
             self.remove(study, uid)
+        return changed
 
     # Instances
 
@@ -181,7 +179,7 @@ class Indexer:
             self._journal_versions(entry)
         elif study_uid and self._is_overtaken(entry, instance_id):
             self._draft.note_study(study_uid, entry.target.series)
-        series_id = self._count_instance(entry, overwrite=False).id if study_uid else None
+        series_id = self._count_instance(entry).id if study_uid else None
         rows.insert(
             self.connection,
             Level.INSTANCE,
@@ -189,6 +187,7 @@ class Indexer:
             id=instance_id,
             series_id=series_id,
             version=version,
+            parents_digest=entry.parents_digest,
         )
         if study_uid:
             self._added_entries.append(entry)
@@ -257,16 +256,18 @@ class Indexer:
         """Return the entry as part of the study that its series has been moved to, if any."""
         return self._moved_series.redirect(entry)
 
-    def move_series(self, series_uid: str, destination: Parent) -> None:
-        """Move a series into another study, along with any of its instances that come later."""
-        series = self.parent(Level.SERIES, series_uid)
-        assert series
-        source_uid = series.study_uid
-        self._moved_series.record_move(series_uid, source_uid, destination)
-        self.set_study_of(series, destination)
+    def move_series(self, series_uids: Iterable[str], destination: Parent) -> None:
+        """Move some series into another study, along with their instances that come later."""
+        source_uids = set()
+        for series_uid in series_uids:
+            series = self.parent(Level.SERIES, series_uid)
+            assert series
+            source_uids.add(series.study_uid)
+            self._moved_series.record_move(series_uid, series.study_uid, destination)
+            self.set_study_of(series, destination)
         self.apply_corrections(destination)
-        self.rebuild_study(destination.study_uid)
-        self.rebuild_study(source_uid)
+        for study_uid in (destination.study_uid, *sorted(source_uids)):
+            self.rebuild_study(study_uid)
 
     def set_study_of(self, series: Parent, study: Parent) -> None:
         """Point a series at another study. Both studies have to be rebuilt afterwards."""
@@ -279,7 +280,7 @@ class Indexer:
         """Bring a study and its series into line with their corrections."""
         self._draft.note_study(study.study_uid)
         study.amendments = amendment_steps.of_study(self.connection, study)
-        rows.save(self.connection, study, in_full=True)
+        rows.save(self.connection, study)
         for series_uid in rows.series_uids(self.connection, study.id):
             self._amend_series(study, series_uid)
 
@@ -363,17 +364,18 @@ class Indexer:
         steps = amendment_steps.of_series(self.connection, study, series_uid, placement)
         if steps != series.amendments:
             series.amendments = steps
-            rows.save(self.connection, series, in_full=True)
+            rows.save(self.connection, series)
 
-    def _apply_rejections(self, study: Parent) -> None:
+    def _apply_rejections(self, study: Parent) -> dict[Target, int]:
         """Hide what is rejected in a study. Note if it has hidden instances or is shown again."""
         had_hidden = study.has_hidden
         was_someone_elses = study.hidden >= Hidden.BY_STEP
-        visibility.apply_rejections(self.connection, study)
+        changed = visibility.apply_rejections(self.connection, study)
         if was_someone_elses and study.hidden < Hidden.BY_STEP:
             self.studies_shown_again.add(study.study_uid)
         if had_hidden or study.has_hidden:
             self.studies_with_hidden.add(study.study_uid)
+        return changed
 
     def _journal_versions(self, entry: IndexEntry) -> None:
         """Have the journal record an instance's versions, and the state of its study and series."""
@@ -393,9 +395,35 @@ class Indexer:
                 return True
         return False
 
-    def _count_instance(self, entry: IndexEntry, overwrite: bool) -> Parent:
+    def _count_all(self, instances: Iterable[ServedEntry], state: StudyState | None) -> bool:
+        """Take instances into their study and series, in order. Tell whether there were any.
+
+        Values that have been merged are not merged again until something has changed the parents,
+        as that would change nothing. So this costs little for each instance.
+        """
+        counts: Counter[Contribution] = Counter()
+        parents: dict[Contribution, tuple[Parent, Parent]] = {}
+        without_effect: set[Contribution] = set()
+        for served in instances:
+            contribution = Contribution.of(served, state)
+            counts[contribution] += 1
+            if contribution in without_effect:
+                continue
+            entry = contribution.applied_to(self.redirect_if_moved(served.entry))
+            before = [dict(parent.attributes) for parent in parents.get(contribution, ())]
+            parents[contribution] = self._merge_into_parents(entry, contribution.overwrites)
+            if before == [parent.attributes for parent in parents[contribution]]:
+                without_effect.add(contribution)
+            else:
+                without_effect.clear()
+        for contribution, (study, series) in parents.items():
+            study.count("NumberOfStudyRelatedInstances", counts[contribution])
+            series.count("NumberOfSeriesRelatedInstances", counts[contribution])
+        return bool(counts)
+
+    def _count_instance(self, entry: IndexEntry) -> Parent:
         """Take an instance into its study and its series, count it there, and return the series."""
-        study, series = self._merge_into_parents(entry, overwrite)
+        study, series = self._merge_into_parents(entry, overwrite=False)
         study.count("NumberOfStudyRelatedInstances")
         series.count("NumberOfSeriesRelatedInstances")
         return series
@@ -427,13 +455,3 @@ def _row_ids(entry: IndexEntry) -> RowIds:
 def _was_created_by(study: Parent, entries: Sequence[IndexEntry]) -> bool:
     """Tell whether one of the entries is a study's first instance, and so gave it its ID."""
     return any(_row_ids(entry).study == study.id for entry in entries)
-
-
-def _without_journaled_values(entry: IndexEntry, instance_id: int, state: StudyState) -> IndexEntry:
-    """Drop an entry's study and series values where the journal's state takes account of them."""
-    if instance_id <= state["newest"]:
-        entry = replace(entry, study={})
-    series_state = state["series"].get(entry.target.series or "")
-    if series_state and instance_id <= series_state["newest"]:
-        entry = replace(entry, series={})
-    return entry

@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.dicom import amendments, tags
 from app.dicom.amendments import AmendmentStep
@@ -11,6 +11,14 @@ from app.dicom.identity import ID_KEYS, Patient, demographic_conflicts, matches_
 from app.dicom.json_model import Attributes, attribute, by_keyword, values_of
 
 _GATHERED_KEYS = frozenset({tags.key("ModalitiesInStudy"), tags.key("SOPClassesInStudy")})
+
+
+class _Corrected(NamedTuple):
+    """The result of applying corrections, which is kept until they or the attributes change."""
+
+    amendments: bytes
+    received: Attributes
+    shown: Attributes
 
 
 @dataclass
@@ -32,9 +40,13 @@ class Parent:
     """For a study, whether any of its instances is hidden."""
     saved: Attributes = field(init=False)
     """The attributes that its row has, against which changes are found."""
+    saved_amendments: bytes | None = field(init=False)
+    """The steps that its row has."""
+    _corrected: _Corrected | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self.saved = dict(self.shown)
+        self.saved_amendments = self.amendments
 
     @property
     def steps(self) -> tuple[AmendmentStep, ...]:
@@ -44,8 +56,18 @@ class Parent:
     @property
     def shown(self) -> Attributes:
         """Its attributes with its corrections, as a search shows them."""
-        corrected = amendments.apply_to_attributes(self.attributes, self.steps)
-        if self.level == Level.STUDY or not self.amendments:
+        if not self.amendments:
+            return self.attributes
+        last = self._corrected
+        if last is None or (last.amendments, last.received) != (self.amendments, self.attributes):
+            received = dict(self.attributes)
+            last = _Corrected(self.amendments, received, self._with_corrections(received))
+            self._corrected = last
+        return last.shown
+
+    def _with_corrections(self, received: Attributes) -> Attributes:
+        corrected = amendments.apply_to_attributes(received, self.steps)
+        if self.level == Level.STUDY:
             return corrected
         # A series' steps include its study's, whose values do not belong in its row.
         return {
@@ -107,11 +129,11 @@ class Parent:
             start = {key: value for key, value in to.items() if key not in _GATHERED_KEYS}
         self.attributes = start | self.zero_counts(self.level)
 
-    def count(self, keyword: str) -> None:
-        """Add one to a counting attribute, such as NumberOfStudyRelatedSeries."""
+    def count(self, keyword: str, added: int = 1) -> None:
+        """Add to a counting attribute, such as NumberOfStudyRelatedSeries."""
         key = tags.key(keyword)
         (count,) = values_of(self.attributes, key)
-        self.attributes[key] = attribute("IS", count + 1)
+        self.attributes[key] = attribute("IS", count + added)
 
     def gather(self, keyword: str, values: list[Any]) -> None:
         """Add values to a sorted list of distinct ones, such as ModalitiesInStudy."""

@@ -6,7 +6,7 @@ This is the indexer's SQL. The indexer decides when each function is called.
 from typing import Any, NamedTuple, Required, TypedDict, Unpack
 
 import orjson
-from sqlalchemy import bindparam, exists, func, select
+from sqlalchemy import bindparam, exists, func, literal, select
 
 from app.catalog import index_values, prepared_statements
 from app.catalog.database import Connection
@@ -46,6 +46,15 @@ _INSERTS = {table: table.insert() for table in (study, series, instance, term)}
 _UPDATES = {
     table: table.update().where(table.c.id == bindparam("row_id")) for table in (study, series)
 }
+_SERIES_OF_STUDY = select(series.c.uid).where(series.c.study_id == bindparam("study_id"))
+_DELETE_TERMS = {
+    # A study and its first series have the same ID, so only the field tells their terms apart.
+    level: term.delete().where(
+        term.c.owner_id == bindparam("row_id"),
+        term.c.field.in_([literal(field) for field in index_values.term_fields(level)]),
+    )
+    for level in (Level.STUDY, Level.SERIES)
+}
 _GATHERED_FROM = {"ModalitiesInStudy": series.c.modality, "SOPClassesInStudy": instance.c.sop_class}
 
 
@@ -63,6 +72,8 @@ class OwnColumns(TypedDict, total=False):
     """An instance's series."""
     version: int
     """The version of an instance that is served."""
+    parents_digest: int | None
+    """An instance's `IndexEntry.parents_digest`."""
 
 
 class SeriesInStudy(NamedTuple):
@@ -82,7 +93,8 @@ def load_parent(connection: Connection, level: Level, uid: str) -> Parent | None
 
 def series_uids(connection: Connection, study_id: int) -> list[str]:
     """Return the UIDs of a study's series."""
-    return list(connection.scalars(select(series.c.uid).where(series.c.study_id == study_id)))
+    rows = prepared_statements.run(connection, _SERIES_OF_STUDY, {"study_id": study_id})
+    return [uid for (uid,) in rows]
 
 
 def series_in_study(connection: Connection, study_id: int) -> list[SeriesInStudy]:
@@ -123,7 +135,8 @@ def save(connection: Connection, parent: Parent, in_full: bool = False) -> None:
     """
     level = parent.level
     shown = parent.shown
-    if shown == parent.saved and not in_full:
+    has_other_steps = parent.amendments != parent.saved_amendments
+    if shown == parent.saved and not (in_full or has_other_steps):
         return
     all_keys = shown.keys() | parent.saved.keys()
     changed_keys = {key for key in all_keys if shown.get(key) != parent.saved.get(key)}
@@ -131,7 +144,7 @@ def save(connection: Connection, parent: Parent, in_full: bool = False) -> None:
     if parent.amendments:
         values["amendments"] = parent.amendments
         values["received"] = orjson.dumps(parent.attributes)
-    elif in_full:
+    elif in_full or has_other_steps:
         values["amendments"] = None
         values["received"] = None
     prepared_statements.run(connection, _UPDATES[TABLE_AT[level]], {"row_id": parent.id, **values})
@@ -139,6 +152,7 @@ def save(connection: Connection, parent: Parent, in_full: bool = False) -> None:
         _delete_terms(connection, parent)
         _insert_terms(connection, level, parent.id, shown)
     parent.saved = dict(shown)
+    parent.saved_amendments = parent.amendments
 
 
 def update_instance(
@@ -152,7 +166,8 @@ def update_instance(
     update = instance.update().where(instance.c.id == stored.id)
     if only_if_served:
         update = update.where(instance.c.version == stored.version)
-    connection.execute(update.values(version=stored.version, **values))
+    digest = entry.parents_digest
+    connection.execute(update.values(version=stored.version, parents_digest=digest, **values))
 
 
 def set_study_id(connection: Connection, series_id: int, study_id: int) -> None:
@@ -168,9 +183,7 @@ def delete(connection: Connection, parent: Parent) -> None:
 
 
 def _delete_terms(connection: Connection, parent: Parent) -> None:
-    # A study and its first series have the same ID, so only the field tells their terms apart.
-    is_at_level = term.c.field.in_(index_values.term_fields(parent.level))
-    connection.execute(term.delete().where(term.c.owner_id == parent.id, is_at_level))
+    prepared_statements.run(connection, _DELETE_TERMS[parent.level], {"row_id": parent.id})
 
 
 def _insert_terms(

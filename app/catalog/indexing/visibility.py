@@ -7,13 +7,13 @@ UIDs, and the column `hidden` of instances, series and studies follows from it.
 from collections.abc import Collection, Sequence
 
 import orjson
-from sqlalchemy import ColumnElement, bindparam, case, func, or_, select
+from sqlalchemy import ColumnElement, bindparam, case, func, or_, select, union
 
 from app.catalog import prepared_statements
-from app.catalog.batches import in_batches
+from app.catalog.batches import in_batches, is_among
 from app.catalog.database import Connection
 from app.catalog.indexing.parents import Parent
-from app.catalog.records import Hidden, IndexEntry
+from app.catalog.records import Hidden, IndexEntry, Target
 from app.catalog.repositories.rejections import REJECTIONS, Rejection, RejectionState
 from app.catalog.tables import METADATA, instance, series, study
 from app.dicom.header import Header
@@ -28,6 +28,7 @@ _CAUSE_BY_REASON: dict[Reason, Hidden] = {
     "wrong-worklist-entry": Hidden.WRONG,
 }
 _rejected = METADATA.tables["rejected"]
+_INSERT_REJECTED = _rejected.insert()
 _ANY_REJECTED = select(_rejected.c.uid).limit(1)
 _REJECTED_AMONG = select(_rejected.c.uid).where(
     _rejected.c.uid.in_(bindparam("uids", expanding=True))
@@ -56,7 +57,7 @@ def index_rejection(connection: Connection, rejection_id: int) -> None:
         for uid, cause in _causes_by_uid(rejection).items()
     ]
     if rows:
-        connection.execute(_rejected.insert(), rows)
+        prepared_statements.run(connection, _INSERT_REJECTED, *rows)
 
 
 def clear(connection: Connection) -> set[str | None]:
@@ -65,11 +66,16 @@ def clear(connection: Connection) -> set[str | None]:
     return set(connection.scalars(select(study.c.uid).where(study.c.has_hidden)))
 
 
-def apply_rejections(connection: Connection, parent: Parent) -> None:
-    """Set `hidden` on a study, its series and its instances, by the rejections that name them."""
-    if parent.has_hidden or _is_anything_rejected(connection):
-        _update_instances(connection, parent)
-        _update_series_and_study(connection, parent)
+def apply_rejections(connection: Connection, parent: Parent) -> dict[Target, int]:
+    """Set `hidden` on a study, its series and its instances, by the rejections that name them.
+
+    Return the instances that have changed, each with its new value.
+    """
+    if not (parent.has_hidden or _is_anything_rejected(connection)):
+        return {}
+    changed = _update_instances(connection, parent)
+    _update_series_and_study(connection, parent)
+    return changed
 
 
 def studies_named_by_rejections(
@@ -98,13 +104,10 @@ def studies_named_by_rejections(
 
 def studies_containing(connection: Connection, uids: Collection[str]) -> set[str]:
     """Return the UIDs of the studies that have any of these instances or series."""
-    with_series = select(study.c.uid).distinct().join_from(study, series)
-    with_instances = with_series.join(instance)
-    study_uids: set[str] = set()
-    for batch in in_batches(uids):
-        study_uids.update(connection.scalars(with_series.where(series.c.uid.in_(batch))))
-        study_uids.update(connection.scalars(with_instances.where(instance.c.uid.in_(batch))))
-    return study_uids
+    of_series = select(series.c.id).where(is_among(connection, series.c.uid, uids))
+    of_instances = select(instance.c.series_id).where(is_among(connection, instance.c.uid, uids))
+    is_named = series.c.id.in_(union(of_series.correlate(None), of_instances))
+    return set(connection.scalars(select(study.c.uid).join_from(series, study).where(is_named)))
 
 
 def rejections_filter(connection: Connection, study_uid: str) -> ColumnElement[bool]:
@@ -135,7 +138,7 @@ def _rejectable_uids(entry: IndexEntry) -> dict[str, str | None]:
     }
 
 
-def _update_instances(connection: Connection, parent: Parent) -> None:
+def _update_instances(connection: Connection, parent: Parent) -> dict[Target, int]:
     """Give each instance of a study the gravest cause that names it, its series or its step."""
     applies_here = or_(_rejected.c.study.is_(None), _rejected.c.study == parent.study_uid)
     gravest_cause = select(func.coalesce(func.max(_rejected.c.hidden), 0)).where(applies_here)
@@ -143,15 +146,20 @@ def _update_instances(connection: Connection, parent: Parent) -> None:
     all_series = select(series.c.id, series.c.uid, series.c.attributes).where(
         series.c.study_id == parent.id
     )
+    changed = {}
     for series_id, series_uid, attributes in connection.execute(all_series).all():
         uids = [series_uid, performed_step_uid(orjson.loads(attributes))]
         series_cause = connection.scalar(gravest_cause.where(_rejected.c.uid.in_(uids)))
         cause = case((instance_cause > series_cause, instance_cause), else_=series_cause)
-        connection.execute(
+        rows = connection.execute(
             instance.update()
             .where(instance.c.series_id == series_id, instance.c.hidden != cause)
             .values(hidden=cause)
+            .returning(instance.c.uid, instance.c.hidden)
         )
+        for uid, hidden in rows.all():
+            changed[Target(parent.study_uid, series_uid, uid)] = hidden
+    return changed
 
 
 def _update_series_and_study(connection: Connection, parent: Parent) -> None:

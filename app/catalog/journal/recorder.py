@@ -12,7 +12,7 @@ from typing import Any
 from sqlalchemy import Connection, func, select
 
 from app import file_keys
-from app.catalog import postgresql
+from app.catalog import postgresql, prepared_statements
 from app.catalog.batches import in_batches
 from app.catalog.journal import drafts, entries, snapshots
 from app.catalog.journal.drafts import Draft
@@ -35,6 +35,7 @@ _journal = METADATA.tables["journal"]
 LAST_NUMBER = select(func.coalesce(func.max(_journal.c.number), 0))
 """The query for the number of the catalog's last entry."""
 
+_INSERT_FILE = _journal.insert()
 _FILES_WITH_PARENTS = instance.join(file).outerjoin(series).outerjoin(study)
 _UNNAMED_FILES_PER_ENTRY = 5000
 
@@ -138,13 +139,17 @@ def read_files(connection: Connection, first: int = 1, last: int | None = None) 
     return {key: bytes(content) for key, content in connection.execute(statement)}
 
 
+def read_file(connection: Connection, key: str) -> bytes:
+    """Return one file of an entry, or nothing if the catalog does not have it."""
+    return bytes(connection.scalar(select(_journal.c.content).where(_journal.c.key == key)) or b"")
+
+
 def add_file(connection: Connection, key: str, content: bytes, study_uid: str | None) -> None:
     """Keep one encoded file of an entry in the catalog."""
     journal_key = entries.parse_key(key)
     number = journal_key.number if journal_key else 0
-    connection.execute(
-        _journal.insert().values(key=key, number=number, study=study_uid, content=content)
-    )
+    row = {"key": key, "number": number, "study": study_uid, "content": content}
+    prepared_statements.run(connection, _INSERT_FILE, row)
 
 
 def remove_files(connection: Connection, keys: Collection[str] | None) -> None:

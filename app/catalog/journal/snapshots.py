@@ -1,12 +1,14 @@
 """Read back from the catalog what a draft names, to make the content of a journal entry."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
 import orjson
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import Connection, Result, bindparam, func, select
 
+from app.catalog import prepared_statements
 from app.catalog.batches import in_batches
 from app.catalog.journal import entries
 from app.catalog.journal.drafts import Draft
@@ -24,6 +26,18 @@ from app.catalog.tables import METADATA, file, instance, series, study
 # a purge, so that what it hid cannot be sent back in.
 _SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
 _FILE_COLUMNS = [column for column in file.c if column.name not in ("instance_id", "damaged")]
+_STUDY_STATE = select(
+    study.c.id,
+    func.coalesce(study.c.received, study.c.attributes),
+    study.c.life,
+    study.c.instance_count,
+).where(study.c.uid == bindparam("uid"))
+_SERIES_STATES = select(
+    series.c.uid,
+    series.c.id,
+    func.coalesce(series.c.received, series.c.attributes),
+    select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery(),
+).where(series.c.study_id == bindparam("study_id"))
 
 
 def compose_entry(connection: Connection, draft: Draft) -> tuple[EntryHeader, dict[str, EntryPart]]:
@@ -75,6 +89,12 @@ def row_as_json(row: Mapping[Any, Any]) -> Row:
     }
 
 
+def rows_as_json(result: Result[*tuple[Any, ...]]) -> list[Row]:
+    """Return all the rows of a query's result as `row_as_json` does."""
+    columns = list(result.keys())
+    return [row_as_json(dict(zip(columns, row, strict=True))) for row in result.all()]
+
+
 def _read_rows(connection: Connection, table_name: str, ids: set[int]) -> list[Row]:
     """Return those of a table's rows with these IDs that still exist, by ID."""
     table = METADATA.tables[table_name]
@@ -89,12 +109,10 @@ def _read_study_state(
     connection: Connection, study_uid: str, series_uids: set[str] | None
 ) -> StudyState | None:
     """Return a study's state with these of its series, or with all. None if the study is gone."""
-    as_received = func.coalesce(study.c.received, study.c.attributes)
-    statement = select(study.c.id, as_received, study.c.life, study.c.instance_count)
-    row = connection.execute(statement.where(study.c.uid == study_uid)).first()
-    if row is None:
+    rows = prepared_statements.run(connection, _STUDY_STATE, {"uid": study_uid})
+    if not rows:
         return None
-    study_id, attributes, study_generation, instance_count = row
+    study_id, attributes, study_generation, instance_count = rows[0]
     series_states = _read_series_states(connection, study_id)
     newest_id = max((state["newest"] for state in series_states.values()), default=0)
     if series_uids is not None:
@@ -112,12 +130,7 @@ def _read_study_state(
 
 def _read_series_states(connection: Connection, study_id: int) -> dict[str, SeriesState]:
     """Return the state of each of a study's series, by UID."""
-    as_received = func.coalesce(series.c.received, series.c.attributes)
-    newest_instance: ColumnElement[int] = (
-        select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery()
-    )
-    statement = select(series.c.uid, series.c.id, as_received, newest_instance)
-    rows = connection.execute(statement.where(series.c.study_id == study_id))
+    rows = prepared_statements.run(connection, _SERIES_STATES, {"study_id": study_id})
     return {
         uid: {"id": series_id, "attributes": orjson.loads(attributes), "newest": newest_id or 0}
         for uid, series_id, attributes, newest_id in rows
@@ -137,6 +150,7 @@ def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Instance
     versions_by_uid: dict[str, InstanceVersions] = {}
     for batch in in_batches(sorted(uids)):
         rows = connection.execute(instances.where(instance.c.uid.in_(batch))).all()
+        files_by_id = _read_file_rows(connection, [row.id for row in rows])
         for uid, instance_id, sop_class, served_version, study_uid, series_uid in rows:
             versions_by_uid[uid] = {
                 "id": instance_id,
@@ -144,14 +158,17 @@ def _read_versions(connection: Connection, uids: set[str]) -> dict[str, Instance
                 "series": series_uid,
                 "sop_class": sop_class,
                 "served": served_version,
-                "files": _read_file_rows(connection, instance_id),
+                "files": files_by_id[instance_id],
             }
     return versions_by_uid
 
 
-def _read_file_rows(connection: Connection, instance_id: int) -> list[Row]:
-    statement = select(*_FILE_COLUMNS).where(file.c.instance_id == instance_id)
-    return [
-        row_as_json(row)
-        for row in connection.execute(statement.order_by(file.c.version)).mappings()
-    ]
+def _read_file_rows(connection: Connection, instance_ids: list[int]) -> dict[int, list[Row]]:
+    """Return the rows of each instance's files, by version."""
+    statement = select(file.c.instance_id, *_FILE_COLUMNS).where(
+        file.c.instance_id.in_(instance_ids)
+    )
+    files_by_id: dict[int, list[Row]] = defaultdict(list)
+    for row in rows_as_json(connection.execute(statement.order_by(file.c.version))):
+        files_by_id[row.pop("instance_id")].append(row)
+    return files_by_id

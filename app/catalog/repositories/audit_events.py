@@ -1,8 +1,9 @@
 """Keep the events of the audit trail."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from sqlalchemy import select
 
@@ -30,6 +31,14 @@ class Event(Record):
 
 
 EVENTS = Repository("audit", Event, ordered=True)
+
+
+def repeat_last(connection: Connection, differences: Sequence[dict[str, Any]]) -> None:
+    """Add events like the one that the transaction has just added, but for some columns."""
+    events = EVENTS.table
+    last = connection.execute(events.select().order_by(events.c.id.desc()).limit(1)).one()._asdict()
+    del last["id"]
+    EVENTS.extend(connection, [last | columns for columns in differences])
 
 
 def recent_events(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from enum import StrEnum
 from functools import cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from pydantic import ConfigDict
 from sqlalchemy import ColumnElement, Delete, Select, Table, Update, bindparam, func, select
@@ -31,6 +31,18 @@ class Record:
 
 R = TypeVar("R", bound=Record)
 
+_MAX_BOUND_CHOICES = 8
+
+_Shape: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]
+"""Each column of a condition, with the parameters that it may equal; with none, it is null."""
+
+
+class _BoundCondition(NamedTuple):
+    """A condition on some columns, split so that its statement has to be built only once."""
+
+    shape: _Shape
+    values: dict[str, object]
+
 
 class Repository(Generic[R]):
     """Reads and writes the rows of one table as records.
@@ -52,14 +64,17 @@ class Repository(Generic[R]):
         self._is_ordered = ordered
         self._is_journaled = name in recorder.JOURNALED_TABLES
         self._insert = self.table.insert()
+        self._insert_returning = self._insert.returning(*self._columns)
         self._select_any = select(self.table.c.id).limit(1)
         self._select_by = cache(self._build_select_by)
+        self._select_equal = cache(self._build_select_equal)
+        self._update_equal = cache(self._build_update_equal)
 
     def add(self, connection: Connection, **values: Any) -> R:
         """Insert a row with these column values, and return its record."""
         self.lock_id_order(connection)
-        statement = self._insert.returning(*self._columns)
-        record = self._to_record(connection.execute(statement, {"at": now(), **values}).one())
+        (row,) = prepared_statements.run(connection, self._insert_returning, {"at": now()} | values)
+        record = self._to_record(row)
         self._note_for_journal(connection, [record.id])
         return record
 
@@ -70,8 +85,18 @@ class Repository(Generic[R]):
                 self.add(connection, **row)
         elif rows:
             self.lock_id_order(connection)
-            timed_rows = [{"at": now(), **row} for row in rows]
+            added_at = now()
+            timed_rows = [{"at": added_at, **row} for row in rows]
             prepared_statements.run(connection, self._insert, *timed_rows)
+
+    def add_all(self, connection: Connection, rows: Sequence[dict[str, Any]]) -> list[int]:
+        """Insert rows as `extend` does, into an ordered table, and return their IDs."""
+        assert self._is_ordered, "only its lock keeps other writers' rows from among these"
+        self.lock_id_order(connection)
+        row_id = self.table.c.id
+        last_id = connection.scalar(select(func.max(row_id))) or 0
+        self.extend(connection, rows)
+        return list(connection.scalars(select(row_id).where(row_id > last_id).order_by(row_id)))
 
     def find(
         self,
@@ -87,6 +112,12 @@ class Repository(Generic[R]):
 
         `after` is the last ID of the page before, so with `newest_first` the IDs are below it.
         """
+        is_plain = after is None and limit is None and not (newest_first or since or where)
+        if is_plain and (bound := _bind(equal)):
+            rows = prepared_statements.run(
+                connection, self._select_equal(bound.shape), bound.values
+            )
+            return [self._to_record(row) for row in rows]
         row_id = self.table.c.id
         clauses = [*self._equality_clauses(equal), *where]
         if after is not None:
@@ -133,9 +164,20 @@ class Repository(Generic[R]):
         """Return a row's value in a column that the record leaves out, or None with no such row."""
         return connection.scalar(select(self.table.c[name]).where(*self._equality_clauses(equal)))
 
+    def columns(self, connection: Connection, name: str, **equal: Any) -> list[Any]:
+        """Return each matching row's value in a column, in the order of their IDs."""
+        statement = select(self.table.c[name]).where(*self._equality_clauses(equal))
+        return list(connection.scalars(statement.order_by(self.table.c.id)))
+
     def update(self, connection: Connection, values: dict[str, Any], **equal: Any) -> int:
         """Set these column values in the matching rows, and return how many rows there were."""
-        return self._change_rows(connection, self.table.update().values(values), equal)
+        bound = _bind(equal)
+        if bound is None:
+            return self._change_rows(connection, self.table.update().values(values), equal)
+        statement = self._update_equal(bound.shape)
+        rows = prepared_statements.run(connection, statement, values | bound.values)
+        self._note_for_journal(connection, [row_id for (row_id,) in rows])
+        return len(rows)
 
     def remove(self, connection: Connection, **equal: Any) -> int:
         """Delete the matching rows, and return how many there were."""
@@ -151,6 +193,20 @@ class Repository(Generic[R]):
 
     def _build_select_by(self, column: str) -> Select[*tuple[Any, ...]]:
         return select(*self._columns).where(self.table.c[column] == bindparam("value"))
+
+    def _build_select_equal(self, shape: _Shape) -> Select[*tuple[Any, ...]]:
+        return select(*self._columns).where(*self._bound_clauses(shape)).order_by(self.table.c.id)
+
+    def _build_update_equal(self, shape: _Shape) -> Update:
+        return self.table.update().where(*self._bound_clauses(shape)).returning(self.table.c.id)
+
+    def _bound_clauses(self, shape: _Shape) -> list[ColumnElement[bool]]:
+        clauses: list[ColumnElement[bool]] = []
+        for name, parameters in shape:
+            column = self.table.c[name]
+            choices = [bindparam(parameter, type_=column.type) for parameter in parameters]
+            clauses.append(column.in_(choices) if choices else column.is_(None))
+        return clauses
 
     def _change_rows(
         self, connection: Connection, statement: Update | Delete, equal: dict[str, Any]
@@ -176,6 +232,24 @@ class Repository(Generic[R]):
             column = self.table.c[name]
             clauses.append(column.in_(value) if isinstance(value, tuple) else column == value)
         return clauses
+
+
+def _bind(equal: dict[str, Any]) -> _BoundCondition | None:
+    """Split a condition for a prepared statement. None if it has an empty or a long tuple."""
+    shape = []
+    values: dict[str, object] = {}
+    for name, value in equal.items():
+        choices = value if isinstance(value, tuple) else (value,)
+        if not 0 < len(choices) <= _MAX_BOUND_CHOICES:
+            return None
+        parameters = {
+            f"{name}_equals_{number}": choice
+            for number, choice in enumerate(choices)
+            if value is not None
+        }
+        shape.append((name, tuple(parameters)))
+        values |= parameters
+    return _BoundCondition(tuple(shape), values)
 
 
 def now() -> datetime:

@@ -34,6 +34,18 @@ def has_unread_changes(catalog: Catalog, mark: str) -> bool:
     return bool(last_id > reached_id)
 
 
+def last_change_id(connection: Connection) -> int:
+    """Return the ID of the last change, or 0 if there is none."""
+    return connection.scalar(_LAST_CHANGE_ID) or 0
+
+
+def has_changed_since(
+    connection: Connection, study_uid: str, kinds: tuple[str, ...], change_id: int
+) -> bool:
+    """Tell whether a study has had a change of one of these kinds after the one with this ID."""
+    return bool(CHANGES.find(connection, after=change_id, limit=1, study=study_uid, kind=kinds))
+
+
 def last_change_at(connection: Connection) -> datetime:
     """Return when the last change was made, or the year 1 if there is none."""
     statement = select(CHANGES.table.c.at).order_by(CHANGES.table.c.id.desc()).limit(1)

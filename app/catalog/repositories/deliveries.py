@@ -1,12 +1,13 @@
 """Keep which peers have been sent a study, and so have old values once it is corrected."""
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
-from app.catalog import postgresql
+from app.catalog import postgresql, prepared_statements
 from app.catalog.database import Connection
 from app.catalog.tables import METADATA
 
 _deliveries = METADATA.tables["delivery"]
+_RECIPIENTS = select(_deliveries.c.peer).where(_deliveries.c.study == bindparam("uid"))
 
 
 def add(connection: Connection, uid: str, peer: str) -> None:
@@ -18,5 +19,8 @@ def add(connection: Connection, uid: str, peer: str) -> None:
 
 def recipients_of(connection: Connection, *uids: str) -> list[str]:
     """Return the sorted names of the peers that have been sent any of these studies."""
-    statement = select(_deliveries.c.peer).distinct().where(_deliveries.c.study.in_(uids))
-    return list(connection.scalars(statement.order_by(_deliveries.c.peer)))
+    peers: set[str] = set()
+    for uid in uids:
+        rows = prepared_statements.run(connection, _RECIPIENTS, {"uid": uid})
+        peers.update(peer for (peer,) in rows)
+    return sorted(peers)

@@ -17,6 +17,7 @@ from typing import Any, TypedDict
 
 from sqlalchemy import ColumnElement, Select, func, select
 
+from app.catalog import prepared_statements
 from app.catalog.database import Connection
 from app.catalog.journal.snapshots import row_as_json
 from app.catalog.repositories.base import now
@@ -25,6 +26,7 @@ from app.catalog.tables import METADATA, study
 
 _dose_study = METADATA.tables["dose_study"]
 _dose_event = METADATA.tables["dose_event"]
+_INSERT_EVENT = _dose_event.insert()
 _PATIENT_ID = func.coalesce(study.c.patient_id, _dose_study.c.patient_id)
 _ISSUER = func.coalesce(study.c.issuer, _dose_study.c.issuer)
 _DOSE_WITH_STUDY = _dose_study.outerjoin(study, study.c.uid == _dose_study.c.study)
@@ -64,7 +66,7 @@ def replace(
     connection.execute(_dose_study.insert().values(at=now(), study=uid, **row))
     if events:
         event_rows = [_event_row(uid, row["date"], event) for event in events]
-        connection.execute(_dose_event.insert(), event_rows)
+        prepared_statements.run(connection, _INSERT_EVENT, *event_rows)
 
 
 def export_dose(connection: Connection, study_uid: str) -> SavedDose | None:

@@ -46,3 +46,8 @@ def set_mark(connection: Connection, name: str, value: float) -> None:
     updated = connection.execute(_marks.update().where(_marks.c.name == name).values(value=value))
     if not updated.rowcount:
         connection.execute(_marks.insert().values(name=name, value=value))
+
+
+def remove_mark(connection: Connection, name: str) -> None:
+    """Remove a mark, as if it had never been set."""
+    connection.execute(_marks.delete().where(_marks.c.name == name))

@@ -1,5 +1,6 @@
 """Look up the state of studies for routing and the workflow, and who sent their instances."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import orjson
 from sqlalchemy import and_, exists, or_, select
 
+from app.catalog.batches import is_among
 from app.catalog.database import Connection
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.tables import file, instance, series, study
@@ -54,9 +56,9 @@ def find_studies(connection: Connection, uids: Collection[str]) -> dict[str, Stu
         is_corrected,
         study.c.hidden,
         study.c.in_doubt,
-    ).where(study.c.uid.in_(uids))
+    )
     by_uid = {}
-    for row in connection.execute(statement):
+    for row in connection.execute(statement.where(is_among(connection, study.c.uid, uids))).all():
         uid, attributes, study_generation, is_held, has_corrections, hidden, is_in_doubt = row
         by_uid[uid] = StudySummary(
             orjson.loads(attributes),
@@ -77,7 +79,20 @@ def amendment_steps_of(connection: Connection, uid: str | None) -> tuple[Amendme
 
 def studies_with_accession_number(connection: Connection, number: str) -> list[str]:
     """Return the UIDs of the studies that have an Accession Number."""
-    return list(connection.scalars(select(study.c.uid).where(study.c.accession_number == number)))
+    return studies_by_accession_number(connection, [number]).get(number, [])
+
+
+def studies_by_accession_number(
+    connection: Connection, numbers: Collection[str]
+) -> dict[str, list[str]]:
+    """Return the UIDs of the studies that have each of these Accession Numbers, if any has."""
+    statement = select(study.c.accession_number, study.c.uid).where(
+        is_among(connection, study.c.accession_number, numbers)
+    )
+    uids_by_number = defaultdict(list)
+    for number, uid in connection.execute(statement).all():
+        uids_by_number[number].append(uid)
+    return dict(uids_by_number)
 
 
 def instance_senders(

@@ -15,21 +15,23 @@ from functools import partial
 
 from app.catalog import postgresql
 from app.catalog.database import Connection
+from app.catalog.indexing import digests
 from app.catalog.repositories import arriving_studies, job_queue, marks, study_summaries
 from app.catalog.repositories.changes import CHANGES, Change, has_unread_changes
 from app.catalog.repositories.orders import ORDERS
-from app.catalog.repositories.study_summaries import StudySummary
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.dose import calculation
 from app.services.exchange import routing, webhooks
 from app.services.jobs import PlannedJob
 from app.services.workflow import mpps, reconciliation
+from app.services.workflow.reconciliation import Resemblance
 
 log = logging.getLogger(__name__)
 
 _MARK = "followed"
 _BATCH_SIZE = 250
+_STUDIES_PER_BATCH = 25
 
 # In seconds.
 _POLL_PAUSE = 0.5
@@ -50,13 +52,22 @@ class _Batch:
     new_changes: list[Change]
     """The changes that do not come from a recovery."""
     jobs: list[PlannedJob]
+    resemblances: dict[str, Resemblance]
+    """The likeliest order of each study that names none."""
+    whole_studies: set[str]
+    """The studies whose procedure steps, if any, have ended, with all that they made stored."""
+    has_more: bool
+    """More changes may be waiting."""
 
 
 def keep_following(archive: Archive) -> None:
-    """Follow the change feed for as long as the process runs."""
+    """Follow the change feed for as long as the process runs.
+
+    While the feed is quiet, add the digests that an upgrade has left to be added.
+    """
     while True:
         try:
-            if not follow(archive):
+            if not follow(archive) and not digests.add_missing(archive.catalog):
                 time.sleep(_POLL_PAUSE)
         except Unavailable as error:
             log.error("Routing is held up: %s", error)
@@ -76,7 +87,7 @@ def follow(archive: Archive) -> bool:
         batch = _read_batch(archive)
         if batch.changes:
             archive.catalog.write(partial(_act_on_batch, archive, batch))
-        has_more = len(batch.changes) == _BATCH_SIZE
+        has_more = batch.has_more
     # While changes are waiting, a study may only seem to be quiet.
     if not has_more and arriving_studies.is_any_quiet(archive.catalog):
         archive.catalog.write(_complete_quiet_studies)
@@ -97,17 +108,38 @@ def announce_complete(connection: Connection, uids: Collection[str]) -> None:
 def _read_batch(archive: Archive) -> _Batch:
     """Read the next changes, and plan their jobs.
 
-    Matching the routes reads headers, which is slow, so it is done before the catalog is locked.
+    Whatever grows with a study or with the worklist is done here, before the catalog is locked.
     """
     with archive.catalog.read() as connection:
         after = _last_followed(connection)
-        changes = CHANGES.find(connection, after=after, limit=_BATCH_SIZE)
+        waiting = CHANGES.find(connection, after=after, limit=_BATCH_SIZE)
+        changes = _of_first_studies(waiting)
         # A catalog that is rebuilt must not send the whole archive out again.
         change_ids = tuple(change.id for change in changes)
         new_changes = CHANGES.find(connection, id=change_ids, recovered=None)
         forwarding_jobs = routing.plan_jobs(archive, connection, new_changes)
         jobs = [*forwarding_jobs, *webhooks.plan_jobs(archive, new_changes)]
-    return _Batch(after, changes, new_changes, jobs)
+        uids = {change.study for change in new_changes if change.study}
+        resemblances = {}
+        if ORDERS.first(connection):
+            studies = study_summaries.find_studies(connection, uids)
+            resemblances = reconciliation.score_orders(connection, studies)
+        active_uids = {change.study for change in new_changes if change.kind in _ACTIVITY}
+        whole_studies = {
+            uid for uid in uids & active_uids if _has_all_performed_instances(connection, uid)
+        }
+    has_more = len(waiting) == _BATCH_SIZE or len(changes) < len(waiting)
+    return _Batch(after, changes, new_changes, jobs, resemblances, whole_studies, has_more)
+
+
+def _of_first_studies(changes: list[Change]) -> list[Change]:
+    """Return the changes up to the first that would make a batch of too many studies."""
+    uids = set()
+    for position, change in enumerate(changes):
+        uids.add(change.study)
+        if len(uids) > _STUDIES_PER_BATCH:
+            return changes[:position]
+    return changes
 
 
 def _last_followed(connection: Connection) -> int:
@@ -132,24 +164,18 @@ def _act_on_batch(archive: Archive, batch: _Batch, connection: Connection) -> No
     has_worklist = ORDERS.first(connection) is not None
     if has_worklist:
         for uid, study_changes in changes_by_study.items():
-            _reconcile_with_orders(connection, uid, studies.get(uid), study_changes)
+            study = studies.get(uid)
+            reconciliation.reconcile_study(connection, uid, study, batch.resemblances)
+            if study is not None and any(change.kind == "complete" for change in study_changes):
+                reconciliation.complete_orders(connection, uid, study)
 
     complete_uids = []
     for uid, study_changes in changes_by_study.items():
         is_performed = _note_activity(archive, connection, uid, study_changes)
-        if is_performed and uid in studies and _has_all_performed_instances(connection, uid):
+        if is_performed and uid in studies and uid in batch.whole_studies:
             complete_uids.append(uid)
     arriving_studies.end_arrivals(connection, complete_uids)
     announce_complete(connection, complete_uids)
-
-
-def _reconcile_with_orders(
-    connection: Connection, uid: str, study: StudySummary | None, changes: Sequence[Change]
-) -> None:
-    """Match a study with its order, and complete its orders if the study has become complete."""
-    reconciliation.reconcile_study(connection, uid, study)
-    if study is not None and any(change.kind == "complete" for change in changes):
-        reconciliation.complete_orders(connection, uid, study)
 
 
 def _note_activity(
@@ -176,9 +202,11 @@ def _note_activity(
 def _has_all_performed_instances(connection: Connection, uid: str) -> bool:
     """Tell whether a study's procedure steps have ended, and all that they made is stored."""
     awaited_uids = mpps.expected_instances(connection, uid)
+    if not awaited_uids:
+        return awaited_uids is not None
     instances = study_summaries.instance_senders(connection, uid, None)
     stored_uids = {instance_uid for _, instance_uid, _ in instances}
-    return awaited_uids is not None and awaited_uids <= stored_uids
+    return awaited_uids <= stored_uids
 
 
 def _complete_quiet_studies(connection: Connection) -> None:

@@ -13,7 +13,7 @@ from app.catalog import index_values, locator, patients, postgresql, study_looku
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import doses, job_queue, study_summaries
-from app.catalog.repositories.changes import Change
+from app.catalog.repositories.changes import Change, has_changed_since, last_change_id
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.job_queue import Job, State
 from app.catalog.repositories.orders import STEPS, PerformedStep
@@ -77,10 +77,9 @@ class Problem(TypedDict):
 
 @dataclass(frozen=True)
 class _Inputs:
-    """What a study's dose is worked out from. It is read again before saving, to notice changes."""
+    """What bears on a study's dose besides its instances. It is read again before saving."""
 
     study: StudySummary | None
-    instances: list[StoredInstance]
     steps: list[PerformedStep]
 
 
@@ -127,14 +126,16 @@ def calculate_all(archive: Archive, progress: Callable[[int, int], object]) -> C
 def calculate_study(archive: Archive, uid: str) -> Counts:
     """Work out one study's dose and save it. If the study changes meanwhile, queue it again."""
     with archive.catalog.read() as connection:
+        read_after = last_change_id(connection)
         inputs = _read_inputs(connection, uid)
+        instances = _instances_that_count(connection, uid, inputs.study)
         has_row = bool(doses.studies_with_dose(connection, [uid]))
         patient_ids = _patient_ids_of(connection, uid, inputs.study)
         evicted = None if inputs.study else EVICTED.first(connection, study=uid)
         patient = _patient_of(connection, inputs, evicted)
     try:
         dose_sources = [
-            *_read_instances(archive, inputs.instances),
+            *_read_instances(archive, instances),
             *_read_steps(inputs.steps, patient_ids),
         ]
     except NotFound:  # the study has just changed, and so has another job coming
@@ -159,7 +160,9 @@ def calculate_study(archive: Archive, uid: str) -> Counts:
 
     def save(connection: Connection) -> None:
         _lock_doses(connection, [uid])
-        has_same_inputs = _read_inputs(connection, uid) == inputs
+        # The feed says whether any instance has changed, which spares listing them all again.
+        has_changed = has_changed_since(connection, uid, _CHANGES_THAT_AFFECT_DOSE, read_after)
+        has_same_inputs = not has_changed and _read_inputs(connection, uid) == inputs
         if has_same_inputs and _patient_of(connection, inputs, evicted) == patient:
             doses.replace(connection, uid, row, events)
         else:  # a slow job must not overwrite a later one
@@ -202,7 +205,7 @@ def _may_have_dose(study: StudySummary) -> bool:
 
 
 def _read_inputs(connection: Connection, uid: str) -> _Inputs:
-    """Read a study's instances and completed steps, as far as they count toward its dose.
+    """Read a study and its completed steps, as far as they count toward its dose.
 
     A step may come before its images, but does not outlast their deletion.
     """
@@ -211,14 +214,20 @@ def _read_inputs(connection: Connection, uid: str) -> _Inputs:
         is_gone = TRASH.count(connection, study=uid, review=None) > 0
     else:
         is_gone = study.hidden >= Hidden.BY_STEP
-    instances = (
-        locator.all_instances_of_study(connection, uid) if study and _may_have_dose(study) else []
-    )
-    # An exposure counts even if its image is poor or has expired, but not if it is someone else's.
-    instances = [instance for instance in instances if instance.hidden < Hidden.BY_STEP]
-    instances.sort(key=lambda instance: instance.id)
     steps = [] if is_gone else STEPS.find(connection, study=uid, state=StepStatus.COMPLETED)
-    return _Inputs(study, instances, steps)
+    return _Inputs(study, steps)
+
+
+def _instances_that_count(
+    connection: Connection, uid: str, study: StudySummary | None
+) -> list[StoredInstance]:
+    """Return the instances of a study that count toward its dose, in the order of arrival."""
+    if study is None or not _may_have_dose(study):
+        return []
+    instances = locator.all_instances_of_study(connection, uid)
+    # An exposure counts even if its image is poor or has expired, but not if it is someone else's.
+    counting_instances = [instance for instance in instances if instance.hidden < Hidden.BY_STEP]
+    return sorted(counting_instances, key=lambda instance: instance.id)
 
 
 def _patient_of(connection: Connection, inputs: _Inputs, evicted: Evicted | None) -> Patient:

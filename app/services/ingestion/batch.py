@@ -31,6 +31,8 @@ class Batch:
         self._caller = caller
         self._received_files = arrivals
         self._uids = {received.uid for received in arrivals}
+        # A note may name thousands of images, so it is read before the catalog is locked.
+        self._notes = [rejection_notes.read_note(received.entry) for received in arrivals]
         self._intents: list[Path] = []
         self._recorded_keys: set[str] = set()
         self._quarantined_keys: set[str] = set()
@@ -48,7 +50,7 @@ class Batch:
             archive.incoming.clear_intent(intent)
         if len(new_files) < len(outcomes):
             # A file has come again. Its first try may have failed only to write the journal.
-            archive.journal.flush()
+            archive.journal.write_entries()
         return outcomes
 
     def _select_and_compress_new_files(self) -> list[ReceivedFile]:
@@ -106,9 +108,13 @@ class Batch:
         for received in self._received_files:
             versions = versions_by_uid.setdefault(received.uid, [])
             outcomes.append(self._record_or_refuse(indexer, received, versions))
-        for received, outcome in zip(self._received_files, outcomes, strict=True):
-            if outcome.result in _NEWLY_SERVED:
-                rejection_notes.record_if_note(self._archive, indexer, self._caller, received.entry)
+        for received, note, outcome in zip(
+            self._received_files, self._notes, outcomes, strict=True
+        ):
+            if note and outcome.result in _NEWLY_SERVED:
+                rejection_notes.record_note(
+                    self._archive, indexer, self._caller, received.entry, note
+                )
         patient_checks.finish_indexing(self._archive, indexer, self._caller)
 
         catalogued_keys = {

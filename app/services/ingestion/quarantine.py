@@ -54,10 +54,8 @@ def keep(
 
 def files_of(connection: Connection, review: Review) -> list[dict[str, Any]]:
     """Return the rows of a QA item's quarantined files, in the order in which they came."""
-    rows = []
-    for trashed in TRASH.find(connection, study=review.study or None, review=review.id):
-        rows += TRASH.column(connection, "files", id=trashed.id)
-    return rows
+    entries = TRASH.columns(connection, "files", study=review.study or None, review=review.id)
+    return [row for rows in entries for row in rows]
 
 
 def release(connection: Connection, caller: Caller, review: Review) -> None:
@@ -81,8 +79,7 @@ def release(connection: Connection, caller: Caller, review: Review) -> None:
 def _is_already_kept(connection: Connection, target: Target, file: StoredFile) -> bool:
     """Tell whether the trash's table has these bytes, alone or in an entry of many instances."""
     for instance_uid in (target.instance, None):
-        for trashed in TRASH.find(connection, study=target.study, instance=instance_uid):
-            rows = TRASH.column(connection, "files", id=trashed.id)
+        for rows in TRASH.columns(connection, "files", study=target.study, instance=instance_uid):
             if any(row["sha256"] == file.sha256 for row in rows):
                 return True
     return False

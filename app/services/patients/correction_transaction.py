@@ -233,13 +233,13 @@ class CorrectionTransaction:
         if not values.keys() & (identity.ID_KEYS | identity.DEMOGRAPHIC_KEYS):
             return
         uid = study.study_uid
-        other_studies = patients.established_studies(
-            self.connection, study.patient.key, except_study=uid
-        )
         open_reviews = REVIEWS.find(
             self.connection, kind=ReviewKind.PATIENT, study=uid, state=ReviewState.OPEN
         )
         for review in open_reviews:
+            other_studies = patients.established_studies(
+                self.connection, study.patient.key, except_study=uid
+            )
             if _is_answered(review, study, values, other_studies):
                 resolution = {
                     "resolved_by": self.caller.name,
@@ -248,7 +248,8 @@ class CorrectionTransaction:
                     "batch": self.author.batch,
                 }
                 REVIEWS.update(self.connection, resolution, id=review.id)
-        self.indexer.update_hold(study)
+        if open_reviews:
+            self.indexer.update_hold(study)
 
 
 def _is_answered(

@@ -4,7 +4,7 @@ An instance whose Patient ID or UIDs contradict the archive is refused with `Con
 differs only in the name, birth date or sex is stored, and its study gets a QA item.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from app.catalog import index_values, patients
 from app.catalog.indexing.indexer import Indexer
@@ -31,9 +31,14 @@ def check_hierarchy(indexer: Indexer, entry: IndexEntry, versions: list[StoredIn
     `versions` are those that the archive has of the instance.
     """
     entry = indexer.redirect_if_moved(entry)
-    target = entry.target
-    if study := indexer.parent(Level.STUDY, target.study):
+    if study := indexer.parent(Level.STUDY, entry.target.study):
         _refuse_other_patient_id(entry, _known_forms(study))
+    check_uids(indexer, entry, versions)
+
+
+def check_uids(indexer: Indexer, entry: IndexEntry, versions: list[StoredInstance]) -> None:
+    """Refuse an instance whose series or own UID the archive has under another parent."""
+    target = indexer.redirect_if_moved(entry).target
     series = indexer.parent(Level.SERIES, target.series)
     if series and series.study_uid != target.study:
         raise Conflict(f"Its series is held in another study: {series.study_uid}")
@@ -129,21 +134,34 @@ def check_against_other_studies(
     Return whether an item was opened. `joining_studies` join the patient at the same time. They
     cannot vouch for one another, and are compared only if nothing else is known of the patient.
     """
-    connection = indexer.connection
-    patient_key = index_values.patient_key(study.shown)
-    uid = study.study_uid
-    spellings = patients.established_studies(
-        connection, patient_key, except_study=uid, except_studies=joining_studies
-    )
-    merged_into = None
-    if not spellings and (retirement := patients.retirement_of(connection, study.patient)):
-        spellings = retirement.spellings
-        merged_into = patients.successor_of(connection, study.patient).id
-    if joining_studies and not spellings:
-        spellings = patients.established_studies(connection, patient_key, except_study=uid)
+    spellings, merged_into = _spellings_of_others(indexer, study, joining_studies)
     if not demographic_conflicts(arrived, spellings):
         return False
     return _open_review(archive, indexer, study, arrived, spellings, merged_into)
+
+
+def check_each_against_others(
+    archive: Archive, indexer: Indexer, studies: Iterable[Parent], joining_studies: Collection[str]
+) -> None:
+    """Do `check_against_other_studies` for each of some studies, none of which is in doubt.
+
+    Studies that are alike get the same answer, so a patient's hundreds need few comparisons.
+    """
+    agreeing = set()
+    for study in studies:
+        likeness = (
+            index_values.patient_key(study.shown),
+            *demographics(study.shown).values(),
+            study.hidden,
+            study.study_uid in joining_studies,
+        )
+        if likeness in agreeing:
+            continue
+        spellings, merged_into = _spellings_of_others(indexer, study, joining_studies)
+        if not demographic_conflicts(study.shown, spellings):
+            agreeing.add(likeness)
+        elif _open_review(archive, indexer, study, study.shown, spellings, merged_into):
+            agreeing.clear()  # a study in doubt no longer vouches for others
 
 
 def finish_indexing(
@@ -159,6 +177,25 @@ def finish_indexing(
             )
     wrong_worklist_entries.update_reviews(indexer, caller)
     indexer.finish(in_full)
+
+
+def _spellings_of_others(
+    indexer: Indexer, study: Parent, joining_studies: Collection[str]
+) -> tuple[list[Attributes], str | None]:
+    """Return what else is known of a study's patient, and their present ID if this is retired."""
+    connection = indexer.connection
+    patient_key = index_values.patient_key(study.shown)
+    uid = study.study_uid
+    spellings = patients.established_studies(
+        connection, patient_key, except_study=uid, except_studies=joining_studies
+    )
+    merged_into = None
+    if not spellings and (retirement := patients.retirement_of(connection, study.patient)):
+        spellings = retirement.spellings
+        merged_into = patients.successor_of(connection, study.patient).id
+    if joining_studies and not spellings:
+        spellings = patients.established_studies(connection, patient_key, except_study=uid)
+    return spellings, merged_into
 
 
 def _known_forms(study: Parent) -> list[Attributes]:

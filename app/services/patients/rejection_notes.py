@@ -3,7 +3,7 @@
 import orjson
 
 from app import file_keys
-from app.catalog import index_values, locator
+from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
 from app.catalog.indexing.indexer import Indexer
@@ -46,14 +46,24 @@ def is_from_first_release(key: str) -> bool:
 def record_if_note(
     archive: Archive, indexer: Indexer, caller: Caller, entry: IndexEntry, is_old: bool = False
 ) -> None:
-    """Record the rejection of a catalogued instance that is a note. Sending it again adds none.
+    """Do `record_note` for a catalogued instance, if it is a rejection note."""
+    if note := read_note(entry):
+        record_note(archive, indexer, caller, entry, note, is_old)
+
+
+def record_note(
+    archive: Archive,
+    indexer: Indexer,
+    caller: Caller,
+    entry: IndexEntry,
+    note: RejectionNote,
+    is_old: bool = False,
+) -> None:
+    """Record the rejection of a catalogued note. Sending the note again adds none.
 
     The rejection waits for a QA item if the note names another patient's images; or if the note
     `is_old`, and so came when notes were not acted on.
     """
-    note = read_note(entry)
-    if note is None:
-        return
     note = _with_valid_uids(note)
     note_uid = indexer.redirect_if_moved(entry).target.instance
     rejection = _find_rejection(indexer.connection, note_uid, note)
@@ -168,14 +178,10 @@ def _update_visibility(indexer: Indexer, study_uid: str, note_uid: str | None) -
     """Work out anew what a study hides. Count the instances that change, but for the note."""
     if indexer.parent(Level.STUDY, study_uid) is None:
         return 0
-    before = locator.all_instances_of_study(indexer.connection, study_uid)
-    hidden_before = {instance.uid: instance.hidden for instance in before}
-    indexer.rebuild_study(study_uid)
-    after = locator.all_instances_of_study(indexer.connection, study_uid)
-    changed = [instance for instance in after if instance.hidden != hidden_before[instance.uid]]
-    for instance in changed:
-        indexer.record_change("rejected" if instance.hidden else "reinstated", instance.target)
-    return len([instance for instance in changed if instance.uid != note_uid])
+    changed = indexer.rebuild_study(study_uid)
+    for target, hidden in changed.items():
+        indexer.record_change("rejected" if hidden else "reinstated", target)
+    return len([target for target in changed if target.instance != note_uid])
 
 
 def _reschedule_orders(connection: Connection, study_uid: str) -> None:

@@ -1,13 +1,14 @@
 """Correct a series, move it to another study, or split it off. Its files stay as they are."""
 
 import secrets
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pydicom.uid import generate_uid
 
 from app import file_keys
-from app.catalog import index_values, locator, patients
+from app.catalog import index_values, patients, study_lookups
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.indexing.parents import Parent
@@ -63,13 +64,16 @@ def correct(transaction: CorrectionTransaction, uid: str, values: Attributes) ->
 def move(transaction: CorrectionTransaction, uids: Sequence[str], to: str) -> None:
     """Move some series into the study whose UID is `to`. Neither study may be in doubt."""
     destination = transaction.lock_study(to)
+    series_by_source: dict[str, list[str]] = defaultdict(list)
     for uid in uids:
         source = _lock_series(transaction, uid).study
         if source is destination:
             raise BadRequest(f"Series {uid} is in study {to} already")
-        doubts = patients.doubts_about(transaction.connection, [source.study_uid, to])
-        patients.refuse_doubts(doubts)
-        _record_move(transaction, CorrectionKind.MOVE_SERIES, uid, source, destination)
+        series_by_source[source.study_uid].append(uid)
+    for source_uid, series_uids in series_by_source.items():
+        patients.refuse_doubts(patients.doubts_about(transaction.connection, [source_uid, to]))
+        source = transaction.lock_study(source_uid)
+        _record_moves(transaction, CorrectionKind.MOVE_SERIES, series_uids, source, destination)
 
 
 def refuse_whole_study(
@@ -77,8 +81,7 @@ def refuse_whole_study(
 ) -> None:
     """Refuse a split that would leave the study with no series to show."""
     transaction.lock_study(study_uid)
-    instances = locator.all_instances_of_study(transaction.connection, study_uid)
-    shown_series = {instance.target.series for instance in instances if not instance.hidden}
+    shown_series = set(study_lookups.count_shown_by_series(transaction.connection, study_uid))
     if shown_series and shown_series <= set(series_uids):
         raise BadRequest("A split has to leave a series behind; move or correct the study instead")
 
@@ -101,26 +104,19 @@ def split(transaction: CorrectionTransaction, study_uid: str, series_uids: Seque
     new_study = _create_study(transaction, new_uid, secrets.token_hex(8), values)
     _copy_corrections(connection, source, new_study)
     transaction.indexer.apply_corrections(new_study)
-    for series_uid in dict.fromkeys(series_uids):
-        _record_move(transaction, CorrectionKind.SPLIT, series_uid, source, new_study)
+    _record_moves(transaction, CorrectionKind.SPLIT, series_uids, source, new_study)
     return new_study
 
 
-def move_back(transaction: CorrectionTransaction, correction: CorrectionRow) -> None:
-    """Undo the move of a series. If the move had left a study empty, that study comes back."""
+def move_back(transaction: CorrectionTransaction, corrections: Sequence[CorrectionRow]) -> None:
+    """Undo the moves of some series from one study to another. A study left empty comes back."""
     connection = transaction.connection
     indexer = transaction.indexer
-    uid = correction.series or ""
+    details = {}
+    for correction in corrections:
+        present_study = _lock_moved_series(transaction, correction).study
+        details[correction.series or ""] = f"undo {correction.id}"
     source_uid = correction.source or ""
-
-    later_moves = CORRECTION_ROWS.find(
-        connection, after=correction.id, series=uid, kind=MOVE_KINDS, undone_at=None
-    )
-    if later_moves:
-        raise InUse(f"Series {uid} has moved on since; undo correction {later_moves[-1].id} first")
-    if not indexer.parent(Level.SERIES, uid):
-        raise InUse(f"Series {uid} has been deleted; restore it first")
-    present_study = _lock_series(transaction, uid).study
     patients.refuse_doubts(patients.doubts_about(connection, [present_study.study_uid, source_uid]))
 
     source = indexer.parent(Level.STUDY, correction.source)
@@ -131,9 +127,24 @@ def move_back(transaction: CorrectionTransaction, correction: CorrectionRow) -> 
     elif source.life != correction.source_life:
         raise InUse(f"Study {source_uid} has been sent anew since; move the series there instead")
     indexer.apply_corrections(source)
-    _relocate(transaction, uid, present_study, source, f"undo {correction.id}")
+    _relocate(transaction, details, present_study, source)
     if was_gone:
         patient_checks.check_new_study(transaction.archive, indexer, source)
+
+
+def _lock_moved_series(
+    transaction: CorrectionTransaction, correction: CorrectionRow
+) -> _LockedSeries:
+    """Lock the series that a correction has moved, which has to be where that put it."""
+    uid = correction.series or ""
+    later_moves = CORRECTION_ROWS.find(
+        transaction.connection, after=correction.id, series=uid, kind=MOVE_KINDS, undone_at=None
+    )
+    if later_moves:
+        raise InUse(f"Series {uid} has moved on since; undo correction {later_moves[-1].id} first")
+    if not transaction.indexer.parent(Level.SERIES, uid):
+        raise InUse(f"Series {uid} has been deleted; restore it first")
+    return _lock_series(transaction, uid)
 
 
 def _lock_series(transaction: CorrectionTransaction, uid: str) -> _LockedSeries:
@@ -164,42 +175,52 @@ def _copy_corrections(connection: Connection, source: Parent, new_study: Parent)
             CORRECTIONS.add(connection, **columns)
 
 
-def _record_move(
+def _record_moves(
     transaction: CorrectionTransaction,
     kind: CorrectionKind,
-    uid: str,
+    uids: Sequence[str],
     source: Parent,
     destination: Parent,
 ) -> None:
-    """Record the move of a series as a correction, and carry it out."""
-    correction = CORRECTIONS.add(
-        transaction.connection,
-        kind=kind,
-        study=destination.study_uid,
-        life=destination.life,
-        series=uid,
-        source=source.study_uid,
-        source_life=source.life,
-        before=index_values.without_computed(source.attributes),
-        after=index_values.without_computed(destination.shown),
-        peers=deliveries.recipients_of(transaction.connection, source.study_uid),
-        **transaction.author.columns,
-    )
-    transaction.corrections.append(correction)
-    _relocate(transaction, uid, source, destination, f"{kind} {correction.id}")
+    """Record the move of each series as a correction, and carry them out."""
+    details = {}
+    for uid in dict.fromkeys(uids):
+        correction = CORRECTIONS.add(
+            transaction.connection,
+            kind=kind,
+            study=destination.study_uid,
+            life=destination.life,
+            series=uid,
+            source=source.study_uid,
+            source_life=source.life,
+            before=index_values.without_computed(source.attributes),
+            after=index_values.without_computed(destination.shown),
+            peers=deliveries.recipients_of(transaction.connection, source.study_uid),
+            **transaction.author.columns,
+        )
+        transaction.corrections.append(correction)
+        details[uid] = f"{kind} {correction.id}"
+    _relocate(transaction, details, source, destination)
 
 
 def _relocate(
-    transaction: CorrectionTransaction, uid: str, source: Parent, destination: Parent, detail: str
+    transaction: CorrectionTransaction,
+    details: Mapping[str, str],
+    source: Parent,
+    destination: Parent,
 ) -> None:
-    """Put a series into another study, along with its deliveries and its performed steps."""
+    """Put some series into another study, along with their deliveries and their performed steps.
+
+    `details` has what the audit trail is to say of each series, by its UID.
+    """
     connection = transaction.connection
     indexer = transaction.indexer
-    for study, verb in ((source, "left"), (destination, "joined")):
-        study_detail = f"{detail}: series {uid} has {verb} it"
-        audit.write(connection, transaction.caller, audit.CORRECTED, study.study_uid, study_detail)
-        indexer.record_change("corrected", Target(study.study_uid, uid))
-    indexer.move_series(uid, destination)
+    for uid, detail in details.items():
+        for study_uid, verb in ((source.study_uid, "left"), (destination.study_uid, "joined")):
+            study_detail = f"{detail}: series {uid} has {verb} it"
+            audit.write(connection, transaction.caller, audit.CORRECTED, study_uid, study_detail)
+            indexer.record_change("corrected", Target(study_uid, uid))
+    indexer.move_series(details, destination)
     for peer in deliveries.recipients_of(connection, source.study_uid):
         deliveries.add(connection, destination.study_uid, peer)
     _move_performed_steps(connection, source.study_uid, destination.study_uid)
@@ -221,8 +242,7 @@ def _move_performed_steps(connection: Connection, source_uid: str, destination_u
     steps = STEPS.find(connection, study=source_uid)
     if not steps:
         return
-    instances = locator.all_instances_of_study(connection, destination_uid)
-    destination_series = {instance.target.series for instance in instances}
+    destination_series = study_lookups.series_of(connection, destination_uid)
     for step in steps:
         items = Header(step.attributes).items("PerformedSeriesSequence")
         performed_series = {item.text("SeriesInstanceUID") for item in items}

@@ -1,8 +1,9 @@
 """Undo a batch of corrections, and whatever has followed from it."""
 
-from collections import defaultdict
+from itertools import groupby
+from operator import attrgetter
 
-from app.catalog import index_values, locator, patients, postgresql, stored_headers
+from app.catalog import index_values, patients, postgresql, stored_headers, study_lookups
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.indexing.parents import Parent
@@ -17,6 +18,7 @@ from app.catalog.repositories.corrections import (
     PatientChange,
 )
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
+from app.catalog.stored_headers import ServedVersion
 from app.dicom import identity, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
@@ -108,8 +110,9 @@ def _refuse_if_series_joined(
     batch_series = {correction.series for correction in corrections}
     for correction in corrections:
         if correction.kind == CorrectionKind.SPLIT:
-            instances = locator.all_instances_of_study(transaction.connection, correction.study)
-            shown_series = {instance.target.series for instance in instances if not instance.hidden}
+            shown_series = set(
+                study_lookups.count_shown_by_series(transaction.connection, correction.study)
+            )
             if shown_series - batch_series:
                 raise InUse(
                     f"Study {correction.study} has other series by now; move this one back instead"
@@ -191,11 +194,12 @@ def _restore_studies(
     ]
     for study in _existing_studies(transaction, value_corrections):
         relabelling.refresh_study(transaction.indexer, transaction.caller, study, detail)
-    for correction in reversed(corrections):
-        if correction.kind in series_corrections.MOVE_KINDS:
-            series_corrections.move_back(transaction, correction)
-        elif correction.series and _existing_studies(transaction, [correction]):
-            transaction.indexer.rebuild_study(correction.study)  # for its list of modalities
+    for _, group in groupby(reversed(corrections), key=attrgetter("kind", "source", "study")):
+        alike = list(group)
+        if alike[0].kind in series_corrections.MOVE_KINDS:
+            series_corrections.move_back(transaction, alike)
+        elif _existing_studies(transaction, [each for each in alike if each.series]):
+            transaction.indexer.rebuild_study(alike[0].study)  # for its list of modalities
 
 
 def _undo_patient_change(
@@ -301,10 +305,8 @@ def _check_patients_again(
     moved_uids = {
         correction.study for correction in corrections if correction.kind in _TO_ANOTHER_PATIENT
     }
+    patient_checks.check_each_against_others(transaction.archive, indexer, studies, returned)
     for study in studies:
-        patient_checks.check_against_other_studies(
-            transaction.archive, indexer, study, study.shown, returned
-        )
         former_patient = patients_before_undo[study.study_uid]
         if study.study_uid in moved_uids and study.patient != former_patient:
             _question_new_series(transaction, study, former_patient)
@@ -349,16 +351,21 @@ def _find_series_sent_under(
 
     A series that was moved in does not count, nor what a workstation has made from other images.
     """
-    headers_by_series: dict[str, list[Header]] = defaultdict(list)
-    for _, received in stored_headers.served_headers(transaction.connection, study.id):
-        header = Header(received)
-        headers_by_series[header.text("SeriesInstanceUID")].append(header)
-    for series_uid, headers in headers_by_series.items():
+
+    def header_of(served: ServedVersion) -> Header:
+        attributes = stored_headers.header_of(transaction.connection, served.id, served.version)
+        return Header(attributes or {})
+
+    versions_by_series = stored_headers.versions_by_series(transaction.connection, study.id)
+    for series_uid, versions in versions_by_series.items():
+        # Instances that have the same digest came under the same ID.
+        distinct = {served.parents_digest or served.id: served for served in versions}.values()
+        if any(Patient.of(header_of(served).attributes).id != patient_id for served in distinct):
+            continue
         if transaction.indexer.placement_of(series_uid):
             continue
-        came_under_id = all(Patient.of(header.attributes).id == patient_id for header in headers)
-        if came_under_id and not all(_is_derived(header) for header in headers):
-            return headers[0].attributes
+        if not all(_is_derived(header_of(served)) for served in versions):
+            return header_of(versions[0]).attributes
     return None
 
 

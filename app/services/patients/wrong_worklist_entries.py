@@ -7,7 +7,7 @@ counts only in the step's study: the right patient's images may come under the s
 from collections.abc import Collection
 from typing import NamedTuple
 
-from app.catalog import locator
+from app.catalog import locator, study_lookups
 from app.catalog.database import Connection
 from app.catalog.indexing import visibility
 from app.catalog.indexing.indexer import Indexer
@@ -118,9 +118,9 @@ def update_reviews(indexer: Indexer, caller: Caller) -> None:
         holds = active_holds(connection, uid)
         if study is None or not holds:
             continue
-        held_instances = list_held_instances(connection, uid)
+        has_held_images = study_lookups.has_hidden_for(connection, uid, Hidden.BY_STEP)
         open_reviews = list_open_reviews(connection, [uid])
-        if open_reviews and not held_instances:
+        if open_reviews and not has_held_images:
             # A note has rejected the images, or they have been moved or deleted.
             resolution = {
                 "state": ReviewState.REJECTED,
@@ -130,7 +130,7 @@ def update_reviews(indexer: Indexer, caller: Caller) -> None:
             REVIEWS.update(
                 connection, resolution, study=uid, kind=ReviewKind.STEP, state=ReviewState.OPEN
             )
-        elif held_instances and not open_reviews:
+        elif has_held_images and not open_reviews:
             REVIEWS.add(
                 connection,
                 kind=ReviewKind.STEP,
@@ -162,8 +162,7 @@ def _unclaimed_series(indexer: Indexer, study_uid: str, step: PerformedStep) -> 
     for other_step in STEPS.find(indexer.connection, study=study_uid):
         if other_step.id != step.id:
             claimed |= performed_uids(other_step).series
-    instances = locator.all_instances_of_study(indexer.connection, study_uid)
-    series_uids = {instance.target.series or "" for instance in instances}
+    series_uids = study_lookups.series_of(indexer.connection, study_uid)
     unclaimed = set()
     for uid in series_uids - claimed:
         series = indexer.parent(Level.SERIES, uid)

@@ -110,7 +110,8 @@ def _evict_idle_studies(archive: Archive, networks: Networks, title: str) -> int
     for uid in candidates:
         if not is_due(archive, title):
             break
-        instances = archive.catalog.write(partial(_evictable_instances, uid, expected_patients))
+        with archive.catalog.read() as connection:
+            instances = _evictable_instances(uid, expected_patients, connection)
         if not instances:
             continue
         try:
@@ -184,11 +185,13 @@ def _evictable_instances(
     """
     study = Indexer(connection, str(_CALLER)).parent(Level.STUDY, uid)
     instances = locator.all_instances_of_study(connection, uid)
+    summary = study_summaries.find_studies(connection, [uid]).get(uid)
     if (
         study is None
+        or summary is None
         or file_rows.count_files_in_study(connection, study.id) > len(instances)
         or any(study_decisions.export_decisions(connection, uid).values())
-        or study_summaries.find_studies(connection, [uid])[uid].is_corrected
+        or summary.is_corrected
         or _is_patient_expected(connection, study, expected_patients)
     ):
         return []

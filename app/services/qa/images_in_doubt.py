@@ -1,10 +1,12 @@
 """Find which of a study's instances and series a QA item is about."""
 
+from collections import Counter
 from dataclasses import replace
 
 import orjson
 
-from app.catalog import locator
+from app.catalog import locator, stored_headers, study_lookups
+from app.catalog.batches import in_batches
 from app.catalog.database import Connection
 from app.catalog.indexing import amendment_steps
 from app.catalog.records import StoredInstance
@@ -23,16 +25,9 @@ def list_instances(connection: Connection, review: Review) -> list[StoredInstanc
     """Return the catalogued instances that a QA item is about. Quarantined ones are not listed."""
     if review.kind == ReviewKind.STEP:
         return wrong_worklist_entries.list_held_instances(connection, review.study)
-    instances = locator.all_instances_of_study(connection, review.study)
     if not has_two_people(review):
-        return instances
-    doubted = [instance for instance in instances if _is_other_person(connection, review, instance)]
-    if not review.cause:
-        return doubted
-    # An undo opened the item. What has joined one of the study's own series is not in doubt, as it
-    # was made from that series.
-    own_series = {instance.target.series for instance in set(instances) - set(doubted)}
-    return [instance for instance in doubted if instance.target.series not in own_series]
+        return locator.all_instances_of_study(connection, review.study)
+    return locator.instances_with_ids(connection, _ids_of_other_person(connection, review))
 
 
 def list_movable_series(connection: Connection, review: Review) -> list[str]:
@@ -43,10 +38,10 @@ def list_movable_series(connection: Connection, review: Review) -> list[str]:
             f"Instance {versions[0].uid} has a version of each person; reject the one in doubt"
         )
     series_uids = list(dict.fromkeys(instance.target.series or "" for instance in doubted))
-    others = set(locator.all_instances_of_study(connection, review.study)) - set(doubted)
-    other_series = {instance.target.series for instance in others if not instance.hidden}
+    shown_counts = study_lookups.count_shown_by_series(connection, review.study)
+    doubted_counts = Counter(instance.target.series for instance in doubted if not instance.hidden)
     for uid in series_uids:
-        if uid in other_series:
+        if shown_counts.get(uid, 0) > doubted_counts[uid]:
             raise InUse(
                 f"Series {uid} has both people's images; reject them, and have them sent again"
             )
@@ -62,14 +57,34 @@ def list_replaced_versions(
     if not has_two_people(review):
         return []
     replaced = []
+    versions_by_uid: dict[str, list[StoredInstance]] = {}
+    for batch in in_batches(doubted):
+        versions_by_uid |= locator.versions_of(connection, [instance.uid for instance in batch])
     for instance in doubted:
-        _served, *others = locator.versions_of(connection, [instance.uid])[instance.uid]
+        _served, *others = versions_by_uid[instance.uid]
         own_versions = [
             version for version in others if not _is_other_person(connection, review, version)
         ]
         if own_versions:
             replaced.append(max(own_versions, key=lambda stored: stored.version))
     return replaced
+
+
+def _ids_of_other_person(connection: Connection, review: Review) -> list[int]:
+    """Return the IDs of the instances whose served version has the values that are in doubt."""
+    study_id = study_lookups.id_of(connection, review.study)
+    served = list(stored_headers.entries_in_study(connection, study_id)) if study_id else []
+    person = amendment_steps.differing_values(review)
+    entries = {entry.parents_digest: entry for _, _, entry in served}
+    doubted = {
+        digest for digest, entry in entries.items() if identity.matches_person(entry.study, person)
+    }
+    if review.cause:
+        # An undo opened the item. What has joined one of the study's own series is not in doubt,
+        # as it was made from that series.
+        own_series = {entries[digest].target.series for digest in entries.keys() - doubted}
+        doubted = {digest for digest in doubted if entries[digest].target.series not in own_series}
+    return [instance_id for instance_id, _, entry in served if entry.parents_digest in doubted]
 
 
 def _is_other_person(connection: Connection, review: Review, version: StoredInstance) -> bool:

@@ -21,6 +21,7 @@ from app.services.patients import corrections
 from app.services.patients.correction_transaction import CorrectionTransaction
 from app.services.qa import refiling, resolutions, separation
 from app.services.workflow import reconciliation
+from app.services.workflow.reconciliation import Resemblance
 
 _Action = Callable[[CorrectionTransaction, Review], None]
 """What a verdict does, in the transaction that closes its QA item."""
@@ -162,6 +163,9 @@ def _resolve(
 ) -> Review:
     """Close a QA item and carry out its verdict, in one transaction. Return the closed item."""
     uid = review.study
+    # Accepting adds nothing to the change feed, which would otherwise look for the study's order.
+    looks_for_order = review.kind == ReviewKind.PATIENT and state == ReviewState.ACCEPTED
+    resemblances = _score_orders_as_if_settled(archive, uid) if looks_for_order else {}
 
     def work(transaction: CorrectionTransaction) -> None:
         indexer = transaction.indexer
@@ -172,14 +176,21 @@ def _resolve(
         if study is None:
             return
         indexer.update_hold(study)
-        if review.kind == ReviewKind.PATIENT and state == ReviewState.ACCEPTED:
-            # Accepting adds nothing to the change feed, which would otherwise look for the order.
+        if looks_for_order:
             tracked = study_summaries.find_studies(transaction.connection, [uid])[uid]
-            reconciliation.reconcile_study(transaction.connection, uid, tracked)
+            reconciliation.reconcile_study(transaction.connection, uid, tracked, resemblances)
 
     corrections.run_transaction(archive, caller, f"QA item {review.id}", work)
     with archive.catalog.read() as connection:
         return REVIEWS.first(connection, id=review.id) or replace(review, state=state)
+
+
+def _score_orders_as_if_settled(archive: Archive, uid: str) -> dict[str, Resemblance]:
+    """Find the likeliest order of a study, for when it is no longer in doubt."""
+    with archive.catalog.read() as connection:
+        study = study_summaries.find_studies(connection, [uid]).get(uid)
+        settled = replace(study, is_in_doubt=False) if study else None
+        return reconciliation.score_orders(connection, {uid: settled})
 
 
 def _close(transaction: CorrectionTransaction, review: Review, state: ReviewState) -> None:

@@ -107,7 +107,7 @@ def _take_over(notes: list[_Note], connection: Connection) -> None:
     replay.remove_instances(indexer, trashed_keys)
     for note in newer_notes:
         replay.restore_generation(indexer, note.study, note.study_generation)
-    indexer.finish()
+    indexer.finish(in_full=True)
 
 
 def _newer_than_catalog(connection: Connection, notes: list[_Note]) -> list[_Note]:

@@ -110,7 +110,7 @@ def _upgrade_corrections(study_uids: list[str], connection: Connection) -> None:
     for batch, merge in last_of_batch.items():
         if merge.values and not PATIENT_CHANGES.count(connection, batch=batch):
             _retire_patient_id(connection, merge)
-    indexer.finish()
+    indexer.finish(in_full=True)
     _refresh_orders(connection)
 
 

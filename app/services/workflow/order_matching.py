@@ -2,6 +2,7 @@
 
 from datetime import date, timedelta
 from difflib import SequenceMatcher
+from typing import NamedTuple
 
 from app.catalog.repositories.orders import Order
 from app.dicom import normal_forms, tags, worklist_items
@@ -24,9 +25,33 @@ _MODALITY_POINTS = 0.5
 _MIN_SCORE = 4
 """More than the name or an ID scores by itself."""
 
+_COMPARED = ("PatientID", "AccessionNumber", "PatientBirthDate", "PatientSex")
 _AGREES = 1
 _UNKNOWN = 0
 _DIFFERS = -1
+
+
+class _Traits(NamedTuple):
+    """The values of a study or an order that are compared, in their normal forms."""
+
+    name: str
+    terms: dict[str, list[str]]
+
+    @classmethod
+    def of(cls, attributes: Attributes) -> "_Traits":
+        terms = {keyword: _terms_of(attributes, keyword) for keyword in _COMPARED}
+        return cls(_name_of(attributes), terms)
+
+
+class Candidate(NamedTuple):
+    """An order, made ready to be compared with many studies."""
+
+    order: Order
+    traits: _Traits
+
+    @classmethod
+    def of(cls, order: Order) -> "Candidate":
+        return cls(order, _Traits.of(order.attributes))
 
 
 def days_around(study: Attributes) -> tuple[str, ...]:
@@ -39,9 +64,14 @@ def days_around(study: Attributes) -> tuple[str, ...]:
         return (f"{date.today():%Y%m%d}",)
 
 
-def best_match(study: Attributes, orders: list[Order]) -> Order | None:
+def best_match(study: Attributes, candidates: list[Candidate]) -> Order | None:
     """Return the order with the best score; None if that is too low, or several patients tie."""
-    scored = [(_score(study, order), order) for order in orders]
+    traits = _Traits.of(study)
+    names = SequenceMatcher(None, traits.name)
+    scored = [
+        (_score(study, traits, candidate, _name_similarity(names, candidate)), candidate.order)
+        for candidate in candidates
+    ]
     best_score = max((score for score, _ in scored), default=0)
     if best_score < _MIN_SCORE:
         return None
@@ -57,15 +87,23 @@ def has_modality(order: Order, study: Attributes) -> bool:
     return modality == "OT" or modality in Header(study).values("ModalitiesInStudy")
 
 
-def _score(study: Attributes, order: Order) -> float:
+def _name_similarity(names: SequenceMatcher[str], candidate: Candidate) -> float:
+    """Compare a candidate's name with the first of `names`. One that is clearly another has 0."""
+    names.set_seq2(candidate.traits.name)
+    return names.ratio() if names.quick_ratio() >= _MIN_NAME_SIMILARITY else 0
+
+
+def _score(
+    study: Attributes, traits: _Traits, candidate: Candidate, name_similarity: float
+) -> float:
     """Add up the points for what agrees. With no name, ID or accession number, there are none.
 
     A name may be misspelt. An ID has to be the same, as IDs that are issued in a row look alike.
     """
-    name_similarity = SequenceMatcher(None, _name_of(study), _name_of(order.attributes)).ratio()
+    order = candidate.order
     has_similar_name = name_similarity >= _MIN_NAME_SIMILARITY
-    has_same_id = _agreement(study, order, "PatientID") == _AGREES
-    has_same_accession_number = _agreement(study, order, "AccessionNumber") == _AGREES
+    has_same_id = _agreement(traits, candidate, "PatientID") == _AGREES
+    has_same_accession_number = _agreement(traits, candidate, "AccessionNumber") == _AGREES
     if not (has_similar_name or has_same_id or has_same_accession_number):
         return 0
 
@@ -76,8 +114,8 @@ def _score(study: Attributes, order: Order) -> float:
         score += _PATIENT_ID_POINTS
     if has_same_accession_number:
         score += _ACCESSION_NUMBER_POINTS
-    score += _BIRTH_DATE_POINTS * _agreement(study, order, "PatientBirthDate")
-    score += _SEX_POINTS * _agreement(study, order, "PatientSex")
+    score += _BIRTH_DATE_POINTS * _agreement(traits, candidate, "PatientBirthDate")
+    score += _SEX_POINTS * _agreement(traits, candidate, "PatientSex")
     if Header(study).text("StudyDate") == order.date:
         score += _DATE_POINTS
     if has_modality(order, study):
@@ -85,10 +123,10 @@ def _score(study: Attributes, order: Order) -> float:
     return score
 
 
-def _agreement(study: Attributes, order: Order, keyword: str) -> int:
+def _agreement(study: _Traits, candidate: Candidate, keyword: str) -> int:
     """Compare one attribute. The result is the factor for the attribute's points."""
-    study_terms = _terms_of(study, keyword)
-    order_terms = _terms_of(order.attributes, keyword)
+    study_terms = study.terms[keyword]
+    order_terms = candidate.traits.terms[keyword]
     if not study_terms or not order_terms:
         return _UNKNOWN
     return _AGREES if study_terms == order_terms else _DIFFERS

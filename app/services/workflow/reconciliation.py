@@ -1,10 +1,14 @@
 """Link studies to their orders. A link that is not certain is only ever suggested, as a QA item."""
 
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
 from app.catalog import index_values
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
 from app.catalog.repositories import order_links, study_summaries
-from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order, OrderState
+from app.catalog.repositories.orders import ORDERS, Order, OrderState
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
 from app.catalog.repositories.study_summaries import StudySummary
 from app.dicom.header import Header
@@ -12,8 +16,23 @@ from app.dicom.identity import Patient, demographic_conflicts, demographics
 from app.dicom.json_model import Attributes
 from app.services.workflow import order_matching
 
-_NOT_CANCELLED = (*OPEN_STATES, OrderState.COMPLETED, OrderState.DISCONTINUED)
 _IDENTIFIERS = ("PatientID", "AccessionNumber")
+
+
+class Resemblance(NamedTuple):
+    """The order that best resembles a study, and the study's values when the two were compared."""
+
+    study_values: dict[str, str]
+    order: Order
+
+
+class _Links(NamedTuple):
+    """The IDs of the orders that a study is linked to, and of those that it should be."""
+
+    present: set[int]
+    due: set[int]
+    order_with_uid: Order | None
+    """The first order that gives out the study's UID, whoever's it is."""
 
 
 def is_same_patient(one: Attributes, other: Attributes) -> bool:
@@ -21,10 +40,33 @@ def is_same_patient(one: Attributes, other: Attributes) -> bool:
     return Patient.of(one).may_be(Patient.of(other))
 
 
-def reconcile_study(connection: Connection, uid: str, study: StudySummary | None) -> bool:
+def score_orders(
+    connection: Connection, studies: Mapping[str, StudySummary | None]
+) -> dict[str, Resemblance]:
+    """Find the likeliest order of each study that `reconcile_study` may suggest one for.
+
+    This compares a study with a week's orders, so it is done before the transaction.
+    """
+    candidates_on = cache(partial(_candidates_on, connection))
+    resemblances = {}
+    for uid, study in studies.items():
+        if study and _needs_suggestion(connection, uid, study):
+            candidates = candidates_on(order_matching.days_around(study.attributes))
+            if order := order_matching.best_match(study.attributes, candidates):
+                resemblances[uid] = Resemblance(values_to_compare(study.attributes), order)
+    return resemblances
+
+
+def reconcile_study(
+    connection: Connection,
+    uid: str,
+    study: StudySummary | None,
+    resemblances: Mapping[str, Resemblance] | None = None,
+) -> bool:
     """Bring the links of a study that has arrived, changed or gone up to date.
 
     A study that is left with no order may have one suggested, once. Return whether it has.
+    `resemblances` are from `score_orders`, which is otherwise called here.
     """
     ORDERS.lock_id_order(connection)
     if study is None or study.hidden >= Hidden.BY_STEP:
@@ -32,16 +74,20 @@ def reconcile_study(connection: Connection, uid: str, study: StudySummary | None
             order_links.remove(connection, order.id, uid)
         return False
 
-    suggestions = REVIEWS.find(connection, kind=ReviewKind.ORDER, study=uid, life=study.life)
-    _remove_stale_links(connection, uid, study, suggestions)
-    orders_with_uid = ORDERS.find(connection, study=uid, state=_NOT_CANCELLED)
-    for order in orders_with_uid or _orders_with_accession_number(connection, study):
-        if _is_for_patient_of(order, study):
-            order_links.add(connection, order.id, uid)
-
-    if suggestions or study.is_in_doubt or order_links.orders_of(connection, uid):
+    suggestions = _suggestions_for(connection, uid, study)
+    links = _links_due(connection, uid, study, suggestions)
+    for order_id in links.present - links.due:
+        order_links.remove(connection, order_id, uid)
+    for order_id in sorted(links.due - links.present):
+        order_links.add(connection, order_id, uid)
+    if suggestions or study.is_in_doubt or links.due:
         return False
-    suggested = orders_with_uid[0] if orders_with_uid else _likeliest_order(connection, study)
+
+    suggested = links.order_with_uid
+    if suggested is None:
+        if resemblances is None:
+            resemblances = score_orders(connection, {uid: study})
+        suggested = _if_still_alike(connection, study, resemblances.get(uid))
     if suggested is None:
         return False
     _suggest(connection, uid, study, suggested)
@@ -50,17 +96,29 @@ def reconcile_study(connection: Connection, uid: str, study: StudySummary | None
 
 def reconcile_order(connection: Connection, order: Order) -> None:
     """Link an order that is entered after its exam to the studies that have come for it."""
-    uids = [order.study]
-    if order.accession_number:
-        uids += study_summaries.studies_with_accession_number(connection, order.accession_number)
-    studies = study_summaries.find_studies(connection, uids)
-    for uid in uids:
-        study = studies.get(uid)
-        if study is None:
-            continue
-        is_free = uid == order.study or not order_links.orders_of(connection, uid)
-        if is_free and study.hidden < Hidden.BY_STEP and _is_for_patient_of(order, study):
-            order_links.add(connection, order.id, uid)
+    reconcile_orders(connection, [order])
+
+
+def reconcile_orders(connection: Connection, orders: Sequence[Order]) -> None:
+    """Do `reconcile_order` for each of some orders in turn, with a few statements for them all."""
+    uids_by_number = study_summaries.studies_by_accession_number(
+        connection, {order.accession_number for order in orders} - {""}
+    )
+    studies = study_summaries.find_studies(
+        connection, {order.study for order in orders}.union(*uids_by_number.values())
+    )
+    linked_uids = order_links.linked_among(connection, studies)
+    links = []
+    for order in orders:
+        for uid in (order.study, *uids_by_number.get(order.accession_number, ())):
+            study = studies.get(uid)
+            if study is None:
+                continue
+            is_free = uid == order.study or uid not in linked_uids
+            if is_free and study.hidden < Hidden.BY_STEP and _is_for_patient_of(order, study):
+                links.append((order.id, uid))
+                linked_uids.add(uid)
+    order_links.add_all(connection, links)
 
 
 def complete_orders(connection: Connection, uid: str, study: StudySummary) -> None:
@@ -83,24 +141,50 @@ def values_to_compare(attributes: Attributes) -> dict[str, str]:
     return demographics(attributes) | {keyword: header.text(keyword) for keyword in _IDENTIFIERS}
 
 
-def _remove_stale_links(
+def _suggestions_for(connection: Connection, uid: str, study: StudySummary) -> list[Review]:
+    return REVIEWS.find(connection, kind=ReviewKind.ORDER, study=uid, life=study.life)
+
+
+def _needs_suggestion(connection: Connection, uid: str, study: StudySummary) -> bool:
+    """Tell whether a study names no order, will be linked to none, and has had none suggested."""
+    if study.is_in_doubt or study.hidden >= Hidden.BY_STEP:
+        return False
+    if _suggestions_for(connection, uid, study):
+        return False
+    links = _links_due(connection, uid, study, suggestions=[])
+    return not links.due and links.order_with_uid is None
+
+
+def _links_due(
     connection: Connection, uid: str, study: StudySummary, suggestions: list[Review]
-) -> None:
-    """Unlink the orders that a study no longer fits, but for any that an administrator accepted."""
+) -> _Links:
+    """Work out which orders a study fits. It keeps any that an administrator has accepted."""
     accepted_ids = {review.order for review in suggestions if review.state == ReviewState.ACCEPTED}
     corrected_ids = {
         review.order for review in suggestions if review.state == ReviewState.CORRECTED
     }
     accession_number = Header(study.attributes).text("AccessionNumber")
-    for order in order_links.orders_of(connection, uid):
+    linked_orders = order_links.orders_of(connection, uid)
+    due_ids = set()
+    for order in linked_orders:
         is_referred_to = (
             order.study == uid
             or order.accession_number == accession_number
             or order.id in corrected_ids
         )
-        still_fits = is_referred_to and _is_for_patient_of(order, study)
-        if not still_fits and order.id not in accepted_ids:
-            order_links.remove(connection, order.id, uid)
+        if order.id in accepted_ids or (is_referred_to and _is_for_patient_of(order, study)):
+            due_ids.add(order.id)
+    orders_with_uid = _not_cancelled(ORDERS.find(connection, study=uid))
+    for order in orders_with_uid or _orders_with_accession_number(connection, study):
+        if _is_for_patient_of(order, study):
+            due_ids.add(order.id)
+    present_ids = {order.id for order in linked_orders}
+    return _Links(present_ids, due_ids, next(iter(orders_with_uid), None))
+
+
+def _not_cancelled(orders: list[Order]) -> list[Order]:
+    """Filter orders here, as SQLite might otherwise look them up by their state, and read all."""
+    return [order for order in orders if order.state != OrderState.CANCELLED]
 
 
 def _is_for_patient_of(order: Order, study: StudySummary) -> bool:
@@ -118,17 +202,28 @@ def _orders_with_accession_number(connection: Connection, study: StudySummary) -
     accession_number = Header(study.attributes).text("AccessionNumber").replace("\0", "")
     if not accession_number:
         return []
-    orders = ORDERS.find(connection, accession_number=accession_number, state=_NOT_CANCELLED)
+    orders = _not_cancelled(ORDERS.find(connection, accession_number=accession_number))
     if len(orders) <= 1:
         return orders
     return [order for order in orders if order_matching.has_modality(order, study.attributes)]
 
 
-def _likeliest_order(connection: Connection, study: StudySummary) -> Order | None:
-    """Return the order with no study that best resembles this one, if any is good enough."""
-    days = order_matching.days_around(study.attributes)
-    candidates = ORDERS.find(connection, date=days, state=_NOT_CANCELLED, linked_study=None)
-    return order_matching.best_match(study.attributes, candidates)
+def _candidates_on(connection: Connection, days: tuple[str, ...]) -> list[order_matching.Candidate]:
+    """Return the orders of some days that have no study."""
+    orders = _not_cancelled(ORDERS.find(connection, date=days))
+    return [order_matching.Candidate.of(order) for order in orders if not order.linked_study]
+
+
+def _if_still_alike(
+    connection: Connection, study: StudySummary, resemblance: Resemblance | None
+) -> Order | None:
+    """Return the order that was found for a study, unless either has changed since."""
+    if resemblance is None or resemblance.study_values != values_to_compare(study.attributes):
+        return None
+    for order in _not_cancelled(ORDERS.find(connection, id=resemblance.order.id)):
+        if not order.linked_study and order.attributes == resemblance.order.attributes:
+            return order
+    return None
 
 
 def _suggest(connection: Connection, uid: str, study: StudySummary, order: Order) -> None:

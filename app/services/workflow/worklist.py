@@ -1,44 +1,32 @@
 """Make, change and cancel orders, and serve the open ones to modalities as their worklist."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime
 from typing import Any
 
-from app.catalog import index_values
+from app.catalog import patients
 from app.catalog.database import Connection
-from app.catalog.repositories import order_links, study_summaries
+from app.catalog.repositories import audit_events, order_links
+from app.catalog.repositories.base import now
 from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order, OrderState
 from app.dicom import identity, matching, query_keys, tags, worklist_items
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.query_keys import Path
-from app.errors import BadRequest, InUse, NotFound
+from app.errors import BadRequest, InUse, NotFound, Unavailable
 from app.services import audit, search
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.patients import relabelling
-from app.services.patients.relabelling import PatientColumns
-from app.services.workflow import prefetch, reconciliation
+from app.services.workflow import order_checks, prefetch, reconciliation
+from app.services.workflow.order_checks import PreparedOrder
 
 MAX_ORDERS_PER_REQUEST = 5000
 """How many orders one request may add."""
 
+_ATTEMPTS = 10
 _STEP_TAG = tags.tag(worklist_items.STEP)
 _STATION_PATH = (_STEP_TAG, tags.tag(worklist_items.STATION))
 _NOT_MATCHING_KEYS = (tags.CHARACTER_SET, tags.tag("TimezoneOffsetFromUTC"))
 _GENERATED_IDS = ("StudyInstanceUID", "RequestedProcedureID", worklist_items.STEP_ID)
-_SAME_EXAM = ("Modality", worklist_items.STATION, worklist_items.DATE, worklist_items.DESCRIPTION)
-"""Two orders with one patient and accession number are for the same exam if these agree."""
-_SAME_EXAM_IF_GIVEN = (worklist_items.STEP_ID, worklist_items.TIME)
-"""These have to agree too, if the new order has them before its blanks are filled in."""
-
-
-class _OrderColumns(PatientColumns):
-    """The columns of an order that follow from its attributes."""
-
-    study: str
-    accession_number: str
-    date: str
 
 
 def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> list[Order]:
@@ -52,18 +40,23 @@ def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> li
             f"Expected 1 to {MAX_ORDERS_PER_REQUEST} orders, and there are {len(given)}"
         )
 
-    def work(connection: Connection) -> list[Order]:
+    def work(connection: Connection) -> list[int] | None:
         ORDERS.lock_id_order(connection)
-        orders = []
-        for label, attributes in given.items():
-            try:
-                columns = _check_order(connection, attributes, order_id=None)
-            except (BadRequest, InUse) as error:
-                raise type(error)(f"{label}: {error}" if label else error) from error
-            orders.append(ORDERS.add(connection, state=OrderState.SCHEDULED, **columns))
-        return _follow_up(archive, connection, caller, orders, "made")
+        if patients.version_of_changes(connection) != version:
+            return None
+        order_checks.check(connection, prepared)
+        return _insert(archive, connection, caller, prepared)
 
-    return archive.catalog.write(work)
+    # The orders are prepared while the catalog is free, and again if a patient changes meanwhile.
+    for _ in range(_ATTEMPTS):
+        with archive.catalog.read() as connection:
+            version = patients.version_of_changes(connection)
+            prepared = order_checks.prepare(connection, given)
+            order_checks.check(connection, prepared)
+        if order_ids := archive.catalog.write(work):
+            with archive.catalog.read() as connection:
+                return ORDERS.find(connection, after=order_ids[0] - 1, limit=len(order_ids))
+    raise Unavailable("Patients are being merged or corrected just now; send the orders again")
 
 
 def change(
@@ -75,14 +68,17 @@ def change(
     def work(connection: Connection) -> Order:
         order = _lock_open_order(connection, order_id)
         attributes = worklist_items.apply_changes(_values_to_keep(order, given, replace), given)
-        columns = _check_order(connection, attributes, order_id)
+        (prepared,) = order_checks.prepare(connection, {"": attributes})
+        order_checks.check(connection, [prepared], own_id=order_id)
+        columns = prepared.columns
         is_under_way = order.state == OrderState.STARTED or bool(order.linked_study)
         is_reassigned = columns["study"] != order.study or columns["patient_id"] != order.patient_id
         if is_under_way and is_reassigned:
             raise InUse(f"Order {order_id} is under way, so its patient and its study stay")
         ORDERS.update(connection, dict(columns), id=order_id)
         changed = ORDERS.find(connection, id=order_id)
-        return _follow_up(archive, connection, caller, changed, "changed")[0]
+        _follow_up(archive, connection, caller, changed, "changed")
+        return ORDERS.find(connection, id=order_id)[0]
 
     return archive.catalog.write(work)
 
@@ -93,7 +89,7 @@ def cancel(archive: Archive, caller: Caller, order_id: int) -> None:
 
     def work(connection: Connection) -> None:
         order = _lock_open_order(connection, order_id)
-        _audit(connection, caller, order, "cancelled")
+        _audit(connection, caller, [order], "cancelled")
         ORDERS.update(connection, {"state": OrderState.CANCELLED}, id=order_id)
 
     archive.catalog.write(work)
@@ -194,72 +190,33 @@ def _values_to_keep(order: Order, new_values: Attributes, replace: bool) -> Attr
     return worklist_items.flatten(order.entered or order.attributes)
 
 
-def _check_order(connection: Connection, flat: Attributes, order_id: int | None) -> _OrderColumns:
-    """Fill in an order's flattened attributes, check them, and return the columns to store.
-
-    `order_id` is the order's own, if the order exists already.
-    """
-    entered = worklist_items.build_item(flat, datetime.now())
-    patient_columns = relabelling.order_columns(connection, entered)
-    header = Header(worklist_items.flatten(patient_columns["attributes"]))
-    columns: _OrderColumns = {
-        **patient_columns,
-        "study": header.text("StudyInstanceUID"),
-        "accession_number": header.text("AccessionNumber"),
-        "date": header.text(worklist_items.DATE),
-    }
-    _refuse_other_patients_study(connection, columns, order_id)
-    _refuse_duplicate(connection, columns, Header(flat), order_id)
-    return columns
-
-
-def _refuse_other_patients_study(
-    connection: Connection, columns: _OrderColumns, order_id: int | None
-) -> None:
-    """Refuse an order whose study UID another patient's order or study has."""
-    uid = columns["study"]
-    orders = ORDERS.find(connection, study=uid)
-    patient_ids = {order.patient_id for order in orders if order.id != order_id}
-    for study in study_summaries.find_studies(connection, [uid]).values():
-        patient_id, _ = index_values.patient_of(study.attributes)
-        patient_ids.add(patient_id)
-    if patient_ids - {columns["patient_id"]}:
-        raise InUse(f"The study {uid} is another patient's")
-
-
-def _refuse_duplicate(
-    connection: Connection, columns: _OrderColumns, as_sent: Header, order_id: int | None
-) -> None:
-    """Refuse an order for an exam that is on the worklist already.
-
-    A file that is imported twice must not double the day's list.
-    """
-    accession_number = columns["accession_number"]
-    if not accession_number and not as_sent.text(worklist_items.DATE):
-        return  # nothing tells a repeated request from a repeated exam
-    keywords = [*_SAME_EXAM, *(keyword for keyword in _SAME_EXAM_IF_GIVEN if as_sent.text(keyword))]
-    header = Header(worklist_items.flatten(columns["attributes"]))
-    for other in ORDERS.find(
-        connection, patient_id=columns["patient_id"], accession_number=accession_number
-    ):
-        if other.id == order_id or other.state not in OPEN_STATES:
-            continue
-        other_header = Header(worklist_items.flatten(other.attributes))
-        if all(other_header.text(keyword) == header.text(keyword) for keyword in keywords):
-            raise InUse("The same exam is on the worklist, or in this request, already")
+def _insert(
+    archive: Archive, connection: Connection, caller: Caller, prepared: Sequence[PreparedOrder]
+) -> list[int]:
+    """Write new orders, with all that follows from them, and return their IDs."""
+    as_scheduled = {"at": now(), "state": OrderState.SCHEDULED, "linked_study": None}
+    rows: list[dict[str, Any]] = [{**order.columns, **as_scheduled} for order in prepared]
+    order_ids = ORDERS.add_all(connection, rows)
+    orders = [Order(id=order_id, **row) for order_id, row in zip(order_ids, rows, strict=True)]
+    _follow_up(archive, connection, caller, orders, "made")
+    return order_ids
 
 
 def _follow_up(
     archive: Archive, connection: Connection, caller: Caller, orders: list[Order], verb: str
-) -> list[Order]:
-    """Link, audit and prefetch for orders that are new or changed. Return them as they then are."""
-    for order in orders:
-        reconciliation.reconcile_order(connection, order)
-        _audit(connection, caller, order, verb)
+) -> None:
+    """Link, audit and prefetch for orders that are new or changed."""
+    reconciliation.reconcile_orders(connection, orders)
+    _audit(connection, caller, orders, verb)
     prefetch.queue_for_orders(archive, connection, orders)
-    return ORDERS.find(connection, id=tuple(order.id for order in orders))
 
 
-def _audit(connection: Connection, caller: Caller, order: Order, verb: str) -> None:
-    detail = f"{verb} order {order.id}"
-    audit.write(connection, caller, audit.ORDERED, order.study, detail, patient_id=order.patient_id)
+def _audit(connection: Connection, caller: Caller, orders: Sequence[Order], verb: str) -> None:
+    """Write an event for each order."""
+    first, *others = (
+        {"study": order.study, "detail": f"{verb} order {order.id}", "patient_id": order.patient_id}
+        for order in orders
+    )
+    audit.write(connection, caller, audit.ORDERED, **first)
+    if others:
+        audit_events.repeat_last(connection, others)

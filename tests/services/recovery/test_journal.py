@@ -269,7 +269,7 @@ def test_a_decision_whose_entry_a_crash_cut_off_stands_and_is_written_later(open
     archive = open_archive()
     calls.store(archive, sent := instance())
     with pytest.MonkeyPatch.context() as patch, pytest.raises(NotJournaled):
-        patch.setattr(archive.journal, "flush", fail)
+        patch.setattr(archive.journal, "write_entries", fail)
         trash.delete(archive, CALLER, Target(sent.StudyInstanceUID))
     assert not calls.find(archive) and "000000000002.json" not in set(
         archive.location.journal.keys()
