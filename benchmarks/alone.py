@@ -19,6 +19,7 @@ from app.services.startup import opening
 from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.subjects import Subject
+from benchmarks.waits import shared_waits, waits
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
 from tests.rig import crowd, postgres, relay, samples, seaweed
 from tests.rig.server import path_of
@@ -172,4 +173,4 @@ _COUNTERS = """
            pg_snapshot_xmax(pg_current_snapshot())::text::bigint
 """
 
-GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, size)}
+GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, size, waits, shared_waits)}
