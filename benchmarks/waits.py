@@ -18,6 +18,7 @@ from app.services.dose.calculation import DOSE
 from app.services.preservation.commitment import COMMIT
 from benchmarks import large_operations
 from benchmarks.large_operations import Measure
+from benchmarks.material import new_uid
 from tests.rig import postgres, samples, seaweed
 from tests.rig.server import FILMROOM, RELATED, Server, related, wait_for
 
@@ -96,11 +97,12 @@ def _keep_storing(url: str, pipe: Connection) -> None:
     """Store one new image at a time until told to stop. Send back the times and the refusals."""
     durations = []
     refused = 0
-    image = partial(samples.instance, SOPClassUID=MRImageStorage, Modality="MR")
-    first = image()
+    first_uid = new_uid()
+    image = samples.instance(SOPClassUID=MRImageStorage, SOPInstanceUID=first_uid, Modality="MR")
+    first_body = related(samples.encoded(image))
     with httpx.Client(base_url=url, timeout=_TIMEOUT_SECONDS, trust_env=False) as client:
         while not (durations and pipe.poll(_PAUSE_SECONDS)):
-            body = related(samples.encoded(image(first)))
+            body = first_body.replace(first_uid.encode(), new_uid().encode())
             start = time.perf_counter()
             response = client.post("/studies", content=body, headers={"Content-Type": RELATED})
             durations.append(time.perf_counter() - start)

@@ -39,20 +39,23 @@ def run(connection: Connection, statement: Statement, *each: Values) -> Rows:
     if connection.dialect.name != "sqlite":
         result = connection.execute(statement, each)
         return result.all() if result.returns_rows else []
+    if not each:
+        return []
     return run_on_sqlite(connection.connection, connection.dialect, statement, *each)
 
 
-def run_on_sqlite(pooled: Any, dialect: Dialect, statement: Statement, *each: Values) -> Rows:
+def run_on_sqlite(
+    pooled: Any, dialect: Dialect, statement: Statement, values: Values, *more: Values
+) -> Rows:
     """Run a statement on the `sqlite3` connection inside a pooled one, and return its rows."""
-    if not each:
-        return []
-    sql, parameters, converters = _compile(statement, dialect, tuple(each[0]))
+    sql, parameters, converters = _compile(statement, dialect, tuple(values))
     try:
-        if len(each) > 1:
-            pooled.driver_connection.executemany(sql, _arguments_for_many(parameters, each))
+        if more:
+            all_arguments = _arguments_for_many(parameters, (values, *more))
+            pooled.driver_connection.executemany(sql, all_arguments)
             return []
         arguments = [
-            convert(each[0].get(name, default)) if convert else each[0].get(name, default)
+            convert(values.get(name, default)) if convert else values.get(name, default)
             for name, default, convert in parameters
         ]
         rows: Rows = pooled.driver_connection.execute(sql, arguments).fetchall()

@@ -24,7 +24,8 @@ def studies_of_patient(connection: Connection, patient_key: str) -> list[str]:
 
 def id_of(connection: Connection, uid: str) -> int | None:
     """Return the ID of a study's row, or None if there is no such study."""
-    return connection.scalar(select(study.c.id).where(study.c.uid == uid))
+    study_id: int | None = connection.scalar(select(study.c.id).where(study.c.uid == uid))
+    return study_id
 
 
 def patient_id_of(connection: Connection, uid: str) -> str | None:

@@ -284,7 +284,9 @@ def _remove_purged_files(
     header_key = entries.key_of(number)
     with catalog.read() as connection:
         content = recorder.read_file(connection, header_key)
-    header: entries.EntryHeader = entries.decode(header_key, content) or {}
+    header: entries.EntryHeader | None = entries.decode(header_key, content)
+    if header is None:  # a recovery has found the entry lost, and has removed the files itself
+        return
     purged_keys = header.get("purged_files", [])
     if keeps_purged:
         location.files.set_aside(purged_keys)

@@ -61,15 +61,15 @@ class CorrectionEffect:
 
 def correction_effects(connection: Connection, study: Parent) -> Iterator[CorrectionEffect]:
     """Yield the effect of each of a study's corrections, in the order in which they were made."""
-    shown = study.attributes
     corrections = CORRECTION_ROWS.find(
         connection, study=study.study_uid, life=study.life, series=None
     )
+    effect = None
     for correction in corrections:
+        shown = effect.shown_after if effect else study.attributes
         effect = CorrectionEffect(
             correction, shown, _values_that_count(correction, Patient.of(shown))
         )
-        shown = effect.shown_after
         yield effect
 
 
@@ -81,18 +81,17 @@ def of_study(connection: Connection, study: Parent) -> bytes | None:
     all_effects = list(correction_effects(connection, study))
     if not all_effects:
         return None
-    present_patient = Patient.of(all_effects[-1].shown_after)
     doubts = _doubts_within(connection, study)
     steps = []
     for effect in all_effects:
         correction = effect.correction
-        if (
-            correction.kind != CorrectionKind.CORRECT
-            and Patient.of(correction.after) == present_patient
-        ):
+        reversal = _reversal_step(correction, effect.values)
+        if reversal is None:
+            continue
+        is_move = correction.kind != CorrectionKind.CORRECT
+        if is_move and Patient.of(correction.after) == Patient.of(all_effects[-1].shown_after):
             continue  # a move that has been undone and made again leaves nothing to take back
-        if reversal := _reversal_step(correction, effect.values):
-            steps.append(_sparing_strangers(reversal, doubts))
+        steps.append(_sparing_strangers(reversal, doubts))
     for effect in all_effects:
         if effect.values:
             spared = [
@@ -189,8 +188,10 @@ def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Revi
 
 def _sparing_strangers(step: AmendmentStep, doubts: list[Review]) -> AmendmentStep:
     """Return a copy of the step that lets instances in doubt keep their personal attributes."""
+    if not doubts:
+        return step
     strangers = [differing_values(doubt) for doubt in doubts]
-    return replace(step, strangers=strangers or None)
+    return replace(step, strangers=strangers)
 
 
 def _values_that_count(correction: CorrectionRow, patient: Patient) -> Attributes:

@@ -75,15 +75,15 @@ def append_entry(
     made_at = time.time_ns()
     header, parts = snapshots.compose_entry(connection, draft)
     if with_secrets:
-        rows = connection.execute(select(secret.c.name, secret.c.value))
-        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in rows}}
+        named = connection.execute(select(secret.c.name, secret.c.value))
+        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in named}}
     header["archive"] = archive_id(connection)
     header["parts"] = {folder: part.get("study") for folder, part in parts.items()}
     if extra_header:
         header.update(extra_header)
-    _add_encoded_file(connection, entries.key_of(number), header, made_at)
-    for folder, part in parts.items():
-        _add_encoded_file(connection, entries.key_of(number, folder), part, made_at)
+    rows = [_encoded_row(number, "", header, made_at)]
+    rows += [_encoded_row(number, folder, part, made_at) for folder, part in parts.items()]
+    prepared_statements.run(connection, _INSERT_FILE, *rows)
     for folder in draft.erased:
         _remove_folder(connection, folder)
 
@@ -167,13 +167,15 @@ def folders_of(connection: Connection, study_uid: str) -> set[str]:
     return {key.rpartition("/")[0] for key in keys}
 
 
-def _add_encoded_file(
-    connection: Connection, key: str, content: Mapping[str, Any], made_at: int
-) -> None:
-    """Encode a header or a part without its empty fields, and keep it in the catalog."""
+def _encoded_row(
+    number: int, folder: str, content: Mapping[str, Any], made_at: int
+) -> dict[str, Any]:
+    """Encode a header or a part without its empty fields, as the row that the catalog keeps."""
     fields = {name: value for name, value in content.items() if value}
     fields["at"] = made_at
-    add_file(connection, key, entries.encode(key, fields), fields.get("study"))
+    key = entries.key_of(number, folder)
+    encoded = entries.encode(key, fields)
+    return {"key": key, "number": number, "study": fields.get("study"), "content": encoded}
 
 
 def _remove_folder(connection: Connection, folder: str) -> None:

@@ -6,10 +6,9 @@ from datetime import datetime
 from typing import Any
 
 import orjson
-from sqlalchemy import Connection, Result, bindparam, func, select
+from sqlalchemy import ColumnElement, Connection, Result, func, select
 
-from app.catalog import prepared_statements
-from app.catalog.batches import in_batches
+from app.catalog.batches import in_batches, is_among
 from app.catalog.journal import entries
 from app.catalog.journal.drafts import Draft
 from app.catalog.journal.entries import (
@@ -26,18 +25,20 @@ from app.catalog.tables import METADATA, file, instance, series, study
 # a purge, so that what it hid cannot be sent back in.
 _SHARED_FOLDERS = {"token": entries.TOKENS, "rejection": entries.REJECTIONS}
 _FILE_COLUMNS = [column for column in file.c if column.name not in ("instance_id", "damaged")]
-_STUDY_STATE = select(
+_STUDY_STATES = select(
+    study.c.uid,
     study.c.id,
     func.coalesce(study.c.received, study.c.attributes),
     study.c.life,
     study.c.instance_count,
-).where(study.c.uid == bindparam("uid"))
+)
 _SERIES_STATES = select(
+    study.c.uid,
     series.c.uid,
     series.c.id,
     func.coalesce(series.c.received, series.c.attributes),
     select(func.max(instance.c.id)).where(instance.c.series_id == series.c.id).scalar_subquery(),
-).where(series.c.study_id == bindparam("study_id"))
+).join_from(study, series)
 
 
 def compose_entry(connection: Connection, draft: Draft) -> tuple[EntryHeader, dict[str, EntryPart]]:
@@ -60,19 +61,15 @@ def compose_entry(connection: Connection, draft: Draft) -> tuple[EntryHeader, di
                 series_by_study[study_uid] = None
         if missing_ids := ids - {row["id"] for row in rows}:
             removed_ids[table_name] = sorted(missing_ids)
-    gone_studies = []
-    for uid, series_uids in series_by_study.items():
-        state = _read_study_state(connection, uid, series_uids)
-        if state is None:
-            gone_studies.append(uid)
-        else:
-            part = parts.setdefault(entries.folder_of(state["life"]), {"study": uid})
-            part["state"] = state
+    states = _read_study_states(connection, series_by_study)
+    for uid, state in states.items():
+        part = parts.setdefault(entries.folder_of(state["life"]), {"study": uid})
+        part["state"] = state
     header: EntryHeader = {
         "changes": draft.changes,
         "last_ids": {table_name: max(ids) for table_name, ids in draft.rows.items() if ids},
         "removed_rows": removed_ids,
-        "gone_studies": gone_studies,
+        "gone_studies": [uid for uid in series_by_study if uid not in states],
         "instances": _read_versions(connection, draft.instances),
         "purged_files": sorted(draft.purged_files),
         "replaced_files": sorted(draft.replaced_files),
@@ -101,40 +98,51 @@ def _read_rows(connection: Connection, table_name: str, ids: set[int]) -> list[R
     rows = []
     for batch in in_batches(sorted(ids)):
         statement = table.select().where(table.c.id.in_(batch)).order_by(table.c.id)
-        rows += [row_as_json(row) for row in connection.execute(statement).mappings()]
+        rows += rows_as_json(connection.execute(statement))
     return rows
 
 
-def _read_study_state(
-    connection: Connection, study_uid: str, series_uids: set[str] | None
-) -> StudyState | None:
-    """Return a study's state with these of its series, or with all. None if the study is gone."""
-    rows = prepared_statements.run(connection, _STUDY_STATE, {"uid": study_uid})
-    if not rows:
-        return None
-    study_id, attributes, study_generation, instance_count = rows[0]
-    series_states = _read_series_states(connection, study_id)
-    newest_id = max((state["newest"] for state in series_states.values()), default=0)
-    if series_uids is not None:
-        series_states = {uid: state for uid, state in series_states.items() if uid in series_uids}
-    return {
-        "id": study_id,
-        "attributes": orjson.loads(attributes),
-        "newest": newest_id,
-        "life": study_generation,
-        "instance_count": instance_count,
-        "series": series_states,
-        "has_all_series": series_uids is None,
-    }
+def _read_study_states(
+    connection: Connection, series_by_study: Mapping[str, set[str] | None]
+) -> dict[str, StudyState]:
+    """Return the state of each study that still exists, with these of its series, or with all."""
+    if not series_by_study:
+        return {}
+    is_wanted = is_among(connection, study.c.uid, series_by_study)
+    all_series_states = _read_series_states(connection, is_wanted)
+    states: dict[str, StudyState] = {}
+    rows = connection.execute(_STUDY_STATES.where(is_wanted)).all()
+    for study_uid, study_id, attributes, study_generation, instance_count in rows:
+        series_states = all_series_states[study_uid]
+        newest_id = max((state["newest"] for state in series_states.values()), default=0)
+        series_uids = series_by_study[study_uid]
+        if series_uids is not None:
+            series_states = {uid: series_states[uid] for uid in series_states if uid in series_uids}
+        states[study_uid] = {
+            "id": study_id,
+            "attributes": orjson.loads(attributes),
+            "newest": newest_id,
+            "life": study_generation,
+            "instance_count": instance_count,
+            "series": series_states,
+            "has_all_series": series_uids is None,
+        }
+    return states
 
 
-def _read_series_states(connection: Connection, study_id: int) -> dict[str, SeriesState]:
-    """Return the state of each of a study's series, by UID."""
-    rows = prepared_statements.run(connection, _SERIES_STATES, {"study_id": study_id})
-    return {
-        uid: {"id": series_id, "attributes": orjson.loads(attributes), "newest": newest_id or 0}
-        for uid, series_id, attributes, newest_id in rows
-    }
+def _read_series_states(
+    connection: Connection, is_in_studies: ColumnElement[bool]
+) -> dict[str, dict[str, SeriesState]]:
+    """Return the state of each series of some studies, by the study's UID and then its own."""
+    states: dict[str, dict[str, SeriesState]] = defaultdict(dict)
+    rows = connection.execute(_SERIES_STATES.where(is_in_studies)).all()
+    for study_uid, uid, series_id, attributes, newest_id in rows:
+        states[study_uid][uid] = {
+            "id": series_id,
+            "attributes": orjson.loads(attributes),
+            "newest": newest_id or 0,
+        }
+    return states
 
 
 def _read_versions(connection: Connection, uids: set[str]) -> dict[str, InstanceVersions]:

@@ -127,13 +127,10 @@ def _refuse_if_series_moved_in(
     """Refuse to give a study back to its former patient with a series from another study in it."""
     connection = transaction.connection
     study_uid = correction.study
-    later_moves = CORRECTION_ROWS.find(
-        connection,
-        kind=CorrectionKind.MOVE_SERIES,
-        after=correction.id,
-        undone_at=None,
-        study=study_uid,
+    moves = CORRECTION_ROWS.find(
+        connection, kind=CorrectionKind.MOVE_SERIES, undone_at=None, study=study_uid
     )
+    later_moves = [move for move in moves if move.id > correction.id]
     for move in later_moves:
         series = transaction.indexer.parent(Level.SERIES, move.series)
         came_from_study = CORRECTIONS.count(connection, series=move.series, source=study_uid) > 0
@@ -150,7 +147,7 @@ def _refuse_if_corrected_since(connection: Connection, study: Parent, batch: str
     A move or the answer to a QA item may have given the study to another person under the same ID.
     A later correction of that person's name would stay, beside the first person's birth date.
     """
-    answered_reviews = REVIEWS.count(
+    answered_reviews = REVIEWS.find(
         connection, batch=batch, kind=ReviewKind.PATIENT, study=study.study_uid
     )
     other_person_keys: set[str] = set()  # where the batch has put the other person's values
