@@ -6,8 +6,9 @@ So undoing a move or a merge takes along all that was corrected under that patie
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 
 import orjson
 
@@ -42,7 +43,14 @@ class CorrectionEffect:
     values: Attributes
     """Those of the correction's values that count; none if it has been undone."""
 
-    @property
+    @cached_property
+    def shown_after(self) -> Attributes:
+        """The study's attributes with this correction too."""
+        if not self.values:
+            return self.shown_before
+        return amendments.apply_to_attributes(self.shown_before, (self.step,))
+
+    @cached_property
     def step(self) -> AmendmentStep:
         """The step that gives an instance these values."""
         replaced = {key: value for key, value in self.shown_before.items() if key in self.values}
@@ -53,15 +61,15 @@ class CorrectionEffect:
 
 def correction_effects(connection: Connection, study: Parent) -> Iterator[CorrectionEffect]:
     """Yield the effect of each of a study's corrections, in the order in which they were made."""
-    shown = study.attributes
     corrections = CORRECTION_ROWS.find(
         connection, study=study.study_uid, life=study.life, series=None
     )
+    effect = None
     for correction in corrections:
+        shown = effect.shown_after if effect else study.attributes
         effect = CorrectionEffect(
             correction, shown, _values_that_count(correction, Patient.of(shown))
         )
-        shown = amendments.apply_to_attributes(shown, (effect.step,))
         yield effect
 
 
@@ -71,21 +79,19 @@ def of_study(connection: Connection, study: Parent) -> bytes | None:
     The steps that take back lapsed values come first, and then the corrections that count.
     """
     all_effects = list(correction_effects(connection, study))
-    corrected = amendments.apply_to_attributes(
-        study.attributes, tuple(effect.step for effect in all_effects)
-    )
-    present_patient = Patient.of(corrected)
-    doubts = _doubts_within(connection, study) if all_effects else []
+    if not all_effects:
+        return None
+    doubts = _doubts_within(connection, study)
     steps = []
     for effect in all_effects:
         correction = effect.correction
-        if (
-            correction.kind != CorrectionKind.CORRECT
-            and Patient.of(correction.after) == present_patient
-        ):
+        reversal = _reversal_step(correction, effect.values)
+        if reversal is None:
+            continue
+        is_move = correction.kind != CorrectionKind.CORRECT
+        if is_move and Patient.of(correction.after) == Patient.of(all_effects[-1].shown_after):
             continue  # a move that has been undone and made again leaves nothing to take back
-        if reversal := _reversal_step(correction, effect.values):
-            steps.append(_sparing_strangers(reversal, doubts))
+        steps.append(_sparing_strangers(reversal, doubts))
     for effect in all_effects:
         if effect.values:
             spared = [
@@ -182,8 +188,10 @@ def _is_meant_for(connection: Connection, correction: CorrectionRow, doubt: Revi
 
 def _sparing_strangers(step: AmendmentStep, doubts: list[Review]) -> AmendmentStep:
     """Return a copy of the step that lets instances in doubt keep their personal attributes."""
+    if not doubts:
+        return step
     strangers = [differing_values(doubt) for doubt in doubts]
-    return replace(step, strangers=strangers or None)
+    return replace(step, strangers=strangers)
 
 
 def _values_that_count(correction: CorrectionRow, patient: Patient) -> Attributes:
@@ -221,4 +229,4 @@ def _move_step(placement: Placement, study: Parent) -> AmendmentStep:
 
 
 def _dump(steps: list[AmendmentStep]) -> bytes | None:
-    return orjson.dumps([asdict(step) for step in steps]) if steps else None
+    return orjson.dumps(steps) if steps else None

@@ -12,7 +12,7 @@ from typing import Any
 from sqlalchemy import Connection, func, select
 
 from app import file_keys
-from app.catalog import postgresql
+from app.catalog import postgresql, prepared_statements
 from app.catalog.batches import in_batches
 from app.catalog.journal import drafts, entries, snapshots
 from app.catalog.journal.drafts import Draft
@@ -35,6 +35,7 @@ _journal = METADATA.tables["journal"]
 LAST_NUMBER = select(func.coalesce(func.max(_journal.c.number), 0))
 """The query for the number of the catalog's last entry."""
 
+_INSERT_FILE = _journal.insert()
 _FILES_WITH_PARENTS = instance.join(file).outerjoin(series).outerjoin(study)
 _UNNAMED_FILES_PER_ENTRY = 5000
 
@@ -74,15 +75,15 @@ def append_entry(
     made_at = time.time_ns()
     header, parts = snapshots.compose_entry(connection, draft)
     if with_secrets:
-        rows = connection.execute(select(secret.c.name, secret.c.value))
-        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in rows}}
+        named = connection.execute(select(secret.c.name, secret.c.value))
+        parts[entries.SECRETS] = {"secrets": {name: bytes(value).hex() for name, value in named}}
     header["archive"] = archive_id(connection)
     header["parts"] = {folder: part.get("study") for folder, part in parts.items()}
     if extra_header:
         header.update(extra_header)
-    _add_encoded_file(connection, entries.key_of(number), header, made_at)
-    for folder, part in parts.items():
-        _add_encoded_file(connection, entries.key_of(number, folder), part, made_at)
+    rows = [_encoded_row(number, "", header, made_at)]
+    rows += [_encoded_row(number, folder, part, made_at) for folder, part in parts.items()]
+    prepared_statements.run(connection, _INSERT_FILE, *rows)
     for folder in draft.erased:
         _remove_folder(connection, folder)
 
@@ -138,13 +139,17 @@ def read_files(connection: Connection, first: int = 1, last: int | None = None) 
     return {key: bytes(content) for key, content in connection.execute(statement)}
 
 
+def read_file(connection: Connection, key: str) -> bytes:
+    """Return one file of an entry, or nothing if the catalog does not have it."""
+    return bytes(connection.scalar(select(_journal.c.content).where(_journal.c.key == key)) or b"")
+
+
 def add_file(connection: Connection, key: str, content: bytes, study_uid: str | None) -> None:
     """Keep one encoded file of an entry in the catalog."""
     journal_key = entries.parse_key(key)
     number = journal_key.number if journal_key else 0
-    connection.execute(
-        _journal.insert().values(key=key, number=number, study=study_uid, content=content)
-    )
+    row = {"key": key, "number": number, "study": study_uid, "content": content}
+    prepared_statements.run(connection, _INSERT_FILE, row)
 
 
 def remove_files(connection: Connection, keys: Collection[str] | None) -> None:
@@ -162,13 +167,15 @@ def folders_of(connection: Connection, study_uid: str) -> set[str]:
     return {key.rpartition("/")[0] for key in keys}
 
 
-def _add_encoded_file(
-    connection: Connection, key: str, content: Mapping[str, Any], made_at: int
-) -> None:
-    """Encode a header or a part without its empty fields, and keep it in the catalog."""
+def _encoded_row(
+    number: int, folder: str, content: Mapping[str, Any], made_at: int
+) -> dict[str, Any]:
+    """Encode a header or a part without its empty fields, as the row that the catalog keeps."""
     fields = {name: value for name, value in content.items() if value}
     fields["at"] = made_at
-    add_file(connection, key, entries.encode(key, fields), fields.get("study"))
+    key = entries.key_of(number, folder)
+    encoded = entries.encode(key, fields)
+    return {"key": key, "number": number, "study": fields.get("study"), "content": encoded}
 
 
 def _remove_folder(connection: Connection, folder: str) -> None:
