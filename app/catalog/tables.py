@@ -229,7 +229,11 @@ class Term(SQLModel, table=True):
 class Job(SQLModel, table=True):
     """Work that has to happen later. Times are seconds since the epoch."""
 
-    __table_args__ = (Index("ix_job_due", "state", "due_at"), _IDS_NEVER_REUSED)
+    __table_args__ = (
+        Index("ix_job_due", "state", "due_at"),
+        Index("ix_job_kind", "kind", "state", "peer"),
+        _IDS_NEVER_REUSED,
+    )
 
     id: int = _bigint(primary_key=True)
     kind: str = _text()

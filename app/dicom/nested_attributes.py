@@ -43,10 +43,12 @@ def find_replacements(header: Attributes, old: list[Attributes], new: Attributes
 
     The result is keyed by paths such as `KEY/0/KEY`. Only patient and study attributes are sought.
     """
+    not_replaced = {key: member for key, member in header.items() if key not in new}
+    if not any(_walk_items(not_replaced)):
+        return {}
     old_terms = _old_terms_by_key(old, new)
     if not any(old_terms.values()):
         return {}
-    not_replaced = {key: member for key, member in header.items() if key not in new}
     replacements: Attributes = {}
     for path, item in _walk_items(not_replaced):
         for key, key_in_item in _repetitions(item, old_terms):

@@ -20,6 +20,7 @@ from app.errors import Damaged, FileWithheld, OutOfSpace, Unavailable, Unreachab
 from app.storage.disk_errors import translate_disk_errors
 from app.storage.file_store import Fallback, FileStat
 from app.storage.s3_client import ATTEMPTS, create_client
+from app.storage.s3_deletion import delete_objects
 from app.storage.spool import Spool
 
 PART_SIZE = 16 * MIB
@@ -137,9 +138,9 @@ class S3Store:
                 self.remove([key])
 
     def remove(self, keys: Sequence[str]) -> None:
-        for key in keys:
-            with suppress(Damaged):
-                self._request("delete_object", key)
+        if keys:
+            with self._connected() as client:
+                delete_objects(client, self._bucket_name, [self._prefix + key for key in keys])
 
     def keeps_versions(self, recent_key: str) -> bool:
         with self._connected() as client, suppress(exceptions.ClientError):

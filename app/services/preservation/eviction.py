@@ -35,6 +35,7 @@ from app.services.dose import calculation
 from app.services.exchange import peers
 from app.services.exchange.network import Destination, Networks
 from app.services.ingestion.validation import validate
+from app.services.jobs import stop_if_cancelled
 from app.services.preservation import trash
 from app.services.retrieval import retrieve
 from app.services.workflow import prefetch
@@ -108,6 +109,7 @@ def _evict_idle_studies(archive: Archive, networks: Networks, title: str) -> int
     expected_patients = prefetch.patients_on_peer_worklists(archive, networks)
     evicted_count = 0
     for uid in candidates:
+        stop_if_cancelled()
         if not is_due(archive, title):
             break
         with archive.catalog.read() as connection:
@@ -215,7 +217,7 @@ def _check_given_back(
     outstanding = {instance.uid: instance for instance in instances}
     with closing(networks.to(origin).fetch(archive, origin, instances)) as spools:
         for spool in spools:
-            received = validate(archive, spool, origin.title)
+            received = validate(archive, spool, origin.title, archive.limits.for_stored_files())
             instance = outstanding.get(received.uid)
             if instance and received.compare_with(archive, instance.file) == "same":
                 del outstanding[received.uid]
@@ -240,4 +242,5 @@ def _evict(archive: Archive, uid: str, expected_patients: set[str], fingerprint:
         return True
 
     calculation.calculate_study(archive, uid)
+    stop_if_cancelled()
     return trash.run_purge_transaction(archive, delete_and_purge)

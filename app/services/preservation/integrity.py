@@ -15,7 +15,7 @@ from app.errors import Unavailable, Unreachable
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault, Report
-from app.services.jobs import Unfinished
+from app.services.jobs import Stopped, Unfinished, stop_if_cancelled
 from app.services.preservation import copy_checks, orphans
 from app.services.preservation.copy_checks import FAILURES_IN_AN_OUTAGE, CopyChecker
 from app.services.stored_files.inventory import list_catalogued_files
@@ -47,6 +47,7 @@ def verify(
     With `repair`, the archive, its copies, its backups and `more` are repaired from each other.
     """
     unrepaired_count = 0
+    is_cancelled = False
 
     def count_and_report(fault: Fault) -> None:
         nonlocal unrepaired_count
@@ -63,11 +64,15 @@ def verify(
     except Unavailable:
         unrepaired_count += 1  # a check that could not end must not read as a clean one
         raise
+    except Stopped:
+        is_cancelled = True
+        raise
     finally:
-        with suppress(Unavailable):
-            archive.catalog.write(
-                partial(marks.set_mark, name=FAULT_COUNT_MARK, value=unrepaired_count)
-            )
+        if unrepaired_count or not is_cancelled:  # a part of a check must not clear the last count
+            with suppress(Unavailable):
+                archive.catalog.write(
+                    partial(marks.set_mark, name=FAULT_COUNT_MARK, value=unrepaired_count)
+                )
     return file_count
 
 
@@ -113,6 +118,7 @@ def _check_files(
     failures: list[Unreachable] = []
     failures_in_a_row = 0
     for file in list_catalogued_files(archive):
+        stop_if_cancelled()
         file_count += 1
         try:
             fault = find_fault(archive, file)

@@ -16,11 +16,11 @@ from app.errors import BadRequest, InUse, NotFound, Unavailable
 from app.services import audit, search
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
-from app.services.workflow import order_checks, prefetch, reconciliation
+from app.services.workflow import order_checks, order_files, prefetch, reconciliation
 from app.services.workflow.order_checks import PreparedOrder
 
 MAX_ORDERS_PER_REQUEST = 5000
-"""How many orders one request may add."""
+"""The default of `limits.orders`."""
 
 _ATTEMPTS = 10
 _STEP_TAG = tags.tag(worklist_items.STEP)
@@ -35,10 +35,9 @@ def add(archive: Archive, caller: Caller, given: Mapping[str, Attributes]) -> li
     The key of each order is what an error calls it, such as "Line 2".
     """
     caller.require(Right.STORE)
-    if not 0 < len(given) <= MAX_ORDERS_PER_REQUEST:
-        raise BadRequest(
-            f"Expected 1 to {MAX_ORDERS_PER_REQUEST} orders, and there are {len(given)}"
-        )
+    if not given:
+        raise BadRequest("Expected at least one order")
+    order_files.check_order_count(len(given), archive.limits)
 
     def work(connection: Connection) -> list[int] | None:
         ORDERS.lock_id_order(connection)
