@@ -18,6 +18,7 @@ from app.services.archive import Archive
 from app.services.startup import opening
 from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
+from benchmarks.migrating import migrating
 from benchmarks.subjects import Subject
 from benchmarks.waits import shared_waits, waits
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
@@ -173,4 +174,7 @@ _COUNTERS = """
            pg_snapshot_xmax(pg_current_snapshot())::text::bigint
 """
 
-GROUPS = {each.__name__: each for each in (growth, length, mixed, rest, size, waits, shared_waits)}
+GROUPS = {
+    each.__name__: each
+    for each in (growth, length, mixed, rest, size, waits, shared_waits, migrating)
+}

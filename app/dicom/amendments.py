@@ -143,7 +143,8 @@ def _altered_by(header: Attributes, step: AmendmentStep) -> Attributes:
     altered = {
         key: new
         for key, new in new_values.items()
-        if values_of(header, key) != new.get("Value", [])
+        # A merge empties some hundred attributes, few of which a header has.
+        if (key in header or "Value" in new) and values_of(header, key) != new.get("Value", [])
     }
     if step.undoes is not None and not _has_undone_value(header, step.undoes, altered):
         return {}
