@@ -1,5 +1,6 @@
 """Define `filmroom pull`, which lists, pulls or migrates the studies of another archive."""
 
+import signal
 import sys
 import threading
 from collections import Counter
@@ -90,7 +91,7 @@ def _pull_studies(source: PullSource, study_uids: list[str] | None) -> bool:
     """Pull the studies that are named, or else that match. Tell whether all have come."""
     gaps: list[str] = []
     if not study_uids:
-        listing = source.list_studies()
+        listing = source.list_studies_briefly()
         study_uids, gaps = listing.uids, listing.gaps
     totals: Counter[str] = Counter()
     for number, study_uid in enumerate(study_uids, 1):
@@ -113,6 +114,7 @@ def _pull_studies(source: PullSource, study_uids: list[str] | None) -> bool:
 def _migrate(source: PullSource) -> bool:
     """Pull everything and print the report, even if it is cut off. Tell whether all is here."""
     report = MigrationReport()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a report is due then too
     try:
         with _migration_progress(source.to.title, report) as tick:
             peer_migration.migrate_from(source, report, tick)

@@ -32,6 +32,7 @@ _WORKLIST_RETURN_KEYS = ("PatientID", "IssuerOfPatientID", "PatientName", "Patie
 # These say where and how the peer answers, and some peers refuse them as keys.
 _NEVER_REQUESTED = ("SpecificCharacterSet", "InstanceAvailability", "AvailableTransferSyntaxUID")
 _UIDS_PER_MOVE = 100
+_UNABLE_TO_PROCESS = 0xC000
 
 
 def find(archive: Archive, to: Destination, wanted: Search) -> Generator[Attributes, None, None]:
@@ -149,7 +150,7 @@ def _find_matches(
                 yield _read_match(archive, destination, response, matching_tags)
     if response.status == statuses.SUCCESS:
         return
-    if match_count or _may_mean_too_many(response.status):
+    if match_count or _may_pass_if_narrower(response.status):
         raise AnswerCutShort(
             f"{destination.title} stopped after {counted(match_count, 'match')}, "
             f"with status {response.status:04X}"
@@ -180,10 +181,14 @@ def _read_match(
     }
 
 
-def _may_mean_too_many(status: int) -> bool:
-    """Tell whether archives end a C-FIND with this status at their limit. Orthanc cancels it."""
+def _may_pass_if_narrower(status: int) -> bool:
+    """Tell whether archives end a C-FIND with this status at their limit, or for one bad match.
+
+    Orthanc cancels it at its limit, and is unable to process it if it has lost a match's file.
+    """
     is_out_of_resources = status >> 8 == statuses.OUT_OF_RESOURCES >> 8
-    return is_out_of_resources or status == statuses.CANCELLED or statuses.is_warning(status)
+    is_stopped = status in (statuses.CANCELLED, _UNABLE_TO_PROCESS)
+    return is_out_of_resources or is_stopped or statuses.is_warning(status)
 
 
 @contextmanager

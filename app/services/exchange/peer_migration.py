@@ -89,7 +89,7 @@ def migrate_from(origin: PullSource, report: MigrationReport, tick: Callable[[],
     """
     counts_when_compared: dict[str, int | None] = {}
     for _ in range(_MAX_ROUNDS):
-        listing = origin.list_studies()
+        listing = origin.list_studies_briefly()
         report.gaps = list(listing.gaps)
         report.was_capped |= listing.was_capped
         counts = {uid: count_in(listing[uid], STUDY_INSTANCE_COUNT) for uid in listing.uids}

@@ -85,6 +85,10 @@ class PullSource:
         """
         return self._list_studies(Level.SERIES, more)
 
+    def list_studies_briefly(self) -> StudyListing:
+        """List what `list_studies` does, with only the attributes that a pull needs."""
+        return self._list_studies(Level.SERIES, more={}, is_brief=True)
+
     def find_studies(self, **more: str) -> list[Header]:
         """Return the studies that match the keys of their level. Raise if some may be missing."""
         return _all_of(self._list_studies(Level.STUDY, more))
@@ -110,14 +114,18 @@ class PullSource:
         """Tell whether any of the keys is of this level or of a lower one."""
         return any(key_level >= level for key_level in self._terms_by_level())
 
-    def _list_studies(self, lowest_level: Level, more: Match) -> StudyListing:
+    def _list_studies(
+        self, lowest_level: Level, more: Match, is_brief: bool = False
+    ) -> StudyListing:
         """List the studies that the peer answers with, and drop those that do not match."""
         terms_by_level = self._terms_by_level()
         study_terms = terms_by_level.get(Level.STUDY, {})
         series_terms = terms_by_level.get(Level.SERIES, {}) if lowest_level > Level.STUDY else {}
         more_terms = query_keys.texts_by_path(more)
         more_keys = query_keys.parse(more_terms)
-        wanted = Search(Level.STUDY, terms=study_terms | series_terms, include=_EXTRA_RETURN_KEYS)
+        include = study_contents.BRIEF_STUDY_KEYS if is_brief else _EXTRA_RETURN_KEYS
+        terms = study_terms | series_terms
+        wanted = Search(Level.STUDY, terms=terms, include=include, is_brief=is_brief)
         check = MatchCheck(self.archive, self.networks, self.to, wanted)
         query = replace(check.request, terms=study_terms | more_terms)
         listing = StudyLister(self.to.title, self._find, query, self.answer_sizes).list_studies()

@@ -26,8 +26,15 @@ UID_TAGS = {Level.STUDY: tags.STUDY, Level.SERIES: tags.SERIES, Level.INSTANCE: 
 STUDY_INSTANCE_COUNT = tags.tag("NumberOfStudyRelatedInstances")
 _STUDY_SERIES_COUNT = tags.tag("NumberOfStudyRelatedSeries")
 SERIES_INSTANCE_COUNT = tags.tag("NumberOfSeriesRelatedInstances")
+BRIEF_STUDY_KEYS = frozenset(
+    [
+        _STUDY_SERIES_COUNT,
+        STUDY_INSTANCE_COUNT,
+        *map(tags.tag, ("StudyDate", "StudyTime", "PatientID")),
+    ]
+)
+"""All that a pull has to know of a study."""
 _COUNTS_BY_LEVEL = {
-    Level.STUDY: frozenset([_STUDY_SERIES_COUNT, STUDY_INSTANCE_COUNT]),
     Level.SERIES: frozenset([SERIES_INSTANCE_COUNT]),
     Level.INSTANCE: frozenset[int](),
 }
@@ -131,7 +138,7 @@ class ContentsLister:
 
     def _find_study(self, uid: str) -> Header:
         query = Search(
-            Level.STUDY, terms={(tags.STUDY,): [uid]}, include=_COUNTS_BY_LEVEL[Level.STUDY]
+            Level.STUDY, terms={(tags.STUDY,): [uid]}, include=BRIEF_STUDY_KEYS, is_brief=True
         )
         answer = self._ask(query)
         if uid in answer.rows:

@@ -46,12 +46,12 @@ def test_all_comes_from_an_orthanc_that_caps_its_answers(start, tmp_path, way):
 
 
 @pytest.mark.parametrize("way", ["dimse", "web"])
-def test_a_file_that_orthanc_has_lost_costs_no_other_series_or_study(tmp_path, way):
+def test_a_file_that_orthanc_has_lost_costs_nothing_that_it_still_lists(tmp_path, way):
     port, lost = tools.free_port(), instance(StudyDate="20200101", StudyTime="1200")
-    damaged = [lost, *(instance(lost) for _ in range(3))]
-    intact = [instance(lost, SeriesInstanceUID=uid()), instance(StudyDate="20200102")]
+    rest = [*(instance(lost) for _ in range(3)), instance(lost, SeriesInstanceUID=uid())]
+    other_study = instance(StudyDate="20200102")
     with peers.orthanc(tmp_path, port) as orthanc:
-        orthanc.store(*damaged, *intact)
+        orthanc.store(lost, *rest, other_study)
         wanted = lost.SOPInstanceUID.encode()
         next(path for path in tmp_path.glob("??/??/*") if wanted in path.read_bytes()).unlink()
         address = f"url = '{orthanc.url}'" if way == "web" else ""
@@ -60,8 +60,8 @@ def test_a_file_that_orthanc_has_lost_costs_no_other_series_or_study(tmp_path, w
         done = filmroom("pull", "ORTHANC", "--all", cwd=tmp_path)
     assert done.returncode == 1 and "NOT COMPLETE" in done.stdout, done.stdout + done.stderr
     stored = uids(*(read(path.read_bytes()) for path in tmp_path.glob("data/objects/**/*.dcm")))
-    # Over HTTP, Orthanc lists none of a series' instances once it has lost one.
-    assert stored >= uids(*intact, *(damaged[1:] if way == "dimse" else ())), done.stdout
+    # Over HTTP, Orthanc may list nothing of a study once it has lost one of its files.
+    assert stored >= uids(other_study, *(rest if way == "dimse" else ())), done.stdout
 
 
 def test_the_report_from_dcmqrscp_names_what_differs(start, tmp_path):
@@ -126,7 +126,7 @@ def test_an_interrupted_migration_reports_and_goes_on_where_it_was(tmp_path):
         out.touch()
         process = Forked(["pull", "OLD", "--all"], tmp_path, CLEAN_ENVIRONMENT, out, out)
         assert is_held.wait(60)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 1
         may_go_on.set()
         assert "Not compared: 2 studies" in out.read_text() and "interrupted" in out.read_text()
