@@ -24,6 +24,8 @@ SERIES = 10
 ORDERS = 5000
 OPEN_ORDERS = 500
 STUDIES = 200
+STUDIES_OF_A_PATIENT = (100, 200)
+"""Ten times as many as a patient with a long history has, and twice that."""
 INSTANCES_ON_S3 = 600
 
 _CT_IMAGE = "1.2.840.10008.5.1.4.1.1.2"
@@ -92,14 +94,15 @@ def worklist(server: Server, measure: Measure) -> None:
 
 
 def patient(server: Server, measure: Measure) -> None:
-    _store(server, [Study(new_uid(), "MANY", 1).files(0)[0] for _ in range(STUDIES)])
     _store(server, Study(new_uid(), "ONE", 1).files(0))
-    many = {"patient": {"id": "MANY"}}
-    for name, path, body in (
-        ("Correct", "corrections", many | {"attributes": {"PatientName": "Right^Name"}}),
-        ("Merge", "corrections/merge", many | {"into": {"id": "ONE"}}),
-    ):
-        _correct_and_undo(server, measure, f"{name} a patient of {STUDIES} studies", path, body)
+    for count in STUDIES_OF_A_PATIENT:
+        _store(server, [Study(new_uid(), f"MANY{count}", 1).files(0)[0] for _ in range(count)])
+        many = {"patient": {"id": f"MANY{count}"}}
+        for name, path, body in (
+            ("Correct", "corrections", many | {"attributes": {"PatientName": "Right^Name"}}),
+            ("Merge", "corrections/merge", many | {"into": {"id": "ONE"}}),
+        ):
+            _correct_and_undo(server, measure, f"{name} a patient of {count} studies", path, body)
 
 
 def large_study(server: Server, measure: Measure) -> None:

@@ -1,6 +1,7 @@
 """Identify patients: by their ID, and by whether two sets of demographics fit one person."""
 
 from datetime import date
+from functools import lru_cache
 from typing import NamedTuple
 
 from pydicom import datadict
@@ -141,8 +142,18 @@ def age_at_study(attributes: Attributes) -> str | None:
 
 
 def _normal_text(attributes: Attributes, keyword: str) -> str:
-    terms = normal_forms.terms_for(attributes.get(tags.key(keyword)))
-    return "\\".join(map(str, terms))
+    match attributes.get(tags.key(keyword)):
+        case None:
+            return ""
+        case {"vr": str(vr), "Value": [str(text)]} if vr != "PN":
+            return _normal_text_of_one(vr, text)
+        case attribute:
+            return "\\".join(map(str, normal_forms.terms_for(attribute)))
+
+
+@lru_cache(maxsize=64)  # a merge asks for the same few IDs some twenty times for each study
+def _normal_text_of_one(vr: str, text: str) -> str:
+    return "\\".join(map(str, normal_forms.terms_for({"vr": vr, "Value": [text]})))
 
 
 def _parse_date(text: str) -> date:
