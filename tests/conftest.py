@@ -56,9 +56,22 @@ def new_database(postgres_server):
 
 
 @pytest.fixture(scope="session")
-def s3():
-    with seaweed.server() as running:
-        yield running
+def launched_s3():
+    with seaweed.launched() as launched:
+        yield launched
+
+
+@pytest.fixture(scope="session", autouse=True)
+def launch_s3_early(request):
+    """A new SeaweedFS idles for 15 s before it takes objects, which other tests can fill."""
+    if seaweed.WEED.exists() and any("s3" in item.fixturenames for item in request.session.items):
+        request.getfixturevalue("launched_s3")
+
+
+@pytest.fixture(scope="session")
+def s3(launched_s3):
+    launched_s3.wait_until_ready()
+    return launched_s3
 
 
 @pytest.fixture(scope="module", params=["local", "shared"])

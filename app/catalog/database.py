@@ -1,5 +1,6 @@
 """Open the catalog's database, and run reads and transactions on it."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -208,8 +209,20 @@ class Catalog:
         if not self._sqlite_write_lock.acquire(timeout=_LOCK_TIMEOUT_SECONDS):
             raise Unavailable("The catalog is not available: database is locked")
         try:
-            with self._engine.begin() as connection:
+            with _without_garbage_collection(), self._engine.begin() as connection:
                 sqlite.begin_writing(connection, deadline, _LOCK_TIMEOUT_SECONDS)
                 return work(connection)
         finally:
             self._sqlite_write_lock.release()
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Put off collecting cycles, which beside a large study would hold the write lock for long."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -59,6 +59,10 @@ class Seaweed:
         )
 
     def start(self):
+        self.launch()
+        self.wait_until_ready()
+
+    def launch(self):
         flags = [f"-{name}={value}" for name, value in self._options.items()]
         self._process = subprocess.Popen(
             [WEED, "-logtostderr", "server", "-s3", *flags],
@@ -67,6 +71,8 @@ class Seaweed:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+
+    def wait_until_ready(self):
         wait_for(self._takes_objects, 90)
 
     def stop(self):
@@ -102,12 +108,19 @@ class Seaweed:
 
 @contextmanager
 def server():
+    with launched() as running:
+        running.wait_until_ready()
+        yield running
+
+
+@contextmanager
+def launched():
     if not WEED.exists():
         tools.lacking("SeaweedFS (`make seaweedfs`)")
     with tempfile.TemporaryDirectory() as folder:
         running = Seaweed(Path(folder))
         try:
-            running.start()
+            running.launch()
             yield running
         finally:
             running.stop()

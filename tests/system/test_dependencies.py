@@ -15,6 +15,7 @@ OWN_PACKAGES = {"app", "bridge", "migrations"}
 EXTRA_BY_FILE = {
     "app/storage/s3.py": "s3",
     "app/storage/s3_client.py": "s3",
+    "app/storage/s3_deletion.py": "s3",
     "app/catalog/postgresql_checks.py": "postgres",
     "app/catalog/postgresql_url.py": "postgres",
 }

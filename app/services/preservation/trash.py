@@ -37,7 +37,7 @@ T = TypeVar("T")
 BACKUP_LOCK = "backup"
 """The lock that a backup holds alone and that purges share, so that the two never overlap."""
 
-INSTANCES_PER_DELETION = 1000
+INSTANCES_PER_DELETION = 500
 """How many instances one transaction of `delete` moves."""
 
 

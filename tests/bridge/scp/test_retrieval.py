@@ -233,6 +233,7 @@ def test_parallel_moves_keep_to_their_own_peers(server):
     ]
 
 
+@pytest.mark.slow
 def test_a_slow_move_stays_in_touch_and_can_be_cancelled(server):
     members, may_answer = study_of(server, 3), threading.Event()
     with (

@@ -127,6 +127,7 @@ NAMES = {
 
 if (CORPUS / "expected.json").exists():
 
+    @pytest.mark.slow
     def test_a_corpus_that_lists_its_right_values(server):
         expected = json.loads((CORPUS / "expected.json").read_text())
         files = {name: samples.renamed(CORPUS / name) for name in expected}
