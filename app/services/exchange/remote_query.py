@@ -12,7 +12,7 @@ from app.dicom import attributes, matching, query_keys, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
-from app.errors import PeerRefused
+from app.errors import NotFound, PeerRefused
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import match_checks, peers, study_contents
@@ -108,7 +108,11 @@ class PullSource:
 
     def find_series_and_instances(self, study: str) -> dict[Target, list[str]]:
         """Return each series of a study that matches, with the UIDs of its instances that do."""
-        return {series.target: series.uids for series in self.list_contents(study).series}
+        try:
+            contents = self.list_contents(study)
+        except NotFound:
+            return {}
+        return {series.target: series.uids for series in contents.series}
 
     def has_keys_from_level(self, level: Level) -> bool:
         """Tell whether any of the keys is of this level or of a lower one."""

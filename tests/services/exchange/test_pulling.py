@@ -132,6 +132,14 @@ def test_a_study_whose_series_are_capped_is_not_dropped_for_a_series_key(source)
     assert "does not list all the series" in source(ignoring, Modality="SR").list_studies().gaps[0]
 
 
+def test_the_contents_of_a_study_that_the_peer_lacks_are_empty(source):
+    held = instance()
+    origin = source(OddArchive([held]))
+    series = Target(held.StudyInstanceUID, held.SeriesInstanceUID)
+    assert origin.find_series_and_instances(series.study) == {series: [held.SOPInstanceUID]}
+    assert origin.find_series_and_instances(uid()) == {}
+
+
 def test_a_lost_file_costs_no_other(source):
     members = study_of(2, 3)
     lost = {members[1].SOPInstanceUID}
