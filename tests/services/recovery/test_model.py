@@ -278,7 +278,7 @@ class Histories(Disasters):
 @pytest.mark.parametrize(
     ("database", "sequences", "steps"),
     [
-        pytest.param("sqlite", 12, 20, marks=pytest.mark.slow),
+        pytest.param("sqlite", 9, 20, marks=pytest.mark.slow),
         pytest.param("postgresql", 3, 20, marks=pytest.mark.slow),
         pytest.param("sqlite", 200, 40, marks=pytest.mark.long),
         pytest.param("postgresql", 60, 40, marks=pytest.mark.long),

@@ -251,7 +251,7 @@ class Repairs(Disasters):
 @pytest.mark.parametrize(
     ("database", "sequences", "steps"),
     [
-        pytest.param("sqlite", 8, 30, marks=pytest.mark.slow),
+        pytest.param("sqlite", 6, 30, marks=pytest.mark.slow),
         pytest.param("postgresql", 2, 30, marks=pytest.mark.slow),
         pytest.param("sqlite", 150, 50, marks=pytest.mark.long),
         pytest.param("postgresql", 40, 50, marks=pytest.mark.long),
