@@ -1,6 +1,7 @@
 """Define the archive's settings, and read them. Call `load`, which returns `Settings`."""
 
-from app.config.integrations import ChangeKind, Film, Match, Peer, Prefetch, Pull, Route, Webhook
+from app.config.film import Film
+from app.config.integrations import ChangeKind, Match, Peer, Prefetch, Pull, Route, Webhook
 from app.config.limits import Limits
 from app.config.loading import load, setting_names
 from app.config.settings import Catalog, Copy, Dicom, Oidc, ReferenceLevel, Settings, Storage
