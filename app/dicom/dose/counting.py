@@ -6,9 +6,7 @@ first three are summaries. The summaries of the highest rank count, and images a
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from math import isclose
-from operator import attrgetter
 from statistics import fmean
 
 from app.dicom.dose.sources import DOSE_FIELDS, Rank, Source, glandular_dose_by_side, sum_totals
@@ -39,6 +37,8 @@ class Tally:
 
     events: list[Values] = field(default_factory=list)
     totals: Values = field(default_factory=dict)
+    accumulated: list[Values] = field(default_factory=list)
+    """For each report that counts and has no events: its totals, its equipment and its start."""
 
 
 def contribution_of(event: Values) -> Values:
@@ -65,9 +65,13 @@ def count_dose(sources: Sequence[Source]) -> Tally:
         in_family = [source for source in sources if _family_of(source) == family]
         images = [source for source in in_family if source.rank == Rank.IMAGE and source.events]
         summaries = _best_summaries(in_family, images)
+        current = _not_superseded(summaries)
         summarized = combine_tallies(
-            Tally(summary.events, _totals_of(summary)) for summary in _not_superseded(summaries)
+            Tally(summary.events, _totals_of(summary)) for summary in current
         )
+        study.accumulated += [
+            summary.context | summary.totals for summary in current if summary.context
+        ]
         if family == "CT":
             image_events = [] if summaries else _events_from_slices(images)
         else:
@@ -173,16 +177,28 @@ def _includes(fuller: Source, source: Source) -> bool:
     """Tell whether `fuller` has all of a source's events or, without events, all of its dose."""
     if source.events:
         return _event_identities(source.events) <= _event_identities(fuller.events)
+    fuller_context = fuller.events[0] if fuller.events else fuller.context
+    if _differ(fuller_context, source.context, ["serial"]):
+        return False
     fuller_totals = _totals_of(fuller)
     return all(fuller_totals.get(name, 0) >= value for name, value in source.totals.items())
+
+
+def _differ(first: Values, second: Values, names: Iterable[str]) -> bool:
+    """Tell whether two events both have one of these fields, with different values."""
+    return any(name in first and name in second and first[name] != second[name] for name in names)
 
 
 def _one_image_per_exposure(images: list[Source]) -> list[Source]:
     """Merge the images of each exposure, such as one for processing and one for presentation."""
     image_uids = {image.uid for image in images}
+    event_uids = {image.events[0].get("uid") for image in images}
     exposures: list[list[Source]] = []
     for image in images:
-        if len(image.made_from) > 1 and image.made_from & image_uids:
+        is_composed = len(image.made_from) > 1 or image.is_reconstruction
+        own_event_uids = image.events[0].get("uid", "").split("\\")
+        is_of_other_events = len(own_event_uids) > 1 and event_uids.intersection(own_event_uids)
+        if is_of_other_events or (is_composed and image.made_from & image_uids):
             continue  # stitched or reconstructed from exposures that are counted
         for exposure in exposures:
             if _is_image_of(exposure, image):
@@ -208,9 +224,16 @@ def _is_image_of(exposure: list[Source], image: Source) -> bool:
     event = image.events[0]
     if "uid" in first_event and "uid" in event:
         return bool(first_event["uid"] == event["uid"])
-    for name in _DISTINGUISHING:
-        if name in first_event and name in event and first_event[name] != event[name]:
-            return False
+    names = {*_DISTINGUISHING, "plane"}
+    if "coded_view" in first_event and "coded_view" in event:
+        # One may also have a View Position, which words the same view differently.
+        names = names - {"view"} | {"coded_view"}
+    if _differ(first_event, event, names):
+        return False
+    # A volume repeats the dose of its rotation, under a time that may be its own.
+    has_volume = any(other.is_reconstruction for other in (image, *exposure))
+    if has_volume and first_event.keys() & event.keys() & {*DOSE_FIELDS, "exposure_mAs"}:
+        return True
     if any(other.uid in image.made_from or image.uid in other.made_from for other in exposure):
         return True
     both_have_time_of_day = "T" in _start_time(first_event) and "T" in _start_time(event)
@@ -248,10 +271,12 @@ def _may_be_same_event(image_event: Values, event: Values) -> bool:
 
 def _events_from_slices(slices: list[Source]) -> list[Values]:
     """Return one event for the CT slices of each scan. Slices do not give a scan's DLP."""
-    acquisition_of = attrgetter("acquisition")
+    events_by_scan: dict[str, list[Values]] = {}
+    for image in slices:
+        for event in image.events:
+            events_by_scan.setdefault(event.get("uid", image.acquisition), []).append(event)
     scans = []
-    for _, scan_slices in groupby(sorted(slices, key=acquisition_of), key=acquisition_of):
-        events = [image.events[0] for image in scan_slices]
+    for _, events in sorted(events_by_scan.items()):
         scan = dict(min(events, key=_start_time))
         for name in _AVERAGED_OVER_SLICES:
             if values := [event[name] for event in events if name in event]:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from app.dicom import normal_forms, tags
-from app.dicom.dose import fields, units
-from app.dicom.dose.values import FieldReader, Values, concept_code, descendants
+from app.dicom.dose import attributes, detail_fields, fields, units
+from app.dicom.dose.values import FieldReader, Values, concept_code, descendants, unit_of
 from app.dicom.header import Header
 
 X_RAY_MODALITIES = frozenset({"CT", "CR", "DX", "RF", "XA", "MG", "IO", "PX"})
@@ -23,8 +23,17 @@ _SECONDARY_CAPTURE_ROOT = "1.2.840.10008.5.1.4.1.1.7"
 _EVENT_CONTAINERS = (fields.CT_EVENT_CODE, fields.X_RAY_EVENT_CODE)
 # An image or an item with one of these fields stands for an exposure.
 _EXPOSURE_FIELDS = {*DOSE_FIELDS, "kvp_kV", "exposure_mAs", "entrance_dose_mGy"}
+# A cassette's reader knows nothing of the tube, and states only what reached the plate.
+_IMAGE_EXPOSURE_FIELDS = {
+    *_EXPOSURE_FIELDS,
+    *("current_mA", "exposure_time_s", "organ_dose_mGy"),
+    *("exposure_index", "relative_exposure", "sensitivity"),
+}
 _CT_EXPOSURE_FIELDS = {"uid", "ctdi_vol_mGy"}
+_REPORTED_DOSES = {*DOSE_FIELDS, "entrance_dose_mGy", "effective_dose_mSv"}
 _MAX_UNDESCRIBED_EVENTS = 1000
+_MAX_UNITS_NAMED = 5
+_RADIOPHARMACEUTICAL_REPORT_CODE = "113500"
 
 
 class Rank(IntEnum):
@@ -58,6 +67,12 @@ class Source:
     """A CT slice's values of `fields.SLICE`."""
     acquisition: str = ""
     """A key that is the same for the CT slices of one scan."""
+    further_slices: list[Values] = field(default_factory=list)
+    """The same values as in `slice`, for the frames after the first."""
+    is_reconstruction: bool = False
+    """The image is a volume that was computed from projections, as in tomosynthesis."""
+    context: Values = field(default_factory=dict)
+    """What a report without events would have said in each: its equipment, modality and start."""
 
 
 def read_instance(header: Header) -> Source | None:
@@ -67,10 +82,15 @@ def read_instance(header: Header) -> Source | None:
     modality = header.text("Modality").upper()
     if concept_code(header) == fields.REPORT_CODE or sop_class == DOSE_REPORT:
         return _SourceReader(Source(Rank.REPORT, uid, modality=""), header).read_report()
+    content = list(descendants(header))
+    if any(map(_is_of_siemens_summary, [header, *content])):
+        return _SourceReader(Source(Rank.REPORT, uid, modality="RF"), header).read_report()
     if sop_class.startswith(_SECONDARY_CAPTURE_ROOT) and header.items("ExposureDoseSequence"):
         return _SourceReader(Source(Rank.PAGE, uid, modality), header).read_dose_module()
     if modality in X_RAY_MODALITIES:
         return _SourceReader(Source(Rank.IMAGE, uid, modality), header).read_image()
+    if problem := _unread_dose_problem(header, content):
+        return Source(Rank.REPORT, uid, modality="", problems=[problem])
     return None
 
 
@@ -107,21 +127,26 @@ class _SourceReader:
         self._source = source
         self._header = header
         self._reader = FieldReader(source.problems)
-        self._context = self._reader.read_attributes(header, fields.CONTEXT)
+        self._context = self._reader.read_attributes(header, detail_fields.WHOLE_CONTEXT)
 
     def read_report(self) -> Source:
-        """Read a Radiation Dose Structured Report."""
+        """Read a Radiation Dose Structured Report, or a private report of totals."""
         source = self._source
         outside_events = list(descendants(self._header, stop_at=_EVENT_CONTAINERS))
         shared = self._reader.read_items(outside_events, fields.REPORT_LEVEL)
         procedure = shared.pop("procedure", "")
         events = self._report_events(outside_events)
         source.totals = self._report_totals(outside_events)
-        source.modality = _infer_modality(procedure, events, source.totals)
+        source.modality = source.modality or _infer_modality(procedure, events, source.totals)
         start = shared.get("irradiation_start") or _first_date_time(self._header, "Content")
         source.events = [self._complete_event(shared | event, start) for event in events]
         if not (events or source.totals):
             source.problems.append("The report has neither events nor totals that can be read")
+        elif not events:
+            source.context = self._complete_event(shared, start)
+        elif not (source.totals or source.problems or _REPORTED_DOSES & set().union(*events)):
+            problem = _unread_dose_problem(self._header, descendants(self._header))
+            source.problems += [problem] if problem else []
         return source
 
     def read_dose_module(self) -> Source:
@@ -136,34 +161,23 @@ class _SourceReader:
             is_ct = is_usually_ct and "dap_Gy_m2" not in source.totals
             procedure = "Computed Tomography" if is_ct else ""
             source.modality = _infer_modality(procedure, events, source.totals)
-        top_level = self._event_from_attributes(header)
+        top_level = attributes.read_event(self._reader, header)
         shared = {name: top_level[name] for name in ("protocol", "region") if name in top_level}
         start = _first_date_time(header, "Acquisition", "PerformedProcedureStepStart", "Study")
         source.events = [self._complete_event(shared | event, start) for event in events]
         return source
 
     def read_image(self) -> Source:
-        """Read an image's own attributes, which describe at most one event."""
+        """Read an image's own attributes. Only those of CT can describe several events."""
         source = self._source
         header = self._header
         source.series = header.text(tags.SERIES)
         source.intent = header.text("PresentationIntentType")
-        event = self._event_from_attributes(header)
-        shared_groups = header.item("SharedFunctionalGroupsSequence")
-        for key in shared_groups.attributes:
-            event = self._event_from_attributes(shared_groups.item(int(key, 16))) | event
-        if source.modality == "CT":
-            if "DERIVED" in header.values("ImageType")[:1]:
-                return source
-            self._read_slice(event)
-        elif source.modality != "MG":
-            event.pop("agd_mGy", None)  # elsewhere, Organ Dose is of another organ
-        exposure_fields = _CT_EXPOSURE_FIELDS if source.modality == "CT" else _EXPOSURE_FIELDS
-        if event.keys() & exposure_fields:
-            source.events = [self._complete_event(event, _first_date_time(header, "Acquisition"))]
-        source.made_from = frozenset(
-            item.text("ReferencedSOPInstanceUID") for item in header.items("SourceImageSequence")
-        )
+        source.made_from = attributes.source_images(header)
+        source.is_reconstruction = "XRay3DAcquisitionSequence" in header
+        events = self._ct_events() if source.modality == "CT" else self._projection_events()
+        start = _first_date_time(header, "Acquisition")
+        source.events = [self._complete_event(event, start) for event in events]
         return source
 
     def _report_events(self, items: list[Header]) -> list[Values]:
@@ -194,7 +208,7 @@ class _SourceReader:
     def _dose_module_events(self, totals: Values) -> list[Values]:
         """Return the described exposures, and an empty event for each that is only counted."""
         items = self._header.items("ExposureDoseSequence")
-        events = [self._event_from_attributes(item) for item in items]
+        events = [attributes.read_event(self._reader, item) for item in items]
         stated_count = int(self._header.number("TotalNumberOfExposures") or 0)
         count = min(stated_count, _MAX_UNDESCRIBED_EVENTS)
         has_totals = any(totals.values())
@@ -207,19 +221,37 @@ class _SourceReader:
             return [doses | events[0]]
         return events
 
-    def _read_slice(self, event: Values) -> None:
-        """Note a CT slice's own values, and which scan it belongs to."""
+    def _projection_events(self) -> list[Values]:
+        event = attributes.read_projection_image(self._reader, self._header)
+        if self._source.modality != "MG":
+            event.pop("agd_mGy", None)  # elsewhere, Organ Dose is of another organ
+        return [event] if event.keys() & _IMAGE_EXPOSURE_FIELDS else []
+
+    def _ct_events(self) -> list[Values]:
+        """Note a CT image's slices, and return an event for each scan that they are of."""
         source = self._source
         header = self._header
+        if "DERIVED" in header.values("ImageType")[:1]:
+            return []
+        slices = attributes.read_ct_slices(self._reader, header)
         names = [slice_field.name for slice_field in fields.SLICE]
-        source.slice = {name: event[name] for name in names if name in event}
-        source.slice |= self._reader.read_attributes(header, [fields.SLICE_POSITION])
+        source.slice, *source.further_slices = [
+            {name: values[name] for name in names if name in values} for values in slices
+        ]
         number = header.text("AcquisitionNumber") or source.series
-        source.acquisition = event.get("uid") or f"{header.text('FrameOfReferenceUID')} {number}"
+        source.acquisition = (
+            slices[0].get("uid") or f"{header.text('FrameOfReferenceUID')} {number}"
+        )
+        slices_by_scan: dict[str | None, list[Values]] = {}
+        for values in slices:
+            values.pop(fields.SLICE_POSITION.name, None)
+            slices_by_scan.setdefault(values.get("uid"), []).append(values)
+        events = map(attributes.combine, slices_by_scan.values())
+        return [event for event in events if event.keys() & _CT_EXPOSURE_FIELDS]
 
     def _event_from_items(self, items: list[Header]) -> Values:
         """Read an event, with its X-ray sources and filters, from a report's content items."""
-        event = self._reader.read_items(items, fields.EVENT)
+        event = self._reader.read_items(items, detail_fields.WHOLE_EVENT)
         for name, code, table in (
             ("sources", fields.CT_SOURCE_CODE, fields.X_RAY_SOURCE),
             ("filters", fields.X_RAY_FILTER_CODE, fields.FILTER),
@@ -228,14 +260,6 @@ class _SourceReader:
             parts = [self._reader.read_items(list(descendants(item)), table) for item in containers]
             if any(parts):
                 event[name] = parts
-        return event
-
-    def _event_from_attributes(self, header: Header) -> Values:
-        """Read an event, with its filter, from a data set or a sequence item."""
-        x_ray_filter = self._reader.read_attributes(header, fields.FILTER)
-        event = self._reader.read_attributes(header, fields.EVENT)
-        if x_ray_filter:
-            event["filters"] = [x_ray_filter]
         return event
 
     def _complete_event(self, event: Values, default_start: str) -> Values:
@@ -248,6 +272,22 @@ class _SourceReader:
         if started:
             completed["started"] = started
         return completed
+
+
+def _is_of_siemens_summary(item: Header) -> bool:
+    scheme = item.item("ConceptNameCodeSequence").text("CodingSchemeDesignator")
+    return scheme == fields.SIEMENS_SUMMARY_SCHEME
+
+
+def _unread_dose_problem(report: Header, content: Iterable[Header]) -> str | None:
+    """Say why a report that has yielded no dose is a problem, if it has numbers in dose units."""
+    dose_units = {unit[:32] for unit in map(unit_of, content) if units.is_dose_unit(unit)}
+    if not dose_units:
+        return None
+    if concept_code(report) == _RADIOPHARMACEUTICAL_REPORT_CODE:
+        return "The report is of a radiopharmaceutical, and only X-ray dose is read"
+    listed = ", ".join(sorted(dose_units)[:_MAX_UNITS_NAMED]).replace("\0", "")
+    return f"The report has values in {listed}, but under no code that is known as a dose"
 
 
 def _infer_modality(procedure: str, events: list[Values], totals: Values) -> str:

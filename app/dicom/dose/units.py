@@ -37,7 +37,12 @@ _DIMENSIONS: tuple[_Sizes, ...] = (
     _with_prefixes("sv", "mu"),
     _with_prefixes("v", "k"),
     _with_prefixes("g", "k"),
+    _with_prefixes("w", "k"),
+    _with_prefixes("pa", "k"),
     {"n": 1, "dan": 10},
+    {"mm/s": 1},
+    {"cel": 1},
+    {"%": 1},
     {"deg": 1, "°": 1, "rad": 57.29577951308232},
     {"/s": 1, "1/s": 1, "s-1": 1, "hz": 1},
     {"mgy/mas": 1},
@@ -45,6 +50,7 @@ _DIMENSIONS: tuple[_Sizes, ...] = (
 )
 # Words that say what is counted, and are no part of the unit.
 _ANNOTATIONS = re.compile(r"\{.*?\}|pulses?|frames?|events?|x-ray sources?|ratio|no units?")
+_STARTS_WITH_DOSE = re.compile(r"[dcmun]?(gy|sv)")
 # Respells the two micro signs and the raised 2, and deletes separators.
 _PLAIN_SPELLING = str.maketrans("µμ²", "uu2", " .*·×^")
 
@@ -57,6 +63,11 @@ def convert(value: float, unit: str, to: str) -> float | None:
     if from_unit not in sizes:
         return None
     return round_off(value * sizes[from_unit] / sizes[to_unit])
+
+
+def is_dose_unit(unit: str) -> bool:
+    """Tell whether a unit is the gray or the sievert, or a product of one, such as `mGy.cm`."""
+    return bool(_STARTS_WITH_DOSE.match(_normalize(unit)))
 
 
 def round_off(value: float) -> float:

@@ -37,6 +37,8 @@ class FieldReader:
             items_by_code.setdefault(concept_code(item), []).append(item)
         values = {}
         for field in table:
+            if items_by_code.keys().isdisjoint(field.codes):
+                continue
             alternatives = [_in_items(items_by_code.get(code, []), field) for code in field.codes]
             value = self._first_value(field, alternatives)
             if value is not None:
@@ -47,6 +49,8 @@ class FieldReader:
         """Read fields from the attributes of a data set or of a sequence item."""
         values = {}
         for field in table:
+            if field.keys is not None and header.attributes.keys().isdisjoint(field.keys):
+                continue  # as for most fields, in each of a study's thousands of slices
             alternatives = [_in_attribute(header, keyword, field) for keyword in field.keywords]
             value = self._first_value(field, alternatives)
             if value is not None:
@@ -94,6 +98,13 @@ def descendants(parent: Header, stop_at: Sequence[str] = ()) -> Iterator[Header]
             yield from descendants(item, stop_at)
 
 
+def unit_of(item: Header) -> str:
+    """Return the unit of a content item's number, or nothing if it has no number."""
+    # Some devices put the number in the item itself.
+    measured = item.item("MeasuredValueSequence") if item.items("MeasuredValueSequence") else item
+    return measured.item("MeasurementUnitsCodeSequence").text("CodeValue")
+
+
 def _code_meaning(code: Header) -> str:
     return fields.MEANINGS.get(code.text("CodeValue")) or code.text("CodeMeaning")
 
@@ -130,13 +141,25 @@ def _in_attribute(header: Header, attribute: Keyword, field: Field) -> list[_Rea
     if tags.key(keyword) not in header.attributes:
         return []
     if field.unit:
-        return [_Reading(number, unit) for number in header.numbers(keyword)]
-    text = header.text(keyword) or _code_meaning(header.item(keyword))
+        numbers = header.numbers(keyword)
+        if keyword in fields.ZERO_IS_UNKNOWN and not any(numbers):
+            return []
+        return [_Reading(number, unit) for number in numbers]
+    text = _attribute_text(header, keyword)
     if not text:
         return []
     if "Laterality" in keyword:
         text = fields.MEANINGS.get(text, text)
     return [_Reading(text)]
+
+
+def _attribute_text(header: Header, keyword: str) -> str:
+    """Return an attribute as text: codes by their meanings, and a date or a time in ISO 8601."""
+    if codes := header.items(keyword):
+        return "\\".join(filter(None, (code.text("CodeMeaning") for code in codes)))
+    if tags.dictionary_vr(tags.tag(keyword)) in ("DA", "TM") and len(header.values(keyword)) == 1:
+        return header.display_text(keyword)
+    return header.text(keyword)
 
 
 def _private_numbers(header: Header, private: PrivateElement) -> list[float]:
