@@ -1,6 +1,7 @@
 """Keep radiation dose by study and by irradiation event.
 
-Whose dose it is comes from the study's own row, so a correction shows at once.
+Whose dose it is comes from the study's own row, so a correction shows at once. The totals of a
+report that has no events are kept among the events, as a row whose values have `accumulated`.
 
 The queries take a mapping of `filters`, in which every key is optional:
 
@@ -13,16 +14,20 @@ The queries take a mapping of `filters`, in which every key is optional:
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
-from sqlalchemy import ColumnElement, Select, func, select
+import orjson
+from sqlalchemy import ColumnElement, Select, exists, func, or_, select
 
 from app.catalog import prepared_statements
+from app.catalog.batches import is_among
 from app.catalog.database import Connection
 from app.catalog.journal.snapshots import row_as_json
 from app.catalog.repositories.base import now
-from app.catalog.repositories.trash import EVICTED
-from app.catalog.tables import METADATA, study
+from app.catalog.repositories.trash import EVICTED, TRASH
+from app.catalog.tables import METADATA, series, study
+from app.dicom import identity, tags
+from app.dicom.json_model import Attributes
 
 _dose_study = METADATA.tables["dose_study"]
 _dose_event = METADATA.tables["dose_event"]
@@ -32,6 +37,17 @@ _ISSUER = func.coalesce(study.c.issuer, _dose_study.c.issuer)
 _DOSE_WITH_STUDY = _dose_study.outerjoin(study, study.c.uid == _dose_study.c.study)
 _EVENT_COLUMNS = ("modality", "protocol", "device")
 _DATE_LENGTH = len("YYYY-MM-DD")
+_KEYS_THAT_OUTLAST_EVICTION = {
+    *identity.ID_KEYS,
+    *identity.DEMOGRAPHIC_KEYS,
+    *map(tags.key, ("AccessionNumber", "StudyDescription", "SeriesNumber", "SeriesDescription")),
+}
+# The dose of a study that has just been deleted stays until a job removes it.
+_IS_NOT_IN_TRASH = or_(
+    study.c.id.is_not(None),
+    ~exists().where(TRASH.table.c.study == _dose_study.c.study, TRASH.table.c.review.is_(None)),
+    exists().where(EVICTED.table.c.study == _dose_study.c.study),
+)
 
 
 @dataclass(frozen=True)
@@ -48,11 +64,22 @@ class StudyDose:
     is_in_doubt: bool = False
 
 
+@dataclass(frozen=True)
+class SeriesInStudy:
+    """A series as it is now: the study that it is in, and its corrected attributes."""
+
+    study: str
+    attributes: Attributes
+
+
 class SavedDose(TypedDict):
-    """The arguments that `replace` was given for a study."""
+    """The arguments that `replace` was given for a study, and what its events are labelled with."""
 
     row: dict[str, Any]
     events: list[dict[str, Any]]
+    study: NotRequired[Attributes]
+    series: NotRequired[dict[str, Attributes]]
+    """By UID."""
 
 
 def replace(
@@ -70,13 +97,38 @@ def replace(
 
 
 def export_dose(connection: Connection, study_uid: str) -> SavedDose | None:
-    """Return what `replace` was last given for a study, or None if it has no dose."""
+    """Return what has to outlast a study that is evicted, or None if it has no dose."""
     columns = [column for column in _dose_study.c if column.name not in ("id", "at", "study")]
     select_row = select(*columns).where(_dose_study.c.study == study_uid)
     row = connection.execute(select_row).mappings().first()
     select_events = select(_dose_event.c["values"]).where(_dose_event.c.study == study_uid)
     event_values = list(connection.scalars(select_events.order_by(_dose_event.c.id)))
-    return {"row": row_as_json(row), "events": event_values} if row else None
+    if not row:
+        return None
+    packed = connection.scalar(select(study.c.attributes).where(study.c.uid == study_uid))
+    series_uids = {event["series"] for event in event_values if "series" in event}
+    return {
+        "row": row_as_json(row),
+        "events": event_values,
+        "study": _outlasting(orjson.loads(packed or b"{}")),
+        "series": {
+            uid: _outlasting(found.attributes)
+            for uid, found in find_series(connection, series_uids).items()
+        },
+    }
+
+
+def find_series(connection: Connection, uids: Collection[str]) -> dict[str, SeriesInStudy]:
+    """Return those of the series that the archive has, by UID."""
+    statement = (
+        select(series.c.uid, study.c.uid, series.c.attributes)
+        .join_from(series, study)
+        .where(is_among(connection, series.c.uid, uids))
+    )
+    return {
+        uid: SeriesInStudy(study_uid, orjson.loads(packed))
+        for uid, study_uid, packed in connection.execute(statement).all()
+    }
 
 
 def list_study_doses(
@@ -158,6 +210,19 @@ def studies_with_dose(connection: Connection, among: Sequence[str] | None = None
     return set(connection.scalars(statement))
 
 
+def next_study_uids(connection: Connection, after: str, limit: int) -> list[str]:
+    """Return the next UIDs in order, of the studies that are stored or have a dose."""
+    uids: set[str] = set()
+    for column in (study.c.uid, _dose_study.c.study):
+        following = select(column).where(column > after).order_by(column).limit(limit)
+        uids.update(connection.scalars(following))
+    return sorted(uids)[:limit]
+
+
+def _outlasting(attributes: Attributes) -> Attributes:
+    return {key: value for key, value in attributes.items() if key in _KEYS_THAT_OUTLAST_EVICTION}
+
+
 def _event_row(study_uid: str, study_date: str, event: dict[str, Any]) -> dict[str, Any]:
     row = {
         "at": now(),
@@ -173,8 +238,12 @@ def _event_row(study_uid: str, study_date: str, event: dict[str, Any]) -> dict[s
 def _filter_clauses(
     filters: Mapping[str, str], date: ColumnElement[Any]
 ) -> Iterator[ColumnElement[bool]]:
-    """Yield the clauses of the filters that studies and events share. No study on hold matches."""
+    """Yield the clauses of the filters that studies and events share.
+
+    No study matches that is on hold or in the trash.
+    """
     yield study.c.held.is_not(True)
+    yield _IS_NOT_IN_TRASH
     if "patient_id" in filters:  # each half can use an index, which the coalesced value cannot
         patient_id = filters["patient_id"]
         by_study = select(study.c.uid).where(study.c.patient_id == patient_id)

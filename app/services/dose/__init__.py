@@ -1,4 +1,5 @@
 """Radiation dose. `calculation` works it out for each study, and `queries` reports it.
 
-`app.dicom.dose` knows where each value is found in a report or an image.
+`labels` says whose each event is, as it is read. `app.dicom.dose` knows where each value is
+found in a report or an image.
 """

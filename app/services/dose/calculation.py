@@ -2,12 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypedDict
-
-import orjson
 
 from app.catalog import index_values, locator, patients, postgresql, study_lookups
 from app.catalog.database import Connection
@@ -24,8 +22,9 @@ from app.dicom.dose.sources import Rank, Source
 from app.dicom.dose.values import Values
 from app.dicom.header import Header
 from app.dicom.identity import Patient
-from app.errors import NotFound
+from app.errors import NotFound, Unavailable
 from app.services.archive import Archive
+from app.services.dose import study_sources
 from app.services.patients import relabelling
 from app.services.workflow.mpps import StepStatus
 
@@ -42,7 +41,7 @@ _MAX_WAITING_JOBS = 20
 """How many of the newest waiting jobs are searched for one that has a study already."""
 _MAX_PROBLEMS = 100
 """How many problems are kept for one study."""
-_CACHED_BYTES_PER_EVENT = 4096
+_STUDIES_PER_UPGRADE_JOB = 100
 _DATE_LENGTH = len("YYYY-MM-DD")
 
 _CHANGES_THAT_AFFECT_DOSE = (
@@ -101,6 +100,8 @@ def queue_for_changes(connection: Connection, changes: Sequence[Change]) -> None
 
 def run(archive: Archive, job: Job) -> dict[str, Any]:
     """Run a dose job, and return its result."""
+    if "all_after" in job.order:
+        return _calculate_next_studies(archive, job.order["all_after"])
     return {"events": sum(calculate_study(archive, uid).events for uid in job.order["studies"])}
 
 
@@ -135,14 +136,19 @@ def calculate_study(archive: Archive, uid: str) -> Counts:
         patient = _patient_of(connection, inputs, evicted)
     try:
         dose_sources = [
-            *_read_instances(archive, instances),
-            *_read_steps(inputs.steps, patient_ids),
+            *study_sources.read_instances(archive, instances),
+            *study_sources.read_steps(inputs.steps, patient_ids),
         ]
     except NotFound:  # the study has just changed, and so has another job coming
         return Counts(events=0, problems=0)
 
     tally = counting.count_dose(dose_sources)
-    events = [_with_device(event) for event in tally.events]
+    series_by_source = _series_by_source(instances, dose_sources)
+    accumulated = [totals | {"accumulated": True} for totals in tally.accumulated]
+    events = [
+        _with_device(event) | series_by_source.get(event["source_uid"], {})
+        for event in (*tally.events, *accumulated)
+    ]
     problems = _list_problems(dose_sources)
     row: dict[str, Any] | None = None
     if evicted:  # its files are gone, and the patient has had the dose all the same
@@ -170,7 +176,32 @@ def calculate_study(archive: Archive, uid: str) -> Counts:
 
     if row or has_row:
         archive.catalog.write(save)
-    return Counts(len(events), len(problems))
+    return Counts(sum("accumulated" not in event for event in events), len(problems))
+
+
+def _calculate_next_studies(archive: Archive, after: str) -> dict[str, Any]:
+    """Work out the studies that follow a UID, and queue a job to go on from the last of them.
+
+    A migration queues the first such job. Short jobs, one at a time, let all others take turns.
+    """
+    with archive.catalog.read() as connection:
+        uids = doses.next_study_uids(connection, after, _STUDIES_PER_UPGRADE_JOB)
+    events = 0
+    for uid in uids:
+        try:
+            events += calculate_study(archive, uid).events
+        except Unavailable:
+            raise
+        except Exception:  # one study must not hold up the rest, so it gets a job of its own
+            log.exception("Cannot work out the dose of study %s", uid)
+            archive.catalog.write(partial(_queue_job, uids={uid}))
+
+    def queue_next(connection: Connection) -> None:
+        job_queue.add(connection, DOSE, {"studies": [], "all_after": uids[-1]}, peer="", key=None)
+
+    if len(uids) == _STUDIES_PER_UPGRADE_JOB:
+        archive.catalog.write(queue_next)
+    return {"events": events}
 
 
 def _lock_doses(connection: Connection, uids: Iterable[str]) -> None:
@@ -233,9 +264,7 @@ def _instances_that_count(
 def _patient_of(connection: Connection, inputs: _Inputs, evicted: Evicted | None) -> Patient:
     """Return whose the dose is. With no study to ask, the dose follows the patient's merges."""
     if evicted:
-        row = evicted.dose["row"]
-        patient_at_eviction = Patient(row["patient_id"], row["issuer"])
-        return patients.successor_of(connection, patient_at_eviction, since=evicted.at)
+        return Patient.of(patients.evicted_attributes(connection, evicted))
     if inputs.study:
         return Patient.of(inputs.study.attributes)
     if inputs.steps:
@@ -253,57 +282,6 @@ def _patient_ids_of(connection: Connection, uid: str, study: StudySummary | None
     return {index_values.patient_of(form)[0] for form in forms} - {""}
 
 
-def _read_instances(archive: Archive, instances: list[StoredInstance]) -> Iterator[Source]:
-    """Yield the dose in each instance that has any. What has been read once is cached."""
-
-    def read(instance: StoredInstance) -> Source | None:
-        with archive.catalog.read() as connection:
-            (text,) = locator.load_headers(connection, [instance])
-        return _read_safely(instance.uid, lambda: sources.read_instance(Header(orjson.loads(text))))
-
-    for instance in instances:
-        key = (instance.file.identity, DOSE, instance.amendments)
-        if source := archive.cache.get_or_create(key, partial(read, instance), _cached_size):
-            yield source
-
-
-def _read_steps(steps: list[PerformedStep], patient_ids: set[str]) -> Iterator[Source]:
-    """Yield the dose in each step that has any, or a problem if the step is another patient's."""
-    for step in steps:
-        source = _read_safely(
-            step.uid, partial(sources.read_performed_step, step.uid, Header(step.attributes))
-        )
-        if source is None:
-            continue
-        step_patient_id, _ = index_values.patient_of(step.attributes)
-        if patient_ids and step_patient_id and step_patient_id not in patient_ids:
-            yield _problem_source(step.uid, "The step is of another Patient ID")
-        else:
-            yield source
-
-
-def _cached_size(source: Source | None) -> int:
-    return _CACHED_BYTES_PER_EVENT * len(source.events) if source else 0
-
-
-def _read_safely(uid: str, read: Callable[[], Source | None]) -> Source | None:
-    """Read one object's dose, and turn an error into a problem.
-
-    One object that is malformed in a new way must not cost its study's other exposures.
-    """
-    try:
-        return read()
-    except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError) as error:
-        reason = f"It is malformed, and reading it raised {type(error).__name__}"
-        log.warning("Cannot read dose from %s. %s", uid, reason)
-        return _problem_source(uid, reason)
-
-
-def _problem_source(uid: str, reason: str) -> Source:
-    """Return a source that has no dose, and only says why."""
-    return Source(Rank.IMAGE, uid, modality="", problems=[reason])
-
-
 def _list_problems(dose_sources: list[Source]) -> list[Problem]:
     problems: list[Problem] = []
     for source in dose_sources:
@@ -313,7 +291,23 @@ def _list_problems(dose_sources: list[Source]) -> list[Problem]:
 
 
 def _list_slices(dose_sources: list[Source]) -> list[Values]:
-    return [{"series": source.series, **source.slice} for source in dose_sources if source.slice]
+    return [
+        {"series": source.series, **values}
+        for source in dose_sources
+        for values in (source.slice, *source.further_slices)
+        if values
+    ]
+
+
+def _series_by_source(
+    instances: list[StoredInstance], dose_sources: list[Source]
+) -> dict[str, Values]:
+    """Return the field `series` for each instance's events, and for a step that made one series."""
+    by_uid = {instance.uid: {"series": instance.target.series} for instance in instances}
+    for source in dose_sources:
+        if source.rank == Rank.MPPS and len(source.made_from) == 1:
+            by_uid[source.uid] = {"series": min(source.made_from).replace("\0", "")}
+    return by_uid
 
 
 def _date_of(study: StudySummary | None, events: list[Values]) -> str:

@@ -19,9 +19,10 @@ from app.dicom.dose.sources import DOSE_FIELDS, sum_totals
 from app.dicom.dose.units import round_off
 from app.dicom.dose.values import Values
 from app.dicom.uids import UID
-from app.errors import BadRequest, NotFound
+from app.errors import BadRequest, Forbidden, NotFound
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
+from app.services.dose import labels
 
 Filters = Mapping[str, str]
 """Filters by name, such as `study`, `patient_id`, `issuer`, `since`, `until` and `modality`."""
@@ -57,6 +58,8 @@ class StudyDetails(StudyDoseSummary):
     """A study's dose with its irradiation events and its CT slices."""
 
     events: list[Values]
+    accumulated: list[Values]
+    """The totals of each report that has no events."""
     slices: list[Values]
 
 
@@ -91,6 +94,8 @@ class Quartiles(TypedDict):
     device: str
     phantom: str
     quantity: str
+    accumulated: bool
+    """The values are the totals of reports that have no events."""
     min: float
     q1: float
     median: float
@@ -109,6 +114,7 @@ class _Group(NamedTuple):
     device: str
     phantom: str
     quantity: str
+    accumulated: bool
 
 
 def of_study(archive: Archive, caller: Caller, uid: str) -> StudyDetails:
@@ -125,9 +131,11 @@ def of_study(archive: Archive, caller: Caller, uid: str) -> StudyDetails:
         study_events = _events_of(connection, uid)
         if not study_events and not study.totals:
             raise NotFound(f"The dose of study {uid} cannot be read; see /api/v1/dose/problems")
+        labelled = [event for event in labels.add_labels(connection, study_events) if event]
         return {
-            **_summarize(archive, study, study_events),
-            "events": study_events,
+            **_summarize(archive, study, labelled),
+            "events": _single_events(labelled),
+            "accumulated": [event for event in labelled if "accumulated" in event],
             "slices": doses.slices_of(connection, uid),
         }
 
@@ -155,7 +163,8 @@ def of_patient(archive: Archive, caller: Caller, where: Filters) -> PatientHisto
     history: list[StudyInHistory] = []
     for study in sorted(counted, key=lambda study: study.date):
         study_events = events_by_id[study.id]
-        cumulative = counting.combine_tallies([cumulative, Tally(study_events, study.totals)])
+        tally = Tally(_single_events(study_events), study.totals)
+        cumulative = counting.combine_tallies([cumulative, tally])
         summary = _summarize(archive, study, study_events)
         history.append({**summary, "cumulative": cumulative.totals})
     return {
@@ -170,15 +179,12 @@ def of_patient(archive: Archive, caller: Caller, where: Filters) -> PatientHisto
 def events(
     archive: Archive, caller: Caller, filters: Filters, after: int | None = None
 ) -> Iterator[tuple[int, Values]]:
-    """Yield the irradiation events that match, each with its ID. They are read page by page."""
+    """Yield the irradiation events that match, each with its ID. They are read page by page.
+
+    The totals of a report that has no events are among them, marked as `accumulated`.
+    """
     _authorize_and_audit(archive, caller, filters)
-    while True:
-        with archive.catalog.read() as connection:
-            page = doses.list_events(connection, filters, after, _EVENTS_PER_PAGE)
-        yield from page
-        if len(page) < _EVENTS_PER_PAGE:
-            return
-        after, _ = page[-1]
+    return _read_events(archive, filters, after, with_labels=True)
 
 
 def statistics(archive: Archive, caller: Caller, filters: Filters) -> list[Quartiles]:
@@ -187,9 +193,10 @@ def statistics(archive: Archive, caller: Caller, filters: Filters) -> list[Quart
     Each phantom has its own, as CTDI on two phantoms cannot be compared. An event that is in
     several studies counts once.
     """
+    _authorize_and_audit(archive, caller, filters)
     values_by_group: dict[_Group, list[float]] = defaultdict(list)
     seen_uids: set[str] = set()
-    for _, event in events(archive, caller, filters):
+    for _, event in _read_events(archive, filters, after=None, with_labels=False):
         if "uid" in event:
             if event["uid"] in seen_uids:
                 continue
@@ -218,10 +225,34 @@ def studies(
 
 def _authorize_and_audit(archive: Archive, caller: Caller, filters: Filters) -> None:
     caller.require(Right.SEARCH)
+    if not caller.may_see(filters.get("study")):
+        raise Forbidden(f"{caller.name} may see only certain studies")
     terms = [f"{name}={value}" for name, value in filters.items()]
     detail = " ".join(["dose", *terms])
     patient_id = filters.get("patient_id", "")
     archive.audit_trail.record_query(caller, detail, [patient_id], filters.get("study"))
+
+
+def _read_events(
+    archive: Archive, filters: Filters, after: int | None, with_labels: bool
+) -> Iterator[tuple[int, Values]]:
+    while True:
+        # In one snapshot, so that a merge cannot put one patient's name beside another's ID.
+        with archive.catalog.snapshot() as connection:
+            page = doses.list_events(connection, filters, after, _EVENTS_PER_PAGE)
+            stored = [event for _, event in page]
+            shown = labels.add_labels(connection, stored) if with_labels else stored
+        for (event_id, _), event in zip(page, shown, strict=True):
+            if event:
+                yield event_id, event
+        if len(page) < _EVENTS_PER_PAGE:
+            return
+        after, _ = page[-1]
+
+
+def _single_events(study_events: list[Values]) -> list[Values]:
+    """Leave out the totals of reports that have no events."""
+    return [event for event in study_events if "accumulated" not in event]
 
 
 def _events_of(connection: Connection, study_uid: str) -> list[Values]:
@@ -247,7 +278,7 @@ def _summarize(archive: Archive, study: StudyDose, study_events: list[Values]) -
         "study": study.study,
         "patient_id": study.patient_id,
         "date": study.date,
-        "totals": study.totals | {"events": len(study_events)},
+        "totals": study.totals | {"events": len(_single_events(study_events))},
         "above": exceeded,
         "problems": study.problems or [],
     }
@@ -262,9 +293,13 @@ def _value_to_compare(level: ReferenceLevel, study: StudyDose, study_events: lis
 
     # The totals that a study states count only for a level that is for all of the study.
     is_for_whole_study = len(matching) == len(study_events) if study_events else _applies(level, {})
-    totals: dict[str, float] = (
-        study.totals if is_for_whole_study else sum_totals(map(counting.contribution_of, matching))
-    )
+    amounts: list[Values] = [
+        {level.quantity: event.get(level.quantity, 0)}
+        if "accumulated" in event
+        else counting.contribution_of(event)
+        for event in matching
+    ]
+    totals: dict[str, float] = study.totals if is_for_whole_study else sum_totals(amounts)
     return totals.get(level.quantity, 0)
 
 
@@ -285,6 +320,7 @@ def _group_of(event: Values, quantity: str) -> _Group:
         device=event.get("device", ""),
         phantom=event.get("phantom", ""),
         quantity=quantity,
+        accumulated="accumulated" in event,
     )
 
 
@@ -301,6 +337,7 @@ def _quartiles(archive: Archive, group: _Group, values: list[float]) -> Quartile
         "device": group.device,
         "phantom": group.phantom,
         "quantity": group.quantity,
+        "accumulated": group.accumulated,
         "min": lowest,
         "q1": q1,
         "median": median,

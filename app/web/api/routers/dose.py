@@ -1,23 +1,20 @@
 """/api/v1/dose. The name of a quantity ends in its unit, and one that is not known is left out."""
 
-import csv
-import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import date
 from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
 
-import orjson
 from fastapi import Depends, Query, Response
 from pydantic import AfterValidator, Field, WithJsonSchema
 from typing_extensions import TypeAliasType
 
 from app.dicom import identity
-from app.dicom.dose import fields
 from app.errors import BadRequest
 from app.services.dose import queries
 from app.services.dose.queries import Excess, Filters
 from app.web import negotiation, responses
+from app.web.api import dose_events
 from app.web.api.dependencies import Context, CurrentArchive, Reader
 from app.web.api.models import ApiModel, StudyInDoubt
 from app.web.api.paging import Page, PageRequest, Paging
@@ -38,16 +35,12 @@ router = management_router("/dose", "Dose")
 P = TypeVar("P", bound=Page)
 
 _CSV = "text/csv"
-_CSV_COLUMNS = [
-    *("study", "patient_id", "date", "modality", "device", "source", "source_uid"),
-    *(field.name for field in (*fields.EVENT, *fields.CONTEXT)),
-    *("sources", "filters"),
-]
-_FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 DoseFormat = Literal["json", "csv"]
 DoseTotals = TypeAliasType("DoseTotals", dict[str, int | float])
-DoseEvent = TypeAliasType("DoseEvent", dict[str, Any])
+DoseEvent = TypeAliasType(
+    "DoseEvent", Annotated[dict[str, Any], WithJsonSchema(dose_events.SCHEMA)]
+)
 DoseSlice = TypeAliasType("DoseSlice", dict[str, Any])
 DoseProblem = TypeAliasType("DoseProblem", dict[str, str])
 
@@ -66,6 +59,8 @@ class DoseSummary(ApiModel):
 
 class StudyDose(DoseSummary):
     events: list[DoseEvent]
+    accumulated: list[DoseEvent] = Field(default_factory=list)
+    """The totals of each report that has no events, with its equipment and its patient."""
     slices: list[DoseSlice]
     """Of CT: position, current, CTDIvol and water equivalent diameter."""
 
@@ -97,6 +92,8 @@ class DoseQuartiles(ApiModel):
     max: float
     level: float | None
     """The lowest reference level that applies."""
+    accumulated: bool = False
+    """The values are the totals of reports that have no events."""
 
 
 class DoseEventPage(Page):
@@ -215,12 +212,13 @@ def list_dose_events(
     paging: Paging,
 ) -> DoseEventPage | Response:
     """In pages; or with `format=csv`, or `Accept: text/csv`, all of them. There, text that a
-    spreadsheet would take for a formula has an apostrophe put before it.
+    spreadsheet would take for a formula has an apostrophe put before it. The totals of a report
+    that has no events are an item too, marked as `accumulated`.
     """
     rows = queries.events(archive, caller, {**study_filters, **event_filters}, paging.cursor)
     if format == "json":
         return _page_of(DoseEventPage, rows, paging)
-    lines = _encode_csv(event for _, event in rows)
+    lines = dose_events.encode_csv(event for _, event in rows)
     response = responses.stream_document(context, lines, f"{_CSV}; charset=utf-8")
     response.headers["Content-Disposition"] = 'attachment; filename="dose.csv"'
     return response
@@ -283,25 +281,3 @@ def _page_of(page_type: type[P], rows: Iterable[tuple[int, Any]], paging: PageRe
     shown = fetched[: paging.limit]
     cursor = str(shown[-1][0]) if len(fetched) > paging.limit else None
     return page_type(items=[item for _, item in shown], next=cursor)
-
-
-def _encode_csv(events: Iterable[DoseEvent]) -> Iterator[bytes]:
-    yield "\ufeff".encode()  # without which Excel does not take it for UTF-8
-    yield _csv_line(_CSV_COLUMNS)
-    for event in events:
-        yield _csv_line(_csv_cell(event.get(column)) for column in _CSV_COLUMNS)
-
-
-def _csv_line(cells: Iterable[object]) -> bytes:
-    line = io.StringIO()
-    # Quoted, or a spreadsheet that splits at semicolons would find new cells in the text.
-    csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(cells)
-    return line.getvalue().encode()
-
-
-def _csv_cell(value: object) -> object:
-    if isinstance(value, list):
-        return orjson.dumps(value).decode()
-    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        return f"'{value}"
-    return value

@@ -1,0 +1,104 @@
+"""Label dose events with their patient, study and series, by which a RIS knows them.
+
+The labels are not stored with an event. They are looked up as it is read, so they follow a
+correction, a merge or an undo at once.
+"""
+
+from dataclasses import dataclass, field
+
+from app.catalog import patients
+from app.catalog.database import Connection
+from app.catalog.repositories import doses, study_summaries
+from app.catalog.repositories.orders import STEPS
+from app.catalog.repositories.trash import EVICTED
+from app.dicom import normal_forms, tags
+from app.dicom.dose.values import Values
+from app.dicom.header import Header
+from app.dicom.identity import Patient
+from app.dicom.json_model import Attributes
+from app.services.patients import relabelling
+from app.services.workflow.mpps import StepStatus
+
+_ACCESSION_NUMBER = tags.key("AccessionNumber")
+
+
+@dataclass(frozen=True)
+class _Study:
+    """What a study gives to each of its events."""
+
+    labels: Values
+    evicted_series: dict[str, Attributes] = field(default_factory=dict)
+
+
+def add_labels(connection: Connection, events: list[Values]) -> list[Values | None]:
+    """Return each event with its labels, or None if its series has left its study.
+
+    The job that follows a move has then yet to list the event under its new study.
+    """
+    studies = _find_studies(connection, {event["study"] for event in events})
+    series_uids = {event["series"] for event in events if "series" in event}
+    stored_series = doses.find_series(connection, series_uids)
+    labelled: list[Values | None] = []
+    for event in events:
+        study = studies[event["study"]]
+        series_uid = event.get("series", "")
+        series = stored_series.get(series_uid)
+        attributes = study.evicted_series.get(series_uid, {})
+        if series and series.study == event["study"]:
+            attributes = series.attributes
+        elif series and not attributes and event["source"] != "mpps":
+            labelled.append(None)
+            continue
+        labelled.append(event | study.labels | _series_labels(attributes))
+    return labelled
+
+
+def _find_studies(connection: Connection, uids: set[str]) -> dict[str, _Study]:
+    studies = {}
+    for uid, summary in study_summaries.find_studies(connection, uids).items():
+        doubt = {"in_doubt": True} if summary.is_in_doubt else {}
+        studies[uid] = _Study(_study_labels(summary.attributes) | doubt)
+    for uid in uids - studies.keys():
+        studies[uid] = _absent_study(connection, uid)
+    return studies
+
+
+def _absent_study(connection: Connection, uid: str) -> _Study:
+    """Describe a study that has been evicted, or of which only a performed step has come."""
+    if evicted := EVICTED.first(connection, study=uid):
+        labels = _study_labels(patients.evicted_attributes(connection, evicted))
+        return _Study(labels, evicted.dose.get("series", {}))
+    steps = STEPS.find(connection, study=uid, state=StepStatus.COMPLETED)
+    if not steps:
+        return _Study({})
+    attributes = relabelling.with_patient_changes(connection, steps[0].attributes)
+    for order in Header(attributes).items("ScheduledStepAttributesSequence"):
+        if order.text(tags.STUDY) == uid and order.text("AccessionNumber"):
+            attributes[_ACCESSION_NUMBER] = order.attributes[_ACCESSION_NUMBER]
+            break
+    return _Study(_study_labels(attributes))
+
+
+def _study_labels(attributes: Attributes) -> Values:
+    header = Header(attributes)
+    patient = Patient.of(attributes)
+    born = str(normal_forms.normalize("DA", header.text("PatientBirthDate")) or "")
+    texts = {
+        "issuer": patient.issuer,
+        "patient_name": header.text("PatientName"),
+        "patient_sex": header.text("PatientSex").upper(),
+        "patient_birth_date": born and f"{born[:4]}-{born[4:6]}-{born[6:]}",
+        "accession_number": header.text("AccessionNumber"),
+        "study_description": header.text("StudyDescription"),
+    }
+    return {"patient_id": patient.id} | {name: text for name, text in texts.items() if text}
+
+
+def _series_labels(attributes: Attributes) -> Values:
+    header = Header(attributes)
+    labels: Values = {}
+    if (number := header.number("SeriesNumber")) is not None:
+        labels["series_number"] = int(number)
+    if description := header.text("SeriesDescription"):
+        labels["series_description"] = description
+    return labels
