@@ -49,7 +49,10 @@ function chart(quantity, rows) {
     table(rows, {
       "Protocol and device": (row) => [
         row.protocol || "No protocol",
-        h("small", joined(row.device, row.phantom, row.accumulated && "totals of whole procedures")),
+        h(
+          "small",
+          joined(row.device, row.phantom, row.accumulated && "totals of whole procedures"),
+        ),
       ],
       Events: (row) => row.count,
       Median: (row) =>
