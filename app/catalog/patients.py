@@ -29,7 +29,7 @@ from app.catalog.repositories.corrections import (
 )
 from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order
 from app.catalog.repositories.reviews import DOUBT_KINDS, REVIEWS, Review, ReviewKind, ReviewState
-from app.catalog.repositories.trash import TRASH
+from app.catalog.repositories.trash import EVICTED, TRASH, Evicted
 from app.catalog.tables import study
 from app.dicom import amendments, identity, normal_forms, tags
 from app.dicom.amendments import AmendmentStep
@@ -271,6 +271,16 @@ def changes_due(
             yield change, values
 
 
+def evicted_attributes(connection: Connection, evicted: Evicted) -> Attributes:
+    """Return what is kept of an evicted study, after its patient's merges and corrections."""
+    if kept := evicted.dose.get("study"):
+        steps = tuple(AmendmentStep("", values) for _, values in changes_due(connection, kept))
+        return amendments.apply_to_attributes(kept, steps)
+    row = evicted.dose["row"]  # it was evicted with no more than its patient's ID
+    patient = Patient(row["patient_id"], row["issuer"])
+    return successor_of(connection, patient, since=evicted.at).attributes
+
+
 def ids_with_changes(connection: Connection, patient_ids: Collection[str]) -> set[str]:
     """Return those of the Patient IDs for which `changes_due` may yield anything."""
     changes = PATIENT_CHANGES.table.c
@@ -359,7 +369,8 @@ def _demographic_sources(
 ) -> list[Attributes]:
     """Return the attributes that a patient's demographics are taken from, the best first.
 
-    These are of the established studies, or else of the last rejected study, or of the last order.
+    These are of the established studies, or else of the last rejected study, or of the last order,
+    or of the evicted studies that had a dose.
     """
     established = established_studies(connection, patient.key, except_study="", only_settled=True)
     if established:
@@ -367,7 +378,14 @@ def _demographic_sources(
     last_study = select(study.c.attributes).where(study.c.uid.in_(settled_uids[:1]))
     if rejected_studies := [orjson.loads(packed) for packed in connection.scalars(last_study)]:
         return rejected_studies
-    return [orders[-1].attributes] if orders else []
+    if orders:
+        return [orders[-1].attributes]
+    uids = doses.absent_studies_with_dose(
+        connection, [patient.id], patient.issuer, only_evicted=True
+    )
+    evictions = EVICTED.find(connection, study=tuple(uids), newest_first=True)
+    kept = [evicted_attributes(connection, evicted) for evicted in evictions]
+    return [attributes for attributes in kept if Patient.of(attributes) == patient]
 
 
 def _known_before_doubts(doubts: list[Review]) -> list[Attributes]:
