@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 
 from app.config import Service
-from app.dicom import sop_classes
+from app.dicom import part10, sop_classes
+
+FILMROOM_MARKER = f"{part10.IMPLEMENTATION_CLASS}.1"
+"""The abstract syntax by which a Filmroom under another Implementation Class UID is recognized.
+
+It is proposed with a query or a retrieval, and never accepted. Any other peer just refuses it too.
+"""
 
 
 @dataclass(frozen=True)
@@ -47,4 +53,4 @@ def service_of(sop_class: str) -> Service | None:
     """Return the service that handles a SOP class, or None if the archive does not serve it."""
     if sop_class in INFORMATION_MODELS:
         return INFORMATION_MODELS[sop_class].service
-    return "store" if sop_classes.is_storable(sop_class) else None
+    return "store" if sop_classes.is_storable(sop_class) and sop_class != FILMROOM_MARKER else None

@@ -13,22 +13,28 @@ from pydantic import (
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
+    field_validator,
     model_validator,
 )
 
 from app.config.film import Film
 from app.config.value_types import (
     COMMA_SEPARATED,
+    MAX_PORT,
+    Address,
     AeTitle,
+    HostAndPort,
     Port,
     Section,
     Service,
+    SyntaxUids,
     Uid,
     WebAddress,
     is_confidential,
+    parse_address,
 )
 
-_MAX_PORT = 65535
+_MAX_HOSTS = 32
 
 
 def _to_search_value(value: object) -> object:
@@ -50,7 +56,7 @@ def _parse_proxy_address(url: str) -> str:
     match = re.fullmatch(
         r"https?://([^\s/?#@]+@)?([\w.-]+|\[[\da-fA-F:.]+\])(:(?P<port>\d{1,5}))?/?", url, re.ASCII
     )
-    if match is None or int(match["port"] or 0) > _MAX_PORT:
+    if match is None or int(match["port"] or 0) > MAX_PORT:
         raise ValueError(
             "expected http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT with percent-encoding"
         )
@@ -72,9 +78,27 @@ _ProxyAddress = Annotated[str, AfterValidator(_parse_proxy_address)]
 
 class Peer(Section):
     host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)] | None = None
-    """Its address or host name, for DIMSE. A peer needs this or `url`."""
+    """Its address or host name, for DIMSE. A peer needs this, `hosts` or `url`."""
+    hosts: Annotated[tuple[HostAndPort, ...], Field(max_length=_MAX_HOSTS)] = ()
+    """Further hosts with its title, each `HOST` or `HOST:PORT`. It is admitted from any, and they
+    are called in order, after `host`, until one accepts."""
     port: Port = 104
     """The port on which it listens."""
+    calling_ae_title: AeTitle | None = None
+    """The AE title by which it knows the archive, which calls it under that title and also answers
+    to it. The default is `dicom.ae_title`."""
+    priority: Literal["low", "medium", "high"] | None = None
+    """The Priority of the archive's requests to it: `low`, `medium` or `high`. The default is
+    `medium`, or that of the C-MOVE or C-GET that is being served."""
+    accept_syntaxes: SyntaxUids = ()
+    """The only transfer syntaxes in which it may C-STORE, the preferred one first."""
+    propose_syntaxes: SyntaxUids = ()
+    """The only transfer syntaxes in which it is sent images, the preferred one first."""
+    lossy: bool = False
+    """Let images be compressed with loss for it, and a lossy one of `accept_syntaxes` beat a
+    lossless one. See [Sending](sending.md#lossy-copies)."""
+    lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
+    """The quality of the lossy copies that are made for it, from 1 to 100. The default is 90."""
     allow: tuple[Service, ...] = get_args(Service)
     """The services that it may use."""
     charset: str | None = None
@@ -115,9 +139,23 @@ class Peer(Section):
     """While less than this is free, remove studies pulled from it that it gives back whole."""
     film: Film = Film()
 
+    @property
+    def addresses(self) -> list[Address]:
+        """Where it is called over DIMSE, in order."""
+        first = [Address(self.host, self.port)] if self.host else []
+        further = [parse_address(text, self.port) for text in self.hosts]
+        return list(dict.fromkeys([*first, *further]))
+
+    @field_validator("host", mode="before")
+    @classmethod
+    def _refuse_list_as_host(cls, host: object) -> object:
+        if isinstance(host, list):
+            raise ValueError("it is one address or name; list several as hosts")
+        return host
+
     @model_validator(mode="after")
     def _require_host_or_url(self) -> Self:
-        if not (self.host or self.url):
+        if not (self.host or self.hosts or self.url):
             raise ValueError("it needs a host or a url")
         return self
 

@@ -26,7 +26,10 @@ from app.config.value_types import (
     Origins,
     Port,
     Section,
+    StrictUid,
+    SyntaxUids,
     Uid,
+    VersionName,
     WebAddress,
     is_loopback,
 )
@@ -96,6 +99,14 @@ class Dicom(Section):
     """The only SOP classes that C-STORE takes. With none listed, it takes any."""
     syntaxes: Annotated[tuple[Uid, ...], COMMA_SEPARATED] = ()
     """Transfer syntaxes to prefer, in order. A lossy one never beats a lossless one on offer."""
+    accept_syntaxes: SyntaxUids = ()
+    """The only transfer syntaxes that C-STORE takes. With none listed, it takes any."""
+    implementation_class_uid: StrictUid | None = None
+    """The Implementation Class UID in associations, and in the file meta information that the
+    archive writes. The default is Filmroom's own."""
+    implementation_version_name: VersionName | None = None
+    """The Implementation Version Name in the same places, of up to 16 characters. The default is
+    `FILMROOM_` and the version."""
     tls: Literal["off", "optional", "required"] = "off"
     """TLS on the DIMSE port: `off`, `optional` beside plain connections, or `required`."""
     client_certificates: bool = False

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from enum import StrEnum
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -12,6 +12,62 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
+MAX_PORT = 65535
+
+_HOST = r"[A-Za-z0-9_.:%-]{1,253}"
+_MAX_SYNTAXES = 64  # each gets a presentation context, of which an association has 128
+
+
+class Address(NamedTuple):
+    """A host and a port."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str, default_port: int) -> Address:
+    """Read `HOST`, `HOST:PORT` or `[IPV6]:PORT`. Raises `ValueError`."""
+    match = re.fullmatch(r"(?:\[(?P<ipv6>.+)\]|(?P<name>[^:]+))(?::(?P<port>[0-9]{1,5}))?", text)
+    host = match["ipv6"] or match["name"] if match else text
+    port = int(match["port"]) if match and match["port"] else default_port
+    has_stray_colon = ":" in host and not _is_ip_address(host)
+    if not re.fullmatch(_HOST, host) or has_stray_colon or port > MAX_PORT:
+        raise ValueError("expected HOST, HOST:PORT or [IPV6]:PORT")
+    return Address(host, port)
+
+
+def _is_ip_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def _check_address(text: str) -> str:
+    parse_address(text, default_port=0)
+    return text
+
+
+def _parse_strict_uid(uid: str) -> str:
+    if len(uid) > 64 or not re.fullmatch(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+", uid):
+        raise ValueError("a UID is up to 64 digits and dots, and no number in it has a leading 0")
+    return uid
+
+
+def _parse_syntax_uid(uid: str) -> str:
+    if len(uid) > 64 or not re.fullmatch(r"[0-9]+(\.[0-9]+)+", uid):
+        raise ValueError("expected the UID of a transfer syntax, such as 1.2.840.10008.1.2.1")
+    return uid
+
+
+def _parse_version_name(name: str) -> str:
+    if not re.fullmatch(r"[ -\[\]-~]{1,16}", name.strip()):
+        raise ValueError("a version name is 1 to 16 ASCII characters, with no backslash")
+    return name.strip()
 
 
 def _parse_ae_title(title: str) -> str:
@@ -61,7 +117,16 @@ AeTitle = Annotated[str, AfterValidator(_parse_ae_title)]
 Uid = Annotated[str, Field(pattern=r"^[0-9]+(\.[0-9]+)+$", max_length=64)]
 COMMA_SEPARATED = BeforeValidator(_split_at_commas)
 """Lets a list be given as text with commas, as it is in an environment variable."""
-Port = Annotated[int, Field(ge=0, le=65535)]
+StrictUid = Annotated[str, AfterValidator(_parse_strict_uid)]
+"""A UID that is valid by PS3.5 9.1, as one that the archive gives out has to be."""
+SyntaxUids = Annotated[
+    tuple[Annotated[str, AfterValidator(_parse_syntax_uid)], ...],
+    Field(max_length=_MAX_SYNTAXES),
+    COMMA_SEPARATED,
+]
+VersionName = Annotated[str, AfterValidator(_parse_version_name)]
+Port = Annotated[int, Field(ge=0, le=MAX_PORT)]
+HostAndPort = Annotated[str, AfterValidator(_check_address)]
 Origins = Annotated[tuple[Annotated[str, AfterValidator(_parse_origin)], ...], COMMA_SEPARATED]
 WebAddress = Annotated[str, AfterValidator(_parse_web_address)]
 IssuerAddress = Annotated[str, AfterValidator(_parse_issuer_address)]

@@ -9,10 +9,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from app import __version__
-from app.config import MIB, Limits
+from app.config import MIB, Dicom, Limits
 from app.dicom import tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, get_text, swap_bytes, text_element
 from app.dicom.parser import VR_CODES, Encoding, parse_data_set
@@ -54,15 +54,43 @@ class FileMeta:
     meta: DataSet
 
 
-def encode_file_meta(sop_class: str, sop_instance: str, syntax_uid: str, sender: str = "") -> bytes:
-    """Encode the preamble and the file meta information that go before a data set."""
+class Implementation(NamedTuple):
+    """How an archive identifies its software, in files and in associations (PS3.7 D.3.3.2)."""
+
+    class_uid: str
+    version_name: str
+
+
+def implementation_of(settings: Dicom | None) -> Implementation:
+    """Return the identification that an archive's settings give, or else Filmroom's own."""
+    if settings is None:
+        return Implementation(IMPLEMENTATION_CLASS, IMPLEMENTATION_VERSION)
+    return Implementation(
+        settings.implementation_class_uid or IMPLEMENTATION_CLASS,
+        settings.implementation_version_name or IMPLEMENTATION_VERSION,
+    )
+
+
+def encode_file_meta(
+    sop_class: str,
+    sop_instance: str,
+    syntax_uid: str,
+    sender: str = "",
+    *,
+    settings: Dicom | None = None,
+) -> bytes:
+    """Encode the preamble and the file meta information that go before a data set.
+
+    `settings` are those of the archive that writes the file, and name its implementation.
+    """
+    implementation = implementation_of(settings)
     meta = {
         _META_VERSION: Element("OB", b"\0\1"),
         MEDIA_STORAGE_SOP_CLASS: text_element("UI", sop_class),
         MEDIA_STORAGE_SOP_INSTANCE: text_element("UI", sop_instance),
         _TRANSFER_SYNTAX: text_element("UI", syntax_uid),
-        _IMPLEMENTATION_CLASS_UID: text_element("UI", IMPLEMENTATION_CLASS),
-        _IMPLEMENTATION_VERSION_NAME: text_element("SH", IMPLEMENTATION_VERSION),
+        _IMPLEMENTATION_CLASS_UID: text_element("UI", implementation.class_uid),
+        _IMPLEMENTATION_VERSION_NAME: text_element("SH", implementation.version_name),
     }
     if sender:
         meta[_SENDING_AE_TITLE] = text_element("AE", sender)

@@ -13,15 +13,27 @@ from app import logs
 from app.catalog.records import Hidden
 from app.config import Service
 from app.dicom import part10, statuses
+from app.dicom.sop_classes import STUDY_CONTENT_NOTIFICATION
 from app.errors import FilmroomError, Forbidden, PeerFailed, Unavailable
 from app.services import audit
 from app.services.archive import Archive
 from app.services.background import change_feed
 from app.services.callers import Caller, Right
+from app.services.exchange import peer_syntaxes
 from app.services.exchange.network import Networks
 from app.storage.disk_errors import translate_disk_errors
 from bridge import sop_classes
-from bridge.scp import admission, commitment, mpps, negotiation, query, retrieval, storage, worklist
+from bridge.scp import (
+    admission,
+    commitment,
+    mpps,
+    negotiation,
+    query,
+    retrieval,
+    storage,
+    study_notification,
+    worklist,
+)
 from bridge.scp.admission import AssociationRejected, RejectionReason
 from bridge.scp.session import Session
 from bridge.upper_layer.association import Association, MemorySink
@@ -32,6 +44,19 @@ log = logging.getLogger(__name__)
 
 def _echo(session: Session, request: Message) -> None:
     session.link.respond(request, statuses.SUCCESS)
+
+
+def _store(session: Session, request: Message) -> None:
+    """Answer a C-STORE. A context that was accepted for a C-GET may have a syntax that is not."""
+    syntax = request.context.syntax
+    if not peer_syntaxes.is_accepted(session.archive.settings.dicom, session.peer, syntax):
+        cause = "Its transfer syntax is not in accept_syntaxes"
+        log.warning("Refused an object in %s from %s: %s", syntax.name, session.caller, cause)
+        session.respond_with_comment(request, statuses.SYNTAX_NOT_SUPPORTED, cause)
+    elif request.context.sop_class == STUDY_CONTENT_NOTIFICATION:
+        study_notification.answer(session, request)
+    else:
+        storage.store(session, request)
 
 
 class _ServiceClass(NamedTuple):
@@ -45,7 +70,7 @@ class _ServiceClass(NamedTuple):
 _NO_RIGHTS = Right(0)
 _SERVICE_CLASSES: dict[Service | None, _ServiceClass] = {
     "echo": _ServiceClass({Command.C_ECHO}, _echo, _NO_RIGHTS),
-    "store": _ServiceClass({Command.C_STORE}, storage.store, Right.STORE),
+    "store": _ServiceClass({Command.C_STORE}, _store, Right.STORE),
     "find": _ServiceClass({Command.C_FIND}, query.find, Right.SEARCH),
     "move": _ServiceClass({Command.C_MOVE}, retrieval.move, Right.RETRIEVE),
     "get": _ServiceClass({Command.C_GET}, retrieval.get, Right.RETRIEVE),
@@ -94,7 +119,9 @@ def serve(
             return
         archive.meter.add("associations", "accepted")
         association.open_sink = partial(_open_sink, session)
-        association.contexts = negotiation.accept(archive.settings.dicom, request, reply, requestor)
+        association.contexts = negotiation.accept(
+            archive.settings.dicom, request, reply, requestor, session.peer
+        )
         association.send_association(reply)
         while message := association.receive():
             _dispatch(session, message)
@@ -123,7 +150,7 @@ def _open_session(
     rights = _NO_RIGHTS
     for service in peer.allow:
         rights |= _SERVICE_CLASSES[service].right
-    is_filmroom = request.implementation_class_uid == part10.IMPLEMENTATION_CLASS
+    is_filmroom = _is_filmroom(request)
     caller = Caller(request.calling_ae_title, address, rights, "dimse", is_filmroom=is_filmroom)
     if request.called_ae_title == archive.settings.dicom.rejected_ae_title:
         caller = replace(caller, view=Hidden.QUALITY)
@@ -137,6 +164,17 @@ def _open_session(
         is_listed,
         fuzzy_classes,
         networks,
+    )
+
+
+def _is_filmroom(request: A_ASSOCIATE) -> bool:
+    """Tell whether a requestor is a Filmroom, under whatever Implementation Class UID.
+
+    This archive's own setting says nothing, as it may be another product's UID.
+    """
+    return request.implementation_class_uid == part10.IMPLEMENTATION_CLASS or any(
+        context.abstract_syntax == sop_classes.FILMROOM_MARKER
+        for context in request.presentation_context_definition_list
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from app.config import Dicom, Peer
+from app.config import Peer
 from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.callers import admits_unlisted
@@ -50,13 +50,17 @@ def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool)
         raise AssociationRejected(
             RejectionReason.APPLICATION_CONTEXT, "its application context is not DICOM's"
         )
-    _check_called_title(dicom, request.called_ae_title)
     try:
+        _check_called_title(archive, request.called_ae_title)
         peer = peers.find(archive, title)
     except Unavailable as error:
         raise AssociationRejected(RejectionReason.CONGESTION, str(error)) from error
-    is_admitted = _resolves_to(peer.host, address) if peer else admits_unlisted(archive.settings)
-    if not is_admitted:
+    if peer and not any(_resolves_to(host, address) for host, _ in peer.addresses):
+        raise AssociationRejected(
+            RejectionReason.CALLING_TITLE,
+            f'to admit it, set [peers."{title}"] host = "{address}", or add that to its hosts',
+        )
+    if not peer and not admits_unlisted(archive.settings):
         raise AssociationRejected(
             RejectionReason.CALLING_TITLE, f'to admit it, set [peers."{title}"] host = "{address}"'
         )
@@ -69,20 +73,23 @@ def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool)
     return AdmittedPeer(peer or Peer(host=address), is_listed=peer is not None)
 
 
-def _check_called_title(dicom: Dicom, called: str) -> None:
-    """Reject a called AE title that is not the archive's. With the alias `*`, any title is."""
+def _check_called_title(archive: Archive, called: str) -> None:
+    """Reject a called AE title that is not the archive's. With the alias `*`, any title is.
+
+    A peer's `calling_ae_title` counts for every requestor, as an archive that is pulled from may
+    send the instances under another title than the one that it was asked under.
+    """
+    dicom = archive.settings.dicom
     own_titles = {dicom.ae_title, dicom.original_ae_title, dicom.rejected_ae_title, *dicom.aliases}
-    if called not in own_titles and "*" not in own_titles:
+    if own_titles.isdisjoint((called, "*")) and not peers.is_calling_title(archive, called):
         remedy = (
             f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
         )
         raise AssociationRejected(RejectionReason.CALLED_TITLE, remedy)
 
 
-def _resolves_to(host: str | None, address: str) -> bool:
+def _resolves_to(host: str, address: str) -> bool:
     """Tell whether an IP address is one of a host's."""
-    if host is None:
-        return False
     try:
         socket_addresses = [sockaddr for *_, sockaddr in socket.getaddrinfo(host, None)]
         host_addresses = {_parse_address(str(sockaddr[0])) for sockaddr in socket_addresses}

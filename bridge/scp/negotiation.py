@@ -12,9 +12,10 @@ from pynetdicom.pdu_primitives import (
 )
 from pynetdicom.presentation import PresentationContext as ProposedContext
 
-from app.config import Dicom, Service
+from app.config import Dicom, Peer, Service
 from app.dicom import transfer_syntaxes
 from app.dicom.transfer_syntaxes import TransferSyntax
+from app.services.exchange import peer_syntaxes
 from bridge import sop_classes
 from bridge.upper_layer.messages import PresentationContext
 
@@ -45,7 +46,11 @@ _MAX_LOGGED_CLASSES = 5
 
 
 def accept(
-    settings: Dicom, request: A_ASSOCIATE, reply: A_ASSOCIATE, requestor: str
+    settings: Dicom,
+    request: A_ASSOCIATE,
+    reply: A_ASSOCIATE,
+    requestor: str,
+    peer: Peer | None = None,
 ) -> dict[int, PresentationContext]:
     """Fill in `reply` as an acceptance, and return the accepted presentation contexts by ID."""
     roles = [
@@ -54,10 +59,17 @@ def accept(
         if isinstance(item, SCP_SCU_RoleSelectionNegotiation)
     ]
     classes_to_send = {role.sop_class_uid for role in roles if role.scp_role}
+    classes_only_to_send = {
+        role.sop_class_uid for role in roles if role.scp_role and not role.scu_role
+    }
+    if peer and request.called_ae_title == settings.original_ae_title:
+        peer = peer.model_copy(update={"lossy": False})
     accepted = {}
     answers = []
     for proposed in request.presentation_context_definition_list:
-        result, context = _negotiate_context(settings, proposed, classes_to_send)
+        result, context = _negotiate_context(
+            settings, peer, proposed, classes_to_send, classes_only_to_send
+        )
         answer = build_context(context.sop_class, UID(context.syntax.uid))
         answer.context_id = context.id
         answer.result = result
@@ -67,7 +79,8 @@ def accept(
     if not accepted:
         proposed_classes = sorted({str(answer.abstract_syntax) for answer in answers})
         log.warning(
-            "Nothing that %s proposed is served; see dicom.classes. It asked for %s",
+            "Nothing that %s proposed is served; see dicom.classes and accept_syntaxes. "
+            "It asked for %s",
             requestor,
             proposed_classes[:_MAX_LOGGED_CLASSES],
         )
@@ -97,29 +110,45 @@ def fuzzy_classes(request: A_ASSOCIATE) -> frozenset[str]:
 
 
 def _negotiate_context(
-    settings: Dicom, proposed: ProposedContext, classes_to_send: Container[str | None]
+    settings: Dicom,
+    peer: Peer | None,
+    proposed: ProposedContext,
+    classes_to_send: Container[str | None],
+    classes_only_to_send: Container[str | None],
 ) -> tuple[int, PresentationContext]:
     """Return the result for a proposed presentation context, and the context with its syntax.
 
     `classes_to_send` are those that the peer wants by C-GET, which `dicom.classes` does not limit.
+    In `classes_only_to_send`, it has declined the role in which it could store.
     """
     sop_class = str(proposed.abstract_syntax)
     service = sop_classes.service_of(sop_class)
     syntaxes = [transfer_syntaxes.by_uid(str(uid)) for uid in proposed.transfer_syntax]
     if service == "store":
         is_served = is_class_allowed(settings, sop_class) or sop_class in classes_to_send
+        storable = [each for each in syntaxes if peer_syntaxes.is_accepted(settings, peer, each)]
+        if sop_class not in classes_to_send:
+            chosen = _choose_to_store(settings, peer, storable)
+        elif sop_class in classes_only_to_send or not storable:
+            chosen = _choose_to_send(settings, peer, sop_class, syntaxes)
+        else:  # the context is for both directions
+            chosen = _choose_to_send(settings, peer, sop_class, storable)
+            chosen = chosen or _choose_to_store(settings, peer, storable)
     else:
         is_served = service is not None
         syntaxes = [syntax for syntax in syntaxes if syntax in transfer_syntaxes.NATIVE]
+        chosen = _choose_syntax(syntaxes, settings.syntaxes) if syntaxes else None
     if not is_served:
         result = _ABSTRACT_SYNTAX_NOT_SUPPORTED
-    elif not syntaxes:
+    elif chosen is None:
         result = _TRANSFER_SYNTAXES_NOT_SUPPORTED
     else:
         result = _ACCEPTED
-    chosen = _choose_syntax(syntaxes, settings.syntaxes) if syntaxes else transfer_syntaxes.IMPLICIT
     return result, PresentationContext(
-        proposed.context_id or 0, sop_class, chosen, requestor_is_scp=sop_class in classes_to_send
+        proposed.context_id or 0,
+        sop_class,
+        chosen or transfer_syntaxes.IMPLICIT,
+        requestor_is_scp=sop_class in classes_to_send,
     )
 
 
@@ -156,6 +185,35 @@ def _grant_options(request: A_ASSOCIATE) -> Iterator[SOPClassExtendedNegotiation
             theirs & ours for theirs, ours in pairs
         )
         yield granted
+
+
+def _choose_to_store(
+    settings: Dicom, peer: Peer | None, storable: Sequence[TransferSyntax]
+) -> TransferSyntax | None:
+    """Choose the syntax in which a peer stores, of those that it offers and may use."""
+    if not storable:
+        return None
+    if peer is None or not peer.accept_syntaxes:
+        return _choose_syntax(storable, settings.syntaxes)
+    in_order = sorted(storable, key=lambda syntax: peer.accept_syntaxes.index(syntax.uid))
+    return _first_allowed(peer, in_order)
+
+
+def _choose_to_send(
+    settings: Dicom, peer: Peer | None, sop_class: str, offered: Sequence[TransferSyntax]
+) -> TransferSyntax | None:
+    """Choose the syntax in which a C-GET sends a class, or None if the peer's list allows none."""
+    if peer is None or not peer.propose_syntaxes:
+        return _choose_syntax(offered, settings.syntaxes) if offered else None
+    in_order = [each for each in peer_syntaxes.listed_for(peer, sop_class) if each in offered]
+    # Any listed syntax will do for the instances that are stored in it.
+    in_order = in_order or [each for each in offered if each.uid in peer.propose_syntaxes]
+    return _first_allowed(peer, in_order) if in_order else None
+
+
+def _first_allowed(peer: Peer, syntaxes: Sequence[TransferSyntax]) -> TransferSyntax:
+    """Return the first syntax. A lossless one comes before any lossy one, unless the peer says."""
+    return min(syntaxes, key=lambda syntax: syntax.lossy and not peer.lossy)
 
 
 def _choose_syntax(offered: Sequence[TransferSyntax], preference: Sequence[str]) -> TransferSyntax:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from app.catalog.records import Selection, StoredInstance
@@ -11,7 +12,7 @@ from app.dicom.identity import Patient
 from app.dicom.uids import UID
 from app.errors import BadRequest, NotFound, Unavailable
 from app.services import audit
-from app.services.exchange import peers, spanned_retrieval
+from app.services.exchange import peer_syntaxes, peers, spanned_retrieval
 from app.services.exchange.deliveries import record_deliveries
 from app.services.exchange.network import Delivery
 from app.services.exchange.spanned_retrieval import Shortfall
@@ -42,9 +43,7 @@ def move(session: Session, request: Message) -> None:
     """Answer a C-MOVE, by sending the instances to the destination over DIMSE or DICOMweb."""
     archive = session.archive
     try:
-        destination = peers.get_destination(
-            archive, request.text("MoveDestination"), session.called
-        )
+        destination = peers.get_destination(archive, request.text("MoveDestination"))
     except NotFound as error:
         log.warning("Cannot move for %s: %s", session.caller, statuses.error_comment(error))
         _audit_unknown_destination(session, request)
@@ -53,19 +52,21 @@ def move(session: Session, request: Message) -> None:
     except Unavailable as error:
         session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return
+    destination = replace(destination, calling=destination.peer.calling_ae_title or session.called)
     sub_operations = SubOperations(session, request)
     requested = _find_requested(session, request, sub_operations)
     if requested is None:
         return
     instances, options, shortfall = requested
-    originator: CommandElements = {
+    fields: CommandElements = {
+        "Priority": request.priority,
         "MoveOriginatorApplicationEntityTitle": session.caller.name,
         "MoveOriginatorMessageID": request.number("MessageID"),
     }
     if destination.peer.url:
         deliveries = session.networks.web.send(archive, destination, instances, options)
     else:
-        deliveries = storage.send(archive, destination, instances, options, originator)
+        deliveries = storage.send(archive, destination, instances, options, fields)
     deliveries = record_deliveries(
         archive, session.caller, instances, deliveries, destination.title
     )
@@ -79,16 +80,17 @@ def get(session: Session, request: Message) -> None:
     if requested is None:
         return
     instances, options, shortfall = requested
-    deliveries = _send_back(session, instances, options)
+    deliveries = _send_back(session, instances, options, request.priority)
     deliveries = record_deliveries(session.archive, session.caller, instances, deliveries)
     sub_operations.run(deliveries, len(instances), shortfall)
 
 
 def _send_back(
-    session: Session, instances: Sequence[StoredInstance], options: RetrievalOptions
+    session: Session, instances: Sequence[StoredInstance], options: RetrievalOptions, priority: int
 ) -> Generator[Delivery, None, None]:
     """Send instances on the requestor's association, for the classes of which it is the SCP."""
-    retrieval = Retrieval(session.archive, options)
+    retrieval = Retrieval(session.archive, peer_syntaxes.with_quality(session.peer, options))
+    fields: CommandElements = {"Priority": priority}
     contexts = session.link.contexts.values()
     classes_without_role = {
         context.sop_class for context in contexts if not context.requestor_is_scp
@@ -97,7 +99,9 @@ def _send_back(
         if instance.sop_class in classes_without_role:
             yield Delivery(instance.uid, f"No SCP role was taken for {instance.sop_class}")
         else:
-            yield storage.store_instance(session.link, retrieval, instance, fields={})
+            yield storage.store_instance(
+                session.link, retrieval, instance, fields, session.peer, options
+            )
 
 
 def _audit_unknown_destination(session: Session, request: Message) -> None:

@@ -18,7 +18,7 @@ from app.services.search import Search
 from app.wording import counted
 from bridge import data_sets, identifiers
 from bridge.scu import requestor
-from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
+from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
 from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import Command, Message, PresentationContext
 
@@ -77,7 +77,7 @@ def pull(
                 context,
                 Command.C_MOVE,
                 identifier,
-                Priority=MEDIUM_PRIORITY,
+                Priority=requestor.priority_for(to.peer),
                 MoveDestination=to.calling,
             )
             sent_count = 0
@@ -140,7 +140,7 @@ def _find_matches(
     with _associate_for(archive, destination, model) as (association, context):
         identifier = _encode_identifier(destination, context, terms)
         responses = association.iter_responses(
-            context, Command.C_FIND, identifier, Priority=MEDIUM_PRIORITY
+            context, Command.C_FIND, identifier, Priority=requestor.priority_for(destination.peer)
         )
         matching_tags = {path[0] for path, texts in terms.items() if any(texts)}
         match_count = 0

@@ -1,22 +1,28 @@
 """Open an association to a peer."""
 
+import logging
 import socket
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from pydicom.uid import UID
 from pynetdicom import build_context, build_role
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from app.dicom import statuses, transfer_syntaxes
+from app.config import Dicom, Peer
+from app.config.value_types import Address
+from app.dicom import part10, statuses, transfer_syntaxes
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
+from bridge import sop_classes
 from bridge.upper_layer import tls
 from bridge.upper_layer.association import Association
-from bridge.upper_layer.messages import Message, PresentationContext
+from bridge.upper_layer.messages import PRIORITIES, Message, PresentationContext
+
+log = logging.getLogger(__name__)
 
 UNCOMPRESSED = (
     transfer_syntaxes.EXPLICIT,
@@ -27,9 +33,6 @@ UNCOMPRESSED = (
 
 FIRST_CONTEXT_ID = 1
 """The presentation context ID of the first proposal. The others get the next odd numbers."""
-
-MEDIUM_PRIORITY = 0
-"""The Priority of every request that the archive sends."""
 
 _ACCEPTED = 0
 
@@ -54,6 +57,9 @@ def open_association(
     Its contexts are the proposals that the peer accepted, of which there may be none. The archive
     proposes the SCP role for the first SOP class if `as_provider` is set, and otherwise for the
     classes in `to_receive`, which the peer is to send on this association.
+
+    The peer's hosts are tried in order until one accepts. No request has been sent by then, so
+    none is repeated: what fails within the `with` block is not tried at another host.
     """
     # A caller may give a proposal as a plain pair.
     proposals_by_id = {
@@ -61,22 +67,7 @@ def open_association(
         for index, proposal in enumerate(proposals)
     }
     scp_classes = [proposals_by_id[FIRST_CONTEXT_ID].sop_class] if as_provider else to_receive
-    request = _build_request(to, proposals_by_id, scp_classes)
-    settings = archive.settings.dicom
-    if to.patience:
-        timeouts = {"connect_timeout_seconds": to.patience, "idle_timeout_seconds": to.patience}
-        settings = settings.model_copy(update=timeouts)
-    with Association(
-        _connect(archive, to), settings, accepting=False, limits=archive.limits
-    ) as association:
-        association.send_association(request)
-        try:
-            reply = association.receive_association()
-        except PeerFailed as error:
-            raise PeerFailed(f"Cannot associate with {to}: {error}") from error
-        if reply.result:
-            raise PeerFailed(f"{to.title} rejected the association: {reply.reason_str}")
-        association.contexts.update(_accepted_contexts(reply, proposals_by_id))
+    with _associate_with_any_host(archive, to, proposals_by_id, scp_classes) as association:
         try:
             yield association
         except GeneratorExit:  # a move that is cancelled still ends in good order
@@ -85,12 +76,79 @@ def open_association(
         association.release()
 
 
+def priority_for(peer: Peer) -> int:
+    """Return the Priority of a request to a peer."""
+    return PRIORITIES[peer.priority or "medium"]
+
+
+def _associate_with_any_host(
+    archive: Archive, to: Destination, proposals: dict[int, Proposal], scp_classes: Collection[str]
+) -> Association:
+    """Return an association with the first of a peer's hosts that accepts one."""
+    addresses = to.peer.addresses
+    if not addresses:
+        raise PeerRefused(f"{to.title} has no host, and this needs DIMSE")
+    settings = archive.settings.dicom
+    if to.patience:  # a silent host must leave time for the others
+        timeouts = {
+            "connect_timeout_seconds": to.patience / len(addresses),
+            "idle_timeout_seconds": to.patience,
+        }
+        settings = settings.model_copy(update=timeouts)
+    failures: list[str] = []
+    for address in addresses:
+        request = _build_request(settings, to, proposals, scp_classes)
+        try:
+            association, reply = _associate(archive, settings, to, address, request)
+        except PeerFailed as error:
+            failures.append(str(error))
+            continue
+        if failures:
+            log.warning("Calling %s at %s instead. %s", to.title, address, ". ".join(failures))
+        association.contexts.update(_accepted_contexts(reply, proposals))
+        return association
+    raise PeerFailed(". ".join(failures))
+
+
+def _associate(
+    archive: Archive, settings: Dicom, to: Destination, address: Address, request: A_ASSOCIATE
+) -> tuple[Association, A_ASSOCIATE]:
+    """Request an association of one host, and return it with the host's acceptance."""
+    connection = _connect(archive, to, address, settings.connect_timeout_seconds)
+    with ExitStack() as closing_on_failure:
+        association = closing_on_failure.enter_context(
+            Association(connection, settings, accepting=False, limits=archive.limits)
+        )
+        association.send_association(request)
+        try:
+            reply = association.receive_association()
+        except PeerFailed as error:
+            raise PeerFailed(f"Cannot associate with {to.title} at {address}: {error}") from error
+        if reply.result:
+            where = f" at {address}" if len(to.peer.addresses) > 1 else ""
+            raise PeerFailed(f"{to.title}{where} rejected the association: {reply.reason_str}")
+        closing_on_failure.pop_all()
+    return association, reply
+
+
+def _needs_marker(settings: Dicom, first: Proposal) -> bool:
+    """Tell whether another Filmroom could take this request for one to pass on to its peers."""
+    is_disguised = part10.implementation_of(settings).class_uid != part10.IMPLEMENTATION_CLASS
+    return is_disguised and sop_classes.service_of(first.sop_class) in ("find", "move", "get")
+
+
 def _build_request(
-    destination: Destination, proposals: dict[int, Proposal], scp_classes: Collection[str]
+    settings: Dicom,
+    destination: Destination,
+    proposals: dict[int, Proposal],
+    scp_classes: Collection[str],
 ) -> A_ASSOCIATE:
     request = A_ASSOCIATE()
     request.calling_ae_title = destination.calling
     request.called_ae_title = destination.title
+    if _needs_marker(settings, proposals[FIRST_CONTEXT_ID]):
+        marker = Proposal(sop_classes.FILMROOM_MARKER, (transfer_syntaxes.IMPLICIT,))
+        proposals = proposals | {max(proposals) + 2: marker}
     for context_id, proposal in proposals.items():
         context = build_context(
             proposal.sop_class, [UID(syntax.uid) for syntax in proposal.syntaxes]
@@ -117,21 +175,20 @@ def _accepted_contexts(
     return contexts
 
 
-def _connect(archive: Archive, destination: Destination) -> socket.socket:
-    """Open a TCP connection to a peer, with TLS if its settings say so."""
+def _connect(
+    archive: Archive, destination: Destination, address: Address, timeout: float
+) -> socket.socket:
+    """Open a TCP connection to one of a peer's hosts, with TLS if its settings say so."""
     peer = destination.peer
-    if peer.host is None:
-        raise PeerRefused(f"{destination.title} has no host, and this needs DIMSE")
-    timeout = destination.patience or archive.settings.dicom.connect_timeout_seconds
     try:
         tls_context = tls.client_context(archive.settings, peer) if peer.tls else None
-        connection = socket.create_connection((peer.host, peer.port), timeout)
+        connection = socket.create_connection(address, timeout)
         if tls_context is None:
             return connection
-        return tls_context.wrap_socket(connection, server_hostname=peer.host)
+        return tls_context.wrap_socket(connection, server_hostname=address.host)
     except (OSError, UnicodeError, FilmroomError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise PeerFailed(f"Cannot reach {destination}: {cause}") from error
+        raise PeerFailed(f"Cannot reach {destination.title} at {address}: {cause}") from error
 
 
 def expect_success(response: Message) -> None:

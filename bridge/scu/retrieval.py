@@ -13,13 +13,13 @@ from app.services.exchange.network import Destination
 from app.storage.spool import Spool
 from bridge import identifiers
 from bridge.scu import requestor
-from bridge.scu.requestor import FIRST_CONTEXT_ID, MEDIUM_PRIORITY, Proposal
+from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
 from bridge.upper_layer import messages
 from bridge.upper_layer.association import Association, MemorySink
 from bridge.upper_layer.messages import Command, Message, PresentationContext, Sink
 
 _STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.3"
-_MAX_STORAGE_CONTEXTS = 127  # an association has up to 128, and C-GET itself takes one
+_MAX_STORAGE_CONTEXTS = 126  # an association has up to 128, with C-GET itself and the marker
 
 
 def fetch(
@@ -39,7 +39,9 @@ def fetch(
         if context is None:
             raise NotOffered("It does not accept C-GET")
         association.open_sink = partial(_open_sink, archive)
-        _send_get_request(association, context, instances[0].target.study or "")
+        _send_get_request(
+            association, context, instances[0].target.study or "", requestor.priority_for(to.peer)
+        )
         try:
             while message := association.receive():
                 if isinstance(message.data, Spool):
@@ -57,7 +59,7 @@ def fetch(
 
 
 def _send_get_request(
-    association: Association, context: PresentationContext, study_uid: str
+    association: Association, context: PresentationContext, study_uid: str, priority: int
 ) -> None:
     identifier = {
         identifiers.QUERY_RETRIEVE_LEVEL: text_element("CS", "STUDY"),
@@ -66,7 +68,7 @@ def _send_get_request(
     fields: messages.CommandElements = {
         "CommandField": Command.C_GET,
         "MessageID": 1,
-        "Priority": MEDIUM_PRIORITY,
+        "Priority": priority,
         "AffectedSOPClassUID": _STUDY_ROOT_GET,
     }
     command_set = messages.encode_command_set(fields, has_data_set=True)
@@ -79,7 +81,12 @@ def _open_sink(archive: Archive, message: Message) -> Sink:
         return MemorySink()
     spool = archive.incoming.new_spool_for_copy()
     uid = message.sop_instance[: messages.MAX_UID_LENGTH_IN_FILE_META]
-    spool.write(part10.encode_file_meta(message.context.sop_class, uid, message.context.syntax.uid))
+    context = message.context
+    spool.write(
+        part10.encode_file_meta(
+            context.sop_class, uid, context.syntax.uid, settings=archive.settings.dicom
+        )
+    )
     return spool
 
 

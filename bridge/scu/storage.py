@@ -8,6 +8,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from app.catalog.records import StoredInstance
+from app.config import Peer
 from app.dicom import sop_classes, statuses, transfer_syntaxes
 from app.dicom.statuses import StoreOutcome
 from app.dicom.transfer_syntaxes import TransferSyntax
@@ -15,15 +16,16 @@ from app.errors import FilmroomError, PeerFailed, Unconvertible
 from app.imaging import transcode
 from app.services import jobs
 from app.services.archive import Archive
-from app.services.exchange import store_outcomes
+from app.services.exchange import peer_syntaxes, store_outcomes
 from app.services.exchange.network import Delivery, Destination
+from app.services.exchange.study_notifications import StudyContent
 from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
 from bridge.scu.requestor import (
-    MEDIUM_PRIORITY,
     UNCOMPRESSED,
     Proposal,
     describe_refusal,
     open_association,
+    priority_for,
 )
 from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import MAX_UID_LENGTH, Command, CommandElements
@@ -35,6 +37,7 @@ _LOSSLESS = [syntax for syntax in transcode.TARGET_SYNTAXES if not syntax.lossy]
 # The peer picks one syntax in each context, so the two that are preferred have a context each.
 # They are the first two of `_LOSSLESS`, and the others share a third context.
 _FALLBACKS = ((transfer_syntaxes.EXPLICIT,), (transfer_syntaxes.IMPLICIT,), tuple(_LOSSLESS[2:]))
+_DEFAULT_PEER = Peer(host="unlisted")
 
 
 class _Batch(NamedTuple):
@@ -56,8 +59,9 @@ def send(
     If an association breaks, the instance in transit fails and a new one is opened for the rest.
     If no association can be opened, all the remaining instances fail.
     """
-    retrieval = Retrieval(archive, replace(changes, even_length=True))
-    batches = deque(_split_into_batches(instances, changes.syntax))
+    options = peer_syntaxes.with_quality(to.peer, replace(changes, even_length=True))
+    retrieval = Retrieval(archive, options)
+    batches = deque(_split_into_batches(instances, to.peer, options))
     while batches:
         proposals, unsent = batches[0]
         in_transit = None
@@ -67,7 +71,9 @@ def send(
                     while unsent:
                         jobs.stop_if_cancelled()
                         in_transit = unsent.popleft()
-                        yield store_instance(association, retrieval, in_transit, fields or {})
+                        yield store_instance(
+                            association, retrieval, in_transit, fields or {}, to.peer, options
+                        )
             batches.popleft()
         except PeerFailed as error:
             if in_transit is None:
@@ -78,7 +84,7 @@ def send(
 
 
 def _split_into_batches(
-    instances: Sequence[StoredInstance], preferred: TransferSyntax | None
+    instances: Sequence[StoredInstance], peer: Peer, options: RetrievalOptions
 ) -> Iterator[_Batch]:
     """Split instances into batches whose presentation contexts fit one association."""
     groups: dict[tuple[str, TransferSyntax], list[StoredInstance]] = {}
@@ -86,8 +92,8 @@ def _split_into_batches(
         groups.setdefault((instance.sop_class, instance.file.syntax), []).append(instance)
     proposals: dict[Proposal, None] = {}  # a set that keeps its order
     members: deque[StoredInstance] = deque()
-    for (sop_class, stored_syntax), group in groups.items():
-        needed = dict.fromkeys(_proposals_for(sop_class, stored_syntax, preferred))
+    for group in groups.values():
+        needed = dict.fromkeys(_proposals_for(group[0], peer, options))
         if len(proposals | needed) > _MAX_CONTEXTS:
             yield _Batch(list(proposals), members)
             proposals = {}
@@ -99,33 +105,50 @@ def _split_into_batches(
 
 
 def _proposals_for(
-    sop_class: str, stored_syntax: TransferSyntax, preferred: TransferSyntax | None
+    stored: StoredInstance, peer: Peer, options: RetrievalOptions
 ) -> Iterator[Proposal]:
-    """Yield the contexts to propose for instances of one SOP class and stored syntax.
+    """Yield the contexts to propose for the instances with this one's SOP class and stored syntax.
 
     A UID that is too long for a PDU is left out, so that only its own instances fail.
     """
-    for syntaxes in ((preferred or stored_syntax,), (stored_syntax,), *_FALLBACKS):
-        if len(sop_class) <= MAX_UID_LENGTH and len(syntaxes[0].uid) <= MAX_UID_LENGTH:
-            yield Proposal(sop_class, syntaxes)
+    contexts: list[tuple[TransferSyntax, ...]] = [
+        (syntax,) for syntax in peer_syntaxes.for_sending(peer, stored, options, fallbacks=())
+    ]
+    if not peer.propose_syntaxes:
+        contexts += _FALLBACKS
+    for syntaxes in contexts:
+        if len(stored.sop_class) <= MAX_UID_LENGTH and len(syntaxes[0].uid) <= MAX_UID_LENGTH:
+            yield Proposal(stored.sop_class, syntaxes)
 
 
 def store_instance(
-    association: Association, retrieval: Retrieval, stored: StoredInstance, fields: CommandElements
+    association: Association,
+    retrieval: Retrieval,
+    stored: StoredInstance,
+    fields: CommandElements,
+    peer: Peer = _DEFAULT_PEER,
+    options: RetrievalOptions | None = None,
 ) -> Delivery:
-    """Send one instance: as stored if the peer accepts that, or else in a lossless syntax.
+    """Send one instance, in the best of the syntaxes that the peer has accepted for it.
 
-    If the peer answers that it does not support a syntax after all, the next one is tried.
+    If the peer answers that it does not support a syntax after all, the next one is tried. The
+    peer's own `priority` beats one among the `fields`. `options` are those of `retrieval`.
     """
+    archive = retrieval.archive
+    if peer.priority or "Priority" not in fields:
+        fields = fields | {"Priority": priority_for(peer)}
     contexts_by_syntax = {
         context.syntax: context
         for context in association.contexts.values()
         if context.sop_class == stored.sop_class
     }
-    candidates = dict.fromkeys([*retrieval.preferred_syntaxes(stored), *_LOSSLESS])
+    options = options or RetrievalOptions(syntax=retrieval.preferred_syntaxes(stored)[0])
+    candidates = peer_syntaxes.for_sending(peer, stored, options, _LOSSLESS)
     usable_syntaxes = [syntax for syntax in candidates if syntax in contexts_by_syntax]
     if len(stored.uid) > MAX_UID_LENGTH:
         return Delivery(stored.uid, "Its UID is too long for DIMSE")
+    if not candidates:
+        return Delivery(stored.uid, peer_syntaxes.explain_none(peer, stored))
     if not usable_syntaxes:
         return Delivery(stored.uid, f"The peer accepts no usable context for {stored.sop_class}")
     refusal = None
@@ -134,6 +157,7 @@ def store_instance(
             copy = retrieval.prepare(stored, usable_syntaxes)
             chunks = filter(None, copy.data_set.read())
             first_chunk = next(chunks)  # an unreadable file is found out before anything is sent
+            is_lossy_copy = peer_syntaxes.is_lossy_copy(archive, stored, copy.data_set.syntax)
         except Unconvertible as error:
             return Delivery(stored.uid, refusal or str(error))
         except FilmroomError as error:
@@ -145,7 +169,6 @@ def store_instance(
                 Command.C_STORE,
                 chain([first_chunk], chunks),
                 AffectedSOPInstanceUID=copy.target.instance,
-                Priority=MEDIUM_PRIORITY,
                 **fields,
             )
         except FilmroomError as error:  # half an object cannot be taken back, except by an abort
@@ -153,9 +176,18 @@ def store_instance(
         except Exception as error:
             log.exception("Sending %s failed unexpectedly", stored.uid)
             raise PeerFailed("Sending failed unexpectedly; the log has the cause") from error
-        outcome = statuses.outcome_of_store(response.status)
+        outcome = _outcome_of(stored, response.status)
         answer = describe_refusal(response)
         if outcome != StoreOutcome.WRONG_SYNTAX:
-            return store_outcomes.of_answer(retrieval.archive, stored, outcome, answer)
+            delivery = store_outcomes.of_answer(archive, stored, outcome, answer)
+            return replace(delivery, is_lossy_copy=is_lossy_copy)
         refusal = f"{answer} for {syntax.name}"
         del usable_syntaxes[: usable_syntaxes.index(syntax) + 1]
+
+
+def _outcome_of(stored: StoredInstance, status: int) -> StoreOutcome:
+    """Return what a status means. A notification has several that are a success."""
+    is_notification = stored.sop_class == sop_classes.STUDY_CONTENT_NOTIFICATION
+    if is_notification and status in list(StudyContent):
+        return StoreOutcome.STORED
+    return statuses.outcome_of_store(status)

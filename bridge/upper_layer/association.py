@@ -121,14 +121,15 @@ class Association:
     def send_association(self, primitive: A_ASSOCIATE) -> None:
         """Send a request, an acceptance or a rejection, adding what is the same for every peer."""
         self._has_ended = _is_rejection(primitive)
+        implementation = part10.implementation_of(self._settings)
         version = ImplementationVersionNameNotification()
-        version.implementation_version_name = part10.IMPLEMENTATION_VERSION
+        version.implementation_version_name = implementation.version_name
         # The setters below append to the user information, and their items are to come first.
         negotiation_items = primitive.user_information
         primitive.user_information = []
         primitive.application_context_name = UID(APPLICATION_CONTEXT)
         primitive.maximum_length_received = self._settings.pdu_size
-        primitive.implementation_class_uid = UID(part10.IMPLEMENTATION_CLASS)
+        primitive.implementation_class_uid = UID(implementation.class_uid)
         primitive.user_information += [version, *negotiation_items]
         self._upper_layer.send(primitive)
 

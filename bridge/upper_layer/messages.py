@@ -47,6 +47,10 @@ class Command(IntEnum):
     C_CANCEL = 0x0FFF
 
 
+PRIORITIES = {"low": 0x0002, "medium": 0x0000, "high": 0x0001}
+"""The values of a request's Priority (PS3.7 E.1)."""
+
+
 @dataclass(frozen=True)
 class PresentationContext:
     """An accepted presentation context."""
@@ -99,6 +103,12 @@ class Message:
     @property
     def status(self) -> int:
         return self.number("Status")
+
+    @property
+    def priority(self) -> int:
+        """The request's Priority, or medium if that is not one of the three."""
+        priority = self.number("Priority")
+        return priority if priority in PRIORITIES.values() else PRIORITIES["medium"]
 
     @property
     def has_data_set(self) -> bool:

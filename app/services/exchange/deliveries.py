@@ -34,17 +34,24 @@ def record_deliveries(
     """
     started_at = now()
     arrived_uids: set[str] = set()
+    lossy_uids: set[str] = set()
     try:
         with closing(sent):
             for delivery in sent:
                 if not delivery.failure:
                     arrived_uids.add(delivery.uid)
+                    if delivery.is_lossy_copy:
+                        lossy_uids.add(delivery.uid)
                 yield delivery
     finally:
         delivered = [instance for instance in instances if instance.uid in arrived_uids]
         undelivered = [instance for instance in instances if instance.uid not in arrived_uids]
         detail = retrieve.audit_detail(to, anonymized)
-        retrieve.audit_retrieval(archive, caller, delivered, detail)
+        lossless = [instance for instance in delivered if instance.uid not in lossy_uids]
+        lossy = [instance for instance in delivered if instance.uid in lossy_uids]
+        lossy_detail = f"{detail}, as lossy copies" if detail else "as lossy copies"
+        retrieve.audit_retrieval(archive, caller, lossless, detail)
+        retrieve.audit_retrieval(archive, caller, lossy, lossy_detail)
         retrieve.audit_retrieval(archive, caller, undelivered, detail, failed=True)
         if to and not anonymized:
             study_uids = {instance.target.study for instance in delivered if instance.target.study}

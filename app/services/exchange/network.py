@@ -37,7 +37,7 @@ class Destination:
     """The seconds that the peer may stay silent, if fewer than usual."""
 
     def __str__(self) -> str:
-        return f"{self.title} at {self.peer.host}:{self.peer.port}"
+        return f"{self.title} at {' or '.join(map(str, self.peer.addresses)) or self.peer.url}"
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Delivery:
     """The cause of the failure may be gone when it is tried again."""
     retry_after: float | None = None
     """The seconds that the peer has asked to be left alone for."""
+    is_lossy_copy: bool = False
+    """What went is a copy that was compressed with loss, under a SOP Instance UID of its own."""
 
 
 class Network(Protocol):

@@ -1,6 +1,7 @@
 """Check that a peer shows a study's corrections once the study has been sent to it again.
 
 Some archives answer success for an instance that they hold, and keep the copy that they have.
+A rejection note does not reach a peer's lossy copies either, as those have UIDs of their own.
 """
 
 import logging
@@ -11,12 +12,14 @@ from itertools import islice
 from app.catalog.records import StoredInstance
 from app.catalog.repositories import study_summaries
 from app.catalog.repositories.corrections import CORRECTIONS
+from app.catalog.repositories.rejections import REJECTIONS, RejectionState
 from app.dicom import normal_forms, tags
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes
 from app.errors import PeerFailed
 from app.services.archive import Archive
+from app.services.exchange import peer_syntaxes
 from app.services.exchange.network import Delivery, Destination, Networks
 from app.services.search import Search
 
@@ -49,6 +52,23 @@ def fail_outdated(
         else:
             checked.append(delivery)
     return checked
+
+
+def fail_ineffective_notes(
+    archive: Archive, to: Destination, deliveries: Sequence[Delivery]
+) -> list[Delivery]:
+    """Return the deliveries, having failed the rejection notes if the peer gets lossy copies."""
+    if not peer_syntaxes.gets_lossy_copies(archive.settings, to.title, to.peer):
+        return list(deliveries)
+    arrived_uids = tuple(delivery.uid for delivery in deliveries if not delivery.failure)
+    with archive.catalog.read() as connection:
+        rejections = REJECTIONS.find(connection, note=arrived_uids, state=RejectionState.ACTIVE)
+    note_uids = {rejection.note for rejection in rejections}
+    failure = (
+        "The peer took the rejection note, but may have lossy copies of its images under other"
+        " UIDs. Remove those there"
+    )
+    return [Delivery(each.uid, failure) if each.uid in note_uids else each for each in deliveries]
 
 
 def _outdated_keywords(

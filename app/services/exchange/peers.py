@@ -10,6 +10,7 @@ from app.errors import BadRequest, InUse, NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
+from app.services.exchange import peer_syntaxes
 from app.services.exchange.network import Destination, Networks
 
 
@@ -34,11 +35,20 @@ def find(archive: Archive, title: str) -> Peer | None:
 
 
 def get_destination(archive: Archive, title: str, calling: str | None = None) -> Destination:
-    """Return how to call a peer, or raise `NotFound`. `calling` replaces the archive's AE title."""
+    """Return how to call a peer, or raise `NotFound`.
+
+    `calling` replaces the archive's AE title, and the peer's `calling_ae_title` too.
+    """
     peer = find(archive, title)
     if peer is None:
         raise NotFound(f'No peer is called {title}; add [peers."{title}"] to the settings')
-    return Destination(title, peer, calling or archive.settings.dicom.ae_title)
+    calling = calling or peer.calling_ae_title or archive.settings.dicom.ae_title
+    return Destination(title, peer, calling)
+
+
+def is_calling_title(archive: Archive, title: str) -> bool:
+    """Tell whether the archive calls any peer under this AE title."""
+    return any(peer.calling_ae_title == title for peer in _all_peers(archive).values())
 
 
 def spanned_titles(archive: Archive) -> list[str]:
@@ -63,7 +73,10 @@ def save(archive: Archive, caller: Caller, title: str, peer: Peer) -> bool:
         raise BadRequest(f"charset {charsets.INVALID_TERM_MESSAGE}")
     if peer.evict_below:
         raise BadRequest("evict_below removes data, so it can be set only in the settings file")
-    detail = f"set the peer {title} at {peer.url or peer.host}"
+    if fault := peer_syntaxes.find_fault(archive.settings.dicom, peer):
+        raise BadRequest(fault)
+    hosts = ", ".join(address.host for address in peer.addresses)
+    detail = f"set the peer {title} at {peer.url or hosts}"
     archive.audit_trail.record(caller, audit.RECONFIGURED, detail=detail)
     return archive.catalog.write(lambda connection: added_peers.save(connection, title, peer))
 

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, cast
 
+from app.catalog import locator
 from app.catalog.records import Hidden, Selection, StoredInstance, Target
 from app.catalog.repositories import job_queue
 from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.job_queue import Job
 from app.catalog.repositories.rejections import REJECTIONS, RejectionState
-from app.dicom import transfer_syntaxes
-from app.errors import NotFound
+from app.dicom import sop_classes, transfer_syntaxes
+from app.dicom.uids import UID
+from app.errors import BadRequest, Forbidden, NotFound
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
@@ -23,7 +25,10 @@ from app.services.retrieval.outgoing import RetrievalOptions
 from app.wording import counted
 
 SEND = "send"
-"""The kind of job that sends a study, a series or an instance. Its payload is a `Target`."""
+"""The kind of job that sends a study, a series, an instance or non-patient objects.
+
+Its payload is a `Target`, with a category by its name.
+"""
 
 
 class ForwardPayload(TypedDict):
@@ -42,10 +47,43 @@ class _SendResult(TypedDict, total=False):
     sent: int
     warned: int
     """How many of those the peer took with a warning, or had already. Absent if none."""
+    lossy: int
+    """How many of those went as lossy copies, under new UIDs. Absent if none."""
     failed: dict[str, str | None]
     """The cause of each instance's last failure, by its UID."""
     refused: list[str]
     """The UIDs of the failures that will not pass. Absent if none."""
+
+
+def choose_target(
+    archive: Archive,
+    caller: Caller,
+    study: str | None = None,
+    series: str | None = None,
+    instance: str | None = None,
+    category: str | None = None,
+) -> Target:
+    """Return what a request to send names.
+
+    With no study, that is one non-patient object by its UID, or all those of a category.
+    """
+    caller.require(Right.SEND)
+    if study is not None:
+        if category is not None:
+            raise BadRequest("A category's objects are in no study; name one or the other")
+        return Target(study, series, instance)
+    if series is not None or (instance is None and category is None):
+        raise BadRequest("Name a study, or else a non-patient instance or a category of them")
+    if category is not None:
+        return Target(instance=instance, category=sop_classes.category_named(category))
+    if instance and UID.fullmatch(instance):
+        with archive.catalog.read() as connection:
+            versions = locator.versions_of(connection, [instance]).get(instance)
+        if versions and versions[0].target.category:
+            return versions[0].target
+    raise NotFound(
+        f"The archive has no non-patient instance {instance}; for a patient's, name its study too"
+    )
 
 
 def send_now(
@@ -62,7 +100,7 @@ def send_now(
     """
     caller.require(Right.SEND)
     destination = peers.get_destination(archive, title)
-    instances = retrieve.find(archive, caller, target, title)
+    instances = _find(archive, caller, target, title)
     outgoing = networks.to(destination).send(archive, destination, instances, RetrievalOptions())
     deliveries = []
     for delivery in record_deliveries(archive, caller, instances, outgoing, title):
@@ -72,10 +110,12 @@ def send_now(
 
 
 def send_later(archive: Archive, caller: Caller, title: str, target: Target) -> Job:
-    """Add a job that sends a study, a series or an instance to a peer."""
+    """Add a job that sends a study, a series, an instance or non-patient objects to a peer."""
     caller.require(Right.SEND)
     _check_sendable(archive, caller, title, target)
     payload = {"study": target.study, "series": target.series, "instance": target.instance}
+    if target.category:
+        payload["category"] = target.category.name
     job = archive.catalog.write(
         lambda connection: job_queue.add(connection, SEND, payload, title, key=None)
     )
@@ -141,6 +181,8 @@ def run_send(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         deliveries = outdated_copies.fail_outdated(
             archive, networks, destination, instances, deliveries
         )
+    if _is_forward(job):
+        deliveries = outdated_copies.fail_ineffective_notes(archive, destination, deliveries)
 
     result = _add_up(so_far, refusals, deliveries)
     if causes := list(result["failed"].values()):
@@ -167,6 +209,9 @@ def _add_up(
     )
     if warned := so_far.get("warned", 0) + sum(delivery.warned for delivery in deliveries):
         result["warned"] = warned
+    lossy_copies = [each for each in deliveries if each.is_lossy_copy and not each.failure]
+    if lossy := so_far.get("lossy", 0) + len(lossy_copies):
+        result["lossy"] = lossy
     if refused := [*refusals, *(delivery.uid for delivery in failed if not delivery.may_pass)]:
         result["refused"] = refused
     return result
@@ -175,7 +220,24 @@ def _add_up(
 def _check_sendable(archive: Archive, caller: Caller, title: str, target: Target) -> None:
     """Refuse an unknown peer, and a target that the caller cannot retrieve."""
     peers.get_destination(archive, title)
-    retrieve.find(archive, caller, target, title)
+    _find(archive, caller, target, title)
+
+
+def _find(archive: Archive, caller: Caller, target: Target, title: str) -> list[StoredInstance]:
+    """Return a target's instances, or raise `NotFound`. A category alone stands for all of it."""
+    if target.category is None or target.instance is not None:
+        return retrieve.find(archive, caller, target, title)
+    caller.require(Right.RETRIEVE)
+    if not caller.may_see(None):
+        raise Forbidden(f"{caller.name} is limited to studies")
+    with archive.catalog.read() as connection:
+        non_patient = locator.all_instances_of_study(connection, None)
+    instances = [
+        each for each in non_patient if each.target.category == target.category and not each.hidden
+    ]
+    if not instances:
+        raise NotFound(f"The archive has no {target.category.name}")
+    return sorted(instances, key=lambda instance: instance.id)
 
 
 def _is_forward(job: Job) -> bool:
@@ -190,6 +252,14 @@ def _options_for(job: Job) -> RetrievalOptions:
     return RetrievalOptions(anonymize=job.order.get("anonymize", False), syntax=syntax)
 
 
+def _target_of(job: Job) -> Target:
+    """Return what a send job is to send."""
+    fields = dict(job.order)
+    if name := fields.get("category"):
+        fields["category"] = sop_classes.category_named(name)
+    return Target(**fields)
+
+
 def _instances_of(archive: Archive, caller: Caller, job: Job) -> list[StoredInstance]:
     """Return a job's instances as they are now.
 
@@ -197,7 +267,7 @@ def _instances_of(archive: Archive, caller: Caller, job: Job) -> list[StoredInst
     note, although that is hidden.
     """
     if not _is_forward(job):
-        return retrieve.find(archive, caller, Target(**job.order), job.peer)
+        return _find(archive, caller, _target_of(job), job.peer)
     uids = tuple(cast(ForwardPayload, job.order)["instances"])
     seeing_hidden = replace(caller, view=Hidden.ANY)
     instances = retrieve.find_selected(archive, seeing_hidden, Selection(instances=uids))

@@ -5,6 +5,7 @@ from app.dicom import charsets
 from app.errors import CannotStart
 from app.imaging import codecs
 from app.services.archive import Archive
+from app.services.exchange import peer_syntaxes
 
 
 def check_settings(archive: Archive) -> None:
@@ -14,6 +15,7 @@ def check_settings(archive: Archive) -> None:
     _check_copy_locations(archive)
     _check_character_sets(settings)
     _check_storage_syntax(settings.storage)
+    _check_peer_syntaxes(settings)
 
 
 def _check_storage_dependencies(storage: Storage) -> None:
@@ -44,6 +46,14 @@ def _check_character_sets(settings: Settings) -> None:
     for title, peer in settings.peers.items():
         if not charsets.is_known(peer.charset or ""):
             raise CannotStart(f"The setting peers.{title}.charset {charsets.INVALID_TERM_MESSAGE}")
+
+
+def _check_peer_syntaxes(settings: Settings) -> None:
+    if fault := peer_syntaxes.find_mistyped(settings.dicom.accept_syntaxes):
+        raise CannotStart(f"The setting dicom.accept_syntaxes {fault}")
+    for title, peer in settings.peers.items():
+        if fault := peer_syntaxes.find_fault(settings.dicom, peer):
+            raise CannotStart(f"The setting peers.{title}.{fault}")
 
 
 def _check_storage_syntax(storage: Storage) -> None:

@@ -15,7 +15,7 @@ from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, PeerRefused, Unconvertible
 from app.services import jobs
 from app.services.archive import Archive
-from app.services.exchange import store_outcomes
+from app.services.exchange import peer_syntaxes, store_outcomes
 from app.services.exchange.network import Delivery, Destination
 from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.web import multipart
@@ -26,6 +26,7 @@ from app.web.negotiation import DICOM, DICOM_JSON, Offer
 _INSTANCES_PER_REQUEST = 25
 _DICOM_PARTS = Offer(DICOM, multipart=True)
 _PART_HEADERS = {"Content-Type": DICOM}
+_FALLBACKS = (transfer_syntaxes.EXPLICIT,)  # which every DICOMweb server has to take
 
 # One instance, or the size of the batch, can make a peer refuse a whole request with these.
 _CONTENT_REFUSALS = (
@@ -44,6 +45,7 @@ class _Parcel:
     copy: OutgoingInstance
     fallbacks: Sequence[TransferSyntax]
     """The syntaxes that are left to try if the peer refuses this one."""
+    is_lossy_copy: bool
 
     @property
     def uid_as_sent(self) -> str:
@@ -91,7 +93,7 @@ def send(
     Once a request has failed for a cause other than its content, the remaining instances fail
     without being sent.
     """
-    sender = _Sender(archive, to, Retrieval(archive, changes))
+    sender = _Sender(archive, to, peer_syntaxes.with_quality(to.peer, changes))
     unanswered = dict.fromkeys(instance.uid for instance in instances)  # a set that keeps its order
     for category, group in groupby(instances, lambda instance: instance.target.category):
         path = f"/{category.name}" if category else "/studies"
@@ -114,10 +116,11 @@ def send(
 class _Sender:
     """Sends the batches of one send, and splits or converts those that the peer refuses."""
 
-    def __init__(self, archive: Archive, to: Destination, retrieval: Retrieval) -> None:
+    def __init__(self, archive: Archive, to: Destination, options: RetrievalOptions) -> None:
         self._archive = archive
         self._to = to
-        self._retrieval = retrieval
+        self._options = options
+        self._retrieval = Retrieval(archive, options)
         self._smallest_refused_size = math.inf
         self._search_failure: PeerFailed | None = None
 
@@ -125,25 +128,23 @@ class _Sender:
         """Yield a delivery for each instance, or raise `PeerFailed` for those that are left."""
         parcels = []
         for stored in instances:
-            preferred = self._retrieval.preferred_syntaxes(stored)
+            syntaxes = peer_syntaxes.for_sending(self._to.peer, stored, self._options, _FALLBACKS)
+            if not syntaxes:
+                yield Delivery(stored.uid, peer_syntaxes.explain_none(self._to.peer, stored))
+                continue
             try:
-                # Every DICOMweb server has to take Explicit VR Little Endian.
-                parcels.append(self._pack(stored, preferred, [transfer_syntaxes.EXPLICIT]))
+                parcels.append(self._pack(stored, syntaxes))
             except FilmroomError as error:
                 yield store_outcomes.of_error(stored.uid, error)
         yield from self._send(path, parcels)
 
-    def _pack(
-        self,
-        stored: StoredInstance,
-        syntaxes: Sequence[TransferSyntax],
-        last_resorts: Sequence[TransferSyntax] = (),
-    ) -> _Parcel:
+    def _pack(self, stored: StoredInstance, syntaxes: Sequence[TransferSyntax]) -> _Parcel:
         """Prepare an instance and read its start, so that a bad file is not put into a batch."""
         copy = self._retrieval.prepare(stored, syntaxes)
         next(filter(None, copy.data_set.read()))
-        in_order = list(dict.fromkeys([*syntaxes, *last_resorts]))
-        return _Parcel(stored, copy, in_order[in_order.index(copy.file.syntax) + 1 :])
+        syntax = copy.file.syntax
+        is_lossy_copy = peer_syntaxes.is_lossy_copy(self._archive, stored, syntax)
+        return _Parcel(stored, copy, syntaxes[syntaxes.index(syntax) + 1 :], is_lossy_copy)
 
     def _send(self, path: str, parcels: Sequence[_Parcel]) -> Iterator[Delivery]:
         """Send parcels in one request, or in as many as it takes."""
@@ -240,7 +241,7 @@ class _Sender:
         uid = parcel.stored.uid
         is_bare_success = status == HTTPStatus.OK and receipt.is_empty
         if is_bare_success and not self._to.peer.confirm_stores:
-            return Delivery(uid)
+            return Delivery(uid, is_lossy_copy=parcel.is_lossy_copy)
         cause = f"The peer answered with status {status} and did not list it"
         is_worth_resending = status != HTTPStatus.CONFLICT
         try:
@@ -268,7 +269,8 @@ class _Sender:
             raise
 
     def _delivery(self, parcel: _Parcel, outcome: StoreOutcome, answer: str) -> Delivery:
-        return store_outcomes.of_answer(self._archive, parcel.stored, outcome, answer)
+        delivery = store_outcomes.of_answer(self._archive, parcel.stored, outcome, answer)
+        return replace(delivery, is_lossy_copy=parcel.is_lossy_copy)
 
 
 def _are_alike(parcels: Sequence[_Parcel]) -> bool:

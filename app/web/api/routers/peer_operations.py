@@ -4,7 +4,6 @@ import orjson
 from fastapi import Response
 from pydantic import Field
 
-from app.catalog.records import Target
 from app.catalog.repositories import job_queue
 from app.config import Film, Match
 from app.dicom.attributes import Level
@@ -29,11 +28,15 @@ class StudyRequest(ApiModel):
     """Study Instance UID"""
 
 
-class SendRequest(StudyRequest):
+class SendRequest(ApiModel):
+    study: str | None = None
+    """Study Instance UID. Non-patient objects have none."""
     series: str | None = None
     """Sends only this series."""
     instance: str | None = None
-    """Sends only this instance."""
+    """Sends only this instance. With no study, it is a non-patient object."""
+    category: str | None = Field(default=None, examples=["hanging-protocols"])
+    """Sends all the non-patient objects of this category, which is named as in DICOMweb."""
 
 
 class PullRequest(StudyRequest):
@@ -116,7 +119,10 @@ def send_to_peer(
     response: Response,
 ) -> Job:
     """Queues a job that sends by C-STORE or STOW-RS, and retries while the peer is away."""
-    job = sending.send_later(archive, caller, title, Target(body.study, body.series, body.instance))
+    target = sending.choose_target(
+        archive, caller, body.study, body.series, body.instance, body.category
+    )
+    job = sending.send_later(archive, caller, title, target)
     response.headers["Location"] = _job_url(context, job)
     return encode_job(job)
 

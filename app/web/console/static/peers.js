@@ -10,6 +10,11 @@ function protocolOf(peer) {
   return peer.tls ? "DIMSE over TLS" : "DIMSE";
 }
 
+function addressesOf(peer) {
+  const first = peer.host ? [`${peer.host}:${peer.port}`] : [];
+  return [...first, ...peer.hosts].join(", ");
+}
+
 async function add() {
   const content = [
     field("AE title", "title", { required: true, maxLength: 16 }),
@@ -60,7 +65,7 @@ export async function peers() {
           h("span.name", peer.title),
           peer.source === "settings" && h("small", "from the settings file"),
         ],
-        Address: (peer) => [peer.url ?? `${peer.host}:${peer.port}`, h("small", protocolOf(peer))],
+        Address: (peer) => [peer.url ?? addressesOf(peer), h("small", protocolOf(peer))],
         Echo: (peer) => peer.answer,
         _Actions: (peer) =>
           h(
