@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from app.catalog.records import Target
 from app.cli.options import (
     ConfigFile,
     DataFolder,
@@ -40,15 +39,25 @@ def echo(
 def send(
     context: typer.Context,
     peer: PeerTitle,
-    study: Study,
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY_UID]")] = None,
     config_file: ConfigFile = None,
     data: DataFolder = None,
+    series: Annotated[str | None, typer.Option(metavar="UID", help="Only this series.")] = None,
+    instance: Annotated[
+        str | None,
+        typer.Option(metavar="UID", help="Only this instance; with no study, a non-patient one."),
+    ] = None,
+    category: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="All non-patient objects of a kind: color-palettes."),
+    ] = None,
 ) -> None:
-    """Send a study to a peer, now. The exit status is 1 if any instance was not taken."""
+    """Send a study or non-patient objects to a peer, now. The exit status is 1 if any failed."""
     with open_archive(config_file, data) as archive, progress_bar("Sending") as progress:
-        deliveries = sending.send_now(
-            archive, context.obj, operator(), peer, Target(study), progress
-        )
+        target = sending.choose_target(archive, operator(), study, series, instance, category)
+        deliveries = sending.send_now(archive, context.obj, operator(), peer, target, progress)
+    if lossy_count := sum(each.is_lossy_copy and not each.failure for each in deliveries):
+        print(f"{counted(lossy_count, 'image')} compressed with loss, under new UIDs")
     failures = Counter(delivery.failure for delivery in deliveries if delivery.failure)
     example_uids = {delivery.failure: delivery.uid for delivery in deliveries}
     for failure, count in failures.items():

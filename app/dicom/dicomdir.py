@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from pydicom.uid import generate_uid
 
+from app.config import Dicom
 from app.dicom import (
     charsets,
     dataset,
@@ -142,10 +143,13 @@ class Dicomdir:
         parent.children[instance_uid] = _Record(keys)
         return path
 
-    def encode(self) -> bytes:
+    def encode(self, settings: Dicom | None = None) -> bytes:
         """Return the DICOMDIR file."""
         file_meta = part10.encode_file_meta(
-            sop_classes.DIRECTORY, generate_uid(prefix=None), transfer_syntaxes.EXPLICIT.uid
+            sop_classes.DIRECTORY,
+            generate_uid(prefix=None),
+            transfer_syntaxes.EXPLICIT.uid,
+            settings=settings,
         )
         # Records point to each other by offset. The first pass finds the offsets for the second.
         self._encode_and_set_offsets(file_meta)

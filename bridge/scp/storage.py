@@ -81,6 +81,7 @@ class SpoolSink:
             uid[:MAX_UID_LENGTH_IN_FILE_META],
             context.syntax.uid,
             self._session.caller.name,
+            settings=self._session.archive.settings.dicom,
         )
 
     @contextmanager

@@ -165,7 +165,7 @@ class _FileSetBuilder:
     def _add_dicomdir(self) -> None:
         spool = self._archive.incoming.new_spool()
         self._spools.append(spool)
-        spool.write(self._directory.encode())
+        spool.write(self._directory.encode(self._archive.settings.dicom))
         spool.close()
         self._file_set.files[PurePosixPath("DICOMDIR")] = spool
 
@@ -173,7 +173,10 @@ class _FileSetBuilder:
 def _write_file(archive: Archive, outgoing: OutgoingInstance, spool: Spool) -> Header:
     """Spool a Part 10 file, and read its header back, so that the DICOMDIR agrees with it."""
     file_meta = part10.encode_file_meta(
-        outgoing.sop_class, outgoing.target.instance or "", outgoing.data_set.syntax.uid
+        outgoing.sop_class,
+        outgoing.target.instance or "",
+        outgoing.data_set.syntax.uid,
+        settings=archive.settings.dicom,
     )
     chunks = outgoing.data_set.read()
     spool.write(file_meta)

@@ -130,7 +130,9 @@ class Assembler:
                 syntax = transfer_syntaxes.by_uid(syntax_uid)
                 if not syntax.native:
                     syntax = transfer_syntaxes.EXPLICIT
-            header = part10.encode_file_meta(sop_class, instance_uid, syntax.uid)
+            header = part10.encode_file_meta(
+                sop_class, instance_uid, syntax.uid, settings=self._ingest.archive.settings.dicom
+            )
             chunks = chain([header], writer.encode(data_set, syntax))
             self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:

@@ -65,7 +65,11 @@ def _write_compressed(
             return None
         transcode.check_convertible(original_frames, syntax, as_one_value=True)
         converted = transcode.convert(data_set, original_frames, syntax, _FULL_QUALITY, scratch)
-        spool.write(part10.encode_file_meta(received.entry.sop_class, received.uid, syntax.uid))
+        spool.write(
+            part10.encode_file_meta(
+                received.entry.sop_class, received.uid, syntax.uid, settings=archive.settings.dicom
+            )
+        )
         for chunk in writer.encode(converted, syntax, partial(part10.read_bulk, inflated)):
             spool.write(chunk)
         spool.close()

@@ -99,7 +99,10 @@ def _encode_copy(filing: _Filing, key: str) -> Iterator[bytes]:
 
         syntax = file_meta.syntax
         new_meta = part10.encode_file_meta(
-            header.text(tags.SOP_CLASS), target.instance or "", syntax.uid
+            header.text(tags.SOP_CLASS),
+            target.instance or "",
+            syntax.uid,
+            settings=archive.settings.dicom,
         )
         read_bulk = partial(part10.read_bulk, inflated)
         yield from chain([new_meta], writer.encode(copy, syntax, read_bulk))

@@ -42,7 +42,9 @@ def reject(
     outcomes: list[Outcome] = []
     archive.journal.probe()
     with Ingest(archive, caller, outcomes.append) as ingest:
-        file_meta = part10.encode_file_meta(KEY_OBJECT, note_uid, transfer_syntaxes.EXPLICIT.uid)
+        file_meta = part10.encode_file_meta(
+            KEY_OBJECT, note_uid, transfer_syntaxes.EXPLICIT.uid, settings=archive.settings.dicom
+        )
         content = writer.encode(json_model.decode(note), transfer_syntaxes.EXPLICIT)
         ingest.add(ingest.spool(chain([file_meta], content)), "the rejection note")
     if error := outcomes[0].error:

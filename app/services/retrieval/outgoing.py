@@ -152,7 +152,12 @@ class Retrieval:
             return self._read_rewritten(rewrite)
 
         def read_file() -> Iterator[bytes]:
-            yield part10.encode_file_meta(stored.sop_class, target.instance or "", syntax.uid)
+            yield part10.encode_file_meta(
+                stored.sop_class,
+                target.instance or "",
+                syntax.uid,
+                settings=self._archive.settings.dicom,
+            )
             yield from read_data_set()
 
         data_set = Content(syntax, read_data_set)
@@ -311,7 +316,9 @@ def _as_stored(archive: Archive, stored: StoredInstance) -> OutgoingInstance:
     unchanged = original(archive, stored)
     if stored.file.has_meta:
         return unchanged
-    header = part10.encode_file_meta(stored.sop_class, stored.uid, stored.file.syntax.uid)
+    header = part10.encode_file_meta(
+        stored.sop_class, stored.uid, stored.file.syntax.uid, settings=archive.settings.dicom
+    )
     file = _stored_bytes(archive, stored, start=stored.file.data_start, header=header)
     return replace(unchanged, file=file)
 
