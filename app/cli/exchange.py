@@ -20,6 +20,7 @@ from app.dicom.dump import printable
 from app.errors import BadRequest
 from app.services.callers import operator
 from app.services.exchange import media, peers, printing, sending
+from app.services.jobs import Unfinished
 from app.wording import counted
 
 Study = Annotated[str, typer.Argument(metavar="STUDY_UID")]
@@ -81,7 +82,7 @@ def print_films(
         typer.Option(metavar="CENTRE WIDTH", help="Instead of each image's own."),
     ] = None,
     layout: Annotated[
-        str | None, typer.Option(metavar="COLUMNS,ROWS", help="The images on a film.")
+        str | None, typer.Option(metavar="COLUMNS,ROWS", help="The images on a film, or auto.")
     ] = None,
     copies: Annotated[int | None, typer.Option(help="How many of each film.")] = None,
     film: Annotated[
@@ -92,23 +93,36 @@ def print_films(
     ] = None,
     config_file: ConfigFile = None,
     data: DataFolder = None,
+    true_size: Annotated[
+        bool | None, typer.Option(help="At the size that the pixel spacing gives, or fail.")
+    ] = None,
+    colour: Annotated[bool | None, typer.Option(help="In colour, if the printer can.")] = None,
 ) -> None:
     """Print a study's images on a DICOM printer, now."""
-    flags = {"layout": layout, "copies": copies, **parse_pairs(film, "--film")}
+    flags = {"layout": layout, "copies": copies, "true_size": true_size, "colour": colour}
+    flags |= parse_pairs(film, "--film")
     options = {name: value for name, value in flags.items() if value is not None}
     request = printing.PrintRequest(study, series, instance or (), window, options)
-    with open_archive(config_file, data) as archive, progress_bar("Printing") as progress:
-        result = printing.print_now(
-            archive,
-            context.obj,
-            operator(),
-            peer,
-            request,
-            progress=lambda so_far: progress(so_far["printed"], so_far["films"]),
-        )
-    for warning in result["warnings"]:
-        print(printable(warning))
+    try:
+        with open_archive(config_file, data) as archive, progress_bar("Printing") as progress:
+            result = printing.print_now(
+                archive,
+                context.obj,
+                operator(),
+                peer,
+                request,
+                progress=lambda so_far: progress(so_far["printed"], so_far["films"]),
+            )
+    except Unfinished as error:
+        _show_warnings(error.result["warnings"])  # they hold for the films that did come out
+        raise
+    _show_warnings(result["warnings"])
     print(f"{counted(result['printed'], 'film')} printed")
+
+
+def _show_warnings(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(printable(warning))
 
 
 def export(

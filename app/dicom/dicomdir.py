@@ -109,6 +109,12 @@ class Dicomdir:
     def __init__(self) -> None:
         self._root = _Record({})
         self._people: list[Attributes] = []
+        self._patients_without_id = 0
+
+    @property
+    def patient_count(self) -> int:
+        """How many patient records there are."""
+        return len(self._root.children)
 
     def add(self, header: Header, syntax_uid: str, patient: Patient | None = None) -> list[str]:
         """Add an instance's records, and return the components of the path for its file.
@@ -127,6 +133,8 @@ class Dicomdir:
             if key not in parent.children:
                 folder_name = f"{record_type[:2]}{len(parent.children) + 1:06}"
                 keys = _record_keys(record_type, header, file_reference={})
+                if record_type == "PATIENT" and not header.text("PatientID"):
+                    keys |= json_model.elements_by_keyword(PatientID=self._next_stand_in_id())
                 parent.children[key] = _Record(keys, folder_name)
             parent = parent.children[key]
             path.append(parent.folder_name)
@@ -179,6 +187,12 @@ class Dicomdir:
         group, number = divmod(_RECORD_SEQUENCE, 0x10000)
         return opening + _SEQUENCE_HEAD.pack(group, number, b"SQ", len(items)) + items
 
+    def _next_stand_in_id(self) -> str:
+        """Return UNKNOWN, UNKNOWN2 and so on, since a reader takes one ID for one person."""
+        self._patients_without_id += 1
+        number = self._patients_without_id
+        return "UNKNOWN" if number == 1 else f"UNKNOWN{number}"
+
     def _patient_key(self, header: Header) -> Hashable:
         """Return a key that is the same for the instances of one person.
 
@@ -230,7 +244,7 @@ def _record_keys(record_type: str, header: Header, file_reference: Attributes) -
             keys |= by_keyword(**{keyword: None})
         elif not entry.endswith("!"):
             keys |= by_keyword(**{keyword: _placeholder(keyword)})
-    return _in_narrowest_charset(json_model.decode(keys))
+    return in_narrowest_charset(json_model.decode(keys))
 
 
 def _placeholder(keyword: str) -> object:
@@ -239,7 +253,7 @@ def _placeholder(keyword: str) -> object:
     return _PLACEHOLDER_BY_VR.get(tags.dictionary_vr(tags.tag(keyword)))
 
 
-def _in_narrowest_charset(data_set: DataSet) -> DataSet:
+def in_narrowest_charset(data_set: DataSet) -> DataSet:
     """Convert a UTF-8 data set to ASCII or else to Latin-1, if its text fits."""
     for label in ("", "ISO_IR 100"):
         with suppress(UnicodeEncodeError):

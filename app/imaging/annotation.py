@@ -1,11 +1,9 @@
 """Draw text: burnt-in annotations (PS3.18 8.3.5.1.1), and icons for objects without pixels."""
 
-from contextlib import suppress
-from functools import lru_cache
-
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from app.dicom.header import Header
+from app.imaging import fonts
 from app.imaging.greyscale import Window
 
 # The lines of each kind of annotation: an attribute's keyword, and a template for its value.
@@ -29,16 +27,13 @@ ANNOTATIONS = {
     },
 }
 
-_FONTS = ("NotoSansCJK-Regular.ttc", "DejaVuSans.ttf")
 _MIN_FONT_SIZE = 9
 _LINES_PER_SIDE = 36
 _MARGIN = 3
 _MAX_VALUE_LENGTH = 64
 
-# Pillow's names for the point of a text that is put at the given position.
-_TOP_LEFT = "la"
-_BOTTOM_LEFT = "ld"
 _CENTRE = "mm"
+"""Pillow's name for the middle of a text, as the point that is put at the given position."""
 
 _INK = 32
 _PAPER = 225
@@ -56,23 +51,13 @@ def annotate(
     image = image.copy()
     draw = ImageDraw.Draw(image)
     font_size = max(min(image.size) // _LINES_PER_SIDE, _MIN_FONT_SIZE)
+    line_height = fonts.line_height(font_size)
     for kind in kinds:
-        text = "\n".join(_annotation_lines(kind, header, window))
-        if kind == "patient":
-            position = (_MARGIN, _MARGIN)
-            anchor = _TOP_LEFT
-        else:
-            position = (_MARGIN, image.height - _MARGIN)
-            anchor = _BOTTOM_LEFT
-        draw.multiline_text(
-            position,
-            text,
-            font=_font(font_size),
-            anchor=anchor,
-            fill="white",
-            stroke_width=1,
-            stroke_fill="black",
-        )
+        lines = _annotation_lines(kind, header, window)
+        top = _MARGIN if kind == "patient" else image.height - _MARGIN - len(lines) * line_height
+        for number, line in enumerate(lines):
+            position = (_MARGIN, top + number * line_height)
+            fonts.draw_line(draw, position, line, font_size, outline=1)
     return image
 
 
@@ -95,15 +80,6 @@ def draw_icon(label: str, side: int) -> Image.Image:
     draw.polygon([(x * side, y * side) for x, y in _PAPER_OUTLINE], fill=_PAPER)
     label = label[:_MAX_LABEL_LENGTH]
     font_size = int(side * 0.7 / max(len(label), 3))  # so that the label fits across the sheet
-    font = _font(max(font_size, 1))
+    font = fonts.font_for(label, max(font_size, 1))
     draw.text((side / 2, side * 0.54), label, fill=_INK, font=font, anchor=_CENTRE)
     return image
-
-
-@lru_cache(maxsize=16)
-def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Load a system font if there is one, since Pillow's own has little beyond ASCII."""
-    for name in _FONTS:
-        with suppress(OSError):
-            return ImageFont.truetype(name, size)
-    return ImageFont.load_default(size)

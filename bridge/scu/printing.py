@@ -1,42 +1,38 @@
-"""Print films on a DICOM printer, by Basic Grayscale Print Management (PS3.4 H)."""
+"""Print films on a DICOM printer, by Basic Grayscale or Color Print Management (PS3.4 H)."""
 
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from app.config import Film
-from app.dicom import json_model, statuses, tags, transfer_syntaxes, writer
-from app.dicom.dataset import DataSet, Element
+from app.dicom import statuses, transfer_syntaxes, writer
+from app.dicom.dataset import DataSet
 from app.dicom.header import Header
-from app.dicom.json_model import by_keyword
 from app.errors import PeerFailed, PeerRefused
 from app.imaging.film import Hardcopy
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
-from app.services.exchange.printing import PrinterNotReady
+from app.services.exchange.printing import FilmSpoiled, PrinterNotReady
 from bridge import data_sets
-from bridge.scu import requestor
-from bridge.scu.requestor import FIRST_CONTEXT_ID, Proposal
+from bridge.scu import print_data_sets, print_statuses, print_true_size, requestor
+from bridge.scu.print_data_sets import FILM_SESSION, PRESENTATION_LUT
+from bridge.scu.requestor import Proposal
 from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import Command, CommandElements, Message
 
-# The SOP classes, and the printer's well-known SOP instance.
-_FILM_SESSION = "1.2.840.10008.5.1.1.1"
+# The other SOP classes, and the printer's well-known SOP instance.
 _FILM_BOX = "1.2.840.10008.5.1.1.2"
-_IMAGE_BOX = "1.2.840.10008.5.1.1.4"
+_GRAYSCALE_IMAGE_BOX = "1.2.840.10008.5.1.1.4"
+_COLOR_IMAGE_BOX = "1.2.840.10008.5.1.1.4.1"
 _GRAYSCALE_PRINT_MANAGEMENT = "1.2.840.10008.5.1.1.9"
 _PRINT_JOB = "1.2.840.10008.5.1.1.14"
 _PRINTER = "1.2.840.10008.5.1.1.16"
 _PRINTER_INSTANCE = "1.2.840.10008.5.1.1.17"
+_COLOR_PRINT_MANAGEMENT = "1.2.840.10008.5.1.1.18"
 
 _LITTLE_ENDIAN = (transfer_syntaxes.EXPLICIT, transfer_syntaxes.IMPLICIT)
-_PROPOSALS = (
-    Proposal(_GRAYSCALE_PRINT_MANAGEMENT, _LITTLE_ENDIAN),
-    Proposal(_PRINT_JOB, _LITTLE_ENDIAN),
-)
-_PRINT_CONTEXT_ID = FIRST_CONTEXT_ID
-_JOB_CONTEXT_ID = FIRST_CONTEXT_ID + 2
 
 _PRINT_ACTION = 1
 # What each Event Type ID says of the printer's status, and of a job's (PS3.4 H.4.6 and H.4.5).
@@ -46,30 +42,6 @@ _REFERENCED_PRINT_JOB_SEQUENCE = 0x21000500  # the dictionary gives this keyword
 _MAX_CODE_STRING_LENGTH = 16
 _JOB_TIMEOUT_SECONDS = 120
 _JOB_POLL_SECONDS = 0.5
-
-# A full queue, or no room just now.
-_TRANSIENT_STATUSES = (0x0213, 0xC601, 0xC602, 0xC605)
-# Warnings by their class, but they say that the images have not been printed.
-_EMPTY_PAGE_STATUSES = (0xB602, 0xB603)
-_STATUS_MEANINGS = {
-    0x0106: "a value is not one that it supports",
-    0x0107: "it ignored an attribute",
-    0x0110: "it failed to process the request",
-    0x0116: "it replaced a value with its own",
-    0x0120: "it needs an attribute that was not given",
-    0xB600: "it does not allocate memory",
-    0xB601: "it does not collate films",
-    0xB604: "it shrank an image",
-    0xB605: "it limited a density to its range",
-    0xB609: "it cropped an image",
-    0xB60A: "it decimated an image",
-    0xC600: "the film session has no film",
-    0xC603: "an image is larger than its box",
-    0xC613: "the combined image is larger than its box",
-    0xC616: "an earlier film has not been printed",
-    **dict.fromkeys(_EMPTY_PAGE_STATUSES, "it finds the page empty"),
-    **dict.fromkeys(_TRANSIENT_STATUSES, "it has no room just now"),
-}
 
 
 def print_films(
@@ -81,14 +53,17 @@ def print_films(
     `PeerRefused` and `PrinterNotReady` say that the film was not printed, and any other error
     leaves that open.
     """
-    with requestor.open_association(archive, to, _PROPOSALS) as association:
-        if _PRINT_CONTEXT_ID not in association.contexts:
-            raise PeerRefused(f"{to.title} associates, but does not accept grayscale printing")
+    with requestor.open_association(archive, to, _proposals(film)) as association:
+        accepted = {context.sop_class for context in association.contexts.values()}
+        if not accepted & {_GRAYSCALE_PRINT_MANAGEMENT, _COLOR_PRINT_MANAGEMENT}:
+            lacking = "printing" if film.colour else "grayscale printing; try colour=true"
+            raise PeerRefused(f"{to.title} associates, but does not accept {lacking}")
         printer = _Printer(archive, association, film)
         printer.check_status()
+        lut_uid = printer.create_presentation_lut()
         film_session_uid = printer.create_film_session()
         for number, images in enumerate(pages, start=1):
-            film_box_uid, jobs = printer.print_film(film_session_uid, images)
+            film_box_uid, jobs = printer.print_film(film_session_uid, lut_uid, images)
             printer.wait_for_jobs(jobs)
             yield printer.warnings
             if number < len(pages):
@@ -97,7 +72,18 @@ def print_films(
             else:
                 with suppress(PeerFailed):  # every film is printed, so the printer may hang up
                     printer.delete(_FILM_BOX, film_box_uid)
-                    printer.delete(_FILM_SESSION, film_session_uid)
+                    printer.delete(FILM_SESSION, film_session_uid)
+                    if lut_uid:
+                        printer.delete(PRESENTATION_LUT, lut_uid)
+
+
+def _proposals(film: Film) -> list[Proposal]:
+    sop_classes = [_GRAYSCALE_PRINT_MANAGEMENT, _PRINT_JOB]
+    if film.colour:
+        sop_classes.append(_COLOR_PRINT_MANAGEMENT)
+    if film.presentation_lut_shape:
+        sop_classes.append(PRESENTATION_LUT)
+    return [Proposal(sop_class, _LITTLE_ENDIAN) for sop_class in sop_classes]
 
 
 class _PrintedFilm(NamedTuple):
@@ -121,6 +107,8 @@ class _Printer:
         self._archive = archive
         self._association = association
         self._film = film
+        self._contexts = {context.sop_class: context for context in association.contexts.values()}
+        self._is_colour = _COLOR_PRINT_MANAGEMENT in self._contexts
         self._ended_jobs: dict[str, _Status] = {}
         """How each print job has ended, by its UID, as far as events have told."""
         self._unconfirmed_jobs: set[str] = set()
@@ -135,36 +123,65 @@ class _Printer:
             self._note_status(_Status(status, _code(printer, "PrinterStatusInfo")))
         self._raise_if_failed()
 
+    def create_presentation_lut(self) -> str | None:
+        """Create the Presentation LUT if one is wanted and can be had, and return its UID."""
+        shape = self._film.presentation_lut_shape
+        if shape is None:
+            return None
+        if self._is_colour or PRESENTATION_LUT not in self._contexts:
+            cause = "Colour printing" if self._is_colour else "The printer"
+            self.warnings.append(
+                f"{cause} has no Presentation LUT, so its shape and the lights were not applied"
+            )
+            return None
+        attributes = print_data_sets.presentation_lut(shape)
+        response = self._request(Command.N_CREATE, PRESENTATION_LUT, data_set=attributes)
+        self._check_response(response, "the Presentation LUT")
+        if not response.sop_instance:
+            raise PeerRefused("The printer made a Presentation LUT, but did not give its UID")
+        return response.sop_instance
+
     def create_film_session(self) -> str:
         """Create a film session, and return its SOP Instance UID."""
         film = self._film
-        attributes = _elements_with_values(
-            NumberOfCopies=film.copies,
-            PrintPriority=film.priority,
-            MediumType=film.medium,
-            FilmDestination=film.destination,
-        )
-        response = self._request(Command.N_CREATE, _FILM_SESSION, data_set=attributes)
+        create = partial(self._request, Command.N_CREATE, FILM_SESSION, None)
+        response = create(print_data_sets.film_session(film))
+        is_refused = response.status in print_statuses.ATTRIBUTE_REFUSED
+        if is_refused and film.label and not film.label.isascii():
+            self.warnings.append("The printer takes no character set, so the label is in ASCII")
+            response = create(print_data_sets.film_session(film, ascii_only=True))
         self._check_response(response, "the film session")
         return response.sop_instance
 
-    def print_film(self, film_session_uid: str, images: Iterator[Hardcopy]) -> _PrintedFilm:
+    def print_film(
+        self, film_session_uid: str, lut_uid: str | None, images: Iterator[Hardcopy]
+    ) -> _PrintedFilm:
         """Create a film box, fill its image boxes, and have it printed."""
-        film_box = self._create_film_box(film_session_uid)
+        attributes = print_data_sets.film_box(self._film, film_session_uid, lut_uid)
+        film_box = self._request(Command.N_CREATE, _FILM_BOX, data_set=attributes)
+        self._check_response(film_box, "the film box")
         film_box_uid = film_box.sop_instance
         if not film_box_uid:
             raise PeerRefused("The printer made a film box, but did not give its UID")
-        image_boxes = self._read_data_set(film_box).items("ReferencedImageBoxSequence")
+        as_made = self._read_data_set(film_box)
+        image_boxes = as_made.items("ReferencedImageBoxSequence")
         for position, image in enumerate(images, start=1):
             if position > len(image_boxes):
                 raise PeerRefused(
                     f"The printer made {len(image_boxes)} image boxes for {self._film.layout}"
                 )
+            if image.true_size:
+                print_true_size.check_room(self._film, as_made, image.true_size)
             self._set_image_box(image_boxes[position - 1], position, image)
             self._raise_if_failed()
         response = self._request(
             Command.N_ACTION, _FILM_BOX, film_box_uid, ActionTypeID=_PRINT_ACTION
         )
+        if self._film.true_size and response.status in print_statuses.IMAGE_ALTERED:
+            raise FilmSpoiled(
+                "The printer took a film, but not whole and at true size: "
+                f"{print_statuses.describe(response.status)}. Discard that film"
+            )
         self._check_response(response, "to print")
         jobs = self._read_data_set(response).items(_REFERENCED_PRINT_JOB_SEQUENCE)
         return _PrintedFilm(film_box_uid, jobs)
@@ -174,7 +191,7 @@ class _Printer:
 
         A job that stays in the printer's queue is left there, with a warning.
         """
-        if _JOB_CONTEXT_ID not in self._association.contexts:
+        if _PRINT_JOB not in self._contexts:
             return
         deadline = time.monotonic() + _JOB_TIMEOUT_SECONDS
         for job in jobs:
@@ -193,41 +210,29 @@ class _Printer:
                 )
 
     def delete(self, sop_class: str, uid: str) -> None:
-        """Delete a film box or a film session. The status is ignored, as the film is printed."""
+        """Delete what was created for a film. The status is ignored, as the film is printed."""
         self._request(Command.N_DELETE, sop_class, uid)
-
-    def _create_film_box(self, film_session_uid: str) -> Message:
-        film = self._film
-        trim = None
-        if film.trim is not None:
-            trim = "YES" if film.trim else "NO"
-        attributes = _elements_with_values(
-            ImageDisplayFormat=film.layout,
-            FilmOrientation=film.orientation,
-            FilmSizeID=film.size,
-            MagnificationType=film.magnification,
-            SmoothingType=film.smoothing,
-            BorderDensity=film.border_density,
-            EmptyImageDensity=film.empty_density,
-            MinDensity=film.min_density,
-            MaxDensity=film.max_density,
-            Trim=trim,
-            ReferencedFilmSessionSequence=by_keyword(
-                ReferencedSOPClassUID=_FILM_SESSION, ReferencedSOPInstanceUID=film_session_uid
-            ),
-        )
-        response = self._request(Command.N_CREATE, _FILM_BOX, data_set=attributes)
-        self._check_response(response, "the film box")
-        return response
 
     def _set_image_box(self, image_box: Header, position: int, image: Hardcopy) -> None:
         film = self._film
-        attributes = _elements_with_values(ImageBoxPosition=position, Polarity=film.polarity)
-        item = _image_item(image, film.bits)
-        attributes[tags.tag("BasicGrayscaleImageSequence")] = Element("SQ", [item])
+        if self._is_colour:
+            sop_class, what = _COLOR_IMAGE_BOX, "a colour image"
+            image = image.in_colour(film.bits)
+        else:
+            sop_class, what = _GRAYSCALE_IMAGE_BOX, f"an image of {film.bits} bits"
+            if image.is_colour:
+                self.warnings.append("The printer has no colour, so it printed in grey")
+            image = image.in_grey(film.bits)
         uid = image_box.text("ReferencedSOPInstanceUID")
-        response = self._request(Command.N_SET, _IMAGE_BOX, uid, attributes)
-        self._check_response(response, f"an image of {film.bits} bits")
+        attributes = print_data_sets.image_box(film, position, image)
+        send = partial(self._request, Command.N_SET, sop_class, uid)
+        if image.true_size:
+            response = print_true_size.set_image_box(
+                send, self._read_data_set, attributes, image.true_size
+            )
+        else:
+            response = send(attributes)
+        self._check_response(response, what)
 
     def _job_status(self, job_uid: str) -> _Status:
         """Ask for a job's status. An event outranks the answer, as an ended job is deleted."""
@@ -270,13 +275,11 @@ class _Printer:
     def _check_response(self, response: Message, what: str) -> None:
         """Note a warning status, and raise for a failure. `what` names the request in the error."""
         status = response.status
-        description = f"status {status:04X}"
-        if status in _STATUS_MEANINGS:
-            description += f", {_STATUS_MEANINGS[status]}"
-        if statuses.is_warning(status) and status not in _EMPTY_PAGE_STATUSES:
+        description = print_statuses.describe(status)
+        if statuses.is_warning(status) and status not in print_statuses.EMPTY_PAGE:
             self.warnings.append(f"The printer warns: {description}")
         elif status != statuses.SUCCESS:
-            error_type = PrinterNotReady if status in _TRANSIENT_STATUSES else PeerRefused
+            error_type = PrinterNotReady if status in print_statuses.TRANSIENT else PeerRefused
             raise error_type(f"The printer refused {what}: {description}")
 
     def _request(
@@ -288,8 +291,8 @@ class _Printer:
         **more: int,
     ) -> Message:
         """Send a request about the SOP instance `uid` or, with no UID, about a new instance."""
-        context_id = _JOB_CONTEXT_ID if sop_class == _PRINT_JOB else _PRINT_CONTEXT_ID
-        context = self._association.contexts[context_id]
+        meta_class = _COLOR_PRINT_MANAGEMENT if self._is_colour else _GRAYSCALE_PRINT_MANAGEMENT
+        context = self._contexts.get(sop_class) or self._contexts[meta_class]
         fields: CommandElements = {"AffectedSOPClassUID": None if uid else sop_class, **more}
         if uid:
             fields |= {"RequestedSOPClassUID": sop_class, "RequestedSOPInstanceUID": uid}
@@ -303,26 +306,3 @@ class _Printer:
 def _code(data_set: Header, keyword: str) -> str:
     """Return a code string from the printer, cut to the length that one may have."""
     return data_set.text(keyword)[:_MAX_CODE_STRING_LENGTH]
-
-
-def _elements_with_values(**values: object) -> DataSet:
-    """Build a data set from keywords, leaving out those whose value is None."""
-    return json_model.elements_by_keyword(
-        **{keyword: value for keyword, value in values.items() if value is not None}
-    )
-
-
-def _image_item(image: Hardcopy, bits: int) -> DataSet:
-    """Build the item of Basic Grayscale Image Sequence that holds an image."""
-    image_pixel_module = json_model.elements_by_keyword(
-        SamplesPerPixel=1,
-        PhotometricInterpretation="MONOCHROME2",
-        Rows=image.words.shape[0],
-        Columns=image.words.shape[1],
-        PixelAspectRatio=[1, 1] if image.aspect == 1 else [round(image.aspect * 1000), 1000],
-        BitsAllocated=image.words.itemsize * 8,
-        BitsStored=bits,
-        HighBit=bits - 1,
-        PixelRepresentation=0,
-    )
-    return image_pixel_module | {tags.PIXEL_DATA: Element("OW", image.words.tobytes())}

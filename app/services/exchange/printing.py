@@ -6,37 +6,28 @@ such a record fails, and only a person's retry sends that film again.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from typing import Any, NotRequired, TypedDict
 
-from pydantic import ValidationError
-
-from app.catalog.records import StoredInstance, Target
 from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import Job
-from app.config import Film
 from app.errors import BadRequest, FilmroomError, NotFound, PeerFailed, PeerRefused, Unavailable
-from app.imaging import film as films
 from app.imaging.film import Hardcopy
-from app.imaging.greyscale import Window
-from app.imaging.rendering import View
 from app.services import audit, jobs
 from app.services.archive import Archive
-from app.services.callers import Caller, Right
-from app.services.exchange import peers
-from app.services.exchange.network import Destination, Networks
+from app.services.callers import Caller
+from app.services.exchange.network import Networks
+from app.services.exchange.print_plan import MAX_FILMS as MAX_FILMS
+from app.services.exchange.print_plan import Page, PrintPlan, plan_print, render_page
+from app.services.exchange.print_plan import PrintRequest as PrintRequest
 from app.services.jobs import Unfinished
-from app.services.retrieval import instance_files, retrieve
+from app.services.retrieval import retrieve
 from app.wording import counted
 
 PRINT = "print"
 """The kind of job that prints. Its payload has the fields of a `PrintRequest`."""
 
-MAX_FILMS = 100
-"""The largest number of films that one request may take."""
-
-_MAX_WINDOW_VALUE = 1e30
 _FILM_ON_ITS_WAY = "printing"
 """The key, in a job's saved result, of the number of the film that the printer has in hand."""
 
@@ -45,18 +36,8 @@ class PrinterNotReady(PeerFailed):
     """A printer says that it cannot print just now, so the film has certainly not been printed."""
 
 
-@dataclass(frozen=True)
-class PrintRequest:
-    """What to print, and how."""
-
-    study: str
-    series: str | None = None
-    instances: Sequence[str] = ()
-    """The UIDs of the images, in the order of printing. With none, every image is printed."""
-    window: Sequence[float] | None = None
-    """A centre and a width, to use instead of each image's own."""
-    film: Mapping[str, Any] | None = None
-    """The film settings that differ from the printer's defaults."""
+class FilmSpoiled(PeerRefused):
+    """A printer has taken a film, and then said that it is not at true size. It does not count."""
 
 
 class PrintResult(TypedDict):
@@ -69,22 +50,6 @@ class PrintResult(TypedDict):
     """The number of a film that may or may not have been printed."""
     fingerprint: NotRequired[str]
     """While films remain, a digest of which images are on the printed ones."""
-
-
-class _Frame(NamedTuple):
-    """One image on a film."""
-
-    instance: StoredInstance
-    frame_index: int
-
-
-@dataclass(frozen=True)
-class _PrintPlan:
-    printer: Destination
-    film: Film
-    view: View
-    pages: list[list[_Frame]]
-    """The images on each film."""
 
 
 def print_now(
@@ -100,7 +65,7 @@ def print_now(
 
     `progress` is called after each film. If printing stops part-way, `Unfinished` is raised.
     """
-    plan = _plan(archive, caller, title, request)
+    plan = plan_print(archive, caller, title, request)
     result = PrintResult(films=len(plan.pages), printed=printed, warnings=[])
     _print(archive, networks, caller, plan, result, lambda: None, lambda: progress(result))
     return result
@@ -108,7 +73,7 @@ def print_now(
 
 def print_later(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> Job:
     """Add a job that prints, unless the request cannot be printed."""
-    _plan(archive, caller, title, request)  # only for its checks
+    plan_print(archive, caller, title, request)  # only for its checks
     payload = asdict(request)
     job = archive.catalog.write(
         lambda connection: job_queue.add(connection, PRINT, payload, title, key=None)
@@ -128,7 +93,7 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
         message = f"The job was cut off. {_describe_unknown_fate(so_far['unknown'])}"
         raise Unfinished(message, so_far, may_pass=False)
     try:
-        plan = _plan(archive, caller, job.peer, PrintRequest(**job.order))
+        plan = plan_print(archive, caller, job.peer, PrintRequest(**job.order))
     except (BadRequest, NotFound) as error:
         raise Unfinished(str(error), job.result, may_pass=False) from error
     result = _resume(job, plan)
@@ -144,7 +109,7 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     return dict(result)
 
 
-def _resume(job: Job, plan: _PrintPlan) -> PrintResult:
+def _resume(job: Job, plan: PrintPlan) -> PrintResult:
     """Return what earlier attempts have printed. Fail if those films would now be other ones."""
     printed = job.result.get("printed", 0)
     warnings = job.result.get("warnings", [])
@@ -164,7 +129,7 @@ def _print(
     archive: Archive,
     networks: Networks,
     caller: Caller,
-    plan: _PrintPlan,
+    plan: PrintPlan,
     result: PrintResult,
     before_film: Callable[[], object],
     after_film: Callable[[], object],
@@ -177,8 +142,10 @@ def _print(
     if first_unprinted >= len(plan.pages):
         return
 
-    def images_of(page: list[_Frame]) -> Iterator[Hardcopy]:
-        yield from _render(archive, page, plan.view, plan.film)
+    def images_of(page: Page) -> Iterator[Hardcopy]:
+        for image in render_page(archive, plan, page):
+            _add_warnings(result, image.warnings)
+            yield image
         # The printer is told to print a film as soon as its images have run out, and no sooner.
         before_film()
         result["unknown"] = result["printed"] + 1
@@ -186,6 +153,7 @@ def _print(
     with archive.locks.named(f"print {plan.printer.title}", alone=True, wait=True):
         jobs.stop_if_cancelled()
         pages = [images_of(page) for page in plan.pages[first_unprinted:]]
+        is_spoiled = False
         try:
             for warnings in networks.dimse.print_films(archive, plan.printer, plan.film, pages):
                 _count_film(plan, result, warnings)
@@ -193,22 +161,27 @@ def _print(
         except FilmroomError as error:
             if isinstance(error, PeerRefused | PrinterNotReady):  # the printer has given an answer
                 result.pop("unknown", None)
+            is_spoiled = isinstance(error, FilmSpoiled)
             raise _unfinished(error, result) from error
         finally:
-            _audit(archive, caller, plan, first_unprinted, result)
+            _audit(archive, caller, plan, first_unprinted, result, is_spoiled)
 
 
-def _count_film(plan: _PrintPlan, result: PrintResult, warnings: list[str]) -> None:
+def _count_film(plan: PrintPlan, result: PrintResult, warnings: list[str]) -> None:
     result["printed"] += 1
-    result["warnings"] = list(dict.fromkeys([*result["warnings"], *warnings]))
+    _add_warnings(result, warnings)
     result.pop("unknown", None)
     result.pop("fingerprint", None)
     if result["printed"] < result["films"]:
         result["fingerprint"] = _fingerprint(plan.pages[: result["printed"]])
 
 
-def _fingerprint(pages: list[list[_Frame]]) -> str:
-    names = [f"{instance.uid} {index}" for page in pages for instance, index in page]
+def _add_warnings(result: PrintResult, warnings: Sequence[str]) -> None:
+    result["warnings"] = list(dict.fromkeys([*result["warnings"], *warnings]))
+
+
+def _fingerprint(pages: list[Page]) -> str:
+    names = [f"{frame.instance.uid} {frame.frame_index}" for page in pages for frame in page]
     return hashlib.sha256(" ".join(names).encode()).hexdigest()[:16]
 
 
@@ -229,95 +202,23 @@ def _describe_unknown_fate(film_number: int) -> str:
 
 
 def _audit(
-    archive: Archive, caller: Caller, plan: _PrintPlan, first_page: int, result: PrintResult
+    archive: Archive,
+    caller: Caller,
+    plan: PrintPlan,
+    first_page: int,
+    result: PrintResult,
+    is_spoiled: bool,
 ) -> None:
     """Audit the images on each film of an attempt, as sent or as failed."""
     for number, page in enumerate(plan.pages[first_page:], start=first_page + 1):
         detail = retrieve.audit_detail(plan.printer.title)
         if number == result.get("unknown"):
             detail += ", may have been printed"
+        elif is_spoiled and number == result["printed"] + 1:
+            detail += ", printed at the wrong size"
         instances = [frame.instance for frame in page]
         has_failed = number > result["printed"]
         retrieve.audit_retrieval(archive, caller, instances, detail, failed=has_failed)
-
-
-def _plan(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> _PrintPlan:
-    """Check a request, and divide its images among films."""
-    caller.require(Right.SEND)
-    printer = peers.get_destination(archive, title)
-    film = _film_for(request, printer)
-    if request.window and not _is_valid_window(request.window):
-        raise BadRequest("A window is a centre and a width above 0")
-    instances = _select_instances(archive, caller, title, request)
-    per_film = _images_per_film(film)
-    frames = _frames_of(archive, instances, limit=MAX_FILMS * per_film)
-    pages = [frames[start : start + per_film] for start in range(0, len(frames), per_film)]
-    return _PrintPlan(printer, film, _view_for(request, film), pages)
-
-
-def _film_for(request: PrintRequest, printer: Destination) -> Film:
-    """Return the printer's film settings, with those of the request in their place."""
-    try:
-        return Film.model_validate(printer.peer.film.model_dump() | dict(request.film or {}))
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise BadRequest(f"{first['loc'][0]} is not valid: {first['msg']}") from error
-
-
-def _is_valid_window(window: Sequence[float]) -> bool:
-    centre = window[0]
-    width = window[1]
-    return 0 < width < _MAX_WINDOW_VALUE and abs(centre) < _MAX_WINDOW_VALUE
-
-
-def _select_instances(
-    archive: Archive, caller: Caller, title: str, request: PrintRequest
-) -> list[StoredInstance]:
-    instances = retrieve.find(archive, caller, Target(request.study, request.series), title)
-    if not request.instances:
-        return instances
-    by_uid = {instance.uid: instance for instance in instances}
-    for uid in request.instances:
-        if uid not in by_uid:
-            raise NotFound(f"The study has no instance {uid}")
-    return [by_uid[uid] for uid in request.instances]
-
-
-def _images_per_film(film: Film) -> int:
-    r"""Read the number from an Image Display Format, such as `STANDARD\2,3`."""
-    columns, rows = film.layout.partition("\\")[2].split(",")
-    return int(columns) * int(rows)
-
-
-def _frames_of(archive: Archive, instances: list[StoredInstance], limit: int) -> list[_Frame]:
-    """Return every frame of the images among these instances. Videos are not printed."""
-    frames: list[_Frame] = []
-    for instance in instances:
-        stack = instance_files.frames_of(archive, instance)
-        if not stack or stack.is_video:
-            continue
-        if len(frames) + stack.count > limit:
-            raise BadRequest(f"That is over {MAX_FILMS} films; choose images, or another layout")
-        frames += [_Frame(instance, index) for index in range(stack.count)]
-    if not frames:
-        raise BadRequest("There is no image among these instances")
-    return frames
-
-
-def _view_for(request: PrintRequest, film: Film) -> View:
-    window = Window(request.window[0], request.window[1]) if request.window else None
-    annotations = ["patient"] if film.annotate else []
-    return View(window=window, annotations=frozenset(annotations))
-
-
-def _render(archive: Archive, page: list[_Frame], view: View, film: Film) -> Iterator[Hardcopy]:
-    """Render a film's images one at a time, as the printer takes them."""
-    for instance, index in page:
-        stack = instance_files.frames_of(archive, instance)
-        header = instance_files.header_of(archive, instance)
-        assert stack
-        (frame,) = stack.frames([index])
-        yield films.render_hardcopy(frame, index, header, stack.pixels, view, film.bits)
 
 
 def _is_temporary(error: FilmroomError) -> bool:

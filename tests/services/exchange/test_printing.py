@@ -166,8 +166,9 @@ def test_jobs_take_turns_and_each_image_bears_its_patient(server, bits):
     )
     (sent,) = seen.images[0].BasicGrayscaleImageSequence
     pixels = np.frombuffer(sent.PixelData, f"u{sent.BitsAllocated // 8}").reshape(sent.Rows, -1)
-    assert sent.BitsStored == bits and 0.99 < pixels[-1].max() / (2**bits - 1) <= 1
-    assert pixels[:20, :60].max() > 0.8 * 2**bits > 4 * pixels[-20:, :60].max()
+    picture, band = pixels[:128], pixels[128:]  # the ramp is doubled in size
+    assert sent.BitsStored == bits and 0.99 < picture.max() / (2**bits - 1) <= 1
+    assert (picture == picture[0]).all() and band[:, :60].max() > 0.8 * 2**bits
 
 
 def test_the_printers_and_the_jobs_status_are_heeded(server):
