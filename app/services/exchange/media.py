@@ -14,10 +14,10 @@ from app.catalog.records import StoredInstance, Target
 from app.dicom import json_model, part10, transfer_syntaxes
 from app.dicom.dicomdir import Dicomdir
 from app.dicom.header import Header
-from app.errors import Unconvertible
+from app.errors import Forbidden, NotFound, Unconvertible
 from app.services import audit
 from app.services.archive import Archive
-from app.services.callers import Caller
+from app.services.callers import Caller, Right
 from app.services.retrieval import instance_files, retrieve
 from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.services.stored_files.parsing import parse_file
@@ -38,6 +38,9 @@ class FileSet:
     """How many of those are left out because their files cannot be read."""
     uids: set[str] = field(default_factory=set)
     """The UIDs of the instances that it has, as they are stored."""
+    studies_left_out: list[str] = field(default_factory=list)
+    """The UIDs of the studies of which it has nothing."""
+    patient_count: int = 0
 
     def to_folder(self, folder: Path) -> None:
         """Move the files into a folder. The DICOMDIR goes last, so a folder with one is whole."""
@@ -83,9 +86,7 @@ def build_file_set(
     The files have the studies' corrections, and are in Explicit VR Little Endian as the profile
     demands. `progress` is told how many of how many instances have been done.
     """
-    instances: list[StoredInstance] = []
-    for uid in dict.fromkeys(studies):
-        instances += retrieve.find(archive, caller, Target(uid), "media")
+    instances = _find_studies(archive, caller, studies)
     detail = retrieve.audit_detail("media", anonymize)
     try:
         with closing(_FileSetBuilder(archive, anonymize)) as builder:
@@ -101,6 +102,29 @@ def build_file_set(
     retrieve.audit_retrieval(archive, caller, exported, detail, kind=audit.SENT)
     retrieve.audit_retrieval(archive, caller, exported, detail, kind=audit.EXPORTED)
     retrieve.audit_retrieval(archive, caller, left_out, detail, failed=True, kind=audit.EXPORTED)
+
+
+def _find_studies(archive: Archive, caller: Caller, studies: Sequence[str]) -> list[StoredInstance]:
+    """Return the instances of all the studies, or raise an error that names each one not to be had.
+
+    A disc that lacked a study would pass for whole once it had been handed over.
+    """
+    caller.require(Right.RETRIEVE)
+    instances: list[StoredInstance] = []
+    forbidden: list[str] = []
+    missing: list[str] = []
+    for uid in dict.fromkeys(studies):
+        try:
+            instances += retrieve.find(archive, caller, Target(uid), "media")
+        except Forbidden:
+            forbidden.append(uid)
+        except NotFound:
+            missing.append(uid)
+    if forbidden:
+        raise Forbidden(f"{caller.name} is limited to other studies than {', '.join(forbidden)}")
+    if missing:
+        raise NotFound(f"The archive has no {', and no '.join(map(str, map(Target, missing)))}")
+    return instances
 
 
 class _FileSetBuilder:
@@ -132,6 +156,8 @@ class _FileSetBuilder:
         if not self._file_set.files:
             raise Unconvertible(self._file_set.warnings[0])
         self._add_dicomdir()
+        self._note_studies_left_out(instances)
+        self._file_set.patient_count = self._directory.patient_count
         return self._file_set
 
     def close(self) -> None:
@@ -161,6 +187,16 @@ class _FileSetBuilder:
             return
         self._file_set.warnings.append(f"{instance.uid} is left out: {cause}")
         self._file_set.left_out += 1
+
+    def _note_studies_left_out(self, instances: list[StoredInstance]) -> None:
+        """Name each study of which nothing was added, ahead of the warnings about instances."""
+        file_set = self._file_set
+        added = {each.target.study for each in instances if each.uid in file_set.uids}
+        asked_for = dict.fromkeys(instance.target.study for instance in instances)
+        file_set.studies_left_out = [study for study in asked_for if study and study not in added]
+        file_set.warnings[:0] = [
+            f"All of study {study} is left out" for study in file_set.studies_left_out
+        ]
 
     def _add_dicomdir(self) -> None:
         spool = self._archive.incoming.new_spool()
