@@ -14,10 +14,10 @@ from app.catalog.records import StoredInstance, Target
 from app.dicom import json_model, part10, transfer_syntaxes
 from app.dicom.dicomdir import Dicomdir
 from app.dicom.header import Header
-from app.errors import Forbidden, NotFound, Unconvertible
+from app.errors import NotFound, Unconvertible
 from app.services import audit
 from app.services.archive import Archive
-from app.services.callers import Caller, Right
+from app.services.callers import Caller
 from app.services.retrieval import instance_files, retrieve
 from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.services.stored_files.parsing import parse_file
@@ -105,23 +105,17 @@ def build_file_set(
 
 
 def _find_studies(archive: Archive, caller: Caller, studies: Sequence[str]) -> list[StoredInstance]:
-    """Return the instances of all the studies, or raise an error that names each one not to be had.
+    """Return the instances of all the studies, or raise an error that names each missing one.
 
     A disc that lacked a study would pass for whole once it had been handed over.
     """
-    caller.require(Right.RETRIEVE)
     instances: list[StoredInstance] = []
-    forbidden: list[str] = []
     missing: list[str] = []
     for uid in dict.fromkeys(studies):
         try:
             instances += retrieve.find(archive, caller, Target(uid), "media")
-        except Forbidden:
-            forbidden.append(uid)
         except NotFound:
             missing.append(uid)
-    if forbidden:
-        raise Forbidden(f"{caller.name} is limited to other studies than {', '.join(forbidden)}")
     if missing:
         raise NotFound(f"The archive has no {', and no '.join(map(str, map(Target, missing)))}")
     return instances

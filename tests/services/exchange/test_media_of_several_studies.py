@@ -6,9 +6,7 @@ from io import BytesIO
 import pytest
 from pydicom import dcmread
 
-from app.config import Settings
 from tests.rig import tools
-from tests.rig.embedded import Embedded
 from tests.rig.samples import instance, uid
 from tests.rig.server import wait_for
 from tests.services.exchange.test_media import checked
@@ -78,17 +76,3 @@ def test_a_study_of_which_nothing_can_be_exported_is_named(server):
 def test_a_bad_list_is_refused(server, studies, cause):
     refused = disc(server, *studies)
     assert refused.status_code == 400 and cause in refused.text
-
-
-def test_a_limited_token_gets_its_own_studies_and_no_other(tmp_path):
-    with Embedded(Settings(data=tmp_path / "data")) as server:
-        *own, other = (server.store(instance()).StudyInstanceUID for _ in range(3))
-        made = server.api("POST", "tokens", {"name": "gp", "role": "reader", "studies": own})
-        headers = {"Authorization": f"Bearer {made['token']}"}
-        assert len(records(disc(server, *own, headers=headers), "STUDY")) == 2
-        for closed in (other, uid()):  # the token cannot tell which of these exists
-            refused = disc(server, own[0], closed, headers=headers)
-            assert refused.status_code == 403 and closed in refused.text
-        for study, status in ((own[0], 200), (other, 403)):
-            single = server.get(f"{server.root}/api/v1/media/{study}", headers=headers)
-            assert single.status_code == status

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-from fastapi import Depends, Query, Response
+from fastapi import Query, Response
 from pydantic import WithJsonSchema
 
 from app.dicom import part10
@@ -14,7 +14,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.exchange import media
 from app.web import responses
-from app.web.api.dependencies import Context, CurrentArchive, RequireRole
+from app.web.api.dependencies import Context, CurrentArchive, Reader
 from app.web.api.parameters import StudyUid
 from app.web.api.route import check_unknown_parameters, management_router, problem_responses
 from app.web.context import RequestContext
@@ -35,8 +35,6 @@ _Anonymize = Annotated[
     bool | None, Query(description=ANONYMIZE["description"]), WithJsonSchema(ANONYMIZE["schema"])
 ]
 _Format = Annotated[MediaFormat, Query(description="A ZIP or a disc image.")]
-_ReaderOfStudies = Annotated[Caller, Depends(RequireRole("reader", is_by_study=True))]
-"""A reader, whose token may be limited to studies. The service confines it to those."""
 
 _STUDIES_PARAMETER = {
     "name": "study",
@@ -71,13 +69,12 @@ _RESPONSES: dict[int | str, dict[str, Any]] = {
 def export_studies_as_media(
     context: Context,
     archive: CurrentArchive,
-    caller: _ReaderOfStudies,
+    caller: Reader,
     format: _Format = "zip",
     anonymize: _Anonymize = None,
 ) -> Response:
     """One file-set of up to 100 studies, made as that of one study is. If any of them is unknown,
-    or closed to the token, the request fails and names it. A Warning says so if the studies are of
-    several patients.
+    the request fails and names it. A Warning says so if the studies are of several patients.
     """
     check_unknown_parameters(context, "GET", ("study", "format", "anonymize"))
     studies = _read_studies(context)
@@ -94,7 +91,7 @@ def export_studies_as_media(
 def export_study_as_media(
     context: Context,
     archive: CurrentArchive,
-    caller: _ReaderOfStudies,
+    caller: Reader,
     study: StudyUid,
     format: _Format = "zip",
     anonymize: _Anonymize = None,

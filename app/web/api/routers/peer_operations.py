@@ -163,7 +163,7 @@ def print_at_peer(
     body: PrintRequest,
     response: Response,
 ) -> Job:
-    """Queues a job that prints in grayscale. Its result counts the films, and has the warnings."""
+    """Queues a job that prints. Its result counts the films, and has the warnings."""
     request = printing.PrintRequest(**body.model_dump(exclude_unset=True))
     job = printing.print_later(archive, caller, title, request)
     response.headers["Location"] = _job_url(context, job)
