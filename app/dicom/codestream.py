@@ -1,7 +1,8 @@
-"""Read what a JPEG, JPEG-LS or JPEG 2000 codestream says about itself, without decoding it."""
+"""Read what a JPEG, JPEG-LS, JPEG 2000 or RLE frame says about itself, without decoding it."""
 
 import struct
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from app.dicom import transfer_syntaxes
@@ -25,6 +26,8 @@ _J2K_START = b"\xff\x4f\xff\x51"
 _JP2_FILE_START = b"\0\0\0\x0cjP"
 _CODING_STYLE_MARKER = b"\xff\x52"
 _HIGH_THROUGHPUT_BIT = 0x4000
+
+RLE_HEADER_SIZE = 64
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,17 @@ def describe(data: bytes) -> Codestream | None:
     except (struct.error, IndexError, ValueError):
         pass
     return None
+
+
+def rle_segment_offsets(header: bytes) -> list[int]:
+    """Return where an RLE frame's segments start, or nothing if this is no header (PS3.5 G.5)."""
+    if len(header) < RLE_HEADER_SIZE:
+        return []
+    count, *slots = struct.unpack_from("<16I", header)
+    offsets = slots[:count]
+    if not 1 <= count <= len(slots) or offsets[0] != RLE_HEADER_SIZE:
+        return []
+    return offsets if all(before < after for before, after in pairwise(offsets)) else []
 
 
 def _describe_jpeg(data: bytes) -> Codestream | None:

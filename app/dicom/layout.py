@@ -5,14 +5,14 @@ later without parsing the file.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import BinaryIO
 
 import numpy as np
 import orjson
 
-from app.dicom import part10, tags, transfer_syntaxes
+from app.dicom import codestream, part10, tags, transfer_syntaxes
 from app.dicom.dataset import Bulk, DataSet, Extent, bulk_values, get_integer, get_text
 from app.dicom.transfer_syntaxes import TransferSyntax
 
@@ -29,7 +29,6 @@ _MEMORY_PER_EXTENT = 150  # bytes, roughly
 _CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP", b"\0\0\0\x0cJXL")
 
 _ONE_FRAGMENT_PER_FRAME = (
-    transfer_syntaxes.RLE,
     transfer_syntaxes.DEFLATED_FRAMES,
     transfer_syntaxes.ENCAPSULATED_UNCOMPRESSED,
 )
@@ -168,6 +167,27 @@ def build_layout(data_set: DataSet, syntax: TransferSyntax, file: BinaryIO) -> L
     return Layout(bulk, pixels, _find_first_fragments(items, frames, syntax, file))
 
 
+def may_have_split_rle_frames(layout: Layout, syntax: TransferSyntax) -> bool:
+    """Tell whether a layout may count the fragments of an RLE frame as frames of their own.
+
+    Release 1 catalogued them so. `with_rle_frames_joined` puts such a layout right.
+    """
+    return (
+        layout.pixels is not None
+        and len(layout.first_fragments) > layout.pixels.frames
+        and syntax == transfer_syntaxes.RLE
+    )
+
+
+def with_rle_frames_joined(layout: Layout, file: BinaryIO) -> Layout:
+    """Return the layout with the starts of its RLE frames found anew."""
+    assert layout.pixels and layout.pixel_data and layout.pixel_data.fragments
+    starts = _find_first_fragments(
+        layout.pixel_data.fragments, layout.pixels.frames, transfer_syntaxes.RLE, file
+    )
+    return replace(layout, first_fragments=starts)
+
+
 def describe_pixels(data_set: DataSet) -> Pixels | None:
     """Read the Image Pixel module, or return None if the data set has no pixel data."""
     tag = _pixel_data_tag(data_set)
@@ -227,6 +247,8 @@ def _find_first_fragments(
         return starts
     if syntax.video:
         return [1]
+    if syntax == transfer_syntaxes.RLE:
+        return _starts_by_rle_headers(items, file) or list(range(1, len(items)))
     if syntax in _ONE_FRAGMENT_PER_FRAME:
         return list(range(1, len(items)))
     # Whole codestreams are the frames, in order, even if the header counts them otherwise.
@@ -252,6 +274,39 @@ def _starts_by_offset_table(items: Sequence[Extent], frames: int, file: BinaryIO
     if starts[0] == 1 and all(before < after for before, after in pairwise(starts)):
         return starts
     return []
+
+
+def _starts_by_rle_headers(items: Sequence[Extent], file: BinaryIO) -> list[int]:
+    """Return the items that start with an RLE header, or nothing if the first does not.
+
+    The standard wants one fragment to an RLE frame, but some devices split them (PS3.5 A.4.2).
+    """
+    starts: list[int] = []
+    segment_count = 0
+    until_last_segment = -1  # no frame can start before the one at hand has begun its last segment
+    for index in range(1, len(items)):
+        _, length = items[index]
+        if length and until_last_segment < 0:
+            header = _read_across(items, index, codestream.RLE_HEADER_SIZE, file)
+            offsets = codestream.rle_segment_offsets(header)
+            if offsets and (not starts or len(offsets) == segment_count):
+                starts.append(index)
+                segment_count = len(offsets)
+                until_last_segment = offsets[-1]
+            elif not starts:
+                return []
+        until_last_segment -= length
+    return starts
+
+
+def _read_across(items: Sequence[Extent], first: int, size: int, file: BinaryIO) -> bytes:
+    """Read `size` bytes from the start of an item, going on into the next items if it is short."""
+    data = b""
+    for offset, length in items[first : first + size]:
+        data += _read_at(file, offset, min(length, size - len(data)))
+        if len(data) == size:
+            break
+    return data
 
 
 def _read_at(file: BinaryIO, offset: int, length: int) -> bytes:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from rle import rle
 
+from app.dicom.codestream import RLE_HEADER_SIZE
 from app.dicom.layout import Pixels
 from app.imaging import frames
 from app.imaging.codecs import native_fragments
 from app.imaging.codecs.encoding_job import EncodingJob
 from app.imaging.frames import Frame
 
-_HEADER_SIZE = 64
 _MAX_COMPRESSION_RATIO = 64
 _LITTLE_ENDIAN = "<"
 
@@ -27,7 +27,7 @@ def decode(data: bytes, pixels: Pixels) -> Frame:
         raise ValueError("its segments do not fit the samples and bits in the header")
     pixel_count = pixels.rows * pixels.columns
     if pixels.bits_allocated == 1:
-        segment = rle.decode_segment(data[_HEADER_SIZE:])
+        segment = rle.decode_segment(data[RLE_HEADER_SIZE:])
         is_packed = len(segment) < pixel_count  # writers disagree on whether a bit takes a byte
         return native_fragments.decode_uncompressed(
             segment, planar if is_packed else replace(planar, bits_allocated=8)
