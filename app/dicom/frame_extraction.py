@@ -1,7 +1,8 @@
 """Make an instance out of part of another: some of its frames, or all but its bulk data.
 
 These serve Composite Instance Root Retrieve (PS3.4 Y.3) and Composite Instance Retrieve Without
-Bulk Data (PS3.4 Z.1.3). For frames, call `select_frames` and then `extract_header`.
+Bulk Data (PS3.4 Z.1.3), and WADO-URI. For frames, call `select_frames` or `select_frame`, and then
+`extract_header`.
 """
 
 import struct
@@ -9,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import accumulate, pairwise
+
+import numpy as np
 
 from app.dicom import dataset, json_model, normal_forms, tags
 from app.dicom.dataset import DataSet, Element
@@ -30,30 +33,27 @@ FRAME_KEYS = (_SIMPLE_LIST, _CALCULATED_LIST, _TIME_RANGE)
 """The keys by which a request may choose frames."""
 
 _MAX_FRAMES = 1_000_000
-_FRAME_TIME = tags.tag("FrameTime")
-_FRAME_TIME_VECTOR = tags.tag("FrameTimeVector")
 _WAVEFORM_SEQUENCE = tags.tag("WaveformSequence")
 _FRAME_POINTERS = (tags.tag("FrameIncrementPointer"), tags.tag("FrameDimensionPointer"))
 
-# Number of Frames in Overlay (60xx,0015), and the mask that takes the xx out of a tag.
-_FRAMES_IN_OVERLAY = 0x60000015
+# Number of Frames in Overlay (60xx,0015) and Image Frame Origin (60xx,0051), which tie an overlay
+# to frames, and the mask that takes the xx out of a tag.
+_OVERLAY_FRAME_TAGS = (0x60000015, 0x60000051)
 _ANY_OVERLAY_MASK = 0xFF00FFFF
 
-
-def _tag_set(keywords: str) -> frozenset[int]:
-    return frozenset(map(tags.tag, keywords.split()))
-
-
 # These name frames by number, or place the instance among others, and would be wrong in an extract.
-_OUTDATED = _tag_set("""
+_OUTDATED = tags.tag_set("""
     RepresentativeFrameNumber FrameNumbersOfInterest FrameOfInterestDescription FrameOfInterestType
     StartTrim StopTrim RWavePointer FrameDisplaySequence MaskSubtractionSequence ConcatenationUID
     ConcatenationFrameOffsetNumber InConcatenationNumber InConcatenationTotalNumber
     IconImageSequence SOPInstanceUIDOfConcatenationSource DigitalSignaturesSequence""")
 # These have a value or an item for each frame, whether or not a frame pointer names them.
-_PER_FRAME = _tag_set("""
+_PER_FRAME = tags.tag_set("""
     PositionerPrimaryAngleIncrement PositionerSecondaryAngleIncrement FrameLabelVector
+    TableVerticalIncrement TableLateralIncrement TableLongitudinalIncrement
     PerFrameFunctionalGroupsSequence""")
+# A dose grid of one plane has none of these.
+_OF_DOSE_GRID = tags.tag_set("NumberOfFrames FrameIncrementPointer GridFrameOffsetVector")
 _EXTRACTING_EQUIPMENT = by_keyword(
     Manufacturer="Filmroom",
     PurposeOfReferenceCodeSequence=by_keyword(
@@ -61,7 +61,7 @@ _EXTRACTING_EQUIPMENT = by_keyword(
     ),
 )
 
-_BULK = _tag_set("""
+_BULK = tags.tag_set("""
     PixelDataProviderURL SpectroscopyData EncapsulatedDocument ExtendedOffsetTable
     ExtendedOffsetTableLengths WaveformData""").union(tags.ANY_PIXEL_DATA)
 # Overlay Data, Curve Data and Audio Sample Data, and the mask for any even group 60xx or 50xx.
@@ -81,6 +81,8 @@ class FrameSelection:
     """The values of that key."""
     times: Sequence[float]
     """The frames' times in milliseconds, if the instance has a frame time or a vector of them."""
+    position: Sequence[float] = ()
+    """The Image Position of one plane that is taken out of a dose grid."""
 
 
 def select_frames(request: Header, header: Header, count: int) -> FrameSelection:
@@ -104,13 +106,28 @@ def select_frames(request: Header, header: Header, count: int) -> FrameSelection
     values = request.numbers(keyword)
     cine_times = _cine_times(header, count)
     if keyword == _TIME_RANGE:
-        indices = _indices_in_time_range(values, cine_times or _acquisition_times(header, count))
+        indices = _indices_in_time_range(values, cine_times or acquisition_times(header, count))
     else:
         indices = _indices_in_list(keyword, [int(value) for value in values], count)
     if not indices:
         raise NoSuchFrames(_NO_FRAMES_FOUND, f"None of its {count} frames is among those asked for")
     times = [cine_times[index] for index in indices] if cine_times else []
     return FrameSelection(indices, keyword, values, times)
+
+
+def select_frame(header: Header, number: int, count: int) -> FrameSelection:
+    """Choose one frame, counted from 1. Unlike `select_frames`, this takes a dose grid's plane."""
+    if "GridFrameOffsetVector" not in header:
+        return select_frames(Header(by_keyword(SimpleFrameList=number)), header, count)
+    offsets = header.numbers("GridFrameOffsetVector")
+    origin = header.numbers("ImagePositionPatient")
+    cosines = header.numbers("ImageOrientationPatient")
+    if (len(offsets), len(origin), len(cosines)) != (count, 3, 6):
+        raise NoSuchFrames(CANNOT_EXTRACT, "The dose grid does not say where its planes lie")
+    # The offsets count from the first plane, or else from the patient's origin (PS3.3 C.8.8.3.2).
+    distance = offsets[number - 1] - offsets[0]
+    position = np.array(origin) + distance * np.cross(cosines[:3], cosines[3:])
+    return FrameSelection([number - 1], _SIMPLE_LIST, [number], [], position.tolist())
 
 
 def _indices_in_list(keyword: str, values: list[int], count: int) -> list[int]:
@@ -163,7 +180,7 @@ def _cine_times(header: Header, count: int) -> list[float]:
     return [delay + time for time in accumulate(intervals)]
 
 
-def _acquisition_times(header: Header, count: int) -> list[float]:
+def acquisition_times(header: Header, count: int) -> list[float]:
     """Return each frame's milliseconds since the Content Time, or nothing if any is missing."""
     times = []
     try:
@@ -186,13 +203,10 @@ def extract_header(data_set: DataSet, extract: FrameSelection, uid: str) -> Data
 
     The pixel data is left to the caller.
     """
-    count = dataset.get_integer(data_set, tags.tag("NumberOfFrames")) or 1
-    extracted = _without_outdated(data_set)
-    per_frame_tags = set(_PER_FRAME)
-    for pointer in _FRAME_POINTERS:
-        per_frame_tags.update(_pointed_tags(extracted, pointer))
-    for tag in per_frame_tags & extracted.keys():
-        extracted[tag] = _values_for_frames(extracted[tag], extract.indices, count)
+    extracted = with_frames(data_set, extract.indices)
+    if extract.position:
+        extracted = {tag: each for tag, each in extracted.items() if tag not in _OF_DOSE_GRID}
+        extracted |= json_model.elements_by_keyword(ImagePositionPatient=list(extract.position))
     if extract.times:
         _set_frame_times(extracted, extract.times)
     extraction = by_keyword(
@@ -201,9 +215,19 @@ def extract_header(data_set: DataSet, extract: FrameSelection, uid: str) -> Data
     )
     _append_item(extracted, "FrameExtractionSequence", extraction)
     _append_item(extracted, "ContributingEquipmentSequence", _EXTRACTING_EQUIPMENT)
-    return extracted | json_model.elements_by_keyword(
-        SOPInstanceUID=uid, NumberOfFrames=len(extract.indices)
-    )
+    return extracted | json_model.elements_by_keyword(SOPInstanceUID=uid)
+
+
+def with_frames(data_set: DataSet, indices: Sequence[int]) -> DataSet:
+    """Return a header in which all that is given frame by frame is given for these frames."""
+    count = dataset.get_integer(data_set, tags.tag("NumberOfFrames")) or 1
+    chosen = _without_outdated(data_set)
+    per_frame_tags = set(_PER_FRAME)
+    for pointer in _FRAME_POINTERS:
+        per_frame_tags.update(_pointed_tags(chosen, pointer))
+    for tag in per_frame_tags & chosen.keys():
+        chosen[tag] = _values_for_frames(chosen[tag], indices, count)
+    return chosen | json_model.elements_by_keyword(NumberOfFrames=len(indices))
 
 
 def _without_outdated(data_set: DataSet) -> DataSet:
@@ -212,7 +236,7 @@ def _without_outdated(data_set: DataSet) -> DataSet:
     Those include multi-frame overlays, and private elements, which may describe every frame.
     """
     overlay_groups = {
-        tag >> 16 for tag in data_set if tag & _ANY_OVERLAY_MASK == _FRAMES_IN_OVERLAY
+        tag >> 16 for tag in data_set if tag & _ANY_OVERLAY_MASK in _OVERLAY_FRAME_TAGS
     }
     return {
         tag: element
@@ -249,16 +273,19 @@ def _values_for_frames(element: Element, indices: Sequence[int], count: int) -> 
 def _set_frame_times(data_set: DataSet, times: Sequence[float]) -> None:
     """Replace Frame Time with Frame Time Vector, as the chosen frames may be unevenly spaced."""
     intervals = [round(after - before, 6) for before, after in pairwise(times)]
-    data_set.pop(_FRAME_TIME, None)
+    data_set.pop(tags.tag("FrameTime"), None)
     data_set.update(
         json_model.elements_by_keyword(FrameDelay=float(times[0]), FrameTimeVector=[0, *intervals])
     )
+    redirect_frame_pointers(data_set, "FrameTime", "FrameTimeVector")
+
+
+def redirect_frame_pointers(data_set: DataSet, old_keyword: str, new_keyword: str) -> None:
+    """Make the frame pointers that name one attribute name another."""
+    old, new = tags.tag(old_keyword), tags.tag(new_keyword)
     for pointer in data_set.keys() & _FRAME_POINTERS:
-        pointed = [
-            _FRAME_TIME_VECTOR if tag == _FRAME_TIME else tag
-            for tag in _pointed_tags(data_set, pointer)
-        ]
-        data_set[pointer] = Element("AT", tags.pack(pointed))
+        pointed = [new if tag == old else tag for tag in _pointed_tags(data_set, pointer)]
+        data_set[pointer] = Element("AT", tags.pack(dict.fromkeys(pointed)))
 
 
 def _append_item(data_set: DataSet, keyword: str, item: Attributes) -> None:

@@ -57,6 +57,11 @@ def tag(keyword: str) -> int:
     return datadict.keyword_dict[keyword]
 
 
+def tag_set(keywords: str) -> frozenset[int]:
+    """Return the tags of keywords that are separated by white space."""
+    return frozenset(map(tag, keywords.split()))
+
+
 @lru_cache(maxsize=4096)
 def key(keyword: str) -> str:
     """Return a keyword's key in DICOM JSON: its tag as eight hex digits."""
@@ -94,6 +99,11 @@ def describe(number: int) -> str:
 def is_private(number: int) -> bool:
     """Tell whether a tag is private, which is when its group is odd."""
     return bool(number & 0x10000)
+
+
+def is_overlay(number: int) -> bool:
+    """Tell whether a tag is in one of the overlay groups 60xx."""
+    return number >> 24 == 0x60
 
 
 def creator_of(number: int) -> int:

@@ -119,6 +119,7 @@ OLDER_MEDIA_TYPES = {
     "image/x-jls": "image/jls",
     "image/dicom+rle": "image/dicom-rle",
     "image/x-dicom-rle": "image/dicom-rle",
+    "image/mpeg": "video/mpeg",
     "video/mpeg2": "video/mpeg",
 }
 

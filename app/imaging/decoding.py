@@ -108,7 +108,8 @@ class FrameStack:
             if self.is_video:
                 with self.scratch() as stream:
                     stream.writelines(self.layout.read_frame(file, 0))
-                    yield from video.decode(stream, self.pixels, indices)
+                    in_file = [self.chosen[index] for index in indices] if self.chosen else indices
+                    yield from video.decode(stream, self.pixels, in_file)
             else:
                 for index in indices:
                     yield self._decode(file, index)

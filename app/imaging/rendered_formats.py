@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator
+from itertools import repeat
 
 import imagecodecs
 import numpy as np
@@ -18,6 +19,7 @@ STILL_MEDIA_TYPES = (JPEG, PNG, GIF, JP2)
 _MAX_SIDE = 65500
 """The longest side of a JPEG or a GIF, in pixels."""
 _DEFAULT_JPEG_QUALITY = 90
+_GIF_TICK_MS = 10
 _MIN_GIF_DELAY_MS = 20
 """Browsers slow down any animation that is quicker."""
 _GIF_TRAILER = b";"
@@ -61,15 +63,28 @@ def fit_to_first(images: Iterable[Image.Image]) -> Iterator[Image.Image]:
 
 
 def encode_animated_gif(images: Iterable[Image.Image], rate: float) -> Iterator[bytes]:
-    """Encode a looping GIF with `rate` frames a second.
+    """Encode a looping GIF with `rate` frames a second."""
+    return encode_timed_gif(zip(fit_to_first(images), repeat(1000 / rate)))
 
-    The GIF is written a frame at a time, since `Image.save` would hold all frames in memory.
+
+def encode_timed_gif(timed_images: Iterable[tuple[Image.Image, float]]) -> Iterator[bytes]:
+    """Encode a looping GIF of images of one size, each with its duration in milliseconds.
+
+    A GIF's delays are coarse, so each makes up for the error so far, and an image whose time has
+    passed is left out. It is written a frame at a time, since `Image.save` would hold all frames.
     """
-    delay_ms = max(round(1000 / rate), _MIN_GIF_DELAY_MS)
-    for index, image in enumerate(fit_to_first(images)):
+    elapsed_ms = 0.0
+    written_ms = 0
+    for image, duration in timed_images:
+        elapsed_ms += duration
+        due_ms = round(elapsed_ms / _GIF_TICK_MS) * _GIF_TICK_MS
+        if written_ms and due_ms <= written_ms:
+            continue
         indexed = image.convert("P") if image.mode == "L" else image.quantize()
-        if index == 0:
+        if not written_ms:
             header_chunks, _ = GifImagePlugin.getheader(indexed.copy(), info={"loop": 0})
             yield from header_chunks
+        delay_ms = max(due_ms - written_ms, _MIN_GIF_DELAY_MS)
+        written_ms += delay_ms
         yield from GifImagePlugin.getdata(indexed, duration=delay_ms, include_color_table=True)
     yield _GIF_TRAILER

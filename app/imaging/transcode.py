@@ -2,19 +2,17 @@
 
 import io
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import BinaryIO, NamedTuple
 
-from PIL import Image
-
-from app.dicom import dataset, layout, part10, tags, transfer_syntaxes, writer
+from app.dicom import dataset, json_model, layout, part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, Stream, text_element
 from app.dicom.layout import Pixels
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
-from app.imaging import codecs, colour, frames, video
+from app.imaging import codecs, frames, mpeg_2
 from app.imaging.decoding import FrameStack
 from app.imaging.frames import Frame
 
@@ -22,8 +20,8 @@ DEFAULT_QUALITY = 90
 MAX_VALUE_LENGTH = tags.UNDEFINED_LENGTH - 1
 """The most bytes that an element with a defined length can hold."""
 
-MPEG_2 = transfer_syntaxes.by_uid("1.2.840.10008.1.2.4.100")
-MPEG_2_HIGH = transfer_syntaxes.by_uid("1.2.840.10008.1.2.4.101")
+MPEG_2 = mpeg_2.MAIN_LEVEL
+MPEG_2_HIGH = mpeg_2.HIGH_LEVEL
 TARGET_SYNTAXES = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
 """The transfer syntaxes to which pixel data can be converted."""
 
@@ -33,6 +31,11 @@ _FRAGMENT_INDEX_TAGS = (
     0x7FE00003,  # Encapsulated Pixel Data Value Total Length
 )
 _ICON_IMAGE_SEQUENCE = tags.tag("IconImageSequence")
+_LOSSY = tags.tag("LossyImageCompression")
+_LOSSY_RATIO = tags.tag("LossyImageCompressionRatio")
+_LOSSY_METHOD = tags.tag("LossyImageCompressionMethod")
+_VIDEO_METHODS = {"MPEG-2": "ISO_13818_2", "H.264": "ISO_14496_10", "H.265": "ISO_23008_2"}
+"""The Lossy Image Compression Method of a video syntax, by a word in its name."""
 
 
 class _PixelData(NamedTuple):
@@ -51,9 +54,10 @@ def check_convertible(stack: FrameStack, target: TransferSyntax, as_one_value: b
     """Refuse a conversion that is not allowed, or that the header rules out.
 
     `as_one_value` says that all frames go into one Pixel Data element, and are not sent singly.
+    Loss is repeated only for video, which is for viewing, and is most often made of JPEG cines.
     """
     pixels = stack.pixels
-    if target.lossy and (pixels.lossy or stack.syntax.lossy):
+    if target.lossy and not target.video and (pixels.lossy or stack.syntax.lossy):
         raise Unconvertible(
             "The pixels have been through lossy compression, which is never repeated"
         )
@@ -64,7 +68,7 @@ def check_convertible(stack: FrameStack, target: TransferSyntax, as_one_value: b
                 f"The pixel data has {stack.count} frames, and the header {pixels.frames}"
             )
     if target in (MPEG_2, MPEG_2_HIGH):
-        _check_mpeg(pixels, target, as_one_value)
+        mpeg_2.check_encodable(pixels, target, as_one_value)
     elif target not in transfer_syntaxes.NATIVE:
         codecs.check_encodable(pixels, target)
     elif as_one_value and native_size(pixels, pixels.frames) > MAX_VALUE_LENGTH:
@@ -75,7 +79,7 @@ def check_convertible(stack: FrameStack, target: TransferSyntax, as_one_value: b
 
 def refuse_repeated_loss(decoded: Frame | None, target: TransferSyntax) -> None:
     """Refuse lossy compression of a frame that was decoded from a lossy codestream."""
-    if decoded and decoded.lossy and target.lossy:
+    if decoded and decoded.lossy and target.lossy and not target.video:
         raise Unconvertible("The codestream is lossy, whatever its label; loss is never repeated")
 
 
@@ -105,25 +109,26 @@ def convert(
     the header has to give their compression ratio.
     """
     converted = _without_fragment_index(data_set)
+    if target.video:
+        return _to_mpeg(converted, stack, target, quality, scratch)
     pixels = stack.pixels
     remaining = stack.frames()
     first = next(remaining)
     if target.native:
         pixel_data = _to_native(first, remaining, pixels)
-    elif target.video:
-        pixel_data = _to_mpeg(chain([first], remaining), pixels, quality, scratch)
     else:
         pixel_data = _to_fragments(first, remaining, pixels, target, quality, scratch)
     vr = "OW" if target.native and pixels.bits_allocated > 8 else "OB"
-    converted[tags.PIXEL_DATA] = Element(vr, pixel_data.value)
-    converted.update(_image_pixel_changes(pixels, pixel_data.pixels))
+    if pixels.tag != tags.PIXEL_DATA:
+        vr = tags.dictionary_vr(pixels.tag)
+    converted[pixels.tag] = Element(vr, pixel_data.value)
+    converted.update(_image_pixel_changes(stack.layout.pixels or pixels, pixel_data.pixels))
     if first.lossy or target.lossy:
-        converted[tags.tag("LossyImageCompression")] = text_element("CS", "01")
+        converted[_LOSSY] = text_element("CS", "01")
     if target.lossy:
         ratio = native_size(pixels, pixels.frames) / scratch.tell()
-        method = "ISO_13818_2" if target.video else codecs.ENCODERS[target].method
-        converted[tags.tag("LossyImageCompressionRatio")] = text_element("DS", f"{ratio:.3f}")
-        converted[tags.tag("LossyImageCompressionMethod")] = text_element("CS", method)
+        converted[_LOSSY_RATIO] = text_element("DS", f"{ratio:.3f}")
+        converted[_LOSSY_METHOD] = text_element("CS", _method_of(target))
     return converted
 
 
@@ -153,18 +158,46 @@ def _to_fragments(
 
 
 def _to_mpeg(
-    decoded: Iterable[Frame], pixels: Pixels, quality: int, scratch: BinaryIO
-) -> _PixelData:
-    """Encode all frames as one MPEG-2 stream, in a single fragment."""
+    data_set: DataSet, stack: FrameStack, target: TransferSyntax, quality: int, scratch: BinaryIO
+) -> DataSet:
+    """Return the data set with all frames as one MPEG-2 stream, in a single fragment."""
+    converted = mpeg_2.convert(data_set, stack, target, quality, scratch)
+    video_pixels = layout.describe_pixels(converted)
+    assert video_pixels
+    converted[tags.PIXEL_DATA] = Element("OB", _stream_from_scratch(scratch, as_fragment=True))
+    ratio = native_size(video_pixels, video_pixels.frames) / scratch.tell()
+    steps = [*_earlier_losses(data_set, stack), (f"{ratio:.3f}", _method_of(target))]
+    ratios, methods = zip(*steps, strict=True)
+    return converted | {
+        _LOSSY: text_element("CS", "01"),
+        _LOSSY_RATIO: text_element("DS", "\\".join(ratios)),
+        _LOSSY_METHOD: text_element("CS", "\\".join(methods)),
+    }
 
-    def to_image(decoded_frame: Frame) -> Image.Image:
-        values = frames.stored_values(decoded_frame.words, pixels)
-        return colour.to_rgb(values, decoded_frame.photometric)
 
-    video.encode(map(to_image, decoded), video.MPEG, video.MPEG_RATE, quality, scratch)
-    photometric = "YBR_PARTIAL_420" if pixels.samples == 3 else pixels.photometric
-    encoded = replace(pixels, photometric=photometric, planar=False, bits_stored=8, high_bit=7)
-    return _PixelData(_stream_from_scratch(scratch, as_fragment=True), encoded)
+def _earlier_losses(data_set: DataSet, stack: FrameStack) -> list[tuple[str, str]]:
+    """Return the ratio and the method of each lossy compression so far (PS3.3 C.7.6.1.1.5).
+
+    What the header leaves out of the last one is taken from the stored pixel data.
+    """
+    ratios, methods = (
+        text.split("\\") if (text := dataset.get_text(data_set, tag)) else []
+        for tag in (_LOSSY_RATIO, _LOSSY_METHOD)
+    )
+    steps = list(zip_longest(ratios, methods, fillvalue=""))
+    stored_pixels, stored_value = stack.layout.pixels, stack.layout.pixel_data
+    if stack.syntax.lossy and stored_pixels and stored_value:
+        ratio, method = steps.pop() if steps else ("", "")
+        stored_ratio = native_size(stored_pixels, stored_pixels.frames) / stored_value.length
+        steps.append((ratio or f"{stored_ratio:.3f}", method or _method_of(stack.syntax)))
+    return steps
+
+
+def _method_of(syntax: TransferSyntax) -> str:
+    """Return a syntax's Lossy Image Compression Method, or nothing if it is not known."""
+    if syntax in codecs.ENCODERS:
+        return codecs.ENCODERS[syntax].method
+    return next((method for word, method in _VIDEO_METHODS.items() if word in syntax.name), "")
 
 
 def repack(data_set: DataSet, stack: FrameStack) -> DataSet:
@@ -217,15 +250,19 @@ def _decompress_item(item: DataSet, parent: FrameStack, file: BinaryIO) -> DataS
     return decompress_icons(item, parent, file)
 
 
-def as_derived(data_set: DataSet, uid: str) -> DataSet:
+def as_derived(data_set: DataSet, uid: str, source_indices: Sequence[int] = ()) -> DataSet:
     """Return the data set as a DERIVED image, with a new UID and a reference to its source.
 
-    A lossy copy is another instance, and so never replaces its source (PS3.3 C.7.6.1.1.5).
+    A lossy or resized copy is another instance, and so never replaces its source (PS3.3
+    C.7.6.1.1.5). `source_indices` are the source's frames that it has, if not all.
     """
     reference = {
         tags.tag("ReferencedSOPClassUID"): data_set[tags.SOP_CLASS],
         tags.tag("ReferencedSOPInstanceUID"): data_set[tags.SOP_INSTANCE],
     }
+    if source_indices:
+        numbers = [index + 1 for index in source_indices]
+        reference |= json_model.elements_by_keyword(ReferencedFrameNumber=numbers)
     sources_tag = tags.tag("SourceImageSequence")
     derived = data_set | {
         tags.SOP_INSTANCE: text_element("UI", uid),
@@ -286,21 +323,3 @@ def _stream_from_scratch(scratch: BinaryIO, as_fragment: bool = False) -> Stream
     size = scratch.tell()
     item_headers = [writer.item_header(0), writer.item_header(size)] if as_fragment else []
     return Stream(None, lambda: chain(item_headers, part10.read_bulk(scratch, Bulk(0, size))))
-
-
-def _check_mpeg(pixels: Pixels, target: TransferSyntax, as_one_value: bool) -> None:
-    """Refuse frames that MPEG-2 cannot hold (PS3.5 8.2.5 and 8.2.6)."""
-    video.require_library()
-    if target == MPEG_2:
-        fits = pixels.columns <= 720 and pixels.rows <= 576
-    else:
-        fits = (pixels.columns, pixels.rows) in ((1280, 720), (1920, 1080))
-    if not fits:
-        raise Unconvertible(
-            f"{target.name} cannot hold frames of {pixels.columns} by {pixels.rows}"
-        )
-    is_whole_cine = as_one_value and pixels.frames >= 2
-    is_unsigned_8_bit = pixels.bits_allocated == 8 and not pixels.signed
-    is_colour_or_monochrome2 = pixels.samples == 3 or pixels.photometric == "MONOCHROME2"
-    if not (is_whole_cine and is_unsigned_8_bit and is_colour_or_monochrome2):
-        raise Unconvertible(f"{target.name} holds only whole cines of 8-bit colour or MONOCHROME2")

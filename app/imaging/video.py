@@ -1,7 +1,7 @@
 """Decode and encode video with FFmpeg's libraries, which come with the `video` extra."""
 
 import importlib.util
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import cache
 from itertools import chain, islice
@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from PIL import Image
 
+from app.dicom import cine
 from app.dicom.layout import Pixels
 from app.errors import Unconvertible
 from app.imaging.frames import Frame
@@ -17,7 +18,12 @@ from app.imaging.frames import Frame
 MP4 = "video/mp4"
 MPEG = "video/mpeg"
 MPEG_RATE = 25
-"""The frames per second of the MPEG-2 that is written."""
+"""The frames per second of MPEG-2 whose cine does not give its pace."""
+
+_USUAL_RATES = (25, 30, 50, 60)
+# MPEG-2 has codes for these too, most of them through its frame rate extension.
+_OTHER_MPEG_2_RATES = (10, 12, 15, 16, 18, 20, 24, 32, 36, 40, 45, 48)
+_MAX_H264_RATE = 120
 
 # FFmpeg also opens playlists, which would let a stored object name files and addresses to read.
 _SAFE_INPUT_OPTIONS = {
@@ -28,17 +34,22 @@ _SIZE_ALLOWANCE = 64
 """How many rows and columns an encoder may have added, as when it makes odd sizes even."""
 
 
+class Mpeg2Level(NamedTuple):
+    """A level of MPEG-2's Main Profile, and its limits (ITU-T H.262 8.2)."""
+
+    code: int
+    bit_rate: int
+    buffer_bits: int
+
+
 class _Encoding(NamedTuple):
     """What FFmpeg is told in order to write one kind of video."""
 
     muxer: str
     codec: str
     options: dict[str, str]
-    width: int
-    height: int
-    rate: float
-    repeats: int
-    """How many times each image is written."""
+    size_multiple: int = 1
+    """The number of which the width and the height have to be multiples."""
 
 
 @cache
@@ -102,53 +113,83 @@ def encode(
     images: Iterable[Image.Image], media_type: str, rate: float, quality: int, into: BinaryIO
 ) -> None:
     """Write the images to a file as H.264 in MP4, or as MPEG-2, with `rate` images a second."""
+    duration = 1000 / rate
+    encode_timed(((image, duration) for image in images), [duration], media_type, quality, into)
+
+
+def encode_timed(
+    timed_images: Iterable[tuple[Image.Image, float]],
+    durations: Collection[float],
+    media_type: str,
+    quality: int,
+    into: BinaryIO,
+) -> None:
+    """Write images, each with its milliseconds, to a file as H.264 in MP4, or as MPEG-2.
+
+    `durations` are those that occur. Where the format has no frame rate to match them, images are
+    repeated or left out.
+    """
+    rate = _frame_rate_for(durations, media_type)
+    encoding = _h264_encoding(quality) if media_type == MP4 else _mpeg_2_encoding(quality)
+    _write(cine.at_constant_rate(timed_images, rate), encoding, rate, into)
+
+
+def encode_at_level(
+    images: Iterable[Image.Image], level: Mpeg2Level, rate: int, quality: int, into: BinaryIO
+) -> None:
+    """Write images to a file as MPEG-2, of a lower quality where the level's bit rate demands."""
+    encoding = _mpeg_2_encoding(quality)
+    limits = {
+        "profile": 4,  # Main
+        "level": level.code,
+        "b": level.bit_rate,
+        "maxrate": level.bit_rate,
+        "bufsize": level.buffer_bits,
+        "qmax": 31,
+    }
+    options = encoding.options | {name: str(value) for name, value in limits.items()}
+    _write(images, encoding._replace(options=options), rate, into)
+
+
+def _frame_rate_for(durations: Collection[float], media_type: str) -> float:
+    """Return the frames' own rate if they have one that the format allows, or else a usual one."""
+    if min(durations) == max(durations):
+        own_rate = 1000 / min(durations)
+        if media_type == MP4 and own_rate <= _MAX_H264_RATE:
+            return own_rate
+        if round(own_rate, 2) in _OTHER_MPEG_2_RATES:
+            return round(own_rate)
+    return cine.choose_rate(durations, _USUAL_RATES)
+
+
+def _write(images: Iterable[Image.Image], encoding: _Encoding, rate: float, into: BinaryIO) -> None:
+    """Write each image as one frame of a video."""
     av = require_library()
     remaining = iter(images)
     first = next(remaining)
-    if media_type == MP4:
-        encoding = _h264_encoding(first, rate, quality)
-    else:
-        encoding = _mpeg_2_encoding(first, rate, quality)
+    width, height = (side + -side % encoding.size_multiple for side in first.size)
     try:
         with av.open(into, "w", format=encoding.muxer) as container:
-            frame_rate = Fraction(encoding.rate).limit_denominator(1001)
+            frame_rate = Fraction(rate).limit_denominator(1001)
             track = container.add_stream(encoding.codec, frame_rate, encoding.options)
-            track.width = encoding.width
-            track.height = encoding.height
+            track.width = width
+            track.height = height
             track.pix_fmt = "yuv420p"
             for image in chain([first], remaining):
-                padded = image.convert("RGB").crop((0, 0, encoding.width, encoding.height))
-                samples = np.asarray(padded)
-                for _ in range(encoding.repeats):
-                    container.mux(track.encode(av.VideoFrame.from_ndarray(samples, "rgb24")))
+                samples = np.asarray(image.convert("RGB").crop((0, 0, width, height)))
+                container.mux(track.encode(av.VideoFrame.from_ndarray(samples, "rgb24")))
             container.mux(track.encode(None))  # flushes the encoder
     except av.FFmpegError as error:
-        raise Unconvertible(f"The frames cannot be encoded as {media_type}: {error}") from error
+        raise Unconvertible(f"The frames cannot be encoded by {encoding.codec}: {error}") from error
 
 
-def _h264_encoding(first: Image.Image, rate: float, quality: int) -> _Encoding:
-    """Choose the settings for H.264, which needs an even width and height."""
+def _h264_encoding(quality: int) -> _Encoding:
     constant_rate_factor = 48 - quality // 3
-    return _Encoding(
-        muxer="mp4",
-        codec="libx264",
-        options={"crf": str(constant_rate_factor), "preset": "veryfast"},
-        width=first.width + first.width % 2,
-        height=first.height + first.height % 2,
-        rate=rate,
-        repeats=1,
-    )
+    options = {"crf": str(constant_rate_factor), "preset": "veryfast"}
+    return _Encoding(muxer="mp4", codec="libx264", options=options, size_multiple=2)
 
 
-def _mpeg_2_encoding(first: Image.Image, rate: float, quality: int) -> _Encoding:
-    """Choose the settings for MPEG-2. Its rate is fixed, so a slower cine repeats its images."""
+def _mpeg_2_encoding(quality: int) -> _Encoding:
     quantiser = str(max((100 - quality) * 3 // 10, 1))
-    return _Encoding(
-        muxer="vob",
-        codec="mpeg2video",
-        options={"qmin": quantiser, "qmax": quantiser},
-        width=first.width,
-        height=first.height,
-        rate=MPEG_RATE,
-        repeats=max(round(MPEG_RATE / rate), 1),
-    )
+    options = {"qmin": quantiser, "qmax": quantiser}
+    return _Encoding(muxer="vob", codec="mpeg2video", options=options)

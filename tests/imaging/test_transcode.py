@@ -341,7 +341,7 @@ def test_a_cine_goes_to_mpeg_2_and_back(server, tmp_path):
         128,
         96,
     )
-    assert ask(server, server.store(KINDS["12-bit"]()), uids.MPEG2MPML).status_code == 406
+    assert ask(server, server.store(KINDS["8-bit"]()), uids.MPEG2MPML).status_code == 406
 
 
 def test_a_storage_syntax_compresses_only_what_comes_back_the_same(start, tmp_path):

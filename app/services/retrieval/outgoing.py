@@ -1,7 +1,8 @@
 """Make the DICOM file that goes out for a stored instance.
 
 The stored bytes are sent as they are if that will do. Otherwise the file is rewritten as it is
-read: with its study's corrections, in another transfer syntax, anonymized, or with fewer frames.
+read: with its study's corrections, in another transfer syntax, anonymized, resized, or with fewer
+frames.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,9 +16,10 @@ from app.dicom.dataset import Bulk, DataSet
 from app.dicom.frame_extraction import FrameSelection
 from app.dicom.identity import Patient
 from app.dicom.json_model import Attributes
+from app.dicom.resized_header import Size
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
-from app.imaging import transcode
+from app.imaging import mpeg_2, resizing, transcode
 from app.imaging.decoding import FrameStack
 from app.services.archive import Archive
 from app.services.retrieval import instance_files
@@ -31,7 +33,7 @@ class OutgoingInstance:
     """An instance as it goes out."""
 
     target: Target
-    """Its UIDs, which are new if it is anonymized, compressed with loss, or some frames only."""
+    """Its UIDs, which are new if it is anonymized, compressed with loss, resized, or in part."""
     sop_class: str
     data_set: Content
     """The bare data set, as C-STORE sends it."""
@@ -58,6 +60,8 @@ class RetrievalOptions:
     """When sending, what to convert to if that can be done."""
     even_length: bool = False
     """Rewrite a data set of odd length, which DIMSE cannot carry."""
+    size: Size | None = None
+    """The size to scale the frames to, in a new instance."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class _Rewrite:
     extract_uid: str
     """The new SOP Instance UID, if only some frames go out."""
     derived_uid: str | None
-    """The new SOP Instance UID, if the frames are compressed with loss."""
+    """The new SOP Instance UID, if the frames are resized or compressed with loss."""
 
 
 def default_syntaxes(stored: StoredInstance) -> list[TransferSyntax]:
@@ -139,6 +143,7 @@ class Retrieval:
             corrections
             or options.anonymize
             or options.frames
+            or options.size
             or options.without_bulk
             or options.charset is not None
         )
@@ -176,14 +181,16 @@ class Retrieval:
         stack = instance_files.frames_of(archive, stored)
         if stack and options.frames:
             stack = stack.select(options.frames.indices)
+        if stack and options.size:
+            stack = resizing.resize(stack, instance_files.header_of(archive, stored), options.size)
         transcodes = self._needs_transcoding(stored, stack, syntax)
         sha256 = stored.file.sha256
         extract_uid = ""
         if options.frames:
             extract_uid = archive.deidentifier.uid(f"{sha256} {_uid_seed(options.frames)}")
         derived_uid = None
-        if transcodes and syntax.lossy:
-            derived_uid = archive.deidentifier.uid(f"{sha256} {syntax.uid} {options.quality}")
+        if transcodes and (syntax.lossy or options.size):
+            derived_uid = archive.deidentifier.uid(f"{sha256} {_derived_uid_seed(options, syntax)}")
         return _Rewrite(
             stored, syntax, corrections, stack, transcodes, needs_padding, extract_uid, derived_uid
         )
@@ -216,6 +223,7 @@ class Retrieval:
             parse_file(archive, file) as (_, data_set, inflated),
             archive.incoming.scratch() as scratch,
         ):
+            data_set = self._describe_new_frames(data_set, rewrite)
             if stack := rewrite.stack:
                 has_compressed_frames = not stack.is_native and not stack.is_video
                 if rewrite.transcodes:
@@ -226,15 +234,23 @@ class Retrieval:
                     data_set = transcode.repack(data_set, stack)
                 if rewrite.syntax != stored.file.syntax:
                     data_set = transcode.decompress_icons(data_set, stack, inflated)
-            if options.frames:
-                data_set = frame_extraction.extract_header(
-                    data_set, options.frames, rewrite.extract_uid
-                )
-            if rewrite.derived_uid:
-                data_set = transcode.as_derived(data_set, rewrite.derived_uid)
             data_set = amendments.apply_to_data_set(data_set, rewrite.corrections, archive.charset)
             data_set = self._edit_attributes(data_set, stored)
             yield from writer.encode(data_set, rewrite.syntax, partial(part10.read_bulk, inflated))
+
+    def _describe_new_frames(self, data_set: DataSet, rewrite: _Rewrite) -> DataSet:
+        """Make the header that of a new instance, if the frames are fewer, resized or degraded."""
+        frames = self._options.frames
+        if frames:
+            # A derived instance refers to the stored one, and not to an extract that nobody has.
+            uid = rewrite.stored.uid if rewrite.derived_uid else rewrite.extract_uid
+            data_set = frame_extraction.extract_header(data_set, frames, uid)
+        if isinstance(rewrite.stack, resizing.ResizedStack):
+            data_set = rewrite.stack.describe(data_set)
+        if rewrite.derived_uid:
+            indices = frames.indices if frames else ()
+            data_set = transcode.as_derived(data_set, rewrite.derived_uid, indices)
+        return data_set
 
     def _corrections_of(self, stored: StoredInstance) -> list[tuple[AmendmentStep, Attributes]]:
         """Return the corrections that change this instance's header, each with its values."""
@@ -250,7 +266,9 @@ class Retrieval:
     ) -> bool:
         """Tell whether the frames have to be decoded to reach a syntax. Raises if they cannot."""
         stored_syntax = stored.file.syntax
-        if syntax == stored_syntax:
+        # Resized frames, and some frames of a video, cannot be taken from the file as they are.
+        must_decode = stack and (self._options.size or (self._options.frames and stack.is_video))
+        if syntax == stored_syntax and not must_decode:
             return False
         if syntax not in transcode.TARGET_SYNTAXES:
             raise Unconvertible(f"There is no encoder for the transfer syntax {syntax.name}")
@@ -262,8 +280,10 @@ class Retrieval:
                     f"There is no decoder for the transfer syntax {stored_syntax.name}"
                 )
             return False
-        if not transcode.is_needed(stack, syntax):
+        if not must_decode and not transcode.is_needed(stack, syntax):
             return False
+        if syntax.video:
+            mpeg_2.check_sop_class(stored.sop_class, syntax)
         transcode.check_convertible(stack, syntax, as_one_value=True)
         decoded_frame = self._decode_check.run(stack, range(stack.pixels.frames))
         transcode.refuse_repeated_loss(decoded_frame, syntax)
@@ -309,6 +329,20 @@ def _uid_seed(frames: FrameSelection) -> str:
         f"Extract(indices={frames.indices!r}, keyword={frames.keyword!r}, "
         f"asked={frames.asked!r}, times={frames.times!r})"
     )
+
+
+def _derived_uid_seed(options: RetrievalOptions, syntax: TransferSyntax) -> str:
+    """Return all that sets a resized or lossy copy apart, as the text that its UID is made from."""
+    parts = []
+    if syntax.lossy:
+        parts += [syntax.uid, str(options.quality)]
+    if syntax.video:
+        parts.append("at true speed")  # release 1's video had other frames
+    if options.frames:
+        parts.append(_uid_seed(options.frames))
+    if options.size:
+        parts.append(f"{options.size.rows} by {options.size.columns}")
+    return " ".join(parts)
 
 
 def _as_stored(archive: Archive, stored: StoredInstance) -> OutgoingInstance:

@@ -8,7 +8,8 @@ from enum import Enum, auto
 from PIL import Image
 
 from app.catalog.records import StoredInstance
-from app.dicom import dump, part10, structured_report, tags, transfer_syntaxes
+from app.dicom import cine, dump, part10, structured_report, tags, transfer_syntaxes
+from app.dicom.cine import Timing
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
 from app.errors import Unconvertible
@@ -41,11 +42,7 @@ DOCUMENT_KEY = tags.key("EncapsulatedDocument")
 ANIMATED_TYPES = (rendered_formats.GIF, video.MP4, video.MPEG)
 """The media types that can show frames one after another."""
 
-# In frames a second.
-_DEFAULT_FRAME_RATE = 10
-_MIN_FRAME_RATE = 1
-_MAX_FRAME_RATE = 120
-
+_DEFAULT_TIMING = Timing.at_rate(10)
 _DEFAULT_VIDEO_QUALITY = 90
 
 
@@ -197,19 +194,28 @@ class Renderable:
 def animate(
     archive: Archive, renderables: Sequence[Renderable], media_type: str, options: Options
 ) -> Content:
-    """Return the frames of all the instances as one animation or video, at the first one's rate."""
-    frame_rate = _frame_rate(renderables[0].header)
+    """Return the frames of all the instances as one animation or video, each at its own pace.
+
+    An instance whose header gives no pace takes that of the first.
+    """
+    default_timing = cine.display_timing(renderables[0].header) or _DEFAULT_TIMING
+    timings = [cine.display_timing(each.header) or default_timing for each in renderables]
 
     def read() -> Iterator[bytes]:
         images = (image for renderable in renderables for image in renderable.images(options.view))
+        durations = (
+            timing.duration_of(number - 1)
+            for renderable, timing in zip(renderables, timings, strict=True)
+            for number in renderable.numbers
+        )
+        timed_images = zip(rendered_formats.fit_to_first(images), durations, strict=True)
         if media_type == rendered_formats.GIF:
-            yield from rendered_formats.encode_animated_gif(images, frame_rate)
+            yield from rendered_formats.encode_timed_gif(timed_images)
             return
         quality = options.quality or _DEFAULT_VIDEO_QUALITY
+        occurring = {duration for timing in timings for duration in timing.durations}
         with archive.incoming.scratch() as file:
-            video.encode(
-                rendered_formats.fit_to_first(images), media_type, frame_rate, quality, file
-            )
+            video.encode_timed(timed_images, occurring, media_type, quality, file)
             size = file.seek(0, os.SEEK_END)
             yield from part10.read_bulk(file, Bulk(0, size))
 
@@ -221,19 +227,3 @@ def _indices_of(numbers: Sequence[int]) -> Sequence[int]:
     if isinstance(numbers, range):
         return range(numbers.start - 1, numbers.stop - 1)
     return [number - 1 for number in numbers]
-
-
-def _frame_rate(header: Header) -> float:
-    """Return the frames a second that a header asks for, within bounds, or else the default."""
-    # The first value of a Frame Time Vector is always 0.
-    frame_times = [*header.numbers("FrameTime"), *header.numbers("FrameTimeVector")[:2]]
-    milliseconds = max([*frame_times, 0])
-    rates = (
-        header.number("RecommendedDisplayFrameRate"),
-        header.number("CineRate"),
-        1000 / milliseconds if milliseconds else None,
-    )
-    for rate in rates:
-        if rate and rate > 0:
-            return min(max(rate, _MIN_FRAME_RATE), _MAX_FRAME_RATE)
-    return _DEFAULT_FRAME_RATE
