@@ -99,7 +99,15 @@ def parse_accept(accept: str) -> tuple[MediaRange, ...]:
 
 
 def choose_offer(accepted: Sequence[MediaRange], offers: Sequence[Offer]) -> Offer:
-    """Return the offer that the client rates highest, or raise `NotAcceptable` if it accepts none.
+    """Return the offer that `best_offer` does, or raise `NotAcceptable` if there is none."""
+    chosen = best_offer(accepted, offers)
+    if chosen is None:
+        raise NotAcceptable(f"This resource comes as: {', '.join(map(str, offers))}")
+    return chosen
+
+
+def best_offer(accepted: Sequence[MediaRange], offers: Sequence[Offer]) -> Offer | None:
+    """Return the offer that the client rates highest, or None if it accepts none.
 
     An offer has the quality of the most specific range that covers it. Among equals, the offer that
     is named most specifically wins, and then the first.
@@ -116,9 +124,7 @@ def choose_offer(accepted: Sequence[MediaRange], offers: Sequence[Offer]) -> Off
 
     chosen = max(offers, key=rating)
     quality, _ = rating(chosen)
-    if quality == 0:
-        raise NotAcceptable(f"This resource comes as: {', '.join(map(str, offers))}")
-    return chosen
+    return chosen if quality else None
 
 
 def _parse_media_range(entry: str) -> MediaRange:

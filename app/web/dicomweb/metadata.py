@@ -30,7 +30,7 @@ def retrieve_metadata(context: RequestContext) -> Response:
     instances = context.locate()
     stored_headers = retrieve.metadata(context.archive, instances)
     headers = (
-        _with_bulk_urls(context, instance, header)
+        with_bulk_urls(context, instance, header)
         for instance, header in zip(instances, stored_headers, strict=True)
     )
     hidden_uids = [instance.uid for instance in instances if instance.hidden]
@@ -49,7 +49,7 @@ def retrieve_metadata(context: RequestContext) -> Response:
     return response
 
 
-def _with_bulk_urls(context: RequestContext, instance: StoredInstance, header: bytes) -> bytes:
+def with_bulk_urls(context: RequestContext, instance: StoredInstance, header: bytes) -> bytes:
     """Make a header's BulkDataURIs absolute, with `includerejected` if the instance is hidden."""
     query = context.view_query if instance.hidden else ""
     return json_model.with_bulk_base(

@@ -17,7 +17,13 @@ from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.render import Kind, Options, Renderable
 from app.web import negotiation, responses
 from app.web.context import RequestContext
-from app.web.dicomweb import bulk_data, paths, rendered_instance, rendering_parameters
+from app.web.dicomweb import (
+    bulk_data,
+    paths,
+    rendered_header,
+    rendered_instance,
+    rendering_parameters,
+)
 from app.web.multipart import Part
 from app.web.negotiation import Offer
 from app.web.routes import (
@@ -45,7 +51,8 @@ class _Viewport(NamedTuple):
 
 def retrieve_rendered(context: RequestContext) -> Response:
     """Images as pictures, reports as HTML, text or XML, and documents and videos as themselves.
-    Any other object, and any as `text/plain`, gives its header as text.
+    Any other object, and any as `text/plain`, gives its header as text. One image gives its header
+    as HTML or XML to a client that accepts no picture.
 
     A study, a series or a list of frames gives a part for each frame. GIF and video give one
     animation instead. An instance asked for as one still picture gives its first frame.
@@ -60,6 +67,8 @@ def retrieve_rendered(context: RequestContext) -> Response:
     def respond() -> Response:
         subjects = [Renderable(context.archive, stored, numbers) for stored in instances]
         if context.target.instance:
+            if as_header := rendered_header.choose_media_type(context.accepted_types, subjects[0]):
+                return rendered_header.respond(context, instances[0], as_header, options.charset)
             form = _negotiate(context, subjects[0])
             has_several_frames = numbers is not None and len(numbers) > 1
             holds_one_frame = (

@@ -1,4 +1,4 @@
-"""Retrieve studies, series and instances as Part 10 files, by WADO-RS (PS3.18 10.4)."""
+"""Retrieve studies, series and instances as files or bulk data, by WADO-RS (PS3.18 10.4)."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,12 +8,12 @@ from zipstream import ZipStream
 from app.catalog.records import StoredInstance
 from app.dicom import transfer_syntaxes
 from app.dicom.transfer_syntaxes import TransferSyntax
-from app.errors import BadRequest, Unconvertible
+from app.errors import BadRequest, NotAcceptable, Unconvertible
 from app.services.retrieval import instance_files, outgoing, retrieve
 from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.web import negotiation, responses
 from app.web.context import RequestContext
-from app.web.dicomweb import paths
+from app.web.dicomweb import bulk_data, bulk_values, paths
 from app.web.multipart import Part
 from app.web.negotiation import AS_STORED, DICOM, MediaRange, Offer
 from app.web.routes import (
@@ -29,23 +29,63 @@ from app.web.routes import (
 )
 
 _PARTS, _ONE_FILE, _ZIP = Offer(DICOM, multipart=True), Offer(DICOM), Offer(negotiation.ZIP)
+_BULK_PARTS = [Offer(media_type, multipart=True) for media_type in bulk_values.MEDIA_TYPES]
 
 
 def retrieve_instances(context: RequestContext) -> Response:
     """Part 10 files. `transfer-syntax=*`, or a wildcard type, gives them as stored; a UID converts
     them. A DICOM type with no syntax means Explicit VR Little Endian, unless an instance is held
     in a lossy syntax or cannot be decoded.
+
+    A multipart type of bulk data, such as `application/octet-stream` or `image/*`, gives the
+    instances' bulk data instead. Each part's Content-Location is its BulkDataURI, followed by
+    `/frames/` and a number if it is one of several compressed frames.
     """
     instances = context.locate()
     context.warn_of_unknown_parameters(
         spec["name"]
         for spec in (ACCEPT, ANONYMIZE, _ORIGINAL, _VERSION, INCLUDE_REJECTED_PARAMETER)
     )
+    accepted = context.accepted_types
+    offers = [_PARTS, _ONE_FILE, _ZIP] if context.target.instance else [_PARTS, _ZIP]
+    form = negotiation.best_offer(accepted, offers)
+    if _may_name_bulk_data(accepted) and (
+        negotiation.best_offer(accepted, [*offers, *_BULK_PARTS]) in _BULK_PARTS
+    ):
+        try:
+            _refuse_parameters_of_files(context)
+            return bulk_data.respond_in_place_of_files(context, instances)
+        except (BadRequest, NotAcceptable):
+            if form is None:
+                raise
+    if form is None:
+        raise NotAcceptable(
+            f"This resource comes as: {', '.join(map(str, offers))}; "
+            f"or as bulk data, such as {_BULK_PARTS[0]}"
+        )
+    return _respond_with_files(context, instances, form)
+
+
+def _may_name_bulk_data(accepted: Sequence[MediaRange]) -> bool:
+    """Rule out the usual requests, for DICOM files or for anything, without rating each offer."""
+    return any(each.multipart and each.media_type != DICOM for each in accepted)
+
+
+def _refuse_parameters_of_files(context: RequestContext) -> None:
+    """Refuse what cannot be done to bulk data. Above all, it must not pass for anonymous."""
+    named = [name for name in ("anonymize", "original") if context.query_flag(name)]
+    if context.query_text("version"):
+        named.append("version")
+    if named:
+        raise BadRequest(f"{named[0]} works only where whole DICOM objects are retrieved")
+
+
+def _respond_with_files(
+    context: RequestContext, instances: list[StoredInstance], form: Offer
+) -> Response:
     version = context.query_integer("version", 1)
     if version:
         instances = [retrieve.version_of(context.archive, stored, version) for stored in instances]
-    offers = [_PARTS, _ONE_FILE, _ZIP] if context.target.instance else [_PARTS, _ZIP]
-    form = negotiation.choose_offer(context.accepted_types, offers)
     accepted = [media_range for media_range in context.accepted_types if media_range.covers(form)]
     is_original = context.query_flag("original")
     is_anonymous = context.query_flag("anonymize")
@@ -173,8 +213,13 @@ _ORIGINAL = describe_parameter(
 
 def _route(path: str, what: str) -> Route:
     is_one = path.endswith("{instance}")
-    forms = (_PARTS, _ONE_FILE, _ZIP) if is_one else (_PARTS, _ZIP)
-    partial = "A byte range." if is_one else "Those instances that could be had and converted."
+    forms = [_PARTS, _ONE_FILE, _ZIP] if is_one else [_PARTS, _ZIP]
+    forms += _BULK_PARTS
+    partial = (
+        "A byte range, or some of the bulk data."
+        if is_one
+        else "Those instances that could be had and converted."
+    )
     answers = {
         200: describe_response("The instances, by series number and instance number.", *forms),
         206: describe_response(partial, *forms, headers=WARNING_HEADER),

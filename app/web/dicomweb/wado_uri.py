@@ -11,12 +11,13 @@ from app.errors import BadRequest, NotAcceptable
 from app.imaging.greyscale import Window
 from app.imaging.rendering import MAX_SIDE, Region, View
 from app.imaging.transcode import DEFAULT_QUALITY
-from app.services.retrieval import outgoing, retrieve
+from app.services.retrieval import derived_objects, outgoing, retrieve
+from app.services.retrieval.derived_objects import Derivation
 from app.services.retrieval.outgoing import Retrieval, RetrievalOptions
 from app.services.retrieval.render import Kind, Options, Renderable
 from app.web import negotiation, responses
 from app.web.context import RequestContext
-from app.web.dicomweb import rendered, rendered_instance, rendering_parameters
+from app.web.dicomweb import rendered, rendered_header, rendered_instance, rendering_parameters
 from app.web.dicomweb import retrieve as dicomweb_retrieve
 from app.web.negotiation import DICOM, Offer
 from app.web.routes import (
@@ -31,20 +32,19 @@ from app.web.routes import (
 )
 
 _UID_PARAMETERS = ("studyUID", "seriesUID", "objectUID")
-_PICTURE_PARAMETERS = (
-    "rows",
-    "columns",
-    "region",
-    "windowCenter",
-    "windowWidth",
-    "frameNumber",
-    "annotation",
-)
+_RENDERING_ONLY_PARAMETERS = ("region", "windowCenter", "windowWidth", "annotation")
+_PICTURE_PARAMETERS = ("rows", "columns", "frameNumber", *_RENDERING_ONLY_PARAMETERS)
+_ZERO_IF_NOT_GIVEN = (*_PICTURE_PARAMETERS, "imageQuality", "transferSyntax", "charset")
+_ZEROS = re.compile(r"\s*0+(\.0*)?\s*(,\s*0+(\.0*)?\s*)*")
 
 
 def retrieve_by_uri(context: RequestContext) -> Response:
     """One object, by a plain link. With no `contentType`, a single frame comes as JPEG, a report
     as HTML, and anything else as `application/dicom`. An unsupported parameter gets a Warning.
+
+    With `application/dicom`, `frameNumber`, `rows` and `columns` give a new instance of one frame
+    or of another size. An image as `text/html` or `text/xml` gives its header. A parameter that is
+    0 counts as not given.
     """
     if (context.query_text("requestType") or "").upper() != "WADO":
         raise BadRequest("requestType=WADO is required")
@@ -52,10 +52,13 @@ def retrieve_by_uri(context: RequestContext) -> Response:
     if missing:
         raise BadRequest(f"{missing[0]} is required")
     context.warn_of_unknown_parameters(spec["name"] for spec in _PARAMETERS)
+    _forget_zeros(context)
     study, series, instance = map(context.query_text, _UID_PARAMETERS)
     (stored,) = context.locate(Target(study, series, instance))
     frame_number = context.query_integer("frameNumber", 1)
-    subject = Renderable(context.archive, stored, [frame_number] if frame_number else None)
+    subject = Renderable(context.archive, stored)
+    if frame_number and subject.numbers:  # links carry one even to a report
+        subject = Renderable(context.archive, stored, [frame_number])
     media_type = _choose_media_type(context, subject)
 
     def respond() -> Response:
@@ -64,12 +67,24 @@ def retrieve_by_uri(context: RequestContext) -> Response:
         if context.query_flag("anonymize"):
             _refuse_parameters(context, ["anonymize"], media_type)
         _refuse_parameters(context, ["transferSyntax"], media_type)
-        return rendered_instance.single_part_response(
-            context, subject, media_type, _parse_options(context)
-        )
+        options = _parse_options(context)
+        if media_type not in subject.media_types:
+            return rendered_header.respond(context, stored, media_type, options.charset)
+        return rendered_instance.single_part_response(context, subject, media_type, options)
 
     fingerprint = retrieve.fingerprint([stored], str(context.query), media_type)
     return responses.with_etag(context, fingerprint, respond)
+
+
+def _forget_zeros(context: RequestContext) -> None:
+    """Remove the parameters that are 0, which is how many clients say that they give none."""
+    zeros = {
+        name for name in _ZERO_IF_NOT_GIVEN if _ZEROS.fullmatch(context.query_text(name) or "")
+    }
+    if context.query_text("windowWidth") and "windowWidth" not in zeros:
+        zeros.discard("windowCenter")  # a window may well be centred on 0
+    for name in zeros:
+        del context.query[name]
 
 
 def _choose_media_type(context: RequestContext, subject: Renderable) -> str:
@@ -86,6 +101,8 @@ def _choose_media_type(context: RequestContext, subject: Renderable) -> str:
         media_types.sort(key=lambda media_type: ranks.get(media_type, len(ranks)))
     else:
         accepted = context.accepted_types
+    if as_header := rendered_header.choose_media_type(accepted, subject):
+        return as_header
     offers = [Offer(media_type) for media_type in media_types]
     return negotiation.choose_offer(accepted, offers).media_type
 
@@ -109,19 +126,25 @@ def _refuse_parameters(context: RequestContext, names: Sequence[str], media_type
 
 def _respond_with_file(context: RequestContext, stored: StoredInstance) -> Response:
     """Respond with an instance as a Part 10 file, converted as the parameters ask."""
-    _refuse_parameters(context, _PICTURE_PARAMETERS, DICOM)
+    _refuse_parameters(context, _RENDERING_ONLY_PARAMETERS, DICOM)
     charset = _specific_character_set(context)
     quality = context.query_integer("imageQuality", 1, 100) or DEFAULT_QUALITY
-    syntax_uid = context.query_text("transferSyntax")
-    if not syntax_uid:
-        syntaxes = outgoing.default_syntaxes(stored)
-    elif syntax_uid == negotiation.AS_STORED:
-        syntaxes = [stored.file.syntax]
-    else:
-        syntaxes = [transfer_syntaxes.by_uid(syntax_uid)]
     options = RetrievalOptions(
         anonymize=context.query_flag("anonymize"), charset=charset, quality=quality
     )
+    derivation = Derivation(
+        frame_number=context.query_integer("frameNumber", 1),
+        max_rows=context.query_integer("rows", 1, MAX_SIDE),
+        max_columns=context.query_integer("columns", 1, MAX_SIDE),
+    )
+    options = derived_objects.options_for(context.archive, stored, derivation, options)
+    syntax_uid = context.query_text("transferSyntax")
+    if not syntax_uid:
+        syntaxes = derived_objects.with_fallback(outgoing.default_syntaxes(stored), options)
+    elif syntax_uid == negotiation.AS_STORED:
+        syntaxes = derived_objects.with_fallback([stored.file.syntax], options)
+    else:
+        syntaxes = [transfer_syntaxes.by_uid(syntax_uid)]
     copy = Retrieval(context.archive, options).prepare(stored, syntaxes)
     return dicomweb_retrieve.file_response(context, copy, DICOM)
 
@@ -196,14 +219,14 @@ _PARAMETERS = (
     describe_parameter("transferSyntax", "For `application/dicom`: a UID, or `*` for as stored."),
     dicomweb_retrieve.ANONYMIZE,
     INCLUDE_REJECTED_PARAMETER,
-    describe_parameter("rows", "The height to fit the picture into.", "integer", minimum=1),
-    describe_parameter("columns", "The width to fit the picture into.", "integer", minimum=1),
+    describe_parameter("rows", "The height to fit the image into.", "integer", minimum=0),
+    describe_parameter("columns", "The width to fit the image into.", "integer", minimum=0),
     describe_parameter("region", "`left,top,right,bottom`, from 0 to 1.", examples=["0,0,0.5,0.5"]),
     describe_parameter("windowCenter", "Goes with `windowWidth`.", "number"),
     describe_parameter("windowWidth", "Goes with `windowCenter`.", "number"),
-    describe_parameter("frameNumber", "The frame to render, from 1.", "integer", minimum=1),
+    describe_parameter("frameNumber", "The one frame to give, from 1.", "integer", minimum=0),
     describe_parameter(
-        "imageQuality", "For a lossy type or syntax.", "integer", minimum=1, maximum=100
+        "imageQuality", "For a lossy type or syntax.", "integer", minimum=0, maximum=100
     ),
     rendering_parameters.ANNOTATION,
     rendering_parameters.CHARSET,

@@ -1,23 +1,18 @@
 import io
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from PIL import Image
 from pydicom import uid as uids
 
+from tests.rig import people
+from tests.rig.decoding import by_ffmpeg
 from tests.rig.samples import image, instance, read, renamed
+from tests.rig.server import parts, path_of
+from tests.rig.wado_uri import wado
 
 BYTES = np.arange(256, dtype="u1").reshape(16, 16)
-
-
-def wado(server, data_set, accept="*/*", **params):
-    where = {
-        "requestType": "WADO",
-        "studyUID": data_set.StudyInstanceUID,
-        "seriesUID": data_set.SeriesInstanceUID,
-        "objectUID": data_set.SOPInstanceUID,
-    }
-    return server.get(f"{server.root}/wado", accept, **where | params)
 
 
 @pytest.fixture(scope="module")
@@ -107,10 +102,12 @@ def test_an_object_comes_in_the_character_set_asked_for(server, name, charset, l
         ({"seriesUID": ""}, 400),
         ({"studyUID": "1.2.3.999"}, 404),
         ({"frameNumber": 3}, 404),
-        ({"frameNumber": 0}, 400),
+        ({"frameNumber": -1}, 400),
         ({"windowCenter": 1}, 400),
         ({"region": "0.5,0,0.5,1"}, 400),
-        ({"contentType": "application/dicom", "rows": 5}, 400),
+        ({"contentType": "application/dicom", "region": "0,0,1,1"}, 400),
+        ({"contentType": "application/dicom", "frameNumber": 3}, 404),
+        ({"contentType": "application/dicom", "rows": 9000}, 400),
         ({"contentType": "image/jpeg", "anonymize": "yes"}, 400),
         ({"transferSyntax": "1.2.3"}, 406),
     ],
@@ -130,3 +127,48 @@ def test_anonymize(server):
     assert (
         read(response.content).PatientIdentityRemoved == "YES" and b"Secret" not in response.content
     )
+
+
+@pytest.mark.parametrize("content_type", ["", "application/dicom", "image/png"])
+def test_zero_means_not_given(server, cine, content_type):
+    zeros = dict.fromkeys(["rows", "columns", "frameNumber", "imageQuality", "windowCenter"], 0)
+    zeros |= {"windowWidth": "0.0", "region": "0,0,0,0"}
+    expected = wado(server, cine, contentType=content_type)
+    found = wado(server, cine, contentType=content_type, **zeros)
+    assert (found.status_code, found.content) == (200, expected.content)
+
+
+def test_a_window_may_be_centred_on_zero(server, cine):
+    found = wado(server, cine, contentType="image/png", windowCenter=0, windowWidth=1)
+    assert np.asarray(Image.open(io.BytesIO(found.content))).min() == 255
+
+
+def test_image_mpeg_is_video_mpeg(server, cine):
+    response = wado(server, cine, contentType="image/mpeg")
+    assert response.headers["content-type"] == "video/mpeg"
+    assert by_ffmpeg(response.content, "gray").shape == (2, 16, 16)
+
+
+def test_an_images_header_comes_corrected_and_escaped(server):
+    sent = server.store(instance(ImageComments="<script>&\x01"))
+    people.correct_patient(server, people.who(sent), PatientName="Ωmega^<b>")
+    page = wado(server, sent, contentType="text/html")
+    assert page.headers["content-type"] == "text/html; charset=utf-8"
+    assert "<td>PatientName</td><td>Ωmega^&lt;b&gt;</td>" in page.text
+    assert "&lt;script&gt;&amp;" in page.text and "<script" not in page.text
+    assert server.get(f"{path_of(sent)}/rendered", "text/html").text == page.text
+    for media_type in ("text/xml", "application/xml", "application/dicom+xml"):
+        response = wado(server, sent, contentType=media_type, charset="iso-8859-1")
+        assert response.headers["content-type"] == f"{media_type}; charset=iso-8859-1"
+        document = ElementTree.fromstring(response.content)
+        name = document.find("{*}DicomAttribute[@tag='00100010']//{*}Alphabetic")
+        assert [part.text for part in name] == ["Ωmega", "<b>"]
+    assert parts(server.get(document.find(".//{*}BulkData").get("uri")))[0][1] == sent.PixelData
+    assert wado(server, sent, contentType="text/html", anonymize="yes").status_code == 400
+
+
+def test_a_browser_still_gets_the_picture(server):
+    sent = server.store(instance())
+    browser = "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"
+    for response in (wado(server, sent, browser), server.get(f"{path_of(sent)}/rendered", browser)):
+        assert response.headers["content-type"] == "image/jpeg"
