@@ -13,7 +13,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from app.dicom import dataset, json_model, normal_forms, tags
+from app.dicom import dataset, json_model, normal_forms, numeric_values, single_frame, tags
 from app.dicom.dataset import DataSet, Element
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -209,6 +209,8 @@ def extract_header(data_set: DataSet, extract: FrameSelection, uid: str) -> Data
         extracted |= json_model.elements_by_keyword(ImagePositionPatient=list(extract.position))
     if extract.times:
         _set_frame_times(extracted, extract.times)
+    if len(extract.indices) == 1:
+        extracted = single_frame.describe(extracted)
     extraction = by_keyword(
         MultiFrameSourceSOPInstanceUID=dataset.get_text(data_set, tags.SOP_INSTANCE),
         **{extract.keyword: list(extract.asked)},
@@ -222,6 +224,11 @@ def with_frames(data_set: DataSet, indices: Sequence[int]) -> DataSet:
     """Return a header in which all that is given frame by frame is given for these frames."""
     count = dataset.get_integer(data_set, tags.tag("NumberOfFrames")) or 1
     chosen = _without_outdated(data_set)
+    for keyword in single_frame.POSITIONER_ANGLES:
+        # One value is the change from each frame to the next (PS3.3 C.8.7.5.1.3).
+        tag = tags.tag(f"{keyword}Increment")
+        if count > 1 and len(step := numeric_values.read(chosen.get(tag))) == 1:
+            chosen[tag] = numeric_values.build("DS", [step[0] * index for index in range(count)])
     per_frame_tags = set(_PER_FRAME)
     for pointer in _FRAME_POINTERS:
         per_frame_tags.update(_pointed_tags(chosen, pointer))

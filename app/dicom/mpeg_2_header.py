@@ -22,13 +22,14 @@ class EncodedCine:
     frame_size: Size
     """The size of the video's frames, which may have padding at the right and the bottom."""
     is_grey: bool
+    """The header is to say MONOCHROME2, although the stream has three components."""
     is_windowed: bool
     """The video holds grey levels for display, and not the stored values."""
 
 
-# Loss changes the extreme values, and the stream has no sound.
+# Loss changes the extreme values, and the stream has square pixels and no sound.
 _NEVER_KEPT = tags.tag_set("""
-    SmallestImagePixelValue LargestImagePixelValue PlanarConfiguration
+    SmallestImagePixelValue LargestImagePixelValue PlanarConfiguration PixelAspectRatio
     MultiplexedAudioChannelsDescriptionCodeSequence""")
 # These tell what stored values mean.
 _OF_STORED_VALUES = tags.tag_set("""
@@ -67,7 +68,7 @@ def describe(data_set: DataSet, pixels: Pixels, video: EncodedCine) -> DataSet:
     if video.picture_size != original_size:
         described = resized_header.resize(described, original_size, video.picture_size)
     if video.is_windowed or (pixels.samples == 1 and not video.is_grey):
-        described = _for_display(described)
+        described = _for_display(described, video.is_grey)
     return _with_frame_rate(described, video.rate) | _image_pixel_module(video)
 
 
@@ -101,16 +102,16 @@ def _with_frame_rate(data_set: DataSet, rate: int) -> DataSet:
     return timed
 
 
-def _for_display(item: DataSet) -> DataSet:
+def _for_display(item: DataSet, is_grey: bool) -> DataSet:
     """Return a copy of a data set or an item without the tables and windows that were applied."""
     shown = {}
     for tag, element in item.items():
-        if tag in _OF_STORED_VALUES:
+        if tag in _OF_STORED_VALUES or (tag in _FOR_DISPLAY and not is_grey):
             continue
         if isinstance(element.value, list) and tag not in _OF_OTHER_IMAGES:
-            element = Element(element.vr, [_for_display(each) for each in element.value])
+            element = Element(element.vr, [_for_display(each, is_grey) for each in element.value])
         shown[tag] = _FOR_DISPLAY.get(tag, element)
-    if tags.tag("VOILUTSequence") in item:
+    if is_grey and tags.tag("VOILUTSequence") in item:
         shown |= _WINDOW
     is_angiogram = dataset.get_text(item, tags.tag("Modality")) in ("XA", "RF")
     if is_angiogram and tags.tag("PixelIntensityRelationship") in item:

@@ -5,14 +5,13 @@ scaled is dropped.
 """
 
 import math
-import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
-from app.dicom import dataset, json_model, tags
-from app.dicom.dataset import DataSet, Element, text_element
+from app.dicom import dataset, json_model, numeric_values, tags
+from app.dicom.dataset import DataSet, Element
 
 
 class Size(NamedTuple):
@@ -136,9 +135,9 @@ class _Scaler:
     ) -> Element:
         values = [
             scale(value, self.factors[axes[index % len(axes)]])
-            for index, value in enumerate(_numbers(element))
+            for index, value in enumerate(numeric_values.read(element))
         ]
-        return _number_element(element.vr, values)
+        return numeric_values.build(element.vr, values)
 
     def _moved_origins(self, item: DataSet, surroundings: Sequence[DataSet]) -> DataSet:
         """Return an item's positions of the first pixel's centre, which moves as pixels grow."""
@@ -149,8 +148,8 @@ class _Scaler:
                 spacing = _look_up(places, "PixelSpacing", "PixelMeasuresSequence")
                 moved |= self._moved(item, position, _look_up(places, orientation, macro), spacing)
         if tags.tag("RTImagePosition") in item:
-            cosines = _numbers(item.get(tags.tag("RTImageOrientation"))) or _RT_IMAGE_ORIENTATION
-            spacing = _numbers(item.get(tags.tag("ImagePlanePixelSpacing")))
+            cosines = numeric_values.get(item, "RTImageOrientation") or _RT_IMAGE_ORIENTATION
+            spacing = numeric_values.get(item, "ImagePlanePixelSpacing")
             moved |= self._moved(item, "RTImagePosition", cosines, spacing)
         return moved
 
@@ -164,14 +163,14 @@ class _Scaler:
         position = [
             value + across * along_row + down * along_column
             for value, along_row, along_column in zip(
-                _numbers(element), cosines[:3], cosines[3:], strict=False
+                numeric_values.read(element), cosines[:3], cosines[3:], strict=False
             )
         ]
-        return {tags.tag(keyword): _number_element(element.vr, position)}
+        return {tags.tag(keyword): numeric_values.build(element.vr, position)}
 
     def _aspect_ratio(self, item: DataSet) -> DataSet:
         """Return Pixel Aspect Ratio, which changes if the sides were not rounded alike."""
-        sides = _numbers(item.get(tags.tag("PixelAspectRatio")))
+        sides = numeric_values.get(item, "PixelAspectRatio")
         if len(sides) != 2 or min(sides) <= 0 or self.factors[_DOWN] == self.factors[_ACROSS]:
             return {}
         exact = (sides[_DOWN] / self.factors[_DOWN]) / (sides[_ACROSS] / self.factors[_ACROSS])
@@ -183,32 +182,6 @@ def _look_up(places: Sequence[DataSet], keyword: str, macro: str) -> list[float]
     """Return an attribute's numbers from the first place that has it, bare or in its macro."""
     for place in places:
         for item in (*dataset.get_items(place, tags.tag(macro))[:1], place):
-            if numbers := _numbers(item.get(tags.tag(keyword))):
+            if numbers := numeric_values.get(item, keyword):
                 return numbers
     return []
-
-
-def _numbers(element: Element | None) -> list[float]:
-    """Return an element's numbers, or nothing if any value is not a plausible number."""
-    if element is None or not isinstance(element.value, bytes):
-        return []
-    vr, value = element.vr, element.value
-    parsed: Sequence[float | None]
-    if number_format := tags.NUMBER_FORMATS.get(vr):
-        parsed = struct.unpack_from(f"<{len(value) // tags.WORD_SIZES[vr]}{number_format}", value)
-    else:
-        parsed = [json_model.parse_decimal(part) for part in value.decode("latin-1").split("\\")]
-    numbers = [number for number in parsed if number is not None and abs(number) < 1e18]
-    return numbers if len(numbers) == len(parsed) else []
-
-
-def _number_element(vr: str, values: Sequence[float]) -> Element:
-    """Build an element of numbers. It is empty if its VR cannot hold them."""
-    if vr not in ("DS", "FL", "FD"):
-        values = [round(value) for value in values]
-    if vr in ("DS", "IS"):
-        return text_element(vr, "\\".join(json_model.format_value(vr, value) for value in values))
-    try:
-        return Element(vr, struct.pack(f"<{len(values)}{tags.NUMBER_FORMATS[vr]}", *values))
-    except (KeyError, struct.error):
-        return dataset.empty_element(vr)

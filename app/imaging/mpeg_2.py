@@ -22,7 +22,7 @@ from app.dicom.mpeg_2_header import EncodedCine
 from app.dicom.resized_header import Size
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
-from app.imaging import colour, frames, greyscale, resizing, video
+from app.imaging import colour, frames, greyscale, rendering, resizing, video
 from app.imaging.decoding import FrameStack
 from app.imaging.greyscale import Window
 from app.imaging.video import Mpeg2Level
@@ -90,12 +90,13 @@ def encode(
 ) -> EncodedCine:
     """Write a cine to a file as an MPEG-2 stream, and tell what became of its frames."""
     pixels = stack.pixels
-    video_format, picture_size = _choose_format(resizing.size_of(pixels), syntax)
+    video_format, picture_size = _choose_format(_size_in_square_pixels(header, pixels), syntax)
     frame_size = video_format.size if syntax == HIGH_LEVEL else picture_size
     timing = cine.true_timing(header) or Timing.at_rate(video.MPEG_RATE)
     rate = cine.choose_rate(set(timing.durations), video_format.rates)
-    is_grey = pixels.samples == 1 and not pixels.photometric.startswith("PALETTE")
-    is_windowed = is_grey and not _can_keep_values(pixels)
+    has_grey_values = pixels.samples == 1 and not pixels.photometric.startswith("PALETTE")
+    is_grey = has_grey_values and syntax == MAIN_LEVEL  # High Level is always labelled as colour
+    is_windowed = has_grey_values and not (is_grey and _can_keep_values(pixels))
     source_indices = []
 
     def timed_pictures() -> Iterator[tuple[tuple[int, Image.Image], float]]:
@@ -112,6 +113,11 @@ def encode(
 
     video.encode_at_level(video_frames(), _LEVELS[syntax], rate, quality, into)
     return EncodedCine(source_indices, rate, picture_size, frame_size, is_grey, is_windowed)
+
+
+def _size_in_square_pixels(header: Header, pixels: Pixels) -> Size:
+    aspect = rendering.pixel_aspect_ratio(header, 0)
+    return Size(round(pixels.rows * max(aspect, 1)), round(pixels.columns * max(1 / aspect, 1)))
 
 
 def _choose_format(size: Size, syntax: TransferSyntax) -> tuple[_Format, Size]:

@@ -2,12 +2,12 @@
 
 import io
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, zip_longest
 from typing import BinaryIO, NamedTuple
 
-from app.dicom import dataset, json_model, layout, part10, tags, transfer_syntaxes, writer
+from app.dicom import dataset, derived_images, layout, part10, tags, transfer_syntaxes, writer
 from app.dicom.dataset import Bulk, DataSet, Element, Stream, text_element
 from app.dicom.layout import Pixels
 from app.dicom.transfer_syntaxes import TransferSyntax
@@ -24,6 +24,8 @@ MPEG_2 = mpeg_2.MAIN_LEVEL
 MPEG_2_HIGH = mpeg_2.HIGH_LEVEL
 TARGET_SYNTAXES = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_HIGH)
 """The transfer syntaxes to which pixel data can be converted."""
+
+as_derived = derived_images.as_derived  # release 1 offered it here
 
 _FRAGMENT_INDEX_TAGS = (
     0x7FE00001,  # Extended Offset Table
@@ -248,31 +250,6 @@ def _decompress_item(item: DataSet, parent: FrameStack, file: BinaryIO) -> DataS
         changes = _image_pixel_changes(pixels, replace(pixels, photometric=decoded.photometric))
         item = item | changes | {tags.PIXEL_DATA: native}
     return decompress_icons(item, parent, file)
-
-
-def as_derived(data_set: DataSet, uid: str, source_indices: Sequence[int] = ()) -> DataSet:
-    """Return the data set as a DERIVED image, with a new UID and a reference to its source.
-
-    A lossy or resized copy is another instance, and so never replaces its source (PS3.3
-    C.7.6.1.1.5). `source_indices` are the source's frames that it has, if not all.
-    """
-    reference = {
-        tags.tag("ReferencedSOPClassUID"): data_set[tags.SOP_CLASS],
-        tags.tag("ReferencedSOPInstanceUID"): data_set[tags.SOP_INSTANCE],
-    }
-    if source_indices:
-        numbers = [index + 1 for index in source_indices]
-        reference |= json_model.elements_by_keyword(ReferencedFrameNumber=numbers)
-    sources_tag = tags.tag("SourceImageSequence")
-    derived = data_set | {
-        tags.SOP_INSTANCE: text_element("UI", uid),
-        sources_tag: Element("SQ", [*dataset.get_items(data_set, sources_tag), reference]),
-    }
-    image_type_tag = tags.tag("ImageType")
-    if image_type := dataset.get_text(data_set, image_type_tag):
-        later_values = image_type.split("\\")[1:]
-        derived[image_type_tag] = text_element("CS", "\\".join(["DERIVED", *later_values]))
-    return derived
 
 
 def _encode(

@@ -91,6 +91,7 @@ def test_an_absurd_frame_time_is_bounded(server):
     assert found.NumberOfFrames == 2 * 10 * 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_history", [True, False])
 def test_a_jpeg_cine_records_both_losses(server, tmp_path, has_history):
     sent = renamed("examples_ybr_color.dcm")
@@ -127,6 +128,7 @@ def test_deep_grey_is_windowed_and_the_header_says_so(server, attributes, levels
     assert {keyword: found.get(keyword, value) for keyword, value in identity.items()} == identity
 
 
+@pytest.mark.slow
 def test_a_large_palette_cine_becomes_smaller_and_in_colour(server):
     sent = renamed("examples_palette.dcm")
     sent.NumberOfFrames, sent.PixelData = 2, sent.PixelData * 2
@@ -144,9 +146,13 @@ def test_a_large_palette_cine_becomes_smaller_and_in_colour(server):
     assert np.abs(difference).mean() < 3
 
 
+@pytest.mark.slow
 def test_high_level_pads_the_frames_and_has_higher_rates(server):
     found, stream = as_mpeg_2(server, image(steps(2, step=200), FrameTime=20), uids.MPEG2MPHL)
     assert (found.Rows, found.Columns, found.CineRate) == (720, 1280, 50)
+    assert (found.SamplesPerPixel, found.PhotometricInterpretation) == (3, "YBR_PARTIAL_420")
+    sequence_header = stream[stream.index(b"\0\0\1\xb3") :]
+    assert sequence_header[7] >> 4 == 3  # a display aspect ratio of 16:9, as PS3.5 8.2.6 asks
     last = by_ffmpeg(stream, "gray")[-1]
     assert (last[16, 16], last[400, 400]) == pytest.approx((200, 0), abs=2)
 
@@ -154,6 +160,11 @@ def test_high_level_pads_the_frames_and_has_higher_rates(server):
 def test_frames_of_over_480_rows_come_at_25_a_second(server):
     found, _ = as_mpeg_2(server, image(steps(6, size=(512, 16)), CineRate=30))
     assert (found.CineRate, found.NumberOfFrames) == (25, 5)
+
+
+def test_pixels_are_made_square(server):
+    found, _ = as_mpeg_2(server, image(steps(2), PixelSpacing=[3, 2]))
+    assert (found.Rows, found.Columns, found.PixelSpacing) == (48, 32, [2, 2])
 
 
 def test_a_dose_grid_is_no_cine(server):

@@ -10,7 +10,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from app.catalog.records import StoredInstance, Target
-from app.dicom import amendments, dataset, frame_extraction, part10, transfer_syntaxes, writer
+from app.dicom import (
+    amendments,
+    dataset,
+    derived_images,
+    frame_extraction,
+    part10,
+    transfer_syntaxes,
+    writer,
+)
 from app.dicom.amendments import AmendmentStep
 from app.dicom.dataset import Bulk, DataSet
 from app.dicom.frame_extraction import FrameSelection
@@ -22,7 +30,7 @@ from app.errors import Unconvertible
 from app.imaging import mpeg_2, resizing, transcode
 from app.imaging.decoding import FrameStack
 from app.services.archive import Archive
-from app.services.retrieval import instance_files
+from app.services.retrieval import instance_files, uid_seeds
 from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
 from app.services.stored_files.parsing import parse_file
@@ -187,10 +195,13 @@ class Retrieval:
         sha256 = stored.file.sha256
         extract_uid = ""
         if options.frames:
-            extract_uid = archive.deidentifier.uid(f"{sha256} {_uid_seed(options.frames)}")
+            extract_uid = archive.deidentifier.uid(
+                f"{sha256} {uid_seeds.of_extract(options.frames)}"
+            )
         derived_uid = None
         if transcodes and (syntax.lossy or options.size):
-            derived_uid = archive.deidentifier.uid(f"{sha256} {_derived_uid_seed(options, syntax)}")
+            seed = uid_seeds.of_derived(syntax, options.quality, options.frames, options.size)
+            derived_uid = archive.deidentifier.uid(f"{sha256} {seed}")
         return _Rewrite(
             stored, syntax, corrections, stack, transcodes, needs_padding, extract_uid, derived_uid
         )
@@ -249,7 +260,7 @@ class Retrieval:
             data_set = rewrite.stack.describe(data_set)
         if rewrite.derived_uid:
             indices = frames.indices if frames else ()
-            data_set = transcode.as_derived(data_set, rewrite.derived_uid, indices)
+            data_set = derived_images.as_derived(data_set, rewrite.derived_uid, indices)
         return data_set
 
     def _corrections_of(self, stored: StoredInstance) -> list[tuple[AmendmentStep, Attributes]]:
@@ -318,31 +329,6 @@ class Retrieval:
         else:
             return
         raise Unconvertible(f"Cannot anonymize an instance that {obstacle}")
-
-
-def _uid_seed(frames: FrameSelection) -> str:
-    """Return the text from which the UID of an instance of some frames is derived.
-
-    It must never change, or a peer that asks for the same frames again gets a second instance.
-    """
-    return (
-        f"Extract(indices={frames.indices!r}, keyword={frames.keyword!r}, "
-        f"asked={frames.asked!r}, times={frames.times!r})"
-    )
-
-
-def _derived_uid_seed(options: RetrievalOptions, syntax: TransferSyntax) -> str:
-    """Return all that sets a resized or lossy copy apart, as the text that its UID is made from."""
-    parts = []
-    if syntax.lossy:
-        parts += [syntax.uid, str(options.quality)]
-    if syntax.video:
-        parts.append("at true speed")  # release 1's video had other frames
-    if options.frames:
-        parts.append(_uid_seed(options.frames))
-    if options.size:
-        parts.append(f"{options.size.rows} by {options.size.columns}")
-    return " ".join(parts)
 
 
 def _as_stored(archive: Archive, stored: StoredInstance) -> OutgoingInstance:

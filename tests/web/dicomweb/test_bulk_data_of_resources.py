@@ -161,3 +161,19 @@ def test_it_is_audited_under_the_patient_that_the_study_has_now(server):
         return {(each["detail"], each["failed"]) for each in events if each["name"] == "retrieve"}
 
     wait_for(lambda: retrievals() == {("", False), ("some left out", True)})
+
+
+@pytest.mark.slow
+def test_a_spanned_study_is_fetched_and_a_token_keeps_to_its_studies(server, start, study):
+    near = start(f"[peers.FAR]\nurl = '{server.url}'\nspan = true\n")
+    path = path_of(study.plain, "study")
+    bodies = [body for _, body in parts(server.get(path, RAW))]
+    assert [body for _, body in parts(near.get(path, RAW))] == bodies
+
+    other = near.store(instance())
+    admin = near.api("POST", "tokens", {"name": "admin", "role": "admin"})["token"]
+    near.http.headers["Authorization"] = f"Bearer {admin}"
+    limited = {"name": "guest", "role": "reader", "studies": [study.plain.StudyInstanceUID]}
+    guest = {"Authorization": f"Bearer {near.api('POST', 'tokens', limited)['token']}"}
+    assert [body for _, body in parts(near.get(path, RAW, guest))] == bodies
+    assert near.get(path_of(other, "study"), RAW, guest).status_code == 403

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pydicom import uid as uids
+from pydicom.tag import Tag
 
 from tests.rig import people, tools
 from tests.rig.decoding import codestreams, decoded
@@ -26,6 +27,7 @@ def corner_of(position, cosines, spacing):
     return np.array(position) - (across * spacing[1] + down * spacing[0]) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "params", "shape"),
     [
@@ -53,6 +55,50 @@ def test_it_is_a_new_object_as_valid_as_its_source(server, tmp_path, name, param
     (tmp_path / "derived").write_bytes(file)
     tools.run("dcmj2pnm", tmp_path / "derived", tmp_path / "picture")
     assert not any(element.tag.group >> 8 == 0x60 or element.is_private for element in found)
+
+
+def one_valid_frame(server, folder, sop_class, **attributes):
+    sent = server.store(image(CINE, bits=12, SOPClassUID=sop_class, **attributes))
+    file = derived(server, sent, frameNumber=3)
+    assert errors_in(file, folder) <= errors_in(encoded(sent), folder)
+    return read(file)
+
+
+def test_a_frame_of_a_rotation_has_its_own_angles(server, tmp_path):
+    found = one_valid_frame(
+        server,
+        tmp_path,
+        uids.XRayAngiographicImageStorage,
+        PositionerMotion="DYNAMIC",
+        PositionerPrimaryAngle=10,
+        PositionerPrimaryAngleIncrement=[0, 1, 5],
+        PositionerSecondaryAngle=-20,
+        PositionerSecondaryAngleIncrement=1.5,
+    )
+    assert (found.PositionerPrimaryAngle, found.PositionerSecondaryAngle) == (15, -17)
+
+
+def test_a_frame_of_a_secondary_capture_has_no_vectors(server, tmp_path):
+    kind = uids.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
+    timing = {"FrameIncrementPointer": Tag("FrameTime"), "FrameTime": 40}
+    assert "FrameIncrementPointer" not in one_valid_frame(server, tmp_path, kind, **timing)
+
+
+def test_a_nuclear_frame_has_its_own_detector_and_position(server, tmp_path):
+    axial = {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}
+    found = one_valid_frame(
+        server,
+        tmp_path,
+        uids.NuclearMedicineImageStorage,
+        FrameIncrementPointer=[Tag("DetectorVector"), Tag("SliceVector")],
+        DetectorVector=[1, 2, 2],
+        NumberOfDetectors=2,
+        SliceVector=[1, 1, 2],
+        NumberOfSlices=2,
+        SpacingBetweenSlices=-4,
+        DetectorInformationSequence=[item(ImagePositionPatient=[x, 0, 9], **axial) for x in (1, 2)],
+    )
+    assert [each.ImagePositionPatient for each in found.DetectorInformationSequence] == [[2, 0, 5]]
 
 
 def test_a_frame_keeps_its_codestream_and_its_time(server):
@@ -104,6 +150,7 @@ def test_functional_groups_follow_the_frame_and_the_size(server):
     cosines = [1, 0, 0, 0, 0, -1]
     shared = item(
         PixelMeasuresSequence=[item(PixelSpacing=[1, 3])],
+        MRImageFrameTypeSequence=[item(FrameType=["ORIGINAL", "PRIMARY"])],
         PlaneOrientationSequence=[item(ImageOrientationPatient=cosines)],
     )
     per_frame = [
@@ -115,7 +162,9 @@ def test_functional_groups_follow_the_frame_and_the_size(server):
     }
     found = read(derived(server, server.store(image(CINE, **groups)), frameNumber=2, rows=10))
     (own,) = found.PerFrameFunctionalGroupsSequence
-    spacing = found.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0].PixelSpacing
+    (shared,) = found.SharedFunctionalGroupsSequence
+    assert shared.MRImageFrameTypeSequence[0].FrameType == ["DERIVED", "PRIMARY"]
+    spacing = shared.PixelMeasuresSequence[0].PixelSpacing
     assert spacing == [4, 12]
     assert corner_of(own.PlanePositionSequence[0].ImagePositionPatient, cosines, spacing) == (
         pytest.approx(corner_of([0, 2, 0], cosines, [1, 3]))
