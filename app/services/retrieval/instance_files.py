@@ -14,7 +14,7 @@ from app.catalog.records import StoredInstance
 from app.dicom import part10, transfer_syntaxes
 from app.dicom.dataset import Bulk
 from app.dicom.header import Header
-from app.dicom.layout import Layout
+from app.dicom.layout import Layout, may_have_split_rle_frames, with_rle_frames_joined
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Damaged, FileWithheld, FilmroomError, Unconvertible
 from app.imaging.decoding import FrameStack
@@ -136,7 +136,14 @@ def join_pieces(
 
 def layout_of(archive: Archive, stored: StoredInstance) -> Layout:
     """Return where an instance's frames and bulk values lie in its file."""
-    load = partial(locator.load_layout, archive.catalog, stored)
+
+    def load() -> Layout:
+        catalogued = locator.load_layout(archive.catalog, stored)
+        if not may_have_split_rle_frames(catalogued, stored.file.syntax):
+            return catalogued
+        with open_inflated(archive, stored) as file:
+            return with_rle_frames_joined(catalogued, file)
+
     return archive.cache.get_or_create(
         stored.file.identity, load, size_of=lambda layout: min(layout.memory_size, CACHE_SIZE // 4)
     )
