@@ -1,6 +1,7 @@
 """Give statements a long list of values, as each takes only so many parameters."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any, TypeVar
 
 import orjson
@@ -13,9 +14,13 @@ BATCH_SIZE = 500
 
 def in_batches(values: Iterable[T], size: int = BATCH_SIZE) -> Iterator[list[T]]:
     """Yield the values in their order, at most `size` at a time."""
-    all_values = list(values)
-    for start in range(0, len(all_values), size):
-        yield all_values[start : start + size]
+    return in_batches_as_they_come(iter(list(values)), size)
+
+
+def in_batches_as_they_come(values: Iterator[T], size: int = BATCH_SIZE) -> Iterator[list[T]]:
+    """Yield batches as `in_batches` does, of values that are too many to hold at once."""
+    while batch := list(islice(values, size)):
+        yield batch
 
 
 def is_among(

@@ -110,6 +110,16 @@ def list_instances(connection: Connection, after: int, limit: int) -> list[list[
     return sorted(versions_by_uid.values(), key=lambda of_instance: of_instance[0].id)
 
 
+def newest_instances(
+    connection: Connection, before: int | None, limit: int
+) -> list[StoredInstance]:
+    """Return the served version of the last `limit` instances before an ID, the newest first."""
+    statement = _EVERY_VERSION.where(_IS_SERVED).order_by(instance.c.id.desc()).limit(limit)
+    if before is not None:
+        statement = statement.where(instance.c.id < before)
+    return [_stored_instance(row) for row in connection.execute(statement)]
+
+
 def select_instances(
     connection: Connection, selection: Selection, view: Hidden = Hidden.NO
 ) -> list[StoredInstance]:

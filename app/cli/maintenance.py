@@ -1,4 +1,4 @@
-"""Define `filmroom verify`, `reindex`, `backup`, `restore`, `migrate` and `dose`."""
+"""Define `filmroom verify`, `reindex`, `backup`, `restore`, `migrate`, `dose` and `renditions`."""
 
 import sys
 from collections import Counter
@@ -15,6 +15,7 @@ from app.dicom.dump import printable
 from app.errors import FilmroomError
 from app.services import audit
 from app.services.archive import MOVED, Archive
+from app.services.background import rendition_jobs
 from app.services.callers import operator
 from app.services.dose import calculation
 from app.services.faults import Fault, Report
@@ -136,6 +137,32 @@ def dose(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     print(f"{counted(events, 'event')}, {counted(problems, 'problem')}{hint}")
 
 
+def renditions(
+    config_file: ConfigFile = None,
+    data: DataFolder = None,
+    drop: Annotated[bool, typer.Option("--drop", help="Remove them all, and make none.")] = False,
+) -> None:
+    """Make the renditions that storage.renditions asks for, and drop others. Safe beside a server.
+
+    A running archive does this by itself.
+    """
+    with open_archive(config_file, data, "existing") as archive:
+        if drop:
+            print(f"{rendition_jobs.drop_all(archive)} dropped")
+            return
+        if not archive.settings.storage.renditions:
+            archive.notify_operator("The setting storage.renditions lists no transfer syntax.")
+        tally = rendition_jobs.Tally()
+        with progress_bar("Converting") as progress:
+            rendition_jobs.bring_up_to_date(archive, tally, lambda: progress(tally.made, None))
+    for reason in tally.reasons:
+        print(printable(reason))
+    print(tally)
+    if tally.unreadable:
+        print(rendition_jobs.VERIFY_HINT, file=sys.stderr)
+        raise typer.Exit(1)
+
+
 def _with_audit(archive: Archive, kind: audit.Kind, detail: str, task: _Task) -> _Task:
     """Wrap a task so that it is recorded in the audit trail, as failed if it leaves a fault.
 
@@ -189,4 +216,4 @@ def _run_and_report(task: _Task, hint: str = "") -> None:
         raise typer.Exit(1)
 
 
-COMMANDS = (verify, reindex, backup, restore, migrate, dose)
+COMMANDS = (verify, reindex, backup, restore, migrate, dose, renditions)

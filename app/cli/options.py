@@ -50,7 +50,7 @@ def _print_notice(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(title: str) -> Iterator[Callable[[int, int | None], None]]:
     """Show a progress bar on a terminal. Yield a function that takes what is done and the total."""
     with Progress(transient=True, disable=not Console().is_terminal) as bar:
         task = bar.add_task(title, total=None)

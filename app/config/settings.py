@@ -203,6 +203,9 @@ class Storage(Section):
     syntax: str | None = None
     """The UID of a lossless transfer syntax in which to keep images that come uncompressed. The
     file then differs from the one that was received; see [Pixels](pixels.md#a-storage-syntax)."""
+    renditions: Annotated[tuple[Uid, ...], COMMA_SEPARATED] = ()
+    """The UIDs of transfer syntaxes in which to keep images ready, beside the received files; see
+    [Pixels](pixels.md#renditions)."""
     commitment_waits_for_copies: bool = False
     """Commit to an instance only once every copy has it."""
     copies: tuple[Copy, ...] = ()

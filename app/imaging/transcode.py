@@ -95,11 +95,17 @@ def convert_frame(
     stack: FrameStack, target: TransferSyntax, quality: int, index: int
 ) -> Iterator[bytes]:
     """Yield one frame in the target syntax."""
-    decoded = stack.frame(index)
-    if target.native:
-        yield from frames.to_native([decoded], stack.pixels)
-    else:
-        yield _encode(decoded, stack.pixels, target, quality).data
+    yield encode_frame(stack.frame(index), stack.pixels, target, quality).data
+
+
+def encode_frame(
+    decoded: Frame, pixels: Pixels, target: TransferSyntax, quality: int
+) -> codecs.EncodedFrame:
+    """Return a decoded frame in the target syntax, with what a header has to say about it."""
+    if not target.native:
+        return _encode(decoded, pixels, target, quality)
+    data = b"".join(frames.to_native([decoded], pixels))
+    return codecs.EncodedFrame(data, replace(pixels, photometric=decoded.photometric))
 
 
 def convert(
@@ -110,9 +116,8 @@ def convert(
     Lossless frames are converted as the result is written. Lossy ones go to `scratch` first, since
     the header has to give their compression ratio.
     """
-    converted = _without_fragment_index(data_set)
     if target.video:
-        return _to_mpeg(converted, stack, target, quality, scratch)
+        return _to_mpeg(_without_fragment_index(data_set), stack, target, quality, scratch)
     pixels = stack.pixels
     remaining = stack.frames()
     first = next(remaining)
@@ -120,12 +125,43 @@ def convert(
         pixel_data = _to_native(first, remaining, pixels)
     else:
         pixel_data = _to_fragments(first, remaining, pixels, target, quality, scratch)
+    return _with_pixel_data(data_set, stack, pixel_data, target, scratch, first.lossy)
+
+
+def with_ready_frames(
+    data_set: DataSet,
+    stack: FrameStack,
+    ready: Iterator[codecs.EncodedFrame],
+    target: TransferSyntax,
+    scratch: BinaryIO,
+) -> DataSet:
+    """Return what `convert` does, given the frames that `encode_frame` has made of sound pixels."""
+    first = next(ready)
+    frame_data = (frame.data for frame in chain([first], ready))
+    if target.native:
+        value = Stream(native_size(stack.pixels, stack.pixels.frames), lambda: frame_data)
+    else:
+        value = _as_fragments(frame_data, target, scratch)
+    return _with_pixel_data(data_set, stack, _PixelData(value, first.pixels), target, scratch)
+
+
+def _with_pixel_data(
+    data_set: DataSet,
+    stack: FrameStack,
+    pixel_data: _PixelData,
+    target: TransferSyntax,
+    scratch: BinaryIO,
+    was_lossy: bool = False,
+) -> DataSet:
+    """Return the data set with converted pixel data, which is in `scratch` if it is lossy."""
+    converted = _without_fragment_index(data_set)
+    pixels = stack.pixels
     vr = "OW" if target.native and pixels.bits_allocated > 8 else "OB"
     if pixels.tag != tags.PIXEL_DATA:
         vr = tags.dictionary_vr(pixels.tag)
     converted[pixels.tag] = Element(vr, pixel_data.value)
     converted.update(_image_pixel_changes(stack.layout.pixels or pixels, pixel_data.pixels))
-    if first.lossy or target.lossy:
+    if was_lossy or target.lossy:
         converted[_LOSSY] = text_element("CS", "01")
     if target.lossy:
         ratio = native_size(pixels, pixels.frames) / scratch.tell()
@@ -152,11 +188,15 @@ def _to_fragments(
     first_encoded = _encode(first, pixels, target, quality)
     later_fragments = (_encode(decoded, pixels, target, quality).data for decoded in remaining)
     fragments = chain([first_encoded.data], later_fragments)
+    return _PixelData(_as_fragments(fragments, target, scratch), first_encoded.pixels)
+
+
+def _as_fragments(fragments: Iterable[bytes], target: TransferSyntax, scratch: BinaryIO) -> Stream:
     value = Stream(None, lambda: _encapsulate(fragments))
     if target.lossy:
         scratch.writelines(value.chunks())
-        value = _stream_from_scratch(scratch)
-    return _PixelData(value, first_encoded.pixels)
+        return _stream_from_scratch(scratch)
+    return value
 
 
 def _to_mpeg(

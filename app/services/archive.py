@@ -17,8 +17,9 @@ from app.services.cache import Cache
 from app.services.crash_repair import set_aside_uncommitted
 from app.services.journal import Journal
 from app.services.locks import Locks
-from app.storage import backends
+from app.storage import backends, renditions
 from app.storage.locations import Location
+from app.storage.renditions import RenditionStore
 from app.storage.reserved_space import ReservedSpace
 from app.storage.spool import IncomingFolder
 
@@ -61,6 +62,7 @@ class Archive:
         self.files = backends.open_store(settings, "objects")
         self.notes = backends.open_store(settings, "notes")
         """Where earlier releases noted what the journal records. See `legacy_notes`."""
+        self.renditions = RenditionStore(backends.open_store(settings, renditions.FOLDER))
         self.reserve = ReservedSpace(settings.data)
         self.notify_operator: Callable[[str], object] = partial(log.warning, "%s")
         """Notifies the operator, for example of what a recovery could not bring back."""
@@ -79,7 +81,9 @@ class Archive:
     @property
     def location(self) -> Location:
         """The location of the archive's own storage."""
-        return Location(self._location_name, self.files, self._journal_files, self.incoming)
+        return Location(
+            self._location_name, self.files, self._journal_files, self.incoming, self.renditions
+        )
 
     @cached_property
     def _location_name(self) -> str:

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from app import logs
+from app.catalog import postgresql
 from app.catalog.database import Connection
 from app.catalog.repositories import job_queue, marks
 from app.catalog.repositories.job_queue import Job, State
@@ -198,6 +199,28 @@ class PlannedJob(NamedTuple):
     peer: str
     order: dict[str, Any]
     """What the job is to do."""
+
+
+def add_unless_open(
+    archive: Archive,
+    kind: str,
+    order: dict[str, Any],
+    is_needed: Callable[[Connection], bool] = lambda _: True,
+) -> None:
+    """Add a job with no peer if it is needed, and no job with this order waits or runs."""
+
+    def is_lacking(connection: Connection) -> bool:
+        return is_needed(connection) and order not in job_queue.open_payloads(connection, kind, "")
+
+    def add_job(connection: Connection) -> None:
+        postgresql.lock_for_transaction(connection, [kind])
+        if is_lacking(connection):  # another node may have added one meanwhile
+            job_queue.add(connection, kind, order, peer="", key=None)
+
+    with archive.catalog.read() as connection:
+        has_to_add = is_lacking(connection)
+    if has_to_add:
+        archive.catalog.write(add_job)
 
 
 def rule_of(job: Job, rules: Mapping[str, T]) -> T:

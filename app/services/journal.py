@@ -291,7 +291,7 @@ def _remove_purged_files(
     if keeps_purged:
         location.files.set_aside(purged_keys)
     elif purged_keys:
-        location.files.remove(purged_keys)
+        location.remove_for_good(purged_keys)
     for folder in header.get("erased", ()):
         keys = location.journal.keys(folder)
         location.journal.remove([key for key in keys if _number_in(key) <= number])

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from app.storage import backends
 from app.storage.disk_errors import translate_disk_errors
 from app.storage.file_store import FileStore
 from app.storage.filesystem import FilesystemStore
+from app.storage.renditions import RenditionStore
 from app.storage.spool import IncomingFolder
 
 
@@ -25,6 +27,8 @@ class Location:
     journal: FileStore
     incoming: IncomingFolder
     """Where files are spooled on their way into the location."""
+    renditions: RenditionStore | None = None
+    """Only the archive's own storage has these. They are neither copied nor backed up."""
 
     @classmethod
     def in_folder(cls, folder: Path, limits: Limits) -> "Location":
@@ -55,6 +59,12 @@ class Location:
 
     def has_files(self) -> bool:
         return next(self.files.keys(), None) is not None
+
+    def remove_for_good(self, keys: Sequence[str]) -> None:
+        """Remove purged files, and then their renditions."""
+        self.files.remove(keys)
+        if keys and self.renditions:
+            self.renditions.remove_made_from(keys)
 
     def check_intact(self, key: str, checksum: str) -> None:
         """Raise `Damaged` unless the file reads to its end, and its SHA-256 starts as given."""
@@ -104,3 +114,5 @@ class Location:
     def close(self) -> None:
         self.files.close()
         self.journal.close()
+        if self.renditions:
+            self.renditions.close()

@@ -32,6 +32,7 @@ _COUNTERS = (
     _Counter("dimse", "dimse_requests", "DIMSE requests", ["service"]),
     _Counter("associations", "associations", "Incoming associations", ["result"]),
     _Counter("received", "instances_received", "Objects sent to this node", ["result"]),
+    _Counter("rendition_frames", "rendition_frames", "Frames that were read from renditions", []),
 )
 
 

@@ -1,12 +1,13 @@
 """Parse media types, and choose a form that the client accepts (PS3.18 8.7, RFC 9110 12.5.1)."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from app.dicom import transfer_syntaxes
+from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import NotAcceptable
 
 DICOM = "application/dicom"
@@ -144,3 +145,14 @@ def _parse_media_range(entry: str) -> MediaRange:
     weight = parameters.get("q", "")
     quality = min(float(weight), 1) if _QUALITY.fullmatch(weight) else 1
     return MediaRange(media_type, multipart, syntax, quality)
+
+
+def syntax_rank(
+    quality: float, syntax: TransferSyntax, stored: TransferSyntax, ready_uids: Collection[str]
+) -> tuple[float, ...]:
+    """Return a key that sorts the transfer syntaxes that a client accepts, the best first.
+
+    Among those of one quality the stored syntax comes first, and the lossy ones last. Otherwise a
+    syntax in which renditions are kept ready goes before one that has to be converted to.
+    """
+    return -quality, syntax != stored, syntax.lossy, syntax.uid not in ready_uids

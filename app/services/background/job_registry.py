@@ -10,7 +10,7 @@ from typing import Any
 from app.catalog.repositories.job_queue import Job
 from app.errors import Unavailable
 from app.services.archive import Archive
-from app.services.background import change_feed
+from app.services.background import change_feed, rendition_jobs
 from app.services.dose import calculation
 from app.services.exchange import printing, pulling, routing, scheduled_pulls, sending, webhooks
 from app.services.exchange.network import Networks
@@ -33,6 +33,7 @@ KINDS: dict[str, Callable[[Archive, Networks, Job], dict[str, Any]]] = {
     printing.PRINT: printing.run,
     calculation.DOSE: lambda archive, _, job: calculation.run(archive, job),
     copies.COPY: lambda archive, _, job: copies.run(archive, job),
+    rendition_jobs.RENDITIONS: lambda archive, _, job: rendition_jobs.run(archive, job),
     integrity.VERIFY: lambda archive, _, job: integrity.run_verify(archive, job),
 }
 """The function that does each kind of job."""
@@ -59,9 +60,11 @@ def create_runner(archive: Archive, networks: Networks) -> Runner:
 
 
 def _recurring_jobs(archive: Archive) -> list[RecurringJob]:
-    """Return the jobs that the settings call for: verify, pulls, prefetches and evictions."""
+    """Return the jobs that the settings call for: verify, renditions, and those of peers."""
     settings = archive.settings
     jobs = [RecurringJob(integrity.VERIFY, pause=settings.verify_days * DAY)]
+    if settings.storage.renditions:
+        jobs.append(RecurringJob(rendition_jobs.RENDITIONS, pause=DAY))
     for kind, rules in (
         (scheduled_pulls.SCHEDULED_PULL, settings.pulls),
         (prefetch.PREFETCH, settings.prefetch),
@@ -83,14 +86,18 @@ def _recurring_jobs(archive: Archive) -> list[RecurringJob]:
 def _keep_journal_and_copies_current(archive: Archive) -> None:
     """Write out journal entries that a crash or an outage has left, and have the copies follow.
 
-    This runs for as long as the process does. It also restores the disk reserve after its use.
+    This runs for as long as the process does. It also restores the disk reserve after its use,
+    and has the renditions follow.
     """
     is_first_round = True
     while True:
         try:
             archive.journal.flush()
             copies.queue_jobs(archive, always=is_first_round)
+            if is_first_round:
+                rendition_jobs.queue_whole_pass(archive)
             is_first_round = False
+            rendition_jobs.queue_for_changes(archive)
             archive.reserve.allocate()
         except Unavailable as error:
             log.error("The journal or its copies are held up: %s", error)

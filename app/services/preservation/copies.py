@@ -11,10 +11,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from app.catalog import locator, postgresql
+from app.catalog import locator
 from app.catalog.database import Connection
 from app.catalog.journal import entries, recorder
-from app.catalog.repositories import job_queue, marks
+from app.catalog.repositories import marks
 from app.catalog.repositories.base import now
 from app.catalog.repositories.changes import CHANGES, Change
 from app.catalog.repositories.job_queue import Job
@@ -23,7 +23,7 @@ from app.errors import CannotStart, FileWithheld, JournalDiverged, Unavailable
 from app.services import journal as journals
 from app.services.archive import Archive
 from app.services.faults import Fault
-from app.services.jobs import Unfinished
+from app.services.jobs import Unfinished, add_unless_open
 from app.services.preservation import mounts, orphans
 from app.services.recovery import transfer
 from app.services.recovery.sources import is_absent, is_folder
@@ -91,21 +91,11 @@ def lag_of(connection: Connection, copy: Location) -> Lag:
 def queue_jobs(archive: Archive, always: bool = False) -> None:
     """Add a job for each copy that is behind, or with `always` for each copy, unless it has one."""
 
-    def needs_job(connection: Connection, copy: Location) -> bool:
-        is_behind = _is_behind(connection, copy)
-        has_job = {"copy": copy.name} in job_queue.open_payloads(connection, COPY, peer="")
-        return (always or is_behind) and not has_job
-
-    def add_job(copy: Location, connection: Connection) -> None:
-        postgresql.lock_for_transaction(connection, [COPY])
-        if needs_job(connection, copy):  # another node may have added one meanwhile
-            job_queue.add(connection, COPY, {"copy": copy.name}, peer="", key=None)
+    def needs_job(copy: Location, connection: Connection) -> bool:
+        return always or _is_behind(connection, copy)
 
     for copy in archive.copies:
-        with archive.catalog.read() as connection:
-            is_needed = needs_job(connection, copy)
-        if is_needed:
-            archive.catalog.write(partial(add_job, copy))
+        add_unless_open(archive, COPY, {"copy": copy.name}, partial(needs_job, copy))
 
 
 def run(archive: Archive, job: Job) -> dict[str, Any]:

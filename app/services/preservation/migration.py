@@ -1,5 +1,6 @@
 """Move an archive out of its data folder, to the database and the bucket in its settings."""
 
+import shutil
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,6 +15,7 @@ from app.services.faults import Report
 from app.services.recovery import transfer, unfinished
 from app.services.startup import opening
 from app.services.stored_files import inventory
+from app.storage import renditions
 from app.storage.disk_errors import translate_disk_errors
 from app.storage.filesystem import fsync_path
 from app.wording import counted
@@ -110,6 +112,8 @@ def _put_originals_away(data: Path, moves_catalog: bool, moves_files: bool) -> N
     if moves_files:
         names += ["notes", "journal", "objects"]
     with translate_disk_errors():
+        if moves_files and (data / renditions.FOLDER).exists():
+            shutil.rmtree(data / renditions.FOLDER)  # no purge would find them here any more
         (data / MOVED).mkdir(exist_ok=True)
         for name in names:
             if (data / name).exists():

@@ -173,7 +173,7 @@ def _remove_retired_files(archive: Archive, decisions: Decisions) -> tuple[list[
     """
     keys = set(archive.files.keys())
     purged_keys = sorted(keys & decisions.purged_files)
-    archive.files.remove(purged_keys)
+    archive.location.remove_for_good(purged_keys)
     archive.files.set_aside(keys & decisions.replaced_files)
     return sorted(keys - decisions.retired_files), len(purged_keys)
 

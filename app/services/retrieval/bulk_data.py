@@ -12,7 +12,7 @@ from app.imaging import transcode
 from app.imaging.decoding import FrameStack
 from app.imaging.frames import to_native
 from app.services.archive import Archive
-from app.services.retrieval import instance_files
+from app.services.retrieval import instance_files, renditions
 from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
 
@@ -60,8 +60,10 @@ class BulkData:
             if is_one_stream:
                 indices = [0]
             return [self._stored_frame(stack, index, syntax) for index in indices]
-        self._check_convertible(stack, indices, syntax, as_one_value=False)
         size = transcode.native_size(stack.pixels, 1) if syntax.native else None
+        if rendition := renditions.find(self._archive, self.stored, syntax):
+            return [Content(syntax, partial(rendition.read, [index]), size) for index in indices]
+        self._check_convertible(stack, indices, syntax, as_one_value=False)
         convert = partial(transcode.convert_frame, stack, syntax, transcode.DEFAULT_QUALITY)
         return [Content(syntax, partial(convert, index), size) for index in indices]
 
@@ -124,7 +126,9 @@ class BulkData:
         """Return all frames as one native value. A byte range decodes only the frames in it."""
         pixels = stack.pixels
         all_indices = range(pixels.frames)
-        self._check_convertible(stack, all_indices, syntax, as_one_value=True)
+        rendition = renditions.find(self._archive, self.stored, syntax)
+        if rendition is None:
+            self._check_convertible(stack, all_indices, syntax, as_one_value=True)
         # Frames are decoded in groups that end on a byte. Eight always do, even if of one bit.
         frames_per_group = 8 if pixels.bits_allocated == 1 else 1
         group_size = transcode.native_size(pixels, frames_per_group)
@@ -134,7 +138,10 @@ class BulkData:
             stop_group = (stop + group_size - 1) // group_size
             indices = all_indices[first_group * frames_per_group : stop_group * frames_per_group]
             position = first_group * group_size
-            for chunk in to_native(stack.frames(indices), pixels):
+            chunks = (
+                rendition.read(indices) if rendition else to_native(stack.frames(indices), pixels)
+            )
+            for chunk in chunks:
                 yield chunk[max(first - position, 0) : max(stop - position, 0)]
                 position += len(chunk)
 

@@ -30,9 +30,10 @@ from app.errors import Unconvertible
 from app.imaging import mpeg_2, resizing, transcode
 from app.imaging.decoding import FrameStack
 from app.services.archive import Archive
-from app.services.retrieval import instance_files, uid_seeds
+from app.services.retrieval import instance_files, renditions, uid_seeds
 from app.services.retrieval.decode_check import DecodeCheck
 from app.services.retrieval.instance_files import Content
+from app.services.retrieval.renditions import Rendition
 from app.services.stored_files.parsing import parse_file
 
 
@@ -88,6 +89,8 @@ class _Rewrite:
     """The new SOP Instance UID, if only some frames go out."""
     derived_uid: str | None
     """The new SOP Instance UID, if the frames are resized or compressed with loss."""
+    rendition: Rendition | None
+    """Has the frames ready in `syntax`."""
 
 
 def default_syntaxes(stored: StoredInstance) -> list[TransferSyntax]:
@@ -191,7 +194,8 @@ class Retrieval:
             stack = stack.select(options.frames.indices)
         if stack and options.size:
             stack = resizing.resize(stack, instance_files.header_of(archive, stored), options.size)
-        transcodes = self._needs_transcoding(stored, stack, syntax)
+        rendition = self._rendition_for(stored, syntax)
+        transcodes = rendition is not None or self._needs_transcoding(stored, stack, syntax)
         sha256 = stored.file.sha256
         extract_uid = ""
         if options.frames:
@@ -203,8 +207,25 @@ class Retrieval:
             seed = uid_seeds.of_derived(syntax, options.quality, options.frames, options.size)
             derived_uid = archive.deidentifier.uid(f"{sha256} {seed}")
         return _Rewrite(
-            stored, syntax, corrections, stack, transcodes, needs_padding, extract_uid, derived_uid
+            stored,
+            syntax,
+            corrections,
+            stack,
+            transcodes,
+            needs_padding,
+            extract_uid,
+            derived_uid,
+            rendition,
         )
+
+    def _rendition_for(self, stored: StoredInstance, syntax: TransferSyntax) -> Rendition | None:
+        """Return the rendition that has the very frames that this request would make, if any."""
+        options = self._options
+        has_own_quality = syntax.lossy and options.quality != transcode.DEFAULT_QUALITY
+        has_other_frames = has_own_quality or options.size or options.without_bulk
+        if has_other_frames or syntax not in transcode.TARGET_SYNTAXES:
+            return None
+        return renditions.find(self._archive, stored, syntax)
 
     def _new_target(self, rewrite: _Rewrite) -> Target:
         """Return the UIDs that a rewritten instance has."""
@@ -237,7 +258,12 @@ class Retrieval:
             data_set = self._describe_new_frames(data_set, rewrite)
             if stack := rewrite.stack:
                 has_compressed_frames = not stack.is_native and not stack.is_video
-                if rewrite.transcodes:
+                if rewrite.rendition:
+                    ready = rewrite.rendition.frames(stack.chosen)
+                    data_set = transcode.with_ready_frames(
+                        data_set, stack, ready, rewrite.syntax, scratch
+                    )
+                elif rewrite.transcodes:
                     data_set = transcode.convert(
                         data_set, stack, rewrite.syntax, options.quality, scratch
                     )

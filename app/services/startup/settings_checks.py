@@ -1,7 +1,7 @@
 """Refuse settings that are each well formed, and yet cannot work."""
 
 from app.config import Settings, Storage
-from app.dicom import charsets
+from app.dicom import charsets, transfer_syntaxes
 from app.errors import CannotStart
 from app.imaging import codecs
 from app.services.archive import Archive
@@ -16,6 +16,7 @@ def check_settings(archive: Archive) -> None:
     _check_character_sets(settings)
     _check_storage_syntax(settings.storage)
     _check_peer_syntaxes(settings)
+    _check_rendition_syntaxes(settings.storage)
 
 
 def _check_storage_dependencies(storage: Storage) -> None:
@@ -64,3 +65,12 @@ def _check_storage_syntax(storage: Storage) -> None:
     if storage.syntax not in lossless:
         choices = ", ".join(f"{uid} ({name})" for uid, name in lossless.items())
         raise CannotStart(f"The setting storage.syntax is not valid: expected {choices}")
+
+
+def _check_rendition_syntaxes(storage: Storage) -> None:
+    """Refuse a transfer syntax for renditions unless single frames can be converted to it."""
+    names = {syntax.uid: syntax.name for syntax in (transfer_syntaxes.EXPLICIT, *codecs.ENCODERS)}
+    for uid in storage.renditions:
+        if uid not in names:
+            choices = ", ".join(f"{known_uid} ({name})" for known_uid, name in names.items())
+            raise CannotStart(f"The setting storage.renditions cannot have {uid}; choose {choices}")

@@ -51,6 +51,7 @@ def _respond_with_frames(
 
     def load() -> Payload:
         form, contents = bulk_values.read_in_best_form(
+            context,
             context.accepted_types,
             source.stored_syntax(source.pixel_path),
             partial(source.frames, numbers),
@@ -154,6 +155,7 @@ class _ElementReader:
     def read(self, source: BulkData, path: str, is_only_value: bool) -> list[Value]:
         """Read one element. Compressed pixel data gives a value for each frame."""
         form, contents = bulk_values.read_in_best_form(
+            self._context,
             self._accepted,
             source.stored_syntax(path),
             partial(self._read_as, source, path),

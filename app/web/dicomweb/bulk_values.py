@@ -18,7 +18,7 @@ from app.services.retrieval.instance_files import Content
 from app.web import responses
 from app.web.context import RequestContext
 from app.web.multipart import Part
-from app.web.negotiation import AS_STORED, MediaRange, Offer
+from app.web.negotiation import AS_STORED, MediaRange, Offer, syntax_rank
 
 MEDIA_TYPES = tuple(dict.fromkeys(syntax.media_type for syntax in transfer_syntaxes.SYNTAXES))
 """The media types in which a frame or a bulk value can come."""
@@ -52,6 +52,7 @@ class Payload(NamedTuple):
 
 
 def read_in_best_form(
+    context: RequestContext,
     accepted: tuple[MediaRange, ...],
     stored_syntax: TransferSyntax,
     read: Callable[[TransferSyntax], list[Content]],
@@ -62,7 +63,8 @@ def read_in_best_form(
     A single-part form will do only if the whole response is one piece of content.
     """
     refusals: list[NotAcceptable] = []
-    for form, syntax in _acceptable_forms(accepted, stored_syntax):
+    ready_uids = context.archive.settings.storage.renditions
+    for form, syntax in _acceptable_forms(accepted, stored_syntax, ready_uids):
         try:
             contents = read(syntax)
         except Unconvertible as refusal:
@@ -80,12 +82,9 @@ def read_in_best_form(
 
 @lru_cache(maxsize=256)
 def _acceptable_forms(
-    accepted: tuple[MediaRange, ...], stored_syntax: TransferSyntax
+    accepted: tuple[MediaRange, ...], stored_syntax: TransferSyntax, ready_uids: tuple[str, ...]
 ) -> list[tuple[Offer, TransferSyntax]]:
-    """List the forms and transfer syntaxes that the client accepts, the most wanted first.
-
-    Among equals the stored syntax comes first, and then the lossless ones.
-    """
+    """List the forms and transfer syntaxes that the client accepts, the most wanted first."""
     ranks_and_choices = []
     for media_range in accepted:
         is_octet_stream = media_range.media_type == OCTET_STREAM  # viewers use it for any syntax
@@ -94,7 +93,7 @@ def _acceptable_forms(
             form = Offer(OCTET_STREAM if is_octet_stream else syntax.media_type, is_multipart)
             can_be_sent = not syntax.big_endian and not syntax.deflated
             if media_range.quality and media_range.covers(form) and can_be_sent:
-                rank = (-media_range.quality, syntax != stored_syntax, syntax.lossy)
+                rank = syntax_rank(media_range.quality, syntax, stored_syntax, ready_uids)
                 ranks_and_choices.append((rank, (form, syntax)))
     ranks_and_choices.sort(key=itemgetter(0))
     return [choice for _, choice in ranks_and_choices]
@@ -127,9 +126,8 @@ def respond(
         body, content_type = responses.multipart_related(_parts(values), first.form.media_type)
         return responses.StreamedResponse(body, content_type, status)
 
-    return responses.with_etag(
-        context, retrieve.fingerprint(instances, str(context.accepted_types)), respond_anew
-    )
+    variant = (str(context.accepted_types), *context.archive.settings.storage.renditions)
+    return responses.with_etag(context, retrieve.fingerprint(instances, *variant), respond_anew)
 
 
 def _respond_with_one_part(context: RequestContext, value: Value, status: int) -> Response:

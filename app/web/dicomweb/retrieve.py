@@ -104,9 +104,8 @@ def _respond_with_files(
                 if is_original:
                     copies.append(outgoing.original(context.archive, stored))
                 else:
-                    copies.append(
-                        retrieval.prepare(stored, _acceptable_syntaxes(stored, form, accepted))
-                    )
+                    syntaxes = _acceptable_syntaxes(context, stored, form, accepted)
+                    copies.append(retrieval.prepare(stored, syntaxes))
             except Unconvertible as refusal:
                 refusals.append(refusal)
         status = responses.partial_content_status(context, refusals, total, "instances")
@@ -117,8 +116,9 @@ def _respond_with_files(
         body, content_type = responses.multipart_related(_parts(context, instances, copies), DICOM)
         return responses.StreamedResponse(body, content_type, status)
 
+    ready_uids = context.archive.settings.storage.renditions
     fingerprint = retrieve.fingerprint(
-        instances, str(form), str(accepted), str(is_original), str(is_anonymous)
+        instances, str(form), str(accepted), str(is_original), str(is_anonymous), *ready_uids
     )
     return responses.with_etag(context, fingerprint, respond)
 
@@ -131,12 +131,10 @@ def file_response(context: RequestContext, copy: OutgoingInstance, content_type:
 
 
 def _acceptable_syntaxes(
-    stored: StoredInstance, form: Offer, accepted: list[MediaRange]
+    context: RequestContext, stored: StoredInstance, form: Offer, accepted: list[MediaRange]
 ) -> list[TransferSyntax]:
-    """List the transfer syntaxes that the client accepts for an instance, the most wanted first.
-
-    Among equals the stored syntax comes first, and then the lossless ones.
-    """
+    """List the transfer syntaxes that the client accepts for an instance, the most wanted first."""
+    ready_uids = context.archive.settings.storage.renditions
     stored_syntax = stored.file.syntax
 
     def meant_by(media_range: MediaRange) -> list[TransferSyntax]:
@@ -146,9 +144,9 @@ def _acceptable_syntaxes(
             return [transfer_syntaxes.by_uid(media_range.syntax)]
         return outgoing.default_syntaxes(stored)
 
-    def rank(choice: tuple[float, list[TransferSyntax]]) -> tuple[float, bool, bool]:
+    def rank(choice: tuple[float, list[TransferSyntax]]) -> tuple[float, ...]:
         quality, syntaxes = choice
-        return -quality, syntaxes[0] != stored_syntax, syntaxes[0].lossy
+        return negotiation.syntax_rank(quality, syntaxes[0], stored_syntax, ready_uids)
 
     refused_uids = {media_range.syntax for media_range in accepted if media_range.quality == 0}
     choices = [

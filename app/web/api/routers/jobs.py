@@ -22,7 +22,7 @@ class Job(ApiModel):
     id: int
     kind: str
     """`send`, `forward`, `commit`, `webhook`, `pull`, `look`, `prefetch`, `evict`, `copy`, `print`,
-    `dose` or `verify`."""
+    `dose`, `renditions` or `verify`."""
     peer: str | None
     state: State
     attempts: int
