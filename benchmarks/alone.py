@@ -19,6 +19,7 @@ from app.services.startup import opening
 from benchmarks import material, subjects, workloads
 from benchmarks.material import Series, new_uid
 from benchmarks.migrating import migrating
+from benchmarks.renditions import renditions
 from benchmarks.subjects import Subject
 from benchmarks.waits import shared_waits, waits
 from benchmarks.workloads import FRAMES, JSON, OBJECTS
@@ -176,5 +177,5 @@ _COUNTERS = """
 
 GROUPS = {
     each.__name__: each
-    for each in (growth, length, mixed, rest, size, waits, shared_waits, migrating)
+    for each in (growth, length, mixed, rest, size, waits, shared_waits, migrating, renditions)
 }
