@@ -8,6 +8,7 @@ and reports trouble by warnings that quote the text, which may be a name.
 
 import codecs
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
@@ -111,6 +112,8 @@ class Charset:
     """The codec that the label names; None if it names nothing beyond ASCII, or nothing known."""
     fallback: str
     """The codec for text that has no `codec` and is not valid UTF-8."""
+    aliases: tuple[tuple[str, str], ...] = ()
+    """Labels of vendors' own, in the form that `_spelling` gives, and what each stands for."""
 
     def decode(self, data: bytes) -> str:
         """Decode a value, following any ISO 2022 escapes. Bad bytes become U+FFFD."""
@@ -122,7 +125,14 @@ class Charset:
 
     def for_label(self, label: str) -> "Charset":
         """Return the character set that a label names, with the same fallback as this one."""
-        return Charset(codec_for(label), self.fallback)
+        return Charset(codec_for(self.standard_label(label)), self.fallback, self.aliases)
+
+    def standard_label(self, label: str) -> str:
+        """Return what a label is an alias of, or else the label itself."""
+        for alias, meaning in self.aliases:
+            if alias == _spelling(label):
+                return meaning
+        return label
 
     def _decode_with_escapes(self, data: bytes) -> str:
         first_run, *escapes_and_runs = _ESCAPE_SEQUENCE.split(data)
@@ -224,16 +234,38 @@ def label_for(name: str) -> str | None:
     return _LABEL_BY_CODEC.get(codec)
 
 
-def default_charset(fallback_label: str) -> Charset:
-    """Return the character set for a data set that names none: UTF-8, or else the fallback."""
-    return Charset(codec=None, fallback=codec_for(fallback_label) or "cp1252")
+def default_charset(fallback_label: str, aliases: Mapping[str, str] | None = None) -> Charset:
+    """Return the character set for a data set that names none: UTF-8, or else the fallback.
+
+    `aliases` gives the label that each of some vendors' own labels stands for.
+    """
+    pairs = tuple((_spelling(alias), meaning) for alias, meaning in (aliases or {}).items())
+    return Charset(codec=None, fallback=codec_for(fallback_label) or "cp1252", aliases=pairs)
+
+
+def fault_in_aliases(aliases: Mapping[str, str]) -> str | None:
+    """Return what is wrong with a table of aliases, if anything.
+
+    A label that has a meaning cannot be given another, as sound files with it would be misread.
+    """
+    for alias, meaning in aliases.items():
+        if not _spelling(alias) or codec_for(alias) or is_known(alias.upper()):
+            return f"{alias!r} already has a meaning"
+        if not meaning or not is_known(meaning):
+            return f"{meaning!r} is not a term such as GB18030"
+    return None
+
+
+def _spelling(label: str) -> str:
+    """Reduce a label to its capitals and digits, which absorbs most misspellings."""
+    return re.sub(r"[^A-Z0-9]", "", label.upper())
 
 
 @lru_cache(maxsize=256)
 def codec_for(label: str) -> str | None:
     """Return the codec of a label's first set that is not ASCII or a Japanese two-byte set."""
-    for term in label.upper().split("\\"):
-        name = re.sub(r"[^A-Z0-9]", "", term).removeprefix("ISO").removeprefix("2022")
+    for term in label.split("\\"):
+        name = _spelling(term).removeprefix("ISO").removeprefix("2022")
         if codec := _CODEC_BY_TERM.get(name) or _CODEC_BY_TERM.get(f"IR{name}"):
             return codec
     return None
