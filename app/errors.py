@@ -82,6 +82,10 @@ class NotDicom(Unreadable):
     """The bytes are not a DICOM object at all."""
 
 
+class Skipped(NotDicom):
+    """A file on a disc is not an object and was not meant to be one, so nothing is lost."""
+
+
 class NoDataSet(Unreadable):
     """A request to store came with nothing to store."""
 

@@ -10,9 +10,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from app.cli.options import ConfigFile, DataFolder, open_archive
-from app.dicom import sop_classes
 from app.dicom.dump import printable
-from app.errors import NotDicom
+from app.errors import Skipped
 from app.services.callers import operator
 from app.services.ingestion import file_discovery, samples, unpack
 from app.services.ingestion.ingest import Ingest
@@ -31,9 +30,10 @@ def import_files(
     config_file: ConfigFile = None,
     data: DataFolder = None,
 ) -> None:
-    """Store files, folders, DICOMDIR media and ZIPs. Safe to run again, and beside a server.
+    """Store files, folders, DICOMDIR media, ZIPs, tar files and ISO images.
 
-    Files that are not DICOM objects are skipped. The exit status is 1 if an object was refused.
+    It is safe to run again, and beside a server. A disc's other files, such as its viewer, are
+    skipped. The exit status is 1 if an object was refused, or a named file gave nothing.
     """
     paths = list(paths or ())
     if with_samples:
@@ -57,21 +57,19 @@ def import_files(
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
         Ingest(archive, operator(), report) as ingest,
     ):
-        files = file_discovery.list_files(
+        files = file_discovery.find_files(
             archive, paths, lambda path, error: ingest.refuse(str(path), error)
         )
         for file in bar.track(files, description="Importing"):
-            unpack.ingest_path(ingest, file)
+            unpack.ingest_found_file(ingest, file)
     console.print(_summarise(counts))
     if counts[Result.REFUSED.value]:
         raise typer.Exit(1)
 
 
 def _label_of(outcome: Outcome) -> str:
-    """Say in a word what became of a file. What is not DICOM, or is a DICOMDIR, is skipped."""
-    if isinstance(outcome.error, NotDicom) or outcome.sop_class == sop_classes.DIRECTORY:
-        return "skipped"
-    return outcome.result.value
+    """Say in a word what became of a file."""
+    return "skipped" if isinstance(outcome.error, Skipped) else outcome.result.value
 
 
 def _summarise(counts: Counter[str]) -> str:

@@ -30,15 +30,15 @@ class Limits(Section):
     sequence_depth: Annotated[int, Field(ge=1, le=_MAX_SEQUENCE_DEPTH)] = 64
     """How deep sequences may nest."""
     inflated_size: ByteSize = ByteSize(32 * GIB)
-    """The most that one deflated data set, gzip stream or ZIP may inflate to."""
+    """The most that one deflated data set or packed file may inflate to, in all its layers."""
     zip_members: PositiveInt = 250_000
-    """The most files and folders in a ZIP, with those of the ZIPs within it."""
+    """The most files and folders in a ZIP, tar file or disc image, with those packed within it."""
     zip_depth: Annotated[int, Field(ge=1, le=16)] = 3
-    """How many layers of ZIP and gzip an object may lie within."""
+    """How many layers of packing an object may lie within. A .tar.gz is two."""
     lzma_dictionary_size: _PositiveSize = ByteSize(256 * MIB)
-    """The most memory that unpacking one LZMA member of a ZIP may need for its dictionary."""
+    """The most memory for the dictionary of an xz file, or of an LZMA member of a ZIP."""
     frame_size: ByteSize = ByteSize(GIB)
-    """The largest frame that is decoded."""
+    """The largest frame that is decoded, and the largest JPEG or PNG that is made an instance."""
     free_disk: ByteSize = ByteSize(GIB)
     """Storing stops when less than this is free."""
     matches: PositiveInt = 20_000

@@ -1,17 +1,21 @@
-"""Read gzip streams and the members of ZIPs, in bounded memory whatever they inflate to."""
+"""Read compressed streams and the members of ZIPs, in bounded memory whatever they inflate to."""
 
 import bz2
 import copy
 import io
 import lzma
 import struct
+import threading
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO
+
+import inflate64
 
 from app.config import KIB, MIB, Limits
 from app.errors import LimitExceeded, Unreadable
+from app.services.ingestion.members import Allowance, Member
 
 CORRUPTION_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, struct.error)
 
@@ -27,6 +31,12 @@ _ROOM_FOR_END_RECORD = 128 * KIB
 # size (APPNOTE 5.8.8).
 _LZMA_HEADER = struct.Struct("<4xBI")
 _LEAST_LZMA_DICTIONARY = 4 * KIB
+_XZ_DECODER_SIZE = MIB  # what it needs beside its dictionary
+
+_DEFLATE64 = 9
+# inflate64 gives all the output of its input at once, which for this much is at most 15 MB.
+_DEFLATE64_INPUT_SIZE = 512
+_deflate64_inputs = threading.local()
 
 
 def inflate(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
@@ -59,11 +69,70 @@ def inflate(chunks: Iterable[bytes], limit: int) -> Iterator[bytes]:
         raise Unreadable("The compressed stream is cut short or corrupt")
 
 
+def inflate_bzip2(chunks: Iterable[bytes], limits: Limits) -> Iterator[bytes]:
+    """Yield the content of a bzip2 file."""
+    return _inflate_streams(chunks, bz2.BZ2Decompressor, limits)
+
+
+def inflate_xz(chunks: Iterable[bytes], limits: Limits) -> Iterator[bytes]:
+    """Yield the content of an xz file."""
+    max_memory = limits.lzma_dictionary_size + _XZ_DECODER_SIZE
+    return _inflate_streams(
+        chunks, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, max_memory), limits
+    )
+
+
+def _inflate_streams(
+    chunks: Iterable[bytes],
+    new_decompressor: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor],
+    limits: Limits,
+) -> Iterator[bytes]:
+    """Yield the content of one stream after another, as parallel compressors write several."""
+    decompressor = new_decompressor()
+    total = stream_start = 0
+    for data in _in_pieces(chunks):
+        while data or not (decompressor.eof or decompressor.needs_input):
+            if decompressor.eof:
+                if not (data := data.lstrip(b"\0")):
+                    break
+                decompressor = new_decompressor()
+                total = stream_start = max(total, stream_start + _LEAST_COST_OF_GZIP_MEMBER)
+            try:
+                content = decompressor.decompress(data, MIB)
+            except (OSError, lzma.LZMAError) as error:
+                if "Memory usage limit" in str(error):  # it has no class of its own
+                    limit = limits.lzma_dictionary_size
+                    raise LimitExceeded("Its dictionary", "lzma_dictionary_size", limit) from error
+                raise Unreadable("The compressed stream is cut short or corrupt") from error
+            total += len(content)
+            if total > limits.inflated_size:
+                raise LimitExceeded("The inflated stream", "inflated_size", limits.inflated_size)
+            yield content
+            data = decompressor.unused_data
+    if not decompressor.eof:
+        raise Unreadable("The compressed stream is cut short or corrupt")
+
+
 def _in_pieces(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Cut large chunks up, as zlib copies whatever it has not read yet after each call."""
     for chunk in chunks:
         for start in range(0, len(chunk), _INPUT_SIZE):
             yield chunk[start : start + _INPUT_SIZE]
+
+
+def read_members(file: IO[bytes], allowance: Allowance) -> Iterator[Member]:
+    """Yield each file in a ZIP."""
+    try:
+        zip_file = open_zip(file, allowance.limits)
+    except (*CORRUPTION_ERRORS, NotImplementedError, ValueError) as error:
+        raise Unreadable(f"The ZIP is cut short or corrupt: {error}") from error
+    with zip_file:
+        allowance.spend_members(len(zip_file.infolist()))
+        # Some programs for Windows end a folder's name with a backslash.
+        members = [each for each in zip_file.infolist() if not each.filename.endswith(("/", "\\"))]
+        allowance.spend_bytes(sum(member.file_size for member in members))
+        for member in members:
+            yield Member(member.filename, read_member(zip_file, member, allowance.limits))
 
 
 def open_zip(file: IO[bytes], limits: Limits) -> zipfile.ZipFile:
@@ -115,6 +184,9 @@ def read_member(
             with zip_file.open(member) as file:
                 while chunk := file.read(MIB):
                     yield chunk
+        elif member.compress_type == _DEFLATE64:
+            with _open_undecompressed(zip_file, member) as file:
+                yield from _inflate64(file, member)
         else:
             with _open_undecompressed(zip_file, member) as file:
                 yield from _decompress(file, member, limits)
@@ -129,6 +201,29 @@ def _open_undecompressed(zip_file: zipfile.ZipFile, member: zipfile.ZipInfo) -> 
     as_stored.file_size = member.compress_size
     del as_stored.CRC  # which is that of the content
     return zip_file.open(as_stored)
+
+
+def _inflate64(file: IO[bytes], member: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Yield the content of a Deflate64 member, which Windows writes and `zipfile` cannot read."""
+    # inflate64 never frees an object that it is given, so each thread gives it the same one.
+    buffer = vars(_deflate64_inputs).setdefault("buffer", bytearray(_DEFLATE64_INPUT_SIZE))
+    inflater = inflate64.Inflater()
+    checksum = size = 0
+    content = bytearray()
+    while not inflater.eof and (data := file.read(_DEFLATE64_INPUT_SIZE)):
+        buffer[:] = data.ljust(_DEFLATE64_INPUT_SIZE, b"\0")
+        inflated = inflater.inflate(buffer)
+        size += len(inflated)
+        if size > member.file_size:
+            raise zipfile.BadZipFile("It is larger than the directory says")
+        checksum = zlib.crc32(inflated, checksum)
+        content += inflated
+        if len(content) >= MIB:
+            yield bytes(content)
+            content.clear()
+    if size != member.file_size or checksum != member.CRC:
+        raise zipfile.BadZipFile("Bad CRC-32")
+    yield bytes(content)
 
 
 def _decompress(file: IO[bytes], member: zipfile.ZipInfo, limits: Limits) -> Iterator[bytes]:
