@@ -127,6 +127,7 @@ _SCHEMAS: Spec = {
     "DicomFiles": {
         "type": "object",
         "properties": {"file": {"type": "array", "items": BINARY["schema"]}},
+        "additionalProperties": {"type": "string", "description": "An attribute, by keyword."},
     },
     "MatchCount": {"type": "object", "properties": {"count": {"type": "integer"}}},
     "Health": {"type": "object", "properties": {"status": {"type": "string"}}},

@@ -24,10 +24,16 @@ from app.dicom.dataset import DataSet, Stream, get_text
 from app.dicom.json_model import by_keyword
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import LimitExceeded, Unreadable
+from app.imaging.photographs import GIF, JPEG, PNG
+from app.imaging.video import MP4
+from app.services.ingestion import media_files
 from app.services.ingestion.ingest import REFUSALS, Ingest
+from app.services.ingestion.media_files import ENCAPSULATED_DOCUMENT, PDF
+from app.services.ingestion.media_instances import MediaWrapper
 from app.storage.spool import Spool
 
 _FILE_META_GROUP = 0x0002
+_ROWS = tags.tag("Rows")
 _MAX_CLAIMED_UID_LENGTH = 128
 _TOO_LONG_FOR_AN_ELEMENT = tags.UNDEFINED_LENGTH - 1
 
@@ -52,11 +58,13 @@ class RequestPart:
 class Assembler:
     """Collects the parts of one request, in any order, and stores the objects that they make up.
 
-    Call `finish` to store the objects, and `discard` afterwards in any case.
+    Call `finish` to store the objects, and `discard` afterwards in any case. With a `wrapper`,
+    the bulk data may be a photograph, a document or a video as people have them.
     """
 
-    def __init__(self, intake: Ingest) -> None:
+    def __init__(self, intake: Ingest, wrapper: MediaWrapper | None = None) -> None:
         self._ingest = intake
+        self._wrapper = wrapper
         self._limits = intake.archive.limits
         self._metadata_parts: list[RequestPart] = []
         self._bulk_parts: dict[str, list[RequestPart]] = {}
@@ -117,26 +125,36 @@ class Assembler:
         fetch_bulk = partial(self._fetch_bulk, compressed_frames)
         sop_class = instance_uid = ""
         try:
+            attributes, media_parts = self._split_off_media(attributes)
             data_set = json_model.decode_within(self._limits, attributes, fetch_bulk)
             sop_class, instance_uid = _claimed_uids(data_set)
-            syntax_uid = metadata_part.syntax_uid or get_text(
-                data_set, tags.tag("TransferSyntaxUID")
-            )
-            data_set = _without_file_meta(data_set)
-            if compressed_frames:
-                syntax = _syntax_of(compressed_frames[0], syntax_uid)
-                data_set = _implied_pixel_attributes(compressed_frames, syntax) | data_set
+            if media_parts and self._wrapper:
+                spools = [part.spool for part in media_parts]
+                media = media_files.read_media(spools, media_parts[0].media_type, self._limits)
+                metadata = _without_file_meta(data_set)
+                self._wrapper.add_described(media, metadata, metadata_part.source)
             else:
-                syntax = transfer_syntaxes.by_uid(syntax_uid)
-                if not syntax.native:
-                    syntax = transfer_syntaxes.EXPLICIT
-            header = part10.encode_file_meta(
-                sop_class, instance_uid, syntax.uid, settings=self._ingest.archive.settings.dicom
-            )
-            chunks = chain([header], writer.encode(data_set, syntax))
-            self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
+                chunks = _encode_file(data_set, metadata_part, compressed_frames)
+                self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:
             self._ingest.refuse(metadata_part.source, error, sop_class, instance_uid)
+
+    def _split_off_media(self, attributes: Any) -> tuple[Any, list[RequestPart]]:
+        """Take the content out of an object's attributes, if it is a file that has to be read.
+
+        Return the other attributes and that file's parts; or else all attributes, and no parts.
+        """
+        if not self._wrapper or not isinstance(attributes, dict):
+            return attributes, []
+        members = {tags.parse(key): member for key, member in attributes.items()}
+        for tag in (tags.PIXEL_DATA, ENCAPSULATED_DOCUMENT):
+            location = _location_in(members.get(tag))
+            parts = self._bulk_parts.get(location or "")
+            if location and parts and _is_media_file(tag, parts, members):
+                self._used_locations.add(location)
+                others = {key: value for key, value in attributes.items() if tags.parse(key) != tag}
+                return others, parts
+        return attributes, []
 
     def _fetch_bulk(self, compressed_frames: list[RequestPart], tag: int, location: str) -> Stream:
         """Return the value at a BulkDataURI. Compressed Pixel Data also fills `compressed_frames`.
@@ -154,6 +172,50 @@ class Assembler:
         if size >= _TOO_LONG_FOR_AN_ELEMENT:
             raise Unreadable(f"{tags.describe(tag)} is too long for a DICOM element")
         return Stream(size, lambda: chain.from_iterable(part.chunks() for part in parts))
+
+
+def _location_in(member: Any) -> str | None:
+    """Return the BulkDataURI of an attribute that is not yet validated, if it has one."""
+    uri = member.get("BulkDataURI") if isinstance(member, dict) else None
+    if isinstance(uri, list) and len(uri) == 1:  # as in early editions of the standard
+        (uri,) = uri
+    return uri if isinstance(uri, str) else None
+
+
+def _is_media_file(tag: int, parts: list[RequestPart], members: dict[int | None, Any]) -> bool:
+    """Tell whether a value has to be read as a file, and not merely encapsulated.
+
+    A JPEG or a video that the sender has described is a DICOM frame, and is kept byte for byte.
+    """
+    media_type = parts[0].media_type
+    if tag == ENCAPSULATED_DOCUMENT:
+        return media_type == PDF
+    if media_type in (PNG, GIF):
+        return True
+    rows = members.get(_ROWS)
+    if isinstance(rows, dict) and rows.get("Value"):
+        return False
+    if media_type == JPEG and len(parts) == 1:
+        stream = codestream.describe(next(parts[0].chunks(), b""))
+        return stream is None or (stream.syntax.lossy and stream.precision == 8)
+    return media_type == MP4
+
+
+def _encode_file(
+    data_set: DataSet, metadata_part: RequestPart, compressed_frames: list[RequestPart]
+) -> Iterator[bytes]:
+    """Encode a data set as a Part 10 file, in the transfer syntax that its parts call for."""
+    syntax_uid = metadata_part.syntax_uid or get_text(data_set, tags.tag("TransferSyntaxUID"))
+    data_set = _without_file_meta(data_set)
+    if compressed_frames:
+        syntax = _syntax_of(compressed_frames[0], syntax_uid)
+        data_set = _implied_pixel_attributes(compressed_frames, syntax) | data_set
+    else:
+        syntax = transfer_syntaxes.by_uid(syntax_uid)
+        if not syntax.native:
+            syntax = transfer_syntaxes.EXPLICIT
+    header = part10.encode_file_meta(*_claimed_uids(data_set), syntax.uid)
+    return chain([header], writer.encode(data_set, syntax))
 
 
 def _claimed_uids(data_set: DataSet) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import orjson
 from starlette.responses import Response
@@ -10,17 +11,20 @@ from app.catalog.records import Target
 from app.dicom import statuses, xml_model
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.transfer_syntaxes import OCTET_STREAM
-from app.errors import BadRequest, LimitExceeded, NotAcceptable, UnsupportedMedia
-from app.services.ingestion import decompression, unpack
+from app.errors import BadRequest, LimitExceeded, NotAcceptable, Skipped, UnsupportedMedia
+from app.services.ingestion import decompression, media_files, unpack
 from app.services.ingestion.assemble import Assembler, RequestPart
 from app.services.ingestion.ingest import REFUSALS, Ingest
+from app.services.ingestion.media_form import MediaForm
+from app.services.ingestion.media_instances import MediaWrapper
 from app.services.ingestion.outcomes import Outcome, Result
 from app.web import multipart, negotiation, problems, responses
 from app.web.context import RequestContext
 from app.web.dicomweb import paths
 from app.web.multipart import Part
 from app.web.negotiation import DICOM, DICOM_JSON, DICOM_XML, Offer
-from app.web.routes import BINARY, Route, describe_response, schema_ref
+from app.web.routes import BINARY, WARNING_HEADER, Route, describe_response, schema_ref
+from app.wording import counted
 
 _METADATA_TYPES = (DICOM_JSON, DICOM_XML)
 _OBJECT_TYPES = (
@@ -30,6 +34,14 @@ _OBJECT_TYPES = (
     OCTET_STREAM,
     "application/x-zip-compressed",
     "application/x-gzip",
+    "application/x-tar",
+    "application/x-gtar",
+    "application/x-compressed-tar",
+    "application/x-bzip2",
+    "application/x-xz",
+    "application/x-iso9660-image",
+    "application/x-cd-image",
+    "application/vnd.efi.iso",
     # What curl sends when it is given no Content-Type.
     "application/x-www-form-urlencoded",
     "",
@@ -40,9 +52,12 @@ _RESULT_FORMS = (Offer(DICOM_JSON), Offer(DICOM_XML), Offer(DICOM_XML, multipart
 
 
 def store_instances(context: RequestContext) -> Response:
-    """Takes Part 10 files as `multipart/related`, as a form (`curl -F`), or bare; ZIP and gzip
-    files of them; and DICOM JSON or XML metadata with bulk parts. `Content-Encoding: gzip` works
-    with any of these.
+    """Takes Part 10 files as `multipart/related`, as a form (`curl -F`), or bare; ZIPs, tar files
+    and ISO images of them; and DICOM JSON or XML metadata with bulk parts. `Content-Encoding: gzip`
+    works with any of these. A disc's DICOMDIR and viewer are skipped, and counted in a Warning.
+
+    A JPEG, PNG, PDF or MP4 file in a form becomes an instance of the study in the URL, or of a new
+    one for the fields `PatientID` and `PatientName`. Other fields set other attributes, by keyword.
 
     An instance is listed as stored only once it is on disk and in the catalog. Sending it again
     is harmless. Each failure has its reason in Text Value (0040,A160).
@@ -50,12 +65,17 @@ def store_instances(context: RequestContext) -> Response:
     outcomes: list[Outcome] = []
     with Ingest(context.archive, context.caller, outcomes.append, context.target) as ingest:
         root_type, parts = _split_request(context)
-        assembler = Assembler(ingest)
+        wrapper = MediaWrapper(ingest, context.caller, context.target.study)
+        assembler = Assembler(ingest, wrapper)
+        form = MediaForm(ingest, wrapper)
         try:
-            _add_parts(ingest, assembler, parts, root_type)
+            _add_parts(ingest, assembler, form, parts, root_type)
             assembler.finish()
+            form.finish()
         finally:
             assembler.discard()
+            form.discard()
+    outcomes = _without_skipped(context, outcomes)
     if not outcomes:
         raise BadRequest("The request holds no instances")
     return _respond(context, outcomes)
@@ -93,29 +113,35 @@ def _decoded_body(context: RequestContext, media_type: str) -> Iterable[bytes]:
     return context.stream_body()
 
 
-def _add_parts(ingest: Ingest, assembler: Assembler, parts: Iterable[Part], root_type: str) -> None:
+def _add_parts(
+    ingest: Ingest, assembler: Assembler, form: MediaForm, parts: Iterable[Part], root_type: str
+) -> None:
     """Add each part in turn. A refused part is reported, and does not stop the parts after it."""
     max_parts = ingest.archive.limits.parts
     try:
         for number, part in enumerate(parts, 1):
             if number > max_parts:
                 raise LimitExceeded("The part count", "parts", max_parts)
-            _, disposition = negotiation.parse_media_type(
-                part.headers.get("content-disposition", "")
-            )
+            _, disposition = _disposition_of(part)
             source = disposition.get("filename") or f"part {number}"
             try:
-                _add_part(ingest, assembler, part, source, root_type)
+                _add_part(ingest, assembler, form, part, source, root_type)
             except REFUSALS as error:
                 ingest.refuse(source, error)
+                form.note_lost_part()
     except REFUSALS as error:
         ingest.refuse("the rest of the request", error)
+        form.note_lost_part()
+
+
+def _disposition_of(part: Part) -> tuple[str, dict[str, str]]:
+    return negotiation.parse_media_type(part.headers.get("content-disposition", ""))
 
 
 def _add_part(
-    ingest: Ingest, assembler: Assembler, part: Part, source: str, root_type: str
+    ingest: Ingest, assembler: Assembler, form: MediaForm, part: Part, source: str, root_type: str
 ) -> None:
-    """Ingest a part that holds whole files, or keep a part of metadata or bulk data to assemble."""
+    """Ingest a part that holds whole objects, or keep a part that an object is to be made of."""
     location = part.headers.get("content-location")
     media_type, parameters = negotiation.parse_media_type(part.headers.get("content-type", ""))
     request_has_metadata = root_type in _METADATA_TYPES or assembler.has_metadata
@@ -127,7 +153,7 @@ def _add_part(
         is_metadata = media_type in _METADATA_TYPES
     is_bulk_data = request_has_metadata and bool(location) and media_type != DICOM
     if not is_metadata and not is_bulk_data:
-        unpack.ingest_stream(ingest, part.body, source)
+        _add_file_or_field(ingest, form, part, source)
         return
     spooled_part = RequestPart(
         ingest.spool(part.body), source, media_type, parameters.get("transfer-syntax")
@@ -136,6 +162,35 @@ def _add_part(
         assembler.add_metadata(spooled_part)
     else:
         assembler.add_bulk(location or "", spooled_part)
+
+
+def _add_file_or_field(ingest: Ingest, form: MediaForm, part: Part, source: str) -> None:
+    """Ingest a part, unless it is a field or a media file of a form. Its first bytes tell."""
+    kind, disposition = _disposition_of(part)
+    if kind != "form-data":
+        unpack.ingest_stream(ingest, part.body, source)
+        return
+    rest = iter(part.body)
+    head = unpack.read_head(rest)
+    body = chain([head], rest)
+    # A file may lack a name too, as from `curl -F 'file=<image.dcm'`.
+    is_field = "filename" not in disposition and b"\0" not in head
+    if unpack.may_hold_objects(head):
+        unpack.ingest_stream(ingest, body, source)
+    elif media_type := media_files.media_type_of(head):
+        form.add_file(body, source, media_type)
+    elif is_field:
+        form.add_field(disposition.get("name", ""), body)
+    elif head or disposition.get("filename") != "":  # a browser sends an unused input so
+        unpack.ingest_stream(ingest, body, source)
+
+
+def _without_skipped(context: RequestContext, outcomes: list[Outcome]) -> list[Outcome]:
+    """Leave out a disc's files that are not objects, and count them in a Warning."""
+    kept = [outcome for outcome in outcomes if not isinstance(outcome.error, Skipped)]
+    if skipped_count := len(outcomes) - len(kept):
+        context.warn(f"Skipped {counted(skipped_count, 'file')} with no DICOM object to store")
+    return kept
 
 
 def _respond(context: RequestContext, outcomes: Sequence[Outcome]) -> Response:
@@ -221,7 +276,7 @@ _EXAMPLE = by_keyword(
 _RESULT = {DICOM_JSON: {"schema": schema_ref("DataSet")}}
 _PROBLEM = {problems.PROBLEM_JSON: {"schema": schema_ref("Problem")}}
 _RESPONSES = {
-    200: describe_response("All were stored.", DICOM_XML, content=_RESULT),
+    200: describe_response("All were stored.", DICOM_XML, content=_RESULT, headers=WARNING_HEADER),
     202: describe_response(
         "Some failed, and are listed with reasons; or their study has been corrected (B000).",
         DICOM_XML,

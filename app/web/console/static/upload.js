@@ -1,4 +1,4 @@
-// Store files, folders and ZIPs that are dropped or picked.
+// Store files, folders, ZIPs and disc images that are dropped or picked.
 
 import { may, refresh, url } from "./api.js";
 import { ask, button, fill, grid, h } from "./dom.js";
@@ -10,6 +10,16 @@ const STORED = "00081199";
 const FAILED = "00081198";
 const OTHER_FAILURES = "0008119A";
 const REASON = "0040A160";
+// The Warning that counts a disc's files that are not objects, such as its viewer's.
+const SKIPPED = /Skipped (\d+) file/;
+const NOT_AN_OBJECT = /^(Not DICOM|It holds no DICOM|A DICOMDIR lists)/;
+const OTHER_NAME = /^DICOMDIR$|^\._|\.(?!(dcm|dicom|dic|dc3|ima)$)[a-z_]\w*$/i;
+
+/** Tell whether a refused file only lay in a folder, and by its name was never an image. */
+function isOtherFile(file, reasons) {
+  const isNoObject = reasons.length === 1 && NOT_AN_OBJECT.test(reasons[0]);
+  return isNoObject && Boolean(file.webkitRelativePath) && OTHER_NAME.test(file.name);
+}
 
 /** Store one file. It uses XMLHttpRequest, as fetch does not tell how far an upload has come. */
 function post(file, onProgress) {
@@ -27,7 +37,8 @@ function post(file, onProgress) {
       );
       const stored = items(STORED).length;
       if (!stored && !reasons.length) reasons.push(answer.detail ?? "The connection broke.");
-      resolve({ stored, reasons });
+      const [, skipped = "0"] = SKIPPED.exec(request.getResponseHeader("Warning") ?? "") ?? [];
+      resolve({ stored, skipped: Number(skipped), reasons });
     };
     request.send(file);
   });
@@ -44,6 +55,7 @@ async function upload(files) {
   const waiting = [...files];
   const failures = [];
   let stored = 0;
+  let skipped = 0;
   let done = 0;
   const closed = ask(`Storing ${count(files.length, "file")}`, [bar, state, failed], "Close");
 
@@ -58,12 +70,18 @@ async function upload(files) {
       const result = await post(file, advance);
       advance(file.size);
       stored += result.stored;
-      failures.push(
-        ...result.reasons.map((reason) => [file.webkitRelativePath || file.name, reason]),
-      );
+      const path = file.webkitRelativePath || file.name;
+      if (isOtherFile(file, result.reasons)) {
+        skipped += 1;
+      } else {
+        skipped += result.skipped;
+        failures.push(...result.reasons.map((reason) => [path, reason]));
+      }
       done += 1;
       const progress = done < files.length ? `${done} of ${files.length} files:` : "Done:";
-      fill(state, `${progress} ${count(stored, "instance")} stored, ${failures.length} failed.`);
+      const counts = [`${count(stored, "instance")} stored`, `${failures.length} failed`];
+      if (skipped) counts.push(`${count(skipped, "other file")} skipped`);
+      fill(state, `${progress} ${counts.join(", ")}.`);
     }
   }
   const onLeave = (event) => event.preventDefault();
