@@ -40,7 +40,6 @@ class Video:
     bits: int
     frame_count: int
     seconds: float
-    has_sound: bool
     annotations: list[Extent]
     """The boxes that say nothing about the pictures or the sound, in the file's order."""
 
@@ -106,8 +105,7 @@ class _Reader:
             (box.offset, box.end - box.offset) for box in boxes if box.kind in _ANNOTATION_BOXES
         )
         seconds = duration / timescale
-        has_sound = b"soun" in handlers
-        return Video(syntax, rows, columns, bits, frame_count, seconds, has_sound, annotations)
+        return Video(syntax, rows, columns, bits, frame_count, seconds, annotations)
 
     def _syntax_of(self, entry: _Box) -> tuple[TransferSyntax, int]:
         """Return the transfer syntax that covers a profile and level, and its bits (PS3.5 8.2)."""

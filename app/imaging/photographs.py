@@ -48,7 +48,6 @@ _DECODING_ERRORS = (
 )
 _MAX_SIDE = 0xFFFF  # Rows and Columns have 16 bits
 _PNG_BIT_DEPTH_AT = 24
-_PNG_END = b"IEND"
 
 # For each EXIF Orientation: whether to mirror left and right, then the quarter turns to the left.
 _TURNS = {
@@ -91,8 +90,8 @@ def read(data: bytes, media_type: str, limits: Limits) -> Photograph:
             _check_size(image, 1, limits)
             if media_type == JPEG:
                 return _read_jpeg(image, data)
-            if media_type == PNG and _PNG_END not in data:
-                raise EOFError
+            if media_type == PNG:
+                PngImageFile(io.BytesIO(data)).verify()  # decoding does not check every checksum
             return _read_lossless(image, data, limits)
     except _DECODING_ERRORS as error:
         raise Unreadable(f"The {name} file is cut short, or cannot be decoded") from error

@@ -153,8 +153,6 @@ def _read_mp4(spool: Spool, video: mp4.Video) -> Media:
         FrameTime=round(1000 * video.seconds / video.frame_count, 6),
         CineRate=min(max(round(video.frame_count / video.seconds), 1), 2**31 - 1),
     )
-    if video.has_sound:
-        defaults |= elements_by_keyword(MultiplexedAudioChannelsDescriptionCodeSequence=None)
     return Media(MP4, spool.sha256, video.syntax, elements, defaults)
 
 

@@ -178,6 +178,9 @@ def test_a_damaged_file_is_refused_and_the_others_are_stored(server, study):
     for file in (saved(PICTURE, "JPEG"), PNG, PDF, film()):
         response = post(server, study, file[:-40], PNG)
         assert response.status_code == 202 and "cut short" in response.text
+    checksum_at = PNG.rindex(b"IEND") - 8
+    wrong_checksum = PNG[:checksum_at] + bytes(4) + PNG[checksum_at + 4 :]
+    assert post(server, study, wrong_checksum).status_code == 409
     response = post(server, study, film(pixel_format="yuv444p"))
     assert response.status_code == 409 and "no transfer syntax for this video" in response.text
     assert server.has_no_spools()
@@ -236,6 +239,7 @@ def test_fields_and_zipped_pictures_are_not_taken_for_more_than_they_are(server)
     assert response.status_code == 202 and "the form has none" in response.text
 
 
+@pytest.mark.slow
 def test_a_token_adds_only_to_its_own_studies_and_none_to_a_study_on_hold(tmp_path):
     with Embedded(Settings(data=tmp_path / "data", patient_conflicts="hold")) as server:
         own, other = instance(), instance()
