@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from app.config.charset_aliases import CharsetAliases
 from app.config.integrations import Peer, Prefetch, Pull, Route, Webhook, Workflow
 from app.config.limits import Limits
 from app.config.value_types import (
@@ -255,6 +256,9 @@ class Settings(Section):
     """How often a running archive rehashes all its files, and repairs what it can; 0 is never."""
     fallback_charset: str = "ISO_IR 100"
     """The character set of text that has no usable label and is not UTF-8."""
+    charset_aliases: CharsetAliases = Field(default_factory=dict)
+    """Vendors' own labels of character sets, and the term that each stands for, such as
+    `{"ISO_IR 1252" = "GB18030"}`. Run `filmroom reindex` for what is held already."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """`debug`, `info`, `warning` or `error`."""
     log_format: Literal["auto", "text", "json"] = "auto"

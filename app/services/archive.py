@@ -49,7 +49,7 @@ class Archive:
         self.settings = settings
         self.limits = settings.limits
         self.meter = meter or Meter()
-        self.charset = charsets.default_charset(settings.fallback_charset)
+        self.charset = charsets.default_charset(settings.fallback_charset, settings.charset_aliases)
         self.catalog = Catalog(settings.catalog.url, settings.data)
         self.audit_trail = AuditTrail(self.catalog, settings.data)
         self.locks = Locks(settings, self.catalog)

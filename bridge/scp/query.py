@@ -61,7 +61,8 @@ class FindRequest:
         self._session = session
         self._request = request
         self.identifier = session.read_data_set(request)
-        self._charset_label = dataset.get_text(self.identifier, tags.CHARACTER_SET)
+        label = dataset.get_text(self.identifier, tags.CHARACTER_SET)
+        self._charset_label = session.charset.standard_label(label)
         self.keys = _keys_in(self.identifier)
         """The attributes to match and to return."""
         charset = session.charset

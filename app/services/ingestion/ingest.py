@@ -17,6 +17,7 @@ from app.errors import (
     LimitExceeded,
     NotDicom,
     Refused,
+    Skipped,
     Unavailable,
     Unidentified,
     WrongClass,
@@ -143,6 +144,9 @@ class Ingest:
 
     def _conclude(self, outcome: Outcome) -> None:
         """Log, count, audit and report an object's outcome."""
+        if isinstance(outcome.error, Skipped):  # no object, so nothing to log, count or audit
+            self._report(outcome)
+            return
         # The source is left out: a file's name is often its patient's.
         subject = outcome.target.instance or "an object"
         if outcome.error:

@@ -44,6 +44,8 @@ def _check_copy_locations(archive: Archive) -> None:
 def _check_character_sets(settings: Settings) -> None:
     if charsets.codec_for(settings.fallback_charset) is None:
         raise CannotStart(f"The setting fallback_charset {charsets.INVALID_TERM_MESSAGE}")
+    if fault := charsets.fault_in_aliases(settings.charset_aliases):
+        raise CannotStart(f"The setting charset_aliases is not valid: {fault}")
     for title, peer in settings.peers.items():
         if not charsets.is_known(peer.charset or ""):
             raise CannotStart(f"The setting peers.{title}.charset {charsets.INVALID_TERM_MESSAGE}")
