@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-from app.config import MIB
+from app.config import MIB, Dicom
 from app.dicom import (
     codestream,
     document_limits,
@@ -134,7 +134,8 @@ class Assembler:
                 metadata = _without_file_meta(data_set)
                 self._wrapper.add_described(media, metadata, metadata_part.source)
             else:
-                chunks = _encode_file(data_set, metadata_part, compressed_frames)
+                settings = self._ingest.archive.settings.dicom
+                chunks = _encode_file(data_set, metadata_part, compressed_frames, settings)
                 self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:
             self._ingest.refuse(metadata_part.source, error, sop_class, instance_uid)
@@ -202,7 +203,10 @@ def _is_media_file(tag: int, parts: list[RequestPart], members: dict[int | None,
 
 
 def _encode_file(
-    data_set: DataSet, metadata_part: RequestPart, compressed_frames: list[RequestPart]
+    data_set: DataSet,
+    metadata_part: RequestPart,
+    compressed_frames: list[RequestPart],
+    settings: Dicom,
 ) -> Iterator[bytes]:
     """Encode a data set as a Part 10 file, in the transfer syntax that its parts call for."""
     syntax_uid = metadata_part.syntax_uid or get_text(data_set, tags.tag("TransferSyntaxUID"))
@@ -214,7 +218,7 @@ def _encode_file(
         syntax = transfer_syntaxes.by_uid(syntax_uid)
         if not syntax.native:
             syntax = transfer_syntaxes.EXPLICIT
-    header = part10.encode_file_meta(*_claimed_uids(data_set), syntax.uid)
+    header = part10.encode_file_meta(*_claimed_uids(data_set), syntax.uid, settings=settings)
     return chain([header], writer.encode(data_set, syntax))
 
 

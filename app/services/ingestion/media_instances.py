@@ -172,7 +172,10 @@ class MediaWrapper:
         if is_grey and get_text(sent, _PHOTOMETRIC) == "MONOCHROME1":
             data_set[_PHOTOMETRIC] = sent[_PHOTOMETRIC]
         instance_uid = get_text(data_set, tags.SOP_INSTANCE)
-        header = part10.encode_file_meta(sop_class, instance_uid, media.syntax.uid)
+        settings = self._ingest.archive.settings.dicom
+        header = part10.encode_file_meta(
+            sop_class, instance_uid, media.syntax.uid, settings=settings
+        )
         chunks = chain([header], writer.encode(data_set, media.syntax))
         self._ingest.add(self._ingest.spool(chunks), source)
 
