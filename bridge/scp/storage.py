@@ -111,12 +111,14 @@ def store(session: Session, request: Message) -> None:
     if outcome.result in (Result.STORED, Result.REPLACED) and outcome.target.study:
         session.received.add(outcome.target.study)
     warning = _warning_for(spool_sink, outcome) if session.peer.warnings else None
-    status = statuses.WARNING if warning else statuses.SUCCESS
+    status = (outcome.warning_status or statuses.WARNING) if warning else statuses.SUCCESS
     session.link.respond(request, status, ErrorComment=warning)
 
 
 def _warning_for(spool_sink: SpoolSink | None, outcome: Outcome) -> str | None:
     """Return what the sender of a stored instance should be warned of, if anything."""
+    if outcome.pixel_fault:
+        return statuses.error_comment(outcome.pixel_fault)
     if spool_sink and spool_sink.has_uid_mismatch:
         return "Stored under the data set's SOP Instance UID, not the request's"
     if outcome.is_corrected:

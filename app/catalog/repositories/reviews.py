@@ -21,6 +21,7 @@ class ReviewKind(StrEnum):
     STEP = "step"
     CONFLICT = "conflict"
     REJECTION = "rejection"
+    PIXELS = "pixels"
 
 
 DOUBT_KINDS = (ReviewKind.PATIENT, ReviewKind.JOURNAL)
@@ -33,7 +34,8 @@ class Review(Record):
     """`patient`: the study is at odds with its patient's others. `order`: it may belong to an
     order. `journal`: a decision about it has been lost. `step`: some of its images were made
     under a wrong worklist entry. `conflict`: instances were refused, and are kept aside.
-    `rejection`: its note names another patient's images, or is from an earlier release."""
+    `rejection`: its note names another patient's images, or is from an earlier release.
+    `pixels`: some of its images lack pixels that their headers describe."""
     state: ReviewState
     study: str
     order: int | None

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from app.catalog import locator
+from app.catalog import locator, stored_headers
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.records import RowIds, StoredInstance
@@ -16,7 +16,7 @@ from app.services.callers import Caller
 from app.services.ingestion import compression, duplicates, quarantine
 from app.services.ingestion.outcomes import Outcome, Result, outcome_of
 from app.services.ingestion.validation import ReceivedFile
-from app.services.patients import patient_checks, rejection_notes
+from app.services.patients import faulty_images, patient_checks, rejection_notes
 from app.storage import file_store
 
 _NEWLY_SERVED = (Result.STORED, Result.REPLACED)
@@ -141,7 +141,14 @@ class Batch:
             amendments.changes_to(sent_attributes, series.steps)
         )
         is_corrected = is_altered and result in _NEWLY_SERVED
-        return replace(outcome_of(received, result), target=target, is_corrected=is_corrected)
+        if received.pixel_fault:
+            faulty_images.check_served(indexer, versions[0])
+        return replace(
+            outcome_of(received, result),
+            target=target,
+            is_corrected=is_corrected,
+            pixel_fault=received.pixel_fault,
+        )
 
     def _record(
         self, indexer: Indexer, received: ReceivedFile, versions: list[StoredInstance]
@@ -195,13 +202,16 @@ def _serve_version(
     versions: list[StoredInstance],
 ) -> None:
     """Make a duplicate the served version, as decided, and move it to the front of `versions`."""
+    entry = received.entry
     if decision.damaged is not None:
-        served = indexer.replace_damaged_file(received.entry, received.file, decision.damaged)
+        served = indexer.replace_damaged_file(entry, received.file, decision.damaged)
     elif decision.identical is not None:
         served = decision.identical
+        if not served.file.is_damaged:  # the received file may be another form of it
+            entry = stored_headers.index_entry_of(indexer.connection, served)
     else:
-        served = indexer.add_version(received.entry, received.file, versions)
-    indexer.serve_version(received.entry, served, versions[0])
+        served = indexer.add_version(entry, received.file, versions)
+    indexer.serve_version(entry, served, versions[0])
     others = [version for version in versions if version.version != served.version]
     versions[:] = [served, *others]
 

@@ -5,15 +5,17 @@ The first of these that applies counts:
     The received file                            Result
     is identical to the served version           UNCHANGED
     is identical to an earlier one, on import    UNCHANGED
+    is a faulty one that a sound one replaced    UNCHANGED
     can take the place of a damaged file         MENDED
     meets the setting duplicates = reject        refused
     meets the setting duplicates = keep-first    IGNORED
     anything else                                REPLACED: it is served, and the others are kept
 
-The setting does not count while the served version is damaged. No version without pixel data
-replaces one that has some.
+A file is damaged if it no longer has its hash, and faulty if its pixels do not fit its header. The
+setting does not count while the served version is damaged, nor for a sound version of a faulty one.
+No faulty version replaces a sound one, and no version without pixel data one that has some.
 
-"Identical" means the same data set in the same transfer syntax, which `ReceivedFile.compare_with`
+"Identical" means the same content in any transfer syntax, which `ReceivedFile.is_held_as`
 measures. A UID that comes again under another patient, study or series is a conflict, not a
 duplicate, and `patient_checks.check_hierarchy` has refused it before.
 """
@@ -29,6 +31,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.ingestion.outcomes import Result
 from app.services.ingestion.validation import Comparison, ReceivedFile
+from app.services.patients import faulty_images
 
 
 @dataclass(frozen=True)
@@ -68,13 +71,22 @@ def decide(
         # A sender who repeats an earlier version wants it served again. A repeated import does not.
         return Decision(Result.UNCHANGED)
 
-    if damaged is None and not _is_damaged(archive, received, served):
+    indexer.flush()
+    is_served_faulty = bool(faulty_images.fault_of_stored(indexer.connection, served))
+    is_worse = bool(received.pixel_fault) and not is_served_faulty
+    is_better = is_served_faulty and not received.pixel_fault
+    if is_worse and identical is not None:
+        return Decision(Result.UNCHANGED)
+
+    if damaged is None and not is_better and not _is_damaged(archive, received, served):
         if archive.settings.duplicates == "reject":
             raise Duplicate("Other content is already held under this SOP Instance UID")
         if archive.settings.duplicates == "keep-first":
             return Decision(Result.IGNORED)
 
     refuse_version_without_pixels(indexer, received.entry, served)
+    if is_worse:
+        raise Unreadable(f"It would replace a sound version. {received.pixel_fault}")
     if damaged is not None:
         return Decision(Result.MENDED, damaged=damaged)
     return Decision(Result.REPLACED, identical=identical)
@@ -85,7 +97,7 @@ def identical_version(
 ) -> StoredInstance | None:
     """Return the first version that has the same content as the received file, if any has."""
     for version in versions:
-        if received.compare_with(archive, version.file) == Comparison.SAME:
+        if received.is_held_as(archive, version):
             return version
     return None
 

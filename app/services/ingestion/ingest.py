@@ -151,6 +151,9 @@ class Ingest:
         subject = outcome.target.instance or "an object"
         if outcome.error:
             log.warning("Refused %s from %s: %s", subject, self._caller, outcome.error)
+        elif outcome.pixel_fault:
+            result = outcome.result.value
+            log.warning("%s from %s: %s. %s", subject, self._caller, result, outcome.pixel_fault)
         else:
             is_routine = outcome.result in (Result.STORED, Result.UNCHANGED)
             level = logging.DEBUG if is_routine else logging.INFO

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from app.catalog.records import Target
+from app.dicom import statuses
 from app.errors import FilmroomError
 from app.services.ingestion.validation import ReceivedFile
 
@@ -34,6 +35,15 @@ class Outcome:
     """The object's study has been corrected, so it goes out with other values than it came with."""
     is_hidden: bool = False
     """The object is kept, and a rejection or a discontinued step keeps it from being shown."""
+    pixel_fault: str | None = None
+    """How the object's pixels fall short of its header, if they do and it was not refused."""
+
+    @property
+    def warning_status(self) -> int | None:
+        """The DICOM status with which to warn the sender, if there is cause to."""
+        if self.pixel_fault:
+            return statuses.DOES_NOT_MATCH_SOP_CLASS_WARNING
+        return statuses.WARNING if self.is_corrected else None
 
 
 def outcome_of(

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import BinaryIO
 
-from app.catalog.records import IndexEntry, StoredFile
+from app.catalog.records import IndexEntry, StoredFile, StoredInstance
 from app.config import Limits
 from app.dicom import part10
 from app.errors import Damaged
 from app.services.archive import Archive
+from app.services.ingestion import same_content
+from app.services.patients import faulty_images
 from app.services.stored_files.parsing import check_intact, content_digest, read_index_entry
 from app.storage.disk_errors import translate_disk_errors
 from app.storage.spool import Spool
@@ -37,8 +39,12 @@ class ReceivedFile:
     """Its key in the archive's storage, once it has been written there."""
     origin: str | None = None
     """If the spool is a compressed copy, the digest of what was received."""
+    pixel_fault: str | None = None
+    """How its pixels fall short of its header, if they do."""
     _compared: dict[str, Comparison] = field(default_factory=dict)
     """The results of `compare_with`, by the stored file's key."""
+    _other_forms: dict[tuple[str, bytes | None], bool] = field(default_factory=dict)
+    """Whether it is another form of a version, by that version's key and corrections."""
 
     @property
     def uid(self) -> str:
@@ -73,6 +79,25 @@ class ReceivedFile:
                 self._compared[stored_file.key] = Comparison.DAMAGED
         return self._compared[stored_file.key]
 
+    def is_held_as(self, archive: Archive, version: StoredInstance) -> bool:
+        """Tell whether an intact version has this content, in any form. The answer is remembered.
+
+        The transfer syntax may differ, and the file may have the version's corrections in it.
+        """
+        comparison = self.compare_with(archive, version.file)
+        if comparison != Comparison.OTHER:
+            return comparison == Comparison.SAME
+        key = (version.file.key, version.amendments)
+        if key not in self._other_forms:
+            with (
+                translate_disk_errors(),
+                archive.files.open(version.file.key) as stored_file,
+                self._open(archive) as file,
+            ):
+                is_same = same_content.is_other_form_of(archive, file, version, stored_file)
+            self._other_forms[key] = is_same
+        return self._other_forms[key]
+
     def forget_comparisons(self) -> None:
         """Forget the answers of `compare_with`, which no longer hold once the spool is swapped."""
         self._compared.clear()
@@ -105,4 +130,5 @@ def validate(
     """
     with translate_disk_errors(), spool.open() as file:
         file_meta, entry = read_index_entry(archive, file, limits or archive.limits)
-        return ReceivedFile(source, spool, file_meta, entry)
+    pixel_fault = faulty_images.fault_of_entry(entry, file_meta.syntax)
+    return ReceivedFile(source, spool, file_meta, entry, pixel_fault=pixel_fault)

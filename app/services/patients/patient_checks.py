@@ -22,7 +22,7 @@ from app.dicom.rejection_notes import KEY_OBJECT
 from app.errors import Conflict
 from app.services.archive import Archive
 from app.services.callers import Caller
-from app.services.patients import relabelling, wrong_worklist_entries
+from app.services.patients import faulty_images, relabelling, wrong_worklist_entries
 
 
 def check_hierarchy(indexer: Indexer, entry: IndexEntry, versions: list[StoredInstance]) -> None:
@@ -167,7 +167,7 @@ def check_each_against_others(
 def finish_indexing(
     archive: Archive, indexer: Indexer, caller: Caller, in_full: bool = False
 ) -> None:
-    """Finish an indexer's work, with the QA items that are due for what it has hidden or shown."""
+    """Finish an indexer's work, with the QA items that are due for what it has changed."""
     indexer.hide_rejected_additions()
     # While such a study was hidden, it counted toward no patient.
     for uid in sorted(indexer.studies_shown_again):
@@ -176,6 +176,7 @@ def finish_indexing(
                 archive, indexer, study, study.shown, indexer.studies_shown_again
             )
     wrong_worklist_entries.update_reviews(indexer, caller)
+    faulty_images.update_reviews(indexer, caller)
     indexer.finish(in_full)
 
 

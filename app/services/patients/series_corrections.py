@@ -29,7 +29,7 @@ from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.uids import UID
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit
-from app.services.patients import patient_checks, relabelling
+from app.services.patients import faulty_images, patient_checks, relabelling
 from app.services.patients.correction_transaction import CorrectionTransaction
 
 MOVE_KINDS = (CorrectionKind.MOVE_SERIES, CorrectionKind.SPLIT)
@@ -209,7 +209,7 @@ def _relocate(
     source: Parent,
     destination: Parent,
 ) -> None:
-    """Put some series into another study, along with their deliveries and their performed steps.
+    """Put some series into another study, with their deliveries, performed steps and verdicts.
 
     `details` has what the audit trail is to say of each series, by its UID.
     """
@@ -224,6 +224,7 @@ def _relocate(
     for peer in deliveries.recipients_of(connection, source.study_uid):
         deliveries.add(connection, destination.study_uid, peer)
     _move_performed_steps(connection, source.study_uid, destination.study_uid)
+    faulty_images.follow_series(indexer, details, source.study_uid, destination)
 
     # A study that is left empty has gone, and so have the questions about it.
     if indexer.parent(Level.STUDY, source.study_uid) is None:

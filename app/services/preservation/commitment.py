@@ -1,12 +1,13 @@
 """Answer storage commitment requests (PS3.4 J, PS3.18 13).
 
-An instance is committed only once its file has been rehashed. A request is a job, which is in the
-catalog before the request is acknowledged.
+An instance is committed only once its file has been rehashed, and not while a QA item asks about
+its pixels. A request is a job, which is in the catalog before the request is acknowledged.
 """
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
+from functools import cache, partial
 from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 from app.catalog import locator
@@ -25,6 +26,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Networks
+from app.services.patients import faulty_images
 from app.services.preservation import copies
 from app.services.preservation.commitment_data_sets import Reference, Verdict, build_report
 from app.services.retrieval import retrieve
@@ -194,11 +196,37 @@ def _check_instances(archive: Archive, references: Sequence[Reference]) -> list[
         _Checked(instance, _failure_reason(archive, reference, instance))
         for reference, instance in zip(references, instances, strict=True)
     ]
+    checks = _fail_faulty_images(archive, checks)
     if archive.settings.storage.commitment_waits_for_copies:
         intact = [
             CataloguedFile.of(instance) for instance, reason in checks if instance and not reason
         ]
         copies.copy_now(archive, intact)
+    return checks
+
+
+def _fail_faulty_images(archive: Archive, checks: list[_Checked]) -> list[_Checked]:
+    """Fail the images whose pixels do not fit their headers, unless they have been accepted.
+
+    Their sender may have a sound copy, which it would delete.
+    """
+    checks = list(checks)
+    unsettled = []
+    with archive.catalog.read() as connection:
+        accepted_hashes = cache(partial(faulty_images.accepted_hashes, connection))
+        for position, (instance, reason) in enumerate(checks):
+            if instance is None or reason:
+                continue
+            try:
+                fault = faulty_images.fault_of_stored(connection, instance)
+            except NotFound:  # it has just been deleted
+                checks[position] = _Checked(instance, statuses.NO_SUCH_INSTANCE)
+                continue
+            if fault and instance.file.sha256 not in accepted_hashes(instance.target.study):
+                log.warning("Cannot commit to instance %s. %s", instance.uid, fault)
+                checks[position] = _Checked(instance, statuses.PROCESSING_FAILURE)
+                unsettled.append(instance)
+    faulty_images.open_missing_reviews(archive, unsettled)
     return checks
 
 

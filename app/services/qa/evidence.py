@@ -10,6 +10,8 @@ from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.ingestion import quarantine
+from app.services.patients import faulty_images
+from app.services.patients.faulty_images import FaultyImage
 from app.services.qa import images_in_doubt
 from app.storage.disk_errors import translate_disk_errors
 
@@ -44,6 +46,16 @@ def list_files(archive: Archive, caller: Caller, review_id: int) -> list[ReviewF
         caller, audit.SENT, review.study, detail, patient_id=review.patient_id
     )
     return files
+
+
+def list_faulty_images(archive: Archive, caller: Caller, review_id: int) -> list[FaultyImage]:
+    """Return the images that a QA item of the kind `pixels` is about. Any other kind has none."""
+    caller.require(Right.ADMINISTER)
+    with archive.catalog.snapshot() as connection:
+        review = REVIEWS.first(connection, id=review_id)
+        if review is None:
+            raise NotFound(f"There is no QA item {review_id}")
+        return faulty_images.list_images(connection, review)
 
 
 def read_file(archive: Archive, review_file: ReviewFile) -> Iterator[bytes]:

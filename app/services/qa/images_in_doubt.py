@@ -13,7 +13,7 @@ from app.catalog.records import StoredInstance
 from app.catalog.repositories.reviews import Review, ReviewKind
 from app.dicom import identity
 from app.errors import InUse
-from app.services.patients import wrong_worklist_entries
+from app.services.patients import faulty_images, wrong_worklist_entries
 
 
 def has_two_people(review: Review) -> bool:
@@ -25,6 +25,8 @@ def list_instances(connection: Connection, review: Review) -> list[StoredInstanc
     """Return the catalogued instances that a QA item is about. Quarantined ones are not listed."""
     if review.kind == ReviewKind.STEP:
         return wrong_worklist_entries.list_held_instances(connection, review.study)
+    if review.kind == ReviewKind.PIXELS:
+        return [stored for stored, _ in faulty_images.unsettled_in(connection, review.study)][::-1]
     if not has_two_people(review):
         return locator.all_instances_of_study(connection, review.study)
     return locator.instances_with_ids(connection, _ids_of_other_person(connection, review))
@@ -68,6 +70,24 @@ def list_replaced_versions(
         if own_versions:
             replaced.append(max(own_versions, key=lambda stored: stored.version))
     return replaced
+
+
+def list_sound_versions(
+    connection: Connection, faulty: list[StoredInstance]
+) -> list[StoredInstance]:
+    """Return the last sound version of each of these faulty images that has one."""
+    last_sound = []
+    for batch in in_batches(faulty):
+        versions_by_uid = locator.versions_of(connection, [instance.uid for instance in batch])
+        for _served, *others in versions_by_uid.values():
+            sound = [
+                version
+                for version in others
+                if not faulty_images.fault_of_stored(connection, version)
+            ]
+            if sound:
+                last_sound.append(max(sound, key=lambda stored: stored.version))
+    return last_sound
 
 
 def _ids_of_other_person(connection: Connection, review: Review) -> list[int]:

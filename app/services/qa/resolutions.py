@@ -4,7 +4,7 @@ Each runs in the transaction that closes the item, so the item stays open if the
 """
 
 from app.catalog import index_values, patients
-from app.catalog.records import Target
+from app.catalog.records import StoredInstance, Target
 from app.catalog.repositories import order_links
 from app.catalog.repositories.corrections import CorrectionKind
 from app.catalog.repositories.orders import ORDERS, OrderState
@@ -15,7 +15,12 @@ from app.dicom.identity import Patient, demographic_conflicts
 from app.dicom.json_model import Attributes
 from app.errors import InUse
 from app.services.ingestion import quarantine
-from app.services.patients import corrections, series_corrections, wrong_worklist_entries
+from app.services.patients import (
+    corrections,
+    faulty_images,
+    series_corrections,
+    wrong_worklist_entries,
+)
 from app.services.patients.correction_transaction import CorrectionTransaction
 from app.services.patients.corrections import NewValues
 from app.services.preservation import trash
@@ -126,9 +131,31 @@ def trash_images(transaction: CorrectionTransaction, review: Review) -> None:
         trash.move_to_trash(transaction.indexer, transaction.caller, target, instances, replaced)
 
 
+def accept_faulty_images(transaction: CorrectionTransaction, review: Review) -> None:
+    """Let the study's faulty images stand as they are, so that they can be committed."""
+    faulty_images.record_verdict(transaction.connection, review)
+
+
+def trash_faulty_images(transaction: CorrectionTransaction, review: Review) -> None:
+    """Put the faulty images in the trash, and serve again any sound versions that they have."""
+    if faulty := faulty_images.record_verdict(transaction.connection, review):
+        sound = images_in_doubt.list_sound_versions(transaction.connection, faulty)
+        target = _narrowest_target(faulty)
+        trash.move_to_trash(transaction.indexer, transaction.caller, target, faulty, sound)
+
+
 def trash_quarantined_files(transaction: CorrectionTransaction, review: Review) -> None:
     """Put the files that were quarantined for the item in the trash."""
     quarantine.release(transaction.connection, transaction.caller, review)
+
+
+def _narrowest_target(instances: list[StoredInstance]) -> Target:
+    """Return the instance, the series or the study that takes in some instances of one study."""
+    first = instances[0].target
+    if len(instances) == 1:
+        return first
+    is_one_series = all(instance.target.series == first.series for instance in instances)
+    return Target(first.study, first.series if is_one_series else None)
 
 
 def _pending_rejections(transaction: CorrectionTransaction, review: Review) -> list[Rejection]:

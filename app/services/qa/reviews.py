@@ -40,6 +40,8 @@ def accept(archive: Archive, caller: Caller, review_id: int) -> Review:
             action = resolutions.link_order
         case ReviewKind.REJECTION:
             action = resolutions.act_on_note
+        case ReviewKind.PIXELS:
+            action = resolutions.accept_faulty_images
         case ReviewKind.CONFLICT:
             return _file_quarantined(archive, caller, review, ReviewState.ACCEPTED, into=None)
     return _resolve(archive, caller, review, ReviewState.ACCEPTED, action)
@@ -73,7 +75,7 @@ def correct(
             )
         case ReviewKind.ORDER if not into:
             action = partial(resolutions.link_order_and_correct, new_values=new_values)
-        case ReviewKind.ORDER | ReviewKind.REJECTION:
+        case ReviewKind.ORDER | ReviewKind.REJECTION | ReviewKind.PIXELS:
             raise BadRequest(
                 f"QA item {review_id} is of the kind {review.kind}; accept or reject it"
             )
@@ -114,6 +116,8 @@ def reject(archive: Archive, caller: Caller, review_id: int) -> Review:
             action = resolutions.change_nothing
         case ReviewKind.REJECTION:
             action = resolutions.ignore_note
+        case ReviewKind.PIXELS:
+            action = resolutions.trash_faulty_images
         case ReviewKind.CONFLICT:
             action = resolutions.trash_quarantined_files
     return _resolve(archive, caller, review, ReviewState.REJECTED, action)

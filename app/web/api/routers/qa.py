@@ -1,4 +1,4 @@
-"""/api/v1/qa: the questions about identity that wait for a person, and their answers."""
+"""/api/v1/qa: the questions about studies that wait for a person, and their answers."""
 
 from typing import Annotated
 
@@ -7,6 +7,7 @@ from pydantic import Field
 from zipstream import ZipStream
 
 from app.catalog.repositories.reviews import REVIEWS, Review, ReviewKind, ReviewState
+from app.services.patients.faulty_images import FaultyImage
 from app.services.qa import evidence, reviews
 from app.web import negotiation, responses
 from app.web.api.dependencies import Admin, CurrentArchive
@@ -35,6 +36,10 @@ class QaSeparationRequest(ApiModel):
 
 class QaItemPage(Page):
     items: list[Review]
+
+
+class QaItemFaults(ApiModel):
+    images: list[FaultyImage]
 
 
 @router.get("", operation_id="listQaItems", summary="List QA items", response_description="A page.")
@@ -77,6 +82,19 @@ def download_qa_item_files(archive: CurrentArchive, caller: Admin, item_id: Reco
     return responses.StreamedResponse(bundle, negotiation.ZIP, 200, headers, len(bundle))
 
 
+@router.get(
+    "/{id}/faults",
+    operation_id="getQaItemFaults",
+    summary="List a QA item's faulty images",
+    response_description="The images, in the order in which they came.",
+)
+def get_qa_item_faults(archive: CurrentArchive, caller: Admin, item_id: RecordId) -> QaItemFaults:
+    """What each image of an item of the kind `pixels` lacks. Once the item has a verdict, these
+    are the images that the verdict was on.
+    """
+    return QaItemFaults(images=evidence.list_faulty_images(archive, caller, item_id))
+
+
 @router.post(
     "/{id}/accept",
     operation_id="acceptQaItem",
@@ -86,8 +104,8 @@ def download_qa_item_files(archive: CurrentArchive, caller: Admin, item_id: Reco
 )
 def accept_qa_item(archive: CurrentArchive, caller: Admin, item_id: RecordId) -> Review:
     """What came stands: its values count as known for that patient, a suggested order is linked,
-    held images are shown, a rejection note is acted on, and what is kept aside is filed under
-    the patient that it names.
+    held images are shown, a rejection note is acted on, images that lack pixels can be
+    committed, and what is kept aside is filed under the patient that it names.
     """
     return reviews.accept(archive, caller, item_id)
 

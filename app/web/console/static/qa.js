@@ -73,6 +73,14 @@ const WORDING = {
     correct: ["Link and correct", "The study is linked to the order and takes its values."],
     reject: ["Not this order", "The suggestion is dropped. The study stays."],
   },
+  pixels: {
+    title: "These images came without all their pixels. Can they be sent again?",
+    accept: [
+      "No, keep them as they are",
+      "They are then committed, and their sender may delete its copies.",
+    ],
+    reject: ["Move to trash", "Only these images go to the trash."],
+  },
   journal: {
     title: "A decision about this study has been lost. Is it under the right patient?",
     known: "Shown",
@@ -84,7 +92,23 @@ const WORDING = {
   },
 };
 
-function card(item) {
+const FAULTS_SHOWN = 5;
+
+/** The first few images of an item about missing pixels, and how many more it has. */
+async function faults(item) {
+  const { images } = await get(`qa/${item.id}/faults`);
+  const more = images.length - FAULTS_SHOWN;
+  return [
+    images.length > 0 &&
+      grid(images.slice(0, FAULTS_SHOWN), {
+        Instance: (image) => h("small", image.instance),
+        Fault: (image) => image.fault,
+      }),
+    more > 0 && h("p", `And ${count(more, "more image")}.`),
+  ];
+}
+
+async function card(item) {
   const words = WORDING[item.merged_into ? "retired" : item.kind];
   const cell = (side) => (name) => {
     const text = (name.endsWith("Date") ? day(item[side][name]) : item[side][name]) || "–";
@@ -111,6 +135,7 @@ function card(item) {
     );
   function arrived() {
     if (isOpen && item.kind === "conflict") return files("kept aside");
+    if (isOpen && item.kind === "pixels") return files("not committed");
     if (isOpen && item.holds) return files("on hold");
     return side(item.study);
   }
@@ -144,12 +169,21 @@ function card(item) {
   return h(
     "div.card.stack",
     h("div", h("h2", words.title), h("small", `Patient ID ${item.patient_id} · `, moment(item.at))),
-    item.cause && h("p", item.cause),
-    grid(rows, {
-      _Attribute: (row) => h("span.faint", row[0]),
-      Arrived: (row) => row[1],
-      [words.known]: (row) => row[2],
-    }),
+    item.kind === "pixels"
+      ? [
+          h("p", item.arrived.PatientName),
+          await faults(item),
+          isOpen && arrived(),
+          side(item.study),
+        ]
+      : [
+          item.cause && h("p", item.cause),
+          grid(rows, {
+            _Attribute: (row) => h("span.faint", row[0]),
+            Arrived: (row) => row[1],
+            [words.known]: (row) => row[2],
+          }),
+        ],
     h(
       "div.row",
       isOpen
@@ -226,7 +260,7 @@ export async function qa(query) {
       filters("qa", query, [["State", "state", ["open", "accepted", "corrected", "rejected"]]]),
     ),
     items.length
-      ? h("div.columns.wide", items.map(card))
+      ? h("div.columns.wide", await Promise.all(items.map(card)))
       : h("div.card.empty", "Nothing here needs a decision."),
     pager("qa", query, next),
     corrections.items.length > 0 && [
