@@ -22,6 +22,7 @@ from app.services.exchange.pulling import PullUnfinished
 from app.services.exchange.remote_query import PullSource
 from app.services.exchange.study_contents import STUDY_INSTANCE_COUNT, StudyContents, count_in
 from app.services.exchange.study_listing import StudyListing
+from app.services.patients import faulty_images
 from app.wording import counted
 
 _MAX_ROUNDS = 3
@@ -36,6 +37,7 @@ class DifferenceKind(StrEnum):
     """The peer has instances that are not here, or cannot be shown to be."""
     DELETED = "deleted here"
     HELD = "on hold here"
+    FAULTY = "lacks pixels"
     OTHER_PATIENT = "other patient"
     CORRECTED = "corrected here"
     MORE_HERE = "more here"
@@ -163,6 +165,9 @@ def _migrate_study(
                 differences.append(Difference(uid, DifferenceKind.MORE_HERE, detail))
     with catalog.read() as connection:
         ours = study_summaries.find_studies(connection, [uid]).get(uid)
+        for review in faulty_images.open_reviews(connection, [uid]):
+            detail = f"See QA item {review.id}. {review.cause}"
+            differences.append(Difference(uid, DifferenceKind.FAULTY, detail))
     if ours and (difference := _difference_in_state(uid, ours, theirs)):
         differences.append(difference)
     report.instance_counts[uid] = count
@@ -183,7 +188,7 @@ def _pull(
 
     # The peer may send an instance again, so in the end the catalog's count is taken.
     try:
-        result = pulling.pull_contents(origin, contents, note_progress)
+        result = pulling.pull_contents(origin, contents, note_progress, retry_faulty=True)
     except PullUnfinished as error:
         report.pulled_count = pulled_before + error.result["pulled"]
         raise

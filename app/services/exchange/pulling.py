@@ -34,6 +34,7 @@ from app.services.exchange.study_contents import (
     count_in,
 )
 from app.services.jobs import Unfinished
+from app.services.patients import faulty_images
 from app.services.retrieval import retrieve
 
 PULL = "pull"
@@ -78,14 +79,20 @@ def pull(origin: PullSource, study: str, progress: Callable[[int, int], object])
     A pull that was cut off thus goes on where it was. `progress` is told how many of how many came.
     """
     _check_study_uid(study)
-    return pull_contents(origin, origin.list_contents(study), progress)
+    return pull_contents(origin, origin.list_contents(study), progress, retry_faulty=True)
 
 
 def pull_contents(
-    origin: PullSource, contents: StudyContents, progress: Callable[[int, int], object]
+    origin: PullSource,
+    contents: StudyContents,
+    progress: Callable[[int, int], object],
+    retry_faulty: bool = False,
 ) -> PullResult:
-    """Do what `pull` does, for contents that have been listed."""
-    return _Transfer(origin, contents, progress).run()
+    """Do what `pull` does, for contents that have been listed.
+
+    With `retry_faulty`, images that lack pixels here are fetched too, as the peer's may be sound.
+    """
+    return _Transfer(origin, contents, progress).run(retry_faulty)
 
 
 def pull_later(archive: Archive, caller: Caller, title: str, study: str, match: Match) -> Job:
@@ -169,7 +176,7 @@ class _Transfer:
         self._refusals: list[str] = []
         self._expected_count = self._missing_count(contents)
 
-    def run(self) -> PullResult:
+    def run(self, retry_faulty: bool) -> PullResult:
         """Retrieve what is lacking, and return the counts or raise `PullUnfinished`."""
         study = self._study
         if not self._uids_before and (study.uids or not study.is_all_listed):
@@ -186,7 +193,19 @@ class _Transfer:
                 self._retrieve_one_by_one(series)
             if self._lacking(study) and study.target not in self._asked_whole:
                 self._retrieve_whole(study)  # some peers give nothing smaller than a study
+        if retry_faulty and self._uids_before:
+            self._retrieve_faulty_again()
         return self._conclude()
+
+    def _retrieve_faulty_again(self) -> None:
+        """Retrieve the images that were here already and lack pixels, unless they just came."""
+        with self._archive.catalog.snapshot() as connection:
+            unsettled = faulty_images.unsettled_in(connection, self._study_uid)
+            faulty_uids = self._uids_before.intersection(stored.uid for stored, _ in unsettled)
+        for series in self._study.series:
+            if not self._sent_whole.keys() & {self._study.target, series.target}:
+                uids = [uid for uid in series.uids if uid in faulty_uids]
+                self._retrieve([replace(series.target, instance=uid) for uid in uids])
 
     def _retrieve_whole_if_best(self, contents: Contents) -> None:
         """Retrieve a study or a series in one request, if it is all lacking or not all listed."""
