@@ -39,10 +39,10 @@ class ReceivedFile:
     """Its key in the archive's storage, once it has been written there."""
     origin: str | None = None
     """If the spool is a compressed copy, the digest of what was received."""
-    pixel_fault: str | None = None
-    """How its pixels fall short of its header, if they do."""
     _compared: dict[str, Comparison] = field(default_factory=dict)
     """The results of `compare_with`, by the stored file's key."""
+    pixel_fault: str | None = None
+    """How its pixels fall short of its header, if they do."""
     _other_forms: dict[tuple[str, bytes | None], bool] = field(default_factory=dict)
     """Whether it is another form of a version, by that version's key and corrections."""
 
