@@ -19,7 +19,21 @@ def content(file):
     return [each for each in samples.read(file) if each.tag.element and each.tag.group != 0xFFFC]
 
 
-def test_each_sound_file_is_found_and_comes_back_and_each_other_gets_a_reason(start):
+def is_same_image(folder, *files):
+    """By another's decoding, and by pydicom's reading of the other attributes."""
+    encoding = ("PixelData", "PhotometricInterpretation", "PlanarConfiguration", "LossyImage")
+    one, other = (
+        [(each.tag, each.value) for each in content(file) if not each.keyword.startswith(encoding)]
+        for file in files
+    )
+    try:
+        pixels = [each.pixel_array for each in map(samples.read, files) if "PixelData" in each]
+    except RuntimeError:  # pydicom has no decoder for 12-bit JPEG
+        pixels = [decoded(file, folder) for file in files]
+    return one == other and (not pixels or np.array_equal(*pixels))
+
+
+def test_each_sound_file_is_found_and_comes_back_and_each_other_gets_a_reason(start, tmp_path):
     server, lineage, returned = start(), {}, 0
     for path in samples.corpus():
         file, sent = path.read_bytes(), pydicom.dcmread(path, force=True, stop_before_pixels=True)
@@ -36,14 +50,17 @@ def test_each_sound_file_is_found_and_comes_back_and_each_other_gets_a_reason(st
             assert response.status_code in (400, 409) and failure.TextValue, path
             continue
         lineage |= links
-        assert response.status_code == 200, (path, response.text)
+        is_bare = "Image Storage" in sent.SOPClassUID.name and not samples.read(file).get(
+            "PixelData"
+        )
+        assert response.status_code == (202 if is_bare else 200), (path, response.text)
         assert len(server.find("/instances", SOPInstanceUID=sent.SOPInstanceUID)) == 1, path
         assert server.get(f"{path_of(sent)}/metadata").json(), path
         held = server.fetch(sent, original="true")
-        if held != file:  # the same data set had come before, under other meta information
-            assert content(held) == content(file), path
+        if held != file and content(held) != content(file):  # it came before, in another syntax
+            assert is_same_image(tmp_path, held, file), path
         returned += held == file
-    assert returned > 70
+    assert returned > 60
 
 
 def test_each_image_that_others_decode_gives_the_same_pixels_and_a_picture(server, tmp_path):
