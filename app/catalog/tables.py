@@ -436,6 +436,8 @@ class Review(RecordTable, table=True):
     rejection: int | None = _bigint(default=None)
     batch: str | None = _text(default=None)
     """The batch of the corrections that resolved it."""
+    images: list[dict[str, str]] | None = _json(default=None)
+    """For an item about missing pixels; see `app.services.patients.faulty_images`."""
 
 
 class Worklist(RecordTable, table=True):

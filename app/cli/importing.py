@@ -47,7 +47,11 @@ def import_files(
     def report(outcome: Outcome) -> None:
         label = _label_of(outcome)
         counts[label] += 1
-        if outcome.result not in (Result.STORED, Result.UNCHANGED):
+        if outcome.pixel_fault:
+            counts["of these with a warning"] += 1
+            warning = f"{outcome.source}: {label}, with warning B007. {outcome.pixel_fault}"
+            console.print(printable(warning))
+        elif outcome.result not in (Result.STORED, Result.UNCHANGED):
             reason = f". {outcome.error}" if outcome.error else ""
             console.print(printable(f"{outcome.source}: {label}{reason}"))
 

@@ -104,7 +104,7 @@ class Peer(Section):
     charset: str | None = None
     """The Specific Character Set that its C-FIND answers are in, and its unlabelled queries."""
     warnings: bool = True
-    """Whether C-STORE may answer it with B000, which some devices take for a failure."""
+    """Whether C-STORE may answer it with B000 or B007, which some devices take for a failure."""
     commitment: Literal["new", "same"] = "new"
     """Where a commitment report goes: on a `new` association, or on the `same` one if it can."""
     tls: bool = False

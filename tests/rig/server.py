@@ -141,7 +141,12 @@ class Server:
     def store(self, *objects):
         files = [samples.encoded(each) if isinstance(each, Dataset) else each for each in objects]
         response = self.post(related(*files))
-        assert response.status_code == 200, response.text
+        if response.status_code != 200:  # an image that lacks pixels is stored, with a warning
+            assert response.status_code == 202, response.text
+            answer = Dataset.from_json(response.json())
+            warnings = [each.get("WarningReason") for each in answer.ReferencedSOPSequence]
+            assert set(warnings) - {None} == {0xB007}, response.text
+            assert not {"FailedSOPSequence", "OtherFailuresSequence"} & set(answer.dir())
         return objects[0]
 
     def find(self, path="/studies", **params):

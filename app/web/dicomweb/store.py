@@ -212,7 +212,7 @@ def _http_status(outcomes: Sequence[Outcome]) -> int:
     """Return 200 or 202 if anything was stored, and otherwise the status of the failures."""
     failures = [problems.status_of(outcome.error) for outcome in outcomes if outcome.error]
     if len(failures) < len(outcomes):
-        has_warnings = any(outcome.is_corrected for outcome in outcomes)
+        has_warnings = any(outcome.warning_status for outcome in outcomes)
         return 202 if failures or has_warnings else 200
     worst = max(failures)
     # A fault of the archive's comes first, as it tells the sender to try again.
@@ -249,12 +249,14 @@ def _response_item(context: RequestContext, outcome: Outcome) -> Attributes:
         values["TextValue"] = f"{outcome.source}: {outcome.error}"
     else:
         values["RetrieveURL"] = context.retrieve_url(outcome.target)
-    if outcome.is_corrected:
-        values["WarningReason"] = statuses.WARNING
+    if outcome.warning_status:
+        values["WarningReason"] = outcome.warning_status
     if outcome.result in (Result.REPLACED, Result.MENDED, Result.IGNORED):
         values["TextValue"] = f"{outcome.source}: {outcome.result.value}"
     if outcome.is_hidden:
         values["TextValue"] = f"{outcome.source}: it is kept, and is hidden; see /api/v1/rejections"
+    if outcome.pixel_fault:
+        values["TextValue"] = f"{outcome.source}: {outcome.result.value}. {outcome.pixel_fault}"
     return by_keyword(**values)
 
 
@@ -278,7 +280,8 @@ _PROBLEM = {problems.PROBLEM_JSON: {"schema": schema_ref("Problem")}}
 _RESPONSES = {
     200: describe_response("All were stored.", DICOM_XML, content=_RESULT, headers=WARNING_HEADER),
     202: describe_response(
-        "Some failed, and are listed with reasons; or their study has been corrected (B000).",
+        "Some failed, and are listed with reasons; or their study has been corrected (B000); "
+        "or they lack pixels (B007).",
         DICOM_XML,
         content={DICOM_JSON: {"schema": schema_ref("DataSet"), "example": _EXAMPLE}},
     ),
