@@ -6,7 +6,7 @@ from alembic import op
 from migrations.columns import columns
 
 revision = "0011"
-down_revision = "0008"
+down_revision = "0010"
 
 
 def upgrade() -> None:

@@ -70,6 +70,7 @@ def test_an_empty_archive_offers_samples_and_takes_uploads(chromium, start, tmp_
         for name in "ab":
             bundle.writestr(name, encoded(instance()))
         bundle.writestr("viewer.exe", b"MZ")
+    (folder / "short.dcm").write_bytes(encoded(instance(Rows=512)))
     (folder / "notes.txt").write_text("words")
     (folder / "cut.dcm").write_bytes(encoded(instance())[:-3])
     with browser.opened(chromium) as page:
@@ -81,8 +82,9 @@ def test_an_empty_archive_offers_samples_and_takes_uploads(chromium, start, tmp_
         with page.expect_file_chooser() as chooser:
             press(page, "Upload a folder")
         chooser.value.set_files(folder)
-        expect(page.get_by_role("dialog")).to_contain_text("Done: 2 instances stored, 1 failed")
+        expect(page.get_by_role("dialog")).to_contain_text("Done: 3 instances stored, 1 failed")
         expect(page.get_by_role("dialog")).to_contain_text("2 other files skipped")
+        expect(page.get_by_role("dialog")).to_contain_text("1 stored without all their pixels")
         expect(page.get_by_role("dialog")).to_contain_text(re.compile("cut.dcm.*cut short"))
         photograph(page, "upload")
         assert page.faults == []

@@ -10,6 +10,8 @@ const STORED = "00081199";
 const FAILED = "00081198";
 const OTHER_FAILURES = "0008119A";
 const REASON = "0040A160";
+const WARNING_REASON = "00081196";
+const LACKS_PIXELS = 0xb007;
 // The Warning that counts a disc's files that are not objects, such as its viewer's.
 const SKIPPED = /Skipped (\d+) file/;
 const NOT_AN_OBJECT = /^(Not DICOM|It holds no DICOM|A DICOMDIR lists)/;
@@ -32,13 +34,15 @@ function post(file, onProgress) {
     request.onloadend = () => {
       const answer = request.response ?? {};
       const items = (tag) => answer[tag]?.Value ?? [];
-      const reasons = [...items(FAILED), ...items(OTHER_FAILURES)].map((failure) =>
-        written(failure[REASON]).replace(/^part 1(: |\/)/, ""),
-      );
+      const reasonOf = (item) => written(item[REASON]).replace(/^part 1(: |\/)/, "");
+      const reasons = [...items(FAILED), ...items(OTHER_FAILURES)].map(reasonOf);
+      const faults = items(STORED)
+        .filter((item) => item[WARNING_REASON]?.Value[0] === LACKS_PIXELS)
+        .map(reasonOf);
       const stored = items(STORED).length;
       if (!stored && !reasons.length) reasons.push(answer.detail ?? "The connection broke.");
       const [, skipped = "0"] = SKIPPED.exec(request.getResponseHeader("Warning") ?? "") ?? [];
-      resolve({ stored, skipped: Number(skipped), reasons });
+      resolve({ stored, skipped: Number(skipped), reasons, faults });
     };
     request.send(file);
   });
@@ -54,6 +58,7 @@ async function upload(files) {
   const failed = h("div.tags");
   const waiting = [...files];
   const failures = [];
+  const faulty = [];
   let stored = 0;
   let skipped = 0;
   let done = 0;
@@ -77,9 +82,11 @@ async function upload(files) {
         skipped += result.skipped;
         failures.push(...result.reasons.map((reason) => [path, reason]));
       }
+      faulty.push(...result.faults.map((fault) => [path, fault]));
       done += 1;
       const progress = done < files.length ? `${done} of ${files.length} files:` : "Done:";
       const counts = [`${count(stored, "instance")} stored`, `${failures.length} failed`];
+      if (faulty.length) counts.push(`${faulty.length} stored without all their pixels`);
       if (skipped) counts.push(`${count(skipped, "other file")} skipped`);
       fill(state, `${progress} ${counts.join(", ")}.`);
     }
@@ -88,11 +95,13 @@ async function upload(files) {
   addEventListener("beforeunload", onLeave);
   await Promise.all(Array.from({ length: AT_ONCE }, work));
   removeEventListener("beforeunload", onLeave);
+  const problems = [...failures, ...faulty];
   const report =
-    failures.length > 0 &&
-    grid(failures, { File: ([name]) => name, Reason: ([, reason]) => reason });
+    problems.length > 0 &&
+    grid(problems, { File: ([name]) => name, Reason: ([, reason]) => reason });
   fill(failed, report);
-  if (report && !bar.isConnected) await ask("Some files were not stored", [state, failed], "Close");
+  if (report && !bar.isConnected)
+    await ask("Not all files were stored whole", [state, failed], "Close");
   await closed;
   refresh();
 }
