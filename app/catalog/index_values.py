@@ -271,7 +271,7 @@ def _terms_of(indexed: IndexedAttribute, header: Attributes) -> Iterator[tuple[s
             inner_items += values_of(item, sequence_key)
         items = inner_items
     for item in items:
-        for term in map(str, normal_forms.terms_for(item.get(attribute_key))):
+        for term in map(str, normal_forms.search_terms_for(item.get(attribute_key))):
             yield indexed.name, term
             if indexed.vr == "PN":
                 for word in normal_forms.name_words(term):

@@ -60,7 +60,7 @@ def _unknown_as_text(unknown: Attribute) -> Attribute:
 
 
 def _matches_value_key(stored: Attribute | None, key: ValueKey) -> bool:
-    terms = normal_forms.terms_for(stored)
+    terms = normal_forms.search_terms_for(stored)
     is_single_precision = stored is not None and stored["vr"] == "FL"
     for option in key.options:
         if all(_passes(terms, test, is_single_precision) for test in option):

@@ -85,6 +85,30 @@ def normalize_name(group: str) -> str:
     return "^".join(part.strip() for part in folded.split("^")).rstrip("^")
 
 
+def comma_name_forms(normal_name: str) -> list[str]:
+    """Return how DICOM would write a name group that was typed as `family, given`.
+
+    In `doe, jane ann`, the last word may be a middle name or a part of the given name. A group that
+    has carets is in DICOM's form already, and has no other.
+    """
+    if "," not in normal_name or "^" in normal_name:
+        return []
+    family, given, *others = (" ".join(part.split()) for part in normal_name.split(","))
+    forms = [
+        "^".join([family, given_names, *others]).rstrip("^")
+        for given_names in (given, given.replace(" ", "^", 1))
+    ]
+    return [form for form in dict.fromkeys(forms) if form]
+
+
+def search_terms_for(attribute: Attribute | None) -> list[Term]:
+    """Return what a search finds an attribute by: its terms, and a comma name's other forms."""
+    terms = terms_for(attribute)
+    if attribute is None or attribute["vr"] != "PN":
+        return terms
+    return [*terms, *(form for term in terms for form in comma_name_forms(str(term)))]
+
+
 def name_words(normal_name: str) -> list[str]:
     """Split a name into words, without accents or apostrophes, for fuzzy matching."""
     decomposed = unicodedata.normalize("NFD", normal_name)

@@ -8,6 +8,7 @@ import calendar
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeAlias
 
 from app.dicom import normal_forms, tags
@@ -21,6 +22,7 @@ MAX_LENGTH = 256
 MAX_WORDS = 16
 """The most words in a name that is matched fuzzily."""
 _MAX_OTHER_VALUES = MAX_VALUES // 20
+_MAX_NAME_OPTIONS = 4 * _MAX_OTHER_VALUES  # each is a SELECT, and SQLite unites 500 at most
 _MAX_PATH_DEPTH = 80
 
 _EMPTY_CARETS_AT_END = re.compile(r"(\^\**)+$")
@@ -137,7 +139,22 @@ def parse_path(name: str) -> Path:
 
 def texts_by_path(named: Mapping[str, str]) -> dict[Path, list[str]]:
     """Turn one text for each attribute name into the form that `parse` takes."""
-    return {parse_path(name): [text] for name, text in named.items()}
+    return without_lone_asterisks({parse_path(name): [text] for name, text in named.items()})
+
+
+def without_lone_asterisks(terms: Mapping[Path, Sequence[str]]) -> dict[Path, list[str]]:
+    """Return the terms with an empty value for each lone `*`.
+
+    The two mean the same here, but a peer may refuse `*` for a date, a UID or a number.
+    """
+    return {
+        path: [""] if any(map(_is_universal, texts)) else list(texts)
+        for path, texts in terms.items()
+    }
+
+
+def _is_universal(text: str) -> bool:
+    return not text.strip("* \0")
 
 
 def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key, ...]:
@@ -148,8 +165,8 @@ def parse(terms: Mapping[Path, Sequence[str]], fuzzy: bool = False) -> tuple[Key
         vr = tags.dictionary_vr(tag)
         if inner_path:
             texts_by_sequence.setdefault(tag, {})[tuple(inner_path)] = texts
-        elif any(not text.strip("* \0") for text in texts):
-            continue  # universal matching
+        elif any(map(_is_universal, texts)):
+            continue
         elif vr == "UN":
             keys[tag] = UntypedKey(tag, tuple(texts), fuzzy)
         elif key := parse_value_key(tag, vr.split()[0], texts, fuzzy):
@@ -180,6 +197,8 @@ def parse_value_key(tag: int, vr: str, texts: Iterable[str], fuzzy: bool) -> Val
             raise BadRequest(f"{name}={value} is not valid: expected {error}") from error
     if not all(options):  # an option without tests matches everything
         return None
+    if vr == "PN" and len(options) > _MAX_NAME_OPTIONS:
+        raise BadRequest(f"{name} has more than {_MAX_NAME_OPTIONS} spellings; list fewer names")
     return ValueKey(tag, tuple(options))
 
 
@@ -197,8 +216,10 @@ def _parse_options(vr: str, value: str, fuzzy: bool) -> list[Option]:
     """Return the ways in which one value can match. A `ValueError` says what was expected."""
     if value == '""':
         return [(Empty(),)]
+    if _is_universal(value):  # as one value of a list
+        return [()]
     if vr in normal_forms.TEMPORAL_VRS:
-        if value == "-":  # a range that is open at both ends
+        if value.replace("*", "").strip() == "-":  # a range that is open at both ends
             return [()]
         return [(_temporal_test(vr, value),)]
     if vr == "PN":
@@ -229,6 +250,10 @@ def _name_options(value: str, fuzzy: bool) -> list[Option]:
     if shortened != as_typed:
         open_ended = tuple(_text_test(_EMPTY_CARETS_AT_END.sub("^*", group)) for group in groups)
         options += [shortened, open_ended]
+    # A stored `Doe, Jane` has a term with carets too, so only a key's commas need other options.
+    forms_by_group = [normal_forms.comma_name_forms(group) or [group] for group in groups]
+    for which in (0, -1):
+        options.append(tuple(_text_test(forms[which]) for forms in forms_by_group))
     if fuzzy:
         words = [word for group in groups for word in normal_forms.name_words(group)]
         if len(words) > MAX_WORDS:
@@ -246,8 +271,8 @@ def _temporal_test(vr: str, value: str) -> Test:
         return Equal(earliest) if earliest == latest else Between(earliest, latest)
     # A hyphen may also belong to a date or a UTC offset, so try each one as the divider.
     for divider in re.finditer("-", value):
-        start = value[: divider.start()].strip()
-        end = value[divider.end() :].strip()
+        ends = (value[: divider.start()], value[divider.end() :])
+        start, end = ("" if _is_universal(text) else text.strip() for text in ends)
         low = normal_forms.normalize(vr, _OPEN_ENDS.get((vr, start), start))
         high = normal_forms.normalize(vr, _OPEN_ENDS.get((vr, end), end), latest=True)
         are_ends_valid = (low or not start) and (high or not end)
@@ -263,11 +288,18 @@ def _is_calendar_day(date: str) -> bool:
     return day <= days_in_month
 
 
+@lru_cache(maxsize=1024)
+def time_tag_of(date_tag: int) -> int | None:
+    """Return the tag of the time that goes with a date, such as Study Time for Study Date."""
+    time_tag = tags.parse(tags.keyword(date_tag).replace("Date", "Time"))
+    return None if time_tag == date_tag else time_tag
+
+
 def _join_date_and_time_ranges(keys: dict[int, Key]) -> None:
     """Join each date range and its time range, such as the study's, in one `DateTimeRangeKey`."""
     for tag in list(keys):
-        time_tag = tags.parse(tags.keyword(tag).replace("Date", "Time"))
-        if not time_tag or time_tag == tag:
+        time_tag = time_tag_of(tag)
+        if not time_tag:
             continue
         dates = _only_range(keys.get(tag))
         times = _only_range(keys.get(time_tag))

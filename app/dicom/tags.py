@@ -4,7 +4,7 @@ import re
 import struct
 from collections.abc import Iterable
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from pydicom import datadict
 
@@ -51,6 +51,9 @@ WORD_SIZES = {
 
 _BY_LOWER_CASE = {keyword.lower(): keyword for keyword in datadict.keyword_dict if keyword}
 
+# Names that early editions had for attributes which have since been renamed.
+_RENAMED = {"ImageNumber": "InstanceNumber", "ImageDate": "ContentDate", "ImageTime": "ContentTime"}
+
 
 def tag(keyword: str) -> int:
     """Return the tag of a keyword that is known to be in the dictionary."""
@@ -69,15 +72,45 @@ def key(keyword: str) -> str:
 
 
 def parse(text: str) -> int | None:
-    """Return the tag that a keyword or eight hex digits name, or None for any other text."""
+    """Return the tag that a keyword or eight hex digits name, or None for any other text.
+
+    Older keywords count too, such as `PatientsName`.
+    """
     if re.fullmatch(r"[0-9A-Fa-f]{8}", text):
         return int(text, 16)
-    return datadict.keyword_dict.get(text) if text else None
+    if not text:
+        return None
+    if text in datadict.keyword_dict:
+        return datadict.keyword_dict[text]
+    return _older_keywords().get(text)
+
+
+@cache
+def _older_keywords() -> dict[str, int]:
+    """Return the keywords that toolkits made of the attributes' names before PS3.6 had its own.
+
+    They keep the s of a possessive, and some keep the small letter of a word such as "of".
+    """
+    older = {name: tag(keyword) for name, keyword in _RENAMED.items()}
+    for keyword, number in datadict.keyword_dict.items():
+        if keyword:
+            name = datadict.dictionary_description(number)
+            words = re.findall(r"[A-Za-z0-9]+", re.sub(r"'|\((?=s\))", "", name))
+            older.setdefault("".join(words), number)
+            older.setdefault("".join(word[0].upper() + word[1:] for word in words), number)
+    return older
+
+
+@cache
+def _older_in_lower_case() -> frozenset[str]:
+    return frozenset(keyword.lower() for keyword in _older_keywords())
 
 
 def looks_like_tag(text: str) -> bool:
     """Tell whether the text is a tag, or a keyword in any case."""
-    return parse(text) is not None or text.lower() in _BY_LOWER_CASE
+    lower_case = text.lower()
+    is_keyword = lower_case in _BY_LOWER_CASE or lower_case in _older_in_lower_case()
+    return is_keyword or parse(text) is not None
 
 
 def nearest_keyword(text: str) -> str | None:

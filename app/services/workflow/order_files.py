@@ -207,8 +207,10 @@ def _parse_rows(lines: Iterable[str], start: int, delimiter: str) -> Iterator[_R
 def _keyword_of(heading: str) -> str | None:
     """Return the keyword that a heading stands for. It may be a keyword, a tag or an alias."""
     bare = _POSSESSIVE_OR_PUNCTUATION.sub("", heading.lower())
-    tag = tags.parse(bare)
-    return tags.keyword(tag) if tag else _KEYWORDS_BY_HEADING.get(bare)
+    if bare in _KEYWORDS_BY_HEADING:
+        return _KEYWORDS_BY_HEADING[bare]
+    tag = tags.parse(bare) or tags.parse(heading)
+    return tags.keyword(tag) if tag else None
 
 
 def _map_columns(headings: list[str], warnings: list[str]) -> dict[int, str]:
