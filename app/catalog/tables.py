@@ -80,6 +80,10 @@ def _text(**options: Any) -> Any:
     return Field(sa_type=_TEXT, **options)
 
 
+def _empty_by_default() -> Any:
+    return _text(default="", sa_column_kwargs={"server_default": ""})
+
+
 def _bigint(**options: Any) -> Any:
     return Field(sa_type=_BIGINT, **options)
 
@@ -154,6 +158,9 @@ class Series(SQLModel, table=True):
     """Its study's steps, with those of its own corrections."""
     received: bytes | None = None
     hidden: int = _zero_by_default()
+    performed_station: str = _empty_by_default()
+    """The Performed Station AE Title."""
+    performing_physician: str = _empty_by_default()
 
 
 class Instance(SQLModel, table=True):
@@ -452,6 +459,8 @@ class Worklist(RecordTable, table=True):
     attributes: dict[str, Any] = _json()
     entered: dict[str, Any] | None = _json(default=None)
     """If its patient has been merged or corrected, its attributes without that."""
+    is_all_day: bool = _false_by_default()
+    """It was given a day and no time."""
 
 
 class OrderLink(SQLModel, table=True):

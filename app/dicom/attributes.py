@@ -83,6 +83,8 @@ INDEXED = (
     IndexedAttribute("InstitutionName", SERIES, "institution"),
     IndexedAttribute("InstitutionalDepartmentName", SERIES, "department"),
     IndexedAttribute("StationName", SERIES, "station"),
+    IndexedAttribute("PerformedStationAETitle", SERIES, "performed_station"),
+    IndexedAttribute("PerformingPhysicianName", SERIES, "performing_physician"),
     IndexedAttribute("PerformedProcedureStepStartDate", SERIES, "step_date"),
     IndexedAttribute("PerformedProcedureStepStartTime", SERIES, "step_time"),
     IndexedAttribute(f"{_REQUEST}.AccessionNumber", SERIES),
@@ -149,13 +151,15 @@ _UNINDEXED = {
         OperatorIdentificationSequence OperatorsName PatientPosition
         PerformedProcedureStepDescription PerformedProcedureStepEndDate
         PerformedProcedureStepEndTime PerformedProcedureStepID PerformedProtocolCodeSequence
-        PerformingPhysicianIdentificationSequence PerformingPhysicianName ProtocolName
+        PerformingPhysicianIdentificationSequence ProtocolName
         ReferencedPerformedProcedureStepSequence RelatedSeriesSequence
         SeriesDescriptionCodeSequence SoftwareVersions""",
 }
 
 TIMEZONE = tags.key("TimezoneOffsetFromUTC")
 """The time zone is kept at every level, since it qualifies that level's dates and times."""
+INSTITUTION = tags.tag("InstitutionName")
+"""It belongs to each series. A study that is a search's match shows that of one of its series."""
 _AT_EVERY_LEVEL = ("TimezoneOffsetFromUTC", "InstanceAvailability")
 
 
@@ -177,6 +181,11 @@ _LEVELS = _levels_by_tag()
 def level_of(tag: int) -> Level:
     """Return the level that an attribute belongs to."""
     return _LEVELS.get(tag, INSTANCE)
+
+
+def is_returned_at(tag: int, level: Level) -> bool:
+    """Tell whether a search at this level can return an attribute."""
+    return level_of(tag) <= level or (tag == INSTITUTION and level == STUDY)
 
 
 def catalogued_tags_down_to(level: Level) -> list[int]:

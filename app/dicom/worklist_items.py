@@ -42,6 +42,9 @@ _IN_STEP = f"""{STEP_RETURN_KEYS} AnatomicalOrientationType CommentsOnTheSchedul
 STEP_TAGS = frozenset(map(tags.tag, _IN_STEP.split()))
 """The attributes that belong inside the step's sequence."""
 
+MIDNIGHT = "000000"
+"""The start of an order that has a day and no time. A worklist item has to have a time."""
+
 _MAX_DEPTH = 8
 _FORBIDDEN_GROUPS = (tags.COMMAND_GROUP, tags.FILE_META_GROUP, tags.ITEM_GROUP)
 
@@ -144,7 +147,7 @@ def _defaults(order: Header, now: datetime) -> Attributes:
         ScheduledProcedureStepID=f"SPS{serial}",
         ScheduledProcedureStepDescription=description,
         ScheduledProcedureStepStartDate=f"{now:%Y%m%d}",
-        ScheduledProcedureStepStartTime="000000" if order.text(DATE) else f"{now:%H%M%S}",
+        ScheduledProcedureStepStartTime=MIDNIGHT if order.text(DATE) else f"{now:%H%M%S}",
     )
 
 

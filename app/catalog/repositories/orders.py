@@ -34,6 +34,8 @@ class Order(Record):
     attributes: dict[str, Any]
     entered: dict[str, Any] | None = None
     """If its patient has been merged or corrected, its attributes without that."""
+    is_all_day: bool = False
+    """It was given a day and no time. Its attributes say midnight, as modalities need a time."""
 
 
 @dataclass(frozen=True)

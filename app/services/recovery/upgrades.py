@@ -8,7 +8,7 @@ from functools import partial
 
 from app.catalog import generations, locator, stored_headers
 from app.catalog.database import Connection
-from app.catalog.indexing import amendment_steps
+from app.catalog.indexing import amendment_steps, search_keys
 from app.catalog.indexing.amendment_steps import CorrectionEffect
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.journal import drafts
@@ -32,12 +32,15 @@ def finish_if_due(archive: Archive) -> None:
     """Run the steps of the upgrade, if a migration has asked for them."""
     if _is_due(archive):
         finish(archive)
+    else:
+        search_keys.fill_in_if_due(archive.catalog)
 
 
 def finish(archive: Archive) -> None:
     """Act on the first release's rejection notes, and tie its corrections to their patients.
 
-    A recovery runs this too, as its catalog or its journal may be older than the archive.
+    Then fill in the search keys that it did not index. A recovery runs this too, as its
+    catalog or its journal may be older than the archive.
     """
     is_upgrade = _is_due(archive)
     with archive.catalog.read() as connection:
@@ -53,6 +56,7 @@ def finish(archive: Archive) -> None:
         archive.catalog.write(_refresh_orders)
     if is_upgrade:
         archive.catalog.write(partial(marks.set_mark, name=_DUE_MARK, value=0))
+    search_keys.fill_in_if_due(archive.catalog)
 
 
 def _is_due(archive: Archive) -> bool:

@@ -34,6 +34,7 @@ class OrderColumns(PatientColumns):
     study: str
     accession_number: str
     date: str
+    is_all_day: bool
 
 
 class _Exam(NamedTuple):
@@ -87,15 +88,17 @@ def prepare(connection: Connection, given: Mapping[str, Attributes]) -> list[Pre
         else:
             patient_columns = {"patient_id": patient_id, "attributes": item, "entered": None}
         flat = Header(worklist_items.flatten(patient_columns["attributes"]))
+        as_sent = Header(given[label])
         columns: OrderColumns = {
             **patient_columns,
             "study": flat.text("StudyInstanceUID"),
             "accession_number": flat.text("AccessionNumber"),
             "date": flat.text(worklist_items.DATE),
+            "is_all_day": bool(as_sent.text(worklist_items.DATE))
+            and not as_sent.text(worklist_items.TIME),
         }
         booking = Booking(columns["patient_id"], columns["accession_number"], columns["date"])
         exam = _Exam.of(booking, flat)
-        as_sent = Header(given[label])
         asked_for = _as_asked_for(exam, as_sent)
         names_its_study = bool(as_sent.text("StudyInstanceUID"))
         prepared.append(
