@@ -184,3 +184,5 @@ class Query:
     order: tuple[SortOrder, ...] = ()
     category: NonPatientCategory | None = None
     view: Hidden = Hidden.NO
+    time_zone: int | None = None
+    """The keys' offset from UTC in minutes. With None, times are compared as they are stored."""

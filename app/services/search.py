@@ -7,7 +7,7 @@ from functools import cache
 from app.catalog.batches import in_batches
 from app.catalog.records import Query, SortOrder, Target
 from app.catalog.search import finder, results
-from app.dicom import attributes, query_keys, tags
+from app.dicom import attributes, query_keys, tags, time_zones
 from app.dicom.attributes import INDEXED, Level
 from app.dicom.json_model import Attributes, attribute, values_of
 from app.dicom.query_keys import Path
@@ -70,6 +70,13 @@ class Search:
     limit: int | None = None
     is_brief: bool = False
     """A peer need only return the UIDs and `include`. For more, some peers open each file."""
+    time_zone: int | None = None
+    """The offset from UTC, in minutes, of the dates and times in the terms and in the matches.
+
+    With None, they are compared and returned as they are stored.
+    """
+    counts_remaining: bool = False
+    """Count the matches past the page, up to `limits.counted`."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,10 @@ class Results:
     """`limits.scanned` was reached, so matches may be missing."""
     warnings: Sequence[str] = ()
     """What went wrong with the peers that were asked too."""
+    remaining: int = 0
+    """How many matches are known to come after this page."""
+    is_counted_in_full: bool = True
+    """No more than `remaining` do."""
 
 
 def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
@@ -110,10 +121,11 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
     is_capped = asks_for_too_many and not _is_within_one_patient(query)
     limit = limits.matches if is_capped else wanted.limit
     with archive.catalog.read() as connection:
-        # One match past the page tells whether there are more.
-        limit_plus_one = None if limit is None else limit + 1
-        page = finder.find(connection, query, wanted.offset, limit_plus_one, limits.scanned)
-        hits = page.hits[:limit]
+        most_counted = limits.counted if wanted.counts_remaining else 0
+        page = finder.find_page(
+            connection, query, wanted.offset, limit, limits.scanned, most_counted
+        )
+        hits = page.hits
 
         # A query by name or birth date, say, is audited under the patients whom it found.
         patient_ids = patients_named(query.keys)
@@ -122,13 +134,15 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
             most_needed = audit.MAX_PATIENTS + 1
             patient_ids = set(finder.patient_ids(connection, query.level, hits, most_needed))
     _audit(archive, caller, wanted, patient_ids)
-    has_more = len(page.hits) > len(hits)
+    has_more = page.remaining.matches > 0
     return Results(
-        matches=_load_matches(archive, caller, wanted, hits),
+        matches=_load_matches(archive, caller, wanted, query, hits),
         size=len(hits),
         more=has_more,
         capped=has_more and is_capped,
         cut_short=page.cut_short,
+        remaining=page.remaining.matches,
+        is_counted_in_full=not page.remaining.cut_short,
     )
 
 
@@ -188,12 +202,20 @@ def _build_query(caller: Caller, request: Search) -> Query:
         scope.append(_uid_list_key(tags.STUDY, [within.study]))
     if within.series:
         scope.append(_uid_list_key(tags.SERIES, [within.series]))
-    keys = query_keys.parse(matching_terms(request), request.fuzzy)
+    terms = time_zones.convert_terms(matching_terms(request), request.time_zone)
+    keys = query_keys.parse(terms, request.fuzzy)
     if caller.studies is not None:
         if within.category or any(key.tag in _PATIENT_COUNT_TAGS for key in keys):
             raise Forbidden(f"{caller.name} is limited to certain studies")
         scope.append(_uid_list_key(tags.STUDY, list(caller.studies)))
-    return Query(request.level, (*scope, *keys), request.order, within.category, caller.view)
+    return Query(
+        request.level,
+        (*scope, *keys),
+        request.order,
+        within.category,
+        caller.view,
+        request.time_zone,
+    )
 
 
 def _uid_list_key(tag: int, uids: list[str]) -> query_keys.ValueKey:
@@ -211,12 +233,12 @@ def _is_within_one_patient(query: Query) -> bool:
 
 
 def _load_matches(
-    archive: Archive, caller: Caller, request: Search, hits: list[results.Hit]
+    archive: Archive, caller: Caller, request: Search, query: Query, hits: list[results.Hit]
 ) -> Iterator[Match]:
     """Yield each hit with the attributes to return. The catalog is read a batch at a time."""
     level = request.level
     requested_tags = _requested_tags(request)
-    options = _load_options(caller, request, requested_tags)
+    options = _load_options(caller, request, query, requested_tags)
     return_keys = sorted(_return_keys(request, requested_tags).items())
     batch_size = _BATCH_SIZE_WITH_HEADERS if options.header else _BATCH_SIZE
     for some_hits in in_batches(hits, batch_size):
@@ -240,11 +262,13 @@ def _requested_tags(request: Search) -> set[int]:
     return {
         tag
         for tag in named_tags
-        if attributes.level_of(tag) <= request.level or tags.is_private(tag)
+        if attributes.is_returned_at(tag, request.level) or tags.is_private(tag)
     }
 
 
-def _load_options(caller: Caller, request: Search, requested_tags: set[int]) -> results.LoadOptions:
+def _load_options(
+    caller: Caller, request: Search, query: Query, requested_tags: set[int]
+) -> results.LoadOptions:
     """Say which of the costly things have to be loaded: headers, and counts for each patient."""
     if request.level == Level.INSTANCE:
         is_any_unindexed = any((tag,) not in attributes.INDEXED_BY_PATH for tag in requested_tags)
@@ -260,6 +284,10 @@ def _load_options(caller: Caller, request: Search, requested_tags: set[int]) -> 
         header=needs_header or request.within.category is not None,
         patient_counts=asks_for_counts and caller.studies is None,
         view=caller.view,
+        time_zone=request.time_zone,
+        institution_key=next(
+            (key for key in query.keys if key.tag == attributes.INSTITUTION), None
+        ),
     )
 
 
@@ -303,6 +331,8 @@ def returned_by_default(
             keywords.append("StudyInstanceUID")
             if level >= Level.SERIES:
                 keywords.append("SeriesInstanceUID")
+            else:
+                keywords.append("InstitutionName")
     return_keys: dict[str, dict[str, object] | None] = dict.fromkeys(map(tags.key, keywords))
     for indexed in INDEXED:
         if top <= indexed.level <= level:
@@ -316,7 +346,7 @@ def _down_to_level(level: Level, stored: Attributes) -> Attributes:
     return {
         key: element
         for key, element in stored.items()
-        if attributes.level_of(int(key, 16)) <= level
+        if attributes.is_returned_at(int(key, 16), level)
     }
 
 

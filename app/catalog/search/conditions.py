@@ -25,7 +25,7 @@ from sqlalchemy import (
 from app.catalog.database import Connection
 from app.catalog.records import Hidden, Query
 from app.catalog.tables import TABLE_AT, WORDS_SUFFIX, instance, series, study, term
-from app.dicom import attributes, normal_forms, query_keys, tags
+from app.dicom import attributes, normal_forms, query_keys, tags, time_zones
 from app.dicom.attributes import INDEXED_BY_PATH, IndexedAttribute, Level
 from app.dicom.query_keys import Between, Empty, Equal, Key, Path, Test, ValueKey, Wildcard
 
@@ -104,7 +104,15 @@ def compile_keys(connection: Connection, query: Query) -> Conditions:
     for key in query.keys:
         level = attributes.level_of(key.tag)
         has_no_table = query.category is not None and level < Level.INSTANCE
-        clause = None if has_no_table else compiler.compile(key)
+        if query.time_zone is not None and time_zones.is_affected(key):
+            # Each record has its own zone, so SQL can only narrow the search to the days around.
+            conditions.unsettled.append(key)
+            days_around = time_zones.days_around(key)
+            clause = compiler.compile(days_around) if days_around and not has_no_table else None
+            if clause is None:
+                continue
+        else:
+            clause = None if has_no_table else compiler.compile(key)
         if clause is None:
             conditions.unsettled.append(key)
             continue
@@ -126,7 +134,7 @@ def column_of(row: IndexedAttribute) -> Column:
 def _has_index(key: Key) -> bool:
     """Tell whether a database index serves a key that has been compiled to a clause."""
     indexed = INDEXED_BY_PATH.get((key.tag,))
-    if indexed is None or indexed.column is None:
+    if indexed is None or indexed.column is None or indexed.has_terms:
         return True  # it is searched by its terms, which have one
     column = TABLE_AT[indexed.level].c[indexed.column]
     return bool(column.index or column.unique)

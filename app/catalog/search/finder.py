@@ -5,7 +5,7 @@ through and matches them one by one.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from sqlalchemy import ColumnElement, FromClause, Select, case, exists, func, se
 
 from app.catalog.database import Connection
 from app.catalog.records import Query, SortOrder
-from app.catalog.search import results
+from app.catalog.search import institutions, results
 from app.catalog.search.conditions import Conditions, column_of, compile_keys
 from app.catalog.search.results import Hit
 from app.catalog.tables import TABLE_AT, instance, series, study
@@ -22,6 +22,9 @@ from app.dicom.attributes import Level
 from app.errors import BadRequest
 
 _RECORDS_PER_SCAN_BATCH = 50
+_MAX_RECORDS_SCANNED_TO_COUNT = 200
+_COST_OF_A_LOOKUP = 10
+"""So many times fewer matches are counted where each needs a look-up in another table."""
 _CANDIDATES_PER_FETCH = 1000
 _MAX_HITS_FOR_PATIENT_IDS = 2000
 _PATIENT_COUNT_TAGS = {tags.tag(keyword) for keyword in attributes.PATIENT_COUNTS}
@@ -39,19 +42,65 @@ class Hits:
 class MatchCount(NamedTuple):
     matches: int
     cut_short: bool
-    """The scan reached its bound, so there may be more."""
+    """The scan or the count reached its bound, so there may be more."""
+
+
+class Page(NamedTuple):
+    """Some of the matches of a search, and how many come after them."""
+
+    hits: list[Hit]
+    remaining: MatchCount
+    cut_short: bool
+    """The scan reached its bound, so there may be matches that it did not see."""
+
+
+class _Scan(NamedTuple):
+    hits: list[Hit]
+    is_whole: bool
+    """Every record was read."""
+    cut_short: bool
+    """It reached its bound before it had enough hits."""
 
 
 def find(connection: Connection, query: Query, offset: int, limit: int | None, bound: int) -> Hits:
     """Return a page of matches. At most `bound` records are read for keys that are not indexed."""
+    page = find_page(connection, query, offset, limit, bound, most_counted=0)
+    return Hits(page.hits, page.cut_short)
+
+
+def find_page(
+    connection: Connection,
+    query: Query,
+    offset: int,
+    limit: int | None,
+    bound: int,
+    most_counted: int,
+) -> Page:
+    """Return a page of matches, and count up to `most_counted` of those that come after it.
+
+    One of those is always looked for. Past that one, a scan reads only a few more records.
+    """
     conditions = compile_keys(connection, query)
+    end = None if limit is None else offset + limit
     if conditions.unsettled:
-        end = None if limit is None else offset + limit
-        scanned = _scan(connection, query, conditions, max_hits=end, max_records=bound)
-        return Hits(scanned.hits[offset:end], scanned.cut_short)
+        extra_records = min(most_counted, _MAX_RECORDS_SCANNED_TO_COUNT)
+        max_hits = None if end is None else end + 1
+        scan = _scan(connection, query, conditions, max_hits, bound, extra_records)
+        after_page = 0 if end is None else len(scan.hits[end:])
+        return Page(
+            scan.hits[offset:end], MatchCount(after_page, not scan.is_whole), scan.cut_short
+        )
     ordered_ids = _select_ids(query, conditions).order_by(*_sort_order(query, query.level))
-    row_ids = connection.scalars(ordered_ids.offset(offset).limit(limit)).all()
-    return Hits([Hit(row_id) for row_id in row_ids])
+    limit_plus_one = None if limit is None else limit + 1
+    found = connection.scalars(ordered_ids.offset(offset).limit(limit_plus_one)).all()
+    hits = [Hit(row_id) for row_id in found[:limit]]
+    remaining = MatchCount(len(found) - len(hits), cut_short=len(found) > len(hits))
+    if remaining.cut_short and most_counted:
+        if not _is_quick_to_count(query):
+            most_counted = max(most_counted // _COST_OF_A_LOOKUP, 1)
+        counted = _count_rows(connection, query, conditions, end, most_counted + 1)
+        remaining = MatchCount(max(min(counted, most_counted), 1), counted > most_counted)
+    return Page(hits, remaining, cut_short=False)
 
 
 def count(connection: Connection, query: Query, bound: int) -> MatchCount:
@@ -60,8 +109,7 @@ def count(connection: Connection, query: Query, bound: int) -> MatchCount:
     if conditions.unsettled:
         scanned = _scan(connection, query, conditions, max_hits=None, max_records=bound)
         return MatchCount(len(scanned.hits), scanned.cut_short)
-    statement = select(func.count()).select_from(_select_ids(query, conditions).subquery())
-    return MatchCount(connection.execute(statement).scalar_one(), cut_short=False)
+    return MatchCount(_count_rows(connection, query, conditions), cut_short=False)
 
 
 def patient_ids(connection: Connection, level: Level, hits: list[Hit], limit: int) -> list[str]:
@@ -80,6 +128,28 @@ def patient_ids(connection: Connection, level: Level, hits: list[Hit], limit: in
         .limit(limit)
     )
     return list(connection.scalars(statement))
+
+
+def _count_rows(
+    connection: Connection,
+    query: Query,
+    conditions: Conditions,
+    offset: int | None = None,
+    limit: int | None = None,
+) -> int:
+    """Count the rows that meet the clauses. In no order, the database may start from any table."""
+    row_ids = _select_ids(query, replace(conditions, starts_from_studies=False))
+    statement = select(func.count()).select_from(row_ids.offset(offset).limit(limit).subquery())
+    return connection.execute(statement).scalar_one()
+
+
+def _is_quick_to_count(query: Query) -> bool:
+    """Tell whether a query's matches show in their own rows, with no look-up for each."""
+    for key in query.keys:
+        indexed = attributes.INDEXED_BY_PATH.get((key.tag,))
+        if not indexed or not indexed.column or indexed.has_terms or indexed.level > query.level:
+            return False
+    return query.level != Level.PATIENT
 
 
 def _select_ids(query: Query, conditions: Conditions) -> Select[Any]:
@@ -109,7 +179,8 @@ def _join_down_to(query: Query, conditions: Conditions, level: Level) -> FromCla
         study_id = study.c.id + 0 if conditions.starts_from_studies else study.c.id
         joined = joined.join(series, series.c.study_id == study_id)
     if level == Level.INSTANCE:
-        joined = joined.join(instance)
+        series_id = series.c.id + 0 if conditions.starts_from_studies else series.c.id
+        joined = joined.join(instance, instance.c.series_id == series_id)
     return joined
 
 
@@ -129,6 +200,8 @@ def _sort_order(query: Query, level: Level) -> Iterator[ColumnElement[Any]]:
 
 def _sort_column(query: Query, order: SortOrder) -> ColumnElement[Any]:
     """Return the column to sort by. Refuse an attribute with none at the query's level or above."""
+    if order.tag == attributes.INSTITUTION and query.level == Level.STUDY:
+        return func.coalesce(institutions.first_name(int(query.view)), "")
     indexed = attributes.INDEXED_BY_PATH.get((order.tag,))
     top_level = Level.INSTANCE if query.category else Level.PATIENT
     bottom_level = max(query.level, Level.STUDY)
@@ -165,8 +238,12 @@ def _scan(
     conditions: Conditions,
     max_hits: int | None,
     max_records: int,
-) -> Hits:
-    """Read the records that SQL lets through, in order, until enough of them match."""
+    extra_records: int = 0,
+) -> _Scan:
+    """Read the records that SQL lets through, in order, until enough of them match.
+
+    Then read up to `extra_records` more.
+    """
     keys = conditions.unsettled
     record_level = max(query.level, *(attributes.level_of(key.tag) for key in keys))
     candidates = _select_candidates(query, conditions, record_level)
@@ -175,18 +252,14 @@ def _scan(
         header=reads_instances,
         patient_counts=any(key.tag in _PATIENT_COUNT_TAGS for key in keys),
         view=query.view,
+        time_zone=query.time_zone,
     )
     hits: dict[object, Hit] = {}  # by result key
     records_left = max_records
+    has_enough = False
     with connection.execute(candidates) as rows:
         undecided = (row for row in rows if row[0] not in hits)
-        while max_hits is None or len(hits) < max_hits:
-            if not records_left:
-                has_more = next(undecided, None) is not None
-                return Hits(list(hits.values()), cut_short=has_more)
-            batch = list(islice(undecided, min(_RECORDS_PER_SCAN_BATCH, records_left)))
-            if not batch:
-                break
+        while batch := list(islice(undecided, min(_RECORDS_PER_SCAN_BATCH, records_left))):
             records_left -= len(batch)
             to_load = [Hit(record_id) for _, _, record_id in batch]
             records = results.load(connection, record_level, to_load, load_options)
@@ -194,4 +267,8 @@ def _scan(
                 if result_key not in hits and matching.matches(record, keys):
                     witness = record_id if reads_instances else None
                     hits[result_key] = Hit(result_id, witness)
-    return Hits(list(hits.values()))
+            if not has_enough and max_hits is not None and len(hits) >= max_hits:
+                has_enough = True
+                records_left = min(records_left, extra_records)
+        is_whole = next(undecided, None) is None
+    return _Scan(list(hits.values()), is_whole, cut_short=not (is_whole or has_enough))

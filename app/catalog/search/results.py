@@ -11,11 +11,12 @@ from sqlalchemy import ColumnElement, FromClause, Select, and_, bindparam, func,
 from app.catalog import index_values, prepared_statements
 from app.catalog.database import Connection
 from app.catalog.records import Hidden
-from app.catalog.search import counts
+from app.catalog.search import counts, institutions
 from app.catalog.tables import IS_DAMAGED, file, header, instance, series, study
-from app.dicom import amendments, attributes, charsets, tags
+from app.dicom import amendments, attributes, charsets, tags, time_zones
 from app.dicom.attributes import Level
-from app.dicom.json_model import Attributes, by_keyword
+from app.dicom.json_model import Attributes, attribute, by_keyword
+from app.dicom.query_keys import Key
 
 _IDS: Any = bindparam("ids", expanding=True)
 _SERVED_HEADERS = (
@@ -28,6 +29,7 @@ _SERVED_HEADERS = (
 _ANY_DAMAGED = select(file.c.instance_id).where(IS_DAMAGED).limit(1)
 _UNAVAILABLE = by_keyword(InstanceAvailability="UNAVAILABLE")
 _IN_EVERY_RESULT = by_keyword(SpecificCharacterSet=charsets.UTF_8, InstanceAvailability="ONLINE")
+_INSTITUTION_KEY = f"{attributes.INSTITUTION:08X}"
 _INDEXED_KEYS = {f"{indexed.path[0]:08X}" for indexed in attributes.INDEXED}
 _COMPUTED_KEYS = {*_IN_EVERY_RESULT, *map(tags.key, attributes.PATIENT_COUNTS)}
 
@@ -55,6 +57,10 @@ class LoadOptions:
     patient_counts: bool = False
     """The numbers of the patient's studies, series and instances."""
     view: Hidden = Hidden.NO
+    time_zone: int | None = None
+    """The offset from UTC, in minutes, in which to give the times whose own offset is known."""
+    institution_key: Key | None = None
+    """The key on Institution Name, so that a study shows the name that it was found by."""
 
 
 def load(
@@ -76,16 +82,25 @@ def load(
         patient_counts = counts.of_patients(connection, study_ids, needs.view)
     headers = _load_headers(connection, level, hits, needs.view) if needs.header else {}
     unavailable_ids = _unavailable_ids(connection, level, ids, needs.view)
+    found_by = {}
+    if level == Level.STUDY and needs.institution_key:
+        found_by = institutions.matching_names(connection, ids, needs.institution_key, needs.view)
     parse_parent = cache(orjson.loads)  # the hits mostly share their parents
 
     def assemble(row: Sequence[Any]) -> Attributes:
-        row_id, series_id, study_id, has_hidden, packed_amendments, *parents_json, row_json = row
-        result: Attributes = orjson.loads(row_json)
-        for parent_json in reversed(parents_json):
-            if parent_json:
-                result = parse_parent(parent_json) | result
-        if row_id in headers:
-            whole = _corrected_header(headers[row_id], packed_amendments)
+        row_id, series_id, study_id, has_hidden, packed_amendments, institution, *rows_json = row
+        result: Attributes = orjson.loads(rows_json.pop())
+        parents = [parse_parent(parent_json) for parent_json in rows_json if parent_json]
+        whole = _corrected_header(headers[row_id], packed_amendments) if row_id in headers else {}
+        if needs.time_zone is not None:
+            *parents, result, whole = time_zones.convert_levels(
+                [*parents, result, whole], needs.time_zone
+            )
+        for parent in reversed(parents):
+            result = parent | result
+        if institution:
+            result[_INSTITUTION_KEY] = attribute("LO", found_by.get(row_id, institution))
+        if whole:
             result |= {key: value for key, value in whole.items() if _header_decides(key, level)}
             if study_id is None:  # with no study or series, the header is all there is
                 result = whole | result
@@ -125,6 +140,8 @@ def _select_rows(level: Level) -> Select[*tuple[Any, ...]]:
     tables = [study]
     series_id: ColumnElement[Any] = null()
     packed_amendments: ColumnElement[Any] = study.c.amendments
+    view: ColumnElement[int] = bindparam("view")
+    institution = institutions.first_name(view) if level == Level.STUDY else null()
     if level >= Level.SERIES:
         tables.append(series)
         series_id = series.c.id.label("series_id")
@@ -142,11 +159,12 @@ def _select_rows(level: Level) -> Select[*tuple[Any, ...]]:
             study.c.id.label("study_id"),
             study.c.has_hidden,
             packed_amendments,
+            institution.label("institution"),
             *(table.c.attributes for table in tables),
         )
         .select_from(joined)
         .where(hit_table.c.id.in_(_IDS))
-        .where(study.c.held.is_not(True), hit_table.c.hidden <= bindparam("view"))
+        .where(study.c.held.is_not(True), hit_table.c.hidden <= view)
     )
 
 

@@ -9,7 +9,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from app.catalog.records import Target
-from app.dicom import attributes, matching, query_keys, tags
+from app.dicom import attributes, matching, query_keys, tags, time_zones
 from app.dicom.attributes import Level
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
@@ -23,12 +23,42 @@ from app.wording import counted
 
 _MODALITIES_IN_STUDY = tags.tag("ModalitiesInStudy")
 _MODALITY = tags.tag("Modality")
+_TIMEZONE = tags.tag("TimezoneOffsetFromUTC")
 
 
 def find_checked(
     archive: Archive, networks: Networks, to: Destination, request: Search
 ) -> Generator[Attributes, None, None]:
     """Yield those of a peer's matches that do match. An error may follow the last of them."""
+    request = replace(request, terms=matching_terms(request))
+    if request.time_zone is None:
+        return _find_as_stored(archive, networks, to, request)
+    return _find_in_zone(archive, networks, to, request, request.time_zone)
+
+
+def _find_in_zone(
+    archive: Archive, networks: Networks, to: Destination, request: Search, zone: int
+) -> Generator[Attributes, None, None]:
+    """Ask for the days around those that are wanted, and adjust the times here, as few peers do."""
+    keys = [
+        key
+        for key in query_keys.parse(time_zones.convert_terms(request.terms, zone))
+        if time_zones.is_affected(key) and attributes.level_of(key.tag) <= request.level
+    ]
+    terms = dict(request.terms)
+    for key in keys:
+        terms |= time_zones.terms_around(key)
+    wider = replace(request, terms=terms, include=request.include | {_TIMEZONE}, time_zone=None)
+    with closing(_find_as_stored(archive, networks, to, wider)) as matches:
+        for match in matches:
+            (in_zone,) = time_zones.convert_levels([match], zone)
+            if matching.matches(in_zone, keys):
+                yield in_zone
+
+
+def _find_as_stored(
+    archive: Archive, networks: Networks, to: Destination, request: Search
+) -> Generator[Attributes, None, None]:
     check = MatchCheck(archive, networks, to, request)
     unreadable_count = 0
     with closing(networks.to(to).find(archive, to, check.request)) as matches:

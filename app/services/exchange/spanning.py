@@ -54,12 +54,20 @@ def search(archive: Archive, networks: Networks, caller: Caller, request: Search
     for order in reversed((*request.order, *_NEWEST_FIRST)):
         _sort(matches, order)
     page = matches[request.offset : end]
-    has_more = end is not None and len(matches) > end
+    # Except for studies, a peer's match may be one of the local ones that were only counted.
+    may_overlap = bool(remote_matches and local_results.more) and request.level != Level.STUDY
+    if may_overlap:
+        total = max(len(matches), local_results.size + local_results.remaining)
+    else:
+        total = len(matches) + local_results.remaining
+    remaining = max(total - request.offset - len(page), int(local_results.more))
     return replace(
         local_results,
         matches=iter(page),
         size=len(page),
-        more=local_results.more or has_more,
+        more=remaining > 0,
+        remaining=remaining,
+        is_counted_in_full=local_results.is_counted_in_full and not (may_overlap or warnings),
         warnings=warnings,
     )
 

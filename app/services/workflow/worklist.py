@@ -1,6 +1,7 @@
 """Make, change and cancel orders, and serve the open ones to modalities as their worklist."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from app.catalog import patients
@@ -8,7 +9,7 @@ from app.catalog.database import Connection
 from app.catalog.repositories import audit_events, order_links
 from app.catalog.repositories.base import now
 from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order, OrderState
-from app.dicom import identity, matching, query_keys, tags, worklist_items
+from app.dicom import identity, matching, normal_forms, query_keys, tags, time_zones, worklist_items
 from app.dicom.header import Header
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.query_keys import Path
@@ -25,6 +26,7 @@ MAX_ORDERS_PER_REQUEST = 5000
 _ATTEMPTS = 10
 _STEP_TAG = tags.tag(worklist_items.STEP)
 _STATION_PATH = (_STEP_TAG, tags.tag(worklist_items.STATION))
+_TIME_PATH = (_STEP_TAG, tags.tag(worklist_items.TIME))
 _NOT_MATCHING_KEYS = (tags.CHARACTER_SET, tags.tag("TimezoneOffsetFromUTC"))
 _GENERATED_IDS = ("StudyInstanceUID", "RequestedProcedureID", worklist_items.STEP_ID)
 
@@ -67,6 +69,9 @@ def change(
     def work(connection: Connection) -> Order:
         order = _lock_open_order(connection, order_id)
         attributes = worklist_items.apply_changes(_values_to_keep(order, given, replace), given)
+        if order.is_all_day and _starts_at_midnight(attributes):
+            # A form sends back the midnight that it was shown, which gives the order no time.
+            del attributes[tags.key(worklist_items.TIME)]
         (prepared,) = order_checks.prepare(connection, {"": attributes})
         order_checks.check(connection, [prepared], own_id=order_id)
         columns = prepared.columns
@@ -119,30 +124,35 @@ def linked_studies(archive: Archive, orders: Sequence[Order]) -> dict[int, list[
 
 
 def find(
-    archive: Archive, caller: Caller, terms: Mapping[Path, Sequence[str]], fuzzy: bool
+    archive: Archive,
+    caller: Caller,
+    terms: Mapping[Path, Sequence[str]],
+    fuzzy: bool,
+    time_zone: int | None = None,
 ) -> Iterator[Attributes]:
     """Answer a worklist query: yield the open orders that match, the earliest first.
 
-    An order with no station is for any station.
+    An order with no station is for any station, and one with no time for any time of its day.
+    `time_zone` is the offset from UTC, in minutes, of the times in the terms and in the answer.
     """
-    terms = _matching_terms(terms)
-    query = query_keys.parse(terms, fuzzy)
-    terms_without_station = {path: texts for path, texts in terms.items() if path != _STATION_PATH}
-    query_without_station = query_keys.parse(terms_without_station, fuzzy)
+    step_terms = time_zones.convert_terms(_matching_terms(terms), time_zone)
+
+    @cache
+    def keys_without(*paths: Path) -> tuple[query_keys.Key, ...]:
+        kept = {path: texts for path, texts in step_terms.items() if path not in paths}
+        return query_keys.parse(kept, fuzzy)
+
+    query = keys_without()
     caller.require(Right.SEARCH)
     with archive.catalog.read() as connection:
         orders = ORDERS.find(connection, state=OPEN_STATES)
 
-    scheduled = [(order, Header(order.attributes).item(worklist_items.STEP)) for order in orders]
     matches = []
-    for order, step in sorted(scheduled, key=_start_of):
-        has_station = worklist_items.STATION in step
-        shown_step = step.attributes | by_keyword(ScheduledProcedureStepStatus=order.state.upper())
-        if not has_station and caller.protocol == "dimse":  # it is shown as the caller's own
-            shown_step |= by_keyword(**{worklist_items.STATION: caller.name})
-        item = order.attributes | by_keyword(**{worklist_items.STEP: shown_step})
-        if matching.matches(item, query if has_station else query_without_station):
+    for order in orders:
+        item = _as_item(order, caller, time_zone)
+        if matching.matches(item, keys_without(*_left_open(order))):
             matches.append(item)
+    matches.sort(key=_start_of)
 
     patient_ids = search.patients_named(query)
     if search.looks_for_patients(query):
@@ -162,9 +172,35 @@ def _matching_terms(terms: Mapping[Path, Sequence[str]]) -> dict[Path, Sequence[
     return result
 
 
-def _start_of(order_and_step: tuple[Order, Header]) -> tuple[str, str]:
-    order, step = order_and_step
-    return order.date, step.text(worklist_items.TIME)
+def _left_open(order: Order) -> Iterator[Path]:
+    """Yield the paths of the keys that an order meets whatever they ask, as it does not say."""
+    if worklist_items.STATION not in Header(order.attributes).item(worklist_items.STEP):
+        yield _STATION_PATH
+    if order.is_all_day:
+        yield _TIME_PATH
+
+
+def _as_item(order: Order, caller: Caller, time_zone: int | None) -> Attributes:
+    """Return an order as the worklist item that this caller is shown."""
+    step = Header(order.attributes).item(worklist_items.STEP)
+    shown_step = step.attributes | by_keyword(ScheduledProcedureStepStatus=order.state.upper())
+    if worklist_items.STATION not in step and caller.protocol == "dimse":
+        shown_step |= by_keyword(**{worklist_items.STATION: caller.name})  # as the caller's own
+    item = order.attributes | by_keyword(**{worklist_items.STEP: shown_step})
+    # In another zone, the midnight that stands for no time could fall on the day before.
+    if time_zone is not None and not order.is_all_day:
+        (item,) = time_zones.convert_levels([item], time_zone)
+    return item
+
+
+def _start_of(item: Attributes) -> tuple[str, str]:
+    step = Header(item).item(worklist_items.STEP)
+    return step.text(worklist_items.DATE), step.text(worklist_items.TIME)
+
+
+def _starts_at_midnight(flat: Attributes) -> bool:
+    times = normal_forms.terms_for(flat.get(tags.key(worklist_items.TIME)))
+    return times == [normal_forms.normalize("TM", worklist_items.MIDNIGHT)]
 
 
 def _lock_open_order(connection: Connection, order_id: int) -> Order:

@@ -29,11 +29,13 @@ def search_worklist(context: RequestContext) -> Response:
     """
     form = data_sets.choose_form(context)
     query = search.parse_search(Level.STUDY, context)
-    matches = worklist.find(context.archive, context.caller, query.terms, query.fuzzy)
+    matches = worklist.find(
+        context.archive, context.caller, query.terms, query.fuzzy, query.time_zone
+    )
     remaining = islice(matches, query.offset, None)
     page = [dict(sorted(match.items())) for match in islice(remaining, query.limit)]
-    if next(remaining, None):
-        context.warn(search.MORE_RESULTS_WARNING)
+    if remaining_count := sum(1 for _ in remaining):
+        search.warn_of_remaining(context, remaining_count)
     return search.respond_with_matches(context, form, len(page), map(orjson.dumps, page))
 
 
@@ -84,7 +86,7 @@ ROUTES = (
             204: describe_response("Nothing matches."),
         },
         errors=[406],
-        parameters=(*search.PAGING, search.FUZZY, ACCEPT, *_KEYS),
+        parameters=(*search.PAGING, search.FUZZY, ACCEPT, search.TIME_ZONE, *_KEYS),
         role="reader",
     ),
     Route(

@@ -1,14 +1,15 @@
 """Search for patients, studies, series and instances by QIDO-RS (PS3.18 10.6)."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial, update_wrapper
 
 import orjson
 from starlette.responses import JSONResponse, Response
 
 from app.catalog.records import SortOrder
-from app.dicom import query_keys, tags
-from app.dicom.attributes import INDEXED, Level
+from app.dicom import query_keys, tags, time_zones
+from app.dicom.attributes import INDEXED, Level, is_returned_at
 from app.dicom.json_model import attribute, by_keyword
 from app.errors import BadRequest
 from app.services import search
@@ -56,6 +57,11 @@ _PARAMETERS = (
     ACCEPT,
     INCLUDE_REJECTED_PARAMETER,
 )
+TIME_ZONE = describe_parameter(
+    "TimezoneOffsetFromUTC",
+    "The time zone of the dates and times, in the keys and in the answer.",
+    examples=["-0500"],
+)
 # The last three are the standard's, and ask for what the archive always does.
 _KNOWN = {
     *(parameter["name"] for parameter in _PARAMETERS),
@@ -71,18 +77,23 @@ def find_matches(level: Level, context: RequestContext) -> Response:
     (with `\\`, or `,` where a comma cannot be text) matches any of its values.
     """
     form = data_sets.choose_form(context)
-    results = spanning.search(
-        context.archive, context.networks, context.caller, parse_search(level, context)
-    )
+    request = replace(parse_search(level, context), counts_remaining=True)
+    results = spanning.search(context.archive, context.networks, context.caller, request)
     if results.capped:
         context.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")
     if results.more:
-        context.warn(MORE_RESULTS_WARNING)
+        warn_of_remaining(context, results.remaining, results.is_counted_in_full)
     _warn_if_cut_short(context, results.cut_short)
     for warning in results.warnings:
         context.warn(warning)
     encoded = (_encode_match(context, match) for match in results.matches)
     return respond_with_matches(context, form, results.size, encoded)
+
+
+def warn_of_remaining(context: RequestContext, count: int, is_exact: bool = True) -> None:
+    """Say how many matches come after this page, in the words of PS3.18 8.3.4.4.1."""
+    number = str(count) if is_exact else f"at least {count}"
+    context.warn(MORE_RESULTS_WARNING.replace("additional", f"{number} additional"))
 
 
 def respond_with_matches(
@@ -127,10 +138,7 @@ def parse_search(level: Level, context: RequestContext, is_strict: bool = False)
     """
     if len(context.query) > _MAX_PARAMETERS:
         raise BadRequest(f"A search takes up to {_MAX_PARAMETERS} parameters")
-    terms = _parse_terms(context, is_strict)
-    timezone_path = (tags.tag("TimezoneOffsetFromUTC"),)
-    if any(terms.get(timezone_path, ())):
-        context.warn("TimezoneOffsetFromUTC was ignored; dates and times are matched as stored")
+    terms = query_keys.without_lone_asterisks(_parse_terms(context, is_strict))
     included = _comma_separated(context, "includefield")
     return Search(
         level,
@@ -145,6 +153,7 @@ def parse_search(level: Level, context: RequestContext, is_strict: bool = False)
         ),
         offset=context.query_integer("offset") or 0,
         limit=context.query_integer("limit"),
+        time_zone=time_zones.zone_of_query(terms),
     )
 
 
@@ -185,7 +194,8 @@ def key_parameters(top: Level, level: Level) -> Iterator[Spec]:
     """Describe the indexed keys of the levels from `top` down to `level`, for OpenAPI."""
     hints = {"DA": "a date or a range", "TM": "a time or a range", "UI": "a UID or a list"}
     for row in INDEXED:
-        if top <= row.level <= level and not row.name.startswith("NumberOf"):
+        is_shown = top <= row.level and is_returned_at(row.path[0], level)
+        if is_shown and not row.name.startswith("NumberOf"):
             hint = hints.get(row.vr, "a number" if row.vr in ("IS", "US") else "text or a pattern")
             tag = ".".join(f"{tag:08X}" for tag in row.path)
             yield describe_parameter(row.name, f"Or `{tag}`: {hint}.")
@@ -202,7 +212,7 @@ EXAMPLE = by_keyword(
 )
 _SEARCH_RESPONSES = {
     200: data_sets.describe_list_response(
-        "The matches. A Warning tells of more.", EXAMPLE, headers=WARNING_HEADER
+        "The matches. A Warning says how many remain.", EXAMPLE, headers=WARNING_HEADER
     ),
     204: describe_response(
         "Nothing matches. `http.empty_search_status` can make this 200 with `[]`."
@@ -241,7 +251,7 @@ def _routes() -> Iterator[Route]:
             tag="Search",
             responses=_SEARCH_RESPONSES,
             errors=[400, 406],
-            parameters=(*_PARAMETERS, *indexed),
+            parameters=(*_PARAMETERS, TIME_ZONE, *indexed),
             role="reader",
             is_by_study=True,
         )
@@ -253,7 +263,7 @@ def _routes() -> Iterator[Route]:
             tag="Search",
             responses=_COUNT_RESPONSES,
             errors=[400],
-            parameters=(FUZZY, INCLUDE_REJECTED_PARAMETER, *indexed),
+            parameters=(FUZZY, INCLUDE_REJECTED_PARAMETER, TIME_ZONE, *indexed),
             role="reader",
             is_by_study=True,
         )

@@ -66,6 +66,9 @@ def tables_read_whole(archive, url):
     # PostgreSQL reports these as conditions of the index by date, but they narrow no walk.
     plan = re.sub(r" *Index Cond: (\(*(held = false|hidden <= \d)\)*( AND )?)+\n", "", plan + "\n")
     whole = set(re.findall(r"(?:^SCAN|Seq Scan on) (\w+)$|Seq Scan on (\w+)", plan, re.M))
+    whole |= set(
+        re.findall(r"SEARCH (\w+) USING AUTOMATIC", plan)
+    )  # an index made for the occasion
     # Walking the studies by date is right only where a page can end the walk.
     walks = "SCAN study USING" in plan or re.search(
         r"ix_study_moment .*cost=.*\n(?!.*Index Cond)", plan
@@ -78,6 +81,10 @@ def tables_read_whole(archive, url):
 @pytest.mark.parametrize("url", crowd.SEARCHES.values(), ids=crowd.SEARCHES)
 def test_a_common_search_uses_an_index(archive, url):
     assert not tables_read_whole(archive, url)
+
+
+def test_a_list_of_instances_starts_from_the_newest_studies(archive):
+    assert not tables_read_whole(archive, "/instances?limit=101")
 
 
 def test_a_search_that_no_index_serves_is_noticed(archive):
