@@ -5,7 +5,8 @@ from functools import cache
 
 import orjson
 
-from app.dicom import dataset, json_model, matching, query_keys, statuses, tags, writer
+from app.dicom import dataset, json_model, matching, query_keys, statuses, tags, time_zones, writer
+from app.dicom.attributes import TIMEZONE
 from app.dicom.charsets import Charset
 from app.dicom.dataset import DataSet, Element
 from app.dicom.json_model import Attributes
@@ -38,7 +39,11 @@ def find(session: Session, request: Message) -> None:
     query = FindRequest(session, request)
     level = parse_level(request, dataset.get_text(query.identifier, QUERY_RETRIEVE_LEVEL))
     search = Search(
-        LEVELS[level], terms=query.terms, fuzzy=query.is_fuzzy, include=frozenset(query.keys)
+        LEVELS[level],
+        terms=query.terms,
+        fuzzy=query.is_fuzzy,
+        include=frozenset(query.keys),
+        time_zone=query.time_zone,
     )
     results = spanning.search(session.archive, session.networks, session.caller, search)
     has_sent_all = query.send_matches(results.matches, level)
@@ -68,9 +73,12 @@ class FindRequest:
         charset = session.charset
         if self._charset_label:
             charset = charset.for_label(self._charset_label)
-        self.terms = dict(_search_terms(self.keys, charset))
+        self.terms = query_keys.without_lone_asterisks(dict(_search_terms(self.keys, charset)))
         """The values to match, by the path of their attribute."""
         self.is_fuzzy = request.context.sop_class in session.fuzzy_classes
+        adjusts_times = request.context.sop_class in session.time_zone_classes
+        self.time_zone = time_zones.zone_of_query(self.terms) if adjusts_times else None
+        """The offset from UTC, in minutes, to adjust times to, if that was negotiated."""
 
     def send_matches(self, matches: Iterable[Match], level: str | None) -> bool:
         """Send a pending response for each match. `level` is None for a worklist query.
@@ -81,7 +89,8 @@ class FindRequest:
         request = self._request
         association = session.link
         if level:
-            sequence_keys = _sequence_keys(query_keys.parse(self.terms, self.is_fuzzy))
+            terms = time_zones.convert_terms(self.terms, self.time_zone)
+            sequence_keys = _sequence_keys(query_keys.parse(terms, self.is_fuzzy))
             blanks = {}
         else:
             sequence_keys = {}
@@ -99,6 +108,7 @@ class FindRequest:
                 return False
             attributes = _select_keys(blanks | match.attributes, self.keys, sequence_keys)
             has_all_keys = can_match_all_keys and len(attributes) == len(self.keys)
+            _state_time_zone(attributes, match)
             if level:
                 attributes |= added | _whereabouts(match)
             identifier = recode_for_peer(
@@ -111,6 +121,17 @@ class FindRequest:
                 writer.encode(identifier, request.context.syntax),
             )
         return True
+
+
+def _state_time_zone(answer: Attributes, match: Match) -> None:
+    """Give an answer the match's Timezone Offset From UTC, if it has times or was asked for that.
+
+    The attribute is never sent empty (PS3.4 C.4.1.1.3.2, K.4.1.1.3.2).
+    """
+    was_asked_for = answer.pop(TIMEZONE, None) is not None
+    has_zone = bool(json_model.values_of(match.attributes, TIMEZONE))
+    if has_zone and (was_asked_for or time_zones.has_times(answer)):
+        answer[TIMEZONE] = match.attributes[TIMEZONE]
 
 
 def _whereabouts(match: Match) -> Attributes:

@@ -34,6 +34,8 @@ class Session:
     networks: Networks
     received: set[str] = field(default_factory=set)
     """The UIDs of the studies to which this association has added instances."""
+    time_zone_classes: frozenset[str] = frozenset()
+    """The SOP classes for which timezone query adjustment was negotiated."""
 
     @property
     def charset(self) -> Charset:

@@ -13,7 +13,11 @@ def find(session: Session, request: Message) -> None:
     """Answer a worklist C-FIND: a pending response for each matching item, then success."""
     find_request = query.FindRequest(session, request)
     items = worklist.find(
-        session.archive, session.caller, find_request.terms, find_request.is_fuzzy
+        session.archive,
+        session.caller,
+        find_request.terms,
+        find_request.is_fuzzy,
+        find_request.time_zone,
     )
     matches = (Match(Target(), item) for item in items)
     has_sent_all = find_request.send_matches(matches, level=None)

@@ -169,7 +169,7 @@ def fuzzy_option(asked=b"\1\1\1\1\1"):
 def test_fuzzy_matching_has_to_be_negotiated(server):
     assert find(server, "STUDY", PatientName="jorg mull") == ([0], [])
     with associated(server, STUDY_ROOT, ext_neg=[fuzzy_option()]) as association:
-        assert association.acceptor.sop_class_extended == {STUDY_ROOT: b"\1\1\1\0\0"}
+        assert association.acceptor.sop_class_extended == {STUDY_ROOT: b"\1\1\1\1\0"}
         assert len(ask(association, "STUDY", PatientName="jorg mull")[1]) == 2
 
 
