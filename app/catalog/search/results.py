@@ -98,8 +98,8 @@ def load(
             )
         for parent in reversed(parents):
             result = parent | result
-        if institution:
-            result[_INSTITUTION_KEY] = attribute("LO", found_by.get(row_id, institution))
+        if institution := found_by.get(row_id, institution):
+            result[_INSTITUTION_KEY] = attribute("LO", institution)
         if whole:
             result |= {key: value for key, value in whole.items() if _header_decides(key, level)}
             if study_id is None:  # with no study or series, the header is all there is

@@ -82,6 +82,7 @@ def test_matching(archive, terms, expected):
 def test_a_study_shows_its_first_institution_or_the_one_that_it_was_found_by(archive):
     assert shown(results(archive), "InstitutionName") == ["", "East", "North"]
     assert shown(results(archive, terms={"InstitutionName": "S*"}), "InstitutionName") == ["South"]
+    assert shown(results(archive, terms={"InstitutionName": '""'}), "InstitutionName") == ["", ""]
     in_order = results(archive, order=(SortOrder(tags.tag("InstitutionName"), descending=True),))
     assert shown(in_order) == ["a", "b", "c"]
     of_series = results(archive, Level.SERIES, {"StudyID": "a"})
