@@ -179,8 +179,7 @@ def _join_down_to(query: Query, conditions: Conditions, level: Level) -> FromCla
         study_id = study.c.id + 0 if conditions.starts_from_studies else study.c.id
         joined = joined.join(series, series.c.study_id == study_id)
     if level == Level.INSTANCE:
-        series_id = series.c.id + 0 if conditions.starts_from_studies else series.c.id
-        joined = joined.join(instance, instance.c.series_id == series_id)
+        joined = joined.join(instance)
     return joined
 
 

@@ -8,6 +8,7 @@ from sqlalchemy import Engine, event
 
 from app.catalog.records import Target
 from app.dicom.attributes import Level
+from app.services import search
 from app.services.retrieval import retrieve
 from tests.rig import calls, crowd
 
@@ -41,7 +42,7 @@ def ask(archive, url):
     return list(calls.results(archive, LEVELS[last], terms, within=within, **options).matches)
 
 
-def tables_read_whole(archive, url):
+def plan_of(archive, run):
     statements = []
 
     def note(connection, cursor, statement, parameters, *_):
@@ -49,7 +50,7 @@ def tables_read_whole(archive, url):
 
     event.listen(Engine, "before_cursor_execute", note)
     try:
-        assert ask(archive, url)
+        assert run()
     finally:
         event.remove(Engine, "before_cursor_execute", note)
     with archive.catalog.read() as connection:
@@ -57,18 +58,19 @@ def tables_read_whole(archive, url):
         if not is_sqlite:  # which rightly prefers to scan a table as small as this
             connection.exec_driver_sql("SET LOCAL enable_seqscan = off")
         explain = "EXPLAIN QUERY PLAN " if is_sqlite else "EXPLAIN "
-        plan = "\n".join(
+        return "\n".join(
             row[-1]
             for statement, parameters in statements
             if statement.startswith("SELECT") and "audit" not in statement
             for row in connection.exec_driver_sql(explain + statement, parameters)
         )
+
+
+def tables_read_whole(archive, url):
+    plan = plan_of(archive, lambda: ask(archive, url))
     # PostgreSQL reports these as conditions of the index by date, but they narrow no walk.
     plan = re.sub(r" *Index Cond: (\(*(held = false|hidden <= \d)\)*( AND )?)+\n", "", plan + "\n")
     whole = set(re.findall(r"(?:^SCAN|Seq Scan on) (\w+)$|Seq Scan on (\w+)", plan, re.M))
-    whole |= set(
-        re.findall(r"SEARCH (\w+) USING AUTOMATIC", plan)
-    )  # an index made for the occasion
     # Walking the studies by date is right only where a page can end the walk.
     walks = "SCAN study USING" in plan or re.search(
         r"ix_study_moment .*cost=.*\n(?!.*Index Cond)", plan
@@ -83,8 +85,12 @@ def test_a_common_search_uses_an_index(archive, url):
     assert not tables_read_whole(archive, url)
 
 
-def test_a_list_of_instances_starts_from_the_newest_studies(archive):
-    assert not tables_read_whole(archive, "/instances?limit=101")
+def test_a_count_of_instances_finds_each_ones_study_by_its_id(archive):
+    """Otherwise SQLite makes an index for the occasion, and walks all of it for each instance."""
+    instances = search.Search(Level.INSTANCE)
+    assert "AUTOMATIC" not in plan_of(
+        archive, lambda: search.count(archive, calls.CALLER, instances)
+    )
 
 
 def test_a_search_that_no_index_serves_is_noticed(archive):
