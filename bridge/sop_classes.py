@@ -34,6 +34,7 @@ INFORMATION_MODELS = {
     sop_classes.COMMITMENT: InformationModel("commit"),
     sop_classes.WORKLIST: InformationModel("worklist"),
     sop_classes.PERFORMED_STEP: InformationModel("mpps"),
+    sop_classes.PERFORMED_STEP_RETRIEVE: InformationModel("mpps"),
     f"{_QUERY_RETRIEVE}.1.1": InformationModel("find", _PATIENT_ROOT),
     f"{_QUERY_RETRIEVE}.1.2": InformationModel("move", _PATIENT_ROOT),
     f"{_QUERY_RETRIEVE}.1.3": InformationModel("get", _PATIENT_ROOT),

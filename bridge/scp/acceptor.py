@@ -78,7 +78,9 @@ _SERVICE_CLASSES: dict[Service | None, _ServiceClass] = {
         {Command.N_ACTION, Command.N_EVENT_REPORT}, commitment.handle, Right.COMMIT
     ),
     "worklist": _ServiceClass({Command.C_FIND}, worklist.find, Right.SEARCH),
-    "mpps": _ServiceClass({Command.N_CREATE, Command.N_SET}, mpps.create_or_update, Right.STORE),
+    "mpps": _ServiceClass(
+        {Command.N_CREATE, Command.N_SET, Command.N_GET}, mpps.handle, Right.STORE | Right.SEARCH
+    ),
 }
 # These have no refusal status of their own, so they use the general one.
 _SERVICES_WITHOUT_REFUSAL_STATUS = ("echo", "commit", "mpps")
@@ -164,6 +166,7 @@ def _open_session(
         is_listed,
         fuzzy_classes,
         networks,
+        time_zone_classes=negotiation.time_zone_classes(request),
     )
 
 

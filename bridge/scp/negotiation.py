@@ -28,14 +28,16 @@ _TRANSFER_SYNTAXES_NOT_SUPPORTED = 4
 _SOURCE_SERVICE_USER = 1
 
 # Extended negotiation has a byte for each option: relational queries or retrieval, combined date
-# and time matching, and fuzzy matching of names (PS3.4 C.5). Any later option is declined.
+# and time matching, fuzzy matching of names, and timezone query adjustment (PS3.4 C.5, K.5). Any
+# later option is declined.
 _SUPPORTED_OPTIONS: dict[Service | None, bytes] = {
-    "find": b"\1\1\1",
-    "worklist": b"\1\1\1",
+    "find": b"\1\1\1\1",
+    "worklist": b"\1\1\1\1",
     "move": b"\1",
     "get": b"\1",
 }
 _FUZZY_MATCHING_BYTE = slice(2, 3)
+_TIME_ZONE_BYTE = slice(3, 4)
 
 _UNCOMPRESSED = (
     transfer_syntaxes.EXPLICIT,
@@ -102,10 +104,19 @@ def is_class_allowed(settings: Dicom, sop_class: str) -> bool:
 
 def fuzzy_classes(request: A_ASSOCIATE) -> frozenset[str]:
     """Return the SOP classes for which the requestor is granted fuzzy matching of names."""
+    return _classes_granted(request, _FUZZY_MATCHING_BYTE)
+
+
+def time_zone_classes(request: A_ASSOCIATE) -> frozenset[str]:
+    """Return the SOP classes for which the requestor is granted timezone query adjustment."""
+    return _classes_granted(request, _TIME_ZONE_BYTE)
+
+
+def _classes_granted(request: A_ASSOCIATE, option_byte: slice) -> frozenset[str]:
     return frozenset(
         str(options.sop_class_uid)
         for options in _grant_options(request)
-        if (options.service_class_application_information or b"")[_FUZZY_MATCHING_BYTE] == b"\1"
+        if (options.service_class_application_information or b"")[option_byte] == b"\1"
     )
 
 

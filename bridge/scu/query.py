@@ -124,7 +124,7 @@ def _return_keys(query: Search) -> set[int]:
     defaults = search.returned_by_default(top_level, query.level, None)
     keys = {int(key, 16) for key, blank in defaults.items() if blank and not query.is_brief}
     keys.update(_UID_TAGS[: query.level])
-    keys.update(tag for tag in query.include if attributes.level_of(tag) <= query.level)
+    keys.update(tag for tag in query.include if attributes.is_returned_at(tag, query.level))
     return keys - {tags.tag(keyword) for keyword in _NEVER_REQUESTED}
 
 
