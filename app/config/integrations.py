@@ -76,6 +76,9 @@ _Printable = Annotated[str, Field(pattern=r"^[ -~]+$")]
 _ProxyAddress = Annotated[str, AfterValidator(_parse_proxy_address)]
 
 
+PeerPriority = Literal["low", "medium", "high"]
+
+
 class Peer(Section):
     host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)] | None = None
     """Its address or host name, for DIMSE. A peer needs this, `hosts` or `url`."""
@@ -87,7 +90,7 @@ class Peer(Section):
     calling_ae_title: AeTitle | None = None
     """The AE title by which it knows the archive, which calls it under that title and also answers
     to it. The default is `dicom.ae_title`."""
-    priority: Literal["low", "medium", "high"] | None = None
+    priority: PeerPriority | None = None
     """The Priority of the archive's requests to it: `low`, `medium` or `high`. The default is
     `medium`, or that of the C-MOVE or C-GET that is being served."""
     accept_syntaxes: SyntaxUids = ()

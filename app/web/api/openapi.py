@@ -14,6 +14,7 @@ from pydantic import TypeAdapter
 from app import __version__
 from app.catalog.repositories import audit_events, job_queue, reviews, tokens, trash
 from app.config import ChangeKind, Peer
+from app.config.integrations import PeerPriority
 from app.dicom import sop_classes
 from app.dicom.rejection_notes import Reason
 from app.dicom.transfer_syntaxes import OCTET_STREAM
@@ -56,6 +57,7 @@ _ENUMS = {
     "DateOrder": _values_of(DateOrder),
     "DoseFormat": _values_of(DoseFormat),
     "MediaFormat": _values_of(MediaFormat),
+    "PeerPriority": _values_of(PeerPriority),
     "PeerService": _values_of(Peer.model_fields["allow"].annotation),
     "PeerSource": _values_of(PeerSource),
     "RejectionReason": _values_of(Reason),
