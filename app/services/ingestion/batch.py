@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from app.catalog import locator, stored_headers
@@ -21,6 +22,11 @@ from app.storage import file_store
 
 _NEWLY_SERVED = (Result.STORED, Result.REPLACED)
 """The results after which the archive serves other content than before."""
+_TRIES_TO_COMPARE_UNLOCKED = 3
+
+
+class _VersionsChanged(Exception):
+    """A version has arrived, or has been corrected, since the received files were compared."""
 
 
 class Batch:
@@ -43,7 +49,7 @@ class Batch:
         new_files = self._select_and_compress_new_files()
         try:
             self._keep(new_files)
-            outcomes = archive.catalog.write(self._record_all)
+            outcomes = self._write_rows()
         finally:
             self._remove_unrecorded_files()
         for intent in self._intents:
@@ -59,18 +65,37 @@ class Batch:
         Comparing files is slow, so it is done, and remembered, before the catalog is locked.
         """
         archive = self._archive
-        with archive.catalog.read() as connection:
-            versions_by_uid = locator.versions_of(connection, self._uids)
-
-        def is_new(received: ReceivedFile) -> bool:
-            versions = versions_by_uid.get(received.uid, [])
-            return duplicates.identical_version(archive, received, versions) is None
-
-        new_files = [received for received in self._received_files if is_new(received)]
+        versions_by_uid = self._read_versions()
+        new_files = self._select_new(self._received_files, versions_by_uid)
         for received in new_files:
             compression.compress(archive, received)
         # A rebuilt catalog no longer knows what a file was compressed from, only what it is now.
-        return [received for received in new_files if is_new(received)]
+        return self._select_new(new_files, versions_by_uid)
+
+    def _read_versions(self) -> dict[str, list[StoredInstance]]:
+        with self._archive.catalog.read() as connection:
+            return locator.versions_of(connection, self._uids)
+
+    def _select_new(
+        self, received_files: list[ReceivedFile], versions_by_uid: dict[str, list[StoredInstance]]
+    ) -> list[ReceivedFile]:
+        """Compare files with their versions, and return those that have no identical one."""
+
+        def is_new(received: ReceivedFile) -> bool:
+            versions = versions_by_uid.get(received.uid, [])
+            return duplicates.identical_version(self._archive, received, versions) is None
+
+        return [received for received in received_files if is_new(received)]
+
+    def _write_rows(self) -> list[Outcome]:
+        """Run the transaction, but give up its lock to compare with versions that are new."""
+        catalog = self._archive.catalog
+        for _ in range(_TRIES_TO_COMPARE_UNLOCKED):
+            try:
+                return catalog.write(partial(self._record_all, may_compare=False))
+            except _VersionsChanged:
+                self._select_new(self._received_files, self._read_versions())
+        return catalog.write(partial(self._record_all, may_compare=True))
 
     def _keep(self, received_files: list[ReceivedFile]) -> None:
         """Give each file its key, and make it durable in the archive's storage.
@@ -97,11 +122,17 @@ class Batch:
         with suppress(Unavailable):
             self._archive.files.remove([key for key in keys if key not in self._recorded_keys])
 
-    def _record_all(self, connection: Connection) -> list[Outcome]:
+    def _record_all(self, connection: Connection, may_compare: bool) -> list[Outcome]:
         """Record every file of the batch. This is the transaction, and it may be run again."""
         indexer = Indexer(connection, str(self._caller))
         indexer.lock([received.entry for received in self._received_files])
         versions_by_uid = locator.versions_of(connection, self._uids)
+        if not may_compare and any(
+            duplicates.needs_comparing(self._archive, received, versions_by_uid[received.uid])
+            for received in self._received_files
+            if received.uid in versions_by_uid
+        ):
+            raise _VersionsChanged
         self._quarantined_keys = set()
 
         outcomes = []

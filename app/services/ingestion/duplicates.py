@@ -102,6 +102,18 @@ def identical_version(
     return None
 
 
+def needs_comparing(
+    archive: Archive, received: ReceivedFile, versions: list[StoredInstance]
+) -> bool:
+    """Tell whether `identical_version` would have to read a file, and perhaps decode it."""
+    for version in versions:
+        if not received.is_compared_with(version):
+            return True
+        if received.is_held_as(archive, version):
+            break
+    return False
+
+
 def refuse_version_without_pixels(
     indexer: Indexer, entry: IndexEntry, served: StoredInstance
 ) -> None:

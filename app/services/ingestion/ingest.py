@@ -99,6 +99,12 @@ class Ingest:
         except BaseException:
             spool.discard()
             raise
+        try:
+            if self._has_other_file_for(received):
+                self._commit()  # or the two would be compared while the catalog is locked
+        except BaseException:
+            spool.discard()
+            raise
         self._pending.append(received)
         header_bytes = sum(len(pending.entry.packed_json) for pending in self._pending)
         if len(self._pending) >= BATCH_FILES or header_bytes >= BATCH_HEADER_BYTES:
@@ -110,6 +116,11 @@ class Ingest:
             sop_class = ""
         target = Target(instance=uid if UID.fullmatch(uid) else None)
         self._conclude(Outcome(source, Result.REFUSED, sop_class, target, error))
+
+    def _has_other_file_for(self, received: ReceivedFile) -> bool:
+        """Tell whether the pending batch has other bytes under a file's SOP Instance UID."""
+        uid, sha256 = received.uid, received.spool.sha256
+        return any(each.uid == uid and each.spool.sha256 != sha256 for each in self._pending)
 
     def _check_destination(self, target: Target) -> None:
         """Refuse an object that the caller may not store, or that the URL does not name."""

@@ -39,6 +39,7 @@ _OF_THE_PIXELS = _tag_set("PixelData PhotometricInterpretation PlanarConfigurati
 _OF_PAST_LOSS = _tag_set(
     "LossyImageCompression LossyImageCompressionRatio LossyImageCompressionMethod"
 )
+_PHOTOMETRIC = tags.tag("PhotometricInterpretation")
 _DERIVATION_DESCRIPTION = tags.tag("DerivationDescription")
 _DERIVATION_CODES = tags.tag("DerivationCodeSequence")
 _CODE_VALUE = tags.tag("CodeValue")
@@ -241,6 +242,9 @@ def _have_same_pixels(received: _Parsed, held: _Parsed) -> bool:
         _pixel_part(received), received.file, _pixel_part(held), held.file
     ):
         return True
+    new_label, held_label = (get_text(each.data_set, _PHOTOMETRIC) for each in (received, held))
+    if received.syntax == held.syntax and new_label != held_label:
+        return False  # it may mend the label, which other decoders go by
     if not _has_only_its_frames(new_stack):
         return False
     pairs = zip(new_stack.frames(), held_stack.frames(), strict=True)

@@ -98,6 +98,13 @@ class ReceivedFile:
             self._other_forms[key] = is_same
         return self._other_forms[key]
 
+    def is_compared_with(self, version: StoredInstance) -> bool:
+        """Tell whether `is_held_as` would answer from memory."""
+        comparison = self._compared.get(version.file.key)
+        if comparison == Comparison.OTHER:
+            return (version.file.key, version.amendments) in self._other_forms
+        return comparison is not None
+
     def forget_comparisons(self) -> None:
         """Forget the answers of `compare_with`, which no longer hold once the spool is swapped."""
         self._compared.clear()

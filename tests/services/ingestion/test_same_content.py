@@ -4,6 +4,7 @@ from pydicom import uid as uids
 
 from app.services.callers import operator
 from app.services.exchange import media
+from app.services.ingestion import same_content
 from app.services.ingestion.outcomes import Result
 from app.services.patients import corrections
 from tests.rig import samples, tools
@@ -152,3 +153,39 @@ def test_another_form_of_an_earlier_version_serves_that_version_again(archive):
     second.InstanceNumber = 99
     assert results(archive, second, decompressed) == [Result.REPLACED] * 2
     assert (locate(archive, first).version, fetch(archive, first)) == (1, encoded(first))
+
+
+def test_the_same_codestream_under_a_mended_colour_label_makes_a_version(archive):
+    store(archive, sent := original("SC_rgb_dcmtk_+eb+cr.dcm"))
+    sent.PhotometricInterpretation = "YBR_FULL"
+    assert results(archive, sent) == [Result.REPLACED]
+
+
+def test_no_file_is_compared_while_the_catalog_is_locked(archive, monkeypatch):
+    twice, raced = original("MR_small_RLE.dcm"), original("MR_small_RLE.dcm")
+    decompressed = [read(encoded(each)) for each in (twice, raced)]
+    for each in decompressed:
+        each.decompress(generate_instance_uid=False)
+    write, compare = archive.catalog.write, same_content.is_other_form_of
+    events, rivals = [], []
+
+    def watched_write(work):
+        if rivals:  # another sender gets in between the comparing and the transaction
+            store(archive, rivals.pop())
+        events.append("locked")
+        try:
+            return write(work)
+        finally:
+            events.append("unlocked")
+
+    def watched_compare(*arguments):
+        assert events[-1] != "locked"
+        return compare(*arguments)
+
+    monkeypatch.setattr(archive.catalog, "write", watched_write)
+    monkeypatch.setattr(same_content, "is_other_form_of", watched_compare)
+    assert results(archive, twice, decompressed[0]) == [Result.STORED, Result.UNCHANGED]
+    rivals.append(raced)
+    file_count = len(set(archive.files.keys()))
+    assert results(archive, decompressed[1]) == [Result.UNCHANGED]
+    assert len(set(archive.files.keys())) == file_count + 1
