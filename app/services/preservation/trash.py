@@ -3,6 +3,7 @@
 Purging the trash is all that ever removes a file.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -90,9 +91,55 @@ def move_to_trash(
     `fall_back` has earlier versions. An instance that has one there loses only its served version,
     and the earlier one is served instead. `add_to` is an entry that an earlier batch has begun.
     """
+    earlier_versions = {version.uid: version for version in fall_back}
+    trashed = _fill_entry(indexer, caller, target, instances, earlier_versions, add_to)
+    this_batch = replace(trashed, instance_count=len(instances))
+    _record_deletion(indexer, caller, [this_batch], instances, earlier_versions)
+    return trashed
+
+
+def move_only_these_to_trash(
+    indexer: Indexer,
+    caller: Caller,
+    instances: Sequence[StoredInstance],
+    fall_back: Sequence[StoredInstance],
+) -> None:
+    """Do `move_to_trash` for some instances of one study, in entries that name no others.
+
+    A pull leaves out all that an entry names. So only a series that goes whole is one entry.
+    """
+    earlier_versions = {version.uid: version for version in fall_back}
+    leaving_uids = {instance.uid for instance in instances} - earlier_versions.keys()
+    study_uid = instances[0].target.study
+    remaining_series = {
+        instance.target.series
+        for instance in locator.all_instances_of_study(indexer.connection, study_uid)
+        if instance.uid not in leaving_uids
+    }
+    instances_by_target: dict[Target, list[StoredInstance]] = defaultdict(list)
+    for instance in instances:
+        target = instance.target
+        if target.series not in remaining_series:
+            target = Target(target.study, target.series)
+        instances_by_target[target].append(instance)
+    new_entries = [
+        _fill_entry(indexer, caller, target, members, earlier_versions)
+        for target, members in instances_by_target.items()
+    ]
+    _record_deletion(indexer, caller, new_entries, instances, earlier_versions)
+
+
+def _fill_entry(
+    indexer: Indexer,
+    caller: Caller,
+    target: Target,
+    instances: Sequence[StoredInstance],
+    earlier_versions: dict[str, StoredInstance],
+    add_to: Trashed | None = None,
+) -> Trashed:
+    """Take instances out of the catalog, and put their files in a new entry or in `add_to`."""
     connection = indexer.connection
     study = indexer.parent(Level.STUDY, target.study)
-    earlier_versions = {version.uid: version for version in fall_back}
     files = _take_out_files(indexer, instances, earlier_versions)
     shown = study.shown if study else {}
     patient_id, _ = index_values.patient_of(shown)
@@ -117,18 +164,35 @@ def move_to_trash(
         )
         if is_large:
             trash_entries.add_parts(connection, trashed, files)
+    return trashed
+
+
+def _record_deletion(
+    indexer: Indexer,
+    caller: Caller,
+    new_entries: Sequence[Trashed],
+    instances: Sequence[StoredInstance],
+    earlier_versions: dict[str, StoredInstance],
+) -> None:
+    """Rebuild the study that instances have left, and write the change feed and the audit trail."""
+    connection = indexer.connection
+    study_uid = new_entries[0].study
     audit_kind = audit.DELETED_IN_PART
-    if study:
+    patient_id = None
+    if study := indexer.parent(Level.STUDY, study_uid):
+        patient_id, _ = index_values.patient_of(study.shown)
         indexer.rebuild_study(study.study_uid)
-        if indexer.parent(Level.STUDY, target.study) is None:
+        if indexer.parent(Level.STUDY, study_uid) is None:
             _close_deleted_study(connection, caller, study.study_uid, study.life)
             audit_kind = audit.DELETED
     for instance in instances:
         has_fallen_back = instance.uid in earlier_versions
         indexer.record_change("replaced" if has_fallen_back else "deleted", instance.target)
-    detail = trash_entries.audit_detail(replace(trashed, instance_count=len(instances)))
-    audit.write(connection, caller, audit_kind, target.study, detail, patient_id=patient_id or None)
-    return trashed
+    for trashed in new_entries:
+        detail = trash_entries.audit_detail(trashed)
+        audit.write(
+            connection, caller, audit_kind, study_uid, detail, patient_id=patient_id or None
+        )
 
 
 def _take_out_files(

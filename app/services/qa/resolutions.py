@@ -4,7 +4,7 @@ Each runs in the transaction that closes the item, so the item stays open if the
 """
 
 from app.catalog import index_values, patients
-from app.catalog.records import StoredInstance, Target
+from app.catalog.records import Target
 from app.catalog.repositories import order_links
 from app.catalog.repositories.corrections import CorrectionKind
 from app.catalog.repositories.orders import ORDERS, OrderState
@@ -140,22 +140,12 @@ def trash_faulty_images(transaction: CorrectionTransaction, review: Review) -> N
     """Put the faulty images in the trash, and serve again any sound versions that they have."""
     if faulty := faulty_images.record_verdict(transaction.connection, review):
         sound = images_in_doubt.list_sound_versions(transaction.connection, faulty)
-        target = _narrowest_target(faulty)
-        trash.move_to_trash(transaction.indexer, transaction.caller, target, faulty, sound)
+        trash.move_only_these_to_trash(transaction.indexer, transaction.caller, faulty, sound)
 
 
 def trash_quarantined_files(transaction: CorrectionTransaction, review: Review) -> None:
     """Put the files that were quarantined for the item in the trash."""
     quarantine.release(transaction.connection, transaction.caller, review)
-
-
-def _narrowest_target(instances: list[StoredInstance]) -> Target:
-    """Return the instance, the series or the study that takes in some instances of one study."""
-    first = instances[0].target
-    if len(instances) == 1:
-        return first
-    is_one_series = all(instance.target.series == first.series for instance in instances)
-    return Target(first.study, first.series if is_one_series else None)
 
 
 def _pending_rejections(transaction: CorrectionTransaction, review: Review) -> list[Rejection]:

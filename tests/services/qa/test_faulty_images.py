@@ -141,6 +141,23 @@ def test_the_question_and_the_verdict_come_back_from_the_trash(server):
     assert (items(server, sent), commitment_failure(server, sent)) == ([], 0)
 
 
+def test_a_rejection_names_only_the_faulty_images_in_the_trash(server):
+    """A pull leaves out whatever an entry of the trash names."""
+    sound = server.store(instance())
+    among_sound = [faulty(sound), faulty(sound)]
+    first = faulty(sound, SeriesInstanceUID=uid())
+    send(server, *among_sound, first, faulty(first))
+    resolve(server, sound, "reject")
+    entries = server.listed("trash", study=sound.StudyInstanceUID)
+    assert {(each["series"], each["instance"]) for each in entries} == {
+        (first.SeriesInstanceUID, None),
+        *((sound.SeriesInstanceUID, each.SOPInstanceUID) for each in among_sound),
+    }
+    for entry in entries:
+        server.api("POST", f"trash/{entry['id']}/restore")
+    assert len(named_by(server, *items(server, sound))) == 4
+
+
 def test_the_question_and_the_verdict_follow_a_series_and_a_merge(server):
     retired, survivor = people.person("Old^A"), people.person("New^B")
     source, destination = instance(**retired), instance(**retired)
