@@ -28,8 +28,8 @@ from app.imaging.photographs import GIF, JPEG, PNG
 from app.imaging.video import MP4
 from app.services.ingestion import media_files
 from app.services.ingestion.ingest import REFUSALS, Ingest
-from app.services.ingestion.media_files import ENCAPSULATED_DOCUMENT, PDF
-from app.services.ingestion.media_instances import MediaWrapper
+from app.services.ingestion.media_files import ENCAPSULATED_DOCUMENT, PDF, Media
+from app.services.ingestion.media_instances import MediaWrapper, has_all_uids
 from app.storage.spool import Spool
 
 _FILE_META_GROUP = 0x0002
@@ -125,20 +125,33 @@ class Assembler:
         fetch_bulk = partial(self._fetch_bulk, compressed_frames)
         sop_class = instance_uid = ""
         try:
-            attributes, media_parts = self._split_off_media(attributes)
-            data_set = json_model.decode_within(self._limits, attributes, fetch_bulk)
+            others, media_parts = self._split_off_media(attributes)
+            data_set = json_model.decode_within(self._limits, others, fetch_bulk)
             sop_class, instance_uid = _claimed_uids(data_set)
             if media_parts and self._wrapper:
-                spools = [part.spool for part in media_parts]
-                media = media_files.read_media(spools, media_parts[0].media_type, self._limits)
-                metadata = _without_file_meta(data_set)
-                self._wrapper.add_described(media, metadata, metadata_part.source)
-            else:
-                settings = self._ingest.archive.settings.dicom
-                chunks = _encode_file(data_set, metadata_part, compressed_frames, settings)
-                self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
+                if not compressed_frames and (media := self._read_media(media_parts, data_set)):
+                    metadata = _without_file_meta(data_set)
+                    self._wrapper.add_described(media, metadata, metadata_part.source)
+                    return
+                data_set = json_model.decode_within(self._limits, attributes, fetch_bulk)
+            settings = self._ingest.archive.settings.dicom
+            chunks = _encode_file(data_set, metadata_part, compressed_frames, settings)
+            self._ingest.add(self._ingest.spool(chunks), metadata_part.source)
         except REFUSALS as error:
             self._ingest.refuse(metadata_part.source, error, sop_class, instance_uid)
+
+    def _read_media(self, parts: list[RequestPart], metadata: DataSet) -> Media | None:
+        """Read a media file. Return None if that fails, and it can be encapsulated as it is.
+
+        A whole object is not refused for its content here, as it would not be in a Part 10 file.
+        """
+        media_type = parts[0].media_type
+        try:
+            return media_files.read_media([part.spool for part in parts], media_type, self._limits)
+        except (Unreadable, LimitExceeded):
+            if media_type in (JPEG, MP4, PDF) and has_all_uids(metadata):
+                return None
+            raise
 
     def _split_off_media(self, attributes: Any) -> tuple[Any, list[RequestPart]]:
         """Take the content out of an object's attributes, if it is a file that has to be read.

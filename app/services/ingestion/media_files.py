@@ -27,9 +27,10 @@ _SIGNATURES = {
     PNG: re.compile(rb"\x89PNG\r\n\x1a\n"),
     GIF: re.compile(rb"GIF8[79]a"),
     PDF: re.compile(rb"(\xef\xbb\xbf)?\s{0,1024}%PDF-"),
-    # QuickTime movies and HEIF pictures begin alike, but with brands of their own.
-    MP4: re.compile(rb"\0\0..ftyp(?!qt  |hei[cx]|mif1|avif)", re.DOTALL),
+    MP4: re.compile(rb"\0\0..ftyp", re.DOTALL),
 }
+_PHONE_FORMATS = re.compile(rb"\0\0..ftyp(qt  |hei[cx]|mif1|avif)", re.DOTALL)
+"""QuickTime movies and HEIF pictures begin as an MP4 does, but with brands of their own."""
 _PDF_END = b"%%EOF"
 _PDF_TAIL_SIZE = 64 * KIB
 _MAX_VALUE_SIZE = tags.UNDEFINED_LENGTH - 1
@@ -51,10 +52,17 @@ class Media:
 
 def media_type_of(head: bytes) -> str | None:
     """Return the type of a file that can be made an instance, by its first bytes, or else None."""
+    if needs_converting(head):
+        return None
     for media_type, signature in _SIGNATURES.items():
         if signature.match(head):
             return media_type
     return None
+
+
+def needs_converting(head: bytes) -> bool:
+    """Tell whether a file is a picture or a movie of a kind that phones make and DICOM lacks."""
+    return bool(_PHONE_FORMATS.match(head))
 
 
 def read_media(files: Sequence[Spool], media_type: str, limits: Limits) -> Media:

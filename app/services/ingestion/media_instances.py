@@ -9,12 +9,12 @@ from itertools import chain
 
 import orjson
 
-from app.catalog import index_values, locator
+from app.catalog import index_values, locator, study_lookups
 from app.dicom import json_model, part10, tags, writer
 from app.dicom.dataset import DataSet, get_integer, get_text, text_element
 from app.dicom.json_model import Attributes, elements_by_keyword
 from app.dicom.uids import UID
-from app.errors import Unidentified, Unreadable
+from app.errors import Conflict, Unidentified, Unreadable
 from app.imaging.photographs import GIF, JPEG, PNG
 from app.imaging.video import MP4
 from app.services.callers import Caller
@@ -90,13 +90,18 @@ class MediaWrapper:
     def add_described(self, media: Media, metadata: DataSet, source: str) -> None:
         """Store a file that came with DICOM metadata, or raise why not.
 
-        Metadata that names the study and has a Patient ID is checked as any instance is.
+        Metadata that names the study and has a Patient ID is checked as any instance is. So is
+        metadata with all its UIDs, unless it can take the patient of a held study.
         """
-        if _PATIENT_ID in metadata and get_text(metadata, tags.STUDY):
-            uids = self._choose_uids(media, metadata, [media.digest])
-            self._store(media, metadata | uids, source)
-        else:
-            self.add(media, metadata, source, [media.digest])
+        if self._lacks_patient_or_study(metadata):
+            try:
+                self.add(media, metadata, source, [media.digest])
+                return
+            except (Conflict, Unidentified):
+                if not has_all_uids(metadata):
+                    raise
+        uids = self._choose_uids(media, metadata, [media.digest])
+        self._store(media, metadata | uids, source)
 
     def add(self, media: Media, given: DataSet, source: str, digests: Sequence[str]) -> None:
         """Store a file in the study that is named or else in a new one, or raise why not.
@@ -118,6 +123,16 @@ class MediaWrapper:
             )
         number = elements_by_keyword(InstanceNumber=digests.index(media.digest) + 1)
         self._store(media, number | given | json_model.decode(shared) | uids, source)
+
+    def _lacks_patient_or_study(self, metadata: DataSet) -> bool:
+        """Tell whether metadata leaves out its study, or a Patient ID that it may need."""
+        study_uid = get_text(metadata, tags.STUDY)
+        if _PATIENT_ID in metadata:
+            return not study_uid
+        if not has_all_uids(metadata) or not UID.fullmatch(study_uid):
+            return True
+        with self._archive.catalog.read() as connection:
+            return bool(study_lookups.patient_id_of(connection, study_uid))
 
     def _choose_uids(self, media: Media, given: DataSet, digests: Sequence[str]) -> DataSet:
         """Return the instance's class and its three UIDs.
@@ -178,6 +193,12 @@ class MediaWrapper:
         )
         chunks = chain([header], writer.encode(data_set, media.syntax))
         self._ingest.add(self._ingest.spool(chunks), source)
+
+
+def has_all_uids(metadata: DataSet) -> bool:
+    """Tell whether metadata has the four UIDs, which are all that an object needs to be stored."""
+    uid_tags = (tags.SOP_CLASS, tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)
+    return all(get_text(metadata, tag) for tag in uid_tags)
 
 
 def _class_for(media: Media) -> str:

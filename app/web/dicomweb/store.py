@@ -11,7 +11,7 @@ from app.catalog.records import Target
 from app.dicom import statuses, xml_model
 from app.dicom.json_model import Attributes, by_keyword
 from app.dicom.transfer_syntaxes import OCTET_STREAM
-from app.errors import BadRequest, LimitExceeded, NotAcceptable, Skipped, UnsupportedMedia
+from app.errors import BadRequest, LimitExceeded, NotAcceptable, NotDicom, Skipped, UnsupportedMedia
 from app.services.ingestion import decompression, media_files, unpack
 from app.services.ingestion.assemble import Assembler, RequestPart
 from app.services.ingestion.ingest import REFUSALS, Ingest
@@ -92,7 +92,8 @@ def _split_request(context: RequestContext) -> tuple[str, Iterable[Part]]:
     if root_type not in (*_OBJECT_TYPES, *_METADATA_TYPES):
         raise UnsupportedMedia(
             f"Cannot store {root_type}; send {DICOM}, {DICOM_JSON} or {DICOM_XML}, "
-            f"bare or as {negotiation.MULTIPART}, or {negotiation.ZIP}"
+            f"bare or as {negotiation.MULTIPART}, or {negotiation.ZIP}. "
+            "Send a JPEG, PNG, PDF or MP4 file in a form, as `curl -F file=@wound.jpg` does"
         )
     body = _decoded_body(context, media_type)
     if is_multipart:
@@ -179,6 +180,8 @@ def _add_file_or_field(ingest: Ingest, form: MediaForm, part: Part, source: str)
         unpack.ingest_stream(ingest, body, source)
     elif media_type := media_files.media_type_of(head):
         form.add_file(body, source, media_type)
+    elif media_files.needs_converting(head):
+        ingest.refuse(source, NotDicom("Convert HEIC and AVIF to JPEG, and QuickTime to MP4"))
     elif is_field:
         form.add_field(disposition.get("name", ""), body)
     elif head or disposition.get("filename") != "":  # a browser sends an unused input so

@@ -186,6 +186,11 @@ def test_a_damaged_file_is_refused_and_the_others_are_stored(server, study):
     assert server.has_no_spools()
 
 
+def test_a_sender_is_told_how_to_send_what_is_not_taken(server, study):
+    assert "Convert HEIC" in post(server, study, b"\0\0\0\x18ftypheic" + bytes(12)).text
+    assert "in a form" in server.post(JPEG, "image/jpeg", f"/studies/{study}").text
+
+
 def test_files_for_a_new_patient_share_one_study_however_often_they_are_sent(server):
     patient = {"PatientID": uid()[-16:], "PatientName": "Doe^Jane", "PatientWeight": "70.0"}
     first, again = (
@@ -302,3 +307,39 @@ def test_metadata_without_a_patient_takes_the_studys_or_is_refused(server, study
     assert "no patient" in post_described(server, metadata, "image/png", PNG).text
     stored = checked(server, post_described(server, metadata, "image/png", PNG, study), tmp_path)
     assert (stored.AccessionNumber, stored.SeriesDescription) == ("A1", "Scar")
+
+    named = item(SOPClassUID=stored.SOPClassUID, SOPInstanceUID=uid(), SeriesInstanceUID=uid())
+    named.StudyInstanceUID = study
+    metadata = named.to_json_dict() | {"7FE00010": {"vr": "OB", "BulkDataURI": "urn:file"}}
+    (file,) = files_of(server, post_described(server, metadata, "image/png", PNG))
+    assert samples.read(file).PatientID == stored.PatientID
+
+
+@pytest.mark.parametrize(
+    ("media_type", "make", "status"),
+    [
+        ("image/jpeg", lambda: JPEG, 200),
+        ("image/jpeg", lambda: saved(PICTURE, "JPEG")[:-2], 200),
+        ("application/pdf", lambda: PDF, 200),
+        ("application/pdf", lambda: PDF.replace(b"%%EOF", b""), 200),
+        ("video/mp4", lambda: film(pixel_format="yuv444p"), 202),  # B007, as it has no Rows
+        ("image/png", lambda: PNG[:-40], 409),
+    ],
+)
+def test_metadata_with_its_four_uids_needs_nothing_else(server, media_type, make, status):
+    sent = item(
+        SOPClassUID="1.2.840.10008.5.1.4.1.1." + ("104.1" if "pdf" in media_type else "7"),
+        SOPInstanceUID=uid(),
+        SeriesInstanceUID=uid(),
+        StudyInstanceUID=uid(),
+    )
+    key = "00420011" if media_type == "application/pdf" else "7FE00010"
+    metadata = sent.to_json_dict() | {key: {"vr": "OB", "BulkDataURI": "urn:file"}}
+    file = make()
+    for _ in range(2):
+        response = post_described(server, metadata, media_type, file)
+        assert response.status_code == status and "newest" not in response.text, response.text
+    if status == 409:
+        assert "cut short" in response.text
+    else:
+        assert file[-20:-2] in server.fetch(sent) or file is JPEG
