@@ -11,6 +11,7 @@ from app.dicom.uids import UID
 from app.errors import Unidentified
 from app.services.archive import Archive
 from app.services.callers import Caller, Right
+from app.services.patients import faulty_images
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ def check_content(archive: Archive, caller: Caller, descriptor: DataSet) -> Stud
     """Compare the images that a Basic Study Descriptor lists with those of its study.
 
     An image counts if it could be retrieved: not if it is held, rejected or known to be damaged.
+    Nor does one that lacks pixels, until it is accepted: its sender may have a sound copy.
     """
     caller.require(Right.STORE)
     study_uid = get_text(descriptor, tags.STUDY)
@@ -37,6 +39,8 @@ def check_content(archive: Archive, caller: Caller, descriptor: DataSet) -> Stud
     listed_uids = {uid for uids in uids_by_series for uid in uids}
     instances = locator.instances_in(archive.catalog, Target(study_uid))
     present_uids = listed_uids & {each.uid for each in instances if not each.file.is_damaged}
+    with archive.catalog.snapshot() as connection:
+        present_uids -= {each.uid for each, _ in faulty_images.unsettled_in(connection, study_uid)}
     log.info(
         "%s has notified %s instances of study %s, of which %s are here",
         caller,

@@ -173,6 +173,8 @@ def test_a_notification_is_told_how_much_of_its_study_is_here(archive):
         (descriptor(), 0x0003),
         (descriptor(here, study=None), 0xA900),
     ]
+    faulty = archive.store(instance(Rows=512))
+    cases.append((descriptor(faulty, study=faulty.StudyInstanceUID), 0x0002))
     with associated(archive, NOTIFICATION) as link:
         for sent, status in cases:
             assert link.send_c_store(sent).Status == status
