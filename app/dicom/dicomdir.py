@@ -23,8 +23,8 @@ from app.dicom import (
     writer,
 )
 from app.dicom.dataset import DataSet
+from app.dicom.directory_patients import KnownPatient, People
 from app.dicom.header import Header
-from app.dicom.identity import Patient, demographic_conflicts
 from app.dicom.json_model import Attributes, by_keyword
 
 _CONTENT = "InstanceNumber ContentDate ContentTime"
@@ -108,22 +108,27 @@ class Dicomdir:
 
     def __init__(self) -> None:
         self._root = _Record({})
-        self._people: list[Attributes] = []
-        self._patients_without_id = 0
+        self._people = People()
 
     @property
     def patient_count(self) -> int:
         """How many patient records there are."""
         return len(self._root.children)
 
-    def add(self, header: Header, syntax_uid: str, patient: Patient | None = None) -> list[str]:
+    @property
+    def studies_under_shared_ids(self) -> list[str]:
+        """The UIDs of the studies whose patient record has the Patient ID of another record."""
+        return self._people.studies_under_shared_ids()
+
+    def add(
+        self, header: Header, syntax_uid: str, patient: KnownPatient | None = None
+    ) -> list[str]:
         """Add an instance's records, and return the components of the path for its file.
 
         `patient` is the patient whom the instance is known to belong to.
         """
-        patient_key = patient if patient and patient.id else self._patient_key(header)
         levels: list[tuple[str, Hashable]] = [
-            ("PATIENT", patient_key),
+            ("PATIENT", self._people.add(header, patient)),
             ("STUDY", header.text(tags.STUDY)),
             ("SERIES", header.text(tags.SERIES)),
         ]
@@ -133,8 +138,6 @@ class Dicomdir:
             if key not in parent.children:
                 folder_name = f"{record_type[:2]}{len(parent.children) + 1:06}"
                 keys = _record_keys(record_type, header, file_reference={})
-                if record_type == "PATIENT" and not header.text("PatientID"):
-                    keys |= json_model.elements_by_keyword(PatientID=self._next_stand_in_id())
                 parent.children[key] = _Record(keys, folder_name)
             parent = parent.children[key]
             path.append(parent.folder_name)
@@ -159,6 +162,8 @@ class Dicomdir:
             transfer_syntaxes.EXPLICIT.uid,
             settings=settings,
         )
+        for person, attributes in self._people.record_attributes().items():
+            self._root.children[person].keys = _record_keys("PATIENT", Header(attributes), {})
         # Records point to each other by offset. The first pass finds the offsets for the second.
         self._encode_and_set_offsets(file_meta)
         return self._encode_and_set_offsets(file_meta)
@@ -186,28 +191,6 @@ class Dicomdir:
             items += writer.item_header(len(item)) + item
         group, number = divmod(_RECORD_SEQUENCE, 0x10000)
         return opening + _SEQUENCE_HEAD.pack(group, number, b"SQ", len(items)) + items
-
-    def _next_stand_in_id(self) -> str:
-        """Return UNKNOWN, UNKNOWN2 and so on, since a reader takes one ID for one person."""
-        self._patients_without_id += 1
-        number = self._patients_without_id
-        return "UNKNOWN" if number == 1 else f"UNKNOWN{number}"
-
-    def _patient_key(self, header: Header) -> Hashable:
-        """Return a key that is the same for the instances of one person.
-
-        Two people who share an ID must not come under one name. A study without an ID is taken for
-        a person of its own.
-        """
-        patient = Patient.of(header.attributes)
-        if not patient.id:
-            return header.text(tags.STUDY)
-        for index, person in enumerate(self._people):
-            has_same_id = Patient.of(person) == patient
-            if has_same_id and not demographic_conflicts(header.attributes, [person]):
-                return index
-        self._people.append(header.attributes)
-        return len(self._people) - 1
 
 
 def _instance_record_type(header: Header) -> str:

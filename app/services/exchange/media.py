@@ -10,10 +10,14 @@ from typing import BinaryIO
 
 import orjson
 
+from app.catalog import index_values
 from app.catalog.records import StoredInstance, Target
+from app.catalog.repositories.reviews import REVIEWS, ReviewKind, ReviewState
 from app.dicom import json_model, part10, transfer_syntaxes
 from app.dicom.dicomdir import Dicomdir
+from app.dicom.directory_patients import KnownPatient
 from app.dicom.header import Header
+from app.dicom.identity import Patient
 from app.errors import NotFound, Unconvertible
 from app.services import audit
 from app.services.archive import Archive
@@ -24,6 +28,7 @@ from app.services.stored_files.parsing import parse_file
 from app.storage.spool import Spool
 
 _ISO_FILE_SIZE_LIMIT = 1 << 32
+_MAX_STUDIES_NAMED = 2  # more would not fit a Warning header
 
 
 @dataclass
@@ -129,6 +134,7 @@ class _FileSetBuilder:
         self._anonymize = anonymize
         self._file_set = FileSet()
         self._directory = Dicomdir()
+        self._known_patients: dict[Patient, KnownPatient] = {}
         self._spools: list[Spool] = []
 
     def build(
@@ -150,6 +156,7 @@ class _FileSetBuilder:
         if not self._file_set.files:
             raise Unconvertible(self._file_set.warnings[0])
         self._add_dicomdir()
+        self._warn_of_shared_ids()
         self._note_studies_left_out(instances)
         self._file_set.patient_count = self._directory.patient_count
         return self._file_set
@@ -170,9 +177,7 @@ class _FileSetBuilder:
                 spool.discard()
                 cause = error
                 continue
-            checks_patients = self._archive.settings.patient_conflicts != "off"
-            patient = instance.patient if checks_patients and not instance.is_in_doubt else None
-            path = self._directory.add(header, syntax.uid, patient)
+            path = self._directory.add(header, syntax.uid, self._patient_of(instance))
             self._file_set.files[PurePosixPath(*path)] = spool
             self._file_set.uids.add(instance.uid)
             if syntax != transfer_syntaxes.EXPLICIT:
@@ -181,6 +186,36 @@ class _FileSetBuilder:
             return
         self._file_set.warnings.append(f"{instance.uid} is left out: {cause}")
         self._file_set.left_out += 1
+
+    def _patient_of(self, instance: StoredInstance) -> KnownPatient | None:
+        """Return an instance's patient with their accepted spellings, unless it is in doubt."""
+        patient = instance.patient
+        if patient is None or instance.is_in_doubt:
+            return None
+        if patient not in self._known_patients:
+            with self._archive.catalog.read() as connection:
+                accepted = REVIEWS.find(
+                    connection,
+                    kind=ReviewKind.PATIENT,
+                    state=ReviewState.ACCEPTED,
+                    patient_id=patient.id,
+                )
+            spellings = [
+                index_values.as_attributes(demographics)
+                for review in accepted
+                for demographics in (review.known, review.arrived)
+            ]
+            self._known_patients[patient] = KnownPatient(patient, spellings)
+        return self._known_patients[patient]
+
+    def _warn_of_shared_ids(self) -> None:
+        studies = self._directory.studies_under_shared_ids
+        if len(studies) > 1:
+            self._file_set.warnings.insert(
+                0,
+                "Patients who may be different people share a Patient ID, so a reader may mix up "
+                f"their studies, such as {' and '.join(studies[:_MAX_STUDIES_NAMED])}",
+            )
 
     def _note_studies_left_out(self, instances: list[StoredInstance]) -> None:
         """Name each study of which nothing was added, ahead of the warnings about instances."""

@@ -5,8 +5,11 @@ from io import BytesIO
 
 import pytest
 from pydicom import dcmread
+from pydicom.uid import ExplicitVRLittleEndian
 
-from tests.rig import tools
+from app.dicom.dicomdir import Dicomdir
+from app.dicom.header import Header
+from tests.rig import people, tools
 from tests.rig.samples import instance, uid
 from tests.rig.server import wait_for
 from tests.services.exchange.test_media import checked
@@ -47,10 +50,34 @@ def test_curl_gets_one_disc_of_several_patients(server, tmp_path):
         assert {event["patient_id"] for event in events} == {each.PatientID}
 
 
-def test_people_without_an_id_do_not_share_one(server):
-    nameless = [server.store(instance(PatientID=None, PatientName=name)) for name in "AB"]
-    patients = records(disc(server, *nameless), "PATIENT")
-    assert [each.PatientID for each in patients] == ["UNKNOWN", "UNKNOWN2"]
+def test_people_without_an_id_share_none_with_anybody():
+    directory = Dicomdir()
+    for patient_id in (None, "UNKNOWN2", None):
+        header = Header(instance(PatientID=patient_id).to_json_dict())
+        directory.add(header, ExplicitVRLittleEndian)
+    listed = dcmread(BytesIO(directory.encode())).DirectoryRecordSequence
+    ids = [record.PatientID for record in listed if record.DirectoryRecordType == "PATIENT"]
+    assert ids == ["UNKNOWN", "UNKNOWN2", "UNKNOWN3"] and not directory.studies_under_shared_ids
+
+
+def test_a_study_is_listed_under_another_name_only_if_that_was_accepted(server):
+    def names_and_warning(*studies):
+        answer = disc(server, *studies)
+        names = [record.PatientName for record in records(answer, "PATIENT")]
+        return names, "share a Patient ID" in answer.headers.get("warning", "")
+
+    patient_id = uid()[-12:]
+    nameless, ann, renamed, bea = (
+        people.arrives(server, PatientID=patient_id, PatientName=name)
+        for name in ("", "Ash^Ann", "Ash^Ann", "Birch^Bea")
+    )
+    assert names_and_warning(nameless, ann, renamed) == (["Ash^Ann"], False)
+    assert names_and_warning(ann, bea) == (["Ash^Ann", "Birch^Bea"], True)
+    (question,) = people.open_items(server, bea)
+    server.api("POST", f"qa/{question['id']}/accept")
+    people.correct_study(server, renamed, PatientName="Cole^Cy")
+    assert names_and_warning(bea, ann) == (["Birch^Bea"], False)
+    assert names_and_warning(ann, renamed, bea) == (["Ash^Ann", "Cole^Cy"], True)
 
 
 def test_no_disc_is_made_that_lacks_an_unknown_or_a_trashed_study(server):
