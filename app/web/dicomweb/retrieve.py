@@ -61,7 +61,8 @@ def retrieve_instances(context: RequestContext) -> Response:
     if form is None:
         raise NotAcceptable(
             f"This resource comes as: {', '.join(map(str, offers))}; "
-            f"or as bulk data, such as {_BULK_PARTS[0]}"
+            f"or as bulk data, such as {_BULK_PARTS[0]}. "
+            "For a picture or a video to look at, add /rendered to the URL"
         )
     return _respond_with_files(context, instances, form)
 

@@ -103,6 +103,8 @@ def test_what_has_no_acceptable_form_is_left_out_and_named(server, study):
     assert (both.status_code, len(parts(both))) == (200, 4)
     assert server.get(path, multipart("video/*")).status_code == 406
     assert server.get(path_of(study.bare), RAW).status_code == 406
+    picture = server.get(path_of(study.plain), "image/jpeg")
+    assert picture.status_code == 406 and "/rendered" in picture.text
 
 
 def test_a_video_is_one_part(server):
