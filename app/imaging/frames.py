@@ -116,3 +116,9 @@ def to_native(frames: Iterable[Frame], pixels: Pixels) -> Iterator[bytes]:
         yield words.tobytes()
     if len(leftover_bits):
         yield np.packbits(leftover_bits, bitorder="little").tobytes()
+
+
+def native_size(pixels: Pixels, count: int) -> int:
+    """Return how many bytes `count` frames take uncompressed."""
+    frame_bits = pixels.rows * pixels.columns * pixels.samples * pixels.bits_allocated
+    return (frame_bits * count + 7) // 8

@@ -1,20 +1,21 @@
 """Convert pixel data between transfer syntaxes, a frame at a time (PS3.5 8.2)."""
 
-import io
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, zip_longest
+from itertools import chain
 from typing import BinaryIO, NamedTuple
 
-from app.dicom import dataset, derived_images, layout, part10, tags, transfer_syntaxes, writer
+from app.dicom import derived_images, layout, tags, transfer_syntaxes
 from app.dicom.dataset import Bulk, DataSet, Element, Stream, text_element
 from app.dicom.layout import Pixels
 from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import Unconvertible
-from app.imaging import codecs, frames, mpeg_2
+from app.imaging import codecs, frames, lossy_history, mpeg_2
 from app.imaging.decoding import FrameStack
+from app.imaging.encapsulation import encapsulate, stream_from_scratch, without_fragment_index
 from app.imaging.frames import Frame
+from app.imaging.frames import native_size as native_size
 
 DEFAULT_QUALITY = 90
 MAX_VALUE_LENGTH = tags.UNDEFINED_LENGTH - 1
@@ -27,17 +28,7 @@ TARGET_SYNTAXES = (*transfer_syntaxes.NATIVE, *codecs.ENCODERS, MPEG_2, MPEG_2_H
 
 as_derived = derived_images.as_derived  # release 1 offered it here
 
-_FRAGMENT_INDEX_TAGS = (
-    0x7FE00001,  # Extended Offset Table
-    0x7FE00002,  # Extended Offset Table Lengths
-    0x7FE00003,  # Encapsulated Pixel Data Value Total Length
-)
 _ICON_IMAGE_SEQUENCE = tags.tag("IconImageSequence")
-_LOSSY = tags.tag("LossyImageCompression")
-_LOSSY_RATIO = tags.tag("LossyImageCompressionRatio")
-_LOSSY_METHOD = tags.tag("LossyImageCompressionMethod")
-_VIDEO_METHODS = {"MPEG-2": "ISO_13818_2", "H.264": "ISO_14496_10", "H.265": "ISO_23008_2"}
-"""The Lossy Image Compression Method of a video syntax, by a word in its name."""
 
 
 class _PixelData(NamedTuple):
@@ -85,12 +76,6 @@ def refuse_repeated_loss(decoded: Frame | None, target: TransferSyntax) -> None:
         raise Unconvertible("The codestream is lossy, whatever its label; loss is never repeated")
 
 
-def native_size(pixels: Pixels, count: int) -> int:
-    """Return how many bytes `count` frames take uncompressed."""
-    frame_bits = pixels.rows * pixels.columns * pixels.samples * pixels.bits_allocated
-    return (frame_bits * count + 7) // 8
-
-
 def convert_frame(
     stack: FrameStack, target: TransferSyntax, quality: int, index: int
 ) -> Iterator[bytes]:
@@ -117,7 +102,7 @@ def convert(
     the header has to give their compression ratio.
     """
     if target.video:
-        return _to_mpeg(_without_fragment_index(data_set), stack, target, quality, scratch)
+        return _to_mpeg(without_fragment_index(data_set), stack, target, quality, scratch)
     pixels = stack.pixels
     remaining = stack.frames()
     first = next(remaining)
@@ -154,19 +139,18 @@ def _with_pixel_data(
     was_lossy: bool = False,
 ) -> DataSet:
     """Return the data set with converted pixel data, which is in `scratch` if it is lossy."""
-    converted = _without_fragment_index(data_set)
+    converted = without_fragment_index(data_set)
     pixels = stack.pixels
     vr = "OW" if target.native and pixels.bits_allocated > 8 else "OB"
     if pixels.tag != tags.PIXEL_DATA:
         vr = tags.dictionary_vr(pixels.tag)
     converted[pixels.tag] = Element(vr, pixel_data.value)
     converted.update(_image_pixel_changes(stack.layout.pixels or pixels, pixel_data.pixels))
-    if was_lossy or target.lossy:
-        converted[_LOSSY] = text_element("CS", "01")
     if target.lossy:
-        ratio = native_size(pixels, pixels.frames) / scratch.tell()
-        converted[_LOSSY_RATIO] = text_element("DS", f"{ratio:.3f}")
-        converted[_LOSSY_METHOD] = text_element("CS", _method_of(target))
+        step = lossy_history.new_step(pixels, target, scratch.tell())
+        converted.update(lossy_history.describe([step]))
+    elif was_lossy:
+        converted.update(lossy_history.describe())
     return converted
 
 
@@ -192,10 +176,10 @@ def _to_fragments(
 
 
 def _as_fragments(fragments: Iterable[bytes], target: TransferSyntax, scratch: BinaryIO) -> Stream:
-    value = Stream(None, lambda: _encapsulate(fragments))
+    value = Stream(None, lambda: encapsulate(fragments))
     if target.lossy:
         scratch.writelines(value.chunks())
-        return _stream_from_scratch(scratch)
+        return stream_from_scratch(scratch)
     return value
 
 
@@ -206,40 +190,9 @@ def _to_mpeg(
     converted = mpeg_2.convert(data_set, stack, target, quality, scratch)
     video_pixels = layout.describe_pixels(converted)
     assert video_pixels
-    converted[tags.PIXEL_DATA] = Element("OB", _stream_from_scratch(scratch, as_fragment=True))
-    ratio = native_size(video_pixels, video_pixels.frames) / scratch.tell()
-    steps = [*_earlier_losses(data_set, stack), (f"{ratio:.3f}", _method_of(target))]
-    ratios, methods = zip(*steps, strict=True)
-    return converted | {
-        _LOSSY: text_element("CS", "01"),
-        _LOSSY_RATIO: text_element("DS", "\\".join(ratios)),
-        _LOSSY_METHOD: text_element("CS", "\\".join(methods)),
-    }
-
-
-def _earlier_losses(data_set: DataSet, stack: FrameStack) -> list[tuple[str, str]]:
-    """Return the ratio and the method of each lossy compression so far (PS3.3 C.7.6.1.1.5).
-
-    What the header leaves out of the last one is taken from the stored pixel data.
-    """
-    ratios, methods = (
-        text.split("\\") if (text := dataset.get_text(data_set, tag)) else []
-        for tag in (_LOSSY_RATIO, _LOSSY_METHOD)
-    )
-    steps = list(zip_longest(ratios, methods, fillvalue=""))
-    stored_pixels, stored_value = stack.layout.pixels, stack.layout.pixel_data
-    if stack.syntax.lossy and stored_pixels and stored_value:
-        ratio, method = steps.pop() if steps else ("", "")
-        stored_ratio = native_size(stored_pixels, stored_pixels.frames) / stored_value.length
-        steps.append((ratio or f"{stored_ratio:.3f}", method or _method_of(stack.syntax)))
-    return steps
-
-
-def _method_of(syntax: TransferSyntax) -> str:
-    """Return a syntax's Lossy Image Compression Method, or nothing if it is not known."""
-    if syntax in codecs.ENCODERS:
-        return codecs.ENCODERS[syntax].method
-    return next((method for word, method in _VIDEO_METHODS.items() if word in syntax.name), "")
+    converted[tags.PIXEL_DATA] = Element("OB", stream_from_scratch(scratch, as_fragment=True))
+    step = lossy_history.new_step(video_pixels, target, scratch.tell())
+    return converted | lossy_history.describe([*lossy_history.earlier_steps(data_set, stack), step])
 
 
 def repack(data_set: DataSet, stack: FrameStack) -> DataSet:
@@ -247,12 +200,12 @@ def repack(data_set: DataSet, stack: FrameStack) -> DataSet:
     pixels = stack.pixels
     size = (pixels.frame_bits * pixels.frames + 7) // 8
     if not stack.is_native:
-        value = Stream(None, lambda: _encapsulate(stack.stored_frames()))
+        value = Stream(None, lambda: encapsulate(stack.stored_frames()))
     elif pixels.frame_bits % 8:  # one-bit frames that do not end with a byte
         value = Stream(size, lambda: frames.to_native(stack.frames(), pixels))
     else:
         value = Stream(size, stack.stored_frames)
-    repacked = _without_fragment_index(data_set)
+    repacked = without_fragment_index(data_set)
     repacked[pixels.tag] = Element(data_set[pixels.tag].vr, value)
     return repacked
 
@@ -299,11 +252,6 @@ def _encode(
     return codecs.encode(decoded, pixels, target, quality)
 
 
-def _without_fragment_index(data_set: DataSet) -> DataSet:
-    """Copy the data set without the attributes that describe the stored fragments."""
-    return {tag: element for tag, element in data_set.items() if tag not in _FRAGMENT_INDEX_TAGS}
-
-
 def _image_pixel_changes(before: Pixels, after: Pixels) -> DataSet:
     """Return the attributes of the Image Pixel module that have to be set after a conversion."""
     changes = {}
@@ -319,24 +267,3 @@ def _image_pixel_changes(before: Pixels, after: Pixels) -> DataSet:
 
 def _us_element(value: int) -> Element:
     return Element("US", struct.pack("<H", value))
-
-
-def _encapsulate(fragments: Iterable[bytes]) -> Iterator[bytes]:
-    """Yield an empty Basic Offset Table, and then each fragment as an item of even length."""
-    yield writer.item_header(0)
-    for fragment in fragments:
-        padding = b"\0" if len(fragment) % 2 else b""
-        yield writer.item_header(len(fragment) + len(padding))
-        yield fragment + padding
-
-
-def _stream_from_scratch(scratch: BinaryIO, as_fragment: bool = False) -> Stream:
-    """Return the scratch file, padded to even length, as a value of Pixel Data.
-
-    With `as_fragment` the file holds one bare fragment. Otherwise it is encapsulated already.
-    """
-    if scratch.seek(0, io.SEEK_END) % 2:
-        scratch.write(b"\0")
-    size = scratch.tell()
-    item_headers = [writer.item_header(0), writer.item_header(size)] if as_fragment else []
-    return Stream(None, lambda: chain(item_headers, part10.read_bulk(scratch, Bulk(0, size))))
