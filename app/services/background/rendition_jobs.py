@@ -46,7 +46,7 @@ class Tally:
     made: int = 0
     dropped: int = 0
     unconvertible: int = 0
-    """Not made, as a frame cannot be decoded or encoded. Retrieval could not convert it either."""
+    """Not made, as a frame cannot be decoded or encoded, or is lossy under a lossless label."""
     unreadable: int = 0
     """Not made, as the received file is missing, damaged or withheld."""
     reasons: list[str] = field(default_factory=list)
