@@ -29,6 +29,7 @@ from app.catalog.repositories.corrections import (
 )
 from app.catalog.repositories.orders import OPEN_STATES, ORDERS, Order
 from app.catalog.repositories.reviews import DOUBT_KINDS, REVIEWS, Review, ReviewKind, ReviewState
+from app.catalog.repositories.study_summaries import StudySummary
 from app.catalog.repositories.trash import EVICTED, TRASH, Evicted
 from app.catalog.tables import study
 from app.dicom import amendments, identity, normal_forms, tags
@@ -279,6 +280,20 @@ def evicted_attributes(connection: Connection, evicted: Evicted) -> Attributes:
     row = evicted.dose["row"]  # it was evicted with no more than its patient's ID
     patient = Patient(row["patient_id"], row["issuer"])
     return successor_of(connection, patient, since=evicted.at).attributes
+
+
+def ids_of_study(connection: Connection, uid: str, summary: StudySummary) -> set[str]:
+    """Return the Patient IDs that a study has or once had."""
+    forms = [summary.attributes]
+    for correction in CORRECTIONS.find(connection, study=uid, life=summary.life):
+        forms += [correction.before, correction.after]
+    return {index_values.patient_of(form)[0] for form in forms} - {""}
+
+
+def is_stranger(attributes: Attributes, patient_ids: Collection[str]) -> bool:
+    """Tell whether a step has another Patient ID than its study's. An absent one fits any."""
+    patient_id, _ = index_values.patient_of(attributes)
+    return bool(patient_ids and patient_id) and patient_id not in patient_ids
 
 
 def ids_with_changes(connection: Connection, patient_ids: Collection[str]) -> set[str]:

@@ -12,7 +12,6 @@ from app.catalog.database import Connection
 from app.catalog.records import Hidden, StoredInstance
 from app.catalog.repositories import doses, job_queue, study_summaries
 from app.catalog.repositories.changes import Change, has_changed_since, last_change_id
-from app.catalog.repositories.corrections import CORRECTIONS
 from app.catalog.repositories.job_queue import Job, State
 from app.catalog.repositories.orders import STEPS, PerformedStep
 from app.catalog.repositories.study_summaries import StudySummary
@@ -23,6 +22,7 @@ from app.dicom.dose.values import Values
 from app.dicom.header import Header
 from app.dicom.identity import Patient
 from app.errors import NotFound, Unavailable
+from app.services import jobs
 from app.services.archive import Archive
 from app.services.dose import study_sources
 from app.services.patients import relabelling
@@ -131,7 +131,7 @@ def calculate_study(archive: Archive, uid: str) -> Counts:
         inputs = _read_inputs(connection, uid)
         instances = _instances_that_count(connection, uid, inputs.study)
         has_row = bool(doses.studies_with_dose(connection, [uid]))
-        patient_ids = _patient_ids_of(connection, uid, inputs.study)
+        patient_ids = _patient_ids_of(connection, uid, inputs)
         evicted = None if inputs.study else EVICTED.first(connection, study=uid)
         patient = _patient_of(connection, inputs, evicted)
     try:
@@ -196,11 +196,8 @@ def _calculate_next_studies(archive: Archive, after: str) -> dict[str, Any]:
             log.exception("Cannot work out the dose of study %s", uid)
             archive.catalog.write(partial(_queue_job, uids={uid}))
 
-    def queue_next(connection: Connection) -> None:
-        job_queue.add(connection, DOSE, {"studies": [], "all_after": uids[-1]}, peer="", key=None)
-
-    if len(uids) == _STUDIES_PER_UPGRADE_JOB:
-        archive.catalog.write(queue_next)
+    if len(uids) == _STUDIES_PER_UPGRADE_JOB:  # this job may have run before, and come this far
+        jobs.add_unless_open(archive, DOSE, {"studies": [], "all_after": uids[-1]})
     return {"events": events}
 
 
@@ -272,14 +269,17 @@ def _patient_of(connection: Connection, inputs: _Inputs, evicted: Evicted | None
     return Patient("")
 
 
-def _patient_ids_of(connection: Connection, uid: str, study: StudySummary | None) -> set[str]:
-    """Return the Patient IDs that a study has or once had."""
-    if study is None:
-        return set()
-    forms = [study.attributes]
-    for correction in CORRECTIONS.find(connection, study=uid, life=study.life):
-        forms += [correction.before, correction.after]
-    return {index_values.patient_of(form)[0] for form in forms} - {""}
+def _patient_ids_of(connection: Connection, uid: str, inputs: _Inputs) -> set[str]:
+    """Return the Patient IDs whose steps count: the study's, or until it comes its first step's."""
+    if inputs.study:
+        return patients.ids_of_study(connection, uid, inputs.study)
+    sent = [step.attributes for step in inputs.steps]
+    shown_ids = [Patient.of(relabelling.with_patient_changes(connection, each)).id for each in sent]
+    return {
+        index_values.patient_of(attributes)[0]
+        for attributes, shown_id in zip(sent, shown_ids, strict=True)
+        if shown_id == shown_ids[0]
+    }
 
 
 def _list_problems(dose_sources: list[Source]) -> list[Problem]:

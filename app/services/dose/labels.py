@@ -4,12 +4,14 @@ The labels are not stored with an event. They are looked up as it is read, so th
 correction, a merge or an undo at once.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from app.catalog import patients
 from app.catalog.database import Connection
 from app.catalog.repositories import doses, study_summaries
 from app.catalog.repositories.orders import STEPS
+from app.catalog.repositories.study_summaries import StudySummary
 from app.catalog.repositories.trash import EVICTED
 from app.dicom import normal_forms, tags
 from app.dicom.dose.values import Values
@@ -31,15 +33,22 @@ class _Study:
 
 
 def add_labels(connection: Connection, events: list[Values]) -> list[Values | None]:
-    """Return each event with its labels, or None if its series has left its study.
+    """Return each event with its labels, or None if it is no longer its study's.
 
-    The job that follows a move has then yet to list the event under its new study.
+    Its series has then left the study, or its step is of another patient than the images that have
+    come since. The job that follows has yet to move it or to list it as a problem.
     """
-    studies = _find_studies(connection, {event["study"] for event in events})
+    study_uids = {event["study"] for event in events}
+    summaries = study_summaries.find_studies(connection, study_uids)
+    studies = _describe_studies(connection, study_uids, summaries)
+    strangers_steps = _strangers_steps(connection, events, summaries)
     series_uids = {event["series"] for event in events if "series" in event}
     stored_series = doses.find_series(connection, series_uids)
     labelled: list[Values | None] = []
     for event in events:
+        if event["source"] == "mpps" and event["source_uid"] in strangers_steps:
+            labelled.append(None)
+            continue
         study = studies[event["study"]]
         series_uid = event.get("series", "")
         series = stored_series.get(series_uid)
@@ -53,9 +62,26 @@ def add_labels(connection: Connection, events: list[Values]) -> list[Values | No
     return labelled
 
 
-def _find_studies(connection: Connection, uids: set[str]) -> dict[str, _Study]:
+def _strangers_steps(
+    connection: Connection, events: list[Values], summaries: Mapping[str, StudySummary]
+) -> set[str]:
+    """Return the UIDs of the events' steps that are of another patient than their stored study."""
+    step_uids = {event["source_uid"] for event in events if event["source"] == "mpps"}
+    strangers = set()
+    for step in STEPS.find(connection, uid=tuple(step_uids)) if step_uids else ():
+        summary = summaries.get(step.study or "")
+        if summary and Patient.of(step.attributes).id != Patient.of(summary.attributes).id:
+            patient_ids = patients.ids_of_study(connection, step.study or "", summary)
+            if patients.is_stranger(step.attributes, patient_ids):
+                strangers.add(step.uid)
+    return strangers
+
+
+def _describe_studies(
+    connection: Connection, uids: set[str], summaries: Mapping[str, StudySummary]
+) -> dict[str, _Study]:
     studies = {}
-    for uid, summary in study_summaries.find_studies(connection, uids).items():
+    for uid, summary in summaries.items():
         doubt = {"in_doubt": True} if summary.is_in_doubt else {}
         studies[uid] = _Study(_study_labels(summary.attributes) | doubt)
     for uid in uids - studies.keys():

@@ -6,7 +6,7 @@ from functools import partial
 
 import orjson
 
-from app.catalog import index_values, locator
+from app.catalog import locator, patients
 from app.catalog.records import StoredInstance
 from app.catalog.repositories.orders import PerformedStep
 from app.dicom.dose import sources
@@ -42,8 +42,7 @@ def read_steps(steps: list[PerformedStep], patient_ids: set[str]) -> Iterator[So
         )
         if source is None:
             continue
-        step_patient_id, _ = index_values.patient_of(step.attributes)
-        if patient_ids and step_patient_id and step_patient_id not in patient_ids:
+        if patients.is_stranger(step.attributes, patient_ids):
             yield _problem_source(step.uid, "The step is of another Patient ID")
         else:
             yield source

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from pydicom.uid import generate_uid
 
-from app.catalog import index_values, postgresql
+from app.catalog import index_values, patients, postgresql
 from app.catalog.database import Connection
 from app.catalog.indexing.indexer import Indexer
 from app.catalog.repositories import study_summaries
@@ -112,7 +112,7 @@ def update(archive: Archive, caller: Caller, uid: str, given: Attributes) -> Non
 def get(archive: Archive, caller: Caller, uid: str) -> Attributes:
     """Return a step's attributes, with the corrections of its study or its patient."""
     caller.require(Right.SEARCH)
-    with archive.catalog.read() as connection:
+    with archive.catalog.snapshot() as connection:
         step = _find_step(connection, uid)
         shown = _with_corrections(connection, step)
     archive.audit_trail.record_query(caller, "performed step", [Patient.of(shown).id], step.study)
@@ -131,10 +131,19 @@ def expected_instances(connection: Connection, study: str) -> set[str] | None:
 
 
 def _with_corrections(connection: Connection, step: PerformedStep) -> Attributes:
-    """Apply its study's corrections to a step; or, until the study has come, its patient's."""
-    amendment_steps = study_summaries.amendment_steps_of(connection, step.study)
-    if amendment_steps is None:
-        return relabelling.with_patient_changes(connection, step.attributes)
+    """Apply its study's corrections to a step.
+
+    Until the study has come, or if that is another patient's, apply its own patient's instead.
+    """
+    as_patient_is = relabelling.with_patient_changes(connection, step.attributes)
+    uid = step.study or ""
+    summary = study_summaries.find_studies(connection, [uid]).get(uid)
+    if summary is None:
+        return as_patient_is
+    patient_ids = patients.ids_of_study(connection, uid, summary)
+    if patients.is_stranger(step.attributes, patient_ids):
+        return as_patient_is
+    amendment_steps = study_summaries.amendment_steps_of(connection, uid) or ()
     amended = amendments.apply_to_attributes(step.attributes, amendment_steps)
     # A step gains only what identifies the patient. It has the study's other attributes inside its
     # sequences, if at all.

@@ -7,6 +7,7 @@ import pytest
 from app.catalog.repositories import job_queue
 from app.catalog.repositories.job_queue import State
 from app.config import Settings
+from app.dicom.header import Header
 from app.errors import Forbidden
 from app.services import jobs
 from app.services.archive import Archive
@@ -15,12 +16,13 @@ from app.services.patients import corrections
 from app.services.preservation import eviction
 from app.services.retrieval import retrieve
 from app.services.startup import opening
+from app.services.workflow import mpps
 from tests.released import test_archives
 from tests.rig import calls
 from tests.rig.c_arm_reports import c_arm_summary
 from tests.rig.people import person
 from tests.rig.reports import ct_report, scan
-from tests.rig.samples import instance
+from tests.rig.samples import instance, item, uid
 from tests.rig.server import wait_for
 
 released = test_archives.released
@@ -94,3 +96,43 @@ def test_an_evicted_studys_labels_are_kept_and_follow_its_patient(archive):
     for filters in ({}, {"study": study}):
         with pytest.raises(Forbidden):
             queries.events(archive, confined, filters)
+
+
+def complete_step(archive, study, patient, dose):
+    step = uid()
+    scheduled = [item(StudyInstanceUID=study)]
+    begun = item(
+        PerformedProcedureStepStatus="IN PROGRESS", ScheduledStepAttributesSequence=scheduled
+    )
+    begun.update(item(**patient))
+    ended = item(PerformedProcedureStepStatus="COMPLETED", ImageAndFluoroscopyAreaDoseProduct=dose)
+    mpps.create(archive, calls.CALLER, step, begun.to_json_dict())
+    mpps.update(archive, calls.CALLER, step, ended.to_json_dict())
+    return step
+
+
+def test_two_patients_steps_for_one_study_are_never_blended(archive):
+    def names():
+        steps = [Header(mpps.get(archive, calls.CALLER, each)) for each in step_uids]
+        return [step.text("PatientName") for step in steps]
+
+    jane, john = person("Doe^Jane"), person("Roe^John")
+    image = instance(**jane)
+    study = image.StudyInstanceUID
+    step_uids = [complete_step(archive, study, jane, 1), complete_step(archive, study, john, 2)]
+    assert calculation.calculate_study(archive, study) == (1, 1)
+    ((_, event),) = queries.events(archive, calls.CALLER, {})
+    assert (event["patient_name"], event["source_uid"]) == ("Doe^Jane", step_uids[0])
+
+    calls.store(archive, image)
+    patient = (jane["PatientID"], "")
+    corrections.correct_patient(archive, calls.CALLER, patient, {"PatientName": "Doe^Joan"}, "")
+    assert names() == ["Doe^Joan", "Roe^John"]
+
+
+def test_a_step_is_not_shown_under_another_patient_whose_images_take_its_study(archive):
+    image = instance(**person("Roe^John"))
+    complete_step(archive, image.StudyInstanceUID, person("Doe^Jane"), 1)
+    calculation.calculate_study(archive, image.StudyInstanceUID)
+    calls.store(archive, image)
+    assert list(queries.events(archive, calls.CALLER, {})) == []
