@@ -1,7 +1,5 @@
 """Decide whether to accept an association request, by its AE titles, its address and TLS."""
 
-import ipaddress
-import socket
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
@@ -13,6 +11,7 @@ from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.callers import admits_unlisted
 from app.services.exchange import peers
+from bridge import hosts
 from bridge.upper_layer.association import APPLICATION_CONTEXT
 
 
@@ -55,7 +54,7 @@ def admit(archive: Archive, request: A_ASSOCIATE, address: str, is_secure: bool)
         peer = peers.find(archive, title)
     except Unavailable as error:
         raise AssociationRejected(RejectionReason.CONGESTION, str(error)) from error
-    if peer and not any(_resolves_to(host, address) for host, _ in peer.addresses):
+    if peer and not any(hosts.resolves_to(host, address) for host, _ in peer.addresses):
         raise AssociationRejected(
             RejectionReason.CALLING_TITLE,
             f'to admit it, set [peers."{title}"] host = "{address}", or add that to its hosts',
@@ -86,21 +85,3 @@ def _check_called_title(archive: Archive, called: str) -> None:
             f'it called "{called}", not {dicom.ae_title}; to admit it, add that to dicom.aliases'
         )
         raise AssociationRejected(RejectionReason.CALLED_TITLE, remedy)
-
-
-def _resolves_to(host: str, address: str) -> bool:
-    """Tell whether an IP address is one of a host's."""
-    try:
-        socket_addresses = [sockaddr for *_, sockaddr in socket.getaddrinfo(host, None)]
-        host_addresses = {_parse_address(str(sockaddr[0])) for sockaddr in socket_addresses}
-    except (OSError, UnicodeError):
-        return False
-    return _parse_address(address) in host_addresses
-
-
-def _parse_address(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
-    """Parse an IP address, dropping its zone and unwrapping an IPv4 address mapped into IPv6."""
-    parsed = ipaddress.ip_address(address.partition("%")[0])
-    if isinstance(parsed, ipaddress.IPv6Address) and parsed.ipv4_mapped is not None:
-        return parsed.ipv4_mapped
-    return parsed

@@ -52,7 +52,8 @@ def move(session: Session, request: Message) -> None:
     except Unavailable as error:
         session.respond_with_comment(request, statuses.UNABLE_TO_CALCULATE_MATCHES, error)
         return
-    destination = replace(destination, calling=destination.peer.calling_ae_title or session.called)
+    calling = destination.peer.calling_ae_title or session.called
+    destination = replace(destination, calling=calling, asked_from=session.caller.address)
     sub_operations = SubOperations(session, request)
     requested = _find_requested(session, request, sub_operations)
     if requested is None:

@@ -17,7 +17,7 @@ from app.dicom.transfer_syntaxes import TransferSyntax
 from app.errors import FilmroomError, PeerFailed, PeerRefused
 from app.services.archive import Archive
 from app.services.exchange.network import Destination
-from bridge import sop_classes
+from bridge import hosts, sop_classes
 from bridge.upper_layer import tls
 from bridge.upper_layer.association import Association
 from bridge.upper_layer.messages import PRIORITIES, Message, PresentationContext
@@ -85,7 +85,7 @@ def _associate_with_any_host(
     archive: Archive, to: Destination, proposals: dict[int, Proposal], scp_classes: Collection[str]
 ) -> Association:
     """Return an association with the first of a peer's hosts that accepts one."""
-    addresses = to.peer.addresses
+    addresses = hosts.in_calling_order(to)
     if not addresses:
         raise PeerRefused(f"{to.title} has no host, and this needs DIMSE")
     settings = archive.settings.dicom

@@ -35,6 +35,8 @@ class Destination:
     """The AE title under which the archive calls."""
     patience: float | None = None
     """The seconds that the peer may stay silent, if fewer than usual."""
+    asked_from: str | None = None
+    """The IP address of the request that this call answers. A host with it is tried first."""
 
     def __str__(self) -> str:
         return f"{self.title} at {' or '.join(map(str, self.peer.addresses)) or self.peer.url}"

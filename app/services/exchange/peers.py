@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from app.catalog.repositories import peers as added_peers
-from app.config import Peer
+from app.config import Dicom, Peer
 from app.dicom import charsets
 from app.errors import BadRequest, InUse, NotFound
 from app.services import audit
@@ -73,12 +73,23 @@ def save(archive: Archive, caller: Caller, title: str, peer: Peer) -> bool:
         raise BadRequest(f"charset {charsets.INVALID_TERM_MESSAGE}")
     if peer.evict_below:
         raise BadRequest("evict_below removes data, so it can be set only in the settings file")
-    if fault := peer_syntaxes.find_fault(archive.settings.dicom, peer):
+    if fault := find_fault(archive.settings.dicom, peer):
         raise BadRequest(fault)
     hosts = ", ".join(address.host for address in peer.addresses)
     detail = f"set the peer {title} at {peer.url or hosts}"
     archive.audit_trail.record(caller, audit.RECONFIGURED, detail=detail)
     return archive.catalog.write(lambda connection: added_peers.save(connection, title, peer))
+
+
+def find_fault(settings: Dicom, peer: Peer) -> str | None:
+    """Say how a peer's settings clash with the archive's, beginning with the setting's name."""
+    special_titles = {
+        settings.original_ae_title: "original_ae_title, which gives images without corrections",
+        settings.rejected_ae_title: "rejected_ae_title, which gives rejected images too",
+    }
+    if peer.calling_ae_title and peer.calling_ae_title in special_titles:
+        return f"calling_ae_title is dicom.{special_titles[peer.calling_ae_title]}; choose another"
+    return peer_syntaxes.find_fault(settings, peer)
 
 
 def remove(archive: Archive, caller: Caller, title: str) -> None:

@@ -289,6 +289,11 @@ class _Transfer:
         """Say where to look, as a C-MOVE's status does not tell whose fault a failure is."""
         if self._to.peer.url:
             return ""
+        if self._archive.settings.dicom.accept_syntaxes or self._to.peer.accept_syntaxes:
+            return f"{self._advice_on_arrival()}. Check too that accept_syntaxes has their syntax"
+        return self._advice_on_arrival()
+
+    def _advice_on_arrival(self) -> str:
         if self._sent_count:
             return ". The log here says what was refused"
         address = f"{self._to.calling} at this address, port {self._archive.settings.dicom.port}"

@@ -5,7 +5,7 @@ from app.dicom import charsets, transfer_syntaxes
 from app.errors import CannotStart
 from app.imaging import codecs
 from app.services.archive import Archive
-from app.services.exchange import peer_syntaxes
+from app.services.exchange import peer_syntaxes, peers
 
 
 def check_settings(archive: Archive) -> None:
@@ -15,7 +15,7 @@ def check_settings(archive: Archive) -> None:
     _check_copy_locations(archive)
     _check_character_sets(settings)
     _check_storage_syntax(settings.storage)
-    _check_peer_syntaxes(settings)
+    _check_peers(settings)
     _check_rendition_syntaxes(settings.storage)
 
 
@@ -51,11 +51,11 @@ def _check_character_sets(settings: Settings) -> None:
             raise CannotStart(f"The setting peers.{title}.charset {charsets.INVALID_TERM_MESSAGE}")
 
 
-def _check_peer_syntaxes(settings: Settings) -> None:
+def _check_peers(settings: Settings) -> None:
     if fault := peer_syntaxes.find_mistyped(settings.dicom.accept_syntaxes):
         raise CannotStart(f"The setting dicom.accept_syntaxes {fault}")
     for title, peer in settings.peers.items():
-        if fault := peer_syntaxes.find_fault(settings.dicom, peer):
+        if fault := peers.find_fault(settings.dicom, peer):
             raise CannotStart(f"The setting peers.{title}.{fault}")
 
 

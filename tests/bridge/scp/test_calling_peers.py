@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pydicom import uid as uids
 from pydicom.uid import SecondaryCaptureImageStorage as Capture
-from pynetdicom import build_role
+from pynetdicom import AE, build_role, evt
 from pynetdicom.sop_class import StorageCommitmentPushModel, Verification
 
 from app.config import Settings
@@ -184,3 +184,40 @@ def test_a_notification_is_told_how_much_of_its_study_is_here(archive):
         )
         assert link.send_c_store(descriptor(here)).Status == 0x0002
     assert archive.has_no_spools()
+
+
+def test_the_host_that_asks_gets_the_images_and_the_report(archive):
+    image = archive.store(instance())
+    reference = item(ReferencedSOPClassUID=Capture, ReferencedSOPInstanceUID=image.SOPInstanceUID)
+    request = item(TransactionUID=samples.uid(), ReferencedSOPSequence=[reference])
+    wanted = item(QueryRetrieveLevel="STUDY", StudyInstanceUID=image.StudyInstanceUID)
+    model = StorageCommitmentPushModel
+    twins = [AE(), AE()]
+    arrivals = []
+
+    def note(event):
+        arrivals.append(event.assoc.acceptor.address)
+        return 0 if event.event == evt.EVT_C_STORE else (0, None)
+
+    hosts = []
+    for twin, host in zip(twins, ("127.0.0.2", "127.0.0.3"), strict=True):
+        twin.add_supported_context(Capture)
+        twin.add_supported_context(model, scu_role=True, scp_role=True)
+        handlers = [(evt.EVT_C_STORE, note), (evt.EVT_N_EVENT_REPORT, note)]
+        listener = twin.start_server((host, 0), block=False, evt_handlers=handlers)
+        hosts.append(f"{host}:{listener.server_address[1]}")
+    try:
+        archive.api("PUT", "peers/TWINS", {"hosts": hosts})
+        with associated(archive, MOVE, model, title="TWINS", bind_address=("127.0.0.3", 0)) as link:
+            list(link.send_c_move(wanted, "TWINS", MOVE))
+            link.send_n_action(request, 1, model, f"{model}.1")
+        wait_for(lambda: len(arrivals) == 2)
+    finally:
+        for twin in twins:
+            twin.shutdown()
+    assert arrivals == ["127.0.0.3", "127.0.0.3"]
+
+
+def test_a_peer_cannot_know_the_archive_by_its_title_for_originals(archive):
+    peer = {"host": "127.0.0.1", "calling_ae_title": "ORIGINAL"}
+    assert "original_ae_title" in archive.api("PUT", "peers/VIEWER", peer, status=400)["detail"]
