@@ -47,6 +47,9 @@ INCLUDE = describe_parameter(
 )
 _PARAMETERS = (
     *PAGING,
+    describe_parameter(
+        "skipcount", "Do not count the matches past the page, which is quicker.", "boolean"
+    ),
     INCLUDE,
     describe_parameter(
         "orderby",
@@ -77,7 +80,8 @@ def find_matches(level: Level, context: RequestContext) -> Response:
     (with `\\`, or `,` where a comma cannot be text) matches any of its values.
     """
     form = data_sets.choose_form(context)
-    request = replace(parse_search(level, context), counts_remaining=True)
+    is_counted = not context.query_flag("skipcount")
+    request = replace(parse_search(level, context), counts_remaining=is_counted)
     results = spanning.search(context.archive, context.networks, context.caller, request)
     if results.capped:
         context.warn(f"The answer stops at limits.matches = {results.size}; page on with offset")

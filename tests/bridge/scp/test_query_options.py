@@ -75,6 +75,7 @@ def test_qido_adjusts_times_and_counts_what_remains(server):
     assert server.get("/studies", **{ZONE: "+25"}).status_code == 400
     warning = server.get("/studies", limit=1).headers["Warning"]
     assert "There are 2 additional results that can be requested" in warning
+    assert "at least 1 " in server.get("/studies", limit=1, skipcount="true").headers["Warning"]
     studies = DICOMwebClient(server.url).search_for_studies(
         search_filters={"StudyDate": "*", "InstitutionName": "N*"}
     )

@@ -30,6 +30,7 @@ async function find(query, start) {
     StudyDate: (query.from || query.to) && `${compact(query.from)}-${compact(query.to)}`,
     ModalitiesInStudy: query.modality,
     includefield: "StudyDescription",
+    skipcount: true,
     offset,
     limit: start - offset + PAGE + 1,
   };
