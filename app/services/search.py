@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from app.catalog.batches import in_batches
+from app.catalog.indexing import search_keys
 from app.catalog.records import Query, SortOrder, Target
 from app.catalog.search import finder, results
 from app.dicom import attributes, query_keys, tags, time_zones
@@ -19,6 +20,7 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 
 # How many matches are loaded from the catalog at once.
+_UPGRADE_WARNING = "Matches may be missing: an upgrade is still indexing this key"
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_HEADERS = 50
 
@@ -103,7 +105,7 @@ class Results:
     cut_short: bool
     """`limits.scanned` was reached, so matches may be missing."""
     warnings: Sequence[str] = ()
-    """What went wrong with the peers that were asked too."""
+    """Why else matches may be missing, such as what went wrong with a peer that was asked."""
     remaining: int = 0
     """How many matches are known to come after this page."""
     is_counted_in_full: bool = True
@@ -126,6 +128,7 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
             connection, query, wanted.offset, limit, limits.scanned, most_counted
         )
         hits = page.hits
+        is_upgrading = search_keys.may_be_missing(connection, query.keys)
 
         # A query by name or birth date, say, is audited under the patients whom it found.
         patient_ids = patients_named(query.keys)
@@ -141,6 +144,7 @@ def search(archive: Archive, caller: Caller, wanted: Search) -> Results:
         more=has_more,
         capped=has_more and is_capped,
         cut_short=page.cut_short,
+        warnings=[_UPGRADE_WARNING] if is_upgrading else (),
         remaining=page.remaining.matches,
         is_counted_in_full=not page.remaining.cut_short,
     )

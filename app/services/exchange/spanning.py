@@ -68,7 +68,7 @@ def search(archive: Archive, networks: Networks, caller: Caller, request: Search
         more=remaining > 0,
         remaining=remaining,
         is_counted_in_full=local_results.is_counted_in_full and not (may_overlap or warnings),
-        warnings=warnings,
+        warnings=[*local_results.warnings, *warnings],
     )
 
 

@@ -3,7 +3,9 @@
 Each step finds its own work, so any number of processes may run them any number of times.
 """
 
+import logging
 import secrets
+import time
 from functools import partial
 
 from app.catalog import generations, locator, stored_headers
@@ -20,12 +22,20 @@ from app.dicom import identity
 from app.dicom.attributes import Level
 from app.dicom.identity import Patient
 from app.dicom.rejection_notes import KEY_OBJECT
+from app.errors import Unavailable
 from app.services.archive import Archive
 from app.services.callers import Caller
 from app.services.patients import rejection_notes, relabelling
 
+log = logging.getLogger(__name__)
+
 _DUE_MARK = "upgrade to patients"
 """The mark that a migration sets to ask for these steps. It is 0 once they are done."""
+
+# In seconds.
+_FILLING_TIME_AT_START = 2
+_PAUSE_BETWEEN_BATCHES = 0.02
+_OUTAGE_PAUSE = 5
 
 
 def finish_if_due(archive: Archive) -> None:
@@ -33,13 +43,13 @@ def finish_if_due(archive: Archive) -> None:
     if _is_due(archive):
         finish(archive)
     else:
-        search_keys.fill_in_if_due(archive.catalog)
+        _begin_filling_in(archive)
 
 
 def finish(archive: Archive) -> None:
     """Act on the first release's rejection notes, and tie its corrections to their patients.
 
-    Then fill in the search keys that it did not index. A recovery runs this too, as its
+    Then begin to fill in the search keys that it did not index. A recovery runs this too, as its
     catalog or its journal may be older than the archive.
     """
     is_upgrade = _is_due(archive)
@@ -56,7 +66,28 @@ def finish(archive: Archive) -> None:
         archive.catalog.write(_refresh_orders)
     if is_upgrade:
         archive.catalog.write(partial(marks.set_mark, name=_DUE_MARK, value=0))
-    search_keys.fill_in_if_due(archive.catalog)
+    _begin_filling_in(archive)
+
+
+def keep_filling_in(archive: Archive) -> None:
+    """Fill in the search keys that the start has left, as the server runs. Return at the end."""
+    while True:
+        try:
+            for _ in search_keys.fill_in(archive.catalog):
+                time.sleep(_PAUSE_BETWEEN_BATCHES)  # so that a store gets the write lock
+            return
+        except Unavailable as error:
+            log.error("The upgrade of the search keys is held up: %s", error)
+            time.sleep(_OUTAGE_PAUSE)
+
+
+def _begin_filling_in(archive: Archive) -> None:
+    """Fill in the search keys for a short while, which is enough for a small archive."""
+    deadline = time.monotonic() + _FILLING_TIME_AT_START
+    for _ in search_keys.fill_in(archive.catalog):
+        if time.monotonic() >= deadline:
+            log.info("The server will index the remaining series' stations and physicians")
+            return
 
 
 def _is_due(archive: Archive) -> bool:

@@ -1,5 +1,6 @@
 """Institutions, stations, physicians, comma names, time zones and counts, on both databases."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -10,6 +11,7 @@ from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from sqlalchemy import select
 
+from app.catalog.indexing import search_keys
 from app.catalog.records import SortOrder
 from app.catalog.repositories import marks
 from app.catalog.tables import series, term
@@ -23,6 +25,7 @@ from app.services.patients import corrections
 from app.services.recovery import upgrades
 from app.services.startup import opening
 from app.services.workflow import worklist
+from tests.rig import calls
 from tests.rig.calls import CALLER, find, results, store
 from tests.rig.damage import lose_catalog
 from tests.rig.people import another_series
@@ -194,3 +197,24 @@ def test_an_upgrade_fills_in_what_the_first_release_did_not_index(archive):
     daytime = query_keys.texts_by_path({worklist_items.TIME: "0700-1900"})
     (item,) = worklist.find(archive, CALLER, daytime, fuzzy=False)
     assert Header(item).text("PatientID") == "DAY"
+
+
+def test_a_long_upgrade_lets_the_archive_start_warns_and_resumes(open_archive, monkeypatch):
+    def by_station():
+        found = calls.results(archive, terms={"PerformedStationAETitle": "LATE"})
+        return found.size, bool(found.warnings)
+
+    monkeypatch.setattr(search_keys, "_BATCH_SIZE", 1)
+    monkeypatch.setattr(upgrades, "_FILLING_TIME_AT_START", 0)
+    archive = open_archive()
+    store(archive, *(instance(PerformedStationAETitle="LATE") for _ in range(4)))
+    archive.catalog.write(forget_stations)
+    archive.catalog.write(partial(marks.set_mark, name="search keys due", value=1))
+    upgrades.finish_if_due(archive)
+    assert by_station() == (1, True)
+    with archive.catalog.read() as connection:
+        first_id = min(connection.scalars(select(series.c.id)))
+        assert marks.get_mark(connection, "search keys due") == pytest.approx(first_id)
+    with ThreadPoolExecutor() as nodes:
+        list(nodes.map(upgrades.keep_filling_in, [archive, archive]))
+    assert by_station() == (4, False)
