@@ -17,6 +17,7 @@ from app.services.exchange.network import Networks
 from app.services.jobs import DAY, RecurringJob, Runner
 from app.services.monitoring import syslog
 from app.services.preservation import commitment, copies, eviction, integrity
+from app.services.recovery import upgrades
 from app.services.workflow import prefetch
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ def create_runner(archive: Archive, networks: Networks) -> Runner:
     """Start the background threads, and return the job runner, which is not yet running."""
     recurring_jobs = _recurring_jobs(archive)
     archive.reserve.allocate()
-    loops = [change_feed.keep_following, _keep_journal_and_copies_current]
+    loops = [change_feed.keep_following, _keep_journal_and_copies_current, upgrades.keep_filling_in]
     if archive.settings.audit.syslog:
         loops.append(syslog.keep_forwarding)
     for loop in loops:

@@ -6,7 +6,7 @@ its pixels. A request is a job, which is in the catalog before the request is ac
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
@@ -136,7 +136,11 @@ def run(archive: Archive, networks: Networks, job: Job) -> dict[str, Any]:
     """Run a commitment job. A peer's request is answered on a new association."""
     if not job.peer:
         return _check_and_deliver(archive, job, _deliver_nowhere)
-    destination = peers.get_destination(archive, job.peer, _payload_of(job)["called"])
+    payload = _payload_of(job)
+    destination = peers.get_destination(archive, job.peer, payload["called"])
+    if "by" in payload:
+        _, address, _ = payload["by"]
+        destination = replace(destination, asked_from=address)
     try:
         return _check_and_deliver(
             archive, job, lambda report: networks.dimse.report(archive, destination, report)
