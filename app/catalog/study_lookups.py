@@ -22,6 +22,12 @@ def studies_of_patient(connection: Connection, patient_key: str) -> list[str]:
     return list(connection.scalars(statement.order_by(study.c.id.desc())))
 
 
+def studies_with_accession(connection: Connection, accession_number: str) -> list[str]:
+    """Return the UIDs of the studies that have an accession number."""
+    statement = select(study.c.uid).where(study.c.accession_number == accession_number)
+    return list(connection.scalars(statement))
+
+
 def id_of(connection: Connection, uid: str) -> int | None:
     """Return the ID of a study's row, or None if there is no such study."""
     study_id: int | None = connection.scalar(select(study.c.id).where(study.c.uid == uid))

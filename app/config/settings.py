@@ -236,7 +236,7 @@ class Settings(Section):
     """All settings."""
 
     data: Path = Path("data")
-    """The folder for the files and the catalog."""
+    """The folder for the files and the catalog. Unless it is set, it is in the current folder."""
     host: str = "127.0.0.1"
     """The address on which both ports listen."""
     roles: Annotated[tuple[NodeRole, ...], COMMA_SEPARATED, Field(min_length=1)] = tuple(NodeRole)

@@ -22,6 +22,7 @@ from app.errors import NotFound, Unconvertible
 from app.services import audit
 from app.services.archive import Archive
 from app.services.callers import Caller
+from app.services.patients import faulty_images
 from app.services.retrieval import instance_files, retrieve
 from app.services.retrieval.outgoing import OutgoingInstance, Retrieval, RetrievalOptions
 from app.services.stored_files.parsing import parse_file
@@ -183,9 +184,15 @@ class _FileSetBuilder:
             if syntax != transfer_syntaxes.EXPLICIT:
                 warning = f"{instance.uid} is as stored, outside the profile: {cause}"
                 self._file_set.warnings.append(warning)
+            self._warn_if_faulty(instance)
             return
         self._file_set.warnings.append(f"{instance.uid} is left out: {cause}")
         self._file_set.left_out += 1
+
+    def _warn_if_faulty(self, instance: StoredInstance) -> None:
+        with self._archive.catalog.read() as connection:
+            if fault := faulty_images.fault_of_stored(connection, instance):
+                self._file_set.warnings.append(f"{instance.uid} lacks pixels. {fault}")
 
     def _patient_of(self, instance: StoredInstance) -> KnownPatient | None:
         """Return an instance's patient with their accepted spellings, unless it is in doubt."""

@@ -20,12 +20,15 @@ from app.services.archive import Archive
 from app.services.callers import Caller, Right
 from app.services.exchange import peers
 from app.services.exchange.network import Destination
+from app.services.patients import faulty_images
 from app.services.retrieval import instance_files, retrieve
+from app.wording import counted
 
 MAX_FILMS = 100
 """The largest number of films that one request may take."""
 
 _MAX_WINDOW_VALUE = 1e30
+_MAX_OMISSIONS_NAMED = 10
 _TOO_MANY_FILMS = f"That is over {MAX_FILMS} films; choose images, or another layout"
 
 
@@ -64,6 +67,8 @@ class PrintPlan:
     """Its layout and orientation are no longer `AUTO`."""
     window: Window | None
     pages: list[Page]
+    warnings: list[str]
+    """Which images are left out, wholly or in part."""
 
 
 def plan_print(archive: Archive, caller: Caller, title: str, request: PrintRequest) -> PrintPlan:
@@ -84,7 +89,7 @@ def plan_print(archive: Archive, caller: Caller, title: str, request: PrintReque
     if len(pages) > MAX_FILMS:
         raise BadRequest(_TOO_MANY_FILMS)
     window = Window(request.window[0], request.window[1]) if request.window else None
-    return PrintPlan(printer, film, window, pages)
+    return PrintPlan(printer, film, window, pages, _describe_omissions(archive, instances))
 
 
 def render_page(archive: Archive, plan: PrintPlan, page: Page) -> Iterator[Hardcopy]:
@@ -148,6 +153,21 @@ def _images_of(archive: Archive, instances: list[StoredInstance], limit: int) ->
     if not images:
         raise BadRequest("There is no image among these instances")
     return images
+
+
+def _describe_omissions(archive: Archive, instances: list[StoredInstance]) -> list[str]:
+    """Name the videos and the faulty images among some instances. A report is no omission."""
+    omissions = []
+    with archive.catalog.read() as connection:
+        for instance in instances:
+            if fault := faulty_images.fault_of_stored(connection, instance):
+                omissions.append(f"Image {instance.uid} is not printed in full. {fault}")
+            elif instance.file.syntax.video:
+                omissions.append(f"Image {instance.uid} is not printed, as it is a video")
+    if len(omissions) > _MAX_OMISSIONS_NAMED:
+        count = len(omissions) - _MAX_OMISSIONS_NAMED
+        omissions[_MAX_OMISSIONS_NAMED:] = [f"The same holds for {counted(count, 'more image')}"]
+    return omissions
 
 
 def _settle_layout(archive: Archive, film: Film, images: list[FilmImage]) -> Film:

@@ -138,6 +138,7 @@ def _print(
 
     `before_film` is the last chance to stop a film, by raising.
     """
+    _add_warnings(result, plan.warnings)
     first_unprinted = result["printed"]
     if first_unprinted >= len(plan.pages):
         return

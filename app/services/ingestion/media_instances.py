@@ -141,9 +141,15 @@ class MediaWrapper:
         been moved to another patient by then.
         """
         derive = self._archive.deidentifier.uid
-        request = derive(f"media {orjson.dumps(self._as_json(given))!r} {' '.join(digests)}")
+        attributes = self._as_json(given)
+        request = derive(f"media {orjson.dumps(attributes)!r} {' '.join(digests)}")
         sop_class = get_text(given, tags.SOP_CLASS) or _class_for(media)
-        study = get_text(given, tags.STUDY) or self._study_uid or derive(f"study {request}")
+        study = (
+            get_text(given, tags.STUDY)
+            or self._study_uid
+            or media_patients.study_with_accession(self._archive, self._caller, attributes)
+            or derive(f"study {request}")
+        )
         series = get_text(given, tags.SERIES) or derive(f"series {request} {study} {sop_class}")
         instance = get_text(given, tags.SOP_INSTANCE) or derive(
             f"instance {request} {study} {series} {media.digest}"

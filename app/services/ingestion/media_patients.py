@@ -5,7 +5,7 @@ The sender has typed what is known of it, and still has the file. So any doubt r
 
 from datetime import datetime
 
-from app.catalog import locator, patients
+from app.catalog import locator, patients, study_lookups
 from app.catalog.records import Target
 from app.catalog.repositories.trash import TRASH
 from app.dicom import identity, normal_forms, tags
@@ -31,6 +31,22 @@ def shared_attributes(header: Attributes) -> Attributes:
     return {
         key: member for key, member in header.items() if key in _SHARED_KEYS and "Value" in member
     }
+
+
+def study_with_accession(archive: Archive, caller: Caller, given: Attributes) -> str | None:
+    """Return the held study that has the given accession number, or refuse if several have it.
+
+    It counts only beside a Patient ID, which `patient_and_study` then compares with the study's.
+    """
+    accession = Header(given).text("AccessionNumber")
+    if not accession or not Patient.of(given).id:
+        return None
+    with archive.catalog.read() as connection:
+        held_uids = study_lookups.studies_with_accession(connection, accession)
+    uids = [uid for uid in held_uids if caller.may_see(uid)]
+    if len(uids) > 1:
+        raise Conflict("Several studies have its AccessionNumber; name one of them in the URL")
+    return uids[0] if uids else None
 
 
 def patient_and_study(
@@ -60,7 +76,7 @@ def patient_and_study(
     if study is None:
         raise Conflict(f"Its study has been rejected or removed: {study_uid}")
     held = shared_attributes(study.attributes)
-    _check_agreement(given, held, study_uid)
+    _check_agreement(given, held, _spellings_of(archive, caller, Patient.of(held)), study_uid)
     return given | held
 
 
@@ -71,20 +87,35 @@ def _check_new_patient(archive: Archive, caller: Caller, given: Attributes) -> N
         raise Unidentified(
             "It has no patient. Send it to a study that is held, or give PatientID and PatientName"
         )
-    if archive.settings.patient_conflicts == "off" or caller.studies is not None:
-        return  # a caller who is limited to studies is told nothing of others; QA still applies
-    with archive.catalog.read() as connection:
-        spellings = [
-            spelling
-            for known in patients.look_up(connection, patient.id, patient.issuer or None)
-            for spelling in patients.established_studies(connection, known.key, except_study="")
-        ]
-    if conflicts := identity.demographic_conflicts(given, spellings):
+    if conflicts := identity.demographic_conflicts(given, _spellings_of(archive, caller, patient)):
         raise Conflict(f"Its PatientID is held with another {' and '.join(conflicts)}")
 
 
-def _check_agreement(given: Attributes, held: Attributes, study_uid: str) -> None:
+def _spellings_of(archive: Archive, caller: Caller, patient: Patient) -> list[Attributes]:
+    """Return the demographics by which an ID is known to be one person's, or was before a merge."""
+    if not patient.id or archive.settings.patient_conflicts == "off":
+        return []
+    if caller.studies is not None:
+        return []  # a caller who is limited to studies is told nothing of others; QA still applies
+    with archive.catalog.read() as connection:
+        spellings = [
+            spelling
+            for known in patients.patients_with_id(connection, patient.id)
+            if patient.issuer in ("", known.issuer)
+            for spelling in patients.established_studies(connection, known.key, except_study="")
+        ]
+        if not spellings and (retirement := patients.retirement_of(connection, patient)):
+            return retirement.spellings
+    return spellings
+
+
+def _check_agreement(
+    given: Attributes, held: Attributes, other_spellings: list[Attributes], study_uid: str
+) -> None:
     differing = identity.demographic_conflicts(given, [held])
+    # A spelling of the patient's other studies will do too.
+    unknown = identity.demographic_conflicts(given, [held, *other_spellings])
+    differing = [keyword for keyword in differing if keyword in unknown]
     sent, patient = Patient.of(given), Patient.of(held)
     if sent.id and sent.id != patient.id:
         differing.insert(0, "PatientID")

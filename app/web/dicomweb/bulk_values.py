@@ -89,11 +89,13 @@ def _acceptable_forms(
     for media_range in accepted:
         is_octet_stream = media_range.media_type == OCTET_STREAM  # viewers use it for any syntax
         is_multipart = media_range.multipart is not False
+        # A client that says `image/*` may be older than the syntax of the renditions.
+        preferred_uids = () if media_range.media_type.endswith("*") else ready_uids
         for syntax in _syntaxes_meant_by(media_range, stored_syntax):
             form = Offer(OCTET_STREAM if is_octet_stream else syntax.media_type, is_multipart)
             can_be_sent = not syntax.big_endian and not syntax.deflated
             if media_range.quality and media_range.covers(form) and can_be_sent:
-                rank = syntax_rank(media_range.quality, syntax, stored_syntax, ready_uids)
+                rank = syntax_rank(media_range.quality, syntax, stored_syntax, preferred_uids)
                 ranks_and_choices.append((rank, (form, syntax)))
     ranks_and_choices.sort(key=itemgetter(0))
     return [choice for _, choice in ranks_and_choices]

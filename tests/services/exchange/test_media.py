@@ -69,3 +69,9 @@ def test_an_image_that_cannot_be_decoded_goes_as_stored_with_a_warning(server):
     answer = server.get(f"{server.root}/api/v1/media/{broken.StudyInstanceUID}", anonymize="yes")
     assert answer.status_code == 200 and "outside the profile" in answer.headers["warning"]
     assert server.has_no_spools()
+
+
+def test_an_image_that_lacks_pixels_goes_with_a_warning(server):
+    short = server.store(instance(Rows=512))
+    answer = server.get(f"{server.root}/api/v1/media/{short.StudyInstanceUID}")
+    assert f"{short.SOPInstanceUID} lacks pixels" in answer.headers["warning"]

@@ -22,7 +22,7 @@ from app.services.startup import opening
 from bridge import client
 from tests.rig import calls, tools
 from tests.rig.calls import CALLER
-from tests.rig.samples import image, item, uid
+from tests.rig.samples import image, item, pdf, uid
 from tests.rig.server import wait_for
 from tests.services.exchange.test_print_failures import send_without_delay
 
@@ -207,6 +207,14 @@ def test_a_printer_without_a_presentation_lut_prints_with_a_warning(site):
     (warning,) = site.print_now(image(WHITE), illumination=2000)["warnings"]
     assert "has no Presentation LUT" in warning
     assert not any("Illumination" in created for created in site.printer.created)
+
+
+def test_an_image_that_is_left_out_is_named(site):
+    site.printer.reset()
+    sound = image(WHITE)
+    result = site.print_now(sound, short := image(WHITE, sound, PixelData=bytes(2)), pdf(sound))
+    (warning,) = result["warnings"]
+    assert result["printed"] == 1 and f"{short.SOPInstanceUID} is not printed in full" in warning
 
 
 def test_cropping_takes_the_middle_and_warns(site):

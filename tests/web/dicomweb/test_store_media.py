@@ -16,7 +16,7 @@ from app.config import Settings
 from tests.rig import samples, tools
 from tests.rig.embedded import Embedded
 from tests.rig.packing import zipped
-from tests.rig.samples import encoded, instance, item, uid
+from tests.rig.samples import encoded, instance, item, read, uid
 from tests.rig.server import RELATED, path_of, related
 
 PIXELS = np.random.default_rng(1).integers(0, 256, (4, 6, 3), np.uint8).repeat(8, 0).repeat(8, 1)
@@ -200,6 +200,26 @@ def test_files_for_a_new_patient_share_one_study_however_often_they_are_sent(ser
     (found,) = server.find(PatientID=patient["PatientID"])
     assert (found.NumberOfStudyRelatedSeries, found.NumberOfStudyRelatedInstances) == (2, 3)
     assert found.StudyDate
+
+
+def test_a_letter_finds_its_study_by_accession_and_its_patient_by_any_of_their_names(server):
+    accession = uid()[-16:]
+    held = server.store(instance(PatientName="Doe^Jane", AccessionNumber=accession))
+    server.store(other := instance(PatientID=held.PatientID, PatientName="Roe^Jane"))
+    (review,) = server.listed("qa", study=other.StudyInstanceUID)
+    server.api("POST", f"qa/{review['id']}/accept")
+    fields = {"PatientID": held.PatientID, "PatientName": "Roe^Jane", "AccessionNumber": accession}
+    letter = read(*files_of(server, post(server, None, PDF, **fields)))
+    assert (letter.StudyInstanceUID, letter.PatientName) == (held.StudyInstanceUID, "Doe^Jane")
+    assert "another PatientID" in post(server, None, PDF, **fields | {"PatientID": "P1"}).text
+    server.store(instance(AccessionNumber=accession))
+    assert "Several studies" in post(server, None, JPEG, **fields).text
+
+    survivor = server.store(instance(PatientName="Poe^Jane"))
+    merge = {"patient": {"id": held.PatientID}, "into": {"id": survivor.PatientID}}
+    server.api("POST", "corrections/merge", merge)
+    assert post(server, None, JPEG, PatientID=held.PatientID, PatientName="Doe^Jane").is_success
+    assert len(server.find(PatientID=survivor.PatientID)) == 4
 
 
 def test_a_doubt_about_the_patient_refuses_the_file(server):
