@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
+# One more than the cores, as tests wait for servers. tests/conftest.py puts the files in order.
+TEST_PROCESSES ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() + 1, 4))")
+IN_PARALLEL := --numprocesses $(TEST_PROCESSES) --dist loadfile --no-loadscope-reorder
 PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
@@ -17,6 +19,7 @@ LOWEST_TESTS := \
 	tests/imaging/test_transcode.py::test_other_encoders_files_decode_as_their_readers_have_them \
 	tests/services/auth/test_tokens.py::test_an_issuers_tokens \
 	tests/services/exchange/test_media.py \
+	tests/services/ingestion/test_unpack.py::test_a_disc_is_stored_and_one_that_is_cut_short_fails \
 	tests/services/monitoring/test_audit_and_metrics.py::test_metrics_add_up_across_workers \
 	tests/web/api/test_management_api.py::test_a_bad_parameter_is_a_problem_that_names_it \
 	tests/web/dicomweb/test_rendered.py \

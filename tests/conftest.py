@@ -1,4 +1,5 @@
 import compileall
+import gc
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,6 +14,26 @@ from tests.rig.server import FILMROOM, Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+gc.set_threshold(20_000)  # as the program does; the collector would take a tenth of the time
+
+LONGEST_FILES = {
+    "test_corpus",
+    "test_install",
+    "test_manual",
+    "test_model",
+    "test_nodes",
+    "test_promises",
+    "test_transcode",
+}
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Start with the files that take longest, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+    gc.freeze()
 
 
 def pytest_sessionstart():

@@ -73,7 +73,13 @@ def can_lose(kind, target):
     return not is_jpeg or ("signed" not in kind and (kind != "12-bit" or target == LOSSY[1]))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        k if k in ("signed 12-bit", "RGB") else pytest.param(k, marks=pytest.mark.slow)
+        for k in KINDS
+    ],
+)
 @pytest.mark.parametrize("source", PLAIN + COMPRESSED + LOSSY, ids=lambda uid: uid.keyword)
 def test_every_source_reaches_every_lossless_target(server, tmp_path, kind, source):
     original = server.store(KINDS[kind]())
