@@ -20,8 +20,9 @@ from app.services.exchange import printing
 from app.services.jobs import Unfinished
 from app.services.startup import opening
 from bridge import client
-from tests.rig import calls, tools
+from tests.rig import calls
 from tests.rig.calls import CALLER
+from tests.rig.printers import dcmtk_printer
 from tests.rig.samples import image, item, pdf, uid
 from tests.rig.server import wait_for
 from tests.services.exchange.test_print_failures import send_without_delay
@@ -31,15 +32,6 @@ WINDOW = {"WindowCenter": 128, "WindowWidth": 256}
 COLOURS = np.array([[[255, 0, 0], [0, 255, 0], [0, 0, 255]]] * 3, "u1")
 NO_FONT_HAS = "\U000e0200"  # which Unicode has not assigned
 DCMTK_PRINTER = r"""
-[[GENERAL]]
-[DATABASE]
-Directory = {folder}
-[[COMMUNICATION]]
-[PRINTER]
-Type = LOCALPRINTER
-Aetitle = PRINTER
-Hostname = 127.0.0.1
-Port = {port}
 DisplayFormat = 1,1\1,2\2,1
 FilmSizeID = 8INX10IN\14INX17IN
 MediumType = PAPER
@@ -52,12 +44,8 @@ SupportsPresentationLUT = true
 
 @contextmanager
 def dcmprscp(server, folder, has_image_size, **film):
-    port = tools.free_port()
-    settings = DCMTK_PRINTER.format(
-        folder=folder, port=port, has_image_size=str(has_image_size).lower()
-    )
-    (folder / "printer.cfg").write_text(settings)
-    with tools.listening("dcmprscp", port, "-c", folder / "printer.cfg", "-p", "PRINTER"):
+    abilities = DCMTK_PRINTER.format(has_image_size=str(has_image_size).lower())
+    with dcmtk_printer(folder, abilities) as port:
         yield server.add_peer(port, film=film)
 
 

@@ -10,21 +10,12 @@ import pytest
 from pydicom import dcmread
 from pynetdicom import AE, evt
 
-from tests.rig import tools
+from tests.rig.printers import dcmtk_printer
 from tests.rig.samples import image, item, uid
 from tests.rig.server import wait_for
 
 RAMP = np.tile(np.arange(0, 4096, 16, dtype="u2"), (64, 1))
 PRINTER = r"""
-[[GENERAL]]
-[DATABASE]
-Directory = {folder}
-[[COMMUNICATION]]
-[PRINTER]
-Type = LOCALPRINTER
-Aetitle = PRINTER
-Hostname = 127.0.0.1
-Port = {port}
 DisplayFormat = 1,1\1,2\2,1\2,2
 FilmSizeID = 8INX10IN\14INX17IN
 MediumType = PAPER\BLUE FILM
@@ -58,8 +49,7 @@ def finished(server, title, **request):
 
 
 def test_dcmprscp_receives_the_films_as_they_were_asked_for(server, tmp_path):
-    port, study = tools.free_port(), ramps(server, 3)
-    (tmp_path / "printer.cfg").write_text(PRINTER.format(folder=tmp_path, port=port))
+    study = ramps(server, 3)
     defaults = {
         "priority": "high",
         "medium": "blue film",
@@ -76,8 +66,8 @@ def test_dcmprscp_receives_the_films_as_they_were_asked_for(server, tmp_path):
         "max_density": 300,
         "polarity": "REVERSE",
     }
-    server.add_peer(port, "PRINTER", film=defaults)
-    with tools.listening("dcmprscp", port, "-c", tmp_path / "printer.cfg", "-p", "PRINTER"):
+    with dcmtk_printer(tmp_path, PRINTER) as port:
+        server.add_peer(port, "PRINTER", film=defaults)
         done = server.command(
             "print", "PRINTER", study, "--layout", "2,1", "--copies", 2, "--film", "annotate=no"
         )
