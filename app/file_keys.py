@@ -5,9 +5,11 @@ files alone say in which order they came and whether they are intact, however th
 Files of the first release have random names, and the journal holds these two facts about them.
 """
 
+import os
 import re
 import threading
 import time
+import zlib
 from collections.abc import Sequence
 
 CHECKSUM_LENGTH = 16
@@ -17,15 +19,21 @@ _KEY_PATTERN = re.compile(
     re.ASCII,
 )
 _arrival_lock = threading.Lock()
-_last_arrival = 0
+_last_microsecond = 0
+_NODE_NUMBER = zlib.crc32(os.uname().nodename.encode())
+"""Containers on different nodes have the same process IDs."""
 
 
 def new_arrival() -> int:
-    """Return the time in nanoseconds. Each call in a process returns more than the one before."""
-    global _last_arrival
+    """Return the time in nanoseconds. Each call in a process returns more than the one before.
+
+    An arrival is a row's ID too, and two processes do read the same time now and then. So the last
+    three digits are no time, but tell the processes apart.
+    """
+    global _last_microsecond
     with _arrival_lock:
-        _last_arrival = max(time.time_ns(), _last_arrival + 1)
-        return _last_arrival
+        _last_microsecond = max(time.time_ns() // 1000, _last_microsecond + 1)
+        return _last_microsecond * 1000 + (_NODE_NUMBER + os.getpid()) % 1000
 
 
 def new_keys(hashes: Sequence[str]) -> list[str]:

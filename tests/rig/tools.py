@@ -42,7 +42,7 @@ def run(name, *arguments, check=True, **options):
         timeout=100,
         **options,
     )
-    assert not check or done.returncode == 0, done.stdout
+    assert not check or done.returncode == 0, f"{name} ended with {done.returncode}: {done.stdout}"
     return done
 
 
