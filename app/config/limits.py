@@ -47,7 +47,7 @@ class Limits(Section):
     """The most records that one search reads to match attributes that are not indexed."""
     counted: PositiveInt = 10_000
     """The most matches past a page that a search counts for its Warning. It is a tenth of this
-    for patients, and for keys on names, modalities in a study, or a lower level."""
+    where each match needs a look-up, as for patients or names; see [Limits](limits.md)."""
     message_size: _PositiveSize = ByteSize(64 * MIB)
     """The largest commitment request, procedure step or file of orders, and the largest DIMSE
     data set that is neither an instance nor a query."""

@@ -90,9 +90,9 @@ class Conditions:
         return clauses
 
 
-def compile_keys(connection: Connection, query: Query) -> Conditions:
-    """Compile a query's keys. Studies on hold never match."""
-    compiler = _KeyCompiler(connection, query.view)
+def compile_keys(connection: Connection, query: Query, is_for_count: bool = False) -> Conditions:
+    """Compile a query's keys, for a first page or for a count. Studies on hold never match."""
+    compiler = _KeyCompiler(connection, query.view, is_for_count)
     conditions = Conditions(view=query.view)
     if query.category:
         is_in_category = and_(
@@ -143,7 +143,8 @@ def _has_index(key: Key) -> bool:
 class _KeyCompiler:
     """Compiles one key at a time to a clause, for the database of a connection."""
 
-    def __init__(self, connection: Connection, view: Hidden) -> None:
+    def __init__(self, connection: Connection, view: Hidden, is_for_count: bool) -> None:
+        self._is_for_count = is_for_count
         self._connection = connection
         self._view = view
         self._is_sqlite = connection.dialect.name == "sqlite"
@@ -202,7 +203,8 @@ class _KeyCompiler:
         owners = union_all(*(self._select_owners(indexed, option) for option in options))
         # SQLite lists all the owners first. If they are many, the first page is found sooner by
         # going through the rows in order. PostgreSQL weighs this up by itself.
-        if self._is_sqlite and self._connection.scalar(owners.offset(_MANY_OWNERS).limit(1)):
+        may_stop_early = self._is_sqlite and not self._is_for_count
+        if may_stop_early and self._connection.scalar(owners.offset(_MANY_OWNERS).limit(1)):
             for option in options:
                 alternatives.append(and_(*self._owns_terms(indexed, row_id, option)))
         else:

@@ -98,7 +98,7 @@ def find_page(
     if remaining.cut_short and most_counted:
         if not _is_quick_to_count(query):
             most_counted = max(most_counted // _COST_OF_A_LOOKUP, 1)
-        counted = _count_rows(connection, query, conditions, end, most_counted + 1)
+        counted = _count_rows(connection, query, end, most_counted + 1)
         remaining = MatchCount(max(min(counted, most_counted), 1), counted > most_counted)
     return Page(hits, remaining, cut_short=False)
 
@@ -109,7 +109,7 @@ def count(connection: Connection, query: Query, bound: int) -> MatchCount:
     if conditions.unsettled:
         scanned = _scan(connection, query, conditions, max_hits=None, max_records=bound)
         return MatchCount(len(scanned.hits), scanned.cut_short)
-    return MatchCount(_count_rows(connection, query, conditions), cut_short=False)
+    return MatchCount(_count_rows(connection, query), cut_short=False)
 
 
 def patient_ids(connection: Connection, level: Level, hits: list[Hit], limit: int) -> list[str]:
@@ -131,13 +131,10 @@ def patient_ids(connection: Connection, level: Level, hits: list[Hit], limit: in
 
 
 def _count_rows(
-    connection: Connection,
-    query: Query,
-    conditions: Conditions,
-    offset: int | None = None,
-    limit: int | None = None,
+    connection: Connection, query: Query, offset: int | None = None, limit: int | None = None
 ) -> int:
     """Count the rows that meet the clauses. In no order, the database may start from any table."""
+    conditions = compile_keys(connection, query, is_for_count=True)
     row_ids = _select_ids(query, replace(conditions, starts_from_studies=False))
     statement = select(func.count()).select_from(row_ids.offset(offset).limit(limit).subquery())
     return connection.execute(statement).scalar_one()
@@ -149,6 +146,8 @@ def _is_quick_to_count(query: Query) -> bool:
         indexed = attributes.INDEXED_BY_PATH.get((key.tag,))
         if not indexed or not indexed.column or indexed.has_terms or indexed.level > query.level:
             return False
+    if query.level > Level.STUDY and query.keys:  # scattered rows each need their study
+        return any(key.tag in (tags.STUDY, tags.SERIES) for key in query.keys)
     return query.level != Level.PATIENT
 
 
